@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: install demo test lint bench
+
+install: $(VENV)/.installed
+
+# torch goes first, so that DeepSpeed is set up against the pinned build.
+$(VENV)/.installed: setup.py constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	@echo "Installing into $(VENV); this takes a few minutes."
+	$(INSTALL) $$(grep '^torch==' constraints.txt)
+	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/cluster-ds train data.max_rows=400 selection.budget=0.3
+
+test: install
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: install
+	@test -n "$(DATA)" || { echo "Name the data: make bench DATA=code_alpaca_2k.json"; exit 2; }
+	$(INSTALL) --editable '.[bench]'
+	$(BIN)/python -m benchmarks.embedding "$(DATA)"
+	$(BIN)/python -m benchmarks.training "$(DATA)"

@@ -1,0 +1,3 @@
+"""CluSTER on DeepSpeed. The interface is the commands and the configuration; see the README."""
+
+__all__: list[str] = []

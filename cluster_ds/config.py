@@ -1,0 +1,121 @@
+"""The typed schema of the configuration. docs/configuration.md describes every key."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(kw_only=True)
+class ModelConfig:
+    name: str = "distilbert/distilgpt2"
+    dtype: str = "auto"
+    trust_remote_code: bool = False
+
+
+@dataclass(kw_only=True)
+class ColumnsConfig:
+    prompt: str | None = None
+    input: str | None = None
+    response: str | None = None
+    category: str | None = None
+
+
+@dataclass(kw_only=True)
+class DataConfig:
+    path: str | None = None
+    eval_path: str | None = None
+    holdout: float = 0.05
+    # Apart from `seed`, so that runs with different seeds share their pool and their yardstick.
+    holdout_seed: int = 0
+    max_rows: int | None = None
+    max_length: int | None = None
+    encoding: str | None = None
+    columns: ColumnsConfig = field(default_factory=ColumnsConfig)
+
+
+@dataclass(kw_only=True)
+class SelectionConfig:
+    method: str = "cluster"
+    r: float | None = None
+    budget: float | None = None
+    alpha: float = 1.5
+    k: int | None = None
+    pick: str = "peripheral"
+    weighting: bool = True
+    restarts: int = 10
+
+    def cluster_count(self, workers: int) -> int:
+        return self.k or (workers if workers > 1 else 4)
+
+
+@dataclass(kw_only=True)
+class TrainConfig:
+    global_batch: int = 16
+    epochs: int | None = None
+    max_steps: int | None = None
+    max_grad_norm: float = 1.0
+    placement: str = "balanced"
+    micro_batch_tokens: int = 2048
+    gradient_checkpointing: bool = False
+
+
+@dataclass(kw_only=True)
+class OptimizerConfig:
+    name: str = "adamw"
+    lr: float = 5e-5
+    weight_decay: float = 0.0
+    beta1: float = 0.9
+    beta2: float = 0.999
+    eps: float = 1e-8
+
+
+@dataclass(kw_only=True)
+class ScheduleConfig:
+    name: str = "linear"
+    warmup: float = 0.0
+
+
+@dataclass(kw_only=True)
+class ZeroConfig:
+    stage: int = 0
+    offload: str = "none"
+
+
+@dataclass(kw_only=True)
+class PeftConfig:
+    method: str = "none"
+    r: int = 16
+    alpha: float = 32.0
+    dropout: float = 0.0
+    target_modules: list[str] | None = None
+
+
+@dataclass(kw_only=True)
+class WandbConfig:
+    mode: str = "auto"
+    project: str | None = None
+    entity: str | None = None
+    name: str | None = None
+
+
+@dataclass(kw_only=True)
+class InspectConfig:
+    rows: int = 3
+    jsonl: bool = False
+
+
+@dataclass(kw_only=True)
+class Config:
+    model: ModelConfig = field(default_factory=ModelConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+    selection: SelectionConfig = field(default_factory=SelectionConfig)
+    train: TrainConfig = field(default_factory=TrainConfig)
+    optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    schedule: ScheduleConfig = field(default_factory=ScheduleConfig)
+    zero: ZeroConfig = field(default_factory=ZeroConfig)
+    peft: PeftConfig = field(default_factory=PeftConfig)
+    wandb: WandbConfig = field(default_factory=WandbConfig)
+    inspect: InspectConfig = field(default_factory=InspectConfig)
+    seed: int = 0
+    workers: int | None = None
+    output_dir: str | None = None
+    cache_dir: str | None = None
+    verbose: bool = False

@@ -1,0 +1,63 @@
+"""The jobs of one command: checked against the files on disk, then given their open values."""
+
+import argparse
+import copy
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from cluster_ds.config import Config
+from cluster_ds.errors import UserError
+from cluster_ds.overrides import Job, compose_jobs, to_yaml
+from cluster_ds.validation import impossible_batch
+
+
+def read_jobs(
+    arguments: argparse.Namespace, command: str, started: int | None = None, is_main: bool = True
+) -> list[Job]:
+    """The jobs to run; none under `--cfg job`. `started` counts the workers, once there are any."""
+    if arguments.cfg:
+        if is_main:
+            print("---\n".join(to_yaml(job.config) for job in compose_jobs(arguments)), end="")
+        return []
+
+    def check(config: Config) -> Iterator[str]:
+        if is_main:  # the only worker that reads the data
+            yield from _missing_files(config)
+        if command == "train":
+            yield from impossible_batch(config, started or config.workers or 1)
+        if started and config.workers not in (None, started):
+            yield (
+                f"workers={config.workers}, but {started} were started. Leave it out, or start "
+                "with `cluster-ds train`."
+            )
+
+    jobs = compose_jobs(arguments, check)
+    if len({job.config.workers for job in jobs}) > 1:
+        raise UserError("A sweep's jobs share their workers. Run one sweep per value of workers.")
+    return jobs
+
+
+def resolve(config: Config, workers: int, dtype: str, output_dir: Path) -> Config:
+    """Fills in what was left open, so that config.yaml says what the run really used."""
+    config = replace(copy.deepcopy(config), workers=workers, output_dir=str(output_dir))
+    config.model.dtype = dtype
+    config.selection.k = config.selection.cluster_count(workers)
+    if config.selection.r is None and config.selection.budget is None:
+        config.selection.r = 1.0
+    if config.train.epochs is None and config.train.max_steps is None:
+        config.train.epochs = 1
+    config.cache_dir = str(cache_folder(config))
+    return config
+
+
+def cache_folder(config: Config) -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "cluster_ds")
+    return Path(config.cache_dir or default).expanduser()
+
+
+def _missing_files(config: Config) -> Iterator[str]:
+    for key, path in ("data.path", config.data.path), ("data.eval_path", config.data.eval_path):
+        if path and not Path(path).expanduser().is_file():
+            yield f"{key}={path} is not a file. Check the path; it is read from {Path.cwd()}."

@@ -1,0 +1,52 @@
+"""What the job needs from the machine it runs on, and how it makes the most of a CPU."""
+
+import ctypes
+import os
+import shlex
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+import torch
+
+from cluster_ds.errors import UserError
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+
+
+def require_toolchain() -> None:
+    """On a CPU, DeepSpeed compiles an op as it starts. On a GPU this job needs none."""
+    if torch.cuda.is_available():
+        return
+    # pip puts ninja beside the interpreter, which is on PATH only in an activated environment.
+    os.environ["PATH"] = os.pathsep.join(
+        [os.environ.get("PATH", ""), sysconfig.get_path("scripts")]
+    )
+    compiler = next(iter(shlex.split(os.environ.get("CXX", ""))), "c++")
+    missing = []
+    if not shutil.which(compiler):
+        missing.append(
+            f"a C++ compiler ({compiler} was not found): install one, as with "
+            "`apt-get install g++`, or point CXX at yours"
+        )
+    if not shutil.which("ninja"):
+        missing.append(f"ninja: run `{Path(sys.executable).name} -m pip install ninja`")
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        missing.append("Python's headers: install them, as with `apt-get install python3-dev`")
+    if missing:
+        raise UserError(
+            "DeepSpeed compiles an op when it runs on a CPU, and needs "
+            + "; and ".join(missing)
+            + "."
+        )
+
+
+def tune_cpu(local_workers: int) -> None:
+    """Shares out the cores, and keeps freed memory so large tensors cost no page faults."""
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(max(1, torch.get_num_threads() // local_workers))
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt and not any(name.startswith("MALLOC_") for name in os.environ):
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

@@ -1,0 +1,103 @@
+"""Causal attention over packed rows, in which no row sees another.
+
+It costs the sum of the rows' squared lengths; a block-diagonal mask would cost the square of their
+sum. transformers builds no mask for an implementation that registers none.
+"""
+
+import importlib.util
+from functools import cache
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from transformers import AttentionInterface
+
+PACKED_ATTENTION = "packed_rows"
+
+
+def packed_attention(
+    module: torch.nn.Module,
+    query: torch.Tensor,  # [1, heads, tokens, width]
+    key: torch.Tensor,  # [1, key heads, tokens, width]
+    value: torch.Tensor,
+    attention_mask: None,
+    *,
+    row_lengths: tuple[int, ...],
+    scaling: float | None = None,
+    dropout: float = 0.0,
+    sliding_window: int | None = None,
+    softcap: float | None = None,
+    **unused: Any,
+) -> tuple[torch.Tensor, None]:
+    scale = query.size(-1) ** -0.5 if scaling is None else scaling
+    if uses_flash_attention(query.device, query.dtype):
+        return _flash(query, key, value, row_lengths, scale, dropout, sliding_window, softcap), None
+    if (groups := query.size(1) // key.size(1)) > 1:
+        key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
+    rows = zip(*(states.split(row_lengths, dim=2) for states in (query, key, value)), strict=True)
+    outputs = [_one_row(q, k, v, scale, dropout, sliding_window, softcap) for q, k, v in rows]
+    return torch.cat([output.transpose(1, 2) for output in outputs], dim=1), None
+
+
+@cache
+def uses_flash_attention(device: torch.device, dtype: torch.dtype) -> bool:
+    return (
+        device.type == "cuda"
+        and dtype != torch.float32
+        and torch.cuda.get_device_capability(device) >= (8, 0)
+        and importlib.util.find_spec("flash_attn") is not None
+    )
+
+
+def _one_row(
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    scale: float,
+    dropout: float,
+    window: int | None,
+    softcap: float | None,
+) -> torch.Tensor:
+    length = query.size(2)
+    window = window or length
+    if window >= length and not softcap:
+        return F.scaled_dot_product_attention(
+            query, key, value, dropout_p=dropout, is_causal=True, scale=scale
+        )
+    visible = query.new_ones(length, length, dtype=torch.bool).tril().triu(1 - window)
+    if not softcap:
+        return F.scaled_dot_product_attention(query, key, value, visible, dropout, scale=scale)
+    scores = torch.tanh(query @ key.mT * (scale / softcap)) * softcap
+    weights = scores.masked_fill(~visible, -torch.inf).softmax(-1, dtype=torch.float32)
+    return F.dropout(weights.to(value.dtype), dropout) @ value
+
+
+def _flash(
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    lengths: tuple[int, ...],
+    scale: float,
+    dropout: float,
+    window: int | None,
+    softcap: float | None,
+) -> torch.Tensor:
+    from flash_attn import flash_attn_varlen_func
+
+    bounds = torch.tensor((0, *lengths)).cumsum(0).int().to(query.device, non_blocking=True)
+    output = flash_attn_varlen_func(
+        *(states[0].transpose(0, 1) for states in (query, key, value)),
+        cu_seqlens_q=bounds,
+        cu_seqlens_k=bounds,
+        max_seqlen_q=max(lengths),
+        max_seqlen_k=max(lengths),
+        dropout_p=dropout,
+        softmax_scale=scale,
+        causal=True,
+        window_size=(window - 1, 0) if window else (-1, -1),
+        softcap=softcap or 0.0,
+    )
+    return output[None]
+
+
+AttentionInterface.register(PACKED_ATTENTION, packed_attention)

@@ -1,0 +1,98 @@
+"""The one forward pass that embeds, scores and trains."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from transformers.activations import NewGELUActivation
+
+from cluster_ds.models.attention import PACKED_ATTENTION
+from cluster_ds.models.head import WeightedLoss, target_log_probs
+from cluster_ds.models.packing import PackedBatch
+
+# The tests show that these give a packed row the loss that it has alone.
+FAST_ARCHITECTURES = frozenset({"gpt2", "gpt_neox", "llama", "mistral", "phi", "qwen2", "qwen3"})
+
+
+class Scores(NamedTuple):
+    log_probs: torch.Tensor  # [responses]
+    hidden: torch.Tensor  # [responses, width], the head's input
+
+
+class PackedModel(torch.nn.Module):
+    """A causal language model that takes `PackedBatch`es.
+
+    Where it is not `fast`, a batch must hold one row, which goes through the model's own forward.
+    """
+
+    def __init__(self, causal_lm: Any) -> None:
+        super().__init__()
+        self.causal_lm = causal_lm  # LoRA puts its wrapper here
+        self._packs = causal_lm.config.model_type in FAST_ARCHITECTURES
+        if self._packs:
+            causal_lm.set_attn_implementation(PACKED_ATTENTION)
+        _fuse_activations(causal_lm)
+
+    @property
+    def transformer(self) -> Any:
+        """The transformers model. LoRA's layers sit inside it, so its wrapper can be skipped."""
+        unwrap = getattr(self.causal_lm, "get_base_model", None)
+        return unwrap() if unwrap else self.causal_lm
+
+    @property
+    def fast(self) -> bool:
+        return self._packs and type(self.transformer.get_output_embeddings()) is torch.nn.Linear
+
+    def token_budget(self, asked: int) -> int:
+        return asked if self.fast else 1
+
+    def forward(self, batch: PackedBatch, row_weight: float | None = None) -> Scores | torch.Tensor:
+        """The batch's `Scores`; or, to train on, `row_weight` times the sum of its rows' losses."""
+        if not self.fast:
+            scores = self._own_forward(batch)
+            if row_weight is None:
+                return scores
+            return -row_weight * (scores.log_probs @ batch.shares)
+
+        hidden = self.transformer.base_model(
+            input_ids=batch.input_ids,
+            position_ids=batch.position_ids,
+            row_lengths=batch.lengths,
+            use_cache=False,
+        ).last_hidden_state[0, batch.predictors]
+        if row_weight is None:
+            return Scores(self._in_head(target_log_probs, hidden, batch.targets), hidden)
+        return self._in_head(WeightedLoss.apply, hidden, batch.targets, row_weight * batch.shares)
+
+    def _in_head(
+        self, function: Callable[..., torch.Tensor], hidden: torch.Tensor, *rest: torch.Tensor
+    ) -> torch.Tensor:
+        """Runs `function` as the head's forward.
+
+        ZeRO-3 then gathers the head once, however many slices it is used in. A call per slice
+        would hang workers whose counts differ (huggingface/trl#6696).
+        """
+        head = self.transformer.get_output_embeddings()
+        head.forward = lambda states: function(states, head.weight, head.bias, *rest)
+        try:
+            return head(hidden)
+        finally:
+            del head.forward
+
+    def _own_forward(self, batch: PackedBatch) -> Scores:
+        assert len(batch.lengths) == 1
+        head_inputs: list[torch.Tensor] = []
+        head = self.transformer.get_output_embeddings()
+        extra = {"row_lengths": batch.lengths} if self._packs else {}
+        with head.register_forward_pre_hook(lambda _, inputs: head_inputs.append(inputs[0])):
+            logits = self.transformer(input_ids=batch.input_ids, use_cache=False, **extra).logits
+        log_probs = logits[0, batch.predictors].float().log_softmax(-1)
+        picked = log_probs.gather(1, batch.targets[:, None])[:, 0]
+        return Scores(picked, head_inputs[-1][0, batch.predictors])
+
+
+def _fuse_activations(model: torch.nn.Module) -> None:
+    """GPT-2's GELU is written out in eight operations; torch has the same function as one."""
+    for name, module in list(model.named_modules()):
+        if type(module) is NewGELUActivation:
+            model.set_submodule(name, torch.nn.GELU(approximate="tanh"))

@@ -1,0 +1,86 @@
+"""The output head and the loss, a slice of the logits at a time."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+
+# Logits held at once. Scoring on a CPU is fastest on a slice that stays in cache.
+_SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
+_TRAINING_SLICE = {"cpu": 2**25, "cuda": 2**26}
+
+
+def target_log_probs(
+    hidden: torch.Tensor,  # [tokens, width]
+    weight: torch.Tensor,  # [vocabulary, width]
+    bias: torch.Tensor | None,
+    targets: torch.Tensor,  # [tokens]
+) -> torch.Tensor:
+    """The log-probability of each target, walking the vocabulary. It has no gradient."""
+    columns = max(256, _SCORING_SLICE[hidden.device.type] // len(hidden) // 256 * 256)
+    picked = hidden.new_zeros(len(hidden), dtype=torch.float32)
+    totals = []
+    for start in range(0, len(weight), columns):
+        span = slice(start, start + columns)
+        logits = F.linear(hidden, weight[span], None if bias is None else bias[span]).float()
+        column = (targets - start).clamp(0, logits.size(1) - 1)
+        picked = torch.where(targets >= start, logits.gather(1, column[:, None])[:, 0], picked)
+        peak = logits.amax(1)
+        totals.append(logits.sub_(peak[:, None]).exp_().sum(1).log_() + peak)
+    return picked - torch.stack(totals).logsumexp(0)
+
+
+class WeightedLoss(torch.autograd.Function):
+    """Σ token_weight · cross-entropy, with its gradient taken while each slice of logits exists."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        hidden: torch.Tensor,
+        weight: torch.Tensor,
+        bias: torch.Tensor | None,
+        targets: torch.Tensor,
+        token_weights: torch.Tensor,
+    ) -> torch.Tensor:
+        # float16's loss scale arrives only in backward. Until then, weights that sum to about 16
+        # keep the gradient in its range; a power of two leaves other precisions untouched.
+        boost = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
+        boosted = (token_weights * boost)[:, None]
+        _, wants_weight, wants_bias, _, _ = ctx.needs_input_grad
+        grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
+        loss = token_weights.new_zeros(())
+
+        slices = math.ceil(len(hidden) * len(weight) / _TRAINING_SLICE[hidden.device.type])
+        tokens = math.ceil(len(hidden) / slices)
+        for start in range(0, len(hidden), tokens):
+            span = slice(start, start + tokens)
+            target = targets[span, None]
+            logits = F.linear(hidden[span], weight, bias).float()
+            log_probs = torch.log_softmax(logits, 1, out=logits)
+            picked = log_probs.gather(1, target)
+            loss -= picked[:, 0] @ token_weights[span]
+
+            grad_logits = log_probs.exp_().scatter_(1, target, picked.expm1()).to(hidden.dtype)
+            torch.mm(grad_logits, weight, out=grad_hidden[span])
+            if wants_weight:
+                weighted = (hidden[span] * boosted[span]).to(hidden.dtype)
+                if grad_weight is None:
+                    grad_weight = grad_logits.T @ weighted
+                else:
+                    grad_weight.addmm_(grad_logits.T, weighted)
+            if wants_bias:
+                part = boosted[span, 0].to(hidden.dtype) @ grad_logits
+                grad_bias = part if grad_bias is None else grad_bias + part
+
+        ctx.save_for_backward(grad_hidden, grad_weight, grad_bias, token_weights, boost)
+        return loss
+
+    @staticmethod
+    def backward(ctx: Any, grad_loss: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        grad_hidden, grad_weight, grad_bias, token_weights, boost = ctx.saved_tensors
+        grad_hidden = (grad_hidden * (token_weights * grad_loss)[:, None]).to(grad_hidden.dtype)
+        for grad in (grad_weight, grad_bias):
+            if grad is not None:
+                grad.mul_(grad_loss / boost)
+        return grad_hidden, grad_weight, grad_bias, None, None

@@ -1,0 +1,61 @@
+"""Runs the model over many rows without gradients, split over the workers by tokens."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from cluster_ds.console import progress
+from cluster_ds.data.examples import Examples
+from cluster_ds.models.forward import PackedModel, Scores
+from cluster_ds.models.packing import PackedBatch, pack, split_by_tokens
+from cluster_ds.models.sharding import is_sharded
+from cluster_ds.workers import Workers
+
+# Results go to the first worker a block at a time, so no worker holds them all.
+_BLOCK_ROWS_PER_WORKER = 2048
+
+RowMeasure = Callable[[PackedBatch, Scores], torch.Tensor]
+
+
+@dataclass(frozen=True)
+class Runner:
+    model: PackedModel
+    engine: Any  # what to call: the model, or the DeepSpeed engine around it
+    workers: Workers
+    batch_tokens: int
+
+    def map(self, measure: RowMeasure, examples: Examples, label: str) -> Iterator[np.ndarray]:
+        """Yields `measure` of consecutive blocks of rows, on the first worker only.
+
+        Every worker must run the iterator to its end.
+        """
+        self.engine.eval()
+        size = _BLOCK_ROWS_PER_WORKER * self.workers.count
+        with progress(label, len(examples), "rows") as bar:
+            for start in range(0, len(examples), size):
+                block = examples.take(slice(start, start + size))
+                batches = self._own_batches(block)
+                results = []
+                for done, indices in enumerate(batches, 1):
+                    results.append((indices, self._measure(measure, block, indices)))
+                    bar.update(start + len(block) * done // len(batches) - bar.n)
+                if shares := self.workers.gather(results):
+                    order, values = zip(*(pair for share in shares for pair in share), strict=True)
+                    yield np.concatenate(values)[np.argsort(np.concatenate(order))]
+
+    def _own_batches(self, block: Examples) -> list[np.ndarray]:
+        budget = self.model.token_budget(self.batch_tokens)
+        shares = split_by_tokens(np.arange(len(block)), block.lengths, self.workers.count)
+        own = pack(shares[self.workers.rank], block.lengths, budget)
+        if not is_sharded(self.model):
+            return own
+        rounds = max(len(pack(share, block.lengths, budget)) for share in shares)
+        return own + [np.empty(0, dtype=np.int64)] * (rounds - len(own))
+
+    @torch.no_grad()
+    def _measure(self, measure: RowMeasure, block: Examples, indices: np.ndarray) -> np.ndarray:
+        batch = PackedBatch.of(block.take(indices)).to(self.workers.device)
+        return measure(batch, self.engine(batch))[: len(indices)].cpu().numpy()

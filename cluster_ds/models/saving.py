@@ -1,0 +1,37 @@
+"""Saves the tuned model, or its adapter, for plain transformers or peft to load."""
+
+from pathlib import Path
+
+import torch
+
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.files import staged
+from cluster_ds.models.forward import PackedModel
+from cluster_ds.models.sharding import gathered
+from cluster_ds.workers import Workers
+
+
+def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: Workers) -> None:
+    causal_lm = model.causal_lm
+    is_adapter = causal_lm is not model.transformer
+
+    # Copies, because ZeRO-3 leaves empty tensors in the model (huggingface/peft#1443), and ZeRO-1
+    # and 2 leave views of one flat buffer. Tied weights share a copy, and so stay tied.
+    copies: dict[int, torch.Tensor] = {}
+    for parameter in causal_lm.parameters():
+        if parameter.requires_grad or not is_adapter:
+            with gathered(parameter) as value:
+                if workers.is_main:
+                    copies[id(parameter)] = value.to("cpu", copy=True)
+
+    def write() -> None:
+        weights = {
+            name: copies.get(id(tensor), tensor)
+            for name, tensor in causal_lm.state_dict(keep_vars=True).items()
+        }
+        options = {"save_embedding_layers": False} if is_adapter else {}
+        with staged(folder) as draft:
+            causal_lm.save_pretrained(draft, state_dict=weights, **options)
+            tokenizer.backend.save_pretrained(draft)
+
+    workers.on_main(write)

@@ -1,0 +1,188 @@
+"""From a Hydra command line to checked `Config` objects, one per job.
+
+Hydra's compose API is used rather than `hydra.main`, which makes an output folder on every rank
+(facebookresearch/hydra#2070) and stops at the first bad override.
+"""
+
+import argparse
+import difflib
+import itertools
+import shlex
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, cast
+
+from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from cluster_ds.config import Config
+from cluster_ds.errors import UserError, first_line
+from cluster_ds.validation import impossible_values
+
+_PACKAGE = Path(__file__).resolve().parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_COMPOSE_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
+
+ConfigStore.instance().store(name="schema", node=Config)
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    varied: tuple[str, ...]  # the overrides that set it apart from the rest of its sweep
+
+
+def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog=prog,
+        allow_abbrev=False,
+        epilog=f"`{prog} --cfg job` lists every key with its value.",
+    )
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over KEY=A,B,…")
+    parser.add_argument("-c", "--cfg", choices=["job"], help="print the configuration and stop")
+    parser.add_argument(
+        "-cd", "--config-dir", metavar="DIR", help="look for config groups here too"
+    )
+    parser.add_argument("-cp", "--config-path", metavar="DIR", help="folder of the main config")
+    parser.add_argument("-cn", "--config-name", metavar="NAME", default="config", help="its name")
+    # The DeepSpeed launcher adds the first; `cluster-ds select` adds the second.
+    parser.add_argument("--local_rank", "--local-rank", help=argparse.SUPPRESS)
+    parser.add_argument("--select-only", action="store_true", help=argparse.SUPPRESS)
+    return parser.parse_intermixed_args(argv)
+
+
+def compose_jobs(
+    arguments: argparse.Namespace, check: Callable[[Config], Iterable[str]] = lambda config: ()
+) -> list[Job]:
+    """Every job on the command line, or a `UserError` listing all that is wrong with them."""
+    problems: list[str] = []
+    axes = []
+    for text in arguments.overrides:
+        try:
+            axes.append(_alternatives(text, arguments.multirun))
+        except UserError as error:
+            problems.append(str(error))
+
+    folders = [CONF, *([Path(arguments.config_dir).resolve()] if arguments.config_dir else [])]
+    search_path = "hydra.searchpath=[" + ",".join(_quoted(f"file://{f}") for f in folders) + "]"
+    main_folder = Path(arguments.config_path).resolve() if arguments.config_path else CONF
+
+    def build(overrides: Sequence[str]) -> Config:
+        composed = compose(arguments.config_name, [search_path, *overrides])
+        # The merge also catches what Hydra lets through: `+typo=1`, and files without a schema.
+        return cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, composed)))
+
+    jobs = []
+    with initialize_config_dir(str(main_folder), version_base="1.3"):
+        for overrides in itertools.product(*axes):
+            config = _build_what_works(build, overrides, problems)
+            problems += [*impossible_values(config), *check(config)]
+            varied = (text for text, axis in zip(overrides, axes, strict=True) if len(axis) > 1)
+            jobs.append(Job(config, tuple(varied)))
+    if problems:
+        raise _all_at_once(problems)
+    return jobs
+
+
+def to_yaml(config: Config) -> str:
+    return OmegaConf.to_yaml(asdict(config))
+
+
+def flat_keys(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for name, value in tree.items():
+        if isinstance(value, dict):
+            yield from flat_keys(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name
+
+
+def _alternatives(text: str, multirun: bool) -> list[str]:
+    """The overrides that `text` stands for: itself, or one for each value of a sweep."""
+    key, equals, value = text.partition("=")
+    quoting = shlex.quote(f"{key}={_quoted(value, Quote.double)}")
+    try:
+        override = OverridesParser.create().parse_override(text)
+    except HydraException:
+        if not equals:
+            raise UserError(f"{text} is not an override. Write it as KEY=VALUE.") from None
+        raise UserError(f"Hydra cannot parse {text}. Quote the value: {quoting}") from None
+    if override.is_hydra_override():
+        raise UserError(f"{key} is not used. Set output_dir for the folder, and -m for a sweep.")
+    if not override.is_sweep_override():
+        return [text]
+    if not multirun:
+        raise UserError(f"{text} has several values. Add -m to sweep, or quote it: {quoting}")
+    try:
+        values = [f"{key}={value}" for value in override.sweep_string_iterator()]
+    except (HydraException, AssertionError):
+        values = []
+    if not values:
+        raise UserError(f"{text} lists no values to sweep. Write them out, as in {key}=A,B.")
+    return values
+
+
+def _build_what_works(
+    build: Callable[[Sequence[str]], Config], overrides: Sequence[str], problems: list[str]
+) -> Config:
+    """The configuration without the overrides that Hydra rejects, which go to `problems`."""
+    try:
+        return build(overrides)
+    except _COMPOSE_ERRORS:
+        pass
+    try:
+        config = build([])
+    except _COMPOSE_ERRORS as error:
+        raise UserError(
+            f"The main config file cannot be used: {first_line(error)} "
+            "Correct it, or check --config-path and --config-name."
+        ) from None
+    accepted: list[str] = []
+    for text in overrides:
+        try:
+            config = build([*accepted, text])
+            accepted.append(text)
+        except _COMPOSE_ERRORS as error:
+            problems.append(_explain(text, error))
+    return config
+
+
+def _explain(text: str, error: BaseException) -> str:
+    key, _, value = text.lstrip("+~").partition("=")
+    keys = list(flat_keys(asdict(Config())))
+    options = sorted(file.stem for file in (CONF / key).glob("*.yaml"))
+    if options and value not in options:
+        return f"{text} is not known. Give one of {', '.join(options)}."
+    below = [known for known in keys if known.startswith(f"{key}.")]
+    if below and not options:
+        return f"{key} is a section, not a key. Set one of {', '.join(below)}."
+    culprit = error if isinstance(error, OmegaConfBaseException) else error.__cause__ or error
+    if key in keys:
+        return f"{text} cannot be used: {first_line(culprit).rstrip('.')}. Correct the value."
+    if options or (text.startswith("+") and getattr(culprit, "full_key", key) != key):
+        return f"{text} cannot be used: {first_line(culprit).rstrip('.')}. Correct its file."
+    leaf = key.rpartition(".")[2]
+    near = difflib.get_close_matches(key, keys, n=1, cutoff=0.75) or [
+        known for known in keys if known.endswith(f".{leaf}")
+    ]
+    advice = f"Did you mean {' or '.join(near)}?" if near else "`--cfg job` lists the keys."
+    return f"{key} is not a known key. {advice}"
+
+
+def _quoted(text: str, quote: Quote = Quote.single) -> str:
+    return QuotedString(text, quote).with_quotes()
+
+
+def _all_at_once(problems: list[str]) -> UserError:
+    distinct = list(dict.fromkeys(problems))
+    if len(distinct) == 1:
+        return UserError(distinct[0])
+    lines = "".join(f"\n  - {problem}" for problem in distinct)
+    return UserError(f"The configuration has {len(distinct)} problems:{lines}")

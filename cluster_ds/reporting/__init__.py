@@ -1,0 +1,1 @@
+"""What a job shows and leaves behind."""

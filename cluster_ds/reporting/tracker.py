@@ -1,0 +1,77 @@
+"""One wandb run per job. It never prompts."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from cluster_ds.config import Config
+from cluster_ds.console import log
+from cluster_ds.errors import UserError, first_line
+
+
+class Tracker:
+    def __init__(self, config: Config, folder: Path) -> None:
+        self._run = _start(config, folder)
+
+    def log(self, values: dict[str, Any], step: int) -> None:
+        if self._run:
+            self._run.log(values, step=step)
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        if self._run:
+            self._run.summary.update(summary)
+            self._run.finish(exit_code=0 if summary["status"] == "finished" else 1)
+
+
+def _start(config: Config, folder: Path) -> Any:
+    mode = config.wandb.mode
+    if mode == "auto":
+        mode = os.environ.get("WANDB_MODE") or "auto"
+    if mode == "disabled":
+        return None
+    if not config.verbose:
+        os.environ.setdefault("WANDB_SILENT", "true")
+    import wandb
+
+    if mode in ("auto", "online") and not has_credentials():
+        if mode == "online":
+            raise UserError(
+                "wandb.mode=online needs a key. Run `wandb login`, set WANDB_API_KEY, "
+                "or set wandb.mode=offline."
+            )
+        mode = "offline"
+
+    def init(mode: str) -> Any:
+        return wandb.init(
+            mode=mode,
+            dir=folder,
+            project=config.wandb.project or os.environ.get("WANDB_PROJECT") or "cluster_ds",
+            entity=config.wandb.entity,
+            name=config.wandb.name or os.environ.get("WANDB_NAME") or folder.resolve().name,
+            config=asdict(config),
+            settings=wandb.Settings(console="off"),
+        )
+
+    if mode in ("auto", "online"):
+        try:
+            run = init("online")
+            log.info(f"wandb: {run.url}")
+            return run
+        except wandb.Error as error:
+            log.warning(f"wandb cannot start online: {first_line(error)}")
+            wandb.teardown()
+    run = init("offline")
+    log.info(f"wandb is offline. To upload later: wandb sync {Path(run.dir).parent}")
+    return run
+
+
+def has_credentials() -> bool:
+    """Whether wandb would find a key. Unlike `wandb.login`, this writes and sends nothing."""
+    import wandb
+    from wandb.sdk.lib.wbauth import read_netrc_auth
+
+    settings = wandb.setup().settings
+    return bool(
+        settings.api_key or settings.identity_token_file or read_netrc_auth(host=settings.base_url)
+    )

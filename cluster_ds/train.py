@@ -1,0 +1,49 @@
+"""The entry point: `deepspeed --module cluster_ds.train KEY=VALUE…`."""
+
+from typing import TYPE_CHECKING
+
+from cluster_ds.config import Config
+from cluster_ds.entry import run_jobs
+
+if TYPE_CHECKING:
+    from cluster_ds.workers import Workers
+
+
+def run(config: Config, workers: "Workers", select_only: bool) -> str:
+    """One job, on every worker. Returns its closing summary."""
+    # Imported here, so that a mistyped key is answered before torch and DeepSpeed have loaded.
+    from cluster_ds.data.loading import load_data
+    from cluster_ds.evaluation.held_out import held_out_loss
+    from cluster_ds.models.loading import load_model
+    from cluster_ds.models.pretrained import load_tokenizer
+    from cluster_ds.models.saving import save_model
+    from cluster_ds.reporting.record import record_run
+    from cluster_ds.selection import Pool, select
+    from cluster_ds.training.loop import Trainer
+
+    with record_run(config, workers) as record:
+        tokenizer = load_tokenizer(config.model)
+        data = workers.on_main(lambda: load_data(config.data, tokenizer))
+        record.data(data)
+        model = load_model(config, workers)
+
+        pool = Pool(data.pool, model, workers, record.clock)
+        plan = select(config, pool)
+        record.plan(plan, data, with_subset=select_only)
+
+        if not select_only:
+            with Trainer(config, model, plan, data.pool, workers) as trainer:
+                with record.clock("evaluate"):
+                    record.loss_before(held_out_loss(trainer.runner, data.held_out))
+                with record.clock("train"):
+                    for metrics in trainer.steps():
+                        record.step(metrics)
+                with record.clock("evaluate"):
+                    record.loss_after(held_out_loss(trainer.runner, data.held_out))
+                with record.clock("save"):
+                    save_model(model, tokenizer, record.folder.model, workers)
+    return record.closing_summary()
+
+
+if __name__ == "__main__":
+    run_jobs(run)

@@ -1,0 +1,54 @@
+"""The DeepSpeed engine that trains."""
+
+from collections.abc import Callable
+from typing import Any
+
+import deepspeed
+import torch
+
+from cluster_ds.config import Config
+from cluster_ds.models.sharding import deepspeed_config
+from cluster_ds.training.optimizer import build_optimizer, build_schedule
+
+
+def build_engine(
+    model: torch.nn.Module, config: Config, steps: int
+) -> tuple[Any, Callable[[], float]]:
+    """The engine, and a function that gives the last step's gradient norm before clipping."""
+    optimizer = build_optimizer(model, config.optimizer)
+    partitioned, max_norm = config.zero.stage > 0, config.train.max_grad_norm
+    engine, *_ = deepspeed.initialize(
+        model=model,
+        optimizer=optimizer,
+        lr_scheduler=build_schedule(optimizer, config.schedule, steps),
+        config={
+            **deepspeed_config(config),
+            # A step ends when step() is called, however many micro-batches it had.
+            "managed_gradient_accumulation": False,
+            # Left out, this would be 1.
+            "gradient_clipping": max_norm if partitioned else 0.0,
+            "zero_allow_untested_optimizer": True,
+            # torch's fused AdamW runs on offloaded states too, and needs no compiler.
+            "zero_force_ds_cpu_optimizer": False,
+        },
+    )
+    if partitioned:
+        return engine, lambda: float(engine.get_global_grad_norm())
+    if engine.dp_world_size == 1:
+        engine.enable_backward_allreduce = False  # it would only copy every gradient twice
+    return engine, _clip_before_step(optimizer, max_norm)
+
+
+def _clip_before_step(optimizer: torch.optim.Optimizer, max_norm: float) -> Callable[[], float]:
+    """At stage 0, DeepSpeed reports no norm in float32, and a loss-scaled one in float16."""
+    norm = torch.tensor(torch.nan)
+
+    def clip(optimizer: torch.optim.Optimizer, *_: Any) -> None:
+        nonlocal norm
+        parameters = [p for group in optimizer.param_groups for p in group["params"]]
+        norm = torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
+        if 0 < max_norm < norm:
+            torch.nn.utils.clip_grads_with_norm_(parameters, max_norm, norm)
+
+    optimizer.register_step_pre_hook(clip)
+    return lambda: norm.item()

@@ -1,0 +1,21 @@
+"""The gradient hook that restores the data's distribution."""
+
+from collections.abc import Iterable
+
+import torch
+
+
+class ClusterWeightHook:
+    """Scales each micro-batch's gradient by `weight`, before it is accumulated or reduced."""
+
+    def __init__(self, parameters: Iterable[torch.nn.Parameter]) -> None:
+        self.weight = 1.0
+        # A post-accumulate hook would rescale the running sum on every micro-batch.
+        self._handles = [p.register_hook(self._scale) for p in parameters if p.requires_grad]
+
+    def remove(self) -> None:
+        for handle in self._handles:
+            handle.remove()
+
+    def _scale(self, gradient: torch.Tensor) -> torch.Tensor:
+        return gradient if self.weight == 1 else gradient * self.weight

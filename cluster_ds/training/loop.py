@@ -1,0 +1,125 @@
+"""The training loop."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from operator import itemgetter
+from types import TracebackType
+
+import numpy as np
+import torch
+
+from cluster_ds.config import Config
+from cluster_ds.console import log, progress
+from cluster_ds.data.examples import Examples
+from cluster_ds.errors import UserError
+from cluster_ds.models.forward import PackedModel
+from cluster_ds.models.lora import add_lora
+from cluster_ds.models.runner import Runner
+from cluster_ds.selection.plan import Plan
+from cluster_ds.training.batches import Step, StepDataset
+from cluster_ds.training.engine import build_engine
+from cluster_ds.training.hook import ClusterWeightHook
+from cluster_ds.training.sampler import ClusterBalancedSampler
+from cluster_ds.workers import Workers
+
+# Enough halvings to take float16's loss scale from 2¹⁶ to 2, after one that DeepSpeed forgives.
+_MAX_ATTEMPTS = 17
+
+
+@dataclass(frozen=True)
+class StepMetrics:
+    step: int
+    time: float
+    loss: float
+    lr: float
+    grad_norm: float
+    tokens: int
+    rows: list[int]
+
+
+class Trainer:
+    """Hands the optimiser g = (1/K) · Σ_c w_c · mean of ∇ℓ over the step's rows of cluster c."""
+
+    def __init__(
+        self, config: Config, model: PackedModel, plan: Plan, examples: Examples, workers: Workers
+    ) -> None:
+        train = config.train
+        self._config, self._plan, self._workers = config, plan, workers
+        sampler = ClusterBalancedSampler(
+            plan, train.global_batch, train.epochs, train.max_steps, config.seed
+        )
+        if (batch := sampler.rows_per_cluster * plan.k) != train.global_batch:
+            log.warning(
+                f"train.global_batch={train.global_batch} is not a multiple of the {plan.k} "
+                f"clusters, so it is rounded down to {batch}."
+            )
+
+        if config.peft.method == "lora":
+            add_lora(model, config.peft, config.seed)
+        if train.gradient_checkpointing:
+            model.transformer.gradient_checkpointing_enable({"use_reentrant": False})
+        self._hook = ClusterWeightHook(model.parameters())
+        self._engine, self._grad_norm = build_engine(model, config, len(sampler))
+
+        budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
+        self._loader = self._engine.deepspeed_io(
+            StepDataset(examples, plan, workers, train.placement, budget, lockstep),
+            data_sampler=sampler,
+            collate_fn=itemgetter(0),
+            pin_memory=False,
+            num_local_io_workers=0,
+        )
+        self.runner = Runner(model, self._engine, workers, train.micro_batch_tokens)
+
+    def steps(self) -> Iterator[StepMetrics]:
+        self._engine.train()
+        dropout_seed = np.random.SeedSequence([self._config.seed, self._workers.rank])
+        torch.manual_seed(int(dropout_seed.generate_state(1)[0]))
+        with progress("Training", len(self._loader), "steps") as bar:
+            for number, step in enumerate(self._loader, 1):
+                lr = self._engine.get_lr()[0]
+                loss = self._take(step, number)
+                bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
+                bar.update()
+                tokens, rows = int(step.examples.lengths.sum()), step.examples.rows.tolist()
+                yield StepMetrics(number, time.time(), loss, lr, self._grad_norm(), tokens, rows)
+
+    def _take(self, step: Step, number: int) -> float:
+        # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
+        # is then run again, so that its rows are not lost.
+        for _ in range(_MAX_ATTEMPTS if self._engine.fp16_enabled() else 1):
+            loss = self._accumulate(step)
+            if not math.isfinite(loss):
+                break
+            self._engine.step()
+            if self._engine.was_step_applied() and 0 <= self._grad_norm() < math.inf:
+                return loss
+        raise UserError(
+            f"The loss or its gradient is not finite at step {number}, on source rows "
+            f"{sorted(step.examples.rows.tolist())}. Lower optimizer.lr"
+            + (", or set model.dtype=bfloat16." if self._engine.fp16_enabled() else ".")
+        )
+
+    def _accumulate(self, step: Step) -> float:
+        """Runs this worker's micro-batches, and returns the step's loss over all workers."""
+        workers = self._workers
+        total = torch.zeros((), device=workers.device)
+        for batch, cluster, row_weight in step.micro_batches:
+            self._hook.weight = float(self._plan.weights[cluster])
+            # DeepSpeed averages over the workers, where the formula sums.
+            loss = self._engine(batch.to(workers.device), row_weight * workers.count)
+            self._engine.backward(loss)
+            total += loss.detach() * self._hook.weight
+        return workers.sum(total.item()) / workers.count
+
+    def __enter__(self) -> "Trainer":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
+    ) -> None:
+        if kind is None:  # after an error, the other workers may not be there to take part
+            self._hook.remove()
+            self._engine.destroy()

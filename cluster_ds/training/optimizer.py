@@ -1,0 +1,34 @@
+"""The optimiser and its learning-rate schedule."""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import torch
+from transformers.optimization import Adafactor, get_scheduler
+
+from cluster_ds.config import OptimizerConfig, ScheduleConfig
+
+
+def build_optimizer(model: torch.nn.Module, config: OptimizerConfig) -> torch.optim.Optimizer:
+    # Biases and norms are not decayed. Under ZeRO-3, only ds_shape tells them from matrices.
+    by_decay: dict[float, list[torch.nn.Parameter]] = {}
+    for parameter in model.parameters():
+        if parameter.requires_grad:
+            is_matrix = len(getattr(parameter, "ds_shape", parameter.shape)) > 1
+            by_decay.setdefault(config.weight_decay if is_matrix else 0.0, []).append(parameter)
+    groups = [{"params": params, "weight_decay": decay} for decay, params in by_decay.items()]
+
+    if config.name == "sgd":
+        return torch.optim.SGD(groups, lr=config.lr)
+    if config.name == "adafactor":
+        return Adafactor(groups, lr=config.lr, relative_step=False, scale_parameter=False)
+    betas = (config.beta1, config.beta2)
+    return torch.optim.AdamW(groups, lr=config.lr, betas=betas, eps=config.eps, fused=True)
+
+
+def build_schedule(optimizer: torch.optim.Optimizer, config: ScheduleConfig, steps: int) -> Any:
+    """The schedules of the transformers Trainer, step for step."""
+    warmup = config.warmup if config.warmup >= 1 else Fraction(str(config.warmup)) * steps
+    name = "constant_with_warmup" if config.name == "constant" else config.name
+    return get_scheduler(name, optimizer, math.ceil(warmup), steps)

@@ -1,0 +1,41 @@
+"""Which rows are in each step. It depends on the plan and the seed, never on the workers."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from torch.utils.data import Sampler
+
+from cluster_ds.selection.plan import Plan
+
+Draw = tuple[np.ndarray, ...]  # for each cluster, indices into the pool
+
+
+class ClusterBalancedSampler(Sampler[Draw]):
+    """Every step takes the same number of rows from each cluster, and an epoch takes each once."""
+
+    def __init__(
+        self, plan: Plan, global_batch: int, epochs: int | None, max_steps: int | None, seed: int
+    ) -> None:
+        self._kept = [plan.kept_in(cluster) for cluster in range(plan.k)]
+        assert len({len(rows) for rows in self._kept}) == 1 and global_batch >= plan.k
+        self._seed = seed
+        self.rows_per_cluster = global_batch // plan.k
+        self.steps_per_epoch = math.ceil(len(self._kept[0]) / self.rows_per_cluster)
+        limits = (epochs and epochs * self.steps_per_epoch, max_steps)
+        self._steps = min(limit for limit in limits if limit)
+
+    def __len__(self) -> int:
+        return self._steps
+
+    def __iter__(self) -> Iterator[Draw]:
+        epochs = map(self._epoch, itertools.count())
+        return itertools.islice(itertools.chain.from_iterable(epochs), self._steps)
+
+    def _epoch(self, epoch: int) -> Iterator[Draw]:
+        # The 1 keeps epoch 0 apart from the stream that random selection draws from.
+        generator = np.random.default_rng([self._seed, 1, epoch])
+        shuffled = [generator.permutation(rows) for rows in self._kept]
+        for start in range(0, len(shuffled[0]), self.rows_per_cluster):
+            yield tuple(rows[start : start + self.rows_per_cluster] for rows in shuffled)

@@ -1,0 +1,9 @@
+# Every key and its default is declared in cluster_ds/config.py and described in
+# docs/configuration.md. The groups below choose among alternatives.
+defaults:
+  - schema
+  - selection: cluster
+  - optimizer: adamw
+  - schedule: linear
+  - peft: none
+  - _self_

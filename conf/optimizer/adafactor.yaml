@@ -1,0 +1,2 @@
+# Adafactor with an external learning rate. Needs zero.stage=0.
+name: adafactor

@@ -1,0 +1,2 @@
+# Fused AdamW.
+name: adamw

@@ -1,0 +1,2 @@
+# Plain SGD: no momentum, no decay.
+name: sgd

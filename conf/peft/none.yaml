@@ -1,0 +1,2 @@
+# Tune every weight.
+method: none

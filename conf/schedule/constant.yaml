@@ -1,0 +1,2 @@
+# Warm up, then hold optimizer.lr.
+name: constant

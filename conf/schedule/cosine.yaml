@@ -1,0 +1,2 @@
+# Warm up, then fall to zero along half a cosine.
+name: cosine

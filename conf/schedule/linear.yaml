@@ -1,0 +1,2 @@
+# Warm up, then fall linearly to zero.
+name: linear

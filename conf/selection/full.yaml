@@ -1,0 +1,2 @@
+# Every row.
+method: full
