@@ -1,6 +1,5 @@
 """Loads a model's weights onto the workers."""
 
-
 import torch
 from transformers import AutoModelForCausalLM
 from transformers.integrations.deepspeed import HfDeepSpeedConfig, unset_hf_deepspeed_config

@@ -36,7 +36,23 @@ def build_engine(
         return engine, lambda: float(engine.get_global_grad_norm())
     if engine.dp_world_size == 1:
         engine.enable_backward_allreduce = False  # it would only copy every gradient twice
+    if engine.fp16_enabled():
+        _apply_loss_scale(engine)
     return engine, _clip_before_step(optimizer, max_norm)
+
+
+def _apply_loss_scale(engine: Any) -> None:
+    """At stage 0, DeepSpeed divides by float16's loss scale without having multiplied by it.
+
+    See deepspeedai/DeepSpeed#8393. The loss's gradient is set rather than multiplied, which stays
+    right once that is fixed.
+    """
+
+    def scale(module: torch.nn.Module, inputs: object, loss: object) -> None:
+        if isinstance(loss, torch.Tensor) and loss.requires_grad:
+            loss.register_hook(lambda grad: torch.full_like(grad, engine.optimizer.loss_scale))
+
+    engine.register_forward_hook(scale)
 
 
 def _clip_before_step(optimizer: torch.optim.Optimizer, max_norm: float) -> Callable[[], float]:

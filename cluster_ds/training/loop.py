@@ -89,7 +89,9 @@ class Trainer:
     def _take(self, step: Step, number: int) -> float:
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.
-        for _ in range(_MAX_ATTEMPTS if self._engine.fp16_enabled() else 1):
+        for attempt in range(_MAX_ATTEMPTS if self._engine.fp16_enabled() else 1):
+            if attempt == 1:
+                log.info(f"float16 overflowed; step {number} runs again at a lower loss scale.")
             loss = self._accumulate(step)
             if not math.isfinite(loss):
                 break

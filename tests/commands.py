@@ -1,0 +1,91 @@
+"""Runs the real commands, and reads back what they wrote."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pyarrow.parquet as pq
+from omegaconf import OmegaConf
+
+SCRIPTS = Path(sysconfig.get_path("scripts"))
+CHECKOUT = Path(__file__).parent.parent
+_TIMEOUT = 600
+
+
+def start(command, cwd, env=None):
+    """On the CPU unless `env` says otherwise. A value of None removes the variable."""
+    merged = {**os.environ, "DS_ACCELERATOR": "cpu", "CUDA_VISIBLE_DEVICES": "", **(env or {})}
+    return subprocess.Popen(
+        [str(part) for part in command],
+        cwd=cwd,
+        env={name: str(value) for name, value in merged.items() if value is not None},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, fails=False):
+    try:
+        stdout, stderr = process.communicate(timeout=_TIMEOUT)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise
+    assert (process.returncode != 0) == fails, stdout + stderr
+    assert "Traceback" not in stdout + stderr, stdout + stderr
+    return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+
+def execute(*command, cwd, env=None, fails=False):
+    return finish(start(command, cwd, env), fails)
+
+
+def cluster_ds(*arguments, **options):
+    return execute(SCRIPTS / "cluster-ds", *arguments, **options)
+
+
+def deepspeed(workers, *arguments, program=("--module", "cluster_ds.train"), port=None, **options):
+    if port is None:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+    launcher = [SCRIPTS / "deepspeed", "--num_gpus", workers, "--master_port", port]
+    return execute(*launcher, *program, *arguments, **options)
+
+
+def sweep(workers, cases, shared, folder, **options):
+    """Runs each case, a dict of overrides, as one job of a single launch. Returns their `Run`s."""
+    (folder / "conf/case").mkdir(parents=True)
+    for name, overrides in cases.items():
+        settings = OmegaConf.from_dotlist([f"{k}={v}" for k, v in {**shared, **overrides}.items()])
+        text = "# @package _global_\n" + OmegaConf.to_yaml(settings)
+        (folder / f"conf/case/{name}.yaml").write_text(text)
+    arguments = ["-m", "--config-dir", "conf", f"+case={','.join(cases)}", "output_dir=out"]
+    result = deepspeed(workers, *arguments, cwd=folder, **options)
+    return {name: Run(folder / f"out/{job}", result) for job, name in enumerate(cases)}
+
+
+def read_lines(path):
+    return [json.loads(line) for line in path.read_text(encoding="utf-8").split("\n") if line]
+
+
+class Run:
+    def __init__(self, folder, result=None):
+        self.folder, self.result = folder, result
+        self.config = OmegaConf.load(folder / "config.yaml")
+        self.summary = json.loads((folder / "summary.json").read_text())
+        self.plan = json.loads((folder / "selection/plan.json").read_text())
+        self.rows = pq.read_table(folder / "selection/rows.parquet").to_pydict()
+        metrics = folder / "metrics.jsonl"
+        self.metrics = read_lines(metrics) if metrics.exists() else []
+
+    @property
+    def kept(self):
+        return [
+            row for row, kept in zip(self.rows["row"], self.rows["selected"], strict=True) if kept
+        ]

@@ -1,0 +1,51 @@
+import logging
+import os
+
+import pytest
+from hypothesis import settings
+
+os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", HF_HUB_OFFLINE="1")
+
+from tests import tiny
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    # torch keeps DeepSpeed's compiled op under XDG_CACHE_HOME too, and that one is worth keeping.
+    from torch.utils.cpp_extension import _get_build_directory
+
+    compiled = os.path.dirname(_get_build_directory("deepspeed_shm_comm", verbose=False))  # noqa: PTH120
+    os.environ.setdefault("TORCH_EXTENSIONS_DIR", compiled)
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def model_dir(tmp_path_factory):
+    """A tiny Llama with tied embeddings, whose padding is its EOS."""
+    return tiny.save_model(tmp_path_factory.mktemp("llama"))
+
+
+@pytest.fixture(scope="session")
+def data_file(tmp_path_factory):
+    return tiny.write_rows(tmp_path_factory.mktemp("data") / "rows.jsonl", tiny.ROWS)
+
+
+@pytest.fixture(scope="session")
+def tokenizer(model_dir):
+    from cluster_ds.config import ModelConfig
+    from cluster_ds.models.pretrained import load_tokenizer
+
+    return load_tokenizer(ModelConfig(name=str(model_dir)))
+
+
+@pytest.fixture
+def log(caplog):
+    """What cluster_ds logs."""
+    logger = logging.getLogger("cluster_ds")
+    logger.addHandler(caplog.handler)
+    with caplog.at_level(logging.INFO, logger="cluster_ds"):
+        yield caplog
+    logger.removeHandler(caplog.handler)

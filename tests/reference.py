@@ -1,0 +1,119 @@
+"""The method in plain PyTorch, one row at a time. Nothing here comes from cluster_ds."""
+
+import math
+
+import torch
+from peft import LoraConfig, PeftModel, get_peft_model
+from transformers import Adafactor, AutoModelForCausalLM, AutoTokenizer
+
+
+def tokens(tokenizer, row):
+    """A row's input ids and labels."""
+    prompt = f"### Instruction:\n{row['instruction']}\n\n"
+    if row.get("input"):
+        prompt += f"### Input:\n{row['input']}\n\n"
+    prompt_ids = tokenizer(prompt + "### Response:\n").input_ids
+    response = [
+        *tokenizer(row["output"], add_special_tokens=False).input_ids,
+        tokenizer.eos_token_id,
+    ]
+    return prompt_ids + response, [-100] * len(prompt_ids) + response
+
+
+def row_loss(model, input_ids, labels):
+    input_ids, labels = (torch.as_tensor(ids).long()[None] for ids in (input_ids, labels))
+    return model(input_ids=input_ids, labels=labels, use_cache=False).loss
+
+
+@torch.no_grad()
+def embedding(model, input_ids, labels):
+    output = model(torch.as_tensor(input_ids).long()[None], output_hidden_states=True)
+    hidden, probabilities = output.hidden_states[-1][0], output.logits[0].softmax(-1)
+    terms = [
+        (probabilities[position - 1, label] - 1) * hidden[position - 1]
+        for position, label in enumerate(labels)
+        if label != -100
+    ]
+    mean = torch.stack(terms).mean(0)
+    return (mean / mean.norm()).numpy()
+
+
+def load(folder):
+    return AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+
+
+def load_tuned(run):
+    """The saved result, through plain transformers or peft."""
+    if run.config.peft.method == "lora":
+        base = load(run.config.model.name)
+        return PeftModel.from_pretrained(base, run.folder / "model", is_trainable=True)
+    return load(run.folder / "model")
+
+
+def trainable(model):
+    return torch.cat([p.detach().flatten() for p in model.parameters() if p.requires_grad])
+
+
+def learning_rate(config, done, steps):
+    warmup = config.schedule.warmup
+    warmup = warmup if warmup >= 1 else math.ceil(warmup * steps)
+    if done < warmup:
+        return config.optimizer.lr * done / warmup
+    elapsed = (done - warmup) / (steps - warmup)
+    shapes = {"constant": 1, "linear": 1 - elapsed, "cosine": (1 + math.cos(math.pi * elapsed)) / 2}
+    return config.optimizer.lr * shapes[config.schedule.name]
+
+
+class Replay:
+    """Takes a run's steps again. From the run it uses only the rows of each step and their clusters."""
+
+    def __init__(self, run, rows):
+        config = run.config
+        tokenizer, model = AutoTokenizer.from_pretrained(config.model.name), load(config.model.name)
+        if config.peft.method == "lora":
+            torch.manual_seed(config.seed)
+            targets = list(config.peft.target_modules or []) or "all-linear"
+            lora = LoraConfig(r=config.peft.r, lora_alpha=config.peft.alpha, target_modules=targets)
+            model = get_peft_model(model, lora)
+        parameters = [p for p in model.parameters() if p.requires_grad]
+        optimizer = self._optimizer(parameters, config.optimizer)
+        cluster_of = dict(zip(run.rows["row"], run.rows["cluster"], strict=True))
+        k, n = len(set(cluster_of.values())), len(cluster_of)
+
+        start, self.losses, self.norms, self.rates = trainable(model), [], [], []
+        for done, step in enumerate(run.metrics):
+            objective = 0
+            for cluster in range(k):
+                size = run.rows["cluster"].count(cluster)
+                weight = size * k / n if config.selection.weighting else 1
+                drawn = [row for row in step["rows"] if cluster_of[row] == cluster]
+                losses = [row_loss(model, *tokens(tokenizer, rows[row])) for row in drawn]
+                objective = objective + weight * torch.stack(losses).mean() / k
+            objective.backward()
+            norm = torch.nn.utils.clip_grad_norm_(
+                parameters, config.train.max_grad_norm or math.inf
+            )
+            rate = learning_rate(config, done, len(run.metrics))
+            for group in optimizer.param_groups:
+                group["lr"] = rate
+            optimizer.step()
+            optimizer.zero_grad()
+            self.losses.append(objective.item())
+            self.norms.append(norm.item())
+            self.rates.append(rate)
+
+        end = trainable(model)
+        # The distance of the run's weights from the replay's, as a share of the whole update.
+        self.error = ((trainable(load_tuned(run)) - end).norm() / (end - start).norm()).item()
+
+    @staticmethod
+    def _optimizer(parameters, config):
+        if config.name == "sgd":
+            return torch.optim.SGD(parameters, lr=1)
+        groups = [
+            {"params": [p], "weight_decay": config.weight_decay if p.dim() > 1 else 0}
+            for p in parameters
+        ]
+        if config.name == "adafactor":
+            return Adafactor(groups, lr=1, relative_step=False, scale_parameter=False)
+        return torch.optim.AdamW(groups, betas=(config.beta1, config.beta2), eps=config.eps)

@@ -1,0 +1,117 @@
+"""Tiny random models and made-up rows, so that the tests download nothing."""
+
+import json
+import random
+from functools import cache
+
+import numpy as np
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+
+from cluster_ds.data.examples import Example, Examples
+
+VOCABULARY = 320
+_WORDS = ["red", "green", "blue", "stone", "river", "cloud", "seven", "apple", "north", "glass"]
+
+
+def _row(generator):
+    words = generator.choices(_WORDS, k=generator.randint(1, 12))
+    a, b = generator.randint(1, 999), generator.randint(1, 999)
+    return generator.choice(
+        [
+            {"instruction": f"Add {a} and {b}.", "input": "", "output": str(a + b)},
+            {"instruction": "Reverse.", "input": " ".join(words), "output": " ".join(words[::-1])},
+            {
+                "instruction": "Shout.",
+                "input": words[0],
+                "output": words[0].upper() + "!" * (a % 9),
+            },
+        ]
+    )
+
+
+_generator = random.Random(0)
+ROWS = [_row(_generator) for _ in range(60)]
+
+
+def write_rows(path, rows):
+    path.write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
+    return path
+
+
+@cache
+def make_tokenizer(bos=True):
+    backend = Tokenizer(models.BPE())
+    backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    backend.decoder = decoders.ByteLevel()
+    trainer = trainers.BpeTrainer(
+        vocab_size=VOCABULARY,
+        special_tokens=["<s>", "</s>"],
+        initial_alphabet=pre_tokenizers.ByteLevel.alphabet(),
+        show_progress=False,
+    )
+    texts = [f"### Instruction: Input: Response:\n  {' '.join(row.values())}" for row in ROWS]
+    backend.train_from_iterator(texts, trainer)
+    if bos:
+        backend.post_processor = processors.TemplateProcessing(
+            "<s> $A", special_tokens=[("<s>", 0)]
+        )
+    return PreTrainedTokenizerFast(
+        tokenizer_object=backend, bos_token="<s>", eos_token="</s>", pad_token="</s>"
+    )
+
+
+_GROUPED = {"num_key_value_heads": 2, "intermediate_size": 48, "head_dim": 8}
+_SLIDING = {"sliding_window": 5, "layer_types": ["sliding_attention", "full_attention"]}
+ARCHITECTURES = {
+    "llama": {**_GROUPED, "tie_word_embeddings": True},
+    "mistral": {**_GROUPED, "sliding_window": 5},
+    "qwen2": {**_GROUPED, **_SLIDING, "use_sliding_window": True},
+    "qwen3": {**_GROUPED, **_SLIDING, "use_sliding_window": True},
+    "phi": {"intermediate_size": 48},
+    "gpt2": {"resid_pdrop": 0.0, "embd_pdrop": 0.0, "attn_pdrop": 0.0},
+    "gpt_neox": {"intermediate_size": 48},
+    "bloom": {},
+}
+
+
+def make_model(architecture="llama", seed=0, **settings):
+    shared = {
+        "vocab_size": VOCABULARY,
+        "hidden_size": 32,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 4,
+        "max_position_embeddings": 256,
+        "bos_token_id": 0,
+        "eos_token_id": 1,
+        "pad_token_id": None,
+        "initializer_range": 0.2,  # large enough for attention to matter
+    }
+    config = AutoConfig.for_model(
+        architecture, **{**shared, **ARCHITECTURES[architecture], **settings}
+    )
+    torch.manual_seed(seed)
+    model = AutoModelForCausalLM.from_config(config, attn_implementation="eager")
+    if (bias := model.get_output_embeddings().bias) is not None:
+        torch.nn.init.normal_(bias)
+    return model.eval()
+
+
+def save_model(folder, architecture="llama", **settings):
+    make_model(architecture, **settings).save_pretrained(folder)
+    make_tokenizer().save_pretrained(folder)
+    return folder
+
+
+def random_examples(lengths, seed=0):
+    """Random tokens, of which a random part is trained."""
+    generator = np.random.default_rng(seed)
+    examples = []
+    for row, length in enumerate(lengths):
+        trained = generator.random(length) < 0.6
+        trained[0], trained[-1] = False, True
+        examples.append(
+            Example(row, generator.integers(VOCABULARY, size=length, dtype=np.int32), trained)
+        )
+    return Examples.of(examples)

@@ -1,0 +1,163 @@
+"""Through the real launcher, the weights are those of a one-process replay of the formula."""
+
+from collections import Counter
+
+import pytest
+
+from tests import tiny
+from tests.commands import Run, deepspeed, sweep
+from tests.reference import Replay
+
+TOLERANCE = 1e-4
+STAGES = (0, 1, 2, 3)
+
+SHARED = {
+    "data.holdout": 0.1,
+    "selection.k": 3,
+    "selection.budget": 0.4,  # 7 rows a cluster, so the last step is a short one
+    "train.global_batch": 9,
+    "train.epochs": 2,
+    "train.max_grad_norm": 0,
+    "train.micro_batch_tokens": 100,  # the count of micro-batches differs by step and by worker
+    "optimizer.name": "sgd",
+    "optimizer.lr": 0.05,
+    "schedule.name": "constant",
+}
+LORA = {"peft.method": "lora", "peft.r": 4, "peft.alpha": 8}
+CHECKPOINTING = {"train.gradient_checkpointing": True}
+# With its usual eps, Adam blows the rounding error of a near-zero gradient up to a full step.
+ADAMW = {"optimizer.name": "adamw", "optimizer.lr": 0.01, "optimizer.eps": 1e-5}
+ONE_ROW_LAST = {"selection.k": 1, "selection.budget": 0.13, "train.global_batch": 3}
+
+ON_EVERY_STAGE = {
+    **{
+        f"k{k}_{placement}": {"selection.k": k, "train.placement": placement}
+        for k in (1, 2, 3)
+        for placement in ("balanced", "pinned")
+    },
+    "clipped": {"train.max_grad_norm": 0.5},
+    "lora": LORA,
+    "checkpointing": CHECKPOINTING,
+    "lora_checkpointing": {**LORA, **CHECKPOINTING, "train.max_grad_norm": 0.5},
+    "idle_worker": ONE_ROW_LAST,
+    "adamw": {
+        **ADAMW,
+        "optimizer.weight_decay": 0.1,
+        "schedule.name": "cosine",
+        "schedule.warmup": 2,
+    },
+}
+OFFLOAD = {**ADAMW, "zero.offload": "cpu", "train.max_grad_norm": 0.5}
+
+
+def on_stages(cases, stages=STAGES):
+    return {
+        f"{name}_z{s}": {**case, "zero.stage": s} for name, case in cases.items() for s in stages
+    }
+
+
+CASES = {
+    1: on_stages({"k3": {}, "lora_pinned": {**LORA, "train.placement": "pinned"}}),
+    2: {
+        **on_stages(ON_EVERY_STAGE),
+        **on_stages({"offload": OFFLOAD, "offload_lora": {**OFFLOAD, **LORA}}, (1, 2, 3)),
+        **on_stages({"lora_on_head": {**LORA, "peft.target_modules": "[q_proj,lm_head]"}}, (0, 3)),
+        **on_stages({name: {"model.name": name} for name in ("gpt2", "phi", "bloom")}, (0, 3)),
+        "adafactor": {"optimizer.name": "adafactor", "optimizer.lr": 0.01},
+        "unweighted": {"selection.weighting": False},
+        "random": {"selection.method": "random", "schedule.name": "linear", "schedule.warmup": 0.3},
+        "full": {"selection.method": "full", "train.epochs": 1, "zero.stage": 2},
+    },
+    # Two clusters on three workers; the last step has two rows.
+    3: on_stages(
+        {
+            placement: {"selection.k": 2, "train.global_batch": 10, "train.placement": placement}
+            for placement in ("balanced", "pinned")
+        }
+    ),
+}
+# Long steps, because the saved weights are rounded to 8 or 11 bits.
+BFLOAT16 = {"model.dtype": "bfloat16", "optimizer.lr": 0.1, "train.max_grad_norm": 4}
+HALF_PRECISION = {
+    **on_stages({"bfloat16": BFLOAT16, "float16": {**BFLOAT16, "model.dtype": "float16"}}),
+    **on_stages({"bfloat16_lora": {**BFLOAT16, **LORA}}, (0, 3)),
+}
+
+
+@pytest.fixture(scope="module")
+def shared(model_dir, data_file):
+    return {**SHARED, "model.name": model_dir, "data.path": data_file}
+
+
+@pytest.fixture(scope="module")
+def runs(shared, tmp_path_factory):
+    """The runs on a given number of workers, launched once."""
+    launched = {}
+
+    def on(workers):
+        if workers not in launched:
+            launched[workers] = None  # a launch that fails is not tried again for every case
+            folder = tmp_path_factory.mktemp(f"workers{workers}")
+            cases = {**CASES[workers], **(HALF_PRECISION if workers == 2 else {})}
+            for name, case in cases.items():
+                if architecture := case.get("model.name"):
+                    saved = tiny.save_model(folder / architecture, architecture)
+                    cases[name] = {**case, "model.name": saved}
+            launched[workers] = sweep(workers, cases, shared, folder)
+        return launched[workers]
+
+    return on
+
+
+@pytest.mark.parametrize(("workers", "case"), [(w, case) for w in CASES for case in CASES[w]])
+def test_weights_equal_the_replay(runs, workers, case):
+    run = runs(workers)[case]
+    replay = Replay(run, tiny.ROWS)
+
+    assert len(run.metrics) >= 4
+    assert replay.error < TOLERANCE
+    assert [step["loss"] for step in run.metrics] == pytest.approx(replay.losses, rel=1e-4)
+    assert [step["grad_norm"] for step in run.metrics] == pytest.approx(replay.norms, rel=1e-3)
+    assert [step["lr"] for step in run.metrics] == pytest.approx(replay.rates)
+    trained = Counter(row for step in run.metrics for row in step["rows"])
+    assert trained == dict.fromkeys(run.kept, run.config.train.epochs)
+
+
+@pytest.mark.parametrize("case", HALF_PRECISION)
+def test_half_precision_follows_the_replay_and_drops_no_step(runs, case):
+    run = runs(2)[case]
+    replay = Replay(run, tiny.ROWS)
+
+    assert replay.error < (0.1 if case.startswith("bfloat16") else 0.015)
+    assert [step["grad_norm"] for step in run.metrics] == pytest.approx(replay.norms, rel=0.05)
+    assert [step["lr"] for step in run.metrics] == pytest.approx(replay.rates)
+
+
+def test_the_cases_reach_what_they_are_named_for(runs):
+    assert all(step["grad_norm"] > 0.5 for step in runs(2)["clipped_z0"].metrics)
+    assert len(runs(2)["idle_worker_z3"].metrics[-1]["rows"]) == 1
+    assert "runs again at a lower loss scale" in runs(2)["float16_z0"].result.stderr
+    assert len(runs(3)["pinned_z3"].metrics[-1]["rows"]) == 2
+    for run in runs(2)["k2_pinned_z0"], runs(2)["k3_pinned_z0"], runs(3)["pinned_z0"]:
+        assert max(run.plan["weights"]) > 1.1 * min(run.plan["weights"])
+
+
+def test_steps_do_not_depend_on_the_workers_or_the_stage(runs):
+    same_job = [runs(1)["k3_z0"], runs(2)["k3_pinned_z3"], runs(2)["k3_balanced_z2"]]
+    orders = [[step["rows"] for step in run.metrics] for run in same_job]
+
+    assert orders[0] == orders[1] == orders[2]
+
+
+def test_without_the_hook_the_weights_are_wrong(shared, tmp_path):
+    script = tmp_path / "no_hook.py"
+    script.write_text(
+        "import runpy, torch\n"
+        "register = torch.Tensor.register_hook\n"
+        "torch.nn.Parameter.register_hook = lambda self, hook: register(self, lambda g: None)\n"
+        "runpy.run_module('cluster_ds.train', run_name='__main__')\n"
+    )
+    overrides = [f"{key}={value}" for key, value in shared.items()]
+    deepspeed(2, *overrides, "output_dir=out", program=[script], cwd=tmp_path)
+
+    assert Replay(Run(tmp_path / "out"), tiny.ROWS).error > 100 * TOLERANCE
