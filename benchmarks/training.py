@@ -2,6 +2,7 @@
 
 CluSTER selects half of the rows, in four weighted clusters. Both trainers then get those rows as
 the same tokens, with the same batch, fused AdamW, clipping and dropout. Loading is not timed.
+TRL's settings are first tried on two steps' rows, and the fastest then runs on all of them.
 """
 
 import tempfile
@@ -110,15 +111,17 @@ def main() -> None:
     kept = examples.take(plan.selected)
 
     settings = trl_settings(kept)
-    tried = {name: [harness.measure(trl, config, kept, each)] for name, each in settings.items()}
+    sample = kept.take(slice(2 * BATCH))
+    tried = {name: [harness.measure(trl, config, sample, each)] for name, each in settings.items()}
+    harness.print_table({f"TRL, {name}": runs for name, runs in tried.items()}, sample)
     best = min(tried, key=lambda name: tried[name][0].seconds)
-    own = [harness.measure(ours, config, examples, plan)]
-    for _ in range(arguments.repeats - 1):
-        tried[best].append(harness.measure(trl, config, kept, settings[best]))
-        own.append(harness.measure(ours, config, examples, plan))
 
-    harness.print_table({"cluster_ds": own, **{f"TRL, {n}": m for n, m in tried.items()}}, kept)
-    ratio = harness.median_seconds(tried[best]) / harness.median_seconds(own)
+    own, peer = [], []
+    for _ in range(arguments.repeats):
+        own.append(harness.measure(ours, config, examples, plan))
+        peer.append(harness.measure(trl, config, kept, settings[best]))
+    harness.print_table({"cluster_ds": own, f"TRL, {best}": peer}, kept)
+    ratio = harness.median_seconds(peer) / harness.median_seconds(own)
     print(f"\n{ratio:.2f} times as fast as TRL at its best, {best} (target {TARGET}).")
 
 

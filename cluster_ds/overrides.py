@@ -78,7 +78,7 @@ def compose_jobs(
     def build(overrides: Sequence[str]) -> Config:
         composed = compose(arguments.config_name, [search_path, *overrides])
         # The merge also catches what Hydra lets through: `+typo=1`, and files without a schema.
-        return cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, composed)))
+        return cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, OmegaConf.to_container(composed))))
 
     jobs = []
     with initialize_config_dir(str(main_folder), version_base="1.3"):

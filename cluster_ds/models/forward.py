@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from transformers.activations import NewGELUActivation
 
+from cluster_ds.models import shortcuts
 from cluster_ds.models.attention import PACKED_ATTENTION
 from cluster_ds.models.head import WeightedLoss, target_log_probs
 from cluster_ds.models.packing import PackedBatch
@@ -31,7 +31,9 @@ class PackedModel(torch.nn.Module):
         self._packs = causal_lm.config.model_type in FAST_ARCHITECTURES
         if self._packs:
             causal_lm.set_attn_implementation(PACKED_ATTENTION)
-        _fuse_activations(causal_lm)
+            shortcuts.swap_slow_modules(causal_lm)
+            shortcuts.sparsen_tied_embedding(causal_lm)
+            self._last_mlp = shortcuts.LastMlpSkipsPrompts(causal_lm)
 
     @property
     def transformer(self) -> Any:
@@ -48,6 +50,8 @@ class PackedModel(torch.nn.Module):
 
     def forward(self, batch: PackedBatch, row_weight: float | None = None) -> Scores | torch.Tensor:
         """The batch's `Scores`; or, to train on, `row_weight` times the sum of its rows' losses."""
+        if self._packs:
+            self._last_mlp.positions = batch.predictors
         if not self.fast:
             scores = self._own_forward(batch)
             if row_weight is None:
@@ -89,10 +93,3 @@ class PackedModel(torch.nn.Module):
         log_probs = logits[0, batch.predictors].float().log_softmax(-1)
         picked = log_probs.gather(1, batch.targets[:, None])[:, 0]
         return Scores(picked, head_inputs[-1][0, batch.predictors])
-
-
-def _fuse_activations(model: torch.nn.Module) -> None:
-    """GPT-2's GELU is written out in eight operations; torch has the same function as one."""
-    for name, module in list(model.named_modules()):
-        if type(module) is NewGELUActivation:
-            model.set_submodule(name, torch.nn.GELU(approximate="tanh"))

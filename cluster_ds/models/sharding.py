@@ -19,6 +19,9 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
         "stage": config.zero.stage,
         "reduce_bucket_size": _BUCKET_ELEMENTS,
         "allgather_bucket_size": _BUCKET_ELEMENTS,
+        "stage3_prefetch_bucket_size": _BUCKET_ELEMENTS,
+        # Prefetching runs ahead until it meets this limit, which is otherwise a billion weights.
+        "stage3_max_live_parameters": 4 * _BUCKET_ELEMENTS,
     }
     if config.zero.offload == "cpu":
         offload = {"device": "cpu", "pin_memory": torch.cuda.is_available()}

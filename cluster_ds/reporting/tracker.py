@@ -42,7 +42,7 @@ def _start(config: Config, folder: Path) -> Any:
             )
         mode = "offline"
 
-    def init(mode: str) -> Any:
+    def init(mode: Any) -> Any:
         return wandb.init(
             mode=mode,
             dir=folder,
