@@ -37,6 +37,6 @@ setup(
         "cuda12": ["cuml-cu12>=26.10"],
         "cuda13": ["cuml-cu13>=26.10"],
         "bench": ["trl>=1.20,<2"],
-        "dev": ["build", "hypothesis", "mypy", "pytest", "ruff", "scipy"],
+        "dev": ["build", "hypothesis", "mypy", "pytest", "pytest-xdist", "ruff", "scipy"],
     },
 )

@@ -65,7 +65,7 @@ def learning_rate(config, done, steps):
 
 
 class Replay:
-    """Takes a run's steps again. From the run it uses only the rows of each step and their clusters."""
+    """Takes a run's steps again. It is told only each step's rows and their clusters."""
 
     def __init__(self, run, rows):
         config = run.config

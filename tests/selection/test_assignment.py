@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.optimize import linprog
+
+from cluster_ds.selection.assignment import assign
+
+
+def cheapest_by_linear_programming(costs, floor, cap):
+    n, k = costs.shape
+    per_row = sparse.kron(sparse.eye(n), np.ones((1, k)))
+    per_cluster = sparse.kron(np.ones((1, n)), sparse.eye(k))
+    solution = linprog(
+        costs.ravel(),
+        A_ub=sparse.vstack([per_cluster, -per_cluster]),
+        b_ub=[cap] * k + [-floor] * k,
+        A_eq=per_row,
+        b_eq=np.ones(n),
+    )
+    assert solution.success
+    return solution.fun
+
+
+def assert_optimal(costs, floor, cap, prices=None):
+    clusters, prices = assign(torch.from_numpy(costs), floor, cap, prices)
+    sizes = np.bincount(clusters, minlength=costs.shape[1])
+    assert floor <= sizes.min() <= sizes.max() <= cap
+    total = costs[np.arange(len(costs)), clusters].sum()
+    assert total == pytest.approx(cheapest_by_linear_programming(costs, floor, cap), abs=1e-7)
+    return prices
+
+
+@st.composite
+def problems(draw):
+    k = draw(st.integers(1, 7))
+    n = draw(st.integers(k, 60))
+    generator = np.random.default_rng(draw(st.integers(0, 2**32)))
+    costs = generator.random((n, k)) + generator.random(k) * draw(st.sampled_from([0, 1, 10]))
+    if draw(st.booleans()):  # ties between clusters
+        costs = (costs * 3).round()
+    if draw(st.booleans()):  # duplicate rows
+        costs = costs[generator.integers(draw(st.integers(1, n)), size=n)]
+    return costs, draw(st.integers(0, n // k)), draw(st.integers(-(-n // k), n))
+
+
+@settings(max_examples=300)
+@given(problems())
+def test_cost_equals_a_linear_programme(problem):
+    assert_optimal(*problem)
+
+
+@given(problems(), st.integers(0, 2**32))
+def test_any_starting_prices_reach_the_optimum(problem, seed):
+    costs, floor, cap = problem
+    assert_optimal(costs, floor, cap, np.random.default_rng(seed).normal(size=costs.shape[1]))
+
+
+@pytest.mark.parametrize(("floor", "cap"), [(1, 150), (90, 150), (100, 100)])
+def test_a_larger_problem_stays_exact_when_prices_carry_over(floor, cap):
+    generator = np.random.default_rng(0)
+    points, prices = generator.standard_exponential((1200, 3)), None
+    for _ in range(2):
+        centres = generator.standard_exponential((12, 3))
+        costs = ((points[:, None] - centres) ** 2).sum(-1)
+        prices = assert_optimal(costs, floor, cap, prices)

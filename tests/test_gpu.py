@@ -1,0 +1,57 @@
+"""The paths that only a GPU takes. They are skipped without one."""
+
+import numpy as np
+import pytest
+import torch
+from sklearn.metrics import adjusted_rand_score
+
+from cluster_ds.models.attention import uses_flash_attention
+from cluster_ds.models.forward import PackedModel
+from cluster_ds.models.packing import PackedBatch
+from cluster_ds.selection.assignment import assign
+from tests import tiny
+from tests.commands import sweep
+from tests.models.test_forward import EXAMPLES, assert_same_losses_and_gradients
+from tests.reference import Replay
+from tests.selection.test_kmeans import CUDA, blobs, cluster
+from tests.training import test_equivalence as equivalence
+
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+def test_cuml_finds_planted_clusters(log):
+    pytest.importorskip("cuml")
+    points, truth = blobs([30, 20, 25])
+
+    assert adjusted_rand_score(truth, cluster(points, 3, 1, 37, CUDA).clusters) == 1
+    assert "Clustering with cuML" in log.text
+
+
+def test_the_assignment_is_the_same_as_on_the_cpu():
+    costs = torch.from_numpy(np.random.default_rng(0).random((500, 6)) + np.arange(6))
+
+    assert torch.equal(assign(costs.cuda(), 60, 100)[0].cpu(), assign(costs, 60, 100)[0])
+
+
+@pytest.mark.parametrize("architecture", ["llama", "mistral"])
+def test_flash_attention_keeps_rows_apart(architecture):
+    if not uses_flash_attention(CUDA, torch.float16):
+        pytest.skip("needs flash-attn and a GPU that it supports")
+    model = PackedModel(tiny.make_model(architecture).to(CUDA, torch.float16))
+    batches = [PackedBatch.of(EXAMPLES).to(CUDA)]
+
+    assert_same_losses_and_gradients(tiny.make_model(architecture), model, batches, tolerance=0.02)
+
+
+def test_weights_equal_the_replay(model_dir, data_file, tmp_path):
+    shared = {**equivalence.SHARED, "model.name": model_dir, "data.path": data_file}
+    cases = {
+        **equivalence.on_stages({"full": {}, "lora": equivalence.LORA}),
+        **equivalence.on_stages({"offload": equivalence.OFFLOAD}, (2, 3)),
+    }
+    workers = min(2, torch.cuda.device_count())
+    env = {"DS_ACCELERATOR": "cuda", "CUDA_VISIBLE_DEVICES": None}
+    runs = sweep(workers, cases, {**shared, "model.dtype": "float32"}, tmp_path, env=env)
+
+    errors = {name: Replay(run, tiny.ROWS).error for name, run in runs.items()}
+    assert max(errors.values()) < equivalence.TOLERANCE, errors

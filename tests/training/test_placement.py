@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cluster_ds.selection.plan import Plan
+from cluster_ds.training.batches import StepDataset
+from cluster_ds.training.placement import place
+from cluster_ds.workers import Workers
+from tests import tiny
+
+PLACEMENTS = st.sampled_from(["balanced", "pinned"])
+
+
+@st.composite
+def draws(draw):
+    """Row i is in cluster i mod k."""
+    k, share = draw(st.integers(1, 6)), draw(st.integers(1, 8))
+    lengths = draw(st.lists(st.integers(2, 200), min_size=k * share, max_size=k * share))
+    return tuple(np.arange(c, k * share, k) for c in range(k)), np.array(lengths)
+
+
+@given(draws(), st.integers(1, 9))
+def test_balanced_workers_stay_within_a_row_of_the_mean(drawn, workers):
+    draw, lengths = drawn
+    loads = [lengths[rows].sum() for rows in place(draw, lengths, workers, "balanced")]
+
+    assert max(loads) <= 1.05 * (lengths.sum() / workers + lengths.max())
+
+
+def test_balanced_evens_out_what_pinned_cannot_and_splits_one_cluster_to_do_it():
+    draw, lengths = (np.arange(8), np.arange(8, 16)), np.array([30] * 8 + [10] * 8)
+    pinned, balanced = (place(draw, lengths, 2, way) for way in ("pinned", "balanced"))
+
+    assert [lengths[rows].sum() for rows in pinned] == [240, 80]
+    assert max(lengths[rows].sum() for rows in balanced) == 160
+
+
+def test_balanced_keeps_equal_clusters_whole():
+    draw = tuple(np.arange(32).reshape(4, 8))
+    shares = place(draw, np.full(32, 50), 4, "balanced")
+
+    assert [sorted(rows) for rows in shares] == [list(rows) for rows in draw]
+
+
+@pytest.mark.parametrize(
+    ("k", "workers", "expected"),
+    [(3, 3, [{0}, {1}, {2}]), (3, 2, [{0, 2}, {1}]), (2, 3, [{0}, {1}, {0}])],
+)
+def test_pinned_puts_cluster_c_on_worker_c(k, workers, expected):
+    draw = tuple(np.arange(c, 4 * k, k) for c in range(k))
+
+    assert [set(rows % k) for rows in place(draw, np.full(4 * k, 9), workers, "pinned")] == expected
+
+
+@given(draws(), st.integers(1, 5), PLACEMENTS, st.integers(1, 500), st.booleans())
+def test_micro_batches_hold_one_cluster_and_together_the_step(
+    drawn, workers, placement, budget, lockstep
+):
+    draw, lengths = drawn
+    k, rows = len(draw), np.arange(len(lengths))
+    examples = tiny.random_examples(lengths)
+    examples.input_ids[examples.starts] = rows  # so that a packed row can be recognised
+    plan = Plan("cluster", rows % k, rows * 0.0, rows >= 0, np.ones(k))
+
+    seen, counts, total_weight = [], set(), 0
+    for rank in range(workers):
+        step = StepDataset(examples, plan, Workers(rank, workers), placement, budget, lockstep)[
+            draw
+        ]
+        counts.add(len(step.micro_batches))
+        for batch, cluster, row_weight in step.micro_batches:
+            if row_weight:
+                packed = batch.input_ids[batch.position_ids == 0].tolist()
+                assert {row % k for row in packed} == {cluster}
+                assert batch.input_ids.numel() <= budget or len(packed) == 1
+                seen += packed
+                total_weight += row_weight * len(packed)
+
+    assert sorted(seen) == list(rows)
+    assert total_weight == pytest.approx(1)
+    assert min(counts) >= 1
+    assert len(counts) == 1 or not lockstep
