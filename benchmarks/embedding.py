@@ -47,7 +47,7 @@ def row_by_row(config: Config, examples: Examples) -> tuple[float, np.ndarray]:
 
 
 def main() -> None:
-    arguments = harness.parse_arguments(__doc__, rows=192)
+    arguments = harness.make_parser(__doc__, rows=192).parse_args()
     config = harness.configure(arguments, arguments.rows)
     examples = harness.load_examples(config)
     ours, peer = [], []

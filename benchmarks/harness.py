@@ -26,14 +26,14 @@ class Measurement:
     result: Any
 
 
-def parse_arguments(description: str, rows: int) -> argparse.Namespace:
+def make_parser(description: str, rows: int) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", help="a file of instruction rows, such as Code Alpaca")
     parser.add_argument("--model", default="distilbert/distilgpt2")
     parser.add_argument("--dtype", default="float32", choices=["float32", "bfloat16"])
     parser.add_argument("--rows", type=int, default=rows, help="rows to time")
     parser.add_argument("--repeats", type=int, default=3)
-    return parser.parse_args()
+    return parser
 
 
 def configure(arguments: argparse.Namespace, rows: int) -> Config:

@@ -2,7 +2,6 @@
 
 CluSTER selects half of the rows, in four weighted clusters. Both trainers then get those rows as
 the same tokens, with the same batch, fused AdamW, clipping and dropout. Loading is not timed.
-TRL's settings are first tried on two steps' rows, and the fastest then runs on all of them.
 """
 
 import tempfile
@@ -30,12 +29,12 @@ def trl_settings(examples: Examples) -> dict[str, dict[str, Any]]:
     pack = max(int(examples.lengths.max()), round(examples.lengths.mean() * BATCH / 4))
     packing = {"packing": True, "max_length": pack, "gradient_accumulation_steps": 4}
     return {
-        "1 row a batch": _rows_a_batch(1),
-        "4 rows, grouped by length": _rows_a_batch(4, **by_length),
-        "16 rows, grouped by length": _rows_a_batch(16, **by_length),
-        "2 rows, padding-free": _rows_a_batch(2, **unpadded),
-        "4 rows, padding-free": _rows_a_batch(4, **unpadded),
-        "16 rows, padding-free": _rows_a_batch(16, **unpadded),
+        "single": _rows_a_batch(1),
+        "grouped-4": _rows_a_batch(4, **by_length),
+        "grouped-16": _rows_a_batch(16, **by_length),
+        "unpadded-2": _rows_a_batch(2, **unpadded),
+        "unpadded-4": _rows_a_batch(4, **unpadded),
+        "unpadded-16": _rows_a_batch(16, **unpadded),
         "packing": _rows_a_batch(1, **packing),
     }
 
@@ -102,7 +101,9 @@ def trl(config: Config, examples: Examples, settings: dict[str, Any]) -> tuple[f
 
 
 def main() -> None:
-    arguments = harness.parse_arguments(__doc__, rows=96)
+    parser = harness.make_parser(__doc__, rows=96)
+    parser.add_argument("--skip", nargs="+", default=[], help="TRL settings to leave out")
+    arguments = parser.parse_args()
     config = harness.configure(arguments, 2 * arguments.rows)
     config.selection.budget, config.selection.k = 0.5, 4
     config.train.global_batch, config.train.epochs = BATCH, 1
@@ -110,18 +111,16 @@ def main() -> None:
     plan = harness.measure(select, config, examples).result
     kept = examples.take(plan.selected)
 
-    settings = trl_settings(kept)
-    sample = kept.take(slice(2 * BATCH))
-    tried = {name: [harness.measure(trl, config, sample, each)] for name, each in settings.items()}
-    harness.print_table({f"TRL, {name}": runs for name, runs in tried.items()}, sample)
+    settings = {n: each for n, each in trl_settings(kept).items() if n not in arguments.skip}
+    tried = {name: [harness.measure(trl, config, kept, each)] for name, each in settings.items()}
     best = min(tried, key=lambda name: tried[name][0].seconds)
-
-    own, peer = [], []
-    for _ in range(arguments.repeats):
+    own = [harness.measure(ours, config, examples, plan)]
+    for _ in range(arguments.repeats - 1):
+        tried[best].append(harness.measure(trl, config, kept, settings[best]))
         own.append(harness.measure(ours, config, examples, plan))
-        peer.append(harness.measure(trl, config, kept, settings[best]))
-    harness.print_table({"cluster_ds": own, f"TRL, {best}": peer}, kept)
-    ratio = harness.median_seconds(peer) / harness.median_seconds(own)
+
+    harness.print_table({"cluster_ds": own, **{f"TRL, {n}": m for n, m in tried.items()}}, kept)
+    ratio = harness.median_seconds(tried[best]) / harness.median_seconds(own)
     print(f"\n{ratio:.2f} times as fast as TRL at its best, {best} (target {TARGET}).")
 
 
