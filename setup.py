@@ -20,10 +20,13 @@ setup(
     entry_points={"console_scripts": ["cluster-ds = cluster_ds.cli:main"]},
     install_requires=[
         "accelerate>=1.16,<2",
+        "chardet>=7.7,<8",
+        "datasets>=5.2,<6",
         "deepspeed>=0.20.3,<0.21",
         "hydra-core>=1.3.2,<1.4",
         "ninja>=1.11",
         "numpy>=2.0,<3",
+        "openpyxl>=3.1,<4",
         "peft>=0.22,<1",
         "pyarrow>=21",
         "scikit-learn>=1.6,<2",
@@ -36,7 +39,17 @@ setup(
     extras_require={
         "cuda12": ["cuml-cu12>=26.10"],
         "cuda13": ["cuml-cu13>=26.10"],
+        "qlora": ["bitsandbytes>=0.50"],
         "bench": ["trl>=1.20,<2"],
-        "dev": ["build", "hypothesis", "mypy", "pytest", "pytest-xdist", "ruff", "scipy"],
+        "dev": [
+            "bitsandbytes",
+            "build",
+            "hypothesis",
+            "mypy",
+            "pytest",
+            "pytest-xdist",
+            "ruff",
+            "scipy",
+        ],
     },
 )

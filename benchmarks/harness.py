@@ -17,6 +17,7 @@ from cluster_ds.console import quiet_libraries
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import load_data
 from cluster_ds.machine import tune_cpu
+from cluster_ds.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def load_examples(config: Config) -> Examples:
     with quiet_libraries(verbose=False):
         from cluster_ds.models.pretrained import load_tokenizer
 
-        return load_data(config.data, load_tokenizer(config.model)).pool
+        return load_data(config, load_tokenizer(config.model), Workers()).pool
 
 
 def device() -> torch.device:

@@ -1,6 +1,9 @@
 """The typed schema of the configuration. docs/configuration.md describes every key."""
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 
 @dataclass(kw_only=True)
@@ -16,17 +19,28 @@ class ColumnsConfig:
     input: str | None = None
     response: str | None = None
     category: str | None = None
+    system: str | None = None
+    history: str | None = None
+    messages: str | None = None
+    tools: str | None = None
+    text: str | None = None
 
 
 @dataclass(kw_only=True)
 class DataConfig:
-    path: str | None = None
-    eval_path: str | None = None
+    path: Any = None  # one or a list, which OmegaConf has no type for
+    eval_path: Any = None
+    split: str | None = None
+    eval_split: str | None = None
+    subset: str | None = None
+    revision: str | None = None
+    template: str = "auto"
     holdout: float = 0.05
     # Apart from `seed`, so that runs with different seeds share their pool and their yardstick.
     holdout_seed: int = 0
     max_rows: int | None = None
     max_length: int | None = None
+    max_skipped: float = 0.5
     encoding: str | None = None
     columns: ColumnsConfig = field(default_factory=ColumnsConfig)
 
@@ -119,3 +133,7 @@ class Config:
     output_dir: str | None = None
     cache_dir: str | None = None
     verbose: bool = False
+
+    def cache_folder(self) -> Path:
+        default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "cluster_ds")
+        return Path(self.cache_dir or default).expanduser()

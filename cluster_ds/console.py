@@ -17,7 +17,7 @@ log = logging.getLogger("cluster_ds")
 class _AboveTheBar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         label = "Warning: " if record.levelno == logging.WARNING else ""
-        tqdm.write(label + record.getMessage(), file=sys.stderr)
+        tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
 
 
 def start_log(speaks: bool) -> None:
@@ -26,7 +26,7 @@ def start_log(speaks: bool) -> None:
     log.setLevel(logging.INFO if speaks else logging.CRITICAL)
 
 
-def progress(description: str, total: int, unit: str, delay: float = 0) -> tqdm:
+def progress(description: str, total: int | None, unit: str, delay: float = 0) -> tqdm:
     return tqdm(
         desc=description,
         total=total,
@@ -71,7 +71,9 @@ def quiet_libraries(verbose: bool) -> Iterator[TextIO]:
 def _quiet_loggers() -> None:
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
+    os.environ.setdefault("DATASETS_VERBOSITY", "error")
     os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    logging.getLogger("bitsandbytes").setLevel(logging.ERROR)
     import huggingface_hub.utils
     import transformers.utils.logging
 

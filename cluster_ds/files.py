@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from cluster_ds.errors import UserError
+
 
 @contextmanager
 def staged(target: Path) -> Iterator[Path]:
@@ -19,3 +21,10 @@ def staged(target: Path) -> Iterator[Path]:
         if draft.is_dir():
             shutil.rmtree(draft)
         draft.unlink(missing_ok=True)
+
+
+def unwritable_cache(folder: Path, error: OSError) -> UserError:
+    return UserError(
+        f"The cache in {folder} cannot be written: {error.strerror or error}. "
+        "Set cache_dir to another folder."
+    )

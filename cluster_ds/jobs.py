@@ -2,12 +2,12 @@
 
 import argparse
 import copy
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from cluster_ds.config import Config
+from cluster_ds.data.paths import missing_paths
 from cluster_ds.errors import UserError
 from cluster_ds.overrides import Job, compose_jobs, to_yaml
 from cluster_ds.validation import impossible_batch
@@ -24,7 +24,8 @@ def read_jobs(
 
     def check(config: Config) -> Iterator[str]:
         if is_main:  # the only worker that reads the data
-            yield from _missing_files(config)
+            yield from missing_paths("data.path", config.data.path)
+            yield from missing_paths("data.eval_path", config.data.eval_path)
         if command == "train":
             yield from impossible_batch(config, started or config.workers or 1)
         if started and config.workers not in (None, started):
@@ -48,16 +49,5 @@ def resolve(config: Config, workers: int, dtype: str, output_dir: Path) -> Confi
         config.selection.r = 1.0
     if config.train.epochs is None and config.train.max_steps is None:
         config.train.epochs = 1
-    config.cache_dir = str(cache_folder(config))
+    config.cache_dir = str(config.cache_folder())
     return config
-
-
-def cache_folder(config: Config) -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "cluster_ds")
-    return Path(config.cache_dir or default).expanduser()
-
-
-def _missing_files(config: Config) -> Iterator[str]:
-    for key, path in ("data.path", config.data.path), ("data.eval_path", config.data.eval_path):
-        if path and not Path(path).expanduser().is_file():
-            yield f"{key}={path} is not a file. Check the path; it is read from {Path.cwd()}."

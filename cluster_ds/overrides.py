@@ -78,7 +78,9 @@ def compose_jobs(
     def build(overrides: Sequence[str]) -> Config:
         composed = compose(arguments.config_name, [search_path, *overrides])
         # The merge also catches what Hydra lets through: `+typo=1`, and files without a schema.
-        return cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, OmegaConf.to_container(composed))))
+        return cast(
+            Config, OmegaConf.to_object(OmegaConf.merge(Config, OmegaConf.to_container(composed)))
+        )
 
     jobs = []
     with initialize_config_dir(str(main_folder), version_base="1.3"):
@@ -119,7 +121,10 @@ def _alternatives(text: str, multirun: bool) -> list[str]:
     if not override.is_sweep_override():
         return [text]
     if not multirun:
-        raise UserError(f"{text} has several values. Add -m to sweep, or quote it: {quoting}")
+        as_list = f"write [{value}] to use them together, " if key.endswith("path") else ""
+        raise UserError(
+            f"{text} has several values. Add -m to sweep, {as_list}or quote it: {quoting}"
+        )
     try:
         values = [f"{key}={value}" for value in override.sweep_string_iterator()]
     except (HydraException, AssertionError):

@@ -14,7 +14,7 @@ def run(config: Config, workers: "Workers", select_only: bool) -> str:
     # Imported here, so that a mistyped key is answered before torch and DeepSpeed have loaded.
     from cluster_ds.data.loading import load_data
     from cluster_ds.evaluation.held_out import held_out_loss
-    from cluster_ds.models.loading import load_model
+    from cluster_ds.models.loading import Demands, load_model
     from cluster_ds.models.pretrained import load_tokenizer
     from cluster_ds.models.saving import save_model
     from cluster_ds.reporting.record import record_run
@@ -23,9 +23,10 @@ def run(config: Config, workers: "Workers", select_only: bool) -> str:
 
     with record_run(config, workers) as record:
         tokenizer = load_tokenizer(config.model)
-        data = workers.on_main(lambda: load_data(config.data, tokenizer))
+        data = load_data(config, tokenizer, workers)
         record.data(data)
-        model = load_model(config, workers)
+        demands = Demands(data.longest_row, data.largest_token, len(tokenizer.backend))
+        model = load_model(config, workers, demands)
 
         pool = Pool(data.pool, model, workers, record.clock)
         plan = select(config, pool)

@@ -28,6 +28,15 @@ def _is_encoding(name: str) -> bool:
     return True
 
 
+def _is_paths(value: object) -> bool:
+    paths = value if isinstance(value, list) else [value]
+    return bool(paths) and all(isinstance(path, str | int | float) and path != "" for path in paths)
+
+
+_PATHS: Rule = (
+    _is_paths,
+    "a file, folder, pattern or hub id, or a list of them such as [a.json,b.csv]",
+)
 _SHARE: Rule = (lambda value: 0 < value <= 1), "a share above 0 and at most 1"
 _BELOW_ONE: Rule = (lambda value: 0 <= value < 1), "a number from 0 to below 1"
 _POSITIVE: Rule = (lambda value: 0 < value < math.inf), "a number above 0"
@@ -37,8 +46,10 @@ _NOT_EMPTY: Rule = bool, "a value that is not empty"
 _RULES: dict[str, Rule] = {
     "model.name": _NOT_EMPTY,
     "model.dtype": _one_of("auto", "float32", "bfloat16", "float16"),
-    "data.path": _NOT_EMPTY,
-    "data.eval_path": _NOT_EMPTY,
+    "data.path": _PATHS,
+    "data.eval_path": _PATHS,
+    "data.template": _NOT_EMPTY,
+    "data.max_skipped": (lambda value: 0 <= value <= 1, "a share from 0 to 1"),
     "data.holdout": _BELOW_ONE,
     "data.holdout_seed": _SEED,
     "data.max_rows": _at_least(1),
@@ -70,7 +81,7 @@ _RULES: dict[str, Rule] = {
     ),
     "zero.stage": _one_of(0, 1, 2, 3),
     "zero.offload": _one_of("none", "cpu"),
-    "peft.method": _one_of("none", "lora"),
+    "peft.method": _one_of("none", "lora", "dora", "qlora"),
     "peft.r": _at_least(1),
     "peft.alpha": _POSITIVE,
     "peft.dropout": _BELOW_ONE,
@@ -105,6 +116,11 @@ def impossible_values(config: Config) -> Iterator[str]:
         yield (
             f"optimizer.weight_decay={config.optimizer.weight_decay} cannot be used with "
             "optimizer=sgd, which is plain. Set it to 0, or choose optimizer=adamw."
+        )
+    if config.peft.method == "qlora" and zero.stage == 3:
+        yield (
+            "peft=qlora cannot be used with zero.stage=3, which cannot shard 4-bit weights. "
+            "Set zero.stage=2, or peft=lora."
         )
     if zero.offload == "cpu" and zero.stage == 0:
         yield (

@@ -4,7 +4,7 @@ import math
 
 import torch
 from peft import LoraConfig, PeftModel, get_peft_model
-from transformers import Adafactor, AutoModelForCausalLM, AutoTokenizer
+from transformers import Adafactor, AutoModelForCausalLM, AutoTokenizer, BitsAndBytesConfig
 
 
 def tokens(tokenizer, row):
@@ -42,10 +42,18 @@ def load(folder):
     return AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
 
 
+def load_base(config):
+    if config.peft.method != "qlora":
+        return load(config.model.name)
+    four_bits = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4")
+    model = AutoModelForCausalLM.from_pretrained(config.model.name, quantization_config=four_bits)
+    return model.train()  # or bitsandbytes may repack it for inference
+
+
 def load_tuned(run):
     """The saved result, through plain transformers or peft."""
-    if run.config.peft.method == "lora":
-        base = load(run.config.model.name)
+    if run.config.peft.method != "none":
+        base = load_base(run.config)
         return PeftModel.from_pretrained(base, run.folder / "model", is_trainable=True)
     return load(run.folder / "model")
 
@@ -69,11 +77,12 @@ class Replay:
 
     def __init__(self, run, rows):
         config = run.config
-        tokenizer, model = AutoTokenizer.from_pretrained(config.model.name), load(config.model.name)
-        if config.peft.method == "lora":
+        tokenizer, model = AutoTokenizer.from_pretrained(config.model.name), load_base(config)
+        if config.peft.method != "none":
             torch.manual_seed(config.seed)
             targets = list(config.peft.target_modules or []) or "all-linear"
             lora = LoraConfig(r=config.peft.r, lora_alpha=config.peft.alpha, target_modules=targets)
+            lora.use_dora = config.peft.method == "dora"
             model = get_peft_model(model, lora)
         parameters = [p for p in model.parameters() if p.requires_grad]
         optimizer = self._optimizer(parameters, config.optimizer)

@@ -174,6 +174,7 @@ def test_inspect_marks_the_trained_tokens_and_keeps_escapes_off_the_terminal(no_
 
     assert "Clear \\x1b[2J\n\n### Response:\n⟦Done.</s>⟧" in stdout
     assert "skipped 1 empty" in stdout
+    assert "Alpaca (prompt=instruction, response=output)" in stdout
 
 
 @pytest.mark.parametrize("argv", [["--help"], ["train", "--help"], ["select", "typo=1"]])

@@ -81,6 +81,8 @@ def test_an_impossible_value_is_refused_by_name(override):
         (["optimizer=adafactor", "zero.stage=3"], "another optimiser"),
         (["selection.r=1", "selection.budget=0.3"], "Leave one out"),
         (["selection.r=1,0.5"], "Add -m"),
+        (["data.path=a.json,b.json"], r"write \[a.json,b.json\]"),
+        (["peft=qlora", "zero.stage=3"], "zero.stage=2"),
         (["-m", "selection.r=interval(0,1)"], "Write them out"),
         (["-m", "workers=1,2"], "one sweep per value"),
         (["hydra.run.dir=x"], "Set output_dir"),

@@ -72,7 +72,29 @@ ARCHITECTURES = {
     "phi": {"intermediate_size": 48},
     "gpt2": {"resid_pdrop": 0.0, "embd_pdrop": 0.0, "attn_pdrop": 0.0},
     "gpt_neox": {"intermediate_size": 48},
+    "phi3": {**_GROUPED, "sliding_window": 5},
+    "gemma2": {
+        **_GROUPED,
+        **_SLIDING,
+        "attn_logit_softcapping": 0.1,
+        "final_logit_softcapping": 2.0,
+    },
+    "gemma3_text": {**_GROUPED, **_SLIDING, "final_logit_softcapping": 2.0},
+    "granite": {**_GROUPED, "logits_scaling": 4.0, "attention_multiplier": 0.5},
+    "cohere": {**_GROUPED, "logit_scale": 0.3},
+    "mixtral": {**_GROUPED, "num_local_experts": 6, "num_experts_per_tok": 2},
+    "qwen3_moe": {
+        **_GROUPED,
+        "num_experts": 6,
+        "num_experts_per_tok": 2,
+        "moe_intermediate_size": 16,
+    },
+    # Not among the tested architectures, so these are checked at start-up.
+    "olmo2": _GROUPED,
+    "starcoder2": {**_GROUPED, "sliding_window": 100},
     "bloom": {},
+    "mamba": {"state_size": 4},
+    "roberta": {"intermediate_size": 48, "pad_token_id": 1},
 }
 
 

@@ -1,102 +1,138 @@
-"""Reads, tokenises and splits a job's data, counting what is left out."""
+"""A job's data: the pool to select from, and the rows held out."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from cluster_ds.config import DataConfig
-from cluster_ds.console import log, printable, progress
-from cluster_ds.data.examples import Example, Examples
-from cluster_ds.data.shapes import recognise
-from cluster_ds.data.sources import BUILT_IN, read_records
+from cluster_ds.config import Config
+from cluster_ds.console import log
+from cluster_ds.data.examples import Examples
+from cluster_ds.data.preparation import Input, Preparation
+from cluster_ds.data.shapes import require_named_columns
+from cluster_ds.data.store import Report, Tokenised
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
+from cluster_ds.workers import Workers
 
-_DEFAULT_MAX_LENGTH = 2048
-_TOKENISE_AT_ONCE = 1000
-
-
-@dataclass
-class Counts:
-    read: int = 0
-    usable: int = 0
-    skipped_empty: int = 0
-    skipped_no_response: int = 0
-    truncated: int = 0
-
-    def __str__(self) -> str:
-        return (
-            f"{self.read:,} rows read, {self.usable:,} usable ({self.truncated:,} truncated); "
-            f"skipped {self.skipped_empty:,} empty and {self.skipped_no_response:,} with no "
-            "response token left after truncation"
-        )
-
-
-@dataclass(frozen=True)
-class Source:
-    name: str
-    shape: str
-    examples: Examples
-    counts: Counts = field(default_factory=Counts)
+_SOURCES_LISTED = 10
 
 
 @dataclass(frozen=True)
 class Data:
+    usable: Examples  # all of data.path's
     pool: Examples  # what selection chooses from
+    origins: pa.Table  # for each row of the pool: source, source_row, category
     held_out: Examples
-    counts: Counts
+    held_out_in_pool: int
+    report: Report
+    eval_report: Report | None
+
+    @property
+    def largest_token(self) -> int:
+        return max(report.largest_token for report in (self.report, self.eval_report) if report)
+
+    @property
+    def longest_row(self) -> int:
+        return int(max(part.lengths.max(initial=0) for part in (self.pool, self.held_out)))
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            **asdict(self.report.counts),
+            "held_out": len(self.held_out),
+            "held_out_in_training": self.held_out_in_pool,
+            "template": self.report.template,
+            "sources": self.report.sources,
+            "eval": self.eval_report and asdict(self.eval_report.counts),
+        }
 
 
-def load_data(config: DataConfig, tokenizer: Tokenizer) -> Data:
-    source = load_source(config.path, config.max_rows, config, tokenizer)
-    if config.eval_path:
-        pool = source.examples
-        held_out = load_source(config.eval_path, None, config, tokenizer).examples
-    else:
-        pool, held_out = _set_aside(source.examples, config.holdout, config.holdout_seed)
-    log.info(f"{len(pool):,} rows to select from, and {len(held_out):,} held out.")
-    return Data(pool, held_out, source.counts)
+def load_data(config: Config, tokenizer: Tokenizer, workers: Workers) -> Data:
+    data = read_data(config, tokenizer, workers)
+    for line in describe(data):
+        log.info(line)
+    if loss := too_many_lost(data, config.data.max_skipped):
+        raise UserError(loss)
+    return data
 
 
-def load_source(
-    path: str | None, max_rows: int | None, config: DataConfig, tokenizer: Tokenizer
-) -> Source:
-    name = path or BUILT_IN
-    max_length = _max_length(config.max_length, tokenizer.context)
-    records = list(read_records(path, max_rows, config.encoding))
-    if not records:
-        raise UserError(f"{name} has no rows. Check that it is the right file.")
-    shape = recognise(records, config.columns, name)
-    rows = [(n, row) for n, row in enumerate(map(shape.read, records)) if not row.is_empty]
-    counts = Counts(read=len(records), skipped_empty=len(records) - len(rows))
+def read_data(config: Config, tokenizer: Tokenizer, workers: Workers) -> Data:
+    """The first worker tokenises, once, while the others wait."""
+    settings = config.data
 
-    examples = []
-    with progress("Tokenising", len(rows), "rows", delay=2) as bar:
-        for start in range(0, len(rows), _TOKENISE_AT_ONCE):
-            numbers, batch = zip(*rows[start : start + _TOKENISE_AT_ONCE], strict=True)
-            for number, (input_ids, trained) in zip(numbers, tokenizer.encode(batch), strict=True):
-                if trained[:max_length].any():
-                    examples.append(Example(number, input_ids[:max_length], trained[:max_length]))
-                    counts.truncated += len(input_ids) > max_length
-                else:
-                    counts.skipped_no_response += 1
-            bar.update(len(batch))
-    counts.usable = len(examples)
-    if not examples:
-        fix = "Raise data.max_length" if rows else "Check data.columns.*"
-        raise UserError(f"{name} has nothing to train on: {counts}. {fix}.")
-    log.info(printable(f"{name}: {counts}."))
-    return Source(name, str(shape), Examples.of(examples), counts)
+    def prepare() -> list[Path]:
+        preparation = Preparation(config, tokenizer)
+        parts = (False, True) if settings.eval_path else (False,)
+        return [preparation.prepare(Input(settings, held_out)).resolve() for held_out in parts]
+
+    folders = workers.on_main(prepare)
+    opened = list(map(Tokenised.open, folders))
+    if workers.sum(not all(opened)):  # a node that does not share the cache is sent a copy
+        copies = workers.on_main(lambda: opened)
+        opened = opened if all(opened) else copies
+    main, *evaluation = filter(None, opened)
+    for part in (main, *evaluation):
+        for notice in part.report.notices:
+            log.warning(notice)
+    require_named_columns(settings.columns, main.report.columns)
+
+    held = _set_aside(
+        len(main.examples), 0 if evaluation else settings.holdout, settings.holdout_seed
+    )
+    held_out = evaluation[0].examples if evaluation else main.examples.take(held)
+    digests = evaluation[0].digests if evaluation else main.digests[held]
+    return Data(
+        usable=main.examples,
+        pool=main.examples.take(~held),
+        origins=main.index.select(["source", "source_row", "category"]).filter(pa.array(~held)),
+        held_out=held_out,
+        held_out_in_pool=int(np.isin(digests, main.digests[~held]).sum()),
+        report=main.report,
+        eval_report=evaluation[0].report if evaluation else None,
+    )
 
 
-def _max_length(asked: int | None, context: int | None) -> int:
-    if asked and context and asked > context:
-        log.warning(f"data.max_length={asked} is above the model's context; using {context}.")
-    return min(length for length in (asked or _DEFAULT_MAX_LENGTH, context) if length)
+def describe(data: Data) -> list[str]:
+    lines = []
+    for label, report in ("Data", data.report), ("Held-out data", data.eval_report):
+        if report:
+            lines.append(f"{label}: {report.counts}. Template: {report.template}.")
+            lines += [
+                f"  {source['name']}: {source['usable']:,} rows, {'; '.join(source['shapes'])}"
+                for source in report.sources[:_SOURCES_LISTED]
+            ]
+            if (more := len(report.sources) - _SOURCES_LISTED) > 0:
+                lines.append(f"  and {more:,} more files")
+    overlap = f"{data.held_out_in_pool:,} of which also occur in training"
+    if data.held_out_in_pool:
+        overlap += ", so held-out loss will look better than it is"
+    return [
+        *lines,
+        f"{len(data.pool):,} rows to select from; {len(data.held_out):,} held out, {overlap}.",
+    ]
 
 
-def _set_aside(examples: Examples, share: float, seed: int) -> tuple[Examples, Examples]:
-    count = min(max(1, round(share * len(examples))), len(examples) - 1) if share else 0
-    held = np.zeros(len(examples), dtype=bool)
-    held[np.random.default_rng(seed).permutation(len(examples))[:count]] = True
-    return examples.take(~held), examples.take(held)
+def too_many_lost(data: Data, max_skipped: float) -> str | None:
+    for key, report in ("data.path", data.report), ("data.eval_path", data.eval_report):
+        if report is None:
+            continue
+        counts = report.counts
+        if counts.usable and counts.read - counts.usable <= max_skipped * counts.read:
+            continue
+        _, fix = max(
+            (counts.skipped_empty, "Check data.columns.*"),
+            (counts.skipped_no_response, "Raise data.max_length"),
+            (counts.skipped_by_template, "Set data.template=plain"),
+        )
+        anyway = ", or go on with data.max_skipped=1" if counts.usable else ""
+        return f"Too many rows of {key} would be lost: {counts}. {fix}{anyway}."
+    return None
+
+
+def _set_aside(n_rows: int, share: float, seed: int) -> np.ndarray:
+    count = min(max(1, round(share * n_rows)), max(0, n_rows - 1)) if share else 0
+    held = np.zeros(n_rows, dtype=bool)
+    held[np.random.default_rng(seed).permutation(n_rows)[:count]] = True
+    return held

@@ -1,78 +1,257 @@
 """What a row's columns mean."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+import shlex
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from cluster_ds.config import ColumnsConfig
-from cluster_ds.data.sources import Record, to_json
+from cluster_ds.data.conversation import Conversation, as_structure, as_text
+from cluster_ds.data.record import Record, is_missing, to_json
 from cluster_ds.errors import UserError
 
-_USUAL_NAMES = {"prompt": "instruction", "input": "input", "response": "output"}
-_LONE_SURROGATE = re.compile("[\ud800-\udfff]")
-
-
-@dataclass(frozen=True)
-class Instruction:
-    prompt: str
-    input: str
-    response: str
-
-    @property
-    def is_empty(self) -> bool:
-        return not (self.prompt or self.input) or not self.response
+_CONVERSATIONS = ("messages", "conversations", "conversation")
+_PAIRS = {
+    "instruction": "output",
+    "prompt": "completion",
+    "problem": "solution",
+    "question": "answer",
+    "query": "response",
+}
+_OPTIONAL = {
+    "input": ("input", "context"),
+    "system": ("system", "system_prompt"),
+    "history": ("history",),
+    "tools": ("tools", "functions"),
+    "category": ("category",),
+}
+_MEDIA = ("image", "images", "audio", "audios", "video", "videos")
+_NO_INPUT = ("<noinput>", "<no input>")
 
 
 @dataclass(frozen=True)
 class Shape:
     """The column that plays each part, by its folded name."""
 
-    columns: dict[str, str]
-
-    def read(self, record: Record) -> Instruction:
-        values = {_fold(name): value for name, value in record.columns.items()}
-        return Instruction(
-            *(_text(values.get(self.columns.get(part, "\0")), record) for part in _USUAL_NAMES)
-        )
+    required: dict[str, str]
+    optional: dict[str, str]
 
     def __str__(self) -> str:
-        return ", ".join(f"{part}={column}" for part, column in self.columns.items())
+        columns = {**self.required, **self.optional}
+        if "response" in columns:
+            name = f"{columns['prompt']}/{columns['response']}"
+            name = "Alpaca" if name == "instruction/output" else name
+        elif "messages" in columns:
+            name = "OpenAI messages" if columns["messages"] == "messages" else "ShareGPT"
+        else:
+            name = "plain text"
+        return f"{name} ({', '.join(f'{part}={column}' for part, column in columns.items())})"
 
 
-def recognise(records: Sequence[Record], named: ColumnsConfig, source: str) -> Shape:
-    found = list(dict.fromkeys(name for record in records for name in record.columns))
-    folded = set(map(_fold, found))
-    columns, missing = {}, []
-    for part, usual in {**_USUAL_NAMES, "category": "category"}.items():
-        name = getattr(named, part) or usual
-        if _fold(name) in folded:
-            columns[part] = _fold(name)
-        elif getattr(named, part) or part in ("prompt", "response"):
-            missing.append((part, name))
-    if missing:
-        raise UserError(
-            f"{source} has no column called {' or '.join(name for _, name in missing)}. "
-            f"Its columns are: {', '.join(found[:30]) or 'none'}. Name the right ones with "
-            + " ".join(f"data.columns.{part}=NAME" for part, _ in missing)
+@dataclass(frozen=True)
+class Row:
+    content: Conversation | str | None  # None if there is nothing to train on
+    shape: Shape | None = None
+    category: str = ""
+
+
+class ShapeReader:
+    """Reads one source's rows. They may differ in shape, as when files have been joined."""
+
+    def __init__(self, named: ColumnsConfig) -> None:
+        self._named = {part: _fold(name) for part, name in asdict(named).items() if name}
+        self._seen: dict[str, str] = {}  # every column so far: its folded name, and as typed
+        self._shapes: list[Shape] = []
+
+    def recognises(self, columns: Iterable[str]) -> bool:
+        folded = set(map(_fold, columns))
+        return bool(self._possible(folded) or _preference_columns(folded))
+
+    def survey(self, records: list[Record], source: str) -> None:
+        """Learns the columns from the first rows, any one of which may lack some."""
+        for record in records:
+            self._note(record)
+        if not self._shapes:
+            raise self._unknown(source, list(self._seen.values()))
+
+    def read(self, record: Record) -> Row:
+        values = self._note(record)
+        filled = {name for name, value in values.items() if _is_filled(value)}
+        self._refuse_other_kinds(values, filled, record.place)
+        touched = [shape for shape in self._shapes if filled & set(shape.required.values())]
+        # Alpaca's `text` is the whole row again, and no stand-in for a missing answer.
+        touched = [shape for shape in touched if "text" not in shape.required] or touched
+        if not touched:
+            if len(filled) > 1 and not any(
+                set(s.required.values()) & set(values) for s in self._shapes
+            ):
+                raise self._unknown(record.place, list(record.columns))
+            return Row(None)
+        # In a table of joined sources, a row has the other shapes' columns too, but empty.
+        shape = next((s for s in touched if set(s.required.values()) <= filled), touched[0])
+        if "input" in shape.required.values() and touched[0].optional.get("input") == "input":
+            shape = touched[0]  # an Alpaca row with an input and no instruction
+
+        parts = {part: values.get(name) for part, name in (shape.required | shape.optional).items()}
+        category = parts.get("category")
+        label = to_json(category) if isinstance(category, list | dict) else category
+        return Row(_content(parts, record.place), shape, as_text(label, record.place))
+
+    def _note(self, record: Record) -> dict[str, Any]:
+        values = {_fold(name): value for name, value in record.columns.items()}
+        if not values.keys() <= self._seen.keys():
+            self._seen.update({_fold(name): name for name in record.columns})
+            self._shapes = self._possible(set(self._seen))
+        return values
+
+    def _possible(self, columns: set[str]) -> list[Shape]:
+        """The shapes that these columns allow, likeliest first."""
+        named = self._named
+        usual: list[dict[str, str]] = [
+            *({"messages": name} for name in _CONVERSATIONS),
+            *({"prompt": prompt, "response": response} for prompt, response in _PAIRS.items()),
+            *(
+                {"prompt": prompt, "response": response}
+                for prompt in (*_PAIRS, "input")
+                for response in _PAIRS.values()
+                # A problem without its solution is empty, even if it has a bare answer.
+                if _PAIRS.get(prompt) not in columns or response == "response"
+            ),
+            {"text": "text"},
+        ]
+        asked = [
+            {part: named.get(part, name) for part, name in required.items()}
+            for required in usual
+            if named.keys() & required.keys()
+        ]
+        # Named columns win where they exist; another source in the mix may not have them.
+        allowed = [required for required in asked if set(required.values()) <= columns]
+        allowed = allowed or [required for required in usual if set(required.values()) <= columns]
+        shapes = []
+        for required in allowed:
+            optional = {}
+            for part, names in _OPTIONAL.items():
+                free = columns - set(required.values())
+                applies = part == "category" or "prompt" in required
+                applies |= "messages" in required and part in ("system", "tools")
+                if applies and (
+                    name := next((n for n in (named.get(part), *names) if n in free), None)
+                ):
+                    optional[part] = name
+            shape = Shape(required, optional)
+            if len(set(required.values())) == len(required) and shape not in shapes:
+                shapes.append(shape)
+        return shapes
+
+    def columns(self) -> list[str]:
+        return list(self._seen.values())
+
+    def _refuse_other_kinds(self, values: dict[str, Any], filled: set[str], place: str) -> None:
+        if media := [name for name in _MEDIA if name in filled]:
+            raise UserError(
+                f"{place}: the column {', '.join(media)} holds images, audio or video, and only "
+                "text can be trained on. Remove those rows, or the column."
+            )
+        if not any(self._named.get(part) in values for part in ("response", "messages", "text")):
+            columns = _preference_columns(set(values))
+            verdict = str(values.get("label")).casefold() in ("true", "false")
+            if columns or (verdict and "completion" in values):
+                raise _preference_data(place, columns or ["completion", "label"])
+
+    def _unknown(self, place: str, columns: list[str]) -> UserError:
+        if preference := _preference_columns(set(map(_fold, columns))):
+            return _preference_data(place, preference)
+        prompt, response = (
+            _typed(part, next((c for c in columns if _fold(c) in names), fallback))
+            for part, names, fallback in (
+                ("prompt", _PAIRS.keys(), columns[0] if len(columns) == 2 else "NAME"),
+                ("response", _PAIRS.values(), columns[1] if len(columns) == 2 else "NAME"),
+            )
         )
-    if named.input is None and columns.get("input") in (columns["prompt"], columns["response"]):
-        del columns["input"]  # the user gave that column another part
-    return Shape(columns)
+        return UserError(
+            f"{place}: these columns are not recognised: {', '.join(columns)[:500] or 'none'}. "
+            f"Name them, as in {prompt} {response}; or set data.columns.messages or "
+            "data.columns.text."
+        )
+
+
+def require_named_columns(named: ColumnsConfig, found: list[str]) -> None:
+    """A name that no source has is a mistake, even if the rows could be read without it."""
+    for part, name in asdict(named).items():
+        if name and _fold(name) not in map(_fold, found):
+            raise UserError(
+                f"data.columns.{part}={name}, but there is no such column. "
+                f"Choose from: {', '.join(dict.fromkeys(found))[:500]}."
+            )
+
+
+def _content(parts: dict[str, Any], place: str) -> Conversation | str | None:
+    if "text" in parts:
+        return as_text(parts["text"], place) or None
+    row = Conversation()
+    for pair in as_structure(parts.get("history"), place) or []:
+        if isinstance(pair, list) and len(pair) == 2:
+            row.add("user", as_text(pair[0], place))
+            row.add("assistant", as_text(pair[1], place))
+        else:
+            row.add_turns([pair], place)
+    if "messages" in parts:
+        row.add_turns(parts["messages"], place)
+    else:
+        answered = len(row.trained)
+        prompt, response = parts["prompt"], parts["response"]
+        if _is_turns(prompt):
+            row.add_turns(prompt, place, train=False)
+        else:
+            row.add("user", as_text(prompt, place))
+        given = parts.get("input")
+        given = "\n".join(as_text(x, place) for x in given) if isinstance(given, list) else given
+        text = as_text(given, place)
+        row.input = "" if text.strip().casefold() in _NO_INPUT else text
+        if _is_turns(response):
+            row.add_turns(response, place)
+        else:
+            row.add("assistant", as_text(response, place))
+        if len(row.trained) == answered:
+            return None
+    system = as_text(parts.get("system"), place)
+    if system and row.messages and row.messages[0]["role"] != "system":
+        row.messages.insert(0, {"role": "system", "content": system})
+        row.trained = [index + 1 for index in row.trained]
+    row.set_tools(parts.get("tools"), place)
+    return None if row.is_empty else row
+
+
+def _is_turns(value: object) -> bool:
+    first = value[0] if isinstance(value, list) and value else value
+    return isinstance(first, dict) and bool({"role", "from"} & first.keys())
+
+
+def _is_filled(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(value.strip()) and not is_missing(value)
+    return not is_missing(value) and value != []
+
+
+def _preference_columns(columns: set[str]) -> list[str]:
+    chosen, rejected = (
+        [c for c in sorted(columns) if word in c] for word in ("chosen", "rejected")
+    )
+    return chosen + rejected if chosen and rejected else sorted(columns & {"kto_tag"})
+
+
+def _preference_data(place: str, columns: list[str]) -> UserError:
+    return UserError(
+        f"{place}: the columns {', '.join(columns)} show that this is preference data, which needs "
+        "a method such as DPO. To fine-tune on one column all the same, name it with "
+        "data.columns.response, or data.columns.messages if it holds whole conversations."
+    )
+
+
+def _typed(part: str, name: str) -> str:
+    plain = name.isascii() and name.isidentifier()
+    return shlex.quote(f"data.columns.{part}={name if plain else to_json(name)}")
 
 
 def _fold(name: str) -> str:
-    return name.strip().casefold()
-
-
-def _text(value: object, record: Record) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, list | dict):
-        raise UserError(
-            f"{record.place}: a prompt, input or response must be text, but this row has "
-            f"{to_json(value)[:60]}. Correct the row, or name other columns with data.columns.*."
-        )
-    text = str(value) if isinstance(value, str) else to_json(value)
-    # Half an emoji, left by a cut in UTF-16, cannot be tokenised.
-    text = _LONE_SURROGATE.sub("\ufffd", text).replace("\r\n", "\n")
-    return text if text.strip() else ""
+    return name.strip("\ufeff\u200b").strip().casefold()

@@ -7,11 +7,17 @@ import torch
 
 from cluster_ds.models import shortcuts
 from cluster_ds.models.attention import PACKED_ATTENTION
-from cluster_ds.models.head import WeightedLoss, target_log_probs
+from cluster_ds.models.head import LogitMap, WeightedLoss, target_log_probs
 from cluster_ds.models.packing import PackedBatch
 
-# The tests show that these give a packed row the loss that it has alone.
-FAST_ARCHITECTURES = frozenset({"gpt2", "gpt_neox", "llama", "mistral", "phi", "qwen2", "qwen3"})
+# The tests show that these give a packed row the loss that it has alone. Any other architecture
+# is checked as the job starts; see probe.py.
+TESTED_ARCHITECTURES = frozenset(
+    """
+    cohere gemma2 gemma3_text gpt2 gpt_neox granite llama mistral mixtral phi phi3 qwen2 qwen3
+    qwen3_moe
+    """.split()  # noqa: SIM905
+)
 
 
 class Scores(NamedTuple):
@@ -25,12 +31,15 @@ class PackedModel(torch.nn.Module):
     Where it is not `fast`, a batch must hold one row, which goes through the model's own forward.
     """
 
-    def __init__(self, causal_lm: Any) -> None:
+    def __init__(self, causal_lm: Any, may_pack: bool = True) -> None:
         super().__init__()
         self.causal_lm = causal_lm  # LoRA puts its wrapper here
-        self._packs = causal_lm.config.model_type in FAST_ARCHITECTURES
-        if self._packs:
-            causal_lm.set_attn_implementation(PACKED_ATTENTION)
+        self.grew_vocabulary = False
+        self.logit_map = LogitMap.of(causal_lm.config.get_text_config())
+        self._own_attention = causal_lm.config._attn_implementation
+        self._packs, self._last_mlp = False, None
+        if may_pack and causal_lm.config.model_type in TESTED_ARCHITECTURES:
+            self.pack_rows(True)
             shortcuts.swap_slow_modules(causal_lm)
             shortcuts.sparsen_tied_embedding(causal_lm)
             self._last_mlp = shortcuts.LastMlpSkipsPrompts(causal_lm)
@@ -45,12 +54,16 @@ class PackedModel(torch.nn.Module):
     def fast(self) -> bool:
         return self._packs and type(self.transformer.get_output_embeddings()) is torch.nn.Linear
 
+    def pack_rows(self, packs: bool) -> None:
+        self.transformer.set_attn_implementation(PACKED_ATTENTION if packs else self._own_attention)
+        self._packs = packs
+
     def token_budget(self, asked: int) -> int:
         return asked if self.fast else 1
 
     def forward(self, batch: PackedBatch, row_weight: float | None = None) -> Scores | torch.Tensor:
         """The batch's `Scores`; or, to train on, `row_weight` times the sum of its rows' losses."""
-        if self._packs:
+        if self._last_mlp:
             self._last_mlp.positions = batch.predictors
         if not self.fast:
             scores = self._own_forward(batch)
@@ -77,7 +90,7 @@ class PackedModel(torch.nn.Module):
         would hang workers whose counts differ (huggingface/trl#6696).
         """
         head = self.transformer.get_output_embeddings()
-        head.forward = lambda states: function(states, head.weight, head.bias, *rest)
+        head.forward = lambda h: function(h, head.weight, head.bias, self.logit_map, *rest)
         try:
             return head(hidden)
         finally:

@@ -1,6 +1,7 @@
 """The output head and the loss, a slice of the logits at a time."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,10 +12,36 @@ _SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
 _TRAINING_SLICE = {"cpu": 2**25, "cuda": 2**26}
 
 
+@dataclass(frozen=True)
+class LogitMap:
+    """What a model does to its head's output: scale it, then squash it to within ±softcap."""
+
+    scale: float = 1.0
+    softcap: float | None = None
+
+    @classmethod
+    def of(cls, config: Any) -> "LogitMap":
+        scale = getattr(config, "logit_scale", None) or 1.0  # Cohere
+        divisor = getattr(config, "logits_scaling", None) or 1.0  # Granite
+        return cls(scale / divisor, getattr(config, "final_logit_softcapping", None))  # Gemma
+
+    def apply_(self, logits: torch.Tensor) -> torch.Tensor:
+        if self.softcap:
+            return logits.mul_(self.scale / self.softcap).tanh_().mul_(self.softcap)
+        return logits if self.scale == 1 else logits.mul_(self.scale)
+
+    def slope(self, mapped: torch.Tensor) -> torch.Tensor | float | None:
+        """The derivative, from the result. None stands for 1."""
+        if self.softcap:
+            return mapped.square().mul_(-self.scale / self.softcap**2).add_(self.scale)
+        return None if self.scale == 1 else self.scale
+
+
 def target_log_probs(
     hidden: torch.Tensor,  # [tokens, width]
     weight: torch.Tensor,  # [vocabulary, width]
     bias: torch.Tensor | None,
+    logit_map: LogitMap,
     targets: torch.Tensor,  # [tokens]
 ) -> torch.Tensor:
     """The log-probability of each target, walking the vocabulary. It has no gradient."""
@@ -24,6 +51,7 @@ def target_log_probs(
     for start in range(0, len(weight), columns):
         span = slice(start, start + columns)
         logits = F.linear(hidden, weight[span], None if bias is None else bias[span]).float()
+        logit_map.apply_(logits)
         column = (targets - start).clamp(0, logits.size(1) - 1)
         picked = torch.where(targets >= start, logits.gather(1, column[:, None])[:, 0], picked)
         peak = logits.amax(1)
@@ -40,6 +68,7 @@ class WeightedLoss(torch.autograd.Function):
         hidden: torch.Tensor,
         weight: torch.Tensor,
         bias: torch.Tensor | None,
+        logit_map: LogitMap,
         targets: torch.Tensor,
         token_weights: torch.Tensor,
     ) -> torch.Tensor:
@@ -47,7 +76,7 @@ class WeightedLoss(torch.autograd.Function):
         # keep the gradient in its range; a power of two leaves other precisions untouched.
         boost = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
         boosted = (token_weights * boost)[:, None]
-        _, wants_weight, wants_bias, _, _ = ctx.needs_input_grad
+        _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
         grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
         loss = token_weights.new_zeros(())
 
@@ -56,12 +85,16 @@ class WeightedLoss(torch.autograd.Function):
         for start in range(0, len(hidden), tokens):
             span = slice(start, start + tokens)
             target = targets[span, None]
-            logits = F.linear(hidden[span], weight, bias).float()
+            logits = logit_map.apply_(F.linear(hidden[span], weight, bias).float())
+            slope = logit_map.slope(logits)
             log_probs = torch.log_softmax(logits, 1, out=logits)
             picked = log_probs.gather(1, target)
             loss -= picked[:, 0] @ token_weights[span]
 
-            grad_logits = log_probs.exp_().scatter_(1, target, picked.expm1()).to(hidden.dtype)
+            grad_logits = log_probs.exp_().scatter_(1, target, picked.expm1())
+            if slope is not None:
+                grad_logits.mul_(slope)
+            grad_logits = grad_logits.to(hidden.dtype)
             torch.mm(grad_logits, weight, out=grad_hidden[span])
             if wants_weight:
                 weighted = (hidden[span] * boosted[span]).to(hidden.dtype)
@@ -83,4 +116,4 @@ class WeightedLoss(torch.autograd.Function):
         for grad in (grad_weight, grad_bias):
             if grad is not None:
                 grad.mul_(grad_loss / boost)
-        return grad_hidden, grad_weight, grad_bias, None, None
+        return grad_hidden, grad_weight, grad_bias, None, None, None

@@ -1,8 +1,11 @@
 """Loads a model's weights onto the workers."""
 
+import importlib.util
+from dataclasses import dataclass
+from typing import Any
+
 import torch
-from transformers import AutoModelForCausalLM
-from transformers.integrations.deepspeed import HfDeepSpeedConfig, unset_hf_deepspeed_config
+from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
@@ -10,8 +13,18 @@ from cluster_ds.errors import UserError
 from cluster_ds.models.attention import uses_flash_attention
 from cluster_ds.models.forward import PackedModel
 from cluster_ds.models.pretrained import explained, location
-from cluster_ds.models.sharding import allow_slow_float16, deepspeed_config
+from cluster_ds.models.probe import length_dependent_positions, try_packing
+from cluster_ds.models.sharding import allow_slow_float16, announced, shape_of
 from cluster_ds.workers import Workers
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What the data asks of the model."""
+
+    longest_row: int = 0
+    largest_token: int = 0
+    vocabulary: int = 0  # the tokenizer's
 
 
 def choose_dtype(asked: str, device: torch.device) -> str:
@@ -22,38 +35,97 @@ def choose_dtype(asked: str, device: torch.device) -> str:
     return "bfloat16" if torch.cuda.is_bf16_supported(including_emulation=False) else "float16"
 
 
-def load_model(config: Config, workers: Workers) -> PackedModel:
+def load_model(config: Config, workers: Workers, demands: Demands | None = None) -> PackedModel:
     """Under ZeRO-3 the weights are sharded as they load, so no device holds them all."""
+    demands = demands or Demands()
     dtype = getattr(torch, config.model.dtype)
     if dtype == torch.float16:
         allow_slow_float16()
-    sharding = HfDeepSpeedConfig(deepspeed_config(config)) if config.zero.stage == 3 else None
-    try:
-        with explained(config.model):
-            causal_lm, report = AutoModelForCausalLM.from_pretrained(
-                location(config.model),
-                dtype=dtype,
-                trust_remote_code=config.model.trust_remote_code,
-                output_loading_info=True,
-            )
-    finally:
-        unset_hf_deepspeed_config()
-    if missing := sorted(report["missing_keys"]):
-        raise UserError(
-            f"model.name={config.model.name} lacks {len(missing)} of a causal language model's "
-            f"weights, such as {missing[0]}. Choose a checkpoint that has them all."
-        )
-    model = PackedModel(causal_lm if sharding else causal_lm.to(workers.device))
+    with announced(config):
+        causal_lm = _from_pretrained(config, dtype, workers.device)
+        grew = _fit_vocabulary(causal_lm, demands)
+    if config.zero.stage < 3:
+        causal_lm.to(workers.device)
+    _require_same_path_on_all_workers(causal_lm, config)
+
+    slow = length_dependent_positions(causal_lm.config, demands.longest_row)
+    model = PackedModel(causal_lm, may_pack=not slow)
+    model.grew_vocabulary = grew
+    if not (slow or model.fast):
+        slow = try_packing(model, config, workers, demands.longest_row)
 
     attention = "FlashAttention" if uses_flash_attention(workers.device, dtype) else "SDPA"
     log.info(
         f"Loaded {config.model.name}: {causal_lm.num_parameters():,} parameters, "
         f"{config.model.dtype}, {workers.count} × {workers.device.type}, ZeRO-{config.zero.stage}"
-        + (f", packed rows with {attention}." if model.fast else ".")
+        + ("." if slow else f", packed rows with {attention}.")
     )
-    if not model.fast:
+    if slow:
         log.warning(
-            f"Packing is not tested on {causal_lm.config.model_type} models, so rows go one at a "
-            "time through the model's own forward. That is exact, but slower."
+            f"This {causal_lm.config.model_type} model cannot take packed rows: {slow}. Rows go "
+            "one at a time through its own forward, which is exact but slower."
         )
     return model
+
+
+def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -> Any:
+    options = _in_four_bits(dtype, device) if config.peft.method == "qlora" else {}
+    with explained(config.model):
+        causal_lm, report = AutoModelForCausalLM.from_pretrained(
+            location(config.model),
+            dtype=dtype,
+            trust_remote_code=config.model.trust_remote_code,
+            output_loading_info=True,
+            **options,
+        )
+    for module in causal_lm.modules():
+        # On some CPUs, bitsandbytes would repack its weights for inference, with no way back.
+        if hasattr(module, "support_avx512bf16_for_cpu"):
+            module.support_avx512bf16_for_cpu = False
+    if missing := sorted(report["missing_keys"]):
+        raise UserError(
+            f"model.name={config.model.name} lacks {len(missing)} of a causal language model's "
+            f"weights, such as {missing[0]}. Choose a checkpoint that has them all."
+        )
+    if getattr(causal_lm, "is_quantized", False) and config.peft.method == "none":
+        raise UserError(
+            f"model.name={config.model.name} is quantised, so its weights cannot be tuned. "
+            "Set peft=lora, or choose the unquantised model."
+        )
+    return causal_lm
+
+
+def _in_four_bits(dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+    if importlib.util.find_spec("bitsandbytes") is None:
+        raise UserError(
+            "peft=qlora needs bitsandbytes. Run pip install '.[qlora]' in the checkout."
+        )
+    quantisation = BitsAndBytesConfig(
+        load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=dtype
+    )
+    return {"quantization_config": quantisation, "device_map": {"": device}}
+
+
+def _fit_vocabulary(causal_lm: Any, demands: Demands) -> bool:
+    """Gives tokens that were added to the tokenizer alone an embedding, if the data uses any."""
+    rows = shape_of(causal_lm.get_input_embeddings().weight)[0]
+    if demands.largest_token < rows:
+        return False
+    size = max(demands.vocabulary, demands.largest_token + 1)
+    log.warning(f"The data uses added tokens, so the embeddings grow from {rows:,} to {size:,}.")
+    torch.manual_seed(0)  # not the job's seed, which must not change the cached embeddings
+    causal_lm.resize_token_embeddings(size)
+    return True
+
+
+def _require_same_path_on_all_workers(causal_lm: Any, config: Config) -> None:
+    """transformers holds all experts in one tensor. A model's own code may call each by itself."""
+    separate = any(
+        name.endswith("experts") and isinstance(module, torch.nn.ModuleList | torch.nn.ModuleDict)
+        for name, module in causal_lm.named_modules()
+    )
+    if separate and config.zero.stage >= 2:
+        raise UserError(
+            f"model.name={config.model.name} has a module for each expert. Workers would call "
+            f"different ones and hang under zero.stage={config.zero.stage}. Set zero.stage=1."
+        )

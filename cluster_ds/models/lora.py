@@ -3,8 +3,10 @@
 import torch
 
 from cluster_ds.config import PeftConfig
+from cluster_ds.console import log
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.forward import PackedModel
+from cluster_ds.models.sharding import shape_of
 
 
 def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
@@ -16,8 +18,10 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
         lora_alpha=config.alpha,
         lora_dropout=config.dropout,
         target_modules=config.target_modules or "all-linear",
+        use_dora=config.method == "dora",
         task_type="CAUSAL_LM",
     )
+    was_fast = model.fast
     torch.manual_seed(seed)
     try:
         # DeepSpeed keeps the float32 copies, and ZeRO-3 cannot gather two dtypes at once.
@@ -30,7 +34,16 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
             f"peft.target_modules={config.target_modules} cannot be used: {first_line(error)} "
             f"This model has {', '.join(sorted(layers))}."
         ) from None
+    if was_fast and not model.fast:
+        log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
+    if model.grew_vocabulary:
+        log.info("The embeddings and the head are tuned too, so that the added tokens are learnt.")
+        for layer in (
+            model.transformer.get_input_embeddings(),
+            model.transformer.get_output_embeddings(),
+        ):
+            layer.weight.requires_grad_(True)
 
 
 def _has_matrix(module: torch.nn.Module) -> bool:
-    return any(len(getattr(p, "ds_shape", p.shape)) == 2 for p in module.parameters(recurse=False))
+    return any(len(shape_of(p)) == 2 for p in module.parameters(recurse=False))

@@ -4,6 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from huggingface_hub.errors import (
+    GatedRepoError,
+    HFValidationError,
+    RepositoryNotFoundError,
+    StrictDataclassError,
+)
 from safetensors import SafetensorError
 from transformers import AutoConfig, AutoTokenizer
 
@@ -22,8 +28,9 @@ def load_tokenizer(config: ModelConfig) -> Tokenizer:
             f"model.name={config.name} has no tokenizer with an end-of-sequence token. Choose a "
             "causal language model, and save its tokenizer beside it."
         )
-    context = getattr(architecture.get_text_config(), "max_position_embeddings", None)
-    return Tokenizer(backend, context)
+    names = ("max_position_embeddings", "max_seq_len")
+    limits = (getattr(architecture.get_text_config(), name, None) for name in names)
+    return Tokenizer(backend, next((limit for limit in limits if limit and limit > 0), None))
 
 
 def location(config: ModelConfig) -> str:
@@ -36,13 +43,29 @@ def location(config: ModelConfig) -> str:
 def explained(config: ModelConfig) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError, SafetensorError) as error:
-        if "trust_remote_code" in str(error):
-            raise UserError(
-                f"model.name={config.name} needs to run code of its own. If you trust that code, "
-                "set model.trust_remote_code=true."
-            ) from None
-        raise UserError(
-            f"model.name={config.name} cannot be loaded: {first_line(error).rstrip('.')}. Give a "
-            "hub id or a model's folder; a private or gated model also needs `hf auth login`."
-        ) from None
+    except (OSError, ValueError, ImportError, SafetensorError, StrictDataclassError) as error:
+        raise UserError(f"model.name={config.name} {_cause_and_fix(config.name, error)}") from None
+
+
+def _cause_and_fix(name: str, error: BaseException) -> str:
+    causes, cause = [error], error
+    while cause.__cause__ is not None:
+        causes.append(cause := cause.__cause__)
+    if any(isinstance(cause, GatedRepoError) for cause in causes):
+        return (
+            f"is gated. Ask for access at https://huggingface.co/{name}, then run `hf auth login`."
+        )
+    if any(isinstance(cause, RepositoryNotFoundError | HFValidationError) for cause in causes):
+        return (
+            "is neither a folder nor a model on the hub. Check the spelling; if it is private, "
+            "run `hf auth login`."
+        )
+    if "trust_remote_code" in str(error):
+        return "needs to run code of its own. If you trust it, set model.trust_remote_code=true."
+    if "for this kind of AutoModel" in str(error):
+        return "is not a causal language model. Choose one that is, such as a GPT or a Llama."
+    if Path(name, "adapter_config.json").exists():
+        return "is an adapter. Merge it into its base with peft's merge_and_unload, and give that."
+    return (
+        f"cannot be loaded: {first_line(error).rstrip('.')}. Check the name and the model's files."
+    )

@@ -29,7 +29,7 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
             name: copies.get(id(tensor), tensor)
             for name, tensor in causal_lm.state_dict(keep_vars=True).items()
         }
-        options = {"save_embedding_layers": False} if is_adapter else {}
+        options = {"save_embedding_layers": model.grew_vocabulary} if is_adapter else {}
         with staged(folder) as draft:
             causal_lm.save_pretrained(draft, state_dict=weights, **options)
             tokenizer.backend.save_pretrained(draft)

@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
+from transformers.integrations.deepspeed import HfDeepSpeedConfig, unset_hf_deepspeed_config
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
@@ -38,6 +39,17 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
     }
 
 
+@contextmanager
+def announced(config: Config) -> Iterator[None]:
+    """Tells transformers and peft of ZeRO-3, so that they shard and gather weights."""
+    # transformers holds it weakly.
+    _held = HfDeepSpeedConfig(deepspeed_config(config)) if config.zero.stage == 3 else None
+    try:
+        yield
+    finally:
+        unset_hf_deepspeed_config()
+
+
 def allow_slow_float16() -> None:
     """DeepSpeed takes float16 only on CPUs with fast kernels for it; torch computes it on all."""
     from deepspeed.accelerator import get_accelerator
@@ -50,6 +62,11 @@ def allow_slow_float16() -> None:
 
 def is_sharded(model: torch.nn.Module) -> bool:
     return any(hasattr(parameter, "ds_id") for parameter in model.parameters())
+
+
+def shape_of(parameter: torch.Tensor) -> torch.Size:
+    """Its whole shape, also while ZeRO-3 has emptied it."""
+    return getattr(parameter, "ds_shape", parameter.shape)
 
 
 @contextmanager

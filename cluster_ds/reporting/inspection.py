@@ -4,27 +4,39 @@ import itertools
 import json
 from collections.abc import Iterator
 from operator import itemgetter
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cluster_ds.config import Config
-from cluster_ds.console import printable, quiet_libraries, start_log
+from cluster_ds.console import log, printable, quiet_libraries, start_log
 from cluster_ds.data.examples import Example
-from cluster_ds.data.loading import Source, load_source
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.errors import UserError
+
+if TYPE_CHECKING:
+    from cluster_ds.data.loading import Data
 
 
 def inspect(config: Config) -> None:
-    start_log(speaks=not config.inspect.jsonl)
+    start_log(speaks=True)
     with quiet_libraries(config.verbose) as stdout:
+        from cluster_ds.data.loading import describe, read_data, too_many_lost
         from cluster_ds.models.pretrained import load_tokenizer
+        from cluster_ds.workers import Workers
 
         tokenizer = load_tokenizer(config.model)
-        source = load_source(config.data.path, config.data.max_rows, config.data, tokenizer)
+        data = read_data(config, tokenizer, Workers())
+        if loss := too_many_lost(data, config.data.max_skipped):
+            if not len(data.usable):
+                raise UserError(loss)
+            log.warning(f"Training would stop here. {loss}")
         if config.inspect.jsonl:
-            lines = map(_as_json, source.examples)
+            lines = map(_as_json, data.usable)
         else:
-            lines = map(printable, _overview(source, tokenizer, config.inspect.rows))
+            lines = map(
+                printable, [*describe(data), *_overview(data, tokenizer, config.inspect.rows)]
+            )
         stdout.writelines(f"{line}\n" for line in lines)
 
 
@@ -33,17 +45,18 @@ def _as_json(example: Example) -> str:
     return json.dumps({"row": example.row, "input_ids": input_ids, "labels": labels})
 
 
-def _overview(source: Source, tokenizer: Tokenizer, rows: int) -> Iterator[str]:
-    examples = source.examples
-    yield f"Source    {source.name}"
-    yield f"Columns   {source.shape}"
-    yield f"Rows      {source.counts}"
+def _overview(data: "Data", tokenizer: Tokenizer, rows: int) -> Iterator[str]:
+    examples = data.usable
     yield f"\nTokens{'total':>14}{'min':>8}{'median':>8}{'95%':>8}{'max':>8}"
     trained = np.add.reduceat(examples.trained, examples.starts, dtype=np.int64)
     for name, lengths in ("all", examples.lengths), ("trained", trained):
         spread = "".join(f"{n:8,.0f}" for n in np.percentile(lengths, [0, 50, 95, 100]))
         yield f"{name:<8}{lengths.sum():12,}{spread}"
-    for example in itertools.islice(examples, rows):
+    # The first row of each source, then the first rows of all.
+    counts = np.array([source["usable"] for source in data.report.sources])
+    firsts = (counts.cumsum() - counts)[counts > 0].tolist()
+    shown = list(dict.fromkeys([*firsts, *range(min(rows, len(examples)))]))[:rows]
+    for example in map(examples.__getitem__, sorted(shown)):
         yield f"\n── row {example.row}: trained tokens are ⟦in brackets⟧ ──"
         yield "".join(_marked(example, tokenizer))
 

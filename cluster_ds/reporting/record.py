@@ -43,7 +43,7 @@ class Record:
         self._tracker = Tracker(self._config, self.folder.path)
 
     def data(self, data: Data) -> None:
-        self._summary["data"] = {**asdict(data.counts), "held_out": len(data.held_out)}
+        self._summary["data"] = data.summary()
 
     def plan(self, plan: Plan, data: Data, with_subset: bool) -> None:
         self._summary.update(
@@ -55,7 +55,7 @@ class Record:
         if plan.k > 1:
             log.info(cluster_table(plan, data.pool))
         if self._writes:
-            plan.save(self.folder.selection, data.pool)
+            plan.save(self.folder.selection, data.pool, data.origins)
             if with_subset:
                 self.folder.write_subset(plan, data.pool, self._config.data)
 

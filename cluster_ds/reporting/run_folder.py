@@ -11,7 +11,8 @@ from typing import Any
 
 from cluster_ds.config import Config, DataConfig
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.sources import read_records, to_json
+from cluster_ds.data.preparation import Input
+from cluster_ds.data.record import to_json
 from cluster_ds.errors import UserError
 from cluster_ds.files import staged
 from cluster_ds.overrides import Job, to_yaml
@@ -66,7 +67,7 @@ class RunFolder:
         """The kept rows with their own columns, then `cluster` and `weight`."""
         kept = zip(pool.rows[plan.selected], plan.clusters[plan.selected].tolist(), strict=True)
         cluster_of = dict(kept)
-        records = read_records(config.path, config.max_rows, config.encoding)
+        records = Input(config).records()
         with (
             staged(self.subset) as draft,
             draft.open("w", encoding="utf-8", errors="backslashreplace") as file,

@@ -10,8 +10,7 @@ import torch
 import xxhash
 
 from cluster_ds.data.examples import Examples
-from cluster_ds.errors import UserError
-from cluster_ds.files import staged
+from cluster_ds.files import staged, unwritable_cache
 from cluster_ds.models.forward import PackedModel
 from cluster_ds.models.sharding import gathered
 from cluster_ds.workers import Workers
@@ -61,7 +60,7 @@ class RowCache:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.path.parent).close()
         except OSError as error:
-            raise self._unwritable(error) from None
+            raise unwritable_cache(self.path.parent, error) from None
         return False
 
     def read(self) -> np.ndarray:
@@ -79,10 +78,4 @@ class RowCache:
                 file.write(first.astype("<f4").tobytes())
                 file.writelines(block.astype("<f4").tobytes() for block in blocks)
         except OSError as error:
-            raise self._unwritable(error) from None
-
-    def _unwritable(self, error: OSError) -> UserError:
-        return UserError(
-            f"The cache in {self.path.parent} cannot be written: {error.strerror}. "
-            "Set cache_dir to another folder."
-        )
+            raise unwritable_cache(self.path.parent, error) from None

@@ -10,7 +10,6 @@ from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.errors import UserError
-from cluster_ds.jobs import cache_folder
 from cluster_ds.models.forward import Scores
 from cluster_ds.models.packing import PackedBatch
 from cluster_ds.models.runner import Runner
@@ -27,7 +26,7 @@ def cached_embeddings(config: Config, pool: Pool) -> np.ndarray | None:
     """[rows, width] on the first worker, memory-mapped; None on the others."""
     workers, n_rows = pool.workers, len(pool.examples)
     key = fingerprint(pool.model, pool.examples, workers)
-    cache = RowCache(cache_folder(config) / "embeddings", key, n_rows)
+    cache = RowCache(config.cache_folder() / "embeddings", key, n_rows)
     if workers.on_main(cache.prepare):
         log.info(f"Embeddings come from the cache: {cache.path}")
     else:

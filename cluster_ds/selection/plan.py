@@ -45,7 +45,7 @@ class Plan:
     def kept_in(self, cluster: int) -> np.ndarray:
         return np.flatnonzero(self.selected & (self.clusters == cluster))
 
-    def save(self, folder: Path, pool: Examples) -> None:
+    def save(self, folder: Path, pool: Examples, origins: pa.Table) -> None:
         rows = {
             "row": pool.rows,
             "cluster": self.clusters,
@@ -53,6 +53,7 @@ class Plan:
             "selected": self.selected,
             "weight": self.weights[self.clusters],
             "tokens": pool.lengths,
+            **{name: origins[name] for name in origins.column_names},
         }
         with staged(folder / "rows.parquet") as draft:
             metadata = {"format_version": str(FORMAT_VERSION)}

@@ -17,6 +17,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.models.forward import PackedModel
 from cluster_ds.models.lora import add_lora
 from cluster_ds.models.runner import Runner
+from cluster_ds.models.sharding import announced
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.batches import Step, StepDataset
 from cluster_ds.training.engine import build_engine
@@ -56,10 +57,13 @@ class Trainer:
                 f"clusters, so it is rounded down to {batch}."
             )
 
-        if config.peft.method == "lora":
-            add_lora(model, config.peft, config.seed)
+        if config.peft.method != "none":
+            with announced(config):
+                add_lora(model, config.peft, config.seed)
         if train.gradient_checkpointing:
-            model.transformer.gradient_checkpointing_enable({"use_reentrant": False})
+            # The other kind keeps frozen weights that ZeRO-3 then empties, and fails on them.
+            reentrant = config.zero.stage == 3
+            model.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
         self._hook = ClusterWeightHook(model.parameters())
         self._engine, self._grad_norm = build_engine(model, config, len(sampler))
 

@@ -8,14 +8,15 @@ import torch
 from transformers.optimization import Adafactor, get_scheduler
 
 from cluster_ds.config import OptimizerConfig, ScheduleConfig
+from cluster_ds.models.sharding import shape_of
 
 
 def build_optimizer(model: torch.nn.Module, config: OptimizerConfig) -> torch.optim.Optimizer:
-    # Biases and norms are not decayed. Under ZeRO-3, only ds_shape tells them from matrices.
+    # Biases and norms are not decayed.
     by_decay: dict[float, list[torch.nn.Parameter]] = {}
     for parameter in model.parameters():
         if parameter.requires_grad:
-            is_matrix = len(getattr(parameter, "ds_shape", parameter.shape)) > 1
+            is_matrix = len(shape_of(parameter)) > 1
             by_decay.setdefault(config.weight_decay if is_matrix else 0.0, []).append(parameter)
     groups = [{"params": params, "weight_decay": decay} for decay, params in by_decay.items()]
 

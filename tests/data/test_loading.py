@@ -1,110 +1,95 @@
 import ast
-import codecs
-import json
+import mmap
+import os
+from pathlib import Path
 
+import datasets
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from cluster_ds.config import ColumnsConfig, DataConfig
-from cluster_ds.data.loading import load_data
-from cluster_ds.data.shapes import Instruction
 from cluster_ds.data.stdlib import stdlib_rows
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
-from tests import reference, tiny
+from tests import tiny
+from tests.data.reading import expected, tokens
 
-ROWS = [
-    {"instruction": "Translate.", "input": "coffee", "output": "café"},
-    {"instruction": "Two lines\u2028please.", "input": "", "output": "one\ntwo"},
-]
-LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
-ARRAY = json.dumps(ROWS, ensure_ascii=False, indent=2)
+ROWS = tiny.ROWS
 
 
-@pytest.fixture
-def load(tokenizer, tmp_path):
-    def run(content, **settings):
-        if isinstance(content, list):
-            content = json.dumps(content)
-        path = tmp_path / "rows.json"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_data(DataConfig(path=str(path), **{"holdout": 0, **settings}), tokenizer)
-
-    return run
+def save(name, rows):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    tiny.write_rows(Path(name), rows)
 
 
-def tokens(examples):
-    return [(example.input_ids.tolist(), example.labels.tolist()) for example in examples]
+def test_several_sources_follow_one_another_and_each_row_remembers_its_own(load):
+    save("a.jsonl", [ROWS[0], {}, ROWS[1]])
+    Path("b.csv").write_text("question,answer,category\nHi,Ho,greeting\nbeyond,max_rows,\n")
+    data = load(path=["a.jsonl", "b.csv"], max_rows=4)
+
+    assert tokens(data) == expected([*ROWS[:2], {"instruction": "Hi", "output": "Ho"}])
+    assert data.pool.rows.tolist() == [0, 2, 3]
+    assert data.origins.to_pydict() == {
+        "source": ["a.jsonl", "a.jsonl", "b.csv"],
+        "source_row": [0, 2, 0],
+        "category": [None, None, "greeting"],
+    }
 
 
-def expected(rows):
-    return [reference.tokens(tiny.make_tokenizer(), row) for row in rows]
+@pytest.mark.parametrize("path", ["parts", "parts/*", "**/part-*.jsonl"])
+def test_a_folder_or_pattern_is_read_in_natural_order(load, path):
+    save("parts/part-10.jsonl", ROWS[2:4])
+    save("parts/part-2.jsonl", ROWS[:2])
+    for stray in ("README.md", ".hidden.json", "~$open.xlsx"):
+        Path("parts", stray).write_text("not data")
+
+    assert tokens(load(path=path)) == expected(ROWS[:4])
 
 
-SAVED_AS = {
-    "lines": LINES,
-    "array": ARRAY,
-    "utf-8 mark": ARRAY.encode("utf-8-sig"),
-    "utf-16": LINES.encode("utf-16"),
-    "utf-16 big-endian": codecs.BOM_UTF16_BE + ARRAY.encode("utf-16-be"),
-    "utf-16 unmarked": LINES.encode("utf-16-le"),
-    "utf-32": LINES.encode("utf-32"),
-    "crlf and blank lines": "\r\n" + LINES.replace("\n", "\r\n\r\n"),
-    "crlf inside a value": LINES.replace("one\\n", "one\\r\\n"),
-    "no last newline": LINES.strip(),
-    "joined files": b"".join(json.dumps([row]).encode("utf-8-sig") for row in ROWS),
-    "indented objects": "\n".join(json.dumps(row, indent=1) for row in ROWS),
-    "trailing comma": ARRAY.replace("}\n]", "},\n]"),
-    "header case": LINES.replace('"instruction"', '" Instruction"').replace("output", "OUTPUT"),
-    "null input": LINES.replace('"input": ""', '"input": null'),
-    "missing input": LINES.replace('"input": "", ', ""),
-}
+def files_named_for_splits():
+    save("set/data/train-0.jsonl", ROWS[:3])
+    save("set/data/test-0.jsonl", ROWS[3:5])
 
 
-@pytest.mark.parametrize("way", SAVED_AS)
-def test_a_file_reads_the_same_however_it_was_saved(load, way):
-    assert tokens(load(SAVED_AS[way]).pool) == expected(ROWS)
+def saved_by_datasets():
+    splits = {"test": ROWS[3:5], "train": ROWS[:3]}
+    datasets.DatasetDict(
+        {k: datasets.Dataset.from_list(v) for k, v in splits.items()}
+    ).save_to_disk("set")
 
 
-def test_a_code_page_is_asked_for_and_then_read(load):
-    content = ("\n" + LINES.split("\n")[0]).encode("cp1252")
-    with pytest.raises(UserError, match=r"line 2: .*data\.encoding=cp1252"):
-        load(content)
+@pytest.mark.parametrize("make", [files_named_for_splits, saved_by_datasets])
+def test_a_folder_with_splits_gives_the_right_one(load, make):
+    make()
+    data = load(path="set", eval_path="set")
 
-    assert tokens(load(content, encoding="cp1252").pool) == expected(ROWS[:1])
-
-
-@pytest.mark.parametrize("typed", ["0", "1e5", "1.10", "true", "12345678901234567890123"])
-def test_an_answer_that_is_not_a_string_stays_as_typed(load, typed):
-    data = load('{"instruction": "Say it.", "output": ' + typed + "}")
-
-    assert tokens(data.pool) == expected([{"instruction": "Say it.", "output": typed}])
+    assert tokens(data) == expected(ROWS[:3])
+    assert len(data.held_out) == 2
+    assert tokens(load(path="set", split="test")) == expected(ROWS[3:5])
+    with pytest.raises(UserError, match=r"parts: test, train\. Choose one with data\.split"):
+        load(path="set", split="tain")
 
 
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (LINES + '{"instruction": "a" "output": "b"}', "line 3, column 21"),
-        (LINES + '"text"', "line 3: a row must be a JSON object"),
-        (LINES + '{"instruction": ["a"], "output": "b"}', "line 3: .* must be text"),
-        (ARRAY[:-1], "cut short"),
-        ('{"a":' * 100_000, "nested too deeply"),
-        ("", "has no rows"),
-        ('{"q": "a", "output": "b"}', r"columns are: q, output.*data\.columns\.prompt=NAME"),
-        ('{"instruction": "a", "output": " "}', "nothing to train on"),
-    ],
-    ids=lambda value: value[-25:],
-)
-def test_what_cannot_be_read_names_the_file_and_the_cause(load, content, message):
-    with pytest.raises(UserError, match=rf"rows\.json.*{message}"):
-        load(content)
+def test_rows_are_tokenised_once_and_mapped_until_something_changes(load, monkeypatch, tmp_path):
+    calls, encode = [], Tokenizer.encode
+    monkeypatch.setattr(Tokenizer, "encode", lambda *a: calls.append(len(a[1])) or encode(*a))
+    save("a.jsonl", ROWS)
+    load(path="a.jsonl")
+    data = load(path="a.jsonl", holdout=0.5)
+    assert calls == [60]
+    assert isinstance(data.pool.input_ids.base.base, mmap.mmap)
 
+    before = Path("a.jsonl").stat()
+    Path("a.jsonl").write_text(Path("a.jsonl").read_text().replace("Shout", "Shoot"))
+    os.utime("a.jsonl", ns=(before.st_atime_ns, before.st_mtime_ns))
+    load(path="a.jsonl")
+    load(path="a.jsonl", template="alpaca")
+    load(path="a.jsonl", max_length=99)
+    load(path="a.jsonl", backend=tiny.make_tokenizer(bos=False))
+    assert len(calls) == 5
 
-def test_other_columns_can_be_named(load):
-    data = load([{"input": "Hi", "A": "Ho"}], columns=ColumnsConfig(prompt="input", response="A"))
-
-    assert tokens(data.pool) == expected([{"instruction": "Hi", "output": "Ho"}])
+    whole = tokens(load(path="a.jsonl"))
+    for file in (tmp_path / "cache").rglob("input_ids.bin"):
+        file.write_bytes(file.read_bytes()[:-4])
+    assert tokens(load(path="a.jsonl")) == whole
 
 
 def test_unusable_rows_are_skipped_and_counted_and_the_rest_keep_their_numbers(load):
@@ -114,62 +99,54 @@ def test_unusable_rows_are_skipped_and_counted_and_the_rest_keep_their_numbers(l
         {},
         {"instruction": "long " * 50, "output": "b"},
         {"instruction": " ", "input": None, "output": "b"},
-        {"instruction": "a", "output": "long " * 50},
-        {"instruction": "beyond", "output": "max_rows"},
+        {"instruction": "a", "output": "long " * 50_000},
+        {"instruction": "a", "output": "b"},
     ]
-    data = load(rows, max_length=40, max_rows=6)
+    with pytest.raises(UserError, match=r"Too many rows .* data\.max_skipped=1"):
+        load(rows, max_length=40)
+    data = load(rows, max_length=40, max_skipped=1)
 
-    assert data.pool.rows.tolist() == [1, 5]
-    assert tokens(data.pool)[1] == tuple(ids[:40] for ids in expected(rows[5:])[0])
-    counts = data.counts
-    assert (counts.read, counts.skipped_empty, counts.skipped_no_response) == (6, 3, 1)
-    assert (counts.usable, counts.truncated) == (2, 1)
+    assert data.pool.rows.tolist() == [1, 5, 6]
+    assert tokens(data)[1] == tuple(ids[:40] for ids in expected(rows[5:6])[0])
+    counts = data.summary()
+    assert (counts["read"], counts["skipped_empty"], counts["skipped_no_response"]) == (7, 3, 1)
+    assert (counts["usable"], counts["truncated"], counts["duplicates"]) == (3, 1, 1)
+
+
+def test_nothing_usable_always_stops(load):
+    with pytest.raises(UserError, match=r"Raise data\.max_length\.$"):
+        load(ROWS, max_length=2, max_skipped=1)
 
 
 def test_rows_never_outgrow_the_models_context(load, log):
-    data = load([{"instruction": "a", "output": "long " * 500}], max_length=9999)
+    data = load([{"instruction": "a", "output": "long " * 500}], max_length=9999, context=256)
 
     assert data.pool.lengths.tolist() == [256]
     assert "using 256" in log.text
 
 
-def test_held_out_rows_are_apart_from_the_pool(load, tmp_path):
-    data = load(tiny.ROWS, holdout=0.2)
+def test_held_out_rows_are_apart_from_the_pool_and_overlap_is_counted(load, log):
+    data = load(ROWS, holdout=0.2)
     assert len(data.held_out) == 12
     assert sorted([*data.pool.rows, *data.held_out.rows]) == list(range(60))
 
-    data = load(tiny.ROWS, holdout=0.2, eval_path=str(tiny.write_rows(tmp_path / "eval", ROWS)))
-    assert len(data.pool) == 60
-    assert tokens(data.held_out) == expected(ROWS)
-
-
-TEXT = st.lists(st.sampled_from([" ", "\n", "a", "é", "🙂", "</s>", "<s>", "red"]), min_size=1)
-
-
-@given(TEXT.map("".join), TEXT.map("".join), st.booleans())
-def test_exactly_the_response_and_one_eos_are_trained(prompt, response, bos):
-    backend = tiny.make_tokenizer(bos)
-    assert backend.pad_token_id == backend.eos_token_id
-
-    ((input_ids, trained),) = Tokenizer(backend, None).encode([Instruction(prompt, "", response)])
-
-    assert backend.decode(input_ids[trained]) == response.removesuffix("</s>") + "</s>"
-    start = "<s>" if bos else ""
-    assert (
-        backend.decode(input_ids[~trained])
-        == f"{start}### Instruction:\n{prompt}\n\n### Response:\n"
+    save("eval.jsonl", [ROWS[7], {"question": "new", "answer": "row"}])
+    data = load(ROWS, holdout=0.2, eval_path="eval.jsonl")
+    assert (len(data.pool), len(data.held_out), data.summary()["held_out_in_training"]) == (
+        60,
+        2,
+        1,
     )
-    assert input_ids.tolist().count(backend.eos_token_id) == 1
-    assert input_ids.tolist().count(backend.bos_token_id) == bos
+    assert "1 of which also occur in training" in log.text
 
 
 def test_the_built_in_data_is_the_standard_librarys_own_source():
     rows = stdlib_rows()
-    mean = next(row for row in rows if row["input"] == "def isleap(year):")
+    leap = next(row for row in rows if row["input"] == "def isleap(year):")
 
-    assert mean["instruction"] == "Return True for leap years, False for non-leap years."
-    assert mean["output"].startswith("return year % 4 == 0")
-    assert mean["category"] == "calendar"
+    assert leap["instruction"] == "Return True for leap years, False for non-leap years."
+    assert leap["output"].startswith("return year % 4 == 0")
+    assert leap["category"] == "calendar"
     assert len(rows) > 1000
     assert len({row["category"] for row in rows[:100]}) > 10
     assert all(ast.parse(row["input"] + " ...") for row in rows)

@@ -3,7 +3,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cluster_ds.models import head
-from cluster_ds.models.forward import FAST_ARCHITECTURES, PackedModel
+from cluster_ds.models.forward import TESTED_ARCHITECTURES, PackedModel
 from cluster_ds.models.packing import PackedBatch
 from tests import reference, tiny
 
@@ -33,7 +33,7 @@ def assert_same_losses_and_gradients(own, model, batches, tolerance=1e-5):
     assert (got - wanted).norm() < tolerance * wanted.norm()
 
 
-@pytest.mark.parametrize("architecture", sorted(FAST_ARCHITECTURES))
+@pytest.mark.parametrize("architecture", sorted(TESTED_ARCHITECTURES))
 def test_packed_rows_get_the_loss_and_gradient_they_have_alone(architecture):
     model = PackedModel(tiny.make_model(architecture))
 
@@ -86,7 +86,9 @@ def test_float16_keeps_the_gradient_of_a_lightly_weighted_row():
 
     losses = torch.nn.functional.cross_entropy(exact[0] @ exact[1].T, targets, reduction="none")
     (losses @ token_weights * scale).backward()
-    (head.WeightedLoss.apply(*half, None, targets, token_weights) * scale).backward()
+    (
+        head.WeightedLoss.apply(*half, None, head.LogitMap(), targets, token_weights) * scale
+    ).backward()
 
     for got, wanted in zip(half, exact, strict=True):
         assert (got.grad - wanted.grad).norm() < 0.01 * wanted.grad.norm()

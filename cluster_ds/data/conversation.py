@@ -1,0 +1,152 @@
+"""What a row says, whatever shape it came in: a conversation, or plain text."""
+
+import contextlib
+import json
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from cluster_ds.data.record import is_missing, require_within_limits, to_json, too_deep
+from cluster_ds.errors import UserError
+
+Message = dict[str, Any]  # as chat templates take it
+
+_ROLES = {
+    **dict.fromkeys(("system", "developer"), "system"),
+    **dict.fromkeys(("user", "human", "prompter"), "user"),
+    **dict.fromkeys(("assistant", "gpt", "chatgpt", "bard", "bing", "model", "bot"), "assistant"),
+    **dict.fromkeys(("tool", "function", "observation", "function_response", "ipython"), "tool"),
+    "function_call": "function_call",
+}
+_TEXT_PARTS = (None, "text", "input_text", "output_text")
+_PASSED_ON = ("name", "tool_call_id", "reasoning_content", "thinking")
+_LONE_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+@dataclass
+class Conversation:
+    messages: list[Message] = field(default_factory=list)
+    trained: list[int] = field(default_factory=list)  # indices of assistant messages
+    input: str = ""  # goes with the last user message
+    tools: list[Any] | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        asked = self.input or any(m["content"] for m in self.messages if m["role"] == "user")
+        has_user = any(message["role"] == "user" for message in self.messages)
+        return not self.trained or (has_user and not asked) or len(self.messages) < 2
+
+    def add(self, role: str, content: str, train: bool = True, **rest: Any) -> None:
+        if role == "assistant" and train and (content or rest.get("tool_calls")):
+            self.trained.append(len(self.messages))
+        self.messages.append({"role": role, "content": content, **rest})
+
+    def add_turns(self, turns: Any, place: str, train: bool = True) -> None:
+        """OpenAI's messages or ShareGPT's turns."""
+        turns = as_structure(turns, place) or []
+        for turn in [turns] if isinstance(turns, dict) else turns:
+            if not isinstance(turn, dict):
+                raise _malformed(place, "a turn must be an object with a role and a content", turn)
+            turn = {key.strip().casefold(): v for key, v in turn.items() if not is_missing(v)}
+            role = _ROLES.get(str(turn.get("role", turn.get("from"))).strip().casefold())
+            if role is None:
+                raise _malformed(place, f"a turn's role must be one of {', '.join(_ROLES)}", turn)
+            content = turn.get("content", turn.get("value"))
+            calls = turn.get("tool_calls") or turn.get("function_call")
+            if role == "function_call":
+                role, content, calls = "assistant", None, content
+            rest: dict[str, Any] = {k: as_text(turn[k], place) for k in _PASSED_ON if k in turn}
+            if calls := as_structure(calls, place):
+                listed = calls if isinstance(calls, list) else [calls]
+                rest["tool_calls"] = [_tool_call(call, place) for call in listed]
+            wanted = train and str(turn.get("weight")) not in ("0", "0.0")
+            self.add(role, _content(content, role, place), wanted, **rest)
+
+    def set_tools(self, tools: Any, place: str) -> None:
+        tools = as_structure(tools, place) or []
+        self.tools = [
+            tool
+            if not isinstance(tool, dict) or "type" in tool
+            else {"type": "function", "function": tool}
+            for tool in (tools if isinstance(tools, list) else [tools])
+        ] or None
+        self.tools = _with_numbers(self.tools)
+
+
+def as_text(value: object, place: str) -> str:
+    """A cell as the text that was typed. Blank is empty."""
+    if is_missing(value):
+        return ""
+    if isinstance(value, list | dict):
+        raise _malformed(place, "a prompt, input or response must be text", value)
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    text = to_json(value) if isinstance(value, bool) else str(value)
+    # Half an emoji, left by a cut in UTF-16, cannot be tokenised.
+    text = _LONE_SURROGATE.sub("\ufffd", text).replace("\r\n", "\n")
+    return text if text.strip() else ""
+
+
+def as_structure(value: Any, place: str) -> Any:
+    """A list or an object, also where a CSV cell or a string holds it as JSON."""
+    if isinstance(value, list | dict):
+        return value
+    if not (text := as_text(value, place)):
+        return None
+    try:
+        parsed = json.loads(text, strict=False)
+    except RecursionError:
+        raise too_deep(place) from None
+    except ValueError:
+        parsed = text
+    if not isinstance(parsed, list | dict | None):
+        raise _malformed(
+            place, "turns, history, tools and calls must be JSON lists or objects", text
+        )
+    require_within_limits(parsed, place)
+    return parsed
+
+
+def _content(content: Any, role: str, place: str) -> str:
+    parts = [content] if isinstance(content, dict) else content
+    if not isinstance(parts, list):
+        return as_text(content, place)
+    kinds = [part.get("type") if isinstance(part, dict) else None for part in parts]
+    if role == "tool" and not any(kinds):
+        return as_text(to_json(content), place)  # a tool's result, as data
+    texts = []
+    for part, kind in zip(parts, kinds, strict=True):
+        if isinstance(part, dict) and (kind not in _TEXT_PARTS or not (kind or "text" in part)):
+            raise UserError(
+                f"{place}: a message has a part of type {kind or ', '.join(part)}, and only text "
+                "can be trained on. Remove the rows with images, audio or files."
+            )
+        text = part.get("text") if isinstance(part, dict) else part
+        texts.append(text if isinstance(text, str) else as_text(text, place))
+    return as_text("".join(texts), place)
+
+
+def _tool_call(call: Any, place: str) -> dict[str, Any]:
+    function = call.get("function", call) if isinstance(call, dict) else None
+    if not isinstance(function, dict) or not function.get("name"):
+        raise _malformed(place, "a tool call must have a name and its arguments", call)
+    arguments = function.get("arguments") or {}
+    if isinstance(arguments, str):
+        # OpenAI stores the arguments as a string of JSON, and templates want the object.
+        with contextlib.suppress(UserError):
+            arguments = as_structure(arguments, place)
+    function = {"name": as_text(function["name"], place), "arguments": _with_numbers(arguments)}
+    identity = {"id": as_text(call["id"], place)} if "id" in call else {}
+    return {**identity, "type": "function", "function": function}
+
+
+def _with_numbers(value: Any) -> Any:
+    """Numbers as numbers again, or a template would put them in quotes."""
+    return json.loads(_LONE_SURROGATE.sub("\ufffd", to_json(value)))
+
+
+def _malformed(place: str, rule: str, value: object) -> UserError:
+    return UserError(
+        f"{place}: {rule}, but this row has {to_json(value)[:80]}. "
+        "Correct the row, or name other columns with data.columns.*."
+    )

@@ -1,0 +1,83 @@
+"""CSV and TSV. The separator is the one under which the header is recognised."""
+
+import csv
+import io
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from cluster_ds.data.formats import tables
+from cluster_ds.data.record import MAX_ROW_CHARACTERS, Reading, Record, too_large
+from cluster_ds.data.text_files import open_text
+from cluster_ds.errors import UserError
+
+_SEPARATORS = ",;\t|"
+
+
+def read_csv(path: Path, reading: Reading) -> Iterator[Record]:
+    csv.field_size_limit(MAX_ROW_CHARACTERS)
+    with open_text(path, reading) as stream:
+        top = stream.read(2**16).split("\n")[: tables.HEADER_WITHIN]
+        separator, skipped = _layout(top, reading)
+        header = top[skipped]
+        dialect: dict[str, Any] = {
+            "delimiter": separator,
+            "skipinitialspace": 0 < header.count(separator) == header.count(separator + " "),
+        }
+
+        def lines() -> Iterator[str]:
+            stream.seek(0)
+            return (line for line in itertools.islice(stream, skipped, None) if line != "\x1a")
+
+        if tables.width(_cells(header, separator)) == 1:
+            dialect["delimiter"] = "\x1f"  # with one column, a comma is only a comma
+        if separator == "\t" and _quotes_are_text(lines, dialect):
+            dialect["quoting"] = csv.QUOTE_NONE
+        yield from tables.records(_rows(lines(), dialect, path, skipped), ragged=False)
+
+
+def _layout(top: list[str], reading: Reading) -> tuple[str, int]:
+    """The separator, and the number of lines above the header."""
+    split = {separator: [_cells(line, separator) for line in top] for separator in _SEPARATORS}
+    found = {
+        s: n for s, rows in split.items() if (n := tables.find_header(rows, reading)) is not None
+    }
+    found = found or {separator: tables.likeliest_header(rows) for separator, rows in split.items()}
+    separator = max(found, key=lambda s: tables.width(split[s][found[s]]))
+    return separator, found[separator]
+
+
+def _cells(line: str, separator: str) -> tables.Cells:
+    return next(csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True), [])
+
+
+def _quotes_are_text(lines: Callable[[], Iterator[str]], dialect: dict[str, Any]) -> bool:
+    """Many programs write TSV without quoting. Then every line is a row, and quotes are loose."""
+    if len({line.count("\t") for line in lines() if line.strip()}) > 1:
+        return False
+    try:
+        reader = csv.reader(lines(), strict=True, **dialect)
+        return any(reader.line_num != count for count, _ in enumerate(reader, 1))
+    except csv.Error:
+        return True
+
+
+def _rows(
+    lines: Iterable[str], dialect: dict[str, Any], path: Path, skipped: int
+) -> Iterator[tuple[tables.Cells, str]]:
+    # Strictly, or a quote left open would swallow the rows after it.
+    reader = csv.reader(lines, strict=True, **dialect)
+    while True:
+        place = f"{path}, line {skipped + reader.line_num + 1}"
+        try:
+            yield next(reader), place
+        except StopIteration:
+            return
+        except csv.Error as error:
+            if "field limit" in str(error):
+                raise too_large(place) from None
+            raise UserError(
+                f"{place}: a quote in this row is not closed where its cell ends ({error}). "
+                'Inside a quoted cell, write each " as "".'
+            ) from None

@@ -1,0 +1,92 @@
+"""Excel stores a typed 007, 50% or 3/4/24 as a number and a format. This gives the text back."""
+
+import datetime as dt
+import re
+from decimal import ROUND_HALF_UP, Context, Decimal
+from fractions import Fraction
+
+_LITERAL = r'"[^"]*"|\\.|\[[^\]]*\]|[_*].'
+_DATE_PART = re.compile(rf"{_LITERAL}|AM/PM|y+|m+|d+|h+|s+|.", re.IGNORECASE)
+_NUMBER_PART = re.compile(rf"{_LITERAL}|[#0][#0,]*(?:\.[#0]*)?(?:E[+-]0+)?|.", re.IGNORECASE)
+_ESCAPE = re.compile("_x([0-9A-Fa-f]{4})_")
+
+
+def as_shown(value: object, number_format: str | None) -> str:
+    sections = (number_format or "General").split(";")
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        if value < 0 and len(sections) > 1:
+            return _number(-value, sections[1])
+        return _number(value, sections[0])
+    if isinstance(value, dt.time):
+        value = dt.datetime.combine(dt.date.min, value)
+    if isinstance(value, dt.date):
+        return _date(dt.datetime.fromisoformat(value.isoformat()), sections[0])
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}" + f":{seconds:02}" * ("s" in sections[0])
+    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), str(value))
+
+
+def _literal(part: str) -> str:
+    if part.startswith("["):  # a colour, or a currency as in [$€-407]
+        return part[2:-1].split("-")[0] if part.startswith("[$") else ""
+    if len(part) == 1:
+        return part
+    return {'"': part[1:-1], "\\": part[1:]}.get(part[0], "")
+
+
+def _number(value: float, pattern: str) -> str:
+    parts = _NUMBER_PART.findall(pattern)
+    digits = [part for part in parts if part[0] in "#0"]
+    if "?/" in pattern:
+        whole, rest = divmod(Fraction(abs(value)).limit_denominator(999), 1)
+        return "-" * (value < 0) + (" ".join(str(part) for part in (whole, rest) if part) or "0")
+    if not digits:
+        return f"{value:.15g}" if isinstance(value, float) else str(value)
+    magnitude = abs(Decimal(str(value))) * (100 if "%" in parts else 1)
+    if len(digits) > 1:  # a mask, such as 000-0000
+        padded = f"{magnitude:.0f}".zfill(sum(map(len, digits)))
+        pieces = []
+        for part in reversed(digits[1:]):
+            pieces.append(padded[-len(part) :])
+            padded = padded[: -len(part)]
+        pieces.append(padded)
+    else:
+        pieces = [_digits(magnitude, digits[0].upper())]
+    text = "".join(pieces.pop() if part[0] in "#0" else _literal(part) for part in parts)
+    return "-" * (value < 0) + text.strip()
+
+
+def _digits(magnitude: Decimal, pattern: str) -> str:
+    whole, _, decimals = pattern.partition("E")[0].partition(".")
+    if "E" in pattern:
+        return f"{float(magnitude):.{len(decimals)}E}"
+    rounded = magnitude.quantize(Decimal(10) ** -len(decimals), context=Context(400, ROUND_HALF_UP))
+    left, _, right = format(rounded, ",f" if "," in whole else "f").partition(".")
+    right = right.rstrip("0").ljust(decimals.count("0"), "0")
+    return left.zfill(whole.count("0")) + (f".{right}" if right else "")
+
+
+def _date(moment: dt.datetime, pattern: str) -> str:
+    if pattern in ("General", "mm-dd-yy"):  # the second stands for the reader's own locale
+        return moment.isoformat(" ").removesuffix(" 00:00:00")
+    parts = _DATE_PART.findall(pattern)
+    codes = [part.lower() for part in parts]
+    hour = (moment.hour - 1) % 12 + 1 if "am/pm" in codes else moment.hour
+    numbers = {"m": moment.month, "d": moment.day, "h": hour, "s": moment.second}
+    names = {"yy": "%y", "yyyy": "%Y", "mmm": "%b", "mmmm": "%B", "ddd": "%a", "dddd": "%A"}
+    text = ""
+    for index, (part, code) in enumerate(zip(parts, codes, strict=True)):
+        if code in names or code == "am/pm":
+            text += moment.strftime(names.get(code, "%p"))
+        elif code[0] in numbers:
+            beside_colon = ":" in codes[max(index - 1, 0) : index + 2]
+            number = moment.minute if code[0] == "m" and beside_colon else numbers[code[0]]
+            text += str(number).zfill(len(code))
+        else:
+            text += _literal(part)
+    return text

@@ -1,0 +1,141 @@
+"""Tokenised rows on disk, mapped into memory by every worker."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+
+from cluster_ds.data.examples import Example, Examples
+from cluster_ds.files import staged, unwritable_cache
+
+# Raise this with any change to the tokens that a file yields; it is part of every entry's name.
+FORMAT_VERSION = 1
+_INDEX = pa.schema(
+    {
+        "row": pa.int64(),
+        "tokens": pa.int64(),
+        "digest": pa.uint64(),
+        "source": pa.string(),
+        "source_row": pa.int64(),
+        "category": pa.string(),
+    }
+)
+
+
+@dataclass
+class Counts:
+    read: int = 0
+    usable: int = 0
+    skipped_empty: int = 0
+    skipped_no_response: int = 0
+    skipped_by_template: int = 0
+    truncated: int = 0
+    duplicates: int = 0
+
+    def __str__(self) -> str:
+        refused = f", {self.skipped_by_template:,} that the template refuses"
+        return (
+            f"{self.read:,} rows read, {self.usable:,} usable ({self.truncated:,} truncated, "
+            f"{self.duplicates:,} duplicates); skipped {self.skipped_empty:,} empty, "
+            f"{self.skipped_no_response:,} with no response token left after truncation"
+            + refused
+            * bool(self.skipped_by_template)
+        )
+
+
+@dataclass
+class Report:
+    """What reading found, apart from the rows."""
+
+    template: str
+    counts: Counts = field(default_factory=Counts)
+    sources: list[dict[str, Any]] = field(default_factory=list)  # name, shapes, read, usable
+    columns: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    largest_token: int = 0
+
+
+@dataclass(frozen=True)
+class Tokenised:
+    examples: Examples
+    index: pa.Table  # one row for each example
+    report: Report
+
+    @classmethod
+    def open(cls, folder: Path) -> "Tokenised | None":
+        """None if the entry is missing or not whole."""
+        try:
+            fields = json.loads((folder / "report.json").read_text())
+            report = Report(**{**fields, "counts": Counts(**fields["counts"])})
+            index = pa.ipc.open_file(pa.memory_map(str(folder / "index.arrow"))).read_all()
+            lengths = index["tokens"].to_numpy()
+            input_ids = _mapped(folder / "input_ids.bin", "<i4", lengths.sum())
+            trained = _mapped(folder / "trained.bin", "?", lengths.sum())
+        except (OSError, ValueError, TypeError, KeyError):
+            return None
+        starts, rows = lengths.cumsum() - lengths, index["row"].to_numpy()
+        return cls(Examples(input_ids, trained, starts, lengths, rows), index, report)
+
+    @property
+    def digests(self) -> np.ndarray:
+        return self.index["digest"].to_numpy()
+
+
+class Writer:
+    def __init__(self, report: Report, files: list[Any]) -> None:
+        self._report = report
+        self._input_ids, self._trained, self._index = files
+
+    def add(self, rows: list[tuple[Example, str, int, str]]) -> None:
+        """Each is an example, its source, its position there, and its category."""
+        entries = []
+        for example, source, source_row, category in rows:
+            input_ids, trained = (
+                example.input_ids.astype("<i4").tobytes(),
+                example.trained.tobytes(),
+            )
+            self._input_ids.write(input_ids)
+            self._trained.write(trained)
+            digest = xxhash.xxh3_64_intdigest(input_ids + trained)
+            values = (example.row, len(trained), digest, source, source_row, category or None)
+            entries.append(dict(zip(_INDEX.names, values, strict=True)))
+            self._report.largest_token = max(
+                self._report.largest_token, int(example.input_ids.max())
+            )
+        self._index.write_table(pa.Table.from_pylist(entries, _INDEX))
+
+
+@contextmanager
+def writing(folder: Path, report: Report) -> Iterator[Writer]:
+    """The entry appears only once it is whole. `report` may be filled in meanwhile."""
+    try:
+        with staged(folder) as draft:
+            draft.mkdir()
+            with (
+                (draft / "input_ids.bin").open("wb") as input_ids,
+                (draft / "trained.bin").open("wb") as trained,
+                pa.ipc.new_file(str(draft / "index.arrow"), _INDEX) as index,
+            ):
+                yield Writer(report, [input_ids, trained, index])
+            with pa.ipc.open_file(str(draft / "index.arrow")) as written:
+                digests = written.read_all()["digest"]
+                report.counts.duplicates = len(digests) - len(digests.unique())
+            (draft / "report.json").write_text(json.dumps(asdict(report)))
+            if Tokenised.open(folder) is None:
+                shutil.rmtree(folder, ignore_errors=True)
+    except OSError as error:
+        if Tokenised.open(folder) is None:  # or another job was first with the same entry
+            raise unwritable_cache(folder.parent, error) from None
+
+
+def _mapped(path: Path, dtype: str, count: int) -> np.ndarray:
+    if path.stat().st_size != count * np.dtype(dtype).itemsize:
+        raise ValueError(f"{path} is not whole")
+    return np.asarray(np.memmap(path, dtype, mode="c")) if count else np.empty(0, dtype)

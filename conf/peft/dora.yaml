@@ -1,0 +1,2 @@
+# LoRA with each weight split into a direction and a magnitude.
+method: dora
