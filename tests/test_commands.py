@@ -241,3 +241,19 @@ def test_a_stopped_run_and_a_diverged_one_say_so(job, tmp_path):
     run = Run(tmp_path / "out")
     assert run.summary["status"] == "failed"
     assert f"not finite at step {len(run.metrics) + 1}, on source rows" in result.stderr
+
+
+def test_only_the_first_worker_needs_the_data_and_the_cache(trained, tmp_path):
+    script = tmp_path / "other_disk.py"
+    script.write_text(
+        "import os, runpy\n"
+        "from cluster_ds.data import preparation, store\n"
+        "if os.environ['RANK'] == '1':\n"
+        "    store.Tokenised.open = lambda folder: None\n"
+        "    preparation.find_sources = None\n"
+        "runpy.run_module('cluster_ds.train', run_name='__main__')\n"
+    )
+    again = ["--config-path", trained.folder, "output_dir=out", "wandb.mode=disabled"]
+    deepspeed(2, *again, program=[script], cwd=tmp_path)
+
+    assert Run(tmp_path / "out").summary["eval_loss"] == trained.summary["eval_loss"]

@@ -19,6 +19,7 @@ _ROLES = {
     "function_call": "function_call",
 }
 _TEXT_PARTS = (None, "text", "input_text", "output_text")
+_PART_TYPE = re.compile(r"(input_|output_)?(text|image|audio|video|file)(_url)?")
 _PASSED_ON = ("name", "tool_call_id", "reasoning_content", "thinking")
 _LONE_SURROGATE = re.compile("[\ud800-\udfff]")
 
@@ -55,12 +56,14 @@ class Conversation:
             calls = turn.get("tool_calls") or turn.get("function_call")
             if role == "function_call":
                 role, content, calls = "assistant", None, content
-            rest: dict[str, Any] = {k: as_text(turn[k], place) for k in _PASSED_ON if k in turn}
+            rest: dict[str, Any] = {k: as_text(turn[k]) for k in _PASSED_ON if k in turn}
             if calls := as_structure(calls, place):
                 listed = calls if isinstance(calls, list) else [calls]
                 rest["tool_calls"] = [_tool_call(call, place) for call in listed]
             wanted = train and str(turn.get("weight")) not in ("0", "0.0")
-            self.add(role, _content(content, role, place), wanted, **rest)
+            is_result = role == "tool" and not is_parts(content)
+            text = as_text(content) if is_result else as_content(content, place)
+            self.add(role, text, wanted, **rest)
 
     def set_tools(self, tools: Any, place: str) -> None:
         tools = as_structure(tools, place) or []
@@ -73,15 +76,13 @@ class Conversation:
         self.tools = _with_numbers(self.tools)
 
 
-def as_text(value: object, place: str) -> str:
+def as_text(value: object) -> str:
     """A cell as the text that was typed. Blank is empty."""
-    if is_missing(value):
+    if is_missing(value) or value in ([], {}):
         return ""
-    if isinstance(value, list | dict):
-        raise _malformed(place, "a prompt, input or response must be text", value)
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
-    text = to_json(value) if isinstance(value, bool) else str(value)
+    text = to_json(value) if isinstance(value, bool | list | dict) else str(value)
     # Half an emoji, left by a cut in UTF-16, cannot be tokenised.
     text = _LONE_SURROGATE.sub("\ufffd", text).replace("\r\n", "\n")
     return text if text.strip() else ""
@@ -91,7 +92,7 @@ def as_structure(value: Any, place: str) -> Any:
     """A list or an object, also where a CSV cell or a string holds it as JSON."""
     if isinstance(value, list | dict):
         return value
-    if not (text := as_text(value, place)):
+    if not (text := as_text(value)):
         return None
     try:
         parsed = json.loads(text, strict=False)
@@ -107,23 +108,26 @@ def as_structure(value: Any, place: str) -> Any:
     return parsed
 
 
-def _content(content: Any, role: str, place: str) -> str:
-    parts = [content] if isinstance(content, dict) else content
-    if not isinstance(parts, list):
-        return as_text(content, place)
-    kinds = [part.get("type") if isinstance(part, dict) else None for part in parts]
-    if role == "tool" and not any(kinds):
-        return as_text(to_json(content), place)  # a tool's result, as data
+def is_parts(content: object) -> bool:
+    """Whether this is a message's content in parts, rather than data that happens to be a list."""
+    parts = content if isinstance(content, list) else [content]
+    return any(_PART_TYPE.fullmatch(str(p.get("type"))) for p in parts if isinstance(p, dict))
+
+
+def as_content(content: Any, place: str) -> str:
+    if not isinstance(content, list | dict):
+        return as_text(content)
     texts = []
-    for part, kind in zip(parts, kinds, strict=True):
+    for part in content if isinstance(content, list) else [content]:
+        kind = part.get("type") if isinstance(part, dict) else None
         if isinstance(part, dict) and (kind not in _TEXT_PARTS or not (kind or "text" in part)):
             raise UserError(
                 f"{place}: a message has a part of type {kind or ', '.join(part)}, and only text "
                 "can be trained on. Remove the rows with images, audio or files."
             )
         text = part.get("text") if isinstance(part, dict) else part
-        texts.append(text if isinstance(text, str) else as_text(text, place))
-    return as_text("".join(texts), place)
+        texts.append(text if isinstance(text, str) else as_text(text))
+    return as_text("".join(texts))
 
 
 def _tool_call(call: Any, place: str) -> dict[str, Any]:
@@ -135,8 +139,8 @@ def _tool_call(call: Any, place: str) -> dict[str, Any]:
         # OpenAI stores the arguments as a string of JSON, and templates want the object.
         with contextlib.suppress(UserError):
             arguments = as_structure(arguments, place)
-    function = {"name": as_text(function["name"], place), "arguments": _with_numbers(arguments)}
-    identity = {"id": as_text(call["id"], place)} if "id" in call else {}
+    function = {"name": as_text(function["name"]), "arguments": _with_numbers(arguments)}
+    identity = {"id": as_text(call["id"])} if "id" in call else {}
     return {**identity, "type": "function", "function": function}
 
 

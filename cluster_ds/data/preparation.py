@@ -43,7 +43,7 @@ class Input:
         return itertools.islice(every, self.max_rows)
 
     def open(self, source: Source, notices: list[str]) -> tuple[Iterator[Record], ShapeReader]:
-        shapes = ShapeReader(self.config.columns)
+        shapes = ShapeReader(self.config.columns, notices)
         reading = Reading(shapes.recognises, self.split.choose, self.config.encoding, notices)
         return source.read(reading), shapes
 

@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from cluster_ds.config import ColumnsConfig
-from cluster_ds.data.conversation import Conversation, as_structure, as_text
+from cluster_ds.data.assembly import assemble, is_data
+from cluster_ds.data.conversation import Conversation, as_text
 from cluster_ds.data.record import Record, is_missing, to_json
 from cluster_ds.errors import UserError
 
@@ -26,7 +27,6 @@ _OPTIONAL = {
     "category": ("category",),
 }
 _MEDIA = ("image", "images", "audio", "audios", "video", "videos")
-_NO_INPUT = ("<noinput>", "<no input>")
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ class Row:
 class ShapeReader:
     """Reads one source's rows. They may differ in shape, as when files have been joined."""
 
-    def __init__(self, named: ColumnsConfig) -> None:
+    def __init__(self, named: ColumnsConfig, notices: list[str]) -> None:
+        self._notices, self._met_data = notices, False
         self._named = {part: _fold(name) for part, name in asdict(named).items() if name}
         self._seen: dict[str, str] = {}  # every column so far: its folded name, and as typed
         self._shapes: list[Shape] = []
@@ -93,9 +94,15 @@ class ShapeReader:
             shape = touched[0]  # an Alpaca row with an input and no instruction
 
         parts = {part: values.get(name) for part, name in (shape.required | shape.optional).items()}
-        category = parts.get("category")
-        label = to_json(category) if isinstance(category, list | dict) else category
-        return Row(_content(parts, record.place), shape, as_text(label, record.place))
+        if not self._met_data and any(
+            is_data(parts.get(p)) for p in ("prompt", "response", "text")
+        ):
+            self._met_data = True
+            self._notices.append(
+                f"{record.place} is the first row whose prompt or response is a list or an object. "
+                "Its JSON is trained on; if that is not meant, name another with data.columns.*."
+            )
+        return Row(assemble(parts, record.place), shape, as_text(parts.get("category")))
 
     def _note(self, record: Record) -> dict[str, Any]:
         values = {_fold(name): value for name, value in record.columns.items()}
@@ -183,48 +190,6 @@ def require_named_columns(named: ColumnsConfig, found: list[str]) -> None:
                 f"data.columns.{part}={name}, but there is no such column. "
                 f"Choose from: {', '.join(dict.fromkeys(found))[:500]}."
             )
-
-
-def _content(parts: dict[str, Any], place: str) -> Conversation | str | None:
-    if "text" in parts:
-        return as_text(parts["text"], place) or None
-    row = Conversation()
-    for pair in as_structure(parts.get("history"), place) or []:
-        if isinstance(pair, list) and len(pair) == 2:
-            row.add("user", as_text(pair[0], place))
-            row.add("assistant", as_text(pair[1], place))
-        else:
-            row.add_turns([pair], place)
-    if "messages" in parts:
-        row.add_turns(parts["messages"], place)
-    else:
-        answered = len(row.trained)
-        prompt, response = parts["prompt"], parts["response"]
-        if _is_turns(prompt):
-            row.add_turns(prompt, place, train=False)
-        else:
-            row.add("user", as_text(prompt, place))
-        given = parts.get("input")
-        given = "\n".join(as_text(x, place) for x in given) if isinstance(given, list) else given
-        text = as_text(given, place)
-        row.input = "" if text.strip().casefold() in _NO_INPUT else text
-        if _is_turns(response):
-            row.add_turns(response, place)
-        else:
-            row.add("assistant", as_text(response, place))
-        if len(row.trained) == answered:
-            return None
-    system = as_text(parts.get("system"), place)
-    if system and row.messages and row.messages[0]["role"] != "system":
-        row.messages.insert(0, {"role": "system", "content": system})
-        row.trained = [index + 1 for index in row.trained]
-    row.set_tools(parts.get("tools"), place)
-    return None if row.is_empty else row
-
-
-def _is_turns(value: object) -> bool:
-    first = value[0] if isinstance(value, list) and value else value
-    return isinstance(first, dict) and bool({"role", "from"} & first.keys())
 
 
 def _is_filled(value: object) -> bool:

@@ -137,6 +137,20 @@ def test_a_code_page_is_detected_and_the_guess_is_shown_every_time(load, log, en
     assert log.text.count("name its encoding with data.encoding") >= 2
 
 
+def test_what_is_passed_over_as_a_title_is_reported(load, log):
+    load(SAVED_AS["title.csv"], "a.csv")
+
+    assert "a.csv, line 4 is taken as the header" in log.text
+
+
+def test_a_column_may_mix_text_numbers_and_structures(load, log):
+    typed = ["0", "1.10", "true", "[1, 2.50]", '{"type": "cat", "é": null}']
+    data = load("".join(f'{{"instruction": "a", "output": {value}}}\n' for value in typed))
+
+    assert tokens(data) == expected([{"instruction": "a", "output": value} for value in typed])
+    assert "line 4 is the first row whose prompt or response is a list" in log.text
+
+
 def test_a_named_encoding_wins(load):
     content = as_csv([["instruction", "output"], ["a", "é"]]).encode("cp1252")
 
@@ -189,7 +203,6 @@ def test_a_spreadsheet_cell_reads_as_it_is_shown(load, value, number_format, sho
     [
         ("a.jsonl", LINES + '{"instruction": "a" "output": "b"}', "line 5: this is not JSON"),
         ("b.jsonl", LINES + '"text"', "line 5: a row must be a JSON object"),
-        ("c.jsonl", LINES + '{"instruction": ["a"], "output": "b"}', "line 5: .* must be text"),
         ("d.jsonl", LINES + '{"q": "a", "a": "b"}', "line 5: these columns are not recognised"),
         ("e.jsonl", LINES.encode() + b'{"a": "\xe9"}', "line 5: this is not utf-8"),
         ("f.json", ARRAY[:-1], "cut short"),

@@ -140,6 +140,7 @@ def test_a_named_column_that_is_nowhere_is_refused(load):
         ({"messages": [{**USER, "content": [{"type": "image_url"}]}, ASSISTANT]}, "type image_url"),
         ({"messages": [{**USER, "content": [{"type": "input_audio"}]}]}, "type input_audio"),
         ({"messages": [{"role": "narrator", "content": "a"}]}, "role must be .*narrator"),
+        ({"prompt": [{"type": "image"}], "completion": "b"}, "type image"),
         ({"messages": "Hi"}, "must be JSON lists"),
     ],
 )

@@ -20,6 +20,7 @@ def read_csv(path: Path, reading: Reading) -> Iterator[Record]:
     with open_text(path, reading) as stream:
         top = stream.read(2**16).split("\n")[: tables.HEADER_WITHIN]
         separator, skipped = _layout(top, reading)
+        tables.note_title(skipped, f"{path}, line {skipped + 1}", reading)
         header = top[skipped]
         dialect: dict[str, Any] = {
             "delimiter": separator,

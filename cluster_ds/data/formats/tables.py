@@ -27,6 +27,11 @@ def likeliest_header(rows: Sequence[Cells]) -> int:
     return next((n for n, count in enumerate(widths) if count >= usual), 0)
 
 
+def note_title(header: int, place: str, reading: Reading) -> None:
+    if header:
+        reading.notices.append(f"{place} is taken as the header, and what is above it as a title.")
+
+
 def width(cells: Cells) -> int:
     return sum(1 for cell in cells if cell.strip())
 

@@ -40,6 +40,7 @@ def read_xlsx(path: Path, reading: Reading) -> Iterator[Record]:
             fullest = max(names, key=lambda name: sum(map(tables.width, tops[name])))
             headers = {fullest: tables.likeliest_header(tops[fullest])}
         name = reading.choose_split(str(path), list(headers))
+        tables.note_title(headers[name], f"{path}, sheet {name}, row {headers[name] + 1}", reading)
         placed = (
             (cells, f"{path}, sheet {name}, row {n}") for n, cells in enumerate(rows(name), 1)
         )
