@@ -1,15 +1,15 @@
 """Loads a model's weights onto the workers."""
 
-import importlib.util
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from transformers import AutoModelForCausalLM, BitsAndBytesConfig
+from transformers import AutoModelForCausalLM
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.errors import UserError
+from cluster_ds.models import four_bits
 from cluster_ds.models.attention import uses_flash_attention
 from cluster_ds.models.forward import PackedModel
 from cluster_ds.models.pretrained import explained, location
@@ -69,7 +69,7 @@ def load_model(config: Config, workers: Workers, demands: Demands | None = None)
 
 
 def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -> Any:
-    options = _in_four_bits(dtype, device) if config.peft.method == "qlora" else {}
+    options = four_bits.loading_options(dtype, device) if config.peft.method == "qlora" else {}
     with explained(config.model):
         causal_lm, report = AutoModelForCausalLM.from_pretrained(
             location(config.model),
@@ -78,10 +78,7 @@ def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -
             output_loading_info=True,
             **options,
         )
-    for module in causal_lm.modules():
-        # On some CPUs, bitsandbytes would repack its weights for inference, with no way back.
-        if hasattr(module, "support_avx512bf16_for_cpu"):
-            module.support_avx512bf16_for_cpu = False
+    four_bits.keep_trainable(causal_lm)
     if missing := sorted(report["missing_keys"]):
         raise UserError(
             f"model.name={config.model.name} lacks {len(missing)} of a causal language model's "
@@ -93,17 +90,6 @@ def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -
             "Set peft=lora, or choose the unquantised model."
         )
     return causal_lm
-
-
-def _in_four_bits(dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
-    if importlib.util.find_spec("bitsandbytes") is None:
-        raise UserError(
-            "peft=qlora needs bitsandbytes. Run pip install '.[qlora]' in the checkout."
-        )
-    quantisation = BitsAndBytesConfig(
-        load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=dtype
-    )
-    return {"quantization_config": quantisation, "device_map": {"": device}}
 
 
 def _fit_vocabulary(causal_lm: Any, demands: Demands) -> bool:

@@ -6,11 +6,13 @@ from cluster_ds.config import PeftConfig
 from cluster_ds.console import log
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.forward import PackedModel
+from cluster_ds.models.four_bits import import_bitsandbytes
 from cluster_ds.models.sharding import shape_of
 
 
 def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
     """A new adapter adds zero, so the model stays the one that was embedded."""
+    import_bitsandbytes()
     from peft import LoraConfig, get_peft_model
 
     lora = LoraConfig(

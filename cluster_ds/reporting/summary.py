@@ -41,7 +41,7 @@ def closing_summary(summary: dict[str, Any], folder: RunFolder) -> str:
         lines["Held-out loss"] = (
             "not measured; set data.holdout or data.eval_path"
             if after is None
-            else f"{before:.3f} before, {after:.3f} after {summary['steps']:,} steps"
+            else f"{before:.3f} before, {after:.3f} after step {summary['steps']:,}"
         )
         lines["Model"] = str(folder.model)
     return "\n".join(f"{name:<15}{text}" for name, text in lines.items())

@@ -1,9 +1,11 @@
 import copy
+import string
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from transformers import LlamaTokenizer
 
 from cluster_ds.errors import UserError
 from tests import tiny
@@ -204,3 +206,15 @@ def test_exactly_the_response_and_one_eos_are_trained(load, prompt, response, bo
     )
     assert input_ids.count(backend.eos_token_id) == 1
     assert input_ids.count(backend.bos_token_id) == bos
+
+
+@pytest.mark.parametrize("response", ["red", " red", "\nred", "red </s> blue"])
+def test_sentencepiece_gets_no_stray_space_where_a_row_is_cut(load, response):
+    pieces = ["<unk>", "<s>", "</s>", *"▁\n#:</>", *string.ascii_letters, "▁r", "\n\n"]
+    vocabulary = {piece: n for n, piece in enumerate(pieces)}
+    backend = LlamaTokenizer(vocabulary, [("▁", "r"), ("\n", "\n")], add_bos_token=True)
+    (example,) = load([{"prompt": "a", "completion": response}], backend=backend).pool
+    trained = backend.convert_ids_to_tokens(example.input_ids[example.trained])
+
+    assert "".join(trained).replace("▁", " ") == response + "</s>"
+    assert (trained.count("</s>"), example.input_ids.tolist().count(1)) == (1, 1)

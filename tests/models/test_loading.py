@@ -1,16 +1,20 @@
 import json
 import shutil
+import sys
 
 import pytest
+import torch
 from safetensors.torch import load_file, save_file
 
 from cluster_ds.config import Config, ModelConfig, PeftConfig
 from cluster_ds.errors import UserError
+from cluster_ds.models import four_bits
 from cluster_ds.models.loading import load_model
 from cluster_ds.models.lora import add_lora
 from cluster_ds.models.pretrained import load_tokenizer
 from cluster_ds.workers import Workers
-from tests.commands import deepspeed
+from tests import tiny
+from tests.commands import deepspeed, execute
 
 
 def load(folder):
@@ -72,8 +76,6 @@ def test_unknown_lora_targets_get_the_models_layers(folder):
 
 def test_under_zero3_no_worker_holds_the_model_to_embed(tmp_path, data_file):
     """Records the weights in memory on each worker after loading, and at every layer's forward."""
-    from tests import tiny
-
     model = tiny.save_model(
         tmp_path / "m", hidden_size=256, intermediate_size=512, num_hidden_layers=8
     )
@@ -104,3 +106,19 @@ def test_under_zero3_no_worker_holds_the_model_to_embed(tmp_path, data_file):
         held = list(map(float, (tmp_path / f"held{rank}").read_text().split()))
         assert len(held) > 3 * 8
         assert max(held) < 0.7
+
+
+def test_qlora_without_bitsandbytes_names_the_extra(monkeypatch):
+    monkeypatch.setattr(four_bits.importlib.util, "find_spec", lambda name: None)
+
+    with pytest.raises(UserError, match=r"\[qlora\]"):
+        four_bits.loading_options(torch.float32, torch.device("cpu"))
+
+
+def test_importing_bitsandbytes_fetches_no_kernel(tmp_path):
+    (tmp_path / "kernels.py").write_text("def get_kernel(*a, **k): print('fetched')")
+    code = "from cluster_ds.models.four_bits import *; print(import_bitsandbytes())"
+    output = execute(sys.executable, "-c", code, cwd=tmp_path).stdout
+
+    assert "True" in output
+    assert "fetched" not in output
