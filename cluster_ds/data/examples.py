@@ -1,6 +1,6 @@
 """Tokenised rows, stored end to end."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -26,18 +26,6 @@ class Examples:
     starts: np.ndarray  # [examples], into the two above
     lengths: np.ndarray  # [examples]
     rows: np.ndarray  # [examples]
-
-    @classmethod
-    def of(cls, examples: Iterable[Example]) -> "Examples":
-        listed = list(examples)
-        lengths = np.array([len(example.input_ids) for example in listed], dtype=np.int64)
-        return cls(
-            input_ids=np.concatenate([np.empty(0, np.int32), *(e.input_ids for e in listed)]),
-            trained=np.concatenate([np.empty(0, bool), *(e.trained for e in listed)]),
-            starts=lengths.cumsum() - lengths,
-            lengths=lengths,
-            rows=np.array([example.row for example in listed], dtype=np.int64),
-        )
 
     def __len__(self) -> int:
         return len(self.rows)
