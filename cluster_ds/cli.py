@@ -11,12 +11,14 @@ _COMMANDS = {
     "train": "select rows and fine-tune on them; starts the DeepSpeed launcher itself",
     "select": "stop after selection, and write the kept rows to selection/subset.jsonl",
     "inspect": "show how rows are read and which tokens are trained",
+    "export": "write a run's result as a plain model with a model card; merges an adapter",
 }
 _EXAMPLES = """\
 examples:
   cluster-ds train model.name=distilbert/distilgpt2 data.path=my.jsonl selection.budget=0.3
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
   cluster-ds inspect data.path=my.jsonl
+  cluster-ds export run=runs/my_run
   cluster-ds train --cfg job        (lists every key)
 """
 
@@ -46,6 +48,13 @@ def main() -> None:
 
 
 def _run(command: str, argv: Sequence[str]) -> None:
+    if command == "export":
+        from cluster_ds.config import ExportConfig
+        from cluster_ds.export.command import export
+        from cluster_ds.overrides import parse_settings
+
+        return export(parse_settings(ExportConfig, f"cluster-ds {command}", argv))
+
     from cluster_ds.jobs import read_jobs
     from cluster_ds.overrides import parse_arguments
 

@@ -1,23 +1,35 @@
 """Wall time by phase."""
 
 import time
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
 class Clock:
-    def __init__(self) -> None:
-        self._start = time.perf_counter()
-        self._phases: dict[str, float] = defaultdict(float, embed=0.0, cluster=0.0, train=0.0)
+    """A phase inside another pauses the outer one."""
+
+    def __init__(self, earlier: dict[str, float] | None = None) -> None:
+        self._start = self._since = time.perf_counter()
+        self._spent = {"embed": 0.0, "cluster": 0.0, "train": 0.0, **(earlier or {})}
+        self._before = self._spent.pop("total", 0.0)
+        self._phase: str | None = None
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
+        outer = self._phase
+        self._switch(phase)
         try:
             yield
         finally:
-            self._phases[phase] += time.perf_counter() - start
+            self._switch(outer)
 
     def seconds(self) -> dict[str, float]:
-        return {**self._phases, "total": time.perf_counter() - self._start}
+        now, phase, spent = time.perf_counter(), self._phase, dict(self._spent)
+        if phase:
+            spent[phase] = spent.get(phase, 0.0) + now - self._since
+        return {**spent, "total": self._before + now - self._start}
+
+    def _switch(self, phase: str | None) -> None:
+        self._spent = self.seconds()
+        del self._spent["total"]
+        self._phase, self._since = phase, time.perf_counter()

@@ -1,9 +1,11 @@
 """The typed schema of the configuration. docs/configuration.md describes every key."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 @dataclass(kw_only=True)
@@ -55,6 +57,7 @@ class SelectionConfig:
     pick: str = "peripheral"
     weighting: bool = True
     restarts: int = 10
+    plan: str | None = None
 
     def cluster_count(self, workers: int) -> int:
         return self.k or (workers if workers > 1 else 4)
@@ -69,6 +72,8 @@ class TrainConfig:
     placement: str = "balanced"
     micro_batch_tokens: int = 2048
     gradient_checkpointing: bool = False
+    save_every: int | None = 500
+    keep_checkpoints: int = 2
 
 
 @dataclass(kw_only=True)
@@ -137,3 +142,35 @@ class Config:
     def cache_folder(self) -> Path:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "cluster_ds")
         return Path(self.cache_dir or default).expanduser()
+
+
+@dataclass(kw_only=True)
+class ExportConfig:
+    """The keys of `cluster-ds export`."""
+
+    run: str | None = None
+    checkpoint: str | None = None
+    base: str | None = None
+    trust_remote_code: bool = False  # never taken from the run, which may be someone else's
+    output_dir: str | None = None
+    verbose: bool = False
+
+
+def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
+    """Values by their dotted keys."""
+    flat: dict[str, Any] = {}
+    for entry in fields(settings):
+        key, value = prefix + entry.name, getattr(settings, entry.name)
+        flat |= flatten(value, f"{key}.") if is_dataclass(value) else {key: value}
+    return flat
+
+
+def from_dict(schema: type[T], values: dict[str, Any]) -> T:
+    """Settings as a run stored them. A key that its release did not have takes its default."""
+    settings: Any = schema()
+    for entry in fields(settings):
+        if entry.name in values:
+            default, value = getattr(settings, entry.name), values[entry.name]
+            stored = from_dict(type(default), value) if is_dataclass(default) else value
+            setattr(settings, entry.name, stored)
+    return settings

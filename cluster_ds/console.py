@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -17,7 +17,8 @@ log = logging.getLogger("cluster_ds")
 class _AboveTheBar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         label = "Warning: " if record.levelno == logging.WARNING else ""
-        tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
+        with suppress(OSError):  # nobody is reading
+            tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
 
 
 def start_log(speaks: bool) -> None:
@@ -26,16 +27,27 @@ def start_log(speaks: bool) -> None:
     log.setLevel(logging.INFO if speaks else logging.CRITICAL)
 
 
-def progress(description: str, total: int | None, unit: str, delay: float = 0) -> tqdm:
+def progress(
+    description: str, total: int | None, unit: str, delay: float = 0, done: int = 0
+) -> tqdm:
     return tqdm(
         desc=description,
         total=total,
+        initial=done,
         unit=f" {unit}",
         disable=not log.isEnabledFor(logging.INFO),
         delay=delay,
         dynamic_ncols=True,
         mininterval=0.2 if sys.stderr.isatty() else 30,  # a log file keeps every redraw
     )
+
+
+def print_last(text: str) -> None:
+    """Below any progress bar, which is not drawn again."""
+    bars = [bar for bar in getattr(tqdm, "_instances", ()) if not bar.disable]
+    for bar in bars:
+        bar.disable = True
+    print("\n" * bool(bars) + text, file=sys.stderr, flush=True)
 
 
 def printable(text: str) -> str:

@@ -1,69 +1,68 @@
-"""A worker process from start to exit: reads the command line, runs each job, reports errors."""
+"""A worker process from start to exit: reads the command line, and runs each job."""
 
+import gc
 import os
-import signal
 import sys
-import time
 from collections.abc import Callable, Sequence
-from typing import NoReturn
+from functools import partial
 
-from cluster_ds.console import log, printable, quiet_libraries, start_log
+from cluster_ds.console import log, quiet_libraries, start_log
 from cluster_ds.errors import UserError
-from cluster_ds.jobs import read_jobs, resolve
+from cluster_ds.jobs import read_jobs
+from cluster_ds.network import spans_nodes
 from cluster_ds.overrides import parse_arguments
-
-# Long enough for the first worker to report an error and the launcher to end the others.
-_GRACE_SECONDS = 20
+from cluster_ds.supervision.watch import Interrupted, Watch
 
 
 def run_jobs(run: Callable[..., str]) -> None:
-    rank = int(os.environ.get("RANK", 0))
+    rank, count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     start_log(speaks=rank == 0)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    watch = Watch(rank, count)
+    watch.start()
     try:
-        _run_jobs(run, sys.argv[1:], rank)
-    except UserError as error:
-        _fail(error, rank)
-    except KeyboardInterrupt:
-        log.info("Interrupted.")
-        os._exit(130)  # an orderly exit would wait for collectives that never finish
+        _run_jobs(run, sys.argv[1:], rank, count, watch)
+    except (Exception, Interrupted) as error:
+        watch.abort(error)
 
 
-def _run_jobs(run: Callable[..., str], argv: Sequence[str], rank: int) -> None:
+def _run_jobs(
+    run: Callable[..., str], argv: Sequence[str], rank: int, count: int, watch: Watch
+) -> None:
     if rank and {"-h", "--help"} & set(argv):
         return
     arguments = parse_arguments("deepspeed --module cluster_ds.train", argv)
     command = "select" if arguments.select_only else "train"
-    jobs = read_jobs(arguments, command, int(os.environ.get("WORLD_SIZE", 1)), is_main=rank == 0)
+    try:
+        jobs = read_jobs(arguments, command, count, is_main=rank == 0)
+    except UserError:
+        if spans_nodes():  # no launcher tells the other nodes, which would wait for this one
+            from cluster_ds.workers import meet
+
+            with quiet_libraries(verbose=False):
+                meet(watch)
+        raise
     if not jobs:
         return
 
     # The libraries load only now: a mistyped key is answered at once, and their noise is caught.
     with quiet_libraries(jobs[0].config.verbose) as stdout:
-        from cluster_ds.machine import require_toolchain
         from cluster_ds.workers import join_workers
 
-        require_toolchain()
-        with join_workers() as workers:
-            from cluster_ds.models.loading import choose_dtype
+        with join_workers(watch) as workers:
             from cluster_ds.reporting.run_folder import choose_folders
+            from cluster_ds.resolution import is_done, resolve
 
+            gc.freeze()  # DeepSpeed collects often, and need not walk the libraries each time
             folders = workers.on_main(lambda: choose_folders(jobs, arguments.multirun))
             for index, (job, folder) in enumerate(zip(jobs, folders, strict=True)):
+                if watch.stop_asked:  # it came while the last job was saving its model
+                    raise Interrupted
                 if arguments.multirun:
                     log.info(f"\nJob {index} ({index + 1} of {len(jobs)}): {' '.join(job.varied)}")
-                dtype = choose_dtype(job.config.model.dtype, workers.device)
-                config = resolve(job.config, workers.count, dtype, folder)
+                config = workers.on_main(partial(resolve, job.config, workers, folder))
+                if arguments.multirun and workers.on_main(partial(is_done, config, command)):
+                    log.info(f"It is finished already, in {folder}.")
+                    continue
                 summary = run(config, workers, arguments.select_only)
                 if workers.is_main:
                     print(f"\n{summary}", file=stdout, flush=True)
-
-
-def _fail(error: UserError, rank: int) -> NoReturn:
-    """Prints the error once. A worker that outlives the grace period has met it alone."""
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    if rank:
-        time.sleep(_GRACE_SECONDS)
-    where = f" on worker {rank}" if rank else ""
-    print(f"Error{where}: {printable(str(error))}", file=sys.stderr, flush=True)
-    os._exit(1)

@@ -1,10 +1,7 @@
-"""The jobs of one command: checked against the files on disk, then given their open values."""
+"""The jobs of one command: checked against the files on disk."""
 
 import argparse
-import copy
 from collections.abc import Iterator
-from dataclasses import replace
-from pathlib import Path
 
 from cluster_ds.config import Config
 from cluster_ds.data.paths import missing_paths
@@ -38,16 +35,3 @@ def read_jobs(
     if len({job.config.workers for job in jobs}) > 1:
         raise UserError("A sweep's jobs share their workers. Run one sweep per value of workers.")
     return jobs
-
-
-def resolve(config: Config, workers: int, dtype: str, output_dir: Path) -> Config:
-    """Fills in what was left open, so that config.yaml says what the run really used."""
-    config = replace(copy.deepcopy(config), workers=workers, output_dir=str(output_dir))
-    config.model.dtype = dtype
-    config.selection.k = config.selection.cluster_count(workers)
-    if config.selection.r is None and config.selection.budget is None:
-        config.selection.r = 1.0
-    if config.train.epochs is None and config.train.max_steps is None:
-        config.train.epochs = 1
-    config.cache_dir = str(config.cache_folder())
-    return config

@@ -8,9 +8,11 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import psutil
 import torch
 
 from cluster_ds.errors import UserError
+from cluster_ds.files import one_at_a_time
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
@@ -40,6 +42,27 @@ def require_toolchain() -> None:
             + "; and ".join(missing)
             + "."
         )
+
+
+def build_cpu_op() -> None:
+    """Compiles it, or finds it compiled, whatever an earlier job that was killed has left.
+
+    torch guards a build with a file that outlives a killed compiler, and waits on it for ever.
+    """
+    from deepspeed.comm.torch import build_shm_op
+    from torch.utils.cpp_extension import _get_build_directory
+
+    folder = Path(_get_build_directory("deepspeed_shm_comm", verbose=False))
+    with one_at_a_time(folder / "cluster_ds.lock"):
+        if (guard := folder / "lock").exists() and not _is_open(guard):
+            guard.unlink(missing_ok=True)
+        build_shm_op()
+
+
+def _is_open(path: Path) -> bool:
+    target = str(path.resolve())
+    opened = (process.info["open_files"] or () for process in psutil.process_iter(["open_files"]))
+    return any(file.path == target for files in opened for file in files)
 
 
 def tune_cpu(local_workers: int) -> None:

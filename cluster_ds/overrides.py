@@ -8,13 +8,14 @@ import argparse
 import difflib
 import itertools
 import shlex
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
@@ -22,15 +23,17 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, flatten
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.validation import impossible_values
+
+T = TypeVar("T")
 
 _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _COMPOSE_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
 
-ConfigStore.instance().store(name="schema", node=Config)
+ConfigStore.instance().store(name="cluster_ds_schema", node=Config)
 
 
 @dataclass(frozen=True)
@@ -94,16 +97,50 @@ def compose_jobs(
     return jobs
 
 
+def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
+    """One checked configuration, for a caller in Python, who may be using Hydra too."""
+    typed = [f"{key}={_as_override(value)}" for key, value in values.items()]
+    arguments = parse_arguments("cluster_ds", [])
+    arguments.overrides = [*overrides, *typed]
+    callers = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        return compose_jobs(arguments)[0].config
+    finally:
+        GlobalHydra.instance().hydra = callers
+
+
+def parse_settings(schema: type[T], prog: str, argv: Sequence[str]) -> T:
+    """The overrides of a command that has a few keys of its own, and no groups or sweeps."""
+    keys = ", ".join(flatten(schema()))
+    parser = argparse.ArgumentParser(prog=prog, epilog=f"The keys: {keys}.")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    settings = OmegaConf.structured(schema)
+    for text in parser.parse_args(argv).overrides:
+        _alternatives(text, multirun=False)
+        override = OverridesParser.create().parse_override(text)
+        if (key := override.key_or_group) not in settings.keys():  # noqa: SIM118
+            raise UserError(f"{key} is not a key of {prog}. Its keys are {keys}.")
+        try:
+            settings[key] = override.value()
+            OmegaConf.resolve(settings)
+        except OmegaConfBaseException as error:
+            raise UserError(_wrong_value(text, error)) from None
+    return cast(T, OmegaConf.to_object(settings))
+
+
+def _as_override(value: object) -> str:
+    if isinstance(value, str):
+        return _quoted(value)
+    return "null" if value is None else str(value)
+
+
+def _wrong_value(text: str, error: BaseException) -> str:
+    return f"{text} cannot be used: {first_line(error).rstrip('.')}. Correct the value."
+
+
 def to_yaml(config: Config) -> str:
     return OmegaConf.to_yaml(asdict(config))
-
-
-def flat_keys(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
-    for name, value in tree.items():
-        if isinstance(value, dict):
-            yield from flat_keys(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name
 
 
 def _alternatives(text: str, multirun: bool) -> list[str]:
@@ -161,7 +198,7 @@ def _build_what_works(
 
 def _explain(text: str, error: BaseException) -> str:
     key, _, value = text.lstrip("+~").partition("=")
-    keys = list(flat_keys(asdict(Config())))
+    keys = list(flatten(Config()))
     options = sorted(file.stem for file in (CONF / key).glob("*.yaml"))
     if options and value not in options:
         return f"{text} is not known. Give one of {', '.join(options)}."
@@ -170,7 +207,7 @@ def _explain(text: str, error: BaseException) -> str:
         return f"{key} is a section, not a key. Set one of {', '.join(below)}."
     culprit = error if isinstance(error, OmegaConfBaseException) else error.__cause__ or error
     if key in keys:
-        return f"{text} cannot be used: {first_line(culprit).rstrip('.')}. Correct the value."
+        return _wrong_value(text, culprit)
     if options or (text.startswith("+") and getattr(culprit, "full_key", key) != key):
         return f"{text} cannot be used: {first_line(culprit).rstrip('.')}. Correct its file."
     leaf = key.rpartition(".")[2]

@@ -12,37 +12,40 @@ if TYPE_CHECKING:
 def run(config: Config, workers: "Workers", select_only: bool) -> str:
     """One job, on every worker. Returns its closing summary."""
     # Imported here, so that a mistyped key is answered before torch and DeepSpeed have loaded.
-    from cluster_ds.data.loading import load_data
     from cluster_ds.evaluation.held_out import held_out_loss
     from cluster_ds.models.loading import Demands, load_model
     from cluster_ds.models.pretrained import load_tokenizer
     from cluster_ds.models.saving import save_model
     from cluster_ds.reporting.record import record_run
     from cluster_ds.selection import Pool, select
+    from cluster_ds.selection.given import load_data_and_plan
     from cluster_ds.training.loop import Trainer
 
     with record_run(config, workers) as record:
         tokenizer = load_tokenizer(config.model)
-        data = load_data(config, tokenizer, workers)
+        data, given = load_data_and_plan(config, tokenizer, workers)
         record.data(data)
         demands = Demands(data.longest_row, data.largest_token, len(tokenizer.backend))
         model = load_model(config, workers, demands)
-
         pool = Pool(data.pool, model, workers, record.clock)
-        plan = select(config, pool)
+        record.inputs(pool, data)
+
+        plan = given or record.earlier_plan() or select(config, pool)
         record.plan(plan, data, with_subset=select_only)
 
         if not select_only:
-            with Trainer(config, model, plan, data.pool, workers) as trainer:
-                with record.clock("evaluate"):
-                    record.loss_before(held_out_loss(trainer.runner, data.held_out))
+            checkpointing = record.checkpointing(tokenizer)
+            with Trainer(config, model, plan, data.pool, workers, checkpointing) as trainer:
+                if not record.measured_before:
+                    with record.clock("evaluate"):
+                        record.loss_before(held_out_loss(trainer.runner, data.held_out))
                 with record.clock("train"):
                     for metrics in trainer.steps():
                         record.step(metrics)
                 with record.clock("evaluate"):
                     record.loss_after(held_out_loss(trainer.runner, data.held_out))
                 with record.clock("save"):
-                    save_model(model, tokenizer, record.folder.model, workers)
+                    save_model(model, tokenizer, record.model_folder(), workers)
     return record.closing_summary()
 
 

@@ -62,6 +62,9 @@ _RULES: dict[str, Rule] = {
     "selection.k": _at_least(1),
     "selection.pick": _one_of("peripheral", "core", "random"),
     "selection.restarts": _at_least(1),
+    "selection.plan": _NOT_EMPTY,
+    "train.save_every": _at_least(0),
+    "train.keep_checkpoints": _at_least(1),
     "train.global_batch": _at_least(1),
     "train.epochs": _at_least(1),
     "train.max_steps": _at_least(1),
@@ -131,7 +134,7 @@ def impossible_values(config: Config) -> Iterator[str]:
 
 def impossible_batch(config: Config, workers: int) -> Iterator[str]:
     k, batch = config.selection.cluster_count(workers), config.train.global_batch
-    if config.selection.method == "cluster" and 0 < batch < k:
+    if config.selection.method == "cluster" and config.selection.plan is None and 0 < batch < k:
         yield (
             f"train.global_batch={batch} cannot hold a row from each of {k} clusters. "
             f"Raise it to {k}, or lower selection.k."

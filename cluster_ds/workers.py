@@ -13,11 +13,13 @@ import torch.distributed as dist
 
 from cluster_ds.console import log
 from cluster_ds.errors import UserError
-from cluster_ds.machine import tune_cpu
+from cluster_ds.machine import build_cpu_op, require_toolchain, tune_cpu
+from cluster_ds.network import LOOPBACK, choose_interface, first_workers_host, local_workers
+from cluster_ds.supervision import lifelines
+from cluster_ds.supervision.watch import Watch
 
 T = TypeVar("T")
 
-LOOPBACK = "127.0.0.1"
 # The others wait while the first worker reads, clusters or saves, however long that takes.
 _PATIENCE = timedelta(days=7)
 
@@ -30,6 +32,7 @@ class Workers:
     count: int = 1
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     group: Any = None
+    watch: Watch = field(default_factory=Watch)
 
     @property
     def is_main(self) -> bool:
@@ -64,35 +67,62 @@ class Workers:
             dist.all_reduce(total, group=self.group)
         return total.item()
 
+    def barrier(self) -> None:
+        if self.count > 1:
+            dist.barrier(self.group)
+
 
 @contextmanager
-def join_workers() -> Iterator[Workers]:
+def join_workers(watch: Watch | None = None) -> Iterator[Workers]:
     """Joins the job that a launcher started, or starts a job of one."""
+    workers = meet(watch or Watch())
+    if workers.device.type == "cpu":
+        require_toolchain()
+        tune_cpu(local_workers())
+        log.info("Starting DeepSpeed on the CPU. The first start compiles for about a minute.")
+        build_cpu_op()
+    _start_deepspeed(dist.get_backend())
+    yield workers
+    workers.barrier()
+    workers.watch.close()
+    dist.destroy_process_group()
+
+
+def meet(watch: Watch) -> Workers:
+    """From here on, what goes wrong on one worker ends them all."""
     alone = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
     for name, value in {**alone, "MASTER_ADDR": LOOPBACK, "MASTER_PORT": "0"}.items():
         os.environ.setdefault(name, value)
     rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
 
-    if torch.cuda.is_available():
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-        torch.cuda.set_device(device)
-    else:
-        device = torch.device("cpu")
-        tune_cpu(int(os.environ.get("LOCAL_SIZE") or os.environ.get("LOCAL_WORLD_SIZE") or 1))
-        log.info("Starting DeepSpeed on the CPU. The first start compiles for about a minute.")
-
+    choose_interface()
+    device = own_device()
     backend = "nccl" if device.type == "cuda" else "gloo"
     dist.init_process_group(backend, store=_private_store(rank, count), rank=rank, world_size=count)
-    _start_deepspeed(backend)
-    yield Workers(rank, count, device, dist.new_group(backend="gloo", timeout=_PATIENCE))
-    dist.destroy_process_group()
+    workers = in_process_group(device, watch)
+    if count > 1:
+        host = first_workers_host()
+        watch.hold(lifelines.connect(rank, count, host, lambda v: workers.on_main(lambda: v)))
+    return workers
+
+
+def own_device() -> torch.device:
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())))
+    torch.cuda.set_device(device)
+    return device
+
+
+def in_process_group(device: torch.device, watch: Watch) -> Workers:
+    group = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    return Workers(dist.get_rank(), dist.get_world_size(), device, group, watch)
 
 
 def _private_store(rank: int, count: int) -> dist.Store | None:
     """Keeps a one-node job off the network: torch's own store would listen on every interface."""
     if os.environ["MASTER_ADDR"] != LOOPBACK or "TORCHELASTIC_RUN_ID" in os.environ:
         return None
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     port = int(os.environ["MASTER_PORT"])
     if rank != 0:
         return dist.TCPStore(LOOPBACK, port, count)

@@ -1,7 +1,7 @@
 # Every key and its default is declared in cluster_ds/config.py and described in
 # docs/configuration.md. The groups below choose among alternatives.
 defaults:
-  - schema
+  - cluster_ds_schema
   - selection: cluster
   - optimizer: adamw
   - schedule: linear

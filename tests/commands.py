@@ -3,13 +3,14 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sysconfig
 from pathlib import Path
 
 import pyarrow.parquet as pq
 from omegaconf import OmegaConf
+
+from tests import forked
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 CHECKOUT = Path(__file__).parent.parent
@@ -51,22 +52,24 @@ def cluster_ds(*arguments, **options):
 
 
 def deepspeed(workers, *arguments, program=("--module", "cluster_ds.train"), port=None, **options):
-    if port is None:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
+    port = port or forked.free_port()
     launcher = [SCRIPTS / "deepspeed", "--num_gpus", workers, "--master_port", port]
     return execute(*launcher, *program, *arguments, **options)
 
 
-def sweep(workers, cases, shared, folder, **options):
-    """Runs each case, a dict of overrides, as one job of a single launch. Returns their `Run`s."""
-    (folder / "conf/case").mkdir(parents=True)
+def write_cases(cases, shared, folder):
+    """Arguments that run each case, a dict of overrides, as one job of a sweep."""
+    (folder / "conf/case").mkdir(parents=True, exist_ok=True)
     for name, overrides in cases.items():
         settings = OmegaConf.from_dotlist([f"{k}={v}" for k, v in {**shared, **overrides}.items()])
         text = "# @package _global_\n" + OmegaConf.to_yaml(settings)
         (folder / f"conf/case/{name}.yaml").write_text(text)
-    arguments = ["-m", "--config-dir", "conf", f"+case={','.join(cases)}", "output_dir=out"]
-    result = deepspeed(workers, *arguments, cwd=folder, **options)
+    return ["-m", "--config-dir", "conf", f"+case={','.join(cases)}", "output_dir=out"]
+
+
+def sweep(workers, cases, shared, folder, launch=forked.train, **options):
+    """Runs the cases in a single launch, and returns their `Run`s."""
+    result = launch(workers, *write_cases(cases, shared, folder), cwd=folder, **options)
     return {name: Run(folder / f"out/{job}", result) for job, name in enumerate(cases)}
 
 

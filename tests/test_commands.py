@@ -1,17 +1,15 @@
 """The commands as a user meets them."""
 
 import json
-import signal
 import socket
-import sys
 import time
 
 import pytest
 import torch
 from transformers import AutoTokenizer
 
-from tests import reference, tiny
-from tests.commands import SCRIPTS, Run, cluster_ds, deepspeed, execute, finish, read_lines, start
+from tests import forked, reference, tiny
+from tests.commands import Run, cluster_ds, deepspeed, read_lines
 from tests.reporting.offline import read_offline_run
 
 
@@ -112,9 +110,9 @@ def test_without_a_key_there_is_one_offline_wandb_run(trained):
 
 def test_a_finished_run_is_not_overwritten(trained, job, tmp_path):
     before = (trained.folder / "summary.json").read_bytes()
-    command = [sys.executable, "-m", "cluster_ds.train", *job, f"output_dir={trained.folder}"]
+    result = forked.train(1, *job, f"output_dir={trained.folder}", cwd=tmp_path, fails=True)
 
-    assert "holds a finished run" in execute(*command, cwd=tmp_path, fails=True).stderr
+    assert "holds a finished run" in result.stderr
     assert (trained.folder / "summary.json").read_bytes() == before
 
 
@@ -188,11 +186,14 @@ def test_help_and_typos_are_answered_without_the_heavy_libraries(argv, tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("override", "cause"),
-    [("selection.rr=1", "is not a known key"), ("selection.r=0.01", "keeps no rows")],
+    ("launch", "override", "cause"),
+    [
+        (deepspeed, "selection.rr=1", "is not a known key"),
+        (forked.train, "selection.r=0.01", "keeps no rows"),
+    ],
 )
-def test_under_the_launcher_an_error_is_printed_once(job, tmp_path, override, cause):
-    result = deepspeed(2, *job, override, cwd=tmp_path, fails=True)
+def test_an_error_on_all_workers_is_printed_once(job, tmp_path, launch, override, cause):
+    result = launch(2, *job, override, cwd=tmp_path, fails=True)
 
     assert (result.stdout + result.stderr).count(cause) == 1
 
@@ -200,9 +201,7 @@ def test_under_the_launcher_an_error_is_printed_once(job, tmp_path, override, ca
 def test_a_port_in_use_names_the_flag(job, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         env = {"MASTER_PORT": taken.getsockname()[1]}
-        result = execute(
-            sys.executable, "-m", "cluster_ds.train", *job, cwd=tmp_path, env=env, fails=True
-        )
+        result = forked.train(1, *job, cwd=tmp_path, env=env, fails=True)
 
     assert "--master_port" in result.stderr
 
@@ -227,33 +226,14 @@ def test_a_missing_ninja_is_reported_with_the_fix(monkeypatch, tmp_path):
         machine.require_toolchain()
 
 
-def test_a_stopped_run_and_a_diverged_one_say_so(job, tmp_path):
-    command = [SCRIPTS / "cluster-ds", "train", *job, "output_dir=out", "train.max_steps=100000"]
-    process = start(command, tmp_path)
-    while not (tmp_path / "out/metrics.jsonl").exists() and process.poll() is None:
-        time.sleep(0.1)
-    process.send_signal(signal.SIGTERM)
-    finish(process, fails=True)
-    assert Run(tmp_path / "out").summary["status"] == "interrupted"
-
-    steep = ["optimizer=sgd", "optimizer.lr=1e38", "train.max_grad_norm=0"]
-    result = execute(*command, *steep, cwd=tmp_path, fails=True)
-    run = Run(tmp_path / "out")
-    assert run.summary["status"] == "failed"
-    assert f"not finite at step {len(run.metrics) + 1}, on source rows" in result.stderr
-
-
 def test_only_the_first_worker_needs_the_data_and_the_cache(trained, tmp_path):
-    script = tmp_path / "other_disk.py"
-    script.write_text(
-        "import os, runpy\n"
+    other_disk = (
         "from cluster_ds.data import preparation, store\n"
-        "if os.environ['RANK'] == '1':\n"
+        "if RANK == 1:\n"
         "    store.Tokenised.open = lambda folder: None\n"
         "    preparation.find_sources = None\n"
-        "runpy.run_module('cluster_ds.train', run_name='__main__')\n"
     )
     again = ["--config-path", trained.folder, "output_dir=out", "wandb.mode=disabled"]
-    deepspeed(2, *again, program=[script], cwd=tmp_path)
+    forked.train(2, *again, prelude=other_disk, cwd=tmp_path)
 
     assert Run(tmp_path / "out").summary["eval_loss"] == trained.summary["eval_loss"]

@@ -10,7 +10,7 @@ from cluster_ds.models.forward import PackedModel
 from cluster_ds.models.packing import PackedBatch
 from cluster_ds.selection.assignment import assign
 from tests import tiny
-from tests.commands import sweep
+from tests.commands import deepspeed, sweep
 from tests.models.test_forward import EXAMPLES, assert_same_losses_and_gradients
 from tests.reference import Replay
 from tests.selection.test_kmeans import CUDA, blobs, cluster
@@ -51,7 +51,7 @@ def test_weights_equal_the_replay(model_dir, data_file, tmp_path):
     }
     workers = min(2, torch.cuda.device_count())
     env = {"DS_ACCELERATOR": "cuda", "CUDA_VISIBLE_DEVICES": None}
-    runs = sweep(workers, cases, {**shared, "model.dtype": "float32"}, tmp_path, env=env)
+    runs = sweep(workers, cases, {**shared, "model.dtype": "float32"}, tmp_path, deepspeed, env=env)
 
     errors = {name: Replay(run, tiny.ROWS).error for name, run in runs.items()}
     assert max(errors.values()) < equivalence.TOLERANCE, errors

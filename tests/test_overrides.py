@@ -4,11 +4,11 @@ from dataclasses import asdict
 
 import pytest
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, flatten
 from cluster_ds.errors import UserError
 from cluster_ds.jobs import read_jobs
 from cluster_ds.launcher import choose_devices
-from cluster_ds.overrides import CONF, flat_keys, parse_arguments, to_yaml
+from cluster_ds.overrides import CONF, parse_arguments, to_yaml
 from tests.commands import CHECKOUT
 
 
@@ -138,7 +138,7 @@ def test_the_docs_list_exactly_the_keys_and_their_defaults():
     page = (CHECKOUT / "docs/configuration.md").read_text(encoding="utf-8")
     documented = dict(re.findall(r"^\| `([a-z_.0-9]+)` \| `(.*?)` \|", page, re.MULTILINE))
 
-    assert set(documented) == set(flat_keys(asdict(Config())))
+    assert set(documented) == set(flatten(Config()))
     assert jobs(*(f"{key}={value}" for key, value in documented.items()))[0].config == Config()
 
 

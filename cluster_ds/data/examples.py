@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import xxhash
 
 IGNORED = -100
 
@@ -36,6 +38,14 @@ class Examples:
 
     def __iter__(self) -> Iterator[Example]:
         return (self[index] for index in range(len(self)))
+
+    @cached_property
+    def digest(self) -> str:
+        """Of the tokens and the labels. Checkpoints store it."""
+        digest = xxhash.xxh3_128(self.lengths.astype("<i8").tobytes())
+        for _, input_ids, trained in self:
+            digest.update(input_ids.astype("<i4", copy=False).tobytes() + trained.tobytes())
+        return digest.hexdigest()
 
     def take(self, indices: np.ndarray | slice) -> "Examples":
         """Some of the examples. The tokens are shared, not copied."""

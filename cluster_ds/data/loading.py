@@ -44,13 +44,16 @@ class Data:
             "held_out": len(self.held_out),
             "held_out_in_training": self.held_out_in_pool,
             "template": self.report.template,
+            "prompt": self.report.prompt,
             "sources": self.report.sources,
             "eval": self.eval_report and asdict(self.eval_report.counts),
         }
 
 
-def load_data(config: Config, tokenizer: Tokenizer, workers: Workers) -> Data:
-    data = read_data(config, tokenizer, workers)
+def load_data(
+    config: Config, tokenizer: Tokenizer, workers: Workers, pool_rows: np.ndarray | None = None
+) -> Data:
+    data = read_data(config, tokenizer, workers, pool_rows)
     for line in describe(data):
         log.info(line)
     if loss := too_many_lost(data, config.data.max_skipped):
@@ -58,8 +61,13 @@ def load_data(config: Config, tokenizer: Tokenizer, workers: Workers) -> Data:
     return data
 
 
-def read_data(config: Config, tokenizer: Tokenizer, workers: Workers) -> Data:
-    """The first worker tokenises, once, while the others wait."""
+def read_data(
+    config: Config, tokenizer: Tokenizer, workers: Workers, pool_rows: np.ndarray | None = None
+) -> Data:
+    """The first worker tokenises, once, while the others wait.
+
+    `pool_rows` names the pool's source rows, in place of a draw of the ones to hold out.
+    """
     settings = config.data
 
     def prepare() -> list[Path]:
@@ -78,17 +86,20 @@ def read_data(config: Config, tokenizer: Tokenizer, workers: Workers) -> Data:
             log.warning(notice)
     require_named_columns(settings.columns, main.report.columns)
 
-    held = _set_aside(
-        len(main.examples), 0 if evaluation else settings.holdout, settings.holdout_seed
-    )
+    share = 0 if evaluation else settings.holdout
+    if pool_rows is None:
+        pooled = ~_set_aside(len(main.examples), share, settings.holdout_seed)
+    else:
+        pooled = np.isin(main.examples.rows, pool_rows)
+    held = ~pooled & bool(share)
     held_out = evaluation[0].examples if evaluation else main.examples.take(held)
     digests = evaluation[0].digests if evaluation else main.digests[held]
     return Data(
         usable=main.examples,
-        pool=main.examples.take(~held),
-        origins=main.index.select(["source", "source_row", "category"]).filter(pa.array(~held)),
+        pool=main.examples.take(pooled),
+        origins=main.index.select(["source", "source_row", "category"]).filter(pa.array(pooled)),
         held_out=held_out,
-        held_out_in_pool=int(np.isin(digests, main.digests[~held]).sum()),
+        held_out_in_pool=int(np.isin(digests, main.digests[pooled]).sum()),
         report=main.report,
         eval_report=evaluation[0].report if evaluation else None,
     )

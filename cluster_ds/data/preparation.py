@@ -12,6 +12,7 @@ import xxhash
 from cluster_ds.config import Config, DataConfig
 from cluster_ds.console import log, progress
 from cluster_ds.data import store
+from cluster_ds.data.conversation import Conversation
 from cluster_ds.data.examples import Example
 from cluster_ds.data.record import Reading, Record, require_within_limits
 from cluster_ds.data.rendering import Rendered, Unrenderable
@@ -22,6 +23,7 @@ from cluster_ds.data.store import Report, Tokenised
 from cluster_ds.data.templates import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
+from cluster_ds.files import one_at_a_time, remove_drafts, writing_cache
 
 _DEFAULT_MAX_LENGTH = 2048
 _BATCH_ROWS = 1000
@@ -70,15 +72,26 @@ class Preparation:
         key = xxhash.xxh3_128_hexdigest(json.dumps(depends_on).encode())
         folder = self._cache / f"v{store.FORMAT_VERSION}-{key}"
         if Tokenised.open(folder) is None:
-            report = Report(self._template.name)
             with (
-                store.writing(folder, report) as writer,
-                progress("Tokenising", None, "rows", 2) as bar,
+                writing_cache(self._cache),
+                one_at_a_time(folder.with_suffix(".lock"), "tokenising the same rows"),
             ):
-                for source in input.sources:
-                    for count in self._add(source, input, report, writer):
-                        bar.update(count)
+                if Tokenised.open(folder) is None:
+                    self._build(input, folder)
         return folder
+
+    def _build(self, input: Input, folder: Path) -> None:
+        if folder.exists():
+            log.warning(f"{folder} is damaged, and is rebuilt.")
+        remove_drafts(self._cache, folder.name)
+        report = Report(self._template.name, self._template.prompt)
+        with (
+            store.writing(folder, report) as writer,
+            progress("Tokenising", None, "rows", 2) as bar,
+        ):
+            for source in input.sources:
+                for count in self._add(source, input, report, writer):
+                    bar.update(count)
 
     def _add(
         self, source: Source, input: Input, report: Report, writer: store.Writer
@@ -99,6 +112,7 @@ class Preparation:
             rendered = []
             for number, record in enumerate(batch, counts.read):
                 row = shapes.read(record)
+                report.digest = _extended(report.digest, row)
                 if text := self._render(row, record.place, report):
                     rendered.append((number, row.category, text))
                     seen[str(row.shape)] = None
@@ -139,3 +153,11 @@ class Preparation:
                 )
             report.counts.skipped_by_template += 1
             return None
+
+
+def _extended(digest: str, row: Row) -> str:
+    """Plans store the result, so the same rows must give it in every release."""
+    said: object = row.content
+    if isinstance(talk := row.content, Conversation):
+        said = [talk.messages, talk.trained, talk.input, talk.tools]
+    return xxhash.xxh3_128_hexdigest((digest + json.dumps(said, default=str)).encode())

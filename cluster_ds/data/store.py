@@ -1,7 +1,6 @@
 """Tokenised rows on disk, mapped into memory by every worker."""
 
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -13,10 +12,11 @@ import pyarrow as pa
 import xxhash
 
 from cluster_ds.data.examples import Example, Examples
-from cluster_ds.files import staged, unwritable_cache
+from cluster_ds.files import staged
 
 # Raise this with any change to the tokens that a file yields; it is part of every entry's name.
 FORMAT_VERSION = 1
+_FILES = ("report.json", "index.arrow", "input_ids.bin", "trained.bin")
 _INDEX = pa.schema(
     {
         "row": pa.int64(),
@@ -55,11 +55,13 @@ class Report:
     """What reading found, apart from the rows."""
 
     template: str
+    prompt: str | None = None
     counts: Counts = field(default_factory=Counts)
     sources: list[dict[str, Any]] = field(default_factory=list)  # name, shapes, read, usable
     columns: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     largest_token: int = 0
+    digest: str = ""  # of what the rows say, whatever the file's format, template or tokenizer
 
 
 @dataclass(frozen=True)
@@ -70,14 +72,16 @@ class Tokenised:
 
     @classmethod
     def open(cls, folder: Path) -> "Tokenised | None":
-        """None if the entry is missing or not whole."""
+        """None if the entry is missing or damaged."""
         try:
+            if (folder / "checksum").read_text() != _checksum(folder):
+                return None
             fields = json.loads((folder / "report.json").read_text())
             report = Report(**{**fields, "counts": Counts(**fields["counts"])})
             index = pa.ipc.open_file(pa.memory_map(str(folder / "index.arrow"))).read_all()
             lengths = index["tokens"].to_numpy()
-            input_ids = _mapped(folder / "input_ids.bin", "<i4", lengths.sum())
-            trained = _mapped(folder / "trained.bin", "?", lengths.sum())
+            input_ids = _mapped(folder / "input_ids.bin", "<i4")
+            trained = _mapped(folder / "trained.bin", "?")
         except (OSError, ValueError, TypeError, KeyError):
             return None
         starts, rows = lengths.cumsum() - lengths, index["row"].to_numpy()
@@ -115,27 +119,30 @@ class Writer:
 @contextmanager
 def writing(folder: Path, report: Report) -> Iterator[Writer]:
     """The entry appears only once it is whole. `report` may be filled in meanwhile."""
-    try:
-        with staged(folder) as draft:
-            draft.mkdir()
-            with (
-                (draft / "input_ids.bin").open("wb") as input_ids,
-                (draft / "trained.bin").open("wb") as trained,
-                pa.ipc.new_file(str(draft / "index.arrow"), _INDEX) as index,
-            ):
-                yield Writer(report, [input_ids, trained, index])
-            with pa.ipc.open_file(str(draft / "index.arrow")) as written:
-                digests = written.read_all()["digest"]
-                report.counts.duplicates = len(digests) - len(digests.unique())
-            (draft / "report.json").write_text(json.dumps(asdict(report)))
-            if Tokenised.open(folder) is None:
-                shutil.rmtree(folder, ignore_errors=True)
-    except OSError as error:
-        if Tokenised.open(folder) is None:  # or another job was first with the same entry
-            raise unwritable_cache(folder.parent, error) from None
+    with staged(folder) as draft:
+        draft.mkdir()
+        with (
+            (draft / "input_ids.bin").open("wb") as input_ids,
+            (draft / "trained.bin").open("wb") as trained,
+            pa.ipc.new_file(str(draft / "index.arrow"), _INDEX) as index,
+        ):
+            yield Writer(report, [input_ids, trained, index])
+        with pa.ipc.open_file(str(draft / "index.arrow")) as written:
+            digests = written.read_all()["digest"]
+            report.counts.duplicates = len(digests) - len(digests.unique())
+        (draft / "report.json").write_text(json.dumps(asdict(report)))
+        (draft / "checksum").write_text(_checksum(draft))
 
 
-def _mapped(path: Path, dtype: str, count: int) -> np.ndarray:
-    if path.stat().st_size != count * np.dtype(dtype).itemsize:
-        raise ValueError(f"{path} is not whole")
-    return np.asarray(np.memmap(path, dtype, mode="c")) if count else np.empty(0, dtype)
+def _checksum(folder: Path) -> str:
+    digest = xxhash.xxh3_128()
+    for name in _FILES:
+        with (folder / name).open("rb") as file:
+            while chunk := file.read(2**20):
+                digest.update(chunk)
+    return digest.hexdigest()
+
+
+def _mapped(path: Path, dtype: str) -> np.ndarray:
+    is_empty = path.stat().st_size == 0
+    return np.empty(0, dtype) if is_empty else np.asarray(np.memmap(path, dtype, mode="c"))

@@ -64,6 +64,17 @@ class Template:
             replace(row, messages=messages, input=input, tools=tools), self._eos
         )
 
+    @property
+    def prompt(self) -> str | None:
+        """What precedes a response, with placeholders. None for a chat template."""
+        if self.is_chat:
+            return None
+        row = Conversation()
+        row.add("user", "{instruction}")
+        row.add("assistant", "…")
+        rendered = self.render(row)
+        return rendered.text[: rendered.spans[0][0]]
+
     def _as_text(self, value: Any) -> Any:
         """A row that spells out a reserved token is only talking about it."""
         if isinstance(value, dict):

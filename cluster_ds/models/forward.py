@@ -9,6 +9,7 @@ from cluster_ds.models import shortcuts
 from cluster_ds.models.attention import PACKED_ATTENTION
 from cluster_ds.models.head import LogitMap, WeightedLoss, target_log_probs
 from cluster_ds.models.packing import PackedBatch
+from cluster_ds.models.sharding import shape_of
 
 # The tests show that these give a packed row the loss that it has alone. Any other architecture
 # is checked as the job starts; see probe.py.
@@ -53,6 +54,10 @@ class PackedModel(torch.nn.Module):
     @property
     def fast(self) -> bool:
         return self._packs and type(self.transformer.get_output_embeddings()) is torch.nn.Linear
+
+    @property
+    def vocabulary(self) -> int:
+        return shape_of(self.transformer.get_input_embeddings().weight)[0]
 
     def pack_rows(self, packs: bool) -> None:
         self.transformer.set_attn_implementation(PACKED_ATTENTION if packs else self._own_attention)

@@ -56,7 +56,7 @@ def load_model(config: Config, workers: Workers, demands: Demands | None = None)
 
     attention = "FlashAttention" if uses_flash_attention(workers.device, dtype) else "SDPA"
     log.info(
-        f"Loaded {config.model.name}: {causal_lm.num_parameters():,} parameters, "
+        f"Loaded {config.model.name}: {_count_parameters(causal_lm):,} parameters, "
         f"{config.model.dtype}, {workers.count} × {workers.device.type}, ZeRO-{config.zero.stage}"
         + ("." if slow else f", packed rows with {attention}.")
     )
@@ -66,6 +66,12 @@ def load_model(config: Config, workers: Workers, demands: Demands | None = None)
             "one at a time through its own forward, which is exact but slower."
         )
     return model
+
+
+def _count_parameters(causal_lm: Any) -> int:
+    """transformers counts two in each byte of 4-bit weights, and none that ZeRO-3 has sharded."""
+    sharded = (p.ds_numel - p.numel() for p in causal_lm.parameters() if hasattr(p, "ds_numel"))
+    return causal_lm.num_parameters() + sum(sharded)
 
 
 def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -> Any:

@@ -14,8 +14,8 @@ from cluster_ds.models.packing import PackedBatch, pack, split_by_tokens
 from cluster_ds.models.sharding import is_sharded
 from cluster_ds.workers import Workers
 
-# Results go to the first worker a block at a time, so no worker holds them all.
-_BLOCK_ROWS_PER_WORKER = 2048
+# Results go to the first worker a block at a time. No worker holds them all, and a kill loses one.
+_BLOCK_BATCHES_PER_WORKER = 8
 
 RowMeasure = Callable[[PackedBatch, Scores], torch.Tensor]
 
@@ -26,17 +26,22 @@ class Runner:
     engine: Any  # what to call: the model, or the DeepSpeed engine around it
     workers: Workers
     batch_tokens: int
+    between_blocks: Callable[[], None] = lambda: None
 
-    def map(self, measure: RowMeasure, examples: Examples, label: str) -> Iterator[np.ndarray]:
+    def map(
+        self, measure: RowMeasure, examples: Examples, label: str, first: int = 0
+    ) -> Iterator[np.ndarray]:
         """Yields `measure` of consecutive blocks of rows, on the first worker only.
 
-        Every worker must run the iterator to its end.
+        Every worker must run the iterator to its end. If `first` is where a block of an earlier
+        pass ended, the rest is batched as in that pass, and so rounds the same.
         """
         self.engine.eval()
-        size = _BLOCK_ROWS_PER_WORKER * self.workers.count
-        with progress(label, len(examples), "rows") as bar:
-            for start in range(0, len(examples), size):
-                block = examples.take(slice(start, start + size))
+        with progress(label, len(examples), "rows", done=first) as bar:
+            for start, stop in self._blocks(examples.lengths, first):
+                if start > first:
+                    self.between_blocks()
+                block = examples.take(slice(start, stop))
                 batches = self._own_batches(block)
                 results = []
                 for done, indices in enumerate(batches, 1):
@@ -45,6 +50,14 @@ class Runner:
                 if shares := self.workers.gather(results):
                     order, values = zip(*(pair for share in shares for pair in share), strict=True)
                     yield np.concatenate(values)[np.argsort(np.concatenate(order))]
+
+    def _blocks(self, lengths: np.ndarray, start: int) -> Iterator[tuple[int, int]]:
+        ends, least = lengths.cumsum(), _BLOCK_BATCHES_PER_WORKER * self.workers.count
+        while start < len(lengths):
+            limit = ends[start] - lengths[start] + least * self.batch_tokens
+            stop = max(int(ends.searchsorted(limit, "right")), start + least)
+            yield start, stop
+            start = stop
 
     def _own_batches(self, block: Examples) -> list[np.ndarray]:
         budget = self.model.token_budget(self.batch_tokens)

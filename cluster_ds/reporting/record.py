@@ -1,8 +1,9 @@
 """Keeps the record of a job as it runs: in its folder, in wandb and on the terminal."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,18 @@ from cluster_ds.clock import Clock
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.loading import Data
-from cluster_ds.errors import first_line
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.reporting.attempt import Attempt
+from cluster_ds.reporting.claim import Claim
 from cluster_ds.reporting.run_folder import RunFolder
+from cluster_ds.reporting.subset import write_subset
 from cluster_ds.reporting.summary import closing_summary, cluster_table
 from cluster_ds.reporting.tracker import Tracker
 from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan_files import origin_of, save_plan
+from cluster_ds.selection.pool import Pool
+from cluster_ds.supervision.notes import leave_note
+from cluster_ds.training.checkpointing import Checkpointing
 from cluster_ds.training.loop import StepMetrics
 from cluster_ds.workers import Workers
 
@@ -22,30 +30,45 @@ from cluster_ds.workers import Workers
 class Record:
     """Every worker keeps one, and only the first worker's writes anything."""
 
-    def __init__(self, config: Config, writes: bool) -> None:
+    def __init__(self, config: Config, workers: Workers) -> None:
         assert config.output_dir
-        self.clock = Clock()
         self.folder = RunFolder(Path(config.output_dir))
-        self._config, self._writes = config, writes
+        self._config, self._workers = config, workers
+        self._attempt = workers.on_main(self._claim_folder)
+        self._summary = self._attempt.first_summary()
+        self.clock = Clock(self._summary.get("seconds"))
         self._tracker: Tracker | None = None
-        self._summary: dict[str, Any] = {
-            "status": "running",
-            "steps": 0,
-            "rows_trained": 0,
-            "tokens_trained": 0,
-            "eval_loss_before": None,
-            "eval_loss": None,
-        }
+        # The job may be ended from another thread, whose summary must be the last.
+        self._writing, self._writes = threading.Lock(), False
+        workers.watch.recorder = self.finish
+        if self._attempt.checkpoint is None:  # otherwise not before the inputs are checked
+            workers.on_main(self._start)
 
-    def start(self) -> None:
-        self._write_summary()  # first, since it marks the folder as a run's
-        self.folder.start(self._config)
-        self._tracker = Tracker(self._config, self.folder.path)
+    @property
+    def measured_before(self) -> bool:
+        return self._attempt.checkpoint is not None
 
     def data(self, data: Data) -> None:
         self._summary["data"] = data.summary()
 
+    def inputs(self, pool: Pool, data: Data) -> None:
+        self._summary["inputs"] = inputs = {
+            "model": pool.weights_digest,
+            "data": data.pool.digest,
+            "held_out": data.held_out.digest if self._config.data.eval_path else "",
+        }
+        self._summary["vocabulary"] = pool.model.vocabulary
+        self._attempt.require_same(inputs)
+        self._origin = origin_of(self._config, data, pool)
+
+    def earlier_plan(self) -> Plan | None:
+        return self._workers.on_main(lambda: self._attempt.earlier_plan(self._origin))
+
     def plan(self, plan: Plan, data: Data, with_subset: bool) -> None:
+        self._summary["inputs"]["plan"] = plan.digest()
+        self._attempt.require_same(self._summary["inputs"])
+        if self._attempt.checkpoint:
+            self._workers.on_main(self._start)
         self._summary.update(
             rows_in_pool=len(data.pool),
             rows_kept=int(plan.selected.sum()),
@@ -55,16 +78,26 @@ class Record:
         if plan.k > 1:
             log.info(cluster_table(plan, data.pool))
         if self._writes:
-            plan.save(self.folder.selection, data.pool, data.origins)
+            if not self._attempt.reuses_plan:
+                stamped = replace(plan, origin=plan.origin or self._origin)
+                save_plan(stamped, data, self.folder.selection)
             if with_subset:
-                self.folder.write_subset(plan, data.pool, self._config.data)
+                write_subset(plan, self._config.data, self.folder.subset)
+        self._write_summary()
+
+    def checkpointing(self, tokenizer: Tokenizer) -> Checkpointing:
+        store, resumed = self.folder.checkpoints, self._attempt.checkpoint
+        return Checkpointing(
+            self._config, self._workers, self.clock, store, resumed, self._state, tokenizer
+        )
 
     def step(self, metrics: StepMetrics) -> None:
-        self._summary["steps"] = metrics.step
-        self._summary["rows_trained"] += len(metrics.rows)
-        self._summary["tokens_trained"] += metrics.tokens
-        if self._writes:
-            self.folder.append_metrics(asdict(metrics))
+        with self._writing:
+            if self._writes:
+                self.folder.append_metrics(asdict(metrics))
+            self._summary["steps"] = metrics.step
+            self._summary["rows_trained"] += len(metrics.rows)
+            self._summary["tokens_trained"] += metrics.tokens
         names = ("loss", "lr", "grad_norm", "tokens")
         self._track({f"train/{name}": getattr(metrics, name) for name in names})
 
@@ -74,16 +107,60 @@ class Record:
     def loss_after(self, loss: float | None) -> None:
         self._held_out_loss("eval_loss", loss)
 
-    def finish(self, status: str, error: BaseException | None = None) -> None:
-        self._summary["status"] = status
-        if error:
-            self._summary["error"] = first_line(error)
+    def model_folder(self) -> Path:
+        """The summary claims it first. Unclaimed, it would be the user's, and never replaced."""
+        self._summary["has_model"] = True
         self._write_summary()
+        return self.folder.model
+
+    def finish(self, status: str, cause: str | None = None) -> str | None:
+        """Returns what to tell the user of a run that did not finish."""
+        if not self._workers.is_main:  # then the first worker is gone
+            self.folder.mark_failed(cause or status)
+            return None
+        with self._writing:
+            if not self._writes:
+                return None
+            self._summary.update(status=status, seconds=self.clock.seconds())
+            if cause:
+                self._summary["error"] = cause.splitlines()[0]
+            self._claim.give_up_space()
+            self.folder.write_summary(self._summary)
+            self._writes = False
         if self._tracker:
             self._tracker.finish(self._summary)
+        if step := max(self.folder.checkpoints.paths(), default=0):
+            return f"The last checkpoint is of step {step:,}, in output_dir={self.folder.path}"
+        return None
 
     def closing_summary(self) -> str:
         return closing_summary(self._summary, self.folder)
+
+    def close(self) -> None:
+        self._workers.on_main(lambda: self.finish("finished"))
+        self._workers.watch.recorder, self._workers.watch.postponing = None, False
+        if self._workers.is_main:
+            self._claim.close()
+
+    def _claim_folder(self) -> Attempt:
+        self._claim = Claim(self.folder.path)
+        return Attempt.after_earlier(self.folder, self._config)
+
+    def _start(self) -> None:
+        leave_note(folder=str(self.folder.path.resolve()))
+        with self._writing:
+            self._writes = True
+            self.folder.start(self._config, self._summary)
+            self._claim.occupy()
+        if checkpoint := self._attempt.checkpoint:
+            log.info(f"Resuming after step {checkpoint.step:,}, from {checkpoint.path}.")
+        self._tracker = Tracker(self._config, self.folder.path, self._summary["id"])
+
+    def _state(self) -> dict[str, Any]:
+        """What a checkpoint keeps of the run. The steps before it reach the disk first."""
+        self.folder.sync_metrics()
+        self._write_summary()
+        return {"config": asdict(self._config), "summary": self._summary}
 
     def _held_out_loss(self, name: str, loss: float | None) -> None:
         self._summary[name] = loss
@@ -91,25 +168,19 @@ class Record:
             self._track({"eval/loss": loss})
 
     def _track(self, values: dict[str, Any]) -> None:
-        if self._tracker:
+        if self._tracker and self._writes:
             self._tracker.log(values, self._summary["steps"])
 
     def _write_summary(self) -> None:
-        self._summary["seconds"] = self.clock.seconds()
-        if self._writes:
-            self.folder.write_summary(self._summary)
+        with self._writing:
+            if self._writes:
+                self._summary["seconds"] = self.clock.seconds()
+                self.folder.write_summary(self._summary)
 
 
 @contextmanager
 def record_run(config: Config, workers: Workers) -> Iterator[Record]:
-    record = Record(config, writes=workers.is_main)
-    try:
-        workers.on_main(record.start)
-        yield record
-    except KeyboardInterrupt:
-        record.finish("interrupted")
-        raise
-    except Exception as error:
-        record.finish("failed", error)
-        raise
-    record.finish("finished")
+    """If the job fails or is stopped, the workers' watch completes the record."""
+    record = Record(config, workers)
+    yield record
+    record.close()

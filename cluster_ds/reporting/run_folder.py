@@ -6,19 +6,21 @@ import math
 import tempfile
 import time
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from cluster_ds.config import Config, DataConfig
-from cluster_ds.data.examples import Examples
-from cluster_ds.data.preparation import Input
-from cluster_ds.data.record import to_json
-from cluster_ds.errors import UserError
-from cluster_ds.files import staged
+import yaml
+
+from cluster_ds.config import Config, from_dict
+from cluster_ds.errors import UserError, require_known_version
+from cluster_ds.files import discard, remove_drafts, staged, sync
 from cluster_ds.overrides import Job, to_yaml
-from cluster_ds.selection.plan import Plan
+from cluster_ds.reporting.claim import Claim
+from cluster_ds.training.checkpoints import Checkpoints
 
 FORMAT_VERSION = 1
+_STATUSES = ("running", "finished", "failed", "interrupted")
 
 
 class RunFolder:
@@ -30,28 +32,55 @@ class RunFolder:
         self.selection = path / "selection"
         self.subset = self.selection / "subset.jsonl"
         self.model = path / "model"
+        self.checkpoints = Checkpoints(path / "checkpoints")
 
-    def require_free(self) -> None:
-        """Only what an unfinished run left behind may be written over."""
+    @property
+    def has_plan(self) -> bool:
+        return (self.selection / "plan.json").exists()
+
+    def read_summary(self) -> dict[str, Any] | None:
+        """None if no run wrote one."""
         try:
-            summary = json.loads(self.summary.read_text())
-            status = summary["status"] if summary["format_version"] == FORMAT_VERSION else None
+            summary = json.loads(self.summary.read_bytes())
+            version = summary["format_version"]
         except (OSError, ValueError, KeyError, TypeError):
-            status = None
-        if status == "finished":
+            return None
+        require_known_version(version, FORMAT_VERSION, f"The run in {self.path}")
+        return summary if summary.get("status") in _STATUSES else None
+
+    def read_config(self) -> Config | None:
+        if self.read_summary() is None:
+            return None
+        try:
+            return from_dict(Config, yaml.safe_load(self.config.read_bytes()))
+        except (OSError, yaml.YAMLError, TypeError, AttributeError):
+            return None
+
+    def require_unfinished(self) -> None:
+        """Only what an unfinished run left behind may be written over."""
+        summary = self.read_summary()
+        if summary and summary["status"] == "finished":
             raise UserError(f"{self.path} holds a finished run. Choose another output_dir.")
-        ours = [] if status else [self.config, self.summary, self.metrics, self.selection]
-        if taken := [path.name for path in (*ours, self.model) if path.exists()]:
+        paths = [self.config, self.summary, self.metrics, self.selection, self.checkpoints.folder]
+        foreign = [] if summary else paths
+        if not (summary and summary.get("has_model")):
+            foreign.append(self.model)
+        if taken := [path.name for path in foreign if path.exists()]:
             raise UserError(
                 f"{self.path} already holds {', '.join(taken)}, which the run would overwrite. "
                 "Choose another output_dir."
             )
 
-    def start(self, config: Config) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
-        for stale in (self.metrics, self.subset):
-            stale.unlink(missing_ok=True)
-        self.config.write_text(to_yaml(config), encoding="utf-8")
+    def start(self, config: Config, summary: dict[str, Any]) -> None:
+        """Takes the folder back to the summary's step."""
+        for folder in self.path, self.selection, self.checkpoints.folder:
+            remove_drafts(folder)
+        discard(self.model)
+        self.write_summary(summary)  # before the rest, since it marks the folder as a run's
+        self.subset.unlink(missing_ok=True)
+        self._keep_metrics(summary["steps"])
+        with staged(self.config) as draft:
+            draft.write_text(to_yaml(config), encoding="utf-8")
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         # JSON has no NaN.
@@ -59,23 +88,32 @@ class RunFolder:
         with staged(self.summary) as draft:
             draft.write_text(json.dumps({"format_version": FORMAT_VERSION, **values}, indent=2))
 
+    def mark_failed(self, cause: str) -> None:
+        """For a process that has outlived the first worker, and may not even see its disk."""
+        with suppress(UserError, OSError):
+            if self.summary.exists():
+                with closing(Claim(self.path)) as claim:
+                    claim.give_up_space()
+                    if (summary := self.read_summary()) and summary["status"] == "running":
+                        error = cause.splitlines()[0]
+                        self.write_summary({**summary, "status": "failed", "error": error})
+
     def append_metrics(self, metrics: dict[str, Any]) -> None:
         with self.metrics.open("a") as file:
             file.write(json.dumps(metrics) + "\n")
 
-    def write_subset(self, plan: Plan, pool: Examples, config: DataConfig) -> None:
-        """The kept rows with their own columns, then `cluster` and `weight`."""
-        kept = zip(pool.rows[plan.selected], plan.clusters[plan.selected].tolist(), strict=True)
-        cluster_of = dict(kept)
-        records = Input(config).records()
-        with (
-            staged(self.subset) as draft,
-            draft.open("w", encoding="utf-8", errors="backslashreplace") as file,
-        ):
-            for row, record in enumerate(records):
-                if (cluster := cluster_of.get(row)) is not None:
-                    added = {"cluster": cluster, "weight": float(plan.weights[cluster])}
-                    file.write(to_json(_beside(record.columns, added)) + "\n")
+    def sync_metrics(self) -> None:
+        sync(self.metrics)
+
+    def _keep_metrics(self, steps: int) -> None:
+        """Later steps are about to be taken again, and a kill may have left half a line."""
+        if steps == 0:
+            self.metrics.unlink(missing_ok=True)
+            return
+        with self.metrics.open("a+b") as file:
+            file.seek(0)
+            whole = (line for line in itertools.islice(file, steps) if line.endswith(b"\n"))
+            file.truncate(sum(map(len, whole)))
 
 
 def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
@@ -86,7 +124,9 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
         for index, job in enumerate(jobs):
             root = Path(job.config.output_dir or default or "").expanduser()
             folders.append(root / str(index) if multirun else root)
-            RunFolder(folders[-1]).require_free()
+            folder = RunFolder(folders[-1])
+            if not (multirun and (folder.read_summary() or {}).get("status") == "finished"):
+                folder.require_unfinished()
             root.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=root).close()
     except OSError as error:
@@ -106,19 +146,6 @@ def _new_folder() -> Path:
         except FileExistsError:
             continue
     raise AssertionError
-
-
-def _beside(columns: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
-    """A source's own `cluster` or `weight` survives as `source_cluster` or `source_weight`."""
-    merged = dict(columns)
-    for name, value in added.items():
-        if name in columns:
-            spare = f"source_{name}"
-            while spare in columns:
-                spare = f"source_{spare}"
-            merged[spare] = merged.pop(name)
-        merged[name] = value
-    return merged
 
 
 def _is_not_finite(value: object) -> bool:

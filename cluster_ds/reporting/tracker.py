@@ -1,6 +1,9 @@
-"""One wandb run per job. It never prompts."""
+"""One wandb run per job. It never prompts, and nothing that goes wrong in it stops the job."""
 
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,22 +12,48 @@ from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.errors import UserError, first_line
 
+_START_SECONDS = 30
+# How long an upload may take at the end. A job that has failed must be gone within a minute.
+_FINISH_SECONDS, _HURRIED_SECONDS = 120, 10
+
 
 class Tracker:
-    def __init__(self, config: Config, folder: Path) -> None:
-        self._run = _start(config, folder)
+    def __init__(self, config: Config, folder: Path, run_id: str) -> None:
+        self._run = None
+        with self._giving_up_on_errors():
+            self._run = _start(config, folder, run_id)
 
     def log(self, values: dict[str, Any], step: int) -> None:
         if self._run:
-            self._run.log(values, step=step)
+            with self._giving_up_on_errors():
+                self._run.log(values, step=step)
 
     def finish(self, summary: dict[str, Any]) -> None:
-        if self._run:
-            self._run.summary.update(summary)
-            self._run.finish(exit_code=0 if summary["status"] == "finished" else 1)
+        if not (run := self._run):
+            return
+        is_finished = summary["status"] == "finished"
+
+        def upload() -> None:
+            with self._giving_up_on_errors():
+                run.summary.update(summary)
+                run.finish(exit_code=0 if is_finished else 1)
+
+        thread = threading.Thread(target=upload, daemon=True)
+        thread.start()
+        thread.join(None if is_finished else _HURRIED_SECONDS)
+
+    @contextmanager
+    def _giving_up_on_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except UserError:
+            raise
+        except Exception as error:
+            self._run = None
+            log.warning(f"wandb has failed, and the job goes on without it: {first_line(error)}")
 
 
-def _start(config: Config, folder: Path) -> Any:
+def _start(config: Config, folder: Path, run_id: str) -> Any:
     mode = config.wandb.mode
     if mode == "auto":
         mode = os.environ.get("WANDB_MODE") or "auto"
@@ -45,12 +74,16 @@ def _start(config: Config, folder: Path) -> Any:
     def init(mode: Any) -> Any:
         return wandb.init(
             mode=mode,
+            id=run_id,
+            resume="allow",
             dir=folder,
             project=config.wandb.project or os.environ.get("WANDB_PROJECT") or "cluster_ds",
             entity=config.wandb.entity,
             name=config.wandb.name or os.environ.get("WANDB_NAME") or folder.resolve().name,
             config=asdict(config),
-            settings=wandb.Settings(console="off"),
+            settings=wandb.Settings(
+                console="off", init_timeout=_START_SECONDS, finish_timeout=_FINISH_SECONDS
+            ),
         )
 
     if mode in ("auto", "online"):

@@ -1,81 +1,97 @@
-"""Per-row results on disk, under a key of everything that they depend on."""
+"""Per-row results on disk, kept a block at a time, under a key of all that they depend on."""
 
-import json
-import tempfile
+import io
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-import torch
 import xxhash
 
-from cluster_ds.data.examples import Examples
-from cluster_ds.files import staged, unwritable_cache
-from cluster_ds.models.forward import PackedModel
-from cluster_ds.models.sharding import gathered
-from cluster_ds.workers import Workers
+from cluster_ds.console import log
+from cluster_ds.files import one_at_a_time, open_in_place, writing_cache
 
 FORMAT_VERSION = 1
-_NOT_ARCHITECTURE = ("_name_or_path", "transformers_version")
-
-
-def fingerprint(model: PackedModel, examples: Examples, workers: Workers) -> str:
-    """A hash of the architecture, the weights as loaded (so their precision too) and the tokens.
-
-    No path or date goes in: a copy of a file has its key, and an edit in place does not.
-    Every worker calls this, but only the first gets the true key.
-    """
-    digest = xxhash.xxh3_128()
-    settings = model.transformer.config.to_dict()
-    architecture = {key: value for key, value in settings.items() if key not in _NOT_ARCHITECTURE}
-    digest.update(json.dumps(architecture, sort_keys=True, default=str).encode())
-    for name, parameter in model.named_parameters():
-        with gathered(parameter) as value:
-            if workers.is_main:
-                digest.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
-                # numpy() would pin the storage, which ZeRO-3 is about to free; so, a copy.
-                copy = value.to("cpu", copy=True).reshape(-1)
-                digest.update(copy.view(torch.uint8).numpy().data)
-    if workers.is_main:
-        digest.update(examples.lengths.tobytes())
-        for example in examples:
-            digest.update(example.input_ids.tobytes() + example.trained.tobytes())
-    return digest.hexdigest()
 
 
 class RowCache:
-    """One float32 matrix with a row per example, in a NumPy file without pickles."""
+    """A float32 matrix with a row per example, in a NumPy file without pickles.
+
+    A journal beside it has a line for each block: the rows and the bytes so far, and the block's
+    checksum. What counts as stored is the run of blocks that match their lines, so an unfinished
+    entry and a damaged one are the same thing: both go on from the last good block.
+    """
 
     def __init__(self, folder: Path, key: str, n_rows: int) -> None:
         self.path = folder / f"v{FORMAT_VERSION}-{key}.npy"
+        self._journal = self.path.with_suffix(".blocks")
         self._n_rows = n_rows
+        self._rows = self._bytes = self._journal_bytes = 0
 
-    def prepare(self) -> bool:
-        """Whether the entry is there. If not, checks now that it can be written."""
-        try:
-            return len(self.read()) == self._n_rows
-        except (OSError, ValueError, EOFError):
-            pass
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path.parent).close()
-        except OSError as error:
-            raise unwritable_cache(self.path.parent, error) from None
-        return False
+    @contextmanager
+    def claimed(self, activity: str) -> Iterator[int]:
+        """Yields the number of rows stored. If any are missing, other jobs wait meanwhile."""
+        with ExitStack() as stack:
+            self._verify()
+            if self._rows < self._n_rows:
+                with writing_cache(self.path.parent):
+                    stack.enter_context(one_at_a_time(self._journal, activity))
+                if not self._verify():
+                    log.warning(f"{self.path} is damaged, and is rebuilt from row {self._rows:,}.")
+            yield self._rows
+
+    def append(self, block: np.ndarray) -> None:
+        data = block.astype("<f4").tobytes()
+        if self._rows == 0:
+            header = io.BytesIO()
+            shape = (self._n_rows, block.shape[1])
+            np.lib.format.write_array_header_1_0(
+                header, {"descr": "<f4", "fortran_order": False, "shape": shape}
+            )
+            data = header.getvalue() + data
+        rows, size = self._rows + len(block), self._bytes + len(data)
+        line = _line(rows, size, data)
+        # The matrix is written over and never cut: another job may have it mapped.
+        with writing_cache(self.path.parent):
+            _write_at(self.path, self._bytes, data, last=False)
+            _write_at(self._journal, self._journal_bytes, line, last=True)
+        self._rows, self._bytes = rows, size
+        self._journal_bytes += len(line)
 
     def read(self) -> np.ndarray:
+        assert self._rows == self._n_rows
         # Copy-on-write: torch wants a writable array, and the file must never change.
         return np.load(self.path, mmap_mode="c", allow_pickle=False)
 
-    def write(self, blocks: Iterator[np.ndarray]) -> None:
-        """Does nothing if there are no blocks, as on every worker but the first."""
-        if (first := next(blocks, None)) is None:
-            return
-        header = {"descr": "<f4", "fortran_order": False, "shape": (self._n_rows, first.shape[1])}
-        try:
-            with staged(self.path) as draft, draft.open("wb") as file:
-                np.lib.format.write_array_header_1_0(file, header)
-                file.write(first.astype("<f4").tobytes())
-                file.writelines(block.astype("<f4").tobytes() for block in blocks)
-        except OSError as error:
-            raise unwritable_cache(self.path.parent, error) from None
+    def _verify(self) -> bool:
+        """Moves on over the good blocks. Returns whether every whole line of the journal held."""
+        lines: list[bytes] = []
+        with suppress(OSError):
+            *lines, _ = self._journal.read_bytes()[self._journal_bytes :].split(b"\n")
+        for line in lines:
+            try:
+                rows, size = map(int, line.split()[:2])
+                if not self._bytes < size <= self.path.stat().st_size:
+                    return False
+                with self.path.open("rb") as file:
+                    file.seek(self._bytes)
+                    data = file.read(size - self._bytes)
+            except (OSError, ValueError):
+                return False
+            if _line(rows, size, data) != line + b"\n":
+                return False
+            self._rows, self._bytes = rows, size
+            self._journal_bytes += len(line) + 1
+        return True
+
+
+def _line(rows: int, size: int, data: bytes) -> bytes:
+    return f"{rows} {size} {xxhash.xxh3_64_hexdigest(data, seed=rows)}\n".encode()
+
+
+def _write_at(path: Path, position: int, data: bytes, last: bool) -> None:
+    with open_in_place(path) as file:
+        file.seek(position)
+        file.write(data)
+        if last:
+            file.truncate()

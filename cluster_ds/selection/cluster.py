@@ -31,14 +31,16 @@ def select_cluster(config: Config, pool: Pool) -> Plan:
         clustering = bounded_kmeans(
             embeddings, k, floor, cap, settings.restarts, config.seed, device
         )
-        return plan_from_clusters(clustering, settings, config.seed)
+        return plan_from_clusters(clustering, pool.examples.rows, settings, config.seed)
 
     # Once, not on every worker: a seed does not make cuML repeatable (rapidsai/cuml#5731).
     with pool.clock("cluster"):
         return pool.workers.on_main(decide)
 
 
-def plan_from_clusters(clustering: Clustering, settings: SelectionConfig, seed: int) -> Plan:
+def plan_from_clusters(
+    clustering: Clustering, rows: np.ndarray, settings: SelectionConfig, seed: int
+) -> Plan:
     clusters, distances = clustering
     sizes = np.bincount(clusters)
     n_rows, k = len(clusters), len(sizes)
@@ -57,4 +59,4 @@ def plan_from_clusters(clustering: Clustering, settings: SelectionConfig, seed: 
         selected[by_cluster[start : start + count]] = True
 
     weights = sizes * k / n_rows if settings.weighting else np.ones(k)
-    return Plan("cluster", clusters, distances, selected, weights)
+    return Plan("cluster", rows, clusters, distances, selected, weights)

@@ -8,4 +8,4 @@ from cluster_ds.selection.pool import Pool
 
 
 def select_full(config: Config, pool: Pool) -> Plan:
-    return Plan.unclustered("full", np.ones(len(pool.examples), dtype=bool))
+    return Plan.unclustered("full", pool.examples.rows, np.ones(len(pool.examples), dtype=bool))

@@ -1,34 +1,29 @@
 """What every selection method returns, and all that training knows of it."""
 
-import json
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-
-from cluster_ds.data.examples import Examples
-from cluster_ds.files import staged
-
-FORMAT_VERSION = 1
+import xxhash
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
+    """Every array but `weights` has an entry for each row that selection chose from."""
+
     method: str
-    clusters: np.ndarray  # [rows of the pool]
-    distances: np.ndarray  # [rows of the pool], to the centroid; NaN without clustering
-    selected: np.ndarray  # [rows of the pool], bool
+    rows: np.ndarray  # positions in the source, rising
+    clusters: np.ndarray
+    distances: np.ndarray  # to the centroid; NaN without clustering
+    selected: np.ndarray  # bool
     weights: np.ndarray  # [clusters]
+    origin: dict[str, Any] = field(default_factory=dict, repr=False)  # see docs/outputs.md
 
     @classmethod
-    def unclustered(cls, method: str, selected: np.ndarray) -> "Plan":
+    def unclustered(cls, method: str, rows: np.ndarray, selected: np.ndarray) -> "Plan":
         """One group of weight 1, for which the training formula is the plain mean over rows."""
-        n_rows = len(selected)
-        return cls(
-            method, np.zeros(n_rows, np.int64), np.full(n_rows, np.nan), selected, np.ones(1)
-        )
+        clusters, distances = np.zeros(len(rows), np.int64), np.full(len(rows), np.nan)
+        return cls(method, rows, clusters, distances, selected, np.ones(1))
 
     @property
     def k(self) -> int:
@@ -42,30 +37,15 @@ class Plan:
     def kept(self) -> np.ndarray:
         return np.bincount(self.clusters[self.selected], minlength=self.k)
 
+    @property
+    def kept_rows(self) -> np.ndarray:
+        return self.rows[self.selected]
+
     def kept_in(self, cluster: int) -> np.ndarray:
+        """Indices into the arrays, not positions in the source."""
         return np.flatnonzero(self.selected & (self.clusters == cluster))
 
-    def save(self, folder: Path, pool: Examples, origins: pa.Table) -> None:
-        rows = {
-            "row": pool.rows,
-            "cluster": self.clusters,
-            "distance": pa.array(self.distances, pa.float64(), from_pandas=True),
-            "selected": self.selected,
-            "weight": self.weights[self.clusters],
-            "tokens": pool.lengths,
-            **{name: origins[name] for name in origins.column_names},
-        }
-        with staged(folder / "rows.parquet") as draft:
-            metadata = {"format_version": str(FORMAT_VERSION)}
-            pq.write_table(pa.table(rows, metadata=metadata), draft)
-        overview = {
-            "format_version": FORMAT_VERSION,
-            "method": self.method,
-            "n_rows": len(self.selected),
-            "k": self.k,
-            "sizes": self.sizes.tolist(),
-            "weights": self.weights.tolist(),
-            "kept": self.kept.tolist(),
-        }
-        with staged(folder / "plan.json") as draft:
-            draft.write_text(json.dumps(overview, indent=2) + "\n")
+    def digest(self) -> str:
+        """Of all that decides how it trains."""
+        kept = np.stack([self.rows, self.clusters])[:, self.selected].astype("<i8")
+        return xxhash.xxh3_128_hexdigest(kept.tobytes() + self.weights.astype("<f8").tobytes())

@@ -19,4 +19,4 @@ def select_random(config: Config, pool: Pool) -> Plan:
         count = int(select_cluster(config, pool).kept.sum())
     selected = np.zeros(n_rows, dtype=bool)
     selected[np.random.default_rng(config.seed).permutation(n_rows)[:count]] = True
-    return Plan.unclustered("random", selected)
+    return Plan.unclustered("random", pool.examples.rows, selected)

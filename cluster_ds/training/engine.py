@@ -12,7 +12,7 @@ from cluster_ds.training.optimizer import build_optimizer, build_schedule
 
 
 def build_engine(
-    model: torch.nn.Module, config: Config, steps: int
+    model: torch.nn.Module, config: Config, steps: int, loads_universal: bool = False
 ) -> tuple[Any, Callable[[], float]]:
     """The engine, and a function that gives the last step's gradient norm before clipping."""
     optimizer = build_optimizer(model, config.optimizer)
@@ -27,6 +27,7 @@ def build_engine(
             "managed_gradient_accumulation": False,
             # Left out, this would be 1.
             "gradient_clipping": max_norm if partitioned else 0.0,
+            "checkpoint": {"load_universal": loads_universal},
             "zero_allow_untested_optimizer": True,
             # torch's fused AdamW runs on offloaded states too, and needs no compiler.
             "zero_force_ds_cpu_optimizer": False,

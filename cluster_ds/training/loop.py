@@ -20,6 +20,7 @@ from cluster_ds.models.runner import Runner
 from cluster_ds.models.sharding import announced
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.batches import Step, StepDataset
+from cluster_ds.training.checkpointing import Checkpointing
 from cluster_ds.training.engine import build_engine
 from cluster_ds.training.hook import ClusterWeightHook
 from cluster_ds.training.sampler import ClusterBalancedSampler
@@ -44,7 +45,13 @@ class Trainer:
     """Hands the optimiser g = (1/K) · Σ_c w_c · mean of ∇ℓ over the step's rows of cluster c."""
 
     def __init__(
-        self, config: Config, model: PackedModel, plan: Plan, examples: Examples, workers: Workers
+        self,
+        config: Config,
+        model: PackedModel,
+        plan: Plan,
+        examples: Examples,
+        workers: Workers,
+        checkpointing: Checkpointing | None = None,
     ) -> None:
         train = config.train
         self._config, self._plan, self._workers = config, plan, workers
@@ -65,7 +72,12 @@ class Trainer:
             reentrant = config.zero.stage == 3
             model.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
         self._hook = ClusterWeightHook(model.parameters())
-        self._engine, self._grad_norm = build_engine(model, config, len(sampler))
+        universal = checkpointing is not None and checkpointing.repartitions
+        self._engine, self._grad_norm = build_engine(model, config, sampler.steps, universal)
+        if checkpointing:
+            checkpointing.restore(self._engine)
+            sampler.done = checkpointing.step
+        self._checkpointing, self._done, self._steps = checkpointing, sampler.done, sampler.steps
 
         budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
         self._loader = self._engine.deepspeed_io(
@@ -75,20 +87,28 @@ class Trainer:
             pin_memory=False,
             num_local_io_workers=0,
         )
-        self.runner = Runner(model, self._engine, workers, train.micro_batch_tokens)
+        self.runner = Runner(model, self._engine, workers, train.micro_batch_tokens, self._pause)
 
     def steps(self) -> Iterator[StepMetrics]:
         self._engine.train()
-        dropout_seed = np.random.SeedSequence([self._config.seed, self._workers.rank])
-        torch.manual_seed(int(dropout_seed.generate_state(1)[0]))
-        with progress("Training", len(self._loader), "steps") as bar:
-            for number, step in enumerate(self._loader, 1):
+        self._workers.watch.postponing = self._checkpointing is not None
+        with progress("Training", self._steps, "steps", done=self._done) as bar:
+            for number, step in enumerate(self._loader, self._done + 1):
+                # Dropout's draws follow from the step's number, so there is no state to save.
+                seed = np.random.SeedSequence([self._config.seed, self._workers.rank, number])
+                torch.manual_seed(int(seed.generate_state(1)[0]))
                 lr = self._engine.get_lr()[0]
                 loss = self._take(step, number)
                 bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
                 bar.update()
                 tokens, rows = int(step.examples.lengths.sum()), step.examples.rows.tolist()
                 yield StepMetrics(number, time.time(), loss, lr, self._grad_norm(), tokens, rows)
+                self._done = number
+                self._pause()
+
+    def _pause(self) -> None:
+        if self._checkpointing:
+            self._checkpointing.after(self._done, self._engine)
 
     def _take(self, step: Step, number: int) -> float:
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
@@ -104,8 +124,12 @@ class Trainer:
                 return loss
         raise UserError(
             f"The loss or its gradient is not finite at step {number}, on source rows "
-            f"{sorted(step.examples.rows.tolist())}. Lower optimizer.lr"
-            + (", or set model.dtype=bfloat16." if self._engine.fp16_enabled() else ".")
+            f"{sorted(step.examples.rows.tolist())}. Check those rows, or start a run with a lower "
+            + (
+                "optimizer.lr or model.dtype=bfloat16."
+                if self._engine.fp16_enabled()
+                else "optimizer.lr."
+            )
         )
 
     def _accumulate(self, step: Step) -> float:

@@ -13,8 +13,8 @@ from cluster_ds.models.loading import load_model
 from cluster_ds.models.lora import add_lora
 from cluster_ds.models.pretrained import load_tokenizer
 from cluster_ds.workers import Workers
-from tests import tiny
-from tests.commands import deepspeed, execute
+from tests import forked, tiny
+from tests.commands import execute
 
 
 def load(folder):
@@ -100,7 +100,7 @@ def test_under_zero3_no_worker_holds_the_model_to_embed(tmp_path, data_file):
         "runpy.run_module('cluster_ds.train', run_name='__main__')\n"
     )
     overrides = [f"model.name={model}", f"data.path={data_file}", "train.micro_batch_tokens=200"]
-    deepspeed(2, "--select-only", *overrides, "zero.stage=3", program=[script], cwd=tmp_path)
+    forked.train(2, "--select-only", *overrides, "zero.stage=3", program=script, cwd=tmp_path)
 
     for rank in range(2):
         held = list(map(float, (tmp_path / f"held{rank}").read_text().split()))

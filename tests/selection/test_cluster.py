@@ -16,7 +16,9 @@ def plan_for(sizes, seed=0, **settings):
     generator = np.random.default_rng(0)
     clusters = generator.permutation(np.repeat(np.arange(len(sizes)), sizes))
     clustering = Clustering(clusters, generator.random(len(clusters)))
-    return plan_from_clusters(clustering, SelectionConfig(**settings), seed)
+    return plan_from_clusters(
+        clustering, np.arange(len(clustering.clusters)), SelectionConfig(**settings), seed
+    )
 
 
 @pytest.mark.parametrize(("r", "percent"), [(1, 79), (0.75, 59), (0.5, 40)])

@@ -10,6 +10,7 @@ from cluster_ds.config import Config, ModelConfig
 from cluster_ds.errors import UserError
 from cluster_ds.models import runner
 from cluster_ds.models.loading import load_model
+from cluster_ds.selection.cache import RowCache
 from cluster_ds.selection.embeddings import cached_embeddings
 from cluster_ds.selection.pool import Pool
 from cluster_ds.workers import Workers
@@ -35,7 +36,7 @@ def embed(tmp_path):
 
 @pytest.mark.parametrize("architecture", ["llama", "gpt2", "bloom"])
 def test_embeddings_equal_a_row_by_row_computation(embed, tmp_path, monkeypatch, architecture):
-    monkeypatch.setattr(runner, "_BLOCK_ROWS_PER_WORKER", 3)
+    monkeypatch.setattr(runner, "_BLOCK_BATCHES_PER_WORKER", 2)
     dropout = {"resid_pdrop": 0.5} if architecture == "gpt2" else {}
     folder = tiny.save_model(tmp_path / "model", architecture, **dropout)
     model = reference.load(folder)
@@ -67,7 +68,7 @@ def test_three_workers_under_zero3_embed_as_one_does(model_dir, data_file, tmp_p
     rows = [reference.tokens(tiny.make_tokenizer(), row) for row in tiny.ROWS[:20]]
     expected = [reference.embedding(model, *row) for row in rows]
     for cache, count in ("plain", 20), ("sharded", 20), ("two", 2):
-        (entry,) = (tmp_path / cache / "embeddings").iterdir()
+        (entry,) = (tmp_path / cache / "embeddings").glob("*.npy")
         np.testing.assert_allclose(np.load(entry), expected[:count], atol=1e-5)
     assert runs["r"].result.stderr.count("Embeddings come from the cache") == 2
 
@@ -101,7 +102,7 @@ def test_whatever_changes_an_embedding_misses_the_cache(embed, tmp_path):
 @pytest.mark.parametrize("kept_bytes", [0, 50, 500])
 def test_an_entry_that_was_cut_short_is_rebuilt(embed, model_dir, tmp_path, kept_bytes):
     expected = np.array(embed(model_dir)[0])
-    (entry,) = (tmp_path / "cache/embeddings").iterdir()
+    (entry,) = (tmp_path / "cache/embeddings").glob("*.npy")
     entry.write_bytes(entry.read_bytes()[:kept_bytes])
 
     assert (embed(model_dir)[0] == expected).all()
@@ -119,4 +120,24 @@ def test_embeddings_that_are_not_finite_are_refused_and_not_cached(embed, tmp_pa
 
     with pytest.raises(UserError, match="not finite"):
         embed(folder)
-    assert not list((tmp_path / "cache/embeddings").iterdir())
+    assert not list((tmp_path / "cache/embeddings").glob("*.npy"))
+
+
+def test_an_interrupted_pass_goes_on_and_ends_the_same_to_the_bit(
+    embed, model_dir, tmp_path, monkeypatch, log
+):
+    examples = tiny.random_examples(np.random.default_rng(0).integers(2, 30, 60))
+    expected = embed(model_dir, examples, cache=tmp_path / "whole")[0]
+    append = RowCache.append
+
+    def append_and_stop(cache, block):
+        append(cache, block)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(RowCache, "append", append_and_stop)
+        embed(model_dir, examples)
+
+    assert (embed(model_dir, examples)[0] == expected).all()
+    stored = int((examples.lengths.cumsum() <= 8 * 40).sum())
+    assert f"The first {stored} embeddings come from the cache" in log.text

@@ -1,10 +1,10 @@
-"""Through the real launcher, the weights are those of a one-process replay of the formula."""
+"""On real workers, the weights are those of a one-process replay of the formula."""
 
 from collections import Counter
 
 import pytest
 
-from tests import tiny
+from tests import forked, tiny
 from tests.commands import Run, deepspeed, sweep
 from tests.reference import Replay
 
@@ -111,7 +111,8 @@ def runs(shared, tmp_path_factory):
                 if architecture := case.get("model.name"):
                     saved = tiny.save_model(folder / architecture, architecture)
                     cases[name] = {**case, "model.name": saved}
-            launched[workers] = sweep(workers, cases, shared, folder)
+            launch = deepspeed if workers == 2 else forked.train
+            launched[workers] = sweep(workers, cases, shared, folder, launch)
         return launched[workers]
 
     return on
@@ -158,14 +159,12 @@ def test_steps_do_not_depend_on_the_workers_or_the_stage(runs):
 
 
 def test_without_the_hook_the_weights_are_wrong(shared, tmp_path):
-    script = tmp_path / "no_hook.py"
-    script.write_text(
-        "import runpy, torch\n"
+    no_hook = (
+        "import torch\n"
         "register = torch.Tensor.register_hook\n"
         "torch.nn.Parameter.register_hook = lambda self, hook: register(self, lambda g: None)\n"
-        "runpy.run_module('cluster_ds.train', run_name='__main__')\n"
     )
     overrides = [f"{key}={value}" for key, value in shared.items()]
-    deepspeed(2, *overrides, "output_dir=out", program=[script], cwd=tmp_path)
+    forked.train(2, *overrides, "output_dir=out", prelude=no_hook, cwd=tmp_path)
 
     assert Replay(Run(tmp_path / "out"), tiny.ROWS).error > 100 * TOLERANCE

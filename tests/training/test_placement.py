@@ -61,7 +61,7 @@ def test_micro_batches_hold_one_cluster_and_together_the_step(
     k, rows = len(draw), np.arange(len(lengths))
     examples = tiny.random_examples(lengths)
     examples.input_ids[examples.starts] = rows  # so that a packed row can be recognised
-    plan = Plan("cluster", rows % k, rows * 0.0, rows >= 0, np.ones(k))
+    plan = Plan("cluster", rows, rows % k, rows * 0.0, rows >= 0, np.ones(k))
 
     seen, counts, total_weight = [], set(), 0
     for rank in range(workers):

@@ -12,7 +12,7 @@ from cluster_ds.training.sampler import ClusterBalancedSampler
 def make_plan(k, kept):
     """Row i is in cluster i mod k, and the last two of each cluster are dropped."""
     rows = np.arange(k * (kept + 2))
-    return Plan("cluster", rows % k, np.zeros(len(rows)), rows < k * kept, np.ones(k))
+    return Plan("cluster", rows, rows % k, np.zeros(len(rows)), rows < k * kept, np.ones(k))
 
 
 def steps(sampler):

@@ -1,0 +1,117 @@
+"""Selection as a function, for people who keep their own training loop."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from cluster_ds import selection
+from cluster_ds.clock import Clock
+from cluster_ds.config import Config
+from cluster_ds.data.loading import load_data
+from cluster_ds.data.paths import missing_paths
+from cluster_ds.errors import UserError
+from cluster_ds.models.loading import Demands, load_model
+from cluster_ds.models.pretrained import load_tokenizer
+from cluster_ds.overrides import compose_config
+from cluster_ds.resolution import resolve
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan_files import origin_of, save_plan
+from cluster_ds.supervision.watch import Watch
+from cluster_ds.workers import Workers, in_process_group, own_device
+
+PathLike = str | os.PathLike[str]
+
+
+def select(
+    data: PathLike | Iterable[PathLike] | Iterable[Mapping[str, Any]],
+    model: PathLike,
+    *,
+    output_dir: PathLike | None = None,
+    overrides: Sequence[str] = (),
+    **settings: Any,
+) -> Plan:
+    """Chooses rows of `data` for tuning `model`, as `cluster-ds select` does.
+
+    `data` is what `data.path` takes, or the rows themselves. `settings` are the `selection.*` keys,
+    and `overrides` any others, as on the command line. No rows are held out unless those say so.
+    In a distributed job, every worker calls this and gets the same plan.
+    """
+    values = {f"selection.{key}": value for key, value in settings.items()}
+    config = compose_config(["data.holdout=0", *overrides], values)
+    config.model.name = os.fspath(model)
+    if config.selection.plan or config.zero.stage:
+        raise UserError(
+            "select() takes neither selection.plan nor zero.stage. Call load_plan() for the one, "
+            "and run `cluster-ds select` for the other."
+        )
+    workers = _callers_workers()
+    # The caller's next random numbers must not depend on whether the cache was warm.
+    with ExitStack() as stack, torch.random.fork_rng():
+        config.data.path = workers.on_main(lambda: _paths(data, stack))
+        folder = workers.on_main(lambda: _plan_folder(output_dir))
+        return _select(workers.on_main(lambda: resolve(config, workers, None)), workers, folder)
+
+
+def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
+    tokenizer = load_tokenizer(config.model)
+    data = load_data(config, tokenizer, workers)
+    demands = Demands(data.longest_row, data.largest_token, len(tokenizer.backend))
+    pool = selection.Pool(data.pool, load_model(config, workers, demands), workers, Clock())
+    plan = replace(selection.select(config, pool), origin=origin_of(config, data, pool))
+    if folder:
+        workers.on_main(lambda: save_plan(plan, data, folder))
+    return plan
+
+
+def _callers_workers() -> Workers:
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
+        import deepspeed
+
+        deepspeed.init_distributed("nccl" if torch.cuda.is_available() else "gloo")
+    device = own_device()
+    return in_process_group(device, Watch()) if dist.is_initialized() else Workers(device=device)
+
+
+def _paths(data: Any, stack: ExitStack) -> str | list[str]:
+    """Rows in memory go through a file, and so are read exactly as a file's are."""
+    is_one = isinstance(data, str | os.PathLike)
+    if is_one or (isinstance(data, list | tuple) and all(map(_is_path, data)) and data):
+        paths = os.fspath(data) if is_one else list(map(os.fspath, data))
+        if problems := list(missing_paths("data", paths)):
+            raise UserError(" ".join(problems))
+        return paths
+    path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "rows.jsonl")
+    with path.open("w") as file:
+        for row in data:
+            if not isinstance(row, Mapping):
+                raise UserError(
+                    f"data holds a {type(row).__name__} where a row should be. Give paths, a list "
+                    "of dicts, or one split of a data set; for a DataFrame, to_dict('records')."
+                )
+            file.write(json.dumps(dict(row), default=_plain) + "\n")
+    return str(path)
+
+
+def _is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _plan_folder(output_dir: PathLike | None) -> Path | None:
+    if output_dir is None:
+        return None
+    folder = Path(output_dir).expanduser()
+    if (folder / "summary.json").exists():
+        raise UserError(f"{folder} holds a run, whose plan must stay. Choose another output_dir.")
+    return folder / "selection"

@@ -1,0 +1,80 @@
+"""One start of a job, and what it takes over from the starts before it."""
+
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+from cluster_ds.config import Config, from_dict
+from cluster_ds.console import log
+from cluster_ds.errors import UserError
+from cluster_ds.reporting.resumption import (
+    LOCATIONS,
+    changed_inputs,
+    changed_settings,
+    refuse_changes,
+)
+from cluster_ds.reporting.run_folder import RunFolder
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan_files import load_plan
+from cluster_ds.training.checkpoints import Checkpoint
+
+_PROGRESS = {"steps": 0, "rows_trained": 0, "tokens_trained": 0, "eval_loss_before": None}
+
+
+@dataclass
+class Attempt:
+    folder: RunFolder
+    config: Config
+    checkpoint: Checkpoint | None
+    earlier: dict[str, Any]  # the last start's summary, if that was the same job
+    reuses_plan: bool = False
+
+    @classmethod
+    def after_earlier(cls, folder: RunFolder, config: Config) -> "Attempt":
+        """Without a checkpoint there is nothing to lose, so a changed job may take the folder."""
+        folder.require_unfinished()
+        summary, checkpoint = folder.read_summary(), folder.checkpoints.latest()
+        attempt = cls(folder, config, checkpoint, {})
+        if checkpoint:
+            earlier = from_dict(Config, checkpoint.state["config"])
+            attempt._refuse(changed_settings(earlier, config, LOCATIONS))
+            attempt.earlier = summary or checkpoint.state["summary"]
+        elif summary and (last := folder.read_config()) and not changed_settings(last, config):
+            attempt.earlier = summary
+        return attempt
+
+    def first_summary(self) -> dict[str, Any]:
+        """Work counts from the checkpoint, and time from the first start, lost time included."""
+        saved = self.checkpoint.state["summary"] if self.checkpoint else _PROGRESS
+        return {
+            "status": "running",
+            "id": self.earlier.get("id") or uuid.uuid4().hex[:12],
+            "starts": self.earlier.get("starts", 0) + 1,
+            **{name: saved[name] for name in _PROGRESS},
+            "eval_loss": None,
+            "seconds": self.earlier.get("seconds", {}),
+        }
+
+    def require_same(self, inputs: dict[str, str]) -> None:
+        if self.checkpoint:
+            self._refuse(changed_inputs(self.checkpoint.state["summary"]["inputs"], inputs))
+
+    def earlier_plan(self, origin: dict[str, Any]) -> Plan | None:
+        """Selecting again would cost time, and with cuML might give another plan."""
+        if not self.folder.has_plan:
+            return None
+        try:
+            plan = load_plan(self.folder.selection)
+        except UserError as error:
+            log.warning(f"{error} Selecting again.")
+            return None
+        if not self.checkpoint and plan.origin != origin:
+            return None
+        log.info(f"The plan comes from {self.folder.selection}.")
+        self.reuses_plan = True
+        return plan
+
+    def _refuse(self, changes: list[str]) -> None:
+        assert self.checkpoint
+        step = self.checkpoint.step
+        refuse_changes(changes, f"{self.folder.path} holds a run that stopped after step {step:,}")

@@ -1,0 +1,51 @@
+"""Whether a job is the one that its folder already holds."""
+
+from collections.abc import Collection
+from typing import Any
+
+from cluster_ds.config import Config, flatten
+from cluster_ds.errors import UserError
+
+# These change where and how fast the work is done, but not which gradient a step has.
+_FREE = (
+    *("workers", "output_dir", "cache_dir", "verbose", "wandb.", "inspect.", "zero.offload"),
+    *("train.save_every", "train.keep_checkpoints", "train.placement"),
+    *("train.micro_batch_tokens", "train.gradient_checkpointing"),
+    *("model.trust_remote_code", "data.max_skipped"),
+)
+# What these point at may move. It is the content that must stay.
+LOCATIONS = ("model.name", "data.path", "data.eval_path", "selection.plan")
+_INPUTS = {
+    "model": "model.name gives other weights",
+    "data": "data.path gives other rows or tokens (its content, the template or the tokenizer)",
+    "held_out": "data.eval_path gives other rows or tokens",
+    "plan": "the plan (selection.plan, or the selection folder) keeps other rows",
+}
+
+
+def changed_settings(earlier: Config, now: Config, ignored: Collection[str] = ()) -> list[str]:
+    old, new = flatten(earlier), flatten(now)
+    return [
+        f"{key} was {_as_typed(old[key])}, and is now {_as_typed(value)}"
+        for key, value in new.items()
+        if value != old[key] and not key.startswith((*_FREE, *ignored))
+    ]
+
+
+def changed_inputs(earlier: dict[str, str], now: dict[str, str]) -> list[str]:
+    return [text for name, text in _INPUTS.items() if name in now and now[name] != earlier[name]]
+
+
+def refuse_changes(changes: list[str], what: str) -> None:
+    if changes:
+        listed = "".join(f"\n  - {change}" for change in changes)
+        raise UserError(
+            f"{what}, and this job would give another result:{listed}\n"
+            "Undo that to go on with it, or choose another output_dir for a new run."
+        )
+
+
+def _as_typed(value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    return f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)

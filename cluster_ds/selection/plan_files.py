@@ -1,0 +1,115 @@
+"""A plan on disk: plan.json and rows.parquet."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xxhash
+
+from cluster_ds.config import Config
+from cluster_ds.data.loading import Data
+from cluster_ds.errors import UserError, first_line, require_known_version
+from cluster_ds.files import staged
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+
+FORMAT_VERSION = 1
+OVERVIEW, _ROWS = "plan.json", "rows.parquet"
+_COLUMNS = ["row", "cluster", "distance", "selected"]
+
+
+def origin_of(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
+    """What a plan is made from. Two plans with one origin are interchangeable."""
+    inputs = pool.weights_digest + pool.examples.digest
+    return {
+        "model": config.model.name,
+        "seed": config.seed,
+        "selection": asdict(config.selection),
+        "data": {
+            "path": config.data.path,
+            "rows": data.report.counts.read,
+            "digest": data.report.digest,
+        },
+        "inputs": xxhash.xxh3_128_hexdigest(inputs.encode() + pool.examples.rows.tobytes()),
+    }
+
+
+def save_plan(plan: Plan, data: Data, folder: Path) -> None:
+    """plan.json goes first and comes last, so that where it is, the plan is whole."""
+    (folder / OVERVIEW).unlink(missing_ok=True)
+    rows = {
+        "row": plan.rows,
+        "cluster": plan.clusters,
+        "distance": pa.array(plan.distances, pa.float64(), from_pandas=True),
+        "selected": plan.selected,
+        "weight": plan.weights[plan.clusters],
+        "tokens": data.pool.lengths,
+        **{name: data.origins[name] for name in data.origins.column_names},
+    }
+    with staged(folder / _ROWS) as draft:
+        table = pa.table(rows, metadata={"format_version": str(FORMAT_VERSION)})
+        pq.write_table(table, draft, write_page_checksum=True)
+    overview = {
+        "format_version": FORMAT_VERSION,
+        "method": plan.method,
+        "n_rows": len(plan.rows),
+        "k": plan.k,
+        "sizes": plan.sizes.tolist(),
+        "weights": plan.weights.tolist(),
+        "kept": plan.kept.tolist(),
+        "origin": plan.origin,
+    }
+    with staged(folder / OVERVIEW) as draft:
+        draft.write_text(json.dumps(overview, indent=2) + "\n")
+
+
+def load_plan(path: str | os.PathLike[str]) -> Plan:
+    """Reads the plan in a run's folder, or in its `selection` folder."""
+    folder = _folder_of(Path(path).expanduser())
+    try:
+        overview = json.loads((folder / OVERVIEW).read_bytes())
+        require_known_version(overview["format_version"], FORMAT_VERSION, f"The plan in {folder}")
+        with (folder / _ROWS).open("rb") as file:
+            table = pq.read_table(file, columns=_COLUMNS, page_checksum_verification=True)
+        rows, clusters, distances, selected = (table[name].to_numpy() for name in _COLUMNS)
+        weights = np.array(overview["weights"], dtype=np.float64)
+        origin = dict(overview.get("origin", {}))
+        plan = Plan(overview["method"], rows, clusters, distances, selected, weights, origin)
+        _require_sound(plan, overview)
+    except UserError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, IndexError, pa.ArrowException) as error:
+        raise UserError(
+            f"The plan in {folder} is damaged ({first_line(error)}). Copy {OVERVIEW} and {_ROWS} "
+            "again, or make a new one with `cluster-ds select`."
+        ) from None
+    return plan
+
+
+def _folder_of(path: Path) -> Path:
+    beside = [path.parent] if path.name in (OVERVIEW, _ROWS) else []
+    for folder in (path / "selection", path, *beside):
+        if (folder / OVERVIEW).is_file():
+            return folder
+    is_sweep = (path / "0/selection" / OVERVIEW).is_file()
+    raise UserError(
+        f"{path} is a sweep. Give one of its jobs, such as {path / '0'}."
+        if is_sweep
+        else f"{path} holds no plan. Give the output_dir of a run that got as far as selecting."
+    )
+
+
+def _require_sound(plan: Plan, overview: dict[str, Any]) -> None:
+    if plan.selected.dtype != bool or plan.rows.dtype.kind != "i":
+        raise ValueError("a column has another type")
+    if [plan.sizes.tolist(), plan.kept.tolist()] != [overview["sizes"], overview["kept"]]:
+        raise ValueError("its two files disagree")
+    if len(plan.sizes) != plan.k or not np.isfinite(plan.weights).all() or not plan.kept.all():
+        raise ValueError("a cluster has no weight or no kept row")
+    if (np.diff(plan.rows, prepend=-1) <= 0).any():
+        raise ValueError("its rows are out of order")

@@ -1,0 +1,70 @@
+"""The sampler for loops of other people's, which take equally many micro-batches in every step."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import overload
+
+import numpy as np
+
+from cluster_ds.errors import UserError
+from cluster_ds.selection.plan import Plan
+from cluster_ds.training.sampler import ClusterBalancedSampler, Draw
+
+
+@dataclass(frozen=True)
+class MicroBatch:
+    rows: list[int]  # positions in the source; all of one cluster
+    cluster: int
+    weight: float  # w_c, for the hook
+    scale: float  # multiplies the mean of the rows' losses; 1 where a step divides evenly
+
+
+class MicroBatchSampler(Sequence[MicroBatch]):
+    """Every worker's micro-batches, in turn: worker i takes `sampler[i::workers]`.
+
+    The steps hold the same rows as those of `cluster-ds train`. The loop is expected to average
+    the gradients of `accumulation_steps` micro-batches on each of the workers.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        global_batch: int,
+        *,
+        workers: int = 1,
+        max_rows: int | None = None,
+        epochs: int = 1,
+        seed: int = 0,
+    ) -> None:
+        for name, value in ("workers", workers), ("max_rows", max_rows), ("epochs", epochs):
+            if value is not None and value < 1:
+                raise UserError(f"{name}={value} cannot be used. Give a number of at least 1.")
+        draws = ClusterBalancedSampler(plan, global_batch, epochs, None, seed)
+        rows = min(draws.rows_per_cluster, int(plan.kept.max()))
+        parts = max(math.ceil(rows / (max_rows or rows)), min(rows, workers // plan.k))
+        self.steps = len(draws)
+        self.accumulation_steps = math.ceil(parts * plan.k / workers)
+        slots = self.accumulation_steps * workers
+        self._batches = [batch for draw in draws for batch in _split(draw, plan, parts, slots)]
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    @overload
+    def __getitem__(self, index: int) -> MicroBatch: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[MicroBatch]: ...
+    def __getitem__(self, index: int | slice) -> MicroBatch | list[MicroBatch]:
+        return self._batches[index]
+
+
+def _split(draw: Draw, plan: Plan, parts: int, slots: int) -> Iterator[MicroBatch]:
+    parts = min(parts, len(draw[0]))
+    for cluster, drawn in enumerate(draw):
+        for part in np.array_split(plan.rows[drawn], parts):
+            scale = slots * len(part) / (plan.k * len(drawn))
+            yield MicroBatch(part.tolist(), cluster, float(plan.weights[cluster]), scale)
+    # A slot that is left over runs one row to no effect, so that the workers stay in step.
+    for _ in range(slots - parts * plan.k):
+        yield MicroBatch([int(plan.rows[draw[0][0]])], 0, 1.0, 0.0)

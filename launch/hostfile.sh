@@ -1,0 +1,32 @@
+#!/usr/bin/env bash
+# Trains on the nodes of a hostfile, which has a line "NAME slots=GPUS" for each. Every argument is
+# passed on to Hydra:
+#
+#   HOSTFILE=hosts launch/hostfile.sh data.path=my.jsonl zero.stage=3 output_dir=runs/big
+#
+# It needs pdsh, ssh without a password, and this folder and environment at the same paths on every
+# node. MASTER_ADDR names the first node to the others, and PORT moves the job off 29500.
+set -euo pipefail
+
+# DeepSpeed hands the arguments unquoted to pdsh, which reads %, and on to each node's shell.
+quote() {
+    local LC_ALL=C position
+    printf "\$'"
+    for ((position = 0; position < ${#1}; position++)); do
+        case ${1:position:1} in
+            [a-zA-Z0-9_.,=/+-]) printf %s "${1:position:1}" ;;
+            *) printf '\\x%02x' "'${1:position:1}" ;;
+        esac
+    done
+    printf "'"
+}
+quoted=()
+for argument in "$@"; do quoted+=("$(quote "$argument")"); done
+
+# Without the file, DeepSpeed would quietly train on this node alone.
+[[ -f ${HOSTFILE:?Name the hostfile: HOSTFILE=hosts launch/hostfile.sh KEY=VALUE...} ]] ||
+    { echo "Error: HOSTFILE=$HOSTFILE does not exist." >&2 && exit 1; }
+
+exec deepspeed --quiet --hostfile "$HOSTFILE" --force_multi \
+    ${MASTER_ADDR:+--master_addr "$MASTER_ADDR"} --master_port "${PORT:-29500}" \
+    --module cluster_ds.train "${quoted[@]}"

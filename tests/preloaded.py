@@ -1,0 +1,23 @@
+"""The libraries that `tests.forked` loads once."""
+
+import gc
+import importlib
+import os
+import sys
+
+os.environ.update(DS_ACCELERATOR="cpu", CUDA_VISIBLE_DEVICES="", TRANSFORMERS_VERBOSITY="error")
+
+for name in (
+    "deepspeed",
+    "sklearn.cluster",
+    "transformers.models.auto.modeling_auto",
+    "transformers.models.auto.tokenization_auto",
+    "transformers.models.gpt2.modeling_gpt2",
+    "transformers.models.llama.modeling_llama",
+    "transformers.optimization",
+    "wandb",
+):
+    importlib.import_module(name)
+
+gc.freeze()
+assert "cluster_ds" not in sys.modules
