@@ -4,6 +4,9 @@ import gc
 import importlib
 import os
 import sys
+import threading
+
+from tqdm import tqdm
 
 os.environ.update(DS_ACCELERATOR="cpu", CUDA_VISIBLE_DEVICES="", TRANSFORMERS_VERBOSITY="error")
 
@@ -19,5 +22,6 @@ for name in (
 ):
     importlib.import_module(name)
 
+tqdm.set_lock(threading.RLock())  # its own would be a named semaphore here, which a kill leaks
 gc.freeze()
 assert "cluster_ds" not in sys.modules

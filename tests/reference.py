@@ -75,7 +75,7 @@ def learning_rate(config, done, steps):
 class Replay:
     """Takes a run's steps again. It is told only each step's rows and their clusters."""
 
-    def __init__(self, run, rows):
+    def __init__(self, run, rows, steps=None):
         config = run.config
         tokenizer, model = AutoTokenizer.from_pretrained(config.model.name), load_base(config)
         if config.peft.method != "none":
@@ -102,7 +102,7 @@ class Replay:
             norm = torch.nn.utils.clip_grad_norm_(
                 parameters, config.train.max_grad_norm or math.inf
             )
-            rate = learning_rate(config, done, len(run.metrics))
+            rate = learning_rate(config, done, steps or len(run.metrics))
             for group in optimizer.param_groups:
                 group["lr"] = rate
             optimizer.step()

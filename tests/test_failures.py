@@ -5,6 +5,7 @@ import os
 import random
 import signal
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -139,6 +140,15 @@ def test_without_a_checkpoint_a_corrected_job_may_take_the_folder(job, tmp_path)
     assert "The plan comes from out/selection" in forked.train(1, *arguments, cwd=tmp_path).stderr
     assert [step["step"] for step in read_lines(tmp_path / "out/metrics.jsonl")] == [1, 2, 3, 4]
     assert summary(tmp_path)["id"] != failed["id"]
+
+
+def test_the_lock_of_a_compile_that_was_killed_is_not_waited_on(job, tmp_path):
+    (guard := Path(os.environ["TORCH_EXTENSIONS_DIR"], "deepspeed_shm_comm/lock")).touch()
+    started = forked.Job(1, "--select-only", *job, "selection=full", cwd=tmp_path)
+    try:
+        assert "Rows kept" in started.finish(within=200).stdout
+    finally:
+        guard.unlink(missing_ok=True)
 
 
 def running_command(command, folder):

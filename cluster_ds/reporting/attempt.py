@@ -6,7 +6,7 @@ from typing import Any
 
 from cluster_ds.config import Config, from_dict
 from cluster_ds.console import log
-from cluster_ds.errors import UserError
+from cluster_ds.errors import NewerFormat, UserError
 from cluster_ds.reporting.resumption import (
     LOCATIONS,
     changed_inputs,
@@ -65,8 +65,10 @@ class Attempt:
             return None
         try:
             plan = load_plan(self.folder.selection)
-        except UserError as error:
-            log.warning(f"{error} Selecting again.")
+        except NewerFormat:
+            raise
+        except UserError:
+            log.warning(f"The plan in {self.folder.selection} is damaged, and is made again.")
             return None
         if not self.checkpoint and plan.origin != origin:
             return None

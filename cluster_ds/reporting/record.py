@@ -65,7 +65,7 @@ class Record:
         return self._workers.on_main(lambda: self._attempt.earlier_plan(self._origin))
 
     def plan(self, plan: Plan, data: Data, with_subset: bool) -> None:
-        self._summary["inputs"]["plan"] = plan.digest()
+        self._summary["inputs"] = {**self._summary["inputs"], "plan": plan.digest()}
         self._attempt.require_same(self._summary["inputs"])
         if self._attempt.checkpoint:
             self._workers.on_main(self._start)
@@ -125,7 +125,7 @@ class Record:
             if cause:
                 self._summary["error"] = cause.splitlines()[0]
             self._claim.give_up_space()
-            self.folder.write_summary(self._summary)
+            self.folder.write_summary(self._summary.copy())  # the main thread may be adding to it
             self._writes = False
         if self._tracker:
             self._tracker.finish(self._summary)

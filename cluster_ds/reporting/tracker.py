@@ -1,9 +1,10 @@
 """One wandb run per job. It never prompts, and nothing that goes wrong in it stops the job."""
 
 import os
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,9 @@ class Tracker:
         except Exception as error:
             self._run = None
             log.warning(f"wandb has failed, and the job goes on without it: {first_line(error)}")
+            # Otherwise it fails again as Python exits, and so does a sweep's next run.
+            with suppress(Exception, SystemExit):
+                sys.modules["wandb"].teardown()
 
 
 def _start(config: Config, folder: Path, run_id: str) -> Any:

@@ -26,6 +26,8 @@ def save_engine(engine: Any, folder: Path) -> None:
     engine.checkpoint_engine.save = save_tensors
     frozen = any(not parameter.requires_grad for parameter in engine.module.parameters())
     engine.save_checkpoint(str(folder), TAG, exclude_frozen_parameters=frozen)
+    for script in folder.glob("*.py") if engine.global_rank == 0 else ():
+        script.unlink()  # DeepSpeed's own converters; a checkpoint should hold no code
 
 
 def load_engine(engine: Any, folder: Path, with_optimizer: bool = True) -> None:

@@ -92,6 +92,18 @@ def test_rows_are_tokenised_once_and_mapped_until_something_changes(load, monkey
     assert tokens(load(path="a.jsonl")) == whole
 
 
+@pytest.mark.parametrize("name", ["input_ids.bin", "trained.bin", "index.arrow", "report.json"])
+def test_a_flipped_bit_in_the_cache_is_found_and_mended(load, tmp_path, log, name):
+    whole = tokens(load(tiny.ROWS))
+    (file,) = (tmp_path / "cache").rglob(name)
+    good = file.read_bytes()
+    file.write_bytes(good[:100] + bytes([good[100] ^ 1]) + good[101:])
+
+    assert tokens(load(tiny.ROWS)) == whole
+    assert "is damaged, and is rebuilt" in log.text
+    assert file.read_bytes() == good
+
+
 def test_unusable_rows_are_skipped_and_counted_and_the_rest_keep_their_numbers(load):
     rows = [
         {"instruction": "a", "output": ""},

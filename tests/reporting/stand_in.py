@@ -33,6 +33,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.server.histories.setdefault(name, [])
             bucket = {"id": name, "name": name, "displayName": name, "project": project}
             return {"data": {"upsertBucket": {"bucket": bucket}}}
+        if "createRunFiles" in query:
+            return {"data": {"createRunFiles": {"runID": "1", "uploadHeaders": [], "files": []}}}
         if "RunResumeStatus" in query and (history := self.server.histories.get(name)):
             bucket = {"id": name, "name": name, "historyTail": json.dumps(history[-1:])}
             bucket |= {"historyLineCount": len(history), "eventsLineCount": 0, "logLineCount": 0}
