@@ -31,3 +31,4 @@ bench: install
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks.embedding "$(DATA)"
 	$(BIN)/python -m benchmarks.training "$(DATA)"
+	$(BIN)/python -m benchmarks.selection "$(DATA)"

@@ -3,8 +3,8 @@
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,17 +15,20 @@ import torch.distributed as dist
 from cluster_ds import selection
 from cluster_ds.clock import Clock
 from cluster_ds.config import Config
+from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import load_data
 from cluster_ds.data.paths import missing_paths
 from cluster_ds.errors import UserError
+from cluster_ds.models.forward import PackedModel
 from cluster_ds.models.loading import Demands, load_model
 from cluster_ds.models.pretrained import load_tokenizer
 from cluster_ds.overrides import compose_config
 from cluster_ds.resolution import resolve
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import origin_of, save_plan
+from cluster_ds.selection.pool import WarmUp
 from cluster_ds.supervision.watch import Watch
-from cluster_ds.workers import Workers, in_process_group, own_device
+from cluster_ds.workers import Workers, for_deepspeed, in_process_group, own_device
 
 PathLike = str | os.PathLike[str]
 
@@ -63,12 +66,22 @@ def select(
 def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
     tokenizer = load_tokenizer(config.model)
     data = load_data(config, tokenizer, workers)
-    demands = Demands(data.longest_row, data.largest_token, len(tokenizer.backend))
-    pool = selection.Pool(data.pool, load_model(config, workers, demands), workers, Clock())
+    model = load_model(config, workers, Demands.of(data, tokenizer))
+    pool = selection.Pool(data.pool, model, workers, Clock(), data, tokenizer, _warm_up)
     plan = replace(selection.select(config, pool), origin=origin_of(config, data, pool))
     if folder:
         workers.on_main(lambda: save_plan(plan, data, folder))
     return plan
+
+
+@contextmanager
+def _warm_up(
+    config: Config, model: PackedModel, examples: Examples, workers: Workers
+) -> Iterator[WarmUp]:
+    from cluster_ds.training.loop import Trainer
+
+    with for_deepspeed(), Trainer.on_every_row(config, model, examples, workers) as trainer:
+        yield trainer
 
 
 def _callers_workers() -> Workers:

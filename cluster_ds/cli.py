@@ -11,6 +11,7 @@ _COMMANDS = {
     "train": "select rows and fine-tune on them; starts the DeepSpeed launcher itself",
     "select": "stop after selection, and write the kept rows to selection/subset.jsonl",
     "inspect": "show how rows are read and which tokens are trained",
+    "evaluate": "score a run or a model: held-out loss by group, or a benchmark suite",
     "export": "write a run's result as a plain model with a model card; merges an adapter",
 }
 _EXAMPLES = """\
@@ -18,6 +19,7 @@ examples:
   cluster-ds train model.name=distilbert/distilgpt2 data.path=my.jsonl selection.budget=0.3
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
   cluster-ds inspect data.path=my.jsonl
+  cluster-ds evaluate run=runs/my_run suite=medical
   cluster-ds export run=runs/my_run
   cluster-ds train --cfg job        (lists every key)
 """
@@ -53,7 +55,13 @@ def _run(command: str, argv: Sequence[str]) -> None:
         from cluster_ds.export.command import export
         from cluster_ds.overrides import parse_settings
 
-        return export(parse_settings(ExportConfig, f"cluster-ds {command}", argv))
+        return export(parse_settings(ExportConfig, f"cluster-ds {command}", argv)[0])
+    if command == "evaluate":
+        from cluster_ds.config import ScoringConfig
+        from cluster_ds.evaluation.command import SHARED_KEYS, evaluate
+        from cluster_ds.overrides import parse_settings
+
+        return evaluate(*parse_settings(ScoringConfig, f"cluster-ds {command}", argv, SHARED_KEYS))
 
     from cluster_ds.jobs import read_jobs
     from cluster_ds.overrides import parse_arguments

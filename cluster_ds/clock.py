@@ -13,6 +13,7 @@ class Clock:
         self._spent = {"embed": 0.0, "cluster": 0.0, "train": 0.0, **(earlier or {})}
         self._before = self._spent.pop("total", 0.0)
         self._phase: str | None = None
+        self._spared = 0.0
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
@@ -28,6 +29,14 @@ class Clock:
         if phase:
             spent[phase] = spent.get(phase, 0.0) + now - self._since
         return {**spent, "total": self._before + now - self._start}
+
+    def spare(self, seconds: float) -> None:
+        """Notes work that a cache has made unnecessary."""
+        self._spared += seconds
+
+    def cost(self) -> float:
+        """A reading that also moves on by the work spared. Only differences mean anything."""
+        return time.perf_counter() + self._spared
 
     def _switch(self, phase: str | None) -> None:
         self._spent = self.seconds()

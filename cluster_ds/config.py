@@ -1,7 +1,9 @@
 """The typed schema of the configuration. docs/configuration.md describes every key."""
 
+import copy
 import os
 from dataclasses import dataclass, field, fields, is_dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -48,6 +50,33 @@ class DataConfig:
 
 
 @dataclass(kw_only=True)
+class IfdConfig:
+    warmup: bool = False
+    clusters: int | None = None
+    rows_per_cluster: int = 10
+
+
+@dataclass(kw_only=True)
+class LessConfig:
+    warmup_share: float = 0.05
+    epochs: int = 4
+    lr: float = 2e-5
+    rank: int | None = None
+    alpha: float | None = None
+    dropout: float = 0.1
+    dimensions: int | None = None
+
+
+@dataclass(kw_only=True)
+class S2lConfig:
+    epochs: int = 1
+    lr: float | None = None
+    checkpoints: int = 12
+    clusters: int | None = None
+    iterations: int = 20
+
+
+@dataclass(kw_only=True)
 class SelectionConfig:
     method: str = "cluster"
     r: float | None = None
@@ -58,6 +87,16 @@ class SelectionConfig:
     weighting: bool = True
     restarts: int = 10
     plan: str | None = None
+    target_path: Any = None
+    target_rows: int | None = None
+    proxy_model: str | None = None
+    ifd: IfdConfig = field(default_factory=IfdConfig)
+    less: LessConfig = field(default_factory=LessConfig)
+    s2l: S2lConfig = field(default_factory=S2lConfig)
+
+    @property
+    def draws_from_clusters(self) -> bool:
+        return self.method in ("cluster", "uniform")
 
     def cluster_count(self, workers: int) -> int:
         return self.k or (workers if workers > 1 else 4)
@@ -84,6 +123,7 @@ class OptimizerConfig:
     beta1: float = 0.9
     beta2: float = 0.999
     eps: float = 1e-8
+    master_weights: bool = True
 
 
 @dataclass(kw_only=True)
@@ -122,7 +162,22 @@ class InspectConfig:
 
 
 @dataclass(kw_only=True)
+class EvaluateConfig:
+    suite: Any = None  # one or a list
+    include_path: str | None = None
+    limit: int | None = None
+    fewshot: int | None = None
+    batch_size: int | None = None
+    by_cluster: bool = True
+    allow_code: bool = False
+    max_new_tokens: int = 768
+    test_seconds: float = 1.0
+    memory_gb: float = 4.0
+
+
+@dataclass(kw_only=True)
 class Config:
+    recipe: str = "none"
     model: ModelConfig = field(default_factory=ModelConfig)
     data: DataConfig = field(default_factory=DataConfig)
     selection: SelectionConfig = field(default_factory=SelectionConfig)
@@ -131,6 +186,7 @@ class Config:
     schedule: ScheduleConfig = field(default_factory=ScheduleConfig)
     zero: ZeroConfig = field(default_factory=ZeroConfig)
     peft: PeftConfig = field(default_factory=PeftConfig)
+    evaluate: EvaluateConfig = field(default_factory=EvaluateConfig)
     wandb: WandbConfig = field(default_factory=WandbConfig)
     inspect: InspectConfig = field(default_factory=InspectConfig)
     seed: int = 0
@@ -156,6 +212,15 @@ class ExportConfig:
     verbose: bool = False
 
 
+@dataclass(kw_only=True)
+class ScoringConfig(EvaluateConfig):
+    """The keys of `cluster-ds evaluate`, apart from those that it shares with training."""
+
+    run: str | None = None
+    checkpoint: str | None = None
+    base: str | None = None
+
+
 def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
     """Values by their dotted keys."""
     flat: dict[str, Any] = {}
@@ -163,6 +228,15 @@ def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
         key, value = prefix + entry.name, getattr(settings, entry.name)
         flat |= flatten(value, f"{key}.") if is_dataclass(value) else {key: value}
     return flat
+
+
+def assign(settings: T, values: dict[str, Any]) -> T:
+    """A copy, with `values` at their dotted keys."""
+    settings = copy.deepcopy(settings)
+    for key, value in values.items():
+        *sections, name = key.split(".")
+        setattr(reduce(getattr, sections, settings), name, value)
+    return settings
 
 
 def from_dict(schema: type[T], values: dict[str, Any]) -> T:

@@ -62,7 +62,12 @@ def _run_jobs(
                 config = workers.on_main(partial(resolve, job.config, workers, folder))
                 if arguments.multirun and workers.on_main(partial(is_done, config, command)):
                     log.info(f"It is finished already, in {folder}.")
-                    continue
-                summary = run(config, workers, arguments.select_only)
-                if workers.is_main:
-                    print(f"\n{summary}", file=stdout, flush=True)
+                else:
+                    summary = run(config, workers, arguments.select_only)
+                    if workers.is_main:
+                        print(f"\n{summary}", file=stdout, flush=True)
+                if config.evaluate.suite and command == "train":
+                    from cluster_ds.evaluation.command import evaluate_after_training
+
+                    gc.collect()  # the trained model, whose memory is needed again
+                    workers.on_main(partial(evaluate_after_training, config, stdout))

@@ -1,5 +1,8 @@
 """The one exception that reaches the user without a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class UserError(ValueError):
     """Something the user can put right. The message names the cause, then the fix."""
@@ -9,9 +12,26 @@ class NewerFormat(UserError):
     """Not damage: a later release can read it, so it must never be rebuilt."""
 
 
+def all_at_once(problems: list[str]) -> UserError:
+    distinct = list(dict.fromkeys(problems))
+    if len(distinct) == 1:
+        return UserError(distinct[0])
+    lines = "".join(f"\n  - {problem}" for problem in distinct)
+    return UserError(f"The configuration has {len(distinct)} problems:{lines}")
+
+
 def first_line(error: BaseException) -> str:
     """The gist of a library's error, for quoting inside a `UserError`."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
+
+
+@contextmanager
+def renaming(key: str, typed: str) -> Iterator[None]:
+    """For code that is told of a value under `key`, where the user knows it as `typed`."""
+    try:
+        yield
+    except UserError as error:
+        raise type(error)(str(error).replace(key, typed)) from None
 
 
 def require_known_version(stored: object, known: int, what: object) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from cluster_ds.config import Config
 from cluster_ds.data.paths import missing_paths
 from cluster_ds.errors import UserError
+from cluster_ds.evaluation.suites import suites_of, unmet_needs
 from cluster_ds.overrides import Job, compose_jobs, to_yaml
 from cluster_ds.validation import impossible_batch
 
@@ -23,6 +24,12 @@ def read_jobs(
         if is_main:  # the only worker that reads the data
             yield from missing_paths("data.path", config.data.path)
             yield from missing_paths("data.eval_path", config.data.eval_path)
+            yield from missing_paths("selection.target_path", config.selection.target_path)
+        if command == "train" and is_main:
+            yield from unmet_needs(config.evaluate, "evaluate.")
+            has_held_out = config.data.holdout or config.data.eval_path
+            if "loss" in suites_of(config.evaluate) and not has_held_out:
+                yield "evaluate.suite=loss needs held-out rows. Set data.holdout or data.eval_path."
         if command == "train":
             yield from impossible_batch(config, started or config.workers or 1)
         if started and config.workers not in (None, started):

@@ -24,7 +24,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from cluster_ds.config import Config, flatten
-from cluster_ds.errors import UserError, first_line
+from cluster_ds.errors import UserError, all_at_once, first_line
 from cluster_ds.validation import impossible_values
 
 T = TypeVar("T")
@@ -68,7 +68,8 @@ def compose_jobs(
     """Every job on the command line, or a `UserError` listing all that is wrong with them."""
     problems: list[str] = []
     axes = []
-    for text in arguments.overrides:
+    # The last word on a key counts, so that a script's sweep can be narrowed from outside.
+    for text in {text.partition("=")[0]: text for text in arguments.overrides}.values():
         try:
             axes.append(_alternatives(text, arguments.multirun))
         except UserError as error:
@@ -93,7 +94,7 @@ def compose_jobs(
             varied = (text for text, axis in zip(overrides, axes, strict=True) if len(axis) > 1)
             jobs.append(Job(config, tuple(varied)))
     if problems:
-        raise _all_at_once(problems)
+        raise all_at_once(problems)
     return jobs
 
 
@@ -110,23 +111,35 @@ def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
         GlobalHydra.instance().hydra = callers
 
 
-def parse_settings(schema: type[T], prog: str, argv: Sequence[str]) -> T:
-    """The overrides of a command that has a few keys of its own, and no groups or sweeps."""
-    keys = ", ".join(flatten(schema()))
-    parser = argparse.ArgumentParser(prog=prog, epilog=f"The keys: {keys}.")
+def parse_settings(
+    schema: type[T], prog: str, argv: Sequence[str], shared: Sequence[str] = ()
+) -> tuple[T, dict[str, Any]]:
+    """For a command with a few keys of its own, and no groups or sweeps.
+
+    Returns its settings, and the values given for the `shared` keys of training.
+    """
+    own, training = OmegaConf.structured(schema), OmegaConf.structured(Config)
+    keys = [*flatten(schema()), *shared]
+    parser = argparse.ArgumentParser(prog=prog, epilog=f"The keys: {', '.join(keys)}.")
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-    settings = OmegaConf.structured(schema)
-    for text in parser.parse_args(argv).overrides:
-        _alternatives(text, multirun=False)
+    given = []
+    for typed in parser.parse_args(argv).overrides:
+        text = typed.removeprefix(f"{prog.split()[-1]}.")  # as it is written for training
+        if len(_alternatives(text, multirun=True)) > 1:
+            text = "{}=[{}]".format(*text.split("=", 1))
         override = OverridesParser.create().parse_override(text)
-        if (key := override.key_or_group) not in settings.keys():  # noqa: SIM118
-            raise UserError(f"{key} is not a key of {prog}. Its keys are {keys}.")
+        if (key := override.key_or_group) not in keys:
+            near = "".join(f" Did you mean {k}?" for k in difflib.get_close_matches(key, keys, n=1))
+            raise UserError(f"{key} is not a key of {prog}.{near} `{prog} --help` lists them.")
         try:
-            settings[key] = override.value()
+            settings = training if key in shared else own
+            OmegaConf.update(settings, key, override.value(), merge=False)
             OmegaConf.resolve(settings)
         except OmegaConfBaseException as error:
-            raise UserError(_wrong_value(text, error)) from None
-    return cast(T, OmegaConf.to_object(settings))
+            raise UserError(_wrong_value(typed, error)) from None
+        given.append(key)
+    values = flatten(OmegaConf.to_object(training))
+    return cast(T, OmegaConf.to_object(own)), {key: values[key] for key in given if key in shared}
 
 
 def _as_override(value: object) -> str:
@@ -199,13 +212,16 @@ def _build_what_works(
 def _explain(text: str, error: BaseException) -> str:
     key, _, value = text.lstrip("+~").partition("=")
     keys = list(flatten(Config()))
-    options = sorted(file.stem for file in (CONF / key).glob("*.yaml"))
+    options = sorted(
+        getattr(error, "options", None) or (f.stem for f in (CONF / key).glob("*.yaml"))
+    )
     if options and value not in options:
         return f"{text} is not known. Give one of {', '.join(options)}."
     below = [known for known in keys if known.startswith(f"{key}.")]
     if below and not options:
         return f"{key} is a section, not a key. Set one of {', '.join(below)}."
-    culprit = error if isinstance(error, OmegaConfBaseException) else error.__cause__ or error
+    behind = (error, error.__cause__, error.__context__)
+    culprit = next((e for e in behind if isinstance(e, OmegaConfBaseException)), behind[1] or error)
     if key in keys:
         return _wrong_value(text, culprit)
     if options or (text.startswith("+") and getattr(culprit, "full_key", key) != key):
@@ -220,11 +236,3 @@ def _explain(text: str, error: BaseException) -> str:
 
 def _quoted(text: str, quote: Quote = Quote.single) -> str:
     return QuotedString(text, quote).with_quotes()
-
-
-def _all_at_once(problems: list[str]) -> UserError:
-    distinct = list(dict.fromkeys(problems))
-    if len(distinct) == 1:
-        return UserError(distinct[0])
-    lines = "".join(f"\n  - {problem}" for problem in distinct)
-    return UserError(f"The configuration has {len(distinct)} problems:{lines}")

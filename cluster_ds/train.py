@@ -25,9 +25,8 @@ def run(config: Config, workers: "Workers", select_only: bool) -> str:
         tokenizer = load_tokenizer(config.model)
         data, given = load_data_and_plan(config, tokenizer, workers)
         record.data(data)
-        demands = Demands(data.longest_row, data.largest_token, len(tokenizer.backend))
-        model = load_model(config, workers, demands)
-        pool = Pool(data.pool, model, workers, record.clock)
+        model = load_model(config, workers, Demands.of(data, tokenizer))
+        pool = Pool(data.pool, model, workers, record.clock, data, tokenizer, Trainer.on_every_row)
         record.inputs(pool, data)
 
         plan = given or record.earlier_plan() or select(config, pool)

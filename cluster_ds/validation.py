@@ -55,7 +55,7 @@ _RULES: dict[str, Rule] = {
     "data.max_rows": _at_least(1),
     "data.max_length": _at_least(2),
     "data.encoding": (_is_encoding, "a text encoding such as utf-8, cp1252 or shift_jis"),
-    "selection.method": _one_of("cluster", "full", "random"),
+    "selection.method": _one_of("cluster", "full", "random", "uniform", "ifd", "less", "s2l"),
     "selection.r": _SHARE,
     "selection.budget": _SHARE,
     "selection.alpha": _at_least(1),
@@ -63,6 +63,23 @@ _RULES: dict[str, Rule] = {
     "selection.pick": _one_of("peripheral", "core", "random"),
     "selection.restarts": _at_least(1),
     "selection.plan": _NOT_EMPTY,
+    "selection.target_path": _PATHS,
+    "selection.target_rows": _at_least(1),
+    "selection.proxy_model": _NOT_EMPTY,
+    "selection.ifd.clusters": _at_least(1),
+    "selection.ifd.rows_per_cluster": _at_least(1),
+    "selection.less.warmup_share": _SHARE,
+    "selection.less.epochs": _at_least(1),
+    "selection.less.lr": _POSITIVE,
+    "selection.less.rank": _at_least(1),
+    "selection.less.alpha": _POSITIVE,
+    "selection.less.dropout": _BELOW_ONE,
+    "selection.less.dimensions": _at_least(1),
+    "selection.s2l.epochs": _at_least(1),
+    "selection.s2l.lr": _POSITIVE,
+    "selection.s2l.checkpoints": _at_least(1),
+    "selection.s2l.clusters": _at_least(1),
+    "selection.s2l.iterations": _at_least(1),
     "train.save_every": _at_least(0),
     "train.keep_checkpoints": _at_least(1),
     "train.global_batch": _at_least(1),
@@ -89,6 +106,14 @@ _RULES: dict[str, Rule] = {
     "peft.alpha": _POSITIVE,
     "peft.dropout": _BELOW_ONE,
     "peft.target_modules": _NOT_EMPTY,
+    "evaluate.suite": (_is_paths, "loss, medical, code, a harness task, or a list of them"),
+    "evaluate.include_path": _NOT_EMPTY,
+    "evaluate.limit": _at_least(1),
+    "evaluate.fewshot": _at_least(0),
+    "evaluate.batch_size": _at_least(1),
+    "evaluate.max_new_tokens": _at_least(1),
+    "evaluate.test_seconds": _POSITIVE,
+    "evaluate.memory_gb": _POSITIVE,
     "wandb.mode": _one_of("auto", "online", "offline", "disabled"),
     "inspect.rows": _at_least(0),
     "seed": _SEED,
@@ -134,7 +159,7 @@ def impossible_values(config: Config) -> Iterator[str]:
 
 def impossible_batch(config: Config, workers: int) -> Iterator[str]:
     k, batch = config.selection.cluster_count(workers), config.train.global_batch
-    if config.selection.method == "cluster" and config.selection.plan is None and 0 < batch < k:
+    if config.selection.draws_from_clusters and config.selection.plan is None and 0 < batch < k:
         yield (
             f"train.global_batch={batch} cannot hold a row from each of {k} clusters. "
             f"Raise it to {k}, or lower selection.k."

@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 # The others wait while the first worker reads, clusters or saves, however long that takes.
 _PATIENCE = timedelta(days=7)
+_ALONE = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
+_ALONE |= {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": "0"}
 
 
 @dataclass(frozen=True)
@@ -88,10 +90,35 @@ def join_workers(watch: Watch | None = None) -> Iterator[Workers]:
     dist.destroy_process_group()
 
 
+@contextmanager
+def for_deepspeed() -> Iterator[None]:
+    """In a program of somebody else's: its process group, or else a passing one of one worker."""
+    from deepspeed.comm import comm
+    from deepspeed.utils import groups
+
+    require_toolchain()
+    if dist.is_initialized():
+        _start_deepspeed(dist.get_backend())
+        yield
+        return
+    variables = dict(os.environ)
+    try:
+        os.environ.update(_ALONE)
+        meet(Watch())
+        _start_deepspeed(dist.get_backend())
+        yield
+    finally:
+        if dist.is_initialized():
+            dist.destroy_process_group()
+        comm.cdb = groups._WORLD_GROUP = None
+        for name in os.environ.keys() - variables.keys():
+            del os.environ[name]
+        os.environ.update(variables)
+
+
 def meet(watch: Watch) -> Workers:
     """From here on, what goes wrong on one worker ends them all."""
-    alone = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
-    for name, value in {**alone, "MASTER_ADDR": LOOPBACK, "MASTER_PORT": "0"}.items():
+    for name, value in _ALONE.items():
         os.environ.setdefault(name, value)
     rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
 

@@ -7,3 +7,4 @@ defaults:
   - schedule: linear
   - peft: none
   - _self_
+  - recipe: none

@@ -5,6 +5,8 @@ import pytest
 from hypothesis import settings
 
 os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", HF_HUB_OFFLINE="1")
+# Tests run side by side on tiny models, where a second thread only waits for a core.
+os.environ["OMP_NUM_THREADS"] = "1"
 
 from tests import tiny
 

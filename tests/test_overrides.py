@@ -122,7 +122,25 @@ def test_a_sweep_is_the_product_with_the_last_key_fastest():
 def test_every_group_option_selects_itself(file):
     (job,) = jobs(f"{file.parent.name}={file.stem}")
 
-    assert file.stem in asdict(job.config)[file.parent.name].values()
+    section = asdict(job.config)[file.parent.name]
+    assert file.stem in ([section] if isinstance(section, str) else section.values())
+
+
+def test_a_fault_in_a_group_of_your_own_is_named(tmp_path):
+    (tmp_path / "size").mkdir()
+    (tmp_path / "size/big.yaml").write_text("# @package _global_\ntrain:\n  epochs: many\n")
+
+    assert "Give one of big" in refusal("--config-dir", str(tmp_path), "+size=bog")
+    assert "'many'" in refusal("--config-dir", str(tmp_path), "+size=big")
+
+
+def test_a_later_override_narrows_a_sweep():
+    swept = jobs("-m", "selection=cluster,ifd,less", "seed=0,1", "selection=less")
+
+    assert [(job.config.selection.method, job.config.seed) for job in swept] == [
+        ("less", 0),
+        ("less", 1),
+    ]
 
 
 def test_a_saved_configuration_runs_again_and_is_checked(tmp_path):

@@ -12,6 +12,7 @@ from cluster_ds.export.command import export
 from cluster_ds.reporting.run_folder import RunFolder
 from tests import forked, reference
 from tests.commands import CHECKOUT, Run, read_lines
+from tests.evaluation.scoring import evaluate, suites_in
 
 # On two workers. `finished` ran to its end, and `stopped` got a SIGTERM in its second step.
 JOB = ["model.name=model", "data.path=rows.jsonl", "selection.k=2", "selection.budget=0.6"]
@@ -54,6 +55,17 @@ def test_a_stored_run_exports(stored, name):
     export(ExportConfig(run=name, output_dir="exported/model"))
 
     assert reference.Replay(run, read_lines(stored / "rows.jsonl"), steps=4).error < 1e-4
+
+
+@pytest.mark.parametrize("name", ["finished", "stopped"])
+def test_a_stored_run_is_scored(stored, name):
+    summary = Run(stored / name).summary
+
+    assert evaluate(f"run={name}", "wandb.mode=disabled", cwd=stored) is None
+    (file,) = (stored / name).glob("scores*.json")
+    groups = suites_in(file.parent, file.name)["loss"]["groups"]["cluster"]
+    before = sum(g["rows"] * (g["loss_before"] or 0) for g in groups) / summary["data"]["held_out"]
+    assert before == pytest.approx(summary["eval_loss_before"], rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -136,9 +136,4 @@ def random_examples(lengths, seed=0):
         examples.append(
             Example(row, generator.integers(VOCABULARY, size=length, dtype=np.int32), trained)
         )
-    rows, input_ids, trained = zip(*examples, strict=True)
-    lengths = np.array(lengths, dtype=np.int64)
-    starts = lengths.cumsum() - lengths
-    return Examples(
-        np.concatenate(input_ids), np.concatenate(trained), starts, lengths, np.array(rows)
-    )
+    return Examples.of(examples)

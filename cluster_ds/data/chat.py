@@ -40,6 +40,13 @@ class ChatTemplate:
         # What ends a turn, such as <|im_end|>, without what only separates it from the next.
         self._closer = tail[: stop.end()] if stop else tail.rstrip()
 
+    @property
+    def generation_prompt(self) -> str:
+        """What opens the assistant's turn. Empty where the user's turn ends with that."""
+        turns = [{"role": "user", "content": "a"}]
+        asked, unasked = self._text(turns, None, generate=True), self._text(turns, None)
+        return asked[len(unasked) :] if asked.startswith(unasked) else ""
+
     def render(self, row: Conversation, eos: str) -> Rendered:
         row = _with_input(row)
         system = row.messages[0]["content"].strip() if row.messages[0]["role"] == "system" else ""

@@ -1,6 +1,6 @@
 """Tokenised rows, stored end to end."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +20,18 @@ class Example(NamedTuple):
     def labels(self) -> np.ndarray:
         return np.where(self.trained, self.input_ids, IGNORED)
 
+    @property
+    def digest(self) -> int:
+        """The same for duplicates."""
+        tokens = self.input_ids.astype("<i4", copy=False)
+        return xxhash.xxh3_64_intdigest(tokens.tobytes() + self.trained.tobytes())
+
+    @property
+    def responses(self) -> list[slice]:
+        """Each run of trained tokens."""
+        edges = np.flatnonzero(np.diff(self.trained, prepend=False, append=False)).tolist()
+        return list(map(slice, edges[::2], edges[1::2]))
+
 
 @dataclass(frozen=True)
 class Examples:
@@ -28,6 +40,15 @@ class Examples:
     starts: np.ndarray  # [examples], into the two above
     lengths: np.ndarray  # [examples]
     rows: np.ndarray  # [examples]
+
+    @classmethod
+    def of(cls, examples: Iterable[Example]) -> "Examples":
+        rows, input_ids, trained = zip(*examples, strict=True)
+        lengths = np.array(list(map(len, input_ids)), dtype=np.int64)
+        starts = lengths.cumsum() - lengths
+        return cls(
+            np.concatenate(input_ids), np.concatenate(trained), starts, lengths, np.array(rows)
+        )
 
     def __len__(self) -> int:
         return len(self.rows)

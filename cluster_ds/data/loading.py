@@ -18,6 +18,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.workers import Workers
 
 _SOURCES_LISTED = 10
+_ORIGINS = ["source", "source_row", "category"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Data:
     pool: Examples  # what selection chooses from
     origins: pa.Table  # for each row of the pool: source, source_row, category
     held_out: Examples
+    held_out_origins: pa.Table
     held_out_in_pool: int
     report: Report
     eval_report: Report | None
@@ -45,16 +47,21 @@ class Data:
             "held_out_in_training": self.held_out_in_pool,
             "template": self.report.template,
             "prompt": self.report.prompt,
+            "template_text": self.report.template_text,
             "sources": self.report.sources,
             "eval": self.eval_report and asdict(self.eval_report.counts),
         }
 
 
 def load_data(
-    config: Config, tokenizer: Tokenizer, workers: Workers, pool_rows: np.ndarray | None = None
+    config: Config,
+    tokenizer: Tokenizer,
+    workers: Workers,
+    pool_rows: np.ndarray | None = None,
+    quietly: bool = False,
 ) -> Data:
     data = read_data(config, tokenizer, workers, pool_rows)
-    for line in describe(data):
+    for line in () if quietly else describe(data):
         log.info(line)
     if loss := too_many_lost(data, config.data.max_skipped):
         raise UserError(loss)
@@ -64,27 +71,14 @@ def load_data(
 def read_data(
     config: Config, tokenizer: Tokenizer, workers: Workers, pool_rows: np.ndarray | None = None
 ) -> Data:
-    """The first worker tokenises, once, while the others wait.
-
-    `pool_rows` names the pool's source rows, in place of a draw of the ones to hold out.
-    """
+    """`pool_rows` names the pool's source rows, in place of a draw of the ones to hold out."""
     settings = config.data
-
-    def prepare() -> list[Path]:
-        preparation = Preparation(config, tokenizer)
-        parts = (False, True) if settings.eval_path else (False,)
-        return [preparation.prepare(Input(settings, held_out)).resolve() for held_out in parts]
-
-    folders = workers.on_main(prepare)
-    opened = list(map(Tokenised.open, folders))
-    if workers.sum(not all(opened)):  # a node that does not share the cache is sent a copy
-        copies = workers.on_main(lambda: opened)
-        opened = opened if all(opened) else copies
-    main, *evaluation = filter(None, opened)
+    parts = (False, True) if settings.eval_path else (False,)
+    main, *evaluation = (tokenise(config, tokenizer, workers, held_out) for held_out in parts)
     for part in (main, *evaluation):
         for notice in part.report.notices:
             log.warning(notice)
-    require_named_columns(settings.columns, main.report.columns)
+    require_named_columns(settings.columns, main.report.columns, config.recipe != "none")
 
     share = 0 if evaluation else settings.holdout
     if pool_rows is None:
@@ -93,16 +87,34 @@ def read_data(
         pooled = np.isin(main.examples.rows, pool_rows)
     held = ~pooled & bool(share)
     held_out = evaluation[0].examples if evaluation else main.examples.take(held)
-    digests = evaluation[0].digests if evaluation else main.digests[held]
+    held_out_index = evaluation[0].index if evaluation else main.index.filter(pa.array(held))
+    digests = held_out_index["digest"].to_numpy()
     return Data(
         usable=main.examples,
         pool=main.examples.take(pooled),
-        origins=main.index.select(["source", "source_row", "category"]).filter(pa.array(pooled)),
+        origins=main.index.select(_ORIGINS).filter(pa.array(pooled)),
         held_out=held_out,
+        held_out_origins=held_out_index.select(_ORIGINS),
         held_out_in_pool=int(np.isin(digests, main.digests[pooled]).sum()),
         report=main.report,
         eval_report=evaluation[0].report if evaluation else None,
     )
+
+
+def tokenise(
+    config: Config, tokenizer: Tokenizer, workers: Workers, held_out: bool = False
+) -> Tokenised:
+    """`data.path`, or `data.eval_path`. The first worker does it, once, while the others wait."""
+
+    def prepare() -> Path:
+        return Preparation(config, tokenizer).prepare(Input(config.data, held_out)).resolve()
+
+    own = Tokenised.open(workers.on_main(prepare))
+    if workers.sum(own is None):  # a node that does not share the cache is sent a copy
+        copy = workers.on_main(lambda: own)
+        own = own or copy
+    assert own
+    return own
 
 
 def describe(data: Data) -> list[str]:

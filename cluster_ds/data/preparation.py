@@ -84,7 +84,7 @@ class Preparation:
         if folder.exists():
             log.warning(f"{folder} is damaged, and is rebuilt.")
         remove_drafts(self._cache, folder.name)
-        report = Report(self._template.name, self._template.prompt)
+        report = Report(self._template.name, self._template.prompt, self._template.text)
         with (
             store.writing(folder, report) as writer,
             progress("Tokenising", None, "rows", 2) as bar,

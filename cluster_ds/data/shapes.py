@@ -182,10 +182,14 @@ class ShapeReader:
         )
 
 
-def require_named_columns(named: ColumnsConfig, found: list[str]) -> None:
-    """A name that no source has is a mistake, even if the rows could be read without it."""
+def require_named_columns(named: ColumnsConfig, found: list[str], has_recipe: bool) -> None:
+    """A name that no source has is a mistake, even if the rows could be read without it.
+
+    The exception is a usual name under a recipe, which may be run on other data than its own.
+    """
+    excused = {*_PAIRS, *_PAIRS.values(), "input"} if has_recipe else set()
     for part, name in asdict(named).items():
-        if name and _fold(name) not in map(_fold, found):
+        if name and _fold(name) not in {*map(_fold, found), *excused}:
             raise UserError(
                 f"data.columns.{part}={name}, but there is no such column. "
                 f"Choose from: {', '.join(dict.fromkeys(found))[:500]}."

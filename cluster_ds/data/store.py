@@ -56,6 +56,7 @@ class Report:
 
     template: str
     prompt: str | None = None
+    template_text: str | None = None
     counts: Counts = field(default_factory=Counts)
     sources: list[dict[str, Any]] = field(default_factory=list)  # name, shapes, read, usable
     columns: list[str] = field(default_factory=list)
@@ -101,14 +102,10 @@ class Writer:
         """Each is an example, its source, its position there, and its category."""
         entries = []
         for example, source, source_row, category in rows:
-            input_ids, trained = (
-                example.input_ids.astype("<i4").tobytes(),
-                example.trained.tobytes(),
-            )
-            self._input_ids.write(input_ids)
-            self._trained.write(trained)
-            digest = xxhash.xxh3_64_intdigest(input_ids + trained)
-            values = (example.row, len(trained), digest, source, source_row, category or None)
+            self._input_ids.write(example.input_ids.astype("<i4").tobytes())
+            self._trained.write(example.trained.tobytes())
+            length, digest = len(example.trained), example.digest
+            values = (example.row, length, digest, source, source_row, category or None)
             entries.append(dict(zip(_INDEX.names, values, strict=True)))
             self._report.largest_token = max(
                 self._report.largest_token, int(example.input_ids.max())

@@ -13,6 +13,8 @@ from cluster_ds.data.rendering import BREAK, Rendered
 from cluster_ds.data.text_files import open_text
 from cluster_ds.errors import UserError
 
+_STAND_IN = "\ufdd2"  # a noncharacter, which no template holds
+
 
 class Template:
     def __init__(self, choice: str, backend: Any) -> None:
@@ -38,6 +40,7 @@ class Template:
                 "a chat template, or a file or text with {instruction} in it. Give one of those."
             )
         self.name, self.is_chat = choice, choice == "chat"
+        self.text = None if self.is_chat else text  # of a prompt of the user's own
         self.definition = str(backend.chat_template if self.is_chat else self._renderer)
 
         # The tokens that give a conversation its structure. Other added tokens are vocabulary.
@@ -67,13 +70,23 @@ class Template:
     @property
     def prompt(self) -> str | None:
         """What precedes a response, with placeholders. None for a chat template."""
-        if self.is_chat:
-            return None
-        row = Conversation()
-        row.add("user", "{instruction}")
-        row.add("assistant", "…")
-        rendered = self.render(row)
-        return rendered.text[: rendered.spans[0][0]]
+        return None if self.is_chat else self.opening("{instruction}").text
+
+    @property
+    def response_marker(self) -> str:
+        """What announces a response, without anything of the row's."""
+        if isinstance(self._renderer, ChatTemplate) and (own := self._renderer.generation_prompt):
+            return own
+        return self.opening(_STAND_IN, input=_STAND_IN).text.rpartition(_STAND_IN)[2].lstrip()
+
+    def opening(self, instruction: str, begun: str = "", input: str = "") -> Rendered:
+        """The text that a model would go on from, once its response has `begun` so."""
+        row = Conversation(input=input)
+        row.add("user", instruction)
+        row.add("assistant", begun + _STAND_IN)
+        text, ((start, _),) = self.render(row)
+        end = text.rindex(_STAND_IN)
+        return Rendered(text[:end], [(start, end)] if start < end else [])
 
     def _as_text(self, value: Any) -> Any:
         """A row that spells out a reserved token is only talking about it."""

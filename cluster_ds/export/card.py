@@ -9,10 +9,10 @@ from typing import Any
 import yaml
 
 from cluster_ds.console import printable
-from cluster_ds.export.source import Source
+from cluster_ds.results.source import Source
 from cluster_ds.selection.plan import Plan
 
-_OF_THE_MACHINE = ("output_dir", "cache_dir", "verbose", "wandb", "inspect")
+_OF_THE_MACHINE = ("output_dir", "cache_dir", "verbose", "wandb", "inspect", "evaluate")
 
 
 def model_card(source: Source, plan: Plan | None) -> str:

@@ -59,6 +59,17 @@ class PackedModel(torch.nn.Module):
     def vocabulary(self) -> int:
         return shape_of(self.transformer.get_input_embeddings().weight)[0]
 
+    @property
+    def width(self) -> int:
+        return shape_of(self.transformer.get_input_embeddings().weight)[1]
+
+    def unpacked(self) -> Any:
+        """The model as other libraries expect it. It takes no `PackedBatch` after this."""
+        self.pack_rows(False)
+        if self._last_mlp:
+            self._last_mlp.positions = None
+        return self.transformer.eval()
+
     def pack_rows(self, packs: bool) -> None:
         self.transformer.set_attn_implementation(PACKED_ATTENTION if packs else self._own_attention)
         self._packs = packs

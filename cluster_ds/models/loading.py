@@ -8,6 +8,8 @@ from transformers import AutoModelForCausalLM
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
+from cluster_ds.data.loading import Data
+from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
 from cluster_ds.models import four_bits
 from cluster_ds.models.attention import uses_flash_attention
@@ -25,6 +27,10 @@ class Demands:
     longest_row: int = 0
     largest_token: int = 0
     vocabulary: int = 0  # the tokenizer's
+
+    @classmethod
+    def of(cls, data: Data, tokenizer: Tokenizer) -> "Demands":
+        return cls(data.longest_row, data.largest_token, len(tokenizer.backend))
 
 
 def choose_dtype(asked: str, device: torch.device) -> str:

@@ -1,5 +1,7 @@
 """Low-rank adapters, through peft."""
 
+import re
+
 import torch
 
 from cluster_ds.config import PeftConfig
@@ -45,6 +47,13 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
             model.transformer.get_output_embeddings(),
         ):
             layer.weight.requires_grad_(True)
+
+
+def attention_layers(model: PackedModel) -> list[str] | None:
+    """The projections to queries, keys, values and outputs, however a model names or fuses them."""
+    names = (name for name, module in model.transformer.named_modules() if _has_matrix(module))
+    found = (re.search(r"\w*(attn|attention)\.\w+$", name) for name in names)
+    return sorted({match[0] for match in found if match}) or None
 
 
 def _has_matrix(module: torch.nn.Module) -> bool:

@@ -20,6 +20,20 @@ _BLOCK_BATCHES_PER_WORKER = 8
 RowMeasure = Callable[[PackedBatch, Scores], torch.Tensor]
 
 
+def row_losses(batch: PackedBatch, scores: Scores) -> torch.Tensor:
+    """[rows, 1]"""
+    return -batch.row_means(scores.log_probs[:, None])
+
+
+def gather_rows(
+    results: list[tuple[np.ndarray, np.ndarray]], workers: Workers
+) -> Iterator[np.ndarray]:
+    """On the first worker, yields the values of all workers' (indices, values), by index."""
+    if shares := workers.gather(results):
+        order, values = zip(*(pair for share in shares for pair in share), strict=True)
+        yield np.concatenate(values)[np.argsort(np.concatenate(order))]
+
+
 @dataclass(frozen=True)
 class Runner:
     model: PackedModel
@@ -47,9 +61,12 @@ class Runner:
                 for done, indices in enumerate(batches, 1):
                     results.append((indices, self._measure(measure, block, indices)))
                     bar.update(start + len(block) * done // len(batches) - bar.n)
-                if shares := self.workers.gather(results):
-                    order, values = zip(*(pair for share in shares for pair in share), strict=True)
-                    yield np.concatenate(values)[np.argsort(np.concatenate(order))]
+                yield from gather_rows(results, self.workers)
+
+    def collect(self, measure: RowMeasure, examples: Examples, label: str) -> np.ndarray | None:
+        """All of `map`'s blocks as one; None where it yields none."""
+        blocks = list(self.map(measure, examples, label))
+        return np.concatenate(blocks) if blocks else None
 
     def _blocks(self, lengths: np.ndarray, start: int) -> Iterator[tuple[int, int]]:
         ends, least = lengths.cumsum(), _BLOCK_BATCHES_PER_WORKER * self.workers.count

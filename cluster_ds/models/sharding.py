@@ -29,12 +29,14 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
         zero["offload_optimizer"] = offload
         if config.zero.stage == 3:
             zero["offload_param"] = offload
+    # DeepSpeed keeps float32 copies of the weights only if it is told of their precision.
+    copies = config.optimizer.master_weights or config.zero.stage > 0
     return {
         # The sampler decides what a batch is. These only satisfy DeepSpeed's bookkeeping.
         "train_micro_batch_size_per_gpu": 1,
         "gradient_accumulation_steps": 1,
         "zero_optimization": zero,
-        "bf16": {"enabled": config.model.dtype == "bfloat16"},
+        "bf16": {"enabled": config.model.dtype == "bfloat16" and copies},
         "fp16": {"enabled": config.model.dtype == "float16"},
     }
 

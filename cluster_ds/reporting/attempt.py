@@ -53,6 +53,7 @@ class Attempt:
             **{name: saved[name] for name in _PROGRESS},
             "eval_loss": None,
             "seconds": self.earlier.get("seconds", {}),
+            "selection_seconds": self.earlier.get("selection_seconds"),
         }
 
     def require_same(self, inputs: dict[str, str]) -> None:
@@ -75,6 +76,10 @@ class Attempt:
         log.info(f"The plan comes from {self.folder.selection}.")
         self.reuses_plan = True
         return plan
+
+    def selection_seconds(self, plan: Plan) -> float | None:
+        """None for a plan that another run made."""
+        return self.earlier.get("selection_seconds") if plan.seconds is None else plan.seconds
 
     def _refuse(self, changes: list[str]) -> None:
         assert self.checkpoint

@@ -74,6 +74,7 @@ class Record:
             rows_kept=int(plan.selected.sum()),
             tokens_in_pool=int(data.pool.lengths.sum()),
             tokens_kept=int(data.pool.lengths[plan.selected].sum()),
+            selection_seconds=self._attempt.selection_seconds(plan),
         )
         if plan.k > 1:
             log.info(cluster_table(plan, data.pool))

@@ -11,7 +11,7 @@ _FREE = (
     *("workers", "output_dir", "cache_dir", "verbose", "wandb.", "inspect.", "zero.offload"),
     *("train.save_every", "train.keep_checkpoints", "train.placement"),
     *("train.micro_batch_tokens", "train.gradient_checkpointing"),
-    *("model.trust_remote_code", "data.max_skipped"),
+    *("model.trust_remote_code", "data.max_skipped", "recipe", "evaluate."),
 )
 # What these point at may move. It is the content that must stay.
 LOCATIONS = ("model.name", "data.path", "data.eval_path", "selection.plan")

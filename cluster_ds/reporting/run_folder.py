@@ -119,7 +119,7 @@ class RunFolder:
 def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
     """Each job's folder. One worker decides, or each would take its own time for the name."""
     try:
-        default = None if all(job.config.output_dir for job in jobs) else _new_folder()
+        default = None if all(job.config.output_dir for job in jobs) else new_folder()
         folders = []
         for index, job in enumerate(jobs):
             root = Path(job.config.output_dir or default or "").expanduser()
@@ -136,7 +136,7 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
     return folders
 
 
-def _new_folder() -> Path:
+def new_folder() -> Path:
     name = time.strftime("%Y-%m-%d_%H-%M-%S")
     for attempt in itertools.count():
         folder = Path("runs", f"{name}_{attempt}" if attempt else name)

@@ -31,6 +31,8 @@ def closing_summary(summary: dict[str, Any], folder: RunFolder) -> str:
     for unit in ("rows", "tokens"):
         kept, total = summary[f"{unit}_kept"], summary[f"{unit}_in_pool"]
         lines[f"{unit.capitalize()} kept"] = f"{kept:,} of {total:,} ({kept / total:.0%})"
+    if (cost := summary["selection_seconds"]) is not None:
+        lines["Selection"] = f"{_duration(cost)}, counting any work that came from the cache"
     lines["Time"] = ", ".join(
         f"{phase} {_duration(seconds)}" for phase, seconds in summary["seconds"].items() if seconds
     )

@@ -39,6 +39,17 @@ def assign(
     return flow.clusters, flow.prices
 
 
+def borders(costs: torch.Tensor, floor: int, cap: int) -> np.ndarray:
+    """Prices that draw the assignment's borders between its rows. `assign`'s run through some."""
+    clusters, k = assign(costs, floor, cap)[0], costs.size(1)
+    extra = costs - costs.gather(1, clusters[:, None])
+    # slack[a, b]: how far a's price may exceed b's before a row leaves it.
+    slack = torch.stack([extra[clusters == a].amin(0) for a in range(k)]).cpu().numpy() + 1e-12
+    for via in range(k):
+        slack = np.minimum(slack, slack[:, via, None] + slack[via])
+    return (slack.mean(1) - slack.mean(0)) / 2  # the middle of the extreme solutions
+
+
 def _sweep(costs: torch.Tensor, floor: int, cap: int, prices: np.ndarray) -> np.ndarray:
     """Sets each price in turn so that its cluster is within bounds. `costs` is [k, rows]."""
     k, n_rows = costs.shape

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 class RowCache:
     """A float32 matrix with a row per example, in a NumPy file without pickles.
 
-    A journal beside it has a line for each block: the rows and the bytes so far, and the block's
+    A journal beside it has a line for each block: the rows, bytes and milliseconds so far, and a
     checksum. What counts as stored is the run of blocks that match their lines, so an unfinished
     entry and a damaged one are the same thing: both go on from the last good block.
     """
@@ -26,7 +26,15 @@ class RowCache:
         self.path = folder / f"v{FORMAT_VERSION}-{key}.npy"
         self._journal = self.path.with_suffix(".blocks")
         self._n_rows = n_rows
-        self._rows = self._bytes = self._journal_bytes = 0
+        self.start_over()
+
+    @property
+    def seconds(self) -> float:
+        """What the stored rows took to compute."""
+        return self._milliseconds / 1000
+
+    def start_over(self) -> None:
+        self._rows = self._bytes = self._milliseconds = self._journal_bytes = 0
 
     @contextmanager
     def claimed(self, activity: str) -> Iterator[int]:
@@ -40,7 +48,7 @@ class RowCache:
                     log.warning(f"{self.path} is damaged, and is rebuilt from row {self._rows:,}.")
             yield self._rows
 
-    def append(self, block: np.ndarray) -> None:
+    def append(self, block: np.ndarray, seconds: float = 0) -> None:
         data = block.astype("<f4").tobytes()
         if self._rows == 0:
             header = io.BytesIO()
@@ -50,12 +58,13 @@ class RowCache:
             )
             data = header.getvalue() + data
         rows, size = self._rows + len(block), self._bytes + len(data)
-        line = _line(rows, size, data)
+        milliseconds = self._milliseconds + round(1000 * seconds)
+        line = _line(rows, size, milliseconds, data)
         # The matrix is written over and never cut: another job may have it mapped.
         with writing_cache(self.path.parent):
             _write_at(self.path, self._bytes, data, last=False)
             _write_at(self._journal, self._journal_bytes, line, last=True)
-        self._rows, self._bytes = rows, size
+        self._rows, self._bytes, self._milliseconds = rows, size, milliseconds
         self._journal_bytes += len(line)
 
     def read(self) -> np.ndarray:
@@ -70,7 +79,7 @@ class RowCache:
             *lines, _ = self._journal.read_bytes()[self._journal_bytes :].split(b"\n")
         for line in lines:
             try:
-                rows, size = map(int, line.split()[:2])
+                rows, size, milliseconds = map(int, line.split()[:3])
                 if not self._bytes < size <= self.path.stat().st_size:
                     return False
                 with self.path.open("rb") as file:
@@ -78,15 +87,17 @@ class RowCache:
                     data = file.read(size - self._bytes)
             except (OSError, ValueError):
                 return False
-            if _line(rows, size, data) != line + b"\n":
+            if _line(rows, size, milliseconds, data) != line + b"\n":
                 return False
-            self._rows, self._bytes = rows, size
+            self._rows, self._bytes, self._milliseconds = rows, size, milliseconds
             self._journal_bytes += len(line) + 1
         return True
 
 
-def _line(rows: int, size: int, data: bytes) -> bytes:
-    return f"{rows} {size} {xxhash.xxh3_64_hexdigest(data, seed=rows)}\n".encode()
+def _line(rows: int, size: int, milliseconds: int, data: bytes) -> bytes:
+    counts = f"{rows} {size} {milliseconds}"
+    checksum = xxhash.xxh3_64_hexdigest(data, seed=xxhash.xxh3_64_intdigest(counts.encode()))
+    return f"{counts} {checksum}\n".encode()
 
 
 def _write_at(path: Path, position: int, data: bytes, last: bool) -> None:

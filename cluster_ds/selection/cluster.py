@@ -12,30 +12,40 @@ from cluster_ds.selection.pool import Pool
 
 
 def select_cluster(config: Config, pool: Pool) -> Plan:
-    settings, n_rows = config.selection, len(pool.examples)
-    k = settings.cluster_count(pool.workers.count)
+    clustering = cluster_pool(config, pool)
+    return pool.workers.on_main(
+        lambda: plan_from_clusters(clustering, pool.examples.rows, config.selection, config.seed)
+    )
+
+
+def size_bounds(settings: SelectionConfig, n_rows: int, k: int) -> tuple[int, int]:
+    """Only CluSTER's own budget sets a floor; the baselines see the paper's clusters."""
     if k > n_rows:
         raise UserError(
             f"selection.k={k} asks for more clusters than there are rows ({n_rows}). "
             "Lower it, or bring more data."
         )
-    floor = 1 if settings.budget is None else rows_per_group(settings.budget, n_rows, k)
-    cap = size_cap(settings.alpha, n_rows, k)
+    budget = settings.budget if settings.method == "cluster" else None
+    floor = 1 if budget is None else rows_per_group(budget, n_rows, k)
+    return floor, size_cap(settings.alpha, n_rows, k)
+
+
+def cluster_pool(config: Config, pool: Pool) -> Clustering:
+    settings, workers = config.selection, pool.workers
+    k = settings.cluster_count(workers.count)
+    floor, cap = size_bounds(settings, len(pool.examples), k)
 
     with pool.clock("embed"):
         embeddings = cached_embeddings(config, pool)
 
-    def decide() -> Plan:
+    def decide() -> Clustering:
         assert embeddings is not None
-        device = pool.workers.device
-        clustering = bounded_kmeans(
-            embeddings, k, floor, cap, settings.restarts, config.seed, device
-        )
-        return plan_from_clusters(clustering, pool.examples.rows, settings, config.seed)
+        restarts = settings.restarts
+        return bounded_kmeans(embeddings, k, floor, cap, restarts, config.seed, workers.device)
 
     # Once, not on every worker: a seed does not make cuML repeatable (rapidsai/cuml#5731).
     with pool.clock("cluster"):
-        return pool.workers.on_main(decide)
+        return workers.on_main(decide)
 
 
 def plan_from_clusters(
@@ -44,19 +54,24 @@ def plan_from_clusters(
     clusters, distances = clustering
     sizes = np.bincount(clusters)
     n_rows, k = len(clusters), len(sizes)
-    if settings.budget is not None:
-        count = rows_per_group(settings.budget, n_rows, k)
-    else:
-        count = rows_per_cluster(settings.r or 1.0, sizes)
-
     if settings.pick == "random":
         priority = np.random.default_rng(seed).random(n_rows)
     else:
         priority = -distances if settings.pick == "peripheral" else distances
-    by_cluster = np.lexsort((priority, clusters))
-    selected = np.zeros(n_rows, dtype=bool)
-    for start in sizes.cumsum() - sizes:
-        selected[by_cluster[start : start + count]] = True
-
+    selected = first_of_each(clusters, priority, share_of_each(settings, sizes))
     weights = sizes * k / n_rows if settings.weighting else np.ones(k)
     return Plan("cluster", rows, clusters, distances, selected, weights)
+
+
+def share_of_each(settings: SelectionConfig, sizes: np.ndarray) -> int:
+    if settings.budget is None:
+        return rows_per_cluster(settings.r or 1.0, sizes)
+    return rows_per_group(settings.budget, int(sizes.sum()), len(sizes))
+
+
+def first_of_each(groups: np.ndarray, priority: np.ndarray, counts: int | np.ndarray) -> np.ndarray:
+    """Marks the rows of lowest `priority` in every group: `counts` of them, or all that it has."""
+    sizes, order = np.bincount(groups), np.lexsort((priority, groups))
+    ranks = np.empty(len(groups), dtype=np.int64)
+    ranks[order] = np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    return ranks < np.broadcast_to(counts, sizes.shape)[groups]

@@ -1,11 +1,9 @@
 """Every row."""
 
-import numpy as np
-
 from cluster_ds.config import Config
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
 
 def select_full(config: Config, pool: Pool) -> Plan:
-    return Plan.unclustered("full", pool.examples.rows, np.ones(len(pool.examples), dtype=bool))
+    return Plan.unclustered("full", pool.examples.rows, slice(None))

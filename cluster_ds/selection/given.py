@@ -1,10 +1,10 @@
 """`selection.plan`: training from a plan that another run made, perhaps with another model."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
-from cluster_ds.config import Config, SelectionConfig, from_dict
+from cluster_ds.config import Config, SelectionConfig, flatten, from_dict
 from cluster_ds.console import log
 from cluster_ds.data.loading import Data, load_data
 from cluster_ds.data.tokenizer import Tokenizer
@@ -24,10 +24,10 @@ def settings_of_plan(asked: SelectionConfig) -> SelectionConfig:
             "Make it again with `cluster-ds select`."
         )
     settings = replace(from_dict(SelectionConfig, plan.origin["selection"]), plan=asked.plan)
-    defaults, used = asdict(SelectionConfig()), asdict(settings)
+    defaults, used = flatten(SelectionConfig()), flatten(settings)
     unused = [
         f"selection.{key}={value}"
-        for key, value in asdict(asked).items()
+        for key, value in flatten(asked).items()
         if value not in (defaults[key], used[key])
     ]
     if unused:
@@ -68,7 +68,8 @@ def _on_usable_rows(plan: Plan, usable: np.ndarray) -> Plan:
     """Another tokenizer or length may leave a row without a response token."""
     stays = np.isin(plan.rows, usable)
     names = ("rows", "clusters", "distances", "selected")
-    fitted = replace(plan, **{name: getattr(plan, name)[stays] for name in names})
+    details = {name: values[stays] for name, values in plan.details.items()}
+    fitted = replace(plan, details=details, **{name: getattr(plan, name)[stays] for name in names})
     if not fitted.kept.all():
         raise UserError(
             f"With this model, none of the kept rows of cluster {fitted.kept.argmin()} is usable. "

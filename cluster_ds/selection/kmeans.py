@@ -1,4 +1,4 @@
-"""K-means with a floor and a cap on the size of every cluster."""
+"""K-means: plain, and with a floor and a cap on the size of every cluster."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from cluster_ds.console import log, progress
-from cluster_ds.selection.assignment import assign
+from cluster_ds.selection.assignment import assign, borders
 
 _MAX_ROUNDS = 300
 _BLOCK_ELEMENTS = 2**22
@@ -15,6 +15,15 @@ _BLOCK_ELEMENTS = 2**22
 class Clustering(NamedTuple):
     clusters: np.ndarray  # [rows]
     distances: np.ndarray  # [rows], to the mean of the cluster's members
+
+
+def plain_kmeans(
+    points: np.ndarray, k: int, seed: int, device: torch.device, iterations: int = _MAX_ROUNDS
+) -> np.ndarray:
+    """Each point's cluster. None is empty, so there may be fewer than `k`."""
+    _, kmeans = _kmeans_library(device)
+    model = kmeans(n_clusters=min(k, len(points)), n_init=1, max_iter=iterations, random_state=seed)
+    return np.unique(model.fit(np.ascontiguousarray(points)).labels_, return_inverse=True)[1]
 
 
 def bounded_kmeans(
@@ -31,8 +40,7 @@ def bounded_kmeans(
     log.info(f"Clustering with {library}: K = {k}, {floor:,} to {cap:,} rows in each.")
     fitted = kmeans(n_clusters=k, n_init=restarts, random_state=seed).fit(embeddings)
 
-    points = torch.from_numpy(embeddings).to(device)
-    blocks = points.split(max(1, _BLOCK_ELEMENTS // points.size(1)))
+    blocks = _blocks(torch.from_numpy(embeddings).to(device))
     centres = torch.as_tensor(np.asarray(fitted.cluster_centers_), device=device).double()
     clusters, prices = None, None
     with progress("Balancing clusters", _MAX_ROUNDS, "rounds", delay=2) as bar:
@@ -51,6 +59,20 @@ def bounded_kmeans(
     pairs = zip(blocks, clusters.split(len(blocks[0])), strict=True)
     distances = torch.cat([(block - centres[own]).norm(dim=1) for block, own in pairs])
     return Clustering(clusters.cpu().numpy(), distances.cpu().numpy())
+
+
+def place_new_points(
+    embeddings: np.ndarray, clusters: np.ndarray, floor: int, cap: int, new: np.ndarray
+) -> np.ndarray:
+    """The cluster of each `new` point. A bound moves a border away from halfway, for them too."""
+    blocks, k = _blocks(torch.from_numpy(embeddings)), int(clusters.max()) + 1
+    centres = _centroids(blocks, torch.tensor(clusters), k)
+    prices = borders(_costs(blocks, centres), floor, cap)
+    return (_costs(_blocks(torch.from_numpy(new)), centres).numpy() + prices).argmin(1)
+
+
+def _blocks(points: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    return points.split(max(1, _BLOCK_ELEMENTS // points.size(1)))
 
 
 def _kmeans_library(device: torch.device) -> tuple[str, Any]:

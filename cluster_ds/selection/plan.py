@@ -18,12 +18,18 @@ class Plan:
     selected: np.ndarray  # bool
     weights: np.ndarray  # [clusters]
     origin: dict[str, Any] = field(default_factory=dict, repr=False)  # see docs/outputs.md
+    details: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  # a method's own
+    seconds: float | None = None  # what it took to make; not stored with it
 
     @classmethod
-    def unclustered(cls, method: str, rows: np.ndarray, selected: np.ndarray) -> "Plan":
+    def unclustered(
+        cls, method: str, rows: np.ndarray, kept: np.ndarray | slice, **details: np.ndarray
+    ) -> "Plan":
         """One group of weight 1, for which the training formula is the plain mean over rows."""
+        selected = np.zeros(len(rows), dtype=bool)
+        selected[kept] = True
         clusters, distances = np.zeros(len(rows), np.int64), np.full(len(rows), np.nan)
-        return cls(method, rows, clusters, distances, selected, np.ones(1))
+        return cls(method, rows, clusters, distances, selected, np.ones(1), details=details)
 
     @property
     def k(self) -> int:

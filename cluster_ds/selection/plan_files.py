@@ -21,6 +21,7 @@ from cluster_ds.selection.pool import Pool
 FORMAT_VERSION = 1
 OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
+_DETAILS = ["score", "target", "trajectory_cluster"]
 
 
 def origin_of(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
@@ -50,6 +51,7 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
         "weight": plan.weights[plan.clusters],
         "tokens": data.pool.lengths,
         **{name: data.origins[name] for name in data.origins.column_names},
+        **{name: pa.array(values, from_pandas=True) for name, values in plan.details.items()},
     }
     with staged(folder / _ROWS) as draft:
         table = pa.table(rows, metadata={"format_version": str(FORMAT_VERSION)})
@@ -75,11 +77,14 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         overview = json.loads((folder / OVERVIEW).read_bytes())
         require_known_version(overview["format_version"], FORMAT_VERSION, f"The plan in {folder}")
         with (folder / _ROWS).open("rb") as file:
-            table = pq.read_table(file, columns=_COLUMNS, page_checksum_verification=True)
+            table = pq.read_table(file, page_checksum_verification=True)
         rows, clusters, distances, selected = (table[name].to_numpy() for name in _COLUMNS)
         weights = np.array(overview["weights"], dtype=np.float64)
         origin = dict(overview.get("origin", {}))
-        plan = Plan(overview["method"], rows, clusters, distances, selected, weights, origin)
+        details = {name: table[name].to_numpy() for name in _DETAILS if name in table.column_names}
+        plan = Plan(
+            overview["method"], rows, clusters, distances, selected, weights, origin, details
+        )
         _require_sound(plan, overview)
     except UserError:
         raise

@@ -1,18 +1,45 @@
 """What a selection method has to work with."""
 
+import gc
 import json
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Protocol
 
+import torch
 import xxhash
 
 from cluster_ds.clock import Clock
+from cluster_ds.config import Config
 from cluster_ds.data.examples import Examples
+from cluster_ds.data.loading import Data
+from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.models.digest import weights_digest
 from cluster_ds.models.forward import PackedModel
+from cluster_ds.models.loading import Demands, load_model
+from cluster_ds.models.runner import Runner
+from cluster_ds.models.sharding import is_sharded
 from cluster_ds.workers import Workers
 
 _NOT_ARCHITECTURE = ("_name_or_path", "transformers_version")
+
+
+class WarmUp(Protocol):
+    """All that selection knows of a trainer."""
+
+    runner: Runner
+    total_steps: int
+    steps_per_epoch: int
+
+    def steps(self, label: str) -> Iterator[Any]:
+        """Each has its `step`, from 1, and its `lr`."""
+
+    def adam_moments(self, parameter: torch.nn.Parameter) -> list[torch.Tensor]: ...
+
+
+StartWarmUp = Callable[[Config, PackedModel, Examples, Workers], AbstractContextManager[WarmUp]]
 
 
 @dataclass(frozen=True)
@@ -21,18 +48,45 @@ class Pool:
     model: PackedModel
     workers: Workers
     clock: Clock
+    # Only IFD, LESS and S2L need these.
+    data: Data | None = None
+    tokenizer: Tokenizer | None = None
+    trainer: StartWarmUp | None = None
 
     @cached_property
     def weights_digest(self) -> str:
         """Every worker must ask for it at the same point."""
         return weights_digest(self.model, self.workers)
 
-    def fingerprint(self) -> str:
-        """A hash of the architecture, the weights and the tokens.
+    def fingerprint(self, *settings: object) -> str:
+        """A hash of the architecture, the weights, the tokens and `settings`.
 
         No path or date goes in: a copy of a file has its key, and an edit in place does not.
         """
-        settings = self.model.transformer.config.to_dict()
-        architecture = {key: v for key, v in settings.items() if key not in _NOT_ARCHITECTURE}
-        parts = [architecture, self.weights_digest, self.examples.digest]
+        config = self.model.transformer.config.to_dict()
+        architecture = {key: v for key, v in config.items() if key not in _NOT_ARCHITECTURE}
+        parts = [architecture, self.weights_digest, self.examples.digest, *settings]
         return xxhash.xxh3_128_hexdigest(json.dumps(parts, sort_keys=True, default=str).encode())
+
+    @contextmanager
+    def with_another_model(self, config: Config, demands: Demands) -> Iterator["Pool"]:
+        """The same rows with a newly loaded model, which a warm-up is free to change.
+
+        The job's own model leaves the GPU meanwhile.
+        """
+        moves = self.workers.device.type != "cpu" and not is_sharded(self.model)
+        if moves:
+            self.model.to("cpu")
+        model = load_model(config, self.workers, demands)
+        yield replace(self, model=model)
+        for parameter in model.parameters():  # DeepSpeed's hooks, and the caller, still hold them
+            parameter.grad, parameter.data = None, parameter.new_empty(0)
+        model.causal_lm = None
+        gc.collect()
+        torch.cuda.empty_cache()
+        if moves:
+            self.model.to(self.workers.device)
+
+    def warm_up(self, config: Config, examples: Examples) -> AbstractContextManager[WarmUp]:
+        assert self.trainer
+        return self.trainer(config, self.model, examples, self.workers)

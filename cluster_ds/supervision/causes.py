@@ -27,9 +27,8 @@ def explain(error: BaseException) -> str:
             f"The disk that holds output_dir is full ({reason}). Free some space and run the "
             "same command again. A lower train.keep_checkpoints needs less."
         )
-    for cause in _chain(error):
-        if isinstance(cause, MemoryError) or any(t in str(cause).lower() for t in _OUT_OF_MEMORY):
-            return f"Memory ran out. {LESS_MEMORY}\n({first_line(cause)})"
+    if reason := out_of_memory(error):
+        return f"Memory ran out. {LESS_MEMORY}\n({reason})"
     frames = "".join(traceback.format_tb(error.__traceback__))
     return f"{type(error).__name__}: {error}\nTraceback (most recent call last):\n{frames.rstrip()}"
 
@@ -37,6 +36,13 @@ def explain(error: BaseException) -> str:
 def disk_is_full(error: BaseException) -> str | None:
     """The system's words for it, if that is what lies behind `error`."""
     return next((text for c in _chain(error) for text in _DISK_FULL if text in str(c)), None)
+
+
+def out_of_memory(error: BaseException) -> str | None:
+    for cause in _chain(error):
+        if isinstance(cause, MemoryError) or any(t in str(cause).lower() for t in _OUT_OF_MEMORY):
+            return first_line(cause)
+    return None
 
 
 def death_of(worker: str, how: str = "was killed, crashed or became unreachable") -> str:

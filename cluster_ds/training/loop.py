@@ -9,6 +9,7 @@ from types import TracebackType
 
 import numpy as np
 import torch
+from deepspeed.utils import safe_get_full_optimizer_state
 
 from cluster_ds.config import Config
 from cluster_ds.console import log, progress
@@ -77,7 +78,8 @@ class Trainer:
         if checkpointing:
             checkpointing.restore(self._engine)
             sampler.done = checkpointing.step
-        self._checkpointing, self._done, self._steps = checkpointing, sampler.done, sampler.steps
+        self._checkpointing, self._done = checkpointing, sampler.done
+        self.total_steps, self.steps_per_epoch = sampler.steps, sampler.steps_per_epoch
 
         budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
         self._loader = self._engine.deepspeed_io(
@@ -89,14 +91,27 @@ class Trainer:
         )
         self.runner = Runner(model, self._engine, workers, train.micro_batch_tokens, self._pause)
 
-    def steps(self) -> Iterator[StepMetrics]:
-        self._engine.train()
+    @classmethod
+    def on_every_row(
+        cls, config: Config, model: PackedModel, examples: Examples, workers: Workers
+    ) -> "Trainer":
+        """What selection is handed for its warm-ups."""
+        plan = Plan.unclustered("full", examples.rows, slice(None))
+        return cls(config, model, plan, examples, workers)
+
+    def adam_moments(self, parameter: torch.nn.Parameter) -> list[torch.Tensor]:
+        """m and v, whole. Every worker must ask, and ZeRO must be on."""
+        names = ("exp_avg", "exp_avg_sq")
+        return [safe_get_full_optimizer_state(parameter, name) for name in names]
+
+    def steps(self, label: str = "Training") -> Iterator[StepMetrics]:
         self._workers.watch.postponing = self._checkpointing is not None
-        with progress("Training", self._steps, "steps", done=self._done) as bar:
+        with progress(label, self.total_steps, "steps", done=self._done) as bar:
             for number, step in enumerate(self._loader, self._done + 1):
                 # Dropout's draws follow from the step's number, so there is no state to save.
                 seed = np.random.SeedSequence([self._config.seed, self._workers.rank, number])
                 torch.manual_seed(int(seed.generate_state(1)[0]))
+                self._engine.train()  # the runner may have been used since the last step
                 lr = self._engine.get_lr()[0]
                 loss = self._take(step, number)
                 bar.set_postfix(loss=f"{loss:.3f}", refresh=False)

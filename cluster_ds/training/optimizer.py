@@ -11,6 +11,17 @@ from cluster_ds.config import OptimizerConfig, ScheduleConfig
 from cluster_ds.models.sharding import shape_of
 
 
+class _Adafactor(Adafactor):
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Its statistics are float32, which torch would round to the weights' precision."""
+        super().load_state_dict(state_dict)
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        for index, stored in state_dict["state"].items():
+            parameter = parameters[index]
+            tensors = {k: v.to(parameter.device) for k, v in stored.items() if torch.is_tensor(v)}
+            self.state[parameter].update(tensors)
+
+
 def build_optimizer(model: torch.nn.Module, config: OptimizerConfig) -> torch.optim.Optimizer:
     # Biases and norms are not decayed.
     by_decay: dict[float, list[torch.nn.Parameter]] = {}
@@ -23,7 +34,7 @@ def build_optimizer(model: torch.nn.Module, config: OptimizerConfig) -> torch.op
     if config.name == "sgd":
         return torch.optim.SGD(groups, lr=config.lr)
     if config.name == "adafactor":
-        return Adafactor(groups, lr=config.lr, relative_step=False, scale_parameter=False)
+        return _Adafactor(groups, lr=config.lr, relative_step=False, scale_parameter=False)
     betas = (config.beta1, config.beta2)
     return torch.optim.AdamW(groups, lr=config.lr, betas=betas, eps=config.eps, fused=True)
 

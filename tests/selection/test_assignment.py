@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
-from cluster_ds.selection.assignment import assign
+from cluster_ds.selection.assignment import assign, borders
 
 
 def cheapest_by_linear_programming(costs, floor, cap):
@@ -56,6 +56,15 @@ def test_cost_equals_a_linear_programme(problem):
 def test_any_starting_prices_reach_the_optimum(problem, seed):
     costs, floor, cap = problem
     assert_optimal(costs, floor, cap, np.random.default_rng(seed).normal(size=costs.shape[1]))
+
+
+@given(problems())
+def test_the_borders_keep_every_row_on_its_own_side(problem):
+    costs, floor, cap = problem
+    costs = torch.from_numpy(costs + np.random.default_rng(0).random(costs.shape) / 1000)
+    offers = costs + torch.from_numpy(borders(costs, max(1, floor), cap))
+
+    assert torch.equal(offers.argmin(1), assign(costs, max(1, floor), cap)[0])
 
 
 @pytest.mark.parametrize(("floor", "cap"), [(1, 150), (90, 150), (100, 100)])

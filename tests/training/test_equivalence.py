@@ -89,6 +89,7 @@ BFLOAT16 = {"model.dtype": "bfloat16", "optimizer.lr": 0.1, "train.max_grad_norm
 HALF_PRECISION = {
     **on_stages({"bfloat16": BFLOAT16, "float16": {**BFLOAT16, "model.dtype": "float16"}}),
     **on_stages({"bfloat16_lora": {**BFLOAT16, **LORA}}, (0, 3)),
+    "bfloat16_alone": {**BFLOAT16, "optimizer.master_weights": False},
 }
 
 

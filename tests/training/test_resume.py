@@ -30,6 +30,8 @@ SAME_WORKERS = {
     **on_stages({"bfloat16": {"model.dtype": "bfloat16"}}, (0, 3)),
     **on_stages({"offload": {"zero.offload": "cpu"}}, (3,)),
     "adafactor": {"optimizer.name": "adafactor"},
+    "magicoder": {"optimizer.name": "adafactor", "model.dtype": "bfloat16"}
+    | {"optimizer.master_weights": False},
     "qlora": {**LORA, "peft.method": "qlora", "zero.stage": 2},
 }
 # Each worker draws its own dropout, so these have none.

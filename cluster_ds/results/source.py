@@ -1,10 +1,11 @@
-"""Finds what is to be exported: a run's finished model, or one of its checkpoints."""
+"""Finds a run's finished model, or one of its checkpoints."""
 
+import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cluster_ds.config import Config, ExportConfig, from_dict
+from cluster_ds.config import Config, from_dict
 from cluster_ds.errors import UserError
 from cluster_ds.reporting.run_folder import RunFolder
 from cluster_ds.training.checkpoints import Checkpoint
@@ -18,10 +19,10 @@ class Source:
     checkpoint: Checkpoint | None
 
     @classmethod
-    def find(cls, settings: ExportConfig) -> "Source":
-        if not settings.run:
-            raise UserError("Name the run to export: cluster-ds export run=DIR")
-        path = Path(settings.run).expanduser()
+    def find(cls, run: str | None, checkpoint: str | None, command: str) -> "Source":
+        if not run:
+            raise UserError(f"Name the run to {command}: cluster-ds {command} run=DIR")
+        path = Path(run).expanduser()
         if (path / "checkpoint.json").exists():
             return cls._of(RunFolder(path.resolve().parent.parent), _whole(path))
         folder = RunFolder(path)
@@ -33,11 +34,11 @@ class Source:
                 if is_sweep
                 else f"run={path} is not a run's folder. Give the output_dir of one."
             )
-        if settings.checkpoint is None and summary["status"] == "finished" and summary["steps"]:
+        if checkpoint is None and summary["status"] == "finished" and summary["steps"]:
             if not folder.model.is_dir():
                 raise UserError(f"{folder.model} is gone. Restore it, or set checkpoint=latest.")
             return cls(folder, config, summary, None)
-        return cls._of(folder, _choose(folder, settings.checkpoint or "latest"))
+        return cls._of(folder, _choose(folder, checkpoint or "latest"))
 
     @classmethod
     def _of(cls, folder: RunFolder, checkpoint: Checkpoint) -> "Source":
@@ -45,9 +46,26 @@ class Source:
         return cls(folder, from_dict(Config, state["config"]), state["summary"], checkpoint)
 
     @property
-    def default_target(self) -> Path:
-        suffix = f"-{self.checkpoint.path.name}" if self.checkpoint else ""
-        return self.folder.path / f"export{suffix}"
+    def is_whole_model(self) -> bool:
+        return self.checkpoint is None and self.config.peft.method == "none"
+
+    @property
+    def tokenizer_folder(self) -> Path:
+        return self.checkpoint.path / "tokenizer" if self.checkpoint else self.folder.model
+
+    def config_here(self, base: str | None) -> Config:
+        """The run's settings for one process on this machine. The run may be someone else's."""
+        config, data = copy.deepcopy(self.config), self.summary["data"]
+        config.zero.stage, config.zero.offload = 0, "none"
+        config.model.name, config.model.trust_remote_code = base or config.model.name, False
+        config.output_dir, config.verbose = None, False
+        if not (config.cache_dir and Path(config.cache_dir, "tokens").is_dir()):
+            config.cache_dir = None
+        # A template's file may have changed since. A chat template is saved with the tokenizer.
+        is_own = data["template"] == "your own"
+        own_text = data.get("template_text") or data["prompt"]
+        config.data.template = own_text if is_own else data["template"]
+        return config
 
 
 def _choose(folder: RunFolder, asked: str) -> Checkpoint:

@@ -1,0 +1,88 @@
+"""Tunes a model on PubMedQA, and scores the test split here and with the harness's own command.
+
+python -m benchmarks.pubmedqa ori_pqal.json test_ground_truth.json
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import lm_eval
+import yaml
+
+
+def write_lines(path: Path, rows: list[dict[str, Any]]) -> None:
+    path.write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+
+def prepare(labelled: dict[str, Any], test_ids: set[str], folder: Path) -> None:
+    """The harness's own task on a local file, and the other half to train on, in its prompt."""
+    columns = ("QUESTION", "CONTEXTS", "final_decision")
+    rows = {key: {name: row[name] for name in columns} for key, row in labelled.items()}
+    write_lines(folder / "test.jsonl", [row for key, row in rows.items() if key in test_ids])
+    lessons = [
+        {
+            "prompt": "Abstract: {}\nQuestion: {}\nAnswer:".format(
+                "\n".join(row["CONTEXTS"]), row["QUESTION"]
+            ),
+            "completion": f" {row['final_decision']}",
+        }
+        for key, row in rows.items()
+        if key not in test_ids
+    ]
+    write_lines(folder / "train.jsonl", lessons)
+    task = {
+        "include": str(Path(lm_eval.__file__).parent / "tasks/pubmedqa/pubmedqa.yaml"),
+        **{"task": "pubmedqa", "dataset_path": "json", "dataset_name": None},
+        **{"training_split": None, "validation_split": None},
+        "dataset_kwargs": {"data_files": {"test": str(folder / "test.jsonl")}},
+    }
+    (folder / "tasks").mkdir()
+    (folder / "tasks/pubmedqa.yaml").write_text(yaml.safe_dump(task))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("labelled", type=Path, help="the 1,000 labelled questions, by PubMed id")
+    parser.add_argument("test", type=Path, help="the test split's answers, by PubMed id")
+    parser.add_argument("overrides", nargs="*", help="for training, such as model.name=…")
+    arguments = parser.parse_args()
+    answers = json.loads(arguments.test.read_bytes())
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        prepare(json.loads(arguments.labelled.read_bytes()), set(answers), folder)
+        job = [f"data.path={folder}/train.jsonl", "data.template=none", "selection.budget=0.3"]
+        job += [f"output_dir={folder}/run", "wandb.mode=disabled", *arguments.overrides]
+        scoring = [f"run={folder}/run", "suite=pubmedqa", f"include_path={folder}/tasks"]
+        own = ["--model", "hf", "--model_args", f"pretrained={folder}/run/model"]
+        own += ["--tasks", "pubmedqa", "--include_path", f"{folder}/tasks"]
+        for command in (
+            ["cluster_ds", "train", *job],
+            ["cluster_ds", "evaluate", *scoring],
+            ["lm_eval", *own, "--device", _device(), "--output_path", f"{folder}/own"],
+        ):
+            subprocess.run([sys.executable, "-m", *command], check=True)
+        ours = json.loads((folder / "run/scores.json").read_text())["suites"]["pubmedqa"]
+        (results,) = folder.glob("own/**/results*.json")
+        theirs = json.loads(results.read_text())["results"]["pubmedqa"]["acc,none"]
+
+    answer, count = Counter(answers.values()).most_common(1)[0]
+    print(f"\n{ours['rows']} questions; always answering {answer} gets {count / len(answers):.3f}")
+    print(f"cluster-ds evaluate: {ours['scores']['acc']:.3f}\nlm_eval: {theirs:.3f}")
+    sys.exit(ours["scores"]["acc"] != theirs)
+
+
+def _device() -> str:
+    import torch
+
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
+if __name__ == "__main__":
+    main()

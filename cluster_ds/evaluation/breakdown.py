@@ -1,0 +1,141 @@
+"""Held-out loss by cluster, category and source, beside each group's share of the kept rows."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from cluster_ds.clock import Clock
+from cluster_ds.config import Config, EvaluateConfig
+from cluster_ds.console import log
+from cluster_ds.data.loading import Data, load_data
+from cluster_ds.errors import UserError, renaming
+from cluster_ds.evaluation.subject import Subject
+from cluster_ds.models.forward import PackedModel, Scores
+from cluster_ds.models.loading import Demands
+from cluster_ds.models.packing import PackedBatch
+from cluster_ds.models.runner import RowMeasure, Runner, row_losses
+from cluster_ds.selection.cluster import cluster_pool, size_bounds
+from cluster_ds.selection.embeddings import cached_embeddings, gradient_proxy
+from cluster_ds.selection.given import load_data_and_plan
+from cluster_ds.selection.kmeans import place_new_points
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+
+_UNLABELLED = "(none)"
+
+
+def score_loss(subject: Subject, settings: EvaluateConfig) -> dict[str, Any]:
+    data, plan = _read(subject)
+    rows = data.held_out.take(slice(settings.limit))
+    origins, demands = data.held_out_origins[: len(rows)], Demands.of(data, subject.tokenizer)
+
+    def measure(model: PackedModel, what: RowMeasure, label: str) -> np.ndarray:
+        runner = Runner(model, model, subject.workers, subject.config.train.micro_batch_tokens)
+        values = runner.collect(what, rows, label)
+        assert values is not None
+        return values
+
+    # For each way to group: the labels of the pool's rows, and of the held-out ones.
+    labels: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    before = None
+    has_pool = subject.source is not None or subject.config.data.path is not None
+    if settings.by_cluster and has_pool:
+        pool = Pool(data.pool, subject.untuned_model(demands), subject.workers, Clock())
+        measured = measure(pool.model, _loss_and_embedding, "Held-out rows, untuned")
+        labels["cluster"] = _clusters(subject.config, pool, plan, measured[:, 1:])
+        before = measured[:, 0] if subject.source else None
+        del pool
+    for name in ("category", "source"):
+        pooled, held = _texts(data.origins[name]), _texts(origins[name])
+        if len(set(held)) > 1 or (name == "category" and held[0] != _UNLABELLED):
+            labels[name] = pooled if has_pool else pooled[:0], held
+
+    losses = measure(subject.model(demands), row_losses, "Held-out loss")[:, 0].astype(np.float64)
+    tokens = np.array([row.trained.sum() for row in rows])
+    return {
+        "scores": {"loss": losses.mean(), "loss_by_token": np.average(losses, weights=tokens)},
+        "rows": len(rows),
+        "groups": {name: _groups(*pair, plan, before, losses) for name, pair in labels.items()},
+    }
+
+
+def _read(subject: Subject) -> tuple[Data, Plan | None]:
+    config = copy.deepcopy(subject.config)
+    if subject.source:
+        config.selection.plan = str(subject.source.folder.path)
+        with renaming("selection.plan", "run"):
+            data, plan = load_data_and_plan(config, subject.tokenizer, subject.workers)
+    elif config.data.path or config.data.eval_path:
+        if config.data.path is None:
+            config.data.path, config.data.split = config.data.eval_path, config.data.eval_split
+        data, plan = load_data(config, subject.tokenizer, subject.workers, quietly=True), None
+    else:
+        raise UserError(
+            "suite=loss needs rows. Give data.eval_path, or data.path to hold some out of; "
+            "or choose another suite, such as medical or code."
+        )
+    if not len(data.held_out):
+        raise UserError("No rows are held out. Give some with data.eval_path.")
+    return data, plan
+
+
+def _clusters(
+    config: Config, pool: Pool, plan: Plan | None, held_out: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The plan's, or else those that CluSTER finds, so that methods can be compared by them."""
+    settings = config.selection
+    if plan and plan.k > 1:
+        clusters = plan.clusters
+    else:
+        log.info("Clustering the pool to group the held-out rows; by_cluster=false skips this.")
+        config = copy.deepcopy(config)
+        settings = config.selection
+        settings.k = min(settings.cluster_count(1), len(pool.examples))
+        clusters = cluster_pool(config, pool).clusters
+    embeddings = cached_embeddings(config, pool)
+    assert embeddings is not None
+    bounds = size_bounds(settings, len(clusters), int(clusters.max()) + 1)
+    return clusters, place_new_points(embeddings, clusters, *bounds, held_out)
+
+
+def _groups(
+    pooled: np.ndarray,
+    held: np.ndarray,
+    plan: Plan | None,
+    before: np.ndarray | None,
+    losses: np.ndarray,
+) -> list[dict[str, Any]]:
+    names, codes = np.unique(np.concatenate([pooled, held]), return_inverse=True)
+    pooled, held = codes[: len(pooled)], codes[len(pooled) :]
+    counts = np.bincount(held, minlength=len(names))
+
+    def shares(rows: np.ndarray) -> list[float | None]:
+        total = np.bincount(rows, minlength=len(names))
+        return (total / len(rows)).tolist() if len(rows) else [None] * len(names)
+
+    def means(values: np.ndarray | None) -> list[float | None]:
+        if values is None:
+            return [None] * len(names)
+        sums = np.bincount(held, values, len(names))
+        return [total / n if n else None for total, n in zip(sums, counts, strict=True)]
+
+    columns = {
+        "name": names.tolist(),
+        "rows": counts.tolist(),
+        "share_of_pool": shares(pooled),
+        "share_of_kept": shares(pooled[plan.selected] if plan else pooled[:0]),
+        "loss_before": means(before),
+        "loss": means(losses),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _texts(column: pa.ChunkedArray) -> np.ndarray:
+    return column.fill_null(_UNLABELLED).to_numpy()
+
+
+def _loss_and_embedding(batch: PackedBatch, scores: Scores) -> torch.Tensor:
+    return torch.cat([row_losses(batch, scores), gradient_proxy(batch, scores)], 1)

@@ -1,0 +1,149 @@
+"""`cluster-ds evaluate`, and the same at the end of a training job."""
+
+import time
+import uuid
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TextIO
+
+from cluster_ds.config import Config, EvaluateConfig, ScoringConfig, assign, flatten
+from cluster_ds.console import quiet_libraries, start_log
+from cluster_ds.data.paths import missing_paths
+from cluster_ds.errors import UserError, all_at_once
+from cluster_ds.evaluation.suites import is_harness, suites_of, unmet_needs
+from cluster_ds.reporting.run_folder import new_folder
+from cluster_ds.reporting.scores import ScoreFile, scores_table
+from cluster_ds.results.source import Source
+from cluster_ds.supervision.causes import disk_is_full, out_of_memory
+from cluster_ds.validation import impossible_values
+
+# The keys that mean here what they mean for training.
+SHARED_KEYS = [
+    key
+    for key in flatten(Config())
+    if key.startswith(("model.", "data.", "wandb."))
+    or key in ("train.micro_batch_tokens", "output_dir", "cache_dir", "verbose")
+]
+
+
+def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
+    start_log(speaks=True)
+    settings.suite = settings.suite or "loss"
+    if bool(settings.run) == ("model.name" in shared):
+        raise UserError(
+            "Name either a run or a model: cluster-ds evaluate run=DIR, or model.name=NAME. "
+            "If a run's base model has moved, give it with base=FOLDER."
+        )
+    typed = assign(Config(evaluate=settings), shared)
+    problems = [text.removeprefix("evaluate.") for text in impossible_values(typed)]
+    if problems := problems or list(unmet_needs(settings)):
+        raise all_at_once(problems)
+
+    source = Source.find(settings.run, settings.checkpoint, "evaluate") if settings.run else None
+    config = assign(source.config_here(settings.base) if source else Config(), shared)
+    if "loss" in suites_of(settings):
+        for key in ("data.path", "data.eval_path"):
+            for problem in missing_paths(key, flatten(config)[key]):
+                raise UserError(f"{problem} If it has moved, give {key} again.")
+    if config.output_dir:
+        folder = Path(config.output_dir).expanduser()
+    else:
+        folder = source.folder.path if source else new_folder()
+    with quiet_libraries(config.verbose) as stdout:
+        from cluster_ds.machine import tune_cpu
+
+        tune_cpu(local_workers=1)
+        _score(settings, config, source, folder, stdout)
+
+
+def evaluate_after_training(config: Config, stdout: TextIO) -> None:
+    """On the first worker, once the run is finished. Suites that it has scores for are left."""
+    source = Source.find(config.output_dir, None, "evaluate")
+    own = source.config_here(base=None)
+    own.model, own.wandb, own.verbose = config.model, config.wandb, config.verbose
+    own.cache_dir, settings = config.cache_dir, EvaluateConfig(**asdict(config.evaluate))
+    done = [entry["asked"] for entry in ScoreFile(source.folder.path).read().values()]
+    settings.suite = [s for s in suites_of(settings) if _asked(s, settings) not in done]
+    try:
+        if settings.suite:
+            _score(settings, own, source, source.folder.path, stdout)
+    except UserError as error:
+        again = f"cluster-ds evaluate run={source.folder.path}"
+        raise UserError(f"{error}\nThe model is saved. To score it: {again}") from None
+
+
+def _score(
+    settings: EvaluateConfig, config: Config, source: Source | None, folder: Path, stdout: TextIO
+) -> None:
+    """Each suite's scores are stored as soon as they exist."""
+    file = ScoreFile(folder, source.checkpoint.path.name if source and source.checkpoint else None)
+    scored = {}
+    try:
+        file.require_room_for(config.model.name, source.summary["id"] if source else None)
+        start = time.perf_counter()
+        for suite, name, entry in _run_suites(settings, config, source, file.details):
+            seconds, start = time.perf_counter() - start, time.perf_counter()
+            scored[name] = {**entry, "seconds": seconds, "asked": _asked(suite, settings)}
+            file.add(name, scored[name])
+            print(f"\n{scores_table(name, scored[name])}", file=stdout, flush=True)
+    except Exception as error:
+        if out_of_memory(error):
+            raise UserError(
+                "Memory ran out. Lower batch_size or train.micro_batch_tokens."
+            ) from None
+        if not isinstance(error, UserError) and (isinstance(error, OSError) or disk_is_full(error)):
+            raise UserError(f"{folder} cannot be written: {error}. Set output_dir.") from None
+        raise
+    finally:
+        if scored:
+            _track(config, source, folder, file)
+    print(f"\nThe scores are in {file.path}", file=stdout, flush=True)
+
+
+def _run_suites(
+    settings: EvaluateConfig, config: Config, source: Source | None, details: Path
+) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Yields each suite, the name that it is stored under, and its scores."""
+    from cluster_ds.evaluation.subject import Subject
+    from cluster_ds.models.loading import choose_dtype
+    from cluster_ds.workers import Workers, own_device
+
+    suites, device = suites_of(settings), own_device()
+    config.model.dtype = choose_dtype(config.model.dtype, device)
+    subject = Subject(config, source, Workers(device=device))
+    if "code" in suites:
+        from cluster_ds.evaluation.code import load_problems, score_code
+
+        problems = load_problems(settings.limit)
+    if tasks := list(filter(is_harness, suites)):
+        from cluster_ds.evaluation.harness import Harness
+
+        harness = Harness(tasks, settings, config.verbose)
+
+    for suite in suites:
+        if suite == "loss":
+            from cluster_ds.evaluation.breakdown import score_loss
+
+            yield suite, suite, score_loss(subject, settings)
+        elif suite == "code":
+            yield suite, suite, score_code(subject, settings, problems, details)
+        else:
+            yield suite, *harness.score(suite, subject, details)
+
+
+def _asked(suite: str, settings: EvaluateConfig) -> dict[str, Any]:
+    return {"suite": suite, "limit": settings.limit, "fewshot": settings.fewshot}
+
+
+def _track(config: Config, source: Source | None, folder: Path, file: ScoreFile) -> None:
+    """Into the run's own wandb run. Not for a checkpoint, whose run may be going on."""
+    from cluster_ds.reporting.tracker import Tracker
+
+    if source and source.checkpoint:
+        return
+    summary: dict[str, Any] = source.summary if source else {"status": "finished", "steps": 0}
+    shown = assign(source.config, {"wandb": config.wandb}) if source else config
+    tracker = Tracker(shown, folder, summary.get("id") or uuid.uuid4().hex[:12])
+    tracker.log(scores := file.flat(), summary["steps"] + 1)
+    tracker.finish({**summary, **scores})

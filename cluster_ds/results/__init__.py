@@ -1,0 +1,1 @@
+"""Opening what a run has trained, to export or to measure it."""

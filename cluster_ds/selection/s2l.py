@@ -1,0 +1,102 @@
+"""S2L (Yang et al. 2024): an even draw from clusters of a small model's loss trajectories."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cluster_ds.config import Config
+from cluster_ds.console import log
+from cluster_ds.data.examples import Examples
+from cluster_ds.data.loading import tokenise
+from cluster_ds.errors import UserError, renaming
+from cluster_ds.models.loading import Demands
+from cluster_ds.models.pretrained import load_tokenizer
+from cluster_ds.models.runner import row_losses
+from cluster_ds.selection.cluster import first_of_each
+from cluster_ds.selection.kmeans import plain_kmeans
+from cluster_ds.selection.passes import cached
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.warm_up import outcome_settings, warm_up_config
+
+
+def select_s2l(config: Config, pool: Pool, count: int) -> Plan:
+    settings, rows = config.selection.s2l, pool.examples.rows
+    key = "selection.proxy_model" if config.selection.proxy_model else "model.name"
+    with pool.clock("score"), renaming("model.name", key):
+        proxy, examples, demands = _proxy(config, pool)
+        with pool.with_another_model(proxy, demands) as loaded:
+            trajectories = _trajectories(proxy, replace(loaded, examples=examples))
+
+    def decide() -> Plan:
+        assert trajectories is not None
+        k = settings.clusters or min(100, max(1, len(examples) // 10))
+        device = pool.workers.device
+        found = plain_kmeans(trajectories, k, config.seed, device, settings.iterations)
+        log.info(f"S2L found {found.max() + 1} clusters of {trajectories.shape[1]} losses a row.")
+        clusters = np.full(len(rows), found.max() + 1)  # for rows that the proxy cannot read
+        clusters[np.isin(rows, examples.rows)] = found
+        priority = np.random.default_rng(config.seed).random(len(rows))
+        kept = first_of_each(clusters, priority, quotas(np.bincount(clusters), count))
+        return Plan.unclustered("s2l", rows, kept, trajectory_cluster=clusters)
+
+    with pool.clock("score"):
+        return pool.workers.on_main(decide)
+
+
+def quotas(sizes: np.ndarray, count: int) -> np.ndarray:
+    """From the smallest cluster up, each gets an equal part of what is left, or all its rows."""
+    taken = np.zeros_like(sizes)
+    for done, cluster in enumerate(np.argsort(sizes, kind="stable")):
+        taken[cluster] = min(sizes[cluster], (count - taken.sum()) // (len(sizes) - done))
+    return taken
+
+
+def _proxy(config: Config, pool: Pool) -> tuple[Config, Examples, Demands]:
+    """How the proxy trains, and the pool as its own tokenizer reads it."""
+    settings, proxy = config.selection.s2l, copy.deepcopy(config)
+    if name := config.selection.proxy_model:
+        proxy.model.name, proxy.peft.method = name, "none"
+        if proxy.data.template == "chat":  # the proxy may have none
+            proxy.data.template = "auto"
+    else:
+        log.warning(
+            "Without selection.proxy_model, S2L trains a copy of the model itself on all rows, "
+            "which costs more than it can save. Name a smaller model."
+        )
+    proxy.optimizer.lr = settings.lr or config.optimizer.lr
+    tokenizer = load_tokenizer(proxy.model)
+    read = tokenise(proxy, tokenizer, pool.workers)
+    examples = read.examples.take(np.isin(read.examples.rows, pool.examples.rows))
+    if not len(examples):
+        raise UserError(
+            f"model.name={name} has room for no row's response. Choose one with a longer context."
+        )
+    if lost := len(pool.examples) - len(examples):
+        log.warning(f"The proxy cannot read {lost:,} rows, which become a cluster of their own.")
+    longest, largest = int(examples.lengths.max()), read.report.largest_token
+    warm = warm_up_config(proxy, len(examples), settings.epochs, settings.checkpoints)
+    return warm, examples, Demands(longest, largest, len(tokenizer.backend))
+
+
+def _trajectories(config: Config, pool: Pool) -> np.ndarray | None:
+    """[rows, checkpoints]: every row's loss at evenly spaced steps, of which the last is one."""
+    wanted = config.selection.s2l.checkpoints
+
+    def compute(first: int) -> Iterator[np.ndarray]:
+        columns: list[np.ndarray] = []
+        with pool.clock("warm_up"), pool.warm_up(config, pool.examples) as trainer:
+            total = trainer.total_steps
+            due = {-(-total * part // wanted) for part in range(1, wanted + 1)}
+            for step in trainer.steps("Training the proxy"):
+                if step.step in due:
+                    with pool.clock("score"):
+                        label = f"Losses after step {step.step:,}"
+                        columns += trainer.runner.map(row_losses, pool.examples, label)
+        if columns:
+            yield np.concatenate(columns).reshape(len(due), -1).T
+
+    key = pool.fingerprint("s2l", wanted, outcome_settings(config))
+    return cached(config, pool, "trajectories", key, compute)

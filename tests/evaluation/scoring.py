@@ -1,0 +1,61 @@
+"""Runs `cluster-ds evaluate`, and writes the small tasks that it is run on."""
+
+import json
+import sys
+from contextlib import chdir
+from unittest import mock
+
+import torch
+import yaml
+from transformers import AutoTokenizer
+
+from cluster_ds import cli
+from cluster_ds.console import log
+from tests import reference, tiny
+
+
+def evaluate(*arguments, cwd):
+    """In this process, which has the harness loaded. Returns the error, if there is one."""
+    argv = ["cluster-ds", "evaluate", *map(str, arguments)]
+    with (
+        chdir(cwd),
+        mock.patch.object(sys, "argv", argv),
+        mock.patch.multiple(log, handlers=[], propagate=True),
+        mock.patch("cluster_ds.machine.tune_cpu"),
+    ):
+        try:
+            cli.main()
+        except SystemExit as stop:
+            return stop.code
+    return None
+
+
+def suites_in(folder, name="scores.json"):
+    return json.loads((folder / name).read_text())["suites"]
+
+
+class Chooser:
+    """The choice that a model finds likeliest, without the harness."""
+
+    def __init__(self, model, folder):
+        self._model, self._tokenizer = model.eval(), AutoTokenizer.from_pretrained(folder)
+
+    @torch.no_grad()
+    def __call__(self, prompt, choices):
+        given, costs = len(self._tokenizer(prompt).input_ids), []
+        for choice in choices:
+            ids = self._tokenizer(f"{prompt} {choice}").input_ids
+            loss = reference.row_loss(self._model, ids, [-100] * given + ids[given:])
+            costs.append(loss.item() * (len(ids) - given))
+        return costs.index(min(costs))
+
+
+def write_task(folder, name, docs, **settings):
+    """A task of the harness whose data is a local file."""
+    folder.mkdir(exist_ok=True)
+    data = str(tiny.write_rows(folder / f"{name}.jsonl", docs))
+    files = dict.fromkeys(("train", "validation", "test", "dev"), data)
+    task = {"task": name, "dataset_path": "json", "dataset_name": None, **settings}
+    task["dataset_kwargs"] = {"data_files": files, "cache_dir": str(folder / "cache")}
+    (folder / f"{name}.yaml").write_text(yaml.safe_dump(task))
+    return folder / f"{name}.yaml"
