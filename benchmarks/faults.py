@@ -153,7 +153,8 @@ class Trial:
         assert "Traceback" not in job.stderr, job.stderr
         if _status(folder) != "finished" and hit != "starting" and not blow.endswith("all"):
             word = "Interrupted." if blow == "SIGTERM" else "Error"
-            assert job.exit_code != 0 and job.stderr.count(word) == 1, (kill, job.stderr)
+            said = sum(line.startswith(word) for line in job.stderr.splitlines())
+            assert job.exit_code != 0 and said == 1, (kill, job.stderr)
             if "Resuming" in job.stderr or not saved:  # before that, the folder is left as it was
                 expected = "interrupted" if blow == "SIGTERM" else "failed"
                 assert _status(folder) == expected, (kill, job.stderr)

@@ -227,8 +227,9 @@ def _explain(text: str, error: BaseException) -> str:
     if options or (text.startswith("+") and getattr(culprit, "full_key", key) != key):
         return f"{text} cannot be used: {first_line(culprit).rstrip('.')}. Correct its file."
     leaf = key.rpartition(".")[2]
+    depth = min((known.count(".") for known in keys if known.endswith(f".{leaf}")), default=0)
     near = difflib.get_close_matches(key, keys, n=1, cutoff=0.75) or [
-        known for known in keys if known.endswith(f".{leaf}")
+        known for known in keys if known.endswith(f".{leaf}") and known.count(".") == depth
     ]
     advice = f"Did you mean {' or '.join(near)}?" if near else "`--cfg job` lists the keys."
     return f"{key} is not a known key. {advice}"

@@ -118,4 +118,4 @@ def test_what_cannot_be_exported_says_why(runs, monkeypatch, arguments, message)
     monkeypatch.chdir(runs["full_z0"].folder)
 
     with pytest.raises(UserError, match=message):
-        export(parse_settings(ExportConfig, "export", arguments))
+        export(parse_settings(ExportConfig, "export", arguments)[0])

@@ -20,7 +20,7 @@ _FINISH_SECONDS, _HURRIED_SECONDS = 120, 10
 
 class Tracker:
     def __init__(self, config: Config, folder: Path, run_id: str) -> None:
-        self._run = None
+        self._run, self._job_goes_on = None, True
         with self._giving_up_on_errors():
             self._run = _start(config, folder, run_id)
 
@@ -32,7 +32,8 @@ class Tracker:
     def finish(self, summary: dict[str, Any]) -> None:
         if not (run := self._run):
             return
-        is_finished = summary["status"] == "finished"
+        # When a worker dies, the launcher ends wandb's process too, which is no news.
+        is_finished = self._job_goes_on = summary["status"] == "finished"
 
         def upload() -> None:
             with self._giving_up_on_errors():
@@ -51,7 +52,10 @@ class Tracker:
             raise
         except Exception as error:
             self._run = None
-            log.warning(f"wandb has failed, and the job goes on without it: {first_line(error)}")
+            if self._job_goes_on:
+                log.warning(
+                    f"wandb has failed, and the job goes on without it: {first_line(error)}"
+                )
             # Otherwise it fails again as Python exits, and so does a sweep's next run.
             with suppress(Exception, SystemExit):
                 sys.modules["wandb"].teardown()

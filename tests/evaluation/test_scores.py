@@ -16,7 +16,10 @@ from tests.evaluation.scoring import Chooser, evaluate, suites_in, write_task
 from tests.reporting.offline import read_offline_run
 from tests.selection.naive import Naive
 
-ROWS = [{**row, "category": row["instruction"].split()[0]} for row in tiny.ROWS]
+ROWS = [
+    {**row, "category": row["instruction"].split()[0], "input": f"{row['input']} {n}"}  # no twins
+    for n, row in enumerate(tiny.ROWS)
+]
 HELD_OUT = [*ROWS[:45:3], *ROWS[48:]]  # some are in the pool, so their clusters are known
 CASES = {
     "full": {"evaluate.suite": "loss", "wandb.mode": "offline", "train.save_every": 2},
