@@ -12,6 +12,9 @@ _COMMANDS = {
     "select": "stop after selection, and write the kept rows to selection/subset.jsonl",
     "inspect": "show how rows are read and which tokens are trained",
     "evaluate": "score a run or a model: held-out loss by group, or a benchmark suite",
+    "analyze": "test the method's assumptions on a run, from true gradients",
+    "report": "write report.html for a run, several runs or a sweep",
+    "dashboard": "create a wandb workspace for the project's runs",
     "export": "write a run's result as a plain model with a model card; merges an adapter",
 }
 _EXAMPLES = """\
@@ -20,6 +23,7 @@ examples:
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
   cluster-ds inspect data.path=my.jsonl
   cluster-ds evaluate run=runs/my_run suite=medical
+  cluster-ds report runs/a runs/b
   cluster-ds export run=runs/my_run
   cluster-ds train --cfg job        (lists every key)
 """
@@ -50,19 +54,38 @@ def main() -> None:
 
 
 def _run(command: str, argv: Sequence[str]) -> None:
+    if command == "report":
+        from cluster_ds.reporting.pages.command import report_command
+
+        return report_command(argv)
+
+    from cluster_ds import config
+    from cluster_ds.overrides import parse_settings
+
+    prog = f"cluster-ds {command}"
     if command == "export":
-        from cluster_ds.config import ExportConfig
         from cluster_ds.export.command import export
-        from cluster_ds.overrides import parse_settings
 
-        return export(parse_settings(ExportConfig, f"cluster-ds {command}", argv)[0])
-    if command == "evaluate":
-        from cluster_ds.config import ScoringConfig
+        export(parse_settings(config.ExportConfig, prog, argv)[0])
+    elif command == "evaluate":
         from cluster_ds.evaluation.command import SHARED_KEYS, evaluate
-        from cluster_ds.overrides import parse_settings
 
-        return evaluate(*parse_settings(ScoringConfig, f"cluster-ds {command}", argv, SHARED_KEYS))
+        evaluate(*parse_settings(config.ScoringConfig, prog, argv, SHARED_KEYS))
+    elif command == "analyze":
+        from cluster_ds.evaluation.analysis.command import SHARED_KEYS, analyze
 
+        analyze(*parse_settings(config.AnalyzeConfig, prog, argv, SHARED_KEYS))
+    elif command == "dashboard":
+        keys = ["wandb.project", "wandb.entity"]
+        settings, shared = parse_settings(config.DashboardConfig, prog, argv, keys)
+        from cluster_ds.reporting.dashboard import create_dashboard
+
+        create_dashboard(config.assign(config.Config(), shared).wandb, settings.name)
+    else:
+        _run_jobs(command, argv)
+
+
+def _run_jobs(command: str, argv: Sequence[str]) -> None:
     from cluster_ds.jobs import read_jobs
     from cluster_ds.overrides import parse_arguments
 
@@ -70,14 +93,17 @@ def _run(command: str, argv: Sequence[str]) -> None:
     jobs = read_jobs(arguments, command)
     if not jobs:
         return
-    config = jobs[0].config
     if command == "inspect":
         from cluster_ds.reporting.inspection import inspect
 
         for job in jobs:
             inspect(job.config)
+    elif arguments.launcher:
+        from cluster_ds.submission import submit
+
+        sys.exit(0 if submit(command, argv, arguments, jobs) else 1)
     else:
         from cluster_ds.launcher import launch
 
         flags = ["--select-only"] if command == "select" else []
-        launch([*flags, *argv], config.workers, config.verbose)
+        launch([*flags, *argv], jobs[0].config.workers, jobs[0].config.verbose)

@@ -113,6 +113,8 @@ class TrainConfig:
     gradient_checkpointing: bool = False
     save_every: int | None = 500
     keep_checkpoints: int = 2
+    eval_every: int | None = None
+    redundancy_every: int | None = None
 
 
 @dataclass(kw_only=True)
@@ -153,6 +155,8 @@ class WandbConfig:
     project: str | None = None
     entity: str | None = None
     name: str | None = None
+    group: str | None = None
+    log_text: bool = False
 
 
 @dataclass(kw_only=True)
@@ -219,6 +223,23 @@ class ScoringConfig(EvaluateConfig):
     run: str | None = None
     checkpoint: str | None = None
     base: str | None = None
+
+
+@dataclass(kw_only=True)
+class AnalyzeConfig:
+    """The keys of `cluster-ds analyze`, apart from those that it shares with training."""
+
+    run: str | None = None
+    base: str | None = None
+    rows: int = 64
+    tuned: bool = False
+
+
+@dataclass(kw_only=True)
+class DashboardConfig:
+    """The keys of `cluster-ds dashboard`, apart from the project and the entity."""
+
+    name: str = "cluster_ds"
 
 
 def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:

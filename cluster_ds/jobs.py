@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from cluster_ds.config import Config
 from cluster_ds.data.paths import missing_paths
-from cluster_ds.errors import UserError
+from cluster_ds.errors import UserError, all_at_once
 from cluster_ds.evaluation.suites import suites_of, unmet_needs
 from cluster_ds.overrides import Job, compose_jobs, to_yaml
 from cluster_ds.validation import impossible_batch
@@ -38,7 +38,14 @@ def read_jobs(
                 "with `cluster-ds train`."
             )
 
+    if arguments.launcher and (started or command == "inspect"):
+        raise UserError(
+            f"{arguments.launcher[0]} submits jobs that start their own workers. "
+            "Give it to `cluster-ds train -m` or `cluster-ds select -m`."
+        )
     jobs = compose_jobs(arguments, check)
+    if command == "inspect" and (problems := [text for job in jobs for text in job.problems]):
+        raise all_at_once(problems)
     if len({job.config.workers for job in jobs}) > 1:
         raise UserError("A sweep's jobs share their workers. Run one sweep per value of workers.")
     return jobs

@@ -7,6 +7,7 @@ Hydra's compose API is used rather than `hydra.main`, which makes an output fold
 import argparse
 import difflib
 import itertools
+import re
 import shlex
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
@@ -32,6 +33,7 @@ T = TypeVar("T")
 _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _COMPOSE_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
+_LAUNCHER = re.compile(r"[+~]*hydra(/launcher=|\.launcher\.)")
 
 ConfigStore.instance().store(name="cluster_ds_schema", node=Config)
 
@@ -40,6 +42,7 @@ ConfigStore.instance().store(name="cluster_ds_schema", node=Config)
 class Job:
     config: Config
     varied: tuple[str, ...]  # the overrides that set it apart from the rest of its sweep
+    problems: tuple[str, ...] = ()  # why it cannot run, although others of its sweep can
 
 
 def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
@@ -56,16 +59,23 @@ def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("-cp", "--config-path", metavar="DIR", help="folder of the main config")
     parser.add_argument("-cn", "--config-name", metavar="NAME", default="config", help="its name")
-    # The DeepSpeed launcher adds the first; `cluster-ds select` adds the second.
+    # Added by the DeepSpeed launcher, by `cluster-ds select`, and for submitit.
     parser.add_argument("--local_rank", "--local-rank", help=argparse.SUPPRESS)
     parser.add_argument("--select-only", action="store_true", help=argparse.SUPPRESS)
-    return parser.parse_intermixed_args(argv)
+    parser.add_argument("--job", type=int, help=argparse.SUPPRESS)
+    arguments = parser.parse_intermixed_args(argv)
+    arguments.launcher = [text for text in arguments.overrides if _LAUNCHER.match(text)]
+    arguments.overrides = [text for text in arguments.overrides if not _LAUNCHER.match(text)]
+    return arguments
 
 
 def compose_jobs(
     arguments: argparse.Namespace, check: Callable[[Config], Iterable[str]] = lambda config: ()
 ) -> list[Job]:
-    """Every job on the command line, or a `UserError` listing all that is wrong with them."""
+    """Every job on the command line, or a `UserError` listing all that is wrong with them.
+
+    Values that only some jobs of a sweep cannot work with are left for those jobs to fail on.
+    """
     problems: list[str] = []
     axes = []
     # The last word on a key counts, so that a script's sweep can be narrowed from outside.
@@ -76,7 +86,7 @@ def compose_jobs(
             problems.append(str(error))
 
     folders = [CONF, *([Path(arguments.config_dir).resolve()] if arguments.config_dir else [])]
-    search_path = "hydra.searchpath=[" + ",".join(_quoted(f"file://{f}") for f in folders) + "]"
+    search_path = "hydra.searchpath=[" + ",".join(quoted(f"file://{f}") for f in folders) + "]"
     main_folder = Path(arguments.config_path).resolve() if arguments.config_path else CONF
 
     def build(overrides: Sequence[str]) -> Config:
@@ -90,11 +100,11 @@ def compose_jobs(
     with initialize_config_dir(str(main_folder), version_base="1.3"):
         for overrides in itertools.product(*axes):
             config = _build_what_works(build, overrides, problems)
-            problems += [*impossible_values(config), *check(config)]
+            own = (*impossible_values(config), *check(config))
             varied = (text for text, axis in zip(overrides, axes, strict=True) if len(axis) > 1)
-            jobs.append(Job(config, tuple(varied)))
-    if problems:
-        raise all_at_once(problems)
+            jobs.append(Job(config, tuple(varied), own))
+    if problems or all(job.problems for job in jobs):
+        raise all_at_once([*problems, *(problem for job in jobs for problem in job.problems)])
     return jobs
 
 
@@ -144,7 +154,7 @@ def parse_settings(
 
 def _as_override(value: object) -> str:
     if isinstance(value, str):
-        return _quoted(value)
+        return quoted(value)
     return "null" if value is None else str(value)
 
 
@@ -159,7 +169,7 @@ def to_yaml(config: Config) -> str:
 def _alternatives(text: str, multirun: bool) -> list[str]:
     """The overrides that `text` stands for: itself, or one for each value of a sweep."""
     key, equals, value = text.partition("=")
-    quoting = shlex.quote(f"{key}={_quoted(value, Quote.double)}")
+    quoting = shlex.quote(f"{key}={quoted(value, Quote.double)}")
     try:
         override = OverridesParser.create().parse_override(text)
     except HydraException:
@@ -167,7 +177,10 @@ def _alternatives(text: str, multirun: bool) -> list[str]:
             raise UserError(f"{text} is not an override. Write it as KEY=VALUE.") from None
         raise UserError(f"Hydra cannot parse {text}. Quote the value: {quoting}") from None
     if override.is_hydra_override():
-        raise UserError(f"{key} is not used. Set output_dir for the folder, and -m for a sweep.")
+        raise UserError(
+            f"{key} is not used. Set output_dir for the folder, -m for a sweep, and "
+            "hydra/launcher=submitit_slurm for SLURM."
+        )
     if not override.is_sweep_override():
         return [text]
     if not multirun:
@@ -235,5 +248,5 @@ def _explain(text: str, error: BaseException) -> str:
     return f"{key} is not a known key. {advice}"
 
 
-def _quoted(text: str, quote: Quote = Quote.single) -> str:
+def quoted(text: str, quote: Quote = Quote.single) -> str:
     return QuotedString(text, quote).with_quotes()

@@ -1,15 +1,17 @@
 """The entry point: `deepspeed --module cluster_ds.train KEY=VALUE…`."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from cluster_ds.config import Config
 from cluster_ds.entry import run_jobs
 
 if TYPE_CHECKING:
+    from cluster_ds.reporting.tracker import Role
     from cluster_ds.workers import Workers
 
 
-def run(config: Config, workers: "Workers", select_only: bool) -> str:
+def run(config: Config, workers: "Workers", role: "Role") -> str:
     """One job, on every worker. Returns its closing summary."""
     # Imported here, so that a mistyped key is answered before torch and DeepSpeed have loaded.
     from cluster_ds.evaluation.held_out import held_out_loss
@@ -21,7 +23,7 @@ def run(config: Config, workers: "Workers", select_only: bool) -> str:
     from cluster_ds.selection.given import load_data_and_plan
     from cluster_ds.training.loop import Trainer
 
-    with record_run(config, workers) as record:
+    with record_run(config, workers, role) as record:
         tokenizer = load_tokenizer(config.model)
         data, given = load_data_and_plan(config, tokenizer, workers)
         record.data(data)
@@ -30,19 +32,18 @@ def run(config: Config, workers: "Workers", select_only: bool) -> str:
         record.inputs(pool, data)
 
         plan = given or record.earlier_plan() or select(config, pool)
-        record.plan(plan, data, with_subset=select_only)
+        record.plan(plan, pool)
 
-        if not select_only:
+        if role.command == "train":
             checkpointing = record.checkpointing(tokenizer)
             with Trainer(config, model, plan, data.pool, workers, checkpointing) as trainer:
+                evaluate = partial(held_out_loss, data.held_out, record.clock)
                 if not record.measured_before:
-                    with record.clock("evaluate"):
-                        record.loss_before(held_out_loss(trainer.runner, data.held_out))
+                    record.loss_before(evaluate(trainer.runner))
                 with record.clock("train"):
-                    for metrics in trainer.steps():
+                    for metrics in trainer.steps(evaluate=evaluate):
                         record.step(metrics)
-                with record.clock("evaluate"):
-                    record.loss_after(held_out_loss(trainer.runner, data.held_out))
+                record.loss_after(evaluate(trainer.runner))
                 with record.clock("save"):
                     save_model(model, tokenizer, record.model_folder(), workers)
     return record.closing_summary()

@@ -82,6 +82,8 @@ _RULES: dict[str, Rule] = {
     "selection.s2l.iterations": _at_least(1),
     "train.save_every": _at_least(0),
     "train.keep_checkpoints": _at_least(1),
+    "train.eval_every": _at_least(0),
+    "train.redundancy_every": _at_least(0),
     "train.global_batch": _at_least(1),
     "train.epochs": _at_least(1),
     "train.max_steps": _at_least(1),

@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 # The others wait while the first worker reads, clusters or saves, however long that takes.
 _PATIENCE = timedelta(days=7)
+_ARRIVAL = timedelta(seconds=30)
 _ALONE = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
 _ALONE |= {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": "0"}
 
@@ -35,6 +36,7 @@ class Workers:
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     group: Any = None
     watch: Watch = field(default_factory=Watch)
+    spare_group: Any = None  # for meeting while some may be stuck in a collective of `group`
 
     @property
     def is_main(self) -> bool:
@@ -64,10 +66,22 @@ class Workers:
         return values
 
     def sum(self, value: float) -> float:
-        total = torch.tensor(value, dtype=torch.float64)
+        return self.sums([value])[0]
+
+    def sums(self, values: list[float]) -> list[float]:
+        totals = torch.tensor(values, dtype=torch.float64)
         if self.count > 1:
-            dist.all_reduce(total, group=self.group)
-        return total.item()
+            dist.all_reduce(totals, group=self.group)
+        return totals.tolist()
+
+    def all_arrive(self) -> bool:
+        """Whether the others get here soon too. If they do not, the job must end."""
+        try:
+            if self.count > 1:
+                dist.barrier(self.spare_group)
+        except RuntimeError:
+            return False
+        return True
 
     def barrier(self) -> None:
         if self.count > 1:
@@ -142,8 +156,8 @@ def own_device() -> torch.device:
 
 
 def in_process_group(device: torch.device, watch: Watch) -> Workers:
-    group = dist.new_group(backend="gloo", timeout=_PATIENCE)
-    return Workers(dist.get_rank(), dist.get_world_size(), device, group, watch)
+    group, spare = (dist.new_group(backend="gloo", timeout=t) for t in (_PATIENCE, _ARRIVAL))
+    return Workers(dist.get_rank(), dist.get_world_size(), device, group, watch, spare)
 
 
 def _private_store(rank: int, count: int) -> dist.Store | None:

@@ -4,12 +4,17 @@ import json
 import os
 import signal
 import subprocess
+import sys
 import sysconfig
+from contextlib import chdir
 from pathlib import Path
+from unittest import mock
 
 import pyarrow.parquet as pq
 from omegaconf import OmegaConf
 
+from cluster_ds import cli
+from cluster_ds.console import log
 from tests import forked
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
@@ -49,6 +54,22 @@ def execute(*command, cwd, env=None, fails=False):
 
 def cluster_ds(*arguments, **options):
     return execute(SCRIPTS / "cluster-ds", *arguments, **options)
+
+
+def in_process(*arguments, cwd):
+    """`cluster-ds`, spared its imports. Returns the error, if there is one."""
+    argv = ["cluster-ds", *map(str, arguments)]
+    with (
+        chdir(cwd),
+        mock.patch.object(sys, "argv", argv),
+        mock.patch.multiple(log, handlers=[], propagate=True),
+        mock.patch("cluster_ds.machine.tune_cpu"),
+    ):
+        try:
+            cli.main()
+        except SystemExit as stop:
+            return stop.code
+    return None
 
 
 def deepspeed(workers, *arguments, program=("--module", "cluster_ds.train"), port=None, **options):

@@ -21,6 +21,7 @@ def _private_cache(tmp_path_factory):
 
     compiled = os.path.dirname(_get_build_directory("deepspeed_shm_comm", verbose=False))  # noqa: PTH120
     os.environ.setdefault("TORCH_EXTENSIONS_DIR", compiled)
+    os.environ["WANDB_DATA_DIR"] = str(tmp_path_factory.mktemp("wandb"))
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 

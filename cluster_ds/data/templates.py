@@ -79,6 +79,12 @@ class Template:
             return own
         return self.opening(_STAND_IN, input=_STAND_IN).text.rpartition(_STAND_IN)[2].lstrip()
 
+    @property
+    def own_words(self) -> list[str]:
+        """The pieces of text that it puts around a row's prompt."""
+        texts = (self.opening(_STAND_IN, input=input).text for input in ("", _STAND_IN))
+        return [piece for text in texts for piece in text.split(_STAND_IN) if piece.strip()]
+
     def opening(self, instruction: str, begun: str = "", input: str = "") -> Rendered:
         """The text that a model would go on from, once its response has `begun` so."""
         row = Conversation(input=input)

@@ -9,17 +9,15 @@ import torch
 
 from cluster_ds.clock import Clock
 from cluster_ds.config import Config, EvaluateConfig
-from cluster_ds.console import log
 from cluster_ds.data.loading import Data, load_data
-from cluster_ds.errors import UserError, renaming
+from cluster_ds.errors import UserError
 from cluster_ds.evaluation.subject import Subject
 from cluster_ds.models.forward import PackedModel, Scores
 from cluster_ds.models.loading import Demands
 from cluster_ds.models.packing import PackedBatch
 from cluster_ds.models.runner import RowMeasure, Runner, row_losses
-from cluster_ds.selection.cluster import cluster_pool, size_bounds
+from cluster_ds.selection.cluster import clusters_behind, size_bounds
 from cluster_ds.selection.embeddings import cached_embeddings, gradient_proxy
-from cluster_ds.selection.given import load_data_and_plan
 from cluster_ds.selection.kmeans import place_new_points
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
@@ -64,10 +62,9 @@ def score_loss(subject: Subject, settings: EvaluateConfig) -> dict[str, Any]:
 
 def _read(subject: Subject) -> tuple[Data, Plan | None]:
     config = copy.deepcopy(subject.config)
+    plan: Plan | None
     if subject.source:
-        config.selection.plan = str(subject.source.folder.path)
-        with renaming("selection.plan", "run"):
-            data, plan = load_data_and_plan(config, subject.tokenizer, subject.workers)
+        data, plan = subject.data_and_plan()
     elif config.data.path or config.data.eval_path:
         if config.data.path is None:
             config.data.path, config.data.split = config.data.eval_path, config.data.eval_split
@@ -85,16 +82,7 @@ def _read(subject: Subject) -> tuple[Data, Plan | None]:
 def _clusters(
     config: Config, pool: Pool, plan: Plan | None, held_out: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The plan's, or else those that CluSTER finds, so that methods can be compared by them."""
-    settings = config.selection
-    if plan and plan.k > 1:
-        clusters = plan.clusters
-    else:
-        log.info("Clustering the pool to group the held-out rows; by_cluster=false skips this.")
-        config = copy.deepcopy(config)
-        settings = config.selection
-        settings.k = min(settings.cluster_count(1), len(pool.examples))
-        clusters = cluster_pool(config, pool).clusters
+    settings, clusters = config.selection, clusters_behind(plan, config, pool).clusters
     embeddings = cached_embeddings(config, pool)
     assert embeddings is not None
     bounds = size_bounds(settings, len(clusters), int(clusters.max()) + 1)

@@ -12,8 +12,10 @@ from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.data.paths import missing_paths
 from cluster_ds.errors import UserError, all_at_once
 from cluster_ds.evaluation.suites import is_harness, suites_of, unmet_needs
+from cluster_ds.reporting.pages.command import try_report
 from cluster_ds.reporting.run_folder import new_folder
 from cluster_ds.reporting.scores import ScoreFile, scores_table
+from cluster_ds.reporting.stored import StoredRun
 from cluster_ds.results.source import Source
 from cluster_ds.supervision.causes import disk_is_full, out_of_memory
 from cluster_ds.validation import impossible_values
@@ -97,7 +99,7 @@ def _score(
         raise
     finally:
         if scored:
-            _track(config, source, folder, file)
+            _publish(config, source, folder, file)
     print(f"\nThe scores are in {file.path}", file=stdout, flush=True)
 
 
@@ -106,12 +108,8 @@ def _run_suites(
 ) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """Yields each suite, the name that it is stored under, and its scores."""
     from cluster_ds.evaluation.subject import Subject
-    from cluster_ds.models.loading import choose_dtype
-    from cluster_ds.workers import Workers, own_device
 
-    suites, device = suites_of(settings), own_device()
-    config.model.dtype = choose_dtype(config.model.dtype, device)
-    subject = Subject(config, source, Workers(device=device))
+    suites, subject = suites_of(settings), Subject.here(config, source)
     if "code" in suites:
         from cluster_ds.evaluation.code import load_problems, score_code
 
@@ -136,14 +134,15 @@ def _asked(suite: str, settings: EvaluateConfig) -> dict[str, Any]:
     return {"suite": suite, "limit": settings.limit, "fewshot": settings.fewshot}
 
 
-def _track(config: Config, source: Source | None, folder: Path, file: ScoreFile) -> None:
-    """Into the run's own wandb run. Not for a checkpoint, whose run may be going on."""
-    from cluster_ds.reporting.tracker import Tracker
+def _publish(config: Config, source: Source | None, folder: Path, file: ScoreFile) -> None:
+    """To the run's report and wandb run. Not for a checkpoint, whose run may be going on."""
+    from cluster_ds.reporting.tracker import Role, Tracker, add_to_run
 
-    if source and source.checkpoint:
-        return
-    summary: dict[str, Any] = source.summary if source else {"status": "finished", "steps": 0}
-    shown = assign(source.config, {"wandb": config.wandb}) if source else config
-    tracker = Tracker(shown, folder, summary.get("id") or uuid.uuid4().hex[:12])
-    tracker.log(scores := file.flat(), summary["steps"] + 1)
-    tracker.finish({**summary, **scores})
+    if source is None:
+        tracker = Tracker(config, folder, uuid.uuid4().hex[:12], Role("evaluate"))
+        tracker.log(file.flat(), 0)
+        tracker.finish({"status": "finished"})
+    elif not source.checkpoint and folder.resolve() == source.folder.path.resolve():
+        run = StoredRun(source.folder, source.config, source.summary)
+        add_to_run(run, config.wandb, {})
+        try_report([run], folder)

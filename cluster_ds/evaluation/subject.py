@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, assign
+from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.errors import renaming
 from cluster_ds.models.forward import PackedModel
-from cluster_ds.models.loading import Demands, load_model
+from cluster_ds.models.loading import Demands, choose_dtype, load_model
 from cluster_ds.models.pretrained import load_tokenizer
 from cluster_ds.results.source import Source
 from cluster_ds.results.weights import Weights
-from cluster_ds.workers import Workers
+from cluster_ds.selection.given import load_data_and_plan
+from cluster_ds.selection.plan import Plan
+from cluster_ds.workers import Workers, own_device
 
 
 @dataclass
@@ -19,6 +23,21 @@ class Subject:
     source: Source | None
     workers: Workers
     _model: PackedModel | None = None
+
+    @classmethod
+    def here(cls, config: Config, source: Source | None) -> "Subject":
+        device = own_device()
+        config.model.dtype = choose_dtype(config.model.dtype, device)
+        return cls(config, source, Workers(device=device))
+
+    def data_and_plan(self) -> tuple[Data, Plan]:
+        """The run's, once the rows are found to be the same."""
+        assert self.source
+        config = assign(self.config, {"selection.plan": str(self.source.folder.path)})
+        with renaming("selection.plan", "run"):
+            data, plan = load_data_and_plan(config, self.tokenizer, self.workers)
+        assert plan
+        return data, plan
 
     @cached_property
     def tokenizer(self) -> Tokenizer:

@@ -39,9 +39,10 @@ class PackedModel(torch.nn.Module):
         self.logit_map = LogitMap.of(causal_lm.config.get_text_config())
         self._own_attention = causal_lm.config._attn_implementation
         self._packs, self._last_mlp = False, None
+        self._replaced: dict[str, torch.nn.Module] = {}
         if may_pack and causal_lm.config.model_type in TESTED_ARCHITECTURES:
             self.pack_rows(True)
-            shortcuts.swap_slow_modules(causal_lm)
+            self._replaced = shortcuts.swap_slow_modules(causal_lm)
             shortcuts.sparsen_tied_embedding(causal_lm)
             self._last_mlp = shortcuts.LastMlpSkipsPrompts(causal_lm)
 
@@ -66,6 +67,8 @@ class PackedModel(torch.nn.Module):
     def unpacked(self) -> Any:
         """The model as other libraries expect it. It takes no `PackedBatch` after this."""
         self.pack_rows(False)
+        for name, module in self._replaced.items():
+            self.transformer.set_submodule(name, module)
         if self._last_mlp:
             self._last_mlp.positions = None
         return self.transformer.eval()

@@ -41,6 +41,7 @@ class Runner:
     workers: Workers
     batch_tokens: int
     between_blocks: Callable[[], None] = lambda: None
+    shows_progress: bool = True
 
     def map(
         self, measure: RowMeasure, examples: Examples, label: str, first: int = 0
@@ -51,7 +52,8 @@ class Runner:
         pass ended, the rest is batched as in that pass, and so rounds the same.
         """
         self.engine.eval()
-        with progress(label, len(examples), "rows", done=first) as bar:
+        delay = 0 if self.shows_progress else 60
+        with progress(label, len(examples), "rows", delay, first) as bar:
             for start, stop in self._blocks(examples.lengths, first):
                 if start > first:
                     self.between_blocks()

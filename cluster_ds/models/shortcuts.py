@@ -6,14 +6,16 @@ import torch
 from transformers.activations import NewGELUActivation
 
 
-def swap_slow_modules(model: torch.nn.Module) -> None:
+def swap_slow_modules(model: torch.nn.Module) -> dict[str, torch.nn.Module]:
+    """Returns the activations that were replaced, which round a little differently."""
+    replaced: dict[str, torch.nn.Module] = {}
     for name, module in list(model.named_modules()):
-        if (
-            type(module) is NewGELUActivation
-        ):  # written out in eight operations; torch has it in one
+        if type(module) is NewGELUActivation:  # eight operations, where torch has one
+            replaced[name] = module
             model.set_submodule(name, torch.nn.GELU(approximate="tanh"))
         elif type(module) is torch.nn.Dropout:
             model.set_submodule(name, _Dropout(module.p).train(module.training))
+    return replaced
 
 
 def sparsen_tied_embedding(model: Any) -> None:

@@ -7,6 +7,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cluster_ds.clock import Clock
 from cluster_ds.config import Config
 from cluster_ds.console import log
@@ -14,30 +16,36 @@ from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.reporting.attempt import Attempt
 from cluster_ds.reporting.claim import Claim
+from cluster_ds.reporting.pages.command import try_report
+from cluster_ds.reporting.portrait import draw_portrait
 from cluster_ds.reporting.run_folder import RunFolder
+from cluster_ds.reporting.stored import PORTRAIT, StoredRun, read_part, write_part
 from cluster_ds.reporting.subset import write_subset
 from cluster_ds.reporting.summary import closing_summary, cluster_table
-from cluster_ds.reporting.tracker import Tracker
+from cluster_ds.reporting.tracked import step_values
+from cluster_ds.reporting.tracker import Role, Tracker
+from cluster_ds.selection.embeddings import stored_embeddings
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import origin_of, save_plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.supervision.notes import leave_note
 from cluster_ds.training.checkpointing import Checkpointing
-from cluster_ds.training.loop import StepMetrics
+from cluster_ds.training.metrics import StepMetrics
 from cluster_ds.workers import Workers
 
 
 class Record:
     """Every worker keeps one, and only the first worker's writes anything."""
 
-    def __init__(self, config: Config, workers: Workers) -> None:
+    def __init__(self, config: Config, workers: Workers, role: Role) -> None:
         assert config.output_dir
         self.folder = RunFolder(Path(config.output_dir))
-        self._config, self._workers = config, workers
+        self._config, self._workers, self._role = config, workers, role
         self._attempt = workers.on_main(self._claim_folder)
-        self._summary = self._attempt.first_summary()
+        self._summary = {**self._attempt.first_summary(), "role": asdict(role)}
         self.clock = Clock(self._summary.get("seconds"))
         self._tracker: Tracker | None = None
+        self._report: Path | None = None
         # The job may be ended from another thread, whose summary must be the last.
         self._writing, self._writes = threading.Lock(), False
         workers.watch.recorder = self.finish
@@ -64,7 +72,9 @@ class Record:
     def earlier_plan(self) -> Plan | None:
         return self._workers.on_main(lambda: self._attempt.earlier_plan(self._origin))
 
-    def plan(self, plan: Plan, data: Data, with_subset: bool) -> None:
+    def plan(self, plan: Plan, pool: Pool) -> None:
+        data = pool.data
+        assert data
         self._summary["inputs"] = {**self._summary["inputs"], "plan": plan.digest()}
         self._attempt.require_same(self._summary["inputs"])
         if self._attempt.checkpoint:
@@ -72,6 +82,7 @@ class Record:
         self._summary.update(
             rows_in_pool=len(data.pool),
             rows_kept=int(plan.selected.sum()),
+            rows_per_epoch=plan.k * int(plan.kept.max()),
             tokens_in_pool=int(data.pool.lengths.sum()),
             tokens_kept=int(data.pool.lengths[plan.selected].sum()),
             selection_seconds=self._attempt.selection_seconds(plan),
@@ -79,11 +90,7 @@ class Record:
         if plan.k > 1:
             log.info(cluster_table(plan, data.pool))
         if self._writes:
-            if not self._attempt.reuses_plan:
-                stamped = replace(plan, origin=plan.origin or self._origin)
-                save_plan(stamped, data, self.folder.selection)
-            if with_subset:
-                write_subset(plan, self._config.data, self.folder.subset)
+            self._store_plan(plan, pool)
         self._write_summary()
 
     def checkpointing(self, tokenizer: Tokenizer) -> Checkpointing:
@@ -95,12 +102,11 @@ class Record:
     def step(self, metrics: StepMetrics) -> None:
         with self._writing:
             if self._writes:
-                self.folder.append_metrics(asdict(metrics))
+                self.folder.append_metrics(metrics.stored())
             self._summary["steps"] = metrics.step
             self._summary["rows_trained"] += len(metrics.rows)
             self._summary["tokens_trained"] += metrics.tokens
-        names = ("loss", "lr", "grad_norm", "tokens")
-        self._track({f"train/{name}": getattr(metrics, name) for name in names})
+        self._track(step_values(metrics))
 
     def loss_before(self, loss: float | None) -> None:
         self._held_out_loss("eval_loss_before", loss)
@@ -128,6 +134,7 @@ class Record:
             self._claim.give_up_space()
             self.folder.write_summary(self._summary.copy())  # the main thread may be adding to it
             self._writes = False
+            self._claim.close()
         if self._tracker:
             self._tracker.finish(self._summary)
         if step := max(self.folder.checkpoints.paths(), default=0):
@@ -135,13 +142,36 @@ class Record:
         return None
 
     def closing_summary(self) -> str:
-        return closing_summary(self._summary, self.folder)
+        is_main = self._workers.is_main
+        return closing_summary(self._summary, self.folder, self._report) if is_main else ""
 
     def close(self) -> None:
         self._workers.on_main(lambda: self.finish("finished"))
         self._workers.watch.recorder, self._workers.watch.postponing = None, False
         if self._workers.is_main:
-            self._claim.close()
+            self._report = try_report([StoredRun.open(self.folder.path)], self.folder.path)
+
+    def _store_plan(self, plan: Plan, pool: Pool) -> None:
+        config, folder, data = self._config, self.folder, pool.data
+        assert data and pool.tokenizer
+        portrait = read_part(folder.path, PORTRAIT) if self._attempt.reuses_plan else None
+        if not self._attempt.reuses_plan:
+            (folder.path / PORTRAIT).unlink(missing_ok=True)
+            save_plan(replace(plan, origin=plan.origin or self._origin), data, folder.selection)
+        if self._role.command == "select":
+            write_subset(plan, config.data, folder.subset)
+        with self.clock("report"):
+            if portrait is None:
+                has_clusters = not np.isnan(plan.distances).any()
+                embeddings = stored_embeddings(config, pool) if has_clusters else None
+                portrait = draw_portrait(
+                    plan, data, pool.tokenizer, config.data.template, embeddings
+                )
+                write_part(folder.path, PORTRAIT, portrait)
+            if self._tracker and not self._attempt.checkpoint:
+                self._tracker.log_plan(folder.selection, portrait)
+        for warning in portrait["warnings"]:
+            log.warning(warning)
 
     def _claim_folder(self) -> Attempt:
         self._claim = Claim(self.folder.path)
@@ -155,7 +185,7 @@ class Record:
             self._claim.occupy()
         if checkpoint := self._attempt.checkpoint:
             log.info(f"Resuming after step {checkpoint.step:,}, from {checkpoint.path}.")
-        self._tracker = Tracker(self._config, self.folder.path, self._summary["id"])
+        self._tracker = Tracker(self._config, self.folder.path, self._summary["id"], self._role)
 
     def _state(self) -> dict[str, Any]:
         """What a checkpoint keeps of the run. The steps before it reach the disk first."""
@@ -180,8 +210,8 @@ class Record:
 
 
 @contextmanager
-def record_run(config: Config, workers: Workers) -> Iterator[Record]:
+def record_run(config: Config, workers: Workers, role: Role) -> Iterator[Record]:
     """If the job fails or is stopped, the workers' watch completes the record."""
-    record = Record(config, workers)
+    record = Record(config, workers, role)
     yield record
     record.close()

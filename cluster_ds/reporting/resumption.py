@@ -11,6 +11,7 @@ _FREE = (
     *("workers", "output_dir", "cache_dir", "verbose", "wandb.", "inspect.", "zero.offload"),
     *("train.save_every", "train.keep_checkpoints", "train.placement"),
     *("train.micro_batch_tokens", "train.gradient_checkpointing"),
+    *("train.eval_every", "train.redundancy_every"),
     *("model.trust_remote_code", "data.max_skipped", "recipe", "evaluate."),
 )
 # What these point at may move. It is the content that must stay.
@@ -23,10 +24,14 @@ _INPUTS = {
 }
 
 
+def shapes_the_result(key: str) -> bool:
+    return not key.startswith(_FREE)
+
+
 def changed_settings(earlier: Config, now: Config, ignored: Collection[str] = ()) -> list[str]:
     old, new = flatten(earlier), flatten(now)
     return [
-        f"{key} was {_as_typed(old[key])}, and is now {_as_typed(value)}"
+        f"{key} was {as_typed(old[key])}, and is now {as_typed(value)}"
         for key, value in new.items()
         if value != old[key] and not key.startswith((*_FREE, *ignored))
     ]
@@ -45,7 +50,7 @@ def refuse_changes(changes: list[str], what: str) -> None:
         )
 
 
-def _as_typed(value: Any) -> str:
+def as_typed(value: Any) -> str:
     if value is None or isinstance(value, bool):
         return {None: "null", True: "true", False: "false"}[value]
     return f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)

@@ -45,7 +45,7 @@ class ScoreFile:
 
     def add(self, suite: str, entry: dict[str, Any]) -> None:
         with one_at_a_time(self.details / ".lock"), staged(self.path) as draft:
-            suites = {**self.read(), suite: _finite(entry)}
+            suites = {**self.read(), suite: without_nan(entry)}
             content = {"format_version": FORMAT_VERSION, **self._subject, "suites": suites}
             draft.write_text(json.dumps(content, indent=2) + "\n")
 
@@ -84,10 +84,10 @@ def scores_table(suite: str, entry: dict[str, Any]) -> str:
     return printable("\n".join(lines))
 
 
-def _finite(value: Any) -> Any:
+def without_nan(value: Any) -> Any:
     """JSON has no NaN."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: without_nan(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(_finite, value))
+        return list(map(without_nan, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

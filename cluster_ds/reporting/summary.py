@@ -1,10 +1,12 @@
 """The tables that a job prints."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cluster_ds.data.examples import Examples
+from cluster_ds.reporting.costs import Costs, duration
 from cluster_ds.reporting.run_folder import RunFolder
 from cluster_ds.selection.plan import Plan
 
@@ -26,16 +28,21 @@ def cluster_table(plan: Plan, pool: Examples) -> str:
     return "\n".join(lines)
 
 
-def closing_summary(summary: dict[str, Any], folder: RunFolder) -> str:
+def closing_summary(summary: dict[str, Any], folder: RunFolder, report: Path | None) -> str:
     lines = {}
     for unit in ("rows", "tokens"):
         kept, total = summary[f"{unit}_kept"], summary[f"{unit}_in_pool"]
         lines[f"{unit.capitalize()} kept"] = f"{kept:,} of {total:,} ({kept / total:.0%})"
     if (cost := summary["selection_seconds"]) is not None:
-        lines["Selection"] = f"{_duration(cost)}, counting any work that came from the cache"
+        lines["Selection"] = f"{duration(cost)}, counting any work that came from the cache"
     lines["Time"] = ", ".join(
-        f"{phase} {_duration(seconds)}" for phase, seconds in summary["seconds"].items() if seconds
+        f"{phase} {duration(seconds)}" for phase, seconds in summary["seconds"].items() if seconds
     )
+    if (costs := Costs.of(summary)) and summary["rows_kept"] < summary["rows_in_pool"]:
+        lines["Against all"] = (
+            f"selecting and training took {costs.share:.0%} of an estimated "
+            f"{duration(costs.on_all_rows)} on all rows"
+        )
     if not summary["steps"]:
         lines["Subset"] = str(folder.subset)
     else:
@@ -46,10 +53,6 @@ def closing_summary(summary: dict[str, Any], folder: RunFolder) -> str:
             else f"{before:.3f} before, {after:.3f} after step {summary['steps']:,}"
         )
         lines["Model"] = str(folder.model)
+    if report:
+        lines["Report"] = str(report)
     return "\n".join(f"{name:<15}{text}" for name, text in lines.items())
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 600:
-        return f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.2f} h"

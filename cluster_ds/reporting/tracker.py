@@ -3,31 +3,60 @@
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cluster_ds.config import Config
+import xxhash
+
+from cluster_ds.config import Config, WandbConfig
 from cluster_ds.console import log
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.reporting import tracked
+from cluster_ds.reporting.scores import ScoreFile
+from cluster_ds.reporting.stored import StoredRun
 
 _START_SECONDS = 30
 # How long an upload may take at the end. A job that has failed must be gone within a minute.
 _FINISH_SECONDS, _HURRIED_SECONDS = 120, 10
 
 
+@dataclass(frozen=True)
+class Role:
+    """What a job is for, and its place in a sweep."""
+
+    command: str = "train"
+    name: str | None = None
+    group: str | None = None
+
+    @classmethod
+    def in_sweep(cls, command: str, varied: Sequence[str], folder: Path) -> "Role":
+        """The group follows from the sweep's folder, so that every start and node agrees on it."""
+        root = folder.resolve().parent
+        name = " ".join(text.lstrip("+").removeprefix("selection.") for text in varied)
+        return cls(command, name, f"{root.name[:100]}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}")
+
+
 class Tracker:
-    def __init__(self, config: Config, folder: Path, run_id: str) -> None:
+    def __init__(self, config: Config, folder: Path, run_id: str, role: Role | None = None) -> None:
         self._run, self._job_goes_on = None, True
+        self._with_text = config.wandb.log_text
         with self._giving_up_on_errors():
-            self._run = _start(config, folder, run_id)
+            self._run = _start(config, folder, run_id, role or Role())
 
     def log(self, values: dict[str, Any], step: int) -> None:
         if self._run:
             with self._giving_up_on_errors():
                 self._run.log(values, step=step)
+
+    def log_plan(self, selection: Path, portrait: dict[str, Any]) -> None:
+        if run := self._run:
+            with self._giving_up_on_errors():
+                run.log(tracked.cluster_values(portrait, self._with_text), step=0)
+                copy = Path(run.dir).parent / "plan"
+                run.log_artifact(tracked.plan_artifact(run.id, selection, copy, self._with_text))
 
     def finish(self, summary: dict[str, Any]) -> None:
         if not (run := self._run):
@@ -37,7 +66,7 @@ class Tracker:
 
         def upload() -> None:
             with self._giving_up_on_errors():
-                run.summary.update(summary)
+                run.summary.update(tracked.summary_values(summary, self._with_text))
                 run.finish(exit_code=0 if is_finished else 1)
 
         thread = threading.Thread(target=upload, daemon=True)
@@ -61,7 +90,20 @@ class Tracker:
                 sys.modules["wandb"].teardown()
 
 
-def _start(config: Config, folder: Path, run_id: str) -> Any:
+def add_to_run(run: StoredRun, settings: WandbConfig, values: dict[str, float]) -> None:
+    """Opens a finished run again for `values` and its scores. Offline, each start stands alone."""
+    config, summary = replace(run.config, wandb=settings), run.summary
+    values = {**ScoreFile(run.folder.path).flat(), **values}
+    tracker = Tracker(config, run.folder.path, summary["id"], Role(**summary.get("role", {})))
+    tracker.log(values, summary["steps"] + 1)
+    tracker.finish({**summary, **values})
+
+
+def project_of(settings: WandbConfig) -> str:
+    return settings.project or os.environ.get("WANDB_PROJECT") or "cluster_ds"
+
+
+def _start(config: Config, folder: Path, run_id: str, role: Role) -> Any:
     mode = config.wandb.mode
     if mode == "auto":
         mode = os.environ.get("WANDB_MODE") or "auto"
@@ -79,16 +121,20 @@ def _start(config: Config, folder: Path, run_id: str) -> Any:
             )
         mode = "offline"
 
+    named = [config.wandb.name or os.environ.get("WANDB_NAME"), role.name]
+
     def init(mode: Any) -> Any:
         return wandb.init(
             mode=mode,
             id=run_id,
             resume="allow",
             dir=folder,
-            project=config.wandb.project or os.environ.get("WANDB_PROJECT") or "cluster_ds",
+            project=project_of(config.wandb),
             entity=config.wandb.entity,
-            name=config.wandb.name or os.environ.get("WANDB_NAME") or folder.resolve().name,
-            config=asdict(config),
+            name=" ".join(filter(None, named)) or folder.resolve().name,
+            group=config.wandb.group or os.environ.get("WANDB_RUN_GROUP") or role.group,
+            job_type=role.command,
+            config=tracked.config_values(config),
             settings=wandb.Settings(
                 console="off", init_timeout=_START_SECONDS, finish_timeout=_FINISH_SECONDS
             ),

@@ -27,6 +27,8 @@ class Weights:
     workers: Workers = field(default_factory=Workers)
 
     def tokenizer(self) -> Tokenizer:
+        if not self.source.tokenizer_folder.is_dir():  # nothing is trained yet
+            return load_tokenizer(self.config.model)
         if self.source.is_whole_model:
             return load_tokenizer(self._of_saved_model().model)
         try:

@@ -67,6 +67,11 @@ class RowCache:
         self._rows, self._bytes, self._milliseconds = rows, size, milliseconds
         self._journal_bytes += len(line)
 
+    def peek(self) -> np.ndarray | None:
+        """The matrix, if all of it is there."""
+        self._verify()
+        return self.read() if self._rows == self._n_rows else None
+
     def read(self) -> np.ndarray:
         assert self._rows == self._n_rows
         # Copy-on-write: torch wants a writable array, and the file must never change.

@@ -1,12 +1,16 @@
 """CluSTER: embed, cluster, pick, weigh."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from cluster_ds.config import Config, SelectionConfig
+from cluster_ds.config import Config, SelectionConfig, assign
+from cluster_ds.console import log
 from cluster_ds.errors import UserError
 from cluster_ds.selection.budget import rows_per_cluster, rows_per_group, size_cap
 from cluster_ds.selection.embeddings import cached_embeddings
 from cluster_ds.selection.kmeans import Clustering, bounded_kmeans
+from cluster_ds.selection.passes import cached
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
@@ -38,14 +42,29 @@ def cluster_pool(config: Config, pool: Pool) -> Clustering:
     with pool.clock("embed"):
         embeddings = cached_embeddings(config, pool)
 
-    def decide() -> Clustering:
-        assert embeddings is not None
-        restarts = settings.restarts
-        return bounded_kmeans(embeddings, k, floor, cap, restarts, config.seed, workers.device)
+    arguments = (k, floor, cap, settings.restarts, config.seed)
 
-    # Once, not on every worker: a seed does not make cuML repeatable (rapidsai/cuml#5731).
+    def compute(first: int) -> Iterator[np.ndarray]:
+        # Once, not on every worker: a seed does not make cuML repeatable (rapidsai/cuml#5731).
+        if embeddings is not None:
+            yield np.column_stack(bounded_kmeans(embeddings, *arguments, workers.device))
+
+    def read() -> Clustering:
+        assert stored is not None
+        return Clustering(stored[:, 0].astype(np.int64), stored[:, 1].astype(np.float64))
+
     with pool.clock("cluster"):
-        return workers.on_main(decide)
+        stored = cached(config, pool, "clusters", pool.fingerprint(arguments), compute)
+        return workers.on_main(read)
+
+
+def clusters_behind(plan: Plan | None, config: Config, pool: Pool) -> Clustering:
+    """The plan's, or else those that CluSTER finds, so that methods can be compared by them."""
+    if plan and not np.isnan(plan.distances).any():
+        return Clustering(plan.clusters, plan.distances)
+    log.info("There are no clusters yet, so the pool is clustered as CluSTER would.")
+    k = min(config.selection.cluster_count(1), len(pool.examples))
+    return cluster_pool(assign(config, {"selection.k": k}), pool)
 
 
 def plan_from_clusters(
@@ -54,13 +73,16 @@ def plan_from_clusters(
     clusters, distances = clustering
     sizes = np.bincount(clusters)
     n_rows, k = len(clusters), len(sizes)
-    if settings.pick == "random":
-        priority = np.random.default_rng(seed).random(n_rows)
-    else:
-        priority = -distances if settings.pick == "peripheral" else distances
+    priority = priority_of(settings.pick, distances, seed)
     selected = first_of_each(clusters, priority, share_of_each(settings, sizes))
     weights = sizes * k / n_rows if settings.weighting else np.ones(k)
     return Plan("cluster", rows, clusters, distances, selected, weights)
+
+
+def priority_of(pick: str, distances: np.ndarray, seed: int) -> np.ndarray:
+    if pick == "random":
+        return np.random.default_rng(seed).random(len(distances))
+    return -distances if pick == "peripheral" else distances
 
 
 def share_of_each(settings: SelectionConfig, sizes: np.ndarray) -> int:

@@ -15,7 +15,7 @@ from torch.nn.utils import parameters_to_vector
 from cluster_ds.config import Config, OptimizerConfig, PeftConfig, ZeroConfig
 from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
-from cluster_ds.models.gradients import row_gradient, trainable
+from cluster_ds.models.gradients import row_gradients, trainable
 from cluster_ds.models.loading import Demands
 from cluster_ds.models.lora import add_lora, attention_layers
 from cluster_ds.models.packing import split_by_tokens
@@ -198,7 +198,8 @@ class _Less:
                 for part in range(math.ceil(len(own) / capacity)):
                     indices = own[part * capacity : (part + 1) * capacity]
                     for slot, index in enumerate(indices):
-                        waiting[slot] = direction(row_gradient(model, block[index], device))
+                        gradient = torch.cat(list(row_gradients(model, block[index], device)))
+                        waiting[slot] = direction(gradient)
                         bar.update(min(workers.count, start + len(block) - bar.n))
                     projected = F.normalize(self._projection(waiting[: len(indices)]), eps=1e-30)
                     results.append((indices, projected.cpu().numpy()))

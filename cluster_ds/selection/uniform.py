@@ -4,7 +4,7 @@ import numpy as np
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.selection.cluster import cluster_pool, first_of_each, share_of_each
+from cluster_ds.selection.cluster import cluster_pool, first_of_each, priority_of, share_of_each
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
@@ -20,6 +20,6 @@ def select_uniform(config: Config, pool: Pool) -> Plan:
             f"An epoch takes {share:,} rows from each cluster, so it has {share * len(sizes):,}, "
             f"of which {repeats:,} are repeats from the smaller clusters."
         )
-    priority = np.random.default_rng(config.seed).random(len(clusters))
+    priority = priority_of("random", distances, config.seed)
     selected = first_of_each(clusters, priority, share)
     return Plan("uniform", pool.examples.rows, clusters, distances, selected, np.ones(len(sizes)))

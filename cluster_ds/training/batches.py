@@ -24,6 +24,7 @@ class MicroBatch(NamedTuple):
 class Step:
     micro_batches: list[MicroBatch]  # this worker's
     examples: Examples  # all workers'
+    imbalance: float  # the most tokens that a worker has, over the mean
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ class StepDataset(Dataset[Step]):
         rounds = max(len(self._pack(share)) for share in shares) if self.lockstep else 1
         while len(micro_batches) < rounds:
             micro_batches.append(MicroBatch(PackedBatch.of([]), cluster=0, row_weight=0.0))
-        return Step(micro_batches, self.examples.take(np.concatenate(draw)))
+        tokens = [int(self.examples.lengths[share].sum()) for share in shares]
+        imbalance = max(tokens) * len(tokens) / sum(tokens)
+        return Step(micro_batches, self.examples.take(np.concatenate(draw)), imbalance)
 
     def _pack(self, rows: np.ndarray) -> list[np.ndarray]:
         """Batches of one cluster each. The largest go first, so that workers in lockstep match."""

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from operator import itemgetter
 from types import TracebackType
 
@@ -24,22 +24,12 @@ from cluster_ds.training.batches import Step, StepDataset
 from cluster_ds.training.checkpointing import Checkpointing
 from cluster_ds.training.engine import build_engine
 from cluster_ds.training.hook import ClusterWeightHook
+from cluster_ds.training.metrics import Redundancy, StepMetrics, memory_in_use
 from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.workers import Workers
 
 # Enough halvings to take float16's loss scale from 2¹⁶ to 2, after one that DeepSpeed forgives.
 _MAX_ATTEMPTS = 17
-
-
-@dataclass(frozen=True)
-class StepMetrics:
-    step: int
-    time: float
-    loss: float
-    lr: float
-    grad_norm: float
-    tokens: int
-    rows: list[int]
 
 
 class Trainer:
@@ -73,6 +63,7 @@ class Trainer:
             reentrant = config.zero.stage == 3
             model.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
         self._hook = ClusterWeightHook(model.parameters())
+        self._redundancy = Redundancy(model, workers, config)  # after the hook, whose weight counts
         universal = checkpointing is not None and checkpointing.repartitions
         self._engine, self._grad_norm = build_engine(model, config, sampler.steps, universal)
         if checkpointing:
@@ -104,39 +95,66 @@ class Trainer:
         names = ("exp_avg", "exp_avg_sq")
         return [safe_get_full_optimizer_state(parameter, name) for name in names]
 
-    def steps(self, label: str = "Training") -> Iterator[StepMetrics]:
+    def steps(
+        self, label: str = "Training", evaluate: Callable[[Runner], float | None] | None = None
+    ) -> Iterator[StepMetrics]:
+        """`evaluate` is called every `train.eval_every` steps, but not after the last."""
         self._workers.watch.postponing = self._checkpointing is not None
         with progress(label, self.total_steps, "steps", done=self._done) as bar:
             for number, step in enumerate(self._loader, self._done + 1):
-                # Dropout's draws follow from the step's number, so there is no state to save.
-                seed = np.random.SeedSequence([self._config.seed, self._workers.rank, number])
-                torch.manual_seed(int(seed.generate_state(1)[0]))
-                self._engine.train()  # the runner may have been used since the last step
-                lr = self._engine.get_lr()[0]
-                loss = self._take(step, number)
-                bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
+                metrics = self._measured(step, number)
+                bar.set_postfix(loss=f"{metrics.loss:.3f}", refresh=False)
                 bar.update()
-                tokens, rows = int(step.examples.lengths.sum()), step.examples.rows.tolist()
-                yield StepMetrics(number, time.time(), loss, lr, self._grad_norm(), tokens, rows)
+                is_due = _is_due(number, self._config.train.eval_every)
+                if evaluate and is_due and number < self.total_steps:
+                    # No pause in it: this step is taken, but not yet recorded.
+                    runner = replace(self.runner, between_blocks=lambda: None, shows_progress=False)
+                    metrics = replace(metrics, eval_loss=evaluate(runner))
+                yield metrics
                 self._done = number
                 self._pause()
+
+    def _measured(self, step: Step, number: int) -> StepMetrics:
+        start, workers = time.perf_counter(), self._workers
+        # Dropout's draws follow from the step's number, so there is no state to save.
+        seed = np.random.SeedSequence([self._config.seed, workers.rank, number])
+        torch.manual_seed(int(seed.generate_state(1)[0]))
+        self._engine.train()  # the runner may have been used since the last step
+        lr = self._engine.get_lr()[0]
+        self._redundancy.is_on = _is_due(number, self._config.train.redundancy_every)
+        losses = self._take(step, number)
+        return StepMetrics(
+            step=number,
+            time=time.time(),
+            loss=float(self._plan.weights @ losses / self._plan.k),
+            lr=lr,
+            grad_norm=self._grad_norm(),
+            tokens=int(step.examples.lengths.sum()),
+            rows=step.examples.rows.tolist(),
+            cluster_losses=losses,
+            eval_loss=None,
+            redundancy=self._redundancy.measure(),
+            seconds=time.perf_counter() - start,
+            imbalance=step.imbalance,
+            memory_gb=memory_in_use(workers.device),
+        )
 
     def _pause(self) -> None:
         if self._checkpointing:
             self._checkpointing.after(self._done, self._engine)
 
-    def _take(self, step: Step, number: int) -> float:
+    def _take(self, step: Step, number: int) -> list[float]:
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.
         for attempt in range(_MAX_ATTEMPTS if self._engine.fp16_enabled() else 1):
             if attempt == 1:
                 log.info(f"float16 overflowed; step {number} runs again at a lower loss scale.")
-            loss = self._accumulate(step)
-            if not math.isfinite(loss):
+            losses = self._accumulate(step)
+            if not math.isfinite(sum(losses)):
                 break
             self._engine.step()
             if self._engine.was_step_applied() and 0 <= self._grad_norm() < math.inf:
-                return loss
+                return losses
         raise UserError(
             f"The loss or its gradient is not finite at step {number}, on source rows "
             f"{sorted(step.examples.rows.tolist())}. Check those rows, or start a run with a lower "
@@ -147,17 +165,18 @@ class Trainer:
             )
         )
 
-    def _accumulate(self, step: Step) -> float:
-        """Runs this worker's micro-batches, and returns the step's loss over all workers."""
+    def _accumulate(self, step: Step) -> list[float]:
+        """Runs this worker's micro-batches, and returns each cluster's loss over all workers."""
         workers = self._workers
-        total = torch.zeros((), device=workers.device)
+        totals = torch.zeros(self._plan.k, device=workers.device)
+        self._redundancy.reset()
         for batch, cluster, row_weight in step.micro_batches:
             self._hook.weight = float(self._plan.weights[cluster])
             # DeepSpeed averages over the workers, where the formula sums.
             loss = self._engine(batch.to(workers.device), row_weight * workers.count)
             self._engine.backward(loss)
-            total += loss.detach() * self._hook.weight
-        return workers.sum(total.item()) / workers.count
+            totals[cluster] += loss.detach()
+        return [total * self._plan.k / workers.count for total in workers.sums(totals.tolist())]
 
     def __enter__(self) -> "Trainer":
         return self
@@ -165,6 +184,12 @@ class Trainer:
     def __exit__(
         self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
     ) -> None:
-        if kind is None:  # after an error, the other workers may not be there to take part
+        # After any other error, the process is about to end, and the engine may be in any state.
+        if kind is None or issubclass(kind, UserError):
             self._hook.remove()
+            self._redundancy.remove()
             self._engine.destroy()
+
+
+def _is_due(step: int, every: int | None) -> bool:
+    return bool(every and step % every == 0)

@@ -1,33 +1,17 @@
 """Runs `cluster-ds evaluate`, and writes the small tasks that it is run on."""
 
 import json
-import sys
-from contextlib import chdir
-from unittest import mock
 
 import torch
 import yaml
 from transformers import AutoTokenizer
 
-from cluster_ds import cli
-from cluster_ds.console import log
 from tests import reference, tiny
+from tests.commands import in_process
 
 
 def evaluate(*arguments, cwd):
-    """In this process, which has the harness loaded. Returns the error, if there is one."""
-    argv = ["cluster-ds", "evaluate", *map(str, arguments)]
-    with (
-        chdir(cwd),
-        mock.patch.object(sys, "argv", argv),
-        mock.patch.multiple(log, handlers=[], propagate=True),
-        mock.patch("cluster_ds.machine.tune_cpu"),
-    ):
-        try:
-            cli.main()
-        except SystemExit as stop:
-            return stop.code
-    return None
+    return in_process("evaluate", *arguments, cwd=cwd)
 
 
 def suites_in(folder, name="scores.json"):

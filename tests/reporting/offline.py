@@ -28,10 +28,23 @@ def _values(items):
     return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
 
 
+class OfflineRun:
+    def __init__(self, folder):
+        (log,) = folder.glob("*.wandb")
+        self.folder, self._records = folder, list(_records(log.read_bytes()))
+        self.run, self.artifacts = self._all("run")[0], self._all("artifact")
+        self.config = _values(self.run.config.update)
+        self.history = [_values(history.item) for history in self._all("history")]
+        self.summary = {
+            k: v for part in self._all("summary") for k, v in _values(part.update).items()
+        }
+        self.exit_code = self._all("exit")[0].exit_code
+
+    def _all(self, kind):
+        return [getattr(record, kind) for record in self._records if record.HasField(kind)]
+
+
 def read_offline_run(folder):
     """Its configuration, its history and its exit code."""
-    (log,) = folder.glob("*.wandb")
-    records = list(_records(log.read_bytes()))
-    config = next(_values(r.run.config.update) for r in records if r.HasField("run"))
-    history = [_values(r.history.item) for r in records if r.HasField("history")]
-    return config, history, next(r.exit.exit_code for r in records if r.HasField("exit"))
+    run = OfflineRun(folder)
+    return run.config, run.history, run.exit_code

@@ -33,6 +33,9 @@ class _Handler(BaseHTTPRequestHandler):
             self.server.histories.setdefault(name, [])
             bucket = {"id": name, "name": name, "displayName": name, "project": project}
             return {"data": {"upsertBucket": {"bucket": bucket}}}
+        if "upsertView" in query:
+            self.server.views.append(request["variables"])
+            return {"data": {"upsertView": {"view": {"id": "1", "name": name}, "inserted": True}}}
         if "createRunFiles" in query:
             return {"data": {"createRunFiles": {"runID": "1", "uploadHeaders": [], "files": []}}}
         if "RunResumeStatus" in query and (history := self.server.histories.get(name)):
@@ -49,6 +52,6 @@ class _Handler(BaseHTTPRequestHandler):
 def serve(outage):
     """It answers with errors while the file `outage` exists."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
-    server.outage, server.histories = outage, {}
+    server.outage, server.histories, server.views = outage, {}, []
     threading.Thread(target=server.serve_forever, daemon=True).start()
     return server

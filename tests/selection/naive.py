@@ -63,9 +63,9 @@ class Naive:
                 for name in ("exp_avg", "exp_avg_sq")
             )
             matrix = matrix_for(len(m))
-            aims = [[self._gradient(row) @ matrix for row in task] for task in tasks]
+            aims = [[self.gradient(row) @ matrix for row in task] for task in tasks]
             for place, n in enumerate(positions):
-                g = self._gradient(self.rows[n])
+                g = self.gradient(self.rows[n])
                 feature = ((0.9 * m + 0.1 * g) / (0.999 * v + 0.001 * g**2 + 1e-8).sqrt()) @ matrix
                 for task, aim in enumerate(aims):
                     cosines = [torch.cosine_similarity(feature, t, dim=0).item() for t in aim]
@@ -73,7 +73,7 @@ class Naive:
             rates = []
         return totals.max(1)
 
-    def _gradient(self, row):
+    def gradient(self, row):
         return torch.cat(
             [g.flatten() for g in torch.autograd.grad(self.loss(row), self.parameters)]
         )

@@ -20,8 +20,8 @@ WATCH_WARM_UPS = """
 import json
 from cluster_ds.training.loop import Trainer
 steps = Trainer.steps
-def watched(self, label="Training"):
-    for step in steps(self, label):
+def watched(self, label="Training", **options):
+    for step in steps(self, label, **options):
         if RANK == 0 and label != "Training":
             with open(self._config.output_dir + "/warm_up.jsonl", "a") as file:
                 print(json.dumps(step.rows), file=file)

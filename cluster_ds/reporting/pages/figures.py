@@ -1,0 +1,95 @@
+"""Plotly's figures, as the plain dictionaries that both its libraries take."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+Figure = dict[str, Any]
+
+# Okabe and Ito's, which stay apart under colour blindness.
+_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31"]
+_CURVE_POINTS, _CLUSTERS_IN_LEGEND = 800, 12
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index] if index < len(_COLOURS) else f"hsl({index * 137 % 360},60%,45%)"
+
+
+def as_text(text: str) -> str:
+    """Plotly reads tags and links in its labels."""
+    return html.escape(text, quote=False)
+
+
+def figure(traces: list[dict[str, Any]], x: str, y: str, **layout: Any) -> Figure:
+    def axis(title: str, name: str) -> dict[str, Any]:
+        style = {"gridcolor": "#e9ecef", "zeroline": False, "automargin": True}
+        return {"title": {"text": as_text(title)}, **style, **layout.pop(name, {})}
+
+    axes = {"xaxis": axis(x, "xaxis"), "yaxis": axis(y, "yaxis")}
+    style = {"margin": {"t": 10, "r": 10, "b": 45, "l": 55}, "plot_bgcolor": "white"}
+    style |= {"hovermode": "closest", "hoverlabel": {"align": "left", "namelength": -1}}
+    style |= {"legend": {"orientation": "h", "y": 1, "yanchor": "bottom"}}
+    return {"data": traces, "layout": {**style, **axes, "showlegend": len(traces) > 1, **layout}}
+
+
+def map_figure(points: dict[str, Any], with_text: bool = True) -> Figure:
+    groups: dict[tuple[bool, int], list[int]] = {}
+    for index, key in enumerate(zip(points["kept"], points["cluster"], strict=True)):
+        groups.setdefault(key, []).append(index)
+    k, traces = max(points["cluster"]) + 1, []
+    for (kept, cluster), indices in sorted(groups.items()):  # the kept rows lie on top
+        fate = "kept" if kept else "dropped"
+        name = f"cluster {cluster}" if k > 1 else fate
+        marker = {
+            "color": colour(cluster),
+            "size": 7 if kept else 6,
+            "opacity": 0.9 if kept else 0.4,
+        }
+        heading = f"{name}, {fate}" if k > 1 else fate
+        traces.append(
+            {
+                **{"type": "scatter", "mode": "markers", "name": name, "legendgroup": name},
+                **{axis: [points[axis][n] for n in indices] for axis in "xy"},
+                "marker": {**marker, "symbol": "circle" if kept else "circle-open"},
+                "showlegend": kept or k == 1,
+                "hoverinfo": "text",
+                "hovertext": [
+                    _hover(f"row {points['row'][n]}: {heading}", points["text"][n] * with_text)
+                    for n in indices
+                ],
+            }
+        )
+    hover = {"align": "left", "bgcolor": "white"}
+    return figure(traces, *points["axes"], showlegend=k <= _CLUSTERS_IN_LEGEND, hoverlabel=hover)
+
+
+def _hover(heading: str, parts: list[str]) -> str:
+    paragraphs = ("<br>".join(map(as_text, textwrap.wrap(part, 60))) for part in parts if part)
+    return f"<b>{heading}</b><br>" + "<br>→ ".join(paragraphs)
+
+
+def curve(name: str, points: Sequence[tuple[int, float]], index: int = 0) -> dict[str, Any]:
+    """A long one is drawn as the means of equal stretches."""
+    width = -(-len(points) // _CURVE_POINTS)
+    stretches = [points[start : start + width] for start in range(0, len(points), width)]
+    return {
+        **{"type": "scatter", "name": name, "line": {"color": colour(index), "width": 1.6}},
+        "mode": "lines" if len(points) > 20 else "lines+markers",
+        "x": [stretch[-1][0] for stretch in stretches],
+        "y": [float(f"{sum(y for _, y in s) / len(s):.5g}") for s in stretches],
+    }
+
+
+def spread(
+    name: str, index: int, points: list[tuple[Any, float, float | None, str]]
+) -> dict[str, Any]:
+    """Each point is x, a mean, its standard deviation and a label."""
+    x, means, deviations, labels = zip(*points, strict=True)
+    return {
+        **{"type": "scatter", "mode": "lines+markers", "name": as_text(name), "x": x, "y": means},
+        "error_y": {"array": [deviation or 0 for deviation in deviations], "thickness": 1.2},
+        "marker": {"color": colour(index), "size": 9},
+        "line": {"width": 1.2},
+        "hovertext": list(map(as_text, labels)),
+    }

@@ -1,0 +1,61 @@
+"""How a sweep ends: a table of its jobs, and their report."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from cluster_ds.console import printable
+from cluster_ds.errors import UserError
+from cluster_ds.overrides import Job
+from cluster_ds.reporting.costs import Costs, duration
+from cluster_ds.reporting.pages.command import try_report
+from cluster_ds.reporting.stored import StoredRun
+
+_CLUSTERS_LISTED = 8
+
+
+def conclude(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int, str]) -> str:
+    """`causes` are those of the jobs that have just failed."""
+    rows, runs, notes = [], [], []
+    for index, (job, folder) in enumerate(zip(jobs, folders, strict=True)):
+        row, cause = {"job": str(index), "settings": " ".join(job.varied)}, causes.get(index)
+        row["status"] = "failed"
+        with suppress(UserError):
+            runs.append(run := StoredRun.open(folder))
+            row |= {"status": run.summary["status"]} if not cause else {}
+            row |= {} if cause else _cells(run)
+            cause = cause and run.summary.get("error", cause)
+        rows.append(row)
+        if cause:
+            notes.append(f"Job {index}: {cause.splitlines()[0]}")
+    if report := try_report(runs, folders[0].parent, is_sweep=True):
+        notes.append(f"Report: {report}")
+    return printable("\n".join([*_aligned(rows), "", *notes]))
+
+
+def _cells(run: StoredRun) -> dict[str, str]:
+    summary, cells = run.summary, {}
+    for unit in ("rows", "tokens"):
+        kept = summary[f"{unit}_kept"]
+        cells[f"{unit} kept"] = f"{kept:,} ({kept / summary[f'{unit}_in_pool']:.0%})"
+    if costs := Costs.of(summary):
+        cells |= {"selecting": duration(costs.selecting), "training": duration(costs.training)}
+        if summary["eval_loss"] is not None:
+            cells["held-out loss"] = f"{summary['eval_loss']:.4f}"
+        return cells | {name: f"{score:.4f}" for name, score in run.headline_scores.items()}
+    cells["selecting"] = duration(summary.get("selection_seconds") or 0)
+    if run.overview and len(sizes := run.overview["sizes"]) > 1:
+        few = len(sizes) <= _CLUSTERS_LISTED
+        cells["cluster sizes"] = (
+            " ".join(map(str, sizes)) if few else f"{min(sizes)} to {max(sizes)}"
+        )
+    return cells
+
+
+def _aligned(rows: list[dict[str, str]]) -> list[str]:
+    columns = []
+    for name in dict.fromkeys(name for row in rows for name in row):
+        cells = [name, *(row.get(name, "") for row in rows)]
+        pad = str.ljust if name in ("settings", "status") else str.rjust
+        columns.append([pad(cell, max(map(len, cells))) for cell in cells])
+    return ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]

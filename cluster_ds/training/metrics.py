@@ -1,0 +1,81 @@
+"""What is measured of each step."""
+
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+
+from cluster_ds.config import Config
+from cluster_ds.console import log
+from cluster_ds.models.gradients import trainable
+from cluster_ds.models.sharding import shape_of
+from cluster_ds.models.sketch import Sketch, mean_cosine
+from cluster_ds.workers import Workers
+
+_SKETCH_SIZE = 2**16
+_OF_THE_MACHINE = ("seconds", "imbalance", "memory_gb")
+
+
+@dataclass(frozen=True)
+class StepMetrics:
+    step: int
+    time: float
+    loss: float
+    lr: float
+    grad_norm: float
+    tokens: int
+    rows: list[int]
+    cluster_losses: list[float]  # without the weights
+    eval_loss: float | None
+    redundancy: float | None
+    seconds: float
+    imbalance: float  # the tokens of the worker with the most, over the mean
+    memory_gb: float
+
+    def stored(self) -> dict[str, Any]:
+        """A line of metrics.jsonl."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {k: v for k, v in values.items() if v is not None and k not in _OF_THE_MACHINE}
+
+
+def memory_in_use(device: torch.device) -> float:
+    """In GB. On a GPU, the peak since the last call; on a CPU, what the process holds."""
+    if device.type != "cuda":
+        return psutil.Process().memory_info().rss / 1e9
+    peak = torch.cuda.max_memory_allocated(device)
+    torch.cuda.reset_peak_memory_stats(device)
+    return peak / 1e9
+
+
+class Redundancy:
+    """The mean cosine between the workers' own gradients, which DeepSpeed only ever adds up."""
+
+    def __init__(self, model: torch.nn.Module, workers: Workers, config: Config) -> None:
+        self.is_on, self._workers = False, workers
+        parameters = trainable(model) if config.train.redundancy_every else []
+        if parameters and workers.count == 1:
+            log.warning("train.redundancy_every compares workers, and there is only one.")
+        sizes = [shape_of(parameter).numel() for parameter in parameters]
+        self._sketch = Sketch(sizes or [1], _SKETCH_SIZE, config.seed)
+        self._sum = torch.zeros(self._sketch.size, device=workers.device)
+        self._handles = [p.register_hook(partial(self._add, n)) for n, p in enumerate(parameters)]
+
+    def reset(self) -> None:
+        self._sum.zero_()
+
+    def measure(self) -> float | None:
+        """Since the last reset. Every worker calls this, and the first gets the answer."""
+        shares = self._workers.gather(self._sum.cpu().numpy()) if self.is_on else []
+        sketches = np.array(shares, dtype=np.float64)
+        return mean_cosine(sketches @ sketches.T) if shares else None
+
+    def _add(self, parameter: int, gradient: torch.Tensor) -> None:
+        if self.is_on:
+            self._sketch.add(self._sum, parameter, gradient)
+
+    def remove(self) -> None:
+        for handle in self._handles:
+            handle.remove()
