@@ -47,9 +47,14 @@ def submit(
         log.info(f"Submitting {len(waiting)} of {len(jobs)} jobs. Their output goes to {logs}.")
         task = partial(_run_job, command, own, Path.cwd())
         codes = dict(zip(waiting, _launch(task, waiting, arguments, logs), strict=True))
-    causes = {n: f"It did not end well; see {logs}." for n, code in codes.items() if code}
+    causes = {n: _cause(folders[n], logs) for n, code in codes.items() if code}
     print(f"\n{conclude(jobs, folders, causes)}")
     return not causes
+
+
+def _cause(folder: Path, logs: Path) -> str:
+    summary = RunFolder(folder).read_summary() or {}
+    return summary.get("error") or f"It did not end well; see {logs}."
 
 
 def _is_done(job: Job, path: Path) -> bool:

@@ -1,5 +1,7 @@
+import compileall
 import logging
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -9,6 +11,9 @@ os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", HF_HUB_O
 os.environ["OMP_NUM_THREADS"] = "1"
 
 from tests import tiny
+
+# Once for the hundreds of workers, also where Python is told to write no bytecode.
+compileall.compile_dir(Path(__file__).parent.parent / "cluster_ds", quiet=1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

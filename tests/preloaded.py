@@ -12,7 +12,12 @@ os.environ.update(DS_ACCELERATOR="cpu", CUDA_VISIBLE_DEVICES="", TRANSFORMERS_VE
 
 for name in (
     "deepspeed",
+    "hydra",
+    "pyarrow.parquet",
     "sklearn.cluster",
+    "sklearn.feature_extraction.text",
+    "torch._inductor.compile_fx",
+    "torch.utils.cpp_extension",
     "transformers.models.auto.modeling_auto",
     "transformers.models.auto.tokenization_auto",
     "transformers.models.gpt2.modeling_gpt2",

@@ -84,9 +84,12 @@ def test_one_worker_prints_and_the_libraries_do_not(trained):
     assert [line[:15].strip() for line in stdout.strip().splitlines()] == [
         "Rows kept",
         "Tokens kept",
+        "Selection",
         "Time",
+        "Against all",
         "Held-out loss",
         "Model",
+        "Report",
     ]
     assert "24 of 48 (50%)" in stdout
     for once in ("scikit-learn", "rounded down to 15", "60 rows read"):

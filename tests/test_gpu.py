@@ -9,14 +9,18 @@ from cluster_ds.models.attention import uses_flash_attention
 from cluster_ds.models.forward import PackedModel
 from cluster_ds.models.packing import PackedBatch
 from cluster_ds.selection.assignment import assign
+from cluster_ds.selection.projection import Projection
 from tests import tiny
-from tests.commands import deepspeed, sweep
+from tests.commands import deepspeed, in_process, sweep
+from tests.evaluation.scoring import suites_in
 from tests.models.test_forward import EXAMPLES, assert_same_losses_and_gradients
 from tests.reference import Replay
+from tests.selection.naive import Naive
 from tests.selection.test_kmeans import CUDA, blobs, cluster
 from tests.training import test_equivalence as equivalence
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+ON_GPUS = {"DS_ACCELERATOR": "cuda", "CUDA_VISIBLE_DEVICES": None}
 
 
 def test_cuml_finds_planted_clusters(log):
@@ -50,8 +54,32 @@ def test_weights_equal_the_replay(model_dir, data_file, tmp_path):
         **equivalence.on_stages({"offload": equivalence.OFFLOAD}, (2, 3)),
     }
     workers = min(2, torch.cuda.device_count())
-    env = {"DS_ACCELERATOR": "cuda", "CUDA_VISIBLE_DEVICES": None}
-    runs = sweep(workers, cases, {**shared, "model.dtype": "float32"}, tmp_path, deepspeed, env=env)
+    runs = sweep(
+        workers, cases, {**shared, "model.dtype": "float32"}, tmp_path, deepspeed, env=ON_GPUS
+    )
 
     errors = {name: Replay(run, tiny.ROWS).error for name, run in runs.items()}
     assert max(errors.values()) < equivalence.TOLERANCE, errors
+
+
+def test_the_projection_keeps_cosines_in_bfloat16():
+    vectors = torch.randn(3, 50_000, device=CUDA) + torch.randn(50_000, device=CUDA)
+    exact, projected = map(
+        torch.nn.functional.normalize, (vectors, Projection(8192, 0)(vectors.bfloat16()))
+    )
+
+    assert (exact @ exact.T - projected @ projected.T).abs().max() < 0.05
+
+
+def test_the_baselines_run_and_their_models_are_scored_and_analysed(model_dir, data_file, tmp_path):
+    shared = {"model.name": model_dir, "data.path": data_file, "model.dtype": "float32"}
+    shared |= {"selection.budget": 0.3, "evaluate.suite": "loss", "train.redundancy_every": 1}
+    cases = {method: {"selection.method": method} for method in ("ifd", "less", "s2l")}
+    runs = sweep(min(2, torch.cuda.device_count()), cases, shared, tmp_path, deepspeed, env=ON_GPUS)
+
+    expected = Naive(model_dir, tiny.ROWS).ifd(runs["ifd"].rows["row"])
+    assert runs["ifd"].rows["score"] == pytest.approx(expected, rel=1e-3)
+    for run in runs.values():
+        scored = suites_in(run.folder)["loss"]["scores"]["loss"]
+        assert len(run.kept) == 17 and scored == pytest.approx(run.summary["eval_loss"], rel=1e-4)
+    assert in_process("analyze", f"run={runs['less'].folder}", "rows=8", cwd=tmp_path) is None

@@ -126,15 +126,14 @@ def test_submitit_runs_each_job_in_a_task_of_its_own(job, tmp_path):
     arguments = [f"{key}={value}" for key, value in job.items()]
     arguments += ["-m", "hydra/launcher=submitit_local", "output_dir=out", "selection=random"]
 
-    result = cluster_ds("train", *arguments, "selection.budget=2,0.5", cwd=tmp_path, fails=True)
-    assert [status(tmp_path / f"out/{n}")["status"] for n in (0, 1)] == ["failed", "finished"]
-    assert "Job 0: selection.budget=2.0 cannot be used" in result.stdout
-    assert len(list((tmp_path / "out/.submitit").glob("*/*_result.pkl"))) == 2
+    cluster_ds("train", *arguments, "selection.budget=0.5", cwd=tmp_path)
+    arguments += ["selection.budget=0.5,0.001", "hydra.launcher.tasks_per_node=2"]
+    result = cluster_ds("train", *arguments, cwd=tmp_path, fails=True)
 
-    arguments += ["selection.budget=0.25,0.5", "hydra.launcher.tasks_per_node=2"]
-    result = cluster_ds("train", *arguments, cwd=tmp_path)
     assert "Submitting 1 of 2 jobs" in result.stderr
-    assert [Run(tmp_path / f"out/{n}").config.workers for n in (0, 1)] == [2, 1]
+    assert [status(tmp_path / f"out/{n}")["status"] for n in (0, 1)] == ["finished", "failed"]
+    assert "Job 1: selection.budget=0.001 keeps no rows" in result.stdout
+    assert "workers: 2" in (tmp_path / "out/1/config.yaml").read_text()
     assert (tmp_path / "out/report.csv").exists()
 
 

@@ -19,12 +19,10 @@ def conclude(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int, str
     rows, runs, notes = [], [], []
     for index, (job, folder) in enumerate(zip(jobs, folders, strict=True)):
         row, cause = {"job": str(index), "settings": " ".join(job.varied)}, causes.get(index)
-        row["status"] = "failed"
+        row["status"] = "failed" if cause else "finished"
         with suppress(UserError):
             runs.append(run := StoredRun.open(folder))
-            row |= {"status": run.summary["status"]} if not cause else {}
             row |= {} if cause else _cells(run)
-            cause = cause and run.summary.get("error", cause)
         rows.append(row)
         if cause:
             notes.append(f"Job {index}: {cause.splitlines()[0]}")

@@ -141,7 +141,8 @@ class Watch:
                 _in_background(_record, recorder, status, cause, lines).join(_ENDING_SECONDS)
             if text:
                 leave_note(reported=cause is not None)
-                print_last(printable("\n".join(filter(None, lines))))
+                fresh_line = "\n" * bool(self._rank)  # the first worker's bar may be on this one
+                print_last(fresh_line + printable("\n".join(filter(None, lines))))
             else:
                 time.sleep(_ECHO_SECONDS)
         finally:

@@ -130,8 +130,8 @@ def test_an_interrupted_pass_goes_on_and_ends_the_same_to_the_bit(
     expected = embed(model_dir, examples, cache=tmp_path / "whole")[0]
     append = RowCache.append
 
-    def append_and_stop(cache, block):
-        append(cache, block)
+    def append_and_stop(*arguments):
+        append(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

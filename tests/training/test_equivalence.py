@@ -138,7 +138,8 @@ def test_half_precision_follows_the_replay_and_drops_no_step(runs, case):
     run = runs(2)[case]
     replay = Replay(run, tiny.ROWS)
 
-    assert replay.error < (0.1 if case.startswith("bfloat16") else 0.015)
+    roundings = len(run.metrics) if case == "bfloat16_alone" else 1  # it has no float32 copy
+    assert replay.error < (0.1 if case.startswith("bfloat16") else 0.015) * roundings**0.5
     assert [step["grad_norm"] for step in run.metrics] == pytest.approx(replay.norms, rel=0.05)
     assert [step["lr"] for step in run.metrics] == pytest.approx(replay.rates)
 

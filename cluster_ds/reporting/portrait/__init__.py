@@ -14,7 +14,7 @@ from cluster_ds.selection.cluster import first_of_each
 from cluster_ds.selection.plan import Plan
 
 _MAP_ROWS, _WORD_ROWS, _EXAMPLES, _CLUSTERS_WITH_EXAMPLES = 2500, 4000, 2, 64
-_HOVER_BYTES, _EXAMPLE_BYTES = 200, 400
+_HOVER_BYTES, _EXAMPLE_BYTES = 280, 400
 
 
 def draw_portrait(

@@ -36,9 +36,13 @@ class Texts:
 
 
 def shortened(text: str, limit: int) -> str:
-    """To `limit` bytes, so that a page's size has a bound whatever the script."""
-    data = printable(text[: limit + 1]).encode()
-    return data[:limit].decode(errors="ignore") + "…" * (len(data) > limit)
+    """To `limit` bytes, so that a page's size has a bound. A sign that is escaped counts thrice."""
+    text, size = printable(text[: limit + 1]), 0
+    for end, character in enumerate(text):
+        size += 3 if character in "<>&'\"" else len(character.encode())
+        if size > limit:
+            return text[:end] + "…"
+    return text
 
 
 def distinctive_words(texts: list[str], clusters: np.ndarray, k: int) -> list[list[str]]:
