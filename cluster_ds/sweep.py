@@ -65,7 +65,9 @@ def _attempt(
     """The cause, if the job failed in a way that left every worker free for the next."""
     config = replace(job.config, output_dir=str(folder))
     try:
-        config = workers.on_main(partial(_checked, job, workers, folder))
+        config = workers.on_main(partial(resolve, job.config, workers, folder))
+        if problems := workers.on_main(lambda: job.problems):  # only it sees the files
+            raise all_at_once(list(problems))
         if done := workers.on_main(partial(is_done, config, role.command)):
             log.info(f"It is finished already, in {folder}.")
         _run(None if done else run, config, role, workers, stdout)
@@ -82,12 +84,6 @@ def _attempt(
         recorder("failed", cause)
     watch.recorder, watch.postponing = None, False
     return cause
-
-
-def _checked(job: Job, workers: Workers, folder: Path) -> Config:
-    if job.problems:
-        raise all_at_once(list(job.problems))
-    return resolve(job.config, workers, folder)
 
 
 def _run(run: RunJob | None, config: Config, role: Role, workers: Workers, stdout: TextIO) -> None:

@@ -16,7 +16,8 @@ _CLUSTERS_LISTED = 8
 
 def conclude(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int, str]) -> str:
     """`causes` are those of the jobs that have just failed."""
-    rows, runs, notes = [], [], []
+    rows, runs = [], []
+    by_cause: dict[str, list[str]] = {}
     for index, (job, folder) in enumerate(zip(jobs, folders, strict=True)):
         row, cause = {"job": str(index), "settings": " ".join(job.varied)}, causes.get(index)
         row["status"] = "failed" if cause else "finished"
@@ -25,7 +26,8 @@ def conclude(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int, str
             row |= {} if cause else _cells(run)
         rows.append(row)
         if cause:
-            notes.append(f"Job {index}: {cause.splitlines()[0]}")
+            by_cause.setdefault(cause.splitlines()[0], []).append(str(index))
+    notes = [f"Job{'s' * (len(n) > 1)} {', '.join(n)}: {cause}" for cause, n in by_cause.items()]
     if report := try_report(runs, folders[0].parent, is_sweep=True):
         notes.append(f"Report: {report}")
     return printable("\n".join([*_aligned(rows), "", *notes]))

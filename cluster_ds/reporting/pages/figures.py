@@ -27,9 +27,10 @@ def figure(traces: list[dict[str, Any]], x: str, y: str, **layout: Any) -> Figur
         return {"title": {"text": as_text(title)}, **style, **layout.pop(name, {})}
 
     axes = {"xaxis": axis(x, "xaxis"), "yaxis": axis(y, "yaxis")}
-    style = {"margin": {"t": 10, "r": 10, "b": 45, "l": 55}, "plot_bgcolor": "white"}
+    style = {"margin": {"t": 10, "r": 30, "b": 45, "l": 55}, "plot_bgcolor": "white"}
     style |= {"hovermode": "closest", "hoverlabel": {"align": "left", "namelength": -1}}
     style |= {"legend": {"orientation": "h", "y": 1, "yanchor": "bottom"}}
+    style |= {"modebar": {"orientation": "v"}}  # clear of the legend
     return {"data": traces, "layout": {**style, **axes, "showlegend": len(traces) > 1, **layout}}
 
 
@@ -65,7 +66,11 @@ def map_figure(points: dict[str, Any], with_text: bool = True) -> Figure:
 
 
 def _hover(heading: str, parts: list[str]) -> str:
-    paragraphs = ("<br>".join(map(as_text, textwrap.wrap(part, 60))) for part in parts if part)
+    paragraphs = (
+        "<br>".join(map(as_text, textwrap.wrap(" ".join(part.split()), 60)))
+        for part in parts
+        if part
+    )
     return f"<b>{heading}</b><br>" + "<br>→ ".join(paragraphs)
 
 

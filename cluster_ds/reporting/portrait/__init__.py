@@ -38,7 +38,7 @@ def _map(
     answered = np.array([row.trained.sum() for row in texts.examples.take(shown)])
     if embeddings is not None and min(len(shown), embeddings.shape[1]) > 2:
         x, y = PCA(2, svd_solver="randomized", random_state=0).fit_transform(embeddings[shown]).T
-        axes = ["first principal component of the embeddings", "second"]
+        axes = ["first principal component of the embeddings", "second component"]
     elif "score" in plan.details:
         x, y, axes = answered, plan.details["score"][shown], ["response tokens", "score"]
     else:

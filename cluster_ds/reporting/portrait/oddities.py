@@ -62,7 +62,8 @@ def _neglect(plan: Plan, data: Data) -> Iterator[str]:
         coded = pc.dictionary_encode(data.origins[column].fill_null("").combine_chunks())
         codes = coded.indices.to_numpy()
         usual, own = np.bincount(codes) / len(codes), np.bincount(codes, pull) / pull.sum()
-        is_short = (usual >= 0.05) & (own < usual / 2) & (usual * plan.kept.sum() >= _LEAST_ROWS)
+        chance = 3 * np.sqrt(usual * (1 - usual) / plan.kept.sum())
+        is_short = (usual >= 0.05) & (own < usual / 2) & (usual - own > chance)
         for code in sorted(np.flatnonzero(is_short), key=lambda c: -usual[c])[:_CATEGORIES_NAMED]:
             name = shortened(coded.dictionary[code].as_py() or "(none)", 80)
             shares = f"{usual[code]:.0%} of the data, but only {own[code]:.0%} of training"
