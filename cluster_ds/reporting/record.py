@@ -19,7 +19,8 @@ from cluster_ds.reporting.claim import Claim
 from cluster_ds.reporting.pages.command import try_report
 from cluster_ds.reporting.portrait import draw_portrait
 from cluster_ds.reporting.run_folder import RunFolder
-from cluster_ds.reporting.stored import PORTRAIT, StoredRun, read_part, write_part
+from cluster_ds.reporting.scores import without_nan
+from cluster_ds.reporting.stored import PORTRAIT, StoredRun, forget_parts, read_part, write_part
 from cluster_ds.reporting.subset import write_subset
 from cluster_ds.reporting.summary import closing_summary, cluster_table
 from cluster_ds.reporting.tracked import step_values
@@ -146,17 +147,19 @@ class Record:
         return closing_summary(self._summary, self.folder, self._report) if is_main else ""
 
     def close(self) -> None:
+        if self._workers.is_main:  # first, so that no finished run is without its report
+            final = {**self._summary, "status": "finished", "seconds": self.clock.seconds()}
+            run = StoredRun(self.folder, self._config, without_nan(final))
+            self._report = try_report([run], self.folder.path)
         self._workers.on_main(lambda: self.finish("finished"))
         self._workers.watch.recorder, self._workers.watch.postponing = None, False
-        if self._workers.is_main:
-            self._report = try_report([StoredRun.open(self.folder.path)], self.folder.path)
 
     def _store_plan(self, plan: Plan, pool: Pool) -> None:
         config, folder, data = self._config, self.folder, pool.data
         assert data and pool.tokenizer
         portrait = read_part(folder.path, PORTRAIT) if self._attempt.reuses_plan else None
         if not self._attempt.reuses_plan:
-            (folder.path / PORTRAIT).unlink(missing_ok=True)
+            forget_parts(folder.path)
             save_plan(replace(plan, origin=plan.origin or self._origin), data, folder.selection)
         if self._role.command == "select":
             write_subset(plan, config.data, folder.subset)

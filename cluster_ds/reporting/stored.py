@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -77,6 +78,14 @@ class StoredRun:
 def write_part(folder: Path, name: str, content: dict[str, Any]) -> None:
     with staged(folder / name) as draft:
         draft.write_text(json.dumps({"format_version": _VERSIONS[name], **without_nan(content)}))
+
+
+def forget_parts(folder: Path) -> None:
+    """Removes what describes a plan that is being replaced."""
+    for name in (PORTRAIT, ANALYSIS):
+        with suppress(UserError):
+            if read_part(folder, name):  # anything else of that name is the user's
+                (folder / name).unlink()
 
 
 def read_part(folder: Path, name: str) -> dict[str, Any] | None:

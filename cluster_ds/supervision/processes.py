@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 _LAUNCHERS = {
-    *("cluster-ds", "deepspeed", "ds", "torchrun"),
+    *("cluster-ds", "cluster_ds", "deepspeed", "ds", "torchrun"),
     *("deepspeed.launcher.launch", "deepspeed.launcher.runner", "torch.distributed.run"),
 }
 
