@@ -45,11 +45,13 @@ setup(
     extras_require={
         "cuda12": ["cuml-cu12>=26.10"],
         "cuda13": ["cuml-cu13>=26.10"],
+        "flash": ["flash-attn>=2.6,<3"],
+        "liger": ["liger-kernel>=0.8.7,<0.9"],
         "qlora": ["bitsandbytes>=0.50"],
         "harness": ["lm-eval>=0.4.13,<0.5"],
         "evalplus": ["evalplus>=0.3.1,<0.4"],
         "slurm": ["hydra-submitit-launcher>=1.2,<2"],
-        "bench": ["trl>=1.20,<2"],
+        "bench": ["k-means-constrained>=0.8,<1", "trl>=1.20,<2"],
         "dev": [
             "bitsandbytes",
             "build",

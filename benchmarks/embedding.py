@@ -1,64 +1,90 @@
-"""The embedding pass, against the model's own forward on one row at a time."""
+"""The embedding pass, against its matrix products, and against padded batches with full logits."""
 
-import time
+import statistics
 
 import numpy as np
 import torch
+from torch.nn.utils.rnn import pad_sequence
 
 from benchmarks import harness
+from benchmarks.workloads import make_parser, workloads
 from cluster_ds.config import Config
-from cluster_ds.data.examples import Examples
+from cluster_ds.data.examples import IGNORED, Examples
 
-TARGET = 1.4
+PADDED_BATCH = 16
 
 
-def packed(config: Config, examples: Examples) -> tuple[float, np.ndarray]:
+def packed(config: Config, examples: Examples) -> tuple[float, tuple[np.ndarray, float]]:
+    """With the embeddings comes the time over that of the products, which follow every batch."""
+    from benchmarks.products import Products
     from cluster_ds.models.loading import load_model
     from cluster_ds.models.runner import Runner
-    from cluster_ds.selection.embeddings import embed
+    from cluster_ds.selection.embeddings import gradient_proxy
     from cluster_ds.workers import Workers
 
     workers = Workers(device=harness.device())
     model = load_model(config, workers)
+    products, floors, pauses = Products(model), [], []
+
+    def measure_and_repeat(*arguments: object) -> torch.Tensor:
+        embeddings, paused = gradient_proxy(*arguments), harness.now()
+        floors.append(products.repeat())
+        pauses.append(harness.now() - paused)
+        return embeddings
+
+    start = harness.now()
     runner = Runner(model, model, workers, config.train.micro_batch_tokens)
-    start = time.perf_counter()
-    embeddings = np.concatenate(list(embed(runner, examples)))
-    return time.perf_counter() - start, embeddings
+    embeddings = runner.collect(measure_and_repeat, examples, "Embedding")
+    seconds = harness.now() - start - sum(pauses)
+    return seconds, (embeddings, seconds / sum(floors))
 
 
 @torch.no_grad()
-def row_by_row(config: Config, examples: Examples) -> tuple[float, np.ndarray]:
+def padded(config: Config, examples: Examples) -> tuple[float, np.ndarray]:
     from transformers import AutoModelForCausalLM
 
     model = AutoModelForCausalLM.from_pretrained(config.model.name, dtype=config.model.dtype)
     model.to(harness.device()).eval()
-    start = time.perf_counter()
-    embeddings = []
-    for example in examples:
-        input_ids = torch.from_numpy(example.input_ids).long().to(model.device)
-        output = model(input_ids[None], output_hidden_states=True, use_cache=False)
-        responses = torch.from_numpy(np.flatnonzero(example.trained)).to(model.device)
-        probabilities = output.logits[0, responses - 1].float().softmax(-1)
-        p = probabilities.gather(1, input_ids[responses, None])
-        mean = ((p - 1) * output.hidden_states[-1][0, responses - 1]).mean(0)
-        embeddings.append(mean / mean.norm())
-    stacked = torch.stack(embeddings).cpu().numpy()
-    return time.perf_counter() - start, stacked
+    start, embeddings = harness.now(), []
+    for first in range(0, len(examples), PADDED_BATCH):
+        rows = examples.take(slice(first, first + PADDED_BATCH))
+        ids = pad_sequence([torch.tensor(row.input_ids).long() for row in rows], True)
+        labels = pad_sequence([torch.tensor(row.labels).long() for row in rows], True, IGNORED)
+        ids, responses = ids.to(model.device), (labels[:, 1:] != IGNORED).to(model.device)
+        # Padding on the right needs no mask, which only makes attention slower.
+        output = model(ids, output_hidden_states=True, use_cache=False)
+        p = output.logits.float().softmax(-1).gather(2, ids[:, 1:, None])
+        proxies = (p - 1) * output.hidden_states[-1][:, :-1] * responses[..., None]
+        embeddings.append(torch.nn.functional.normalize(proxies.sum(1)).cpu())
+        del output
+    return harness.now() - start, torch.cat(embeddings).numpy()
 
 
 def main() -> None:
-    arguments = harness.make_parser(__doc__, rows=192).parse_args()
-    config = harness.configure(arguments, arguments.rows)
-    examples = harness.load_examples(config)
-    ours, peer = [], []
-    for _ in range(arguments.repeats):
-        ours.append(harness.measure(packed, config, examples))
-        peer.append(harness.measure(row_by_row, config, examples))
-
-    harness.print_table({"cluster_ds": ours, "row by row": peer}, examples)
-    ratio = harness.median_seconds(peer) / harness.median_seconds(ours)
-    difference = np.linalg.norm(ours[0].result - peer[0].result, axis=1).max()
-    print(f"\n{ratio:.2f} times as fast (target {TARGET}). Largest difference: {difference:.1e}.")
+    parser = make_parser(__doc__)
+    parser.add_argument("--tokens", type=int, default=20_000, help="about so many are embedded")
+    parser.add_argument("--repeats", type=int, default=2)
+    arguments = parser.parse_args()
+    harness.print_header(
+        *("workload", "tokens", "tokens/s", "over its products", "times as fast as padded"),
+        *("peak GB", "padded", "share", "largest difference"),
+    )
+    for workload in workloads(arguments):
+        config = workload.config()
+        examples = workload.data({"data.max_rows": workload.sized(arguments.tokens)[1]}).pool
+        own, peer = [], []
+        for _ in range(arguments.repeats):
+            own.append(harness.measure(packed, config, examples))
+            peer.append(harness.measure(padded, config, examples))
+        tokens, seconds = int(examples.lengths.sum()), harness.median_seconds(own)
+        peak, theirs = (max(run.peak_gb for run in runs) for runs in (own, peer))
+        harness.print_row(
+            *(workload.name, f"{tokens:,}", f"{tokens / seconds:,.0f}"),
+            f"{statistics.median(run.result[1] for run in own):.2f}",
+            f"{harness.median_seconds(peer) / seconds:.1f}",
+            *(f"{peak:.1f}", f"{theirs:.1f}", f"{peak / theirs:.0%}"),
+            f"{np.linalg.norm(own[0].result[0] - peer[0].result, axis=1).max():.0e}",
+        )
 
 
 if __name__ == "__main__":

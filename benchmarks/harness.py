@@ -1,89 +1,124 @@
-"""What the benchmarks share: their arguments, equal conditions, and the table of results."""
+"""What the benchmarks share: equal conditions, the real command, and tables."""
 
-import argparse
 import multiprocessing
 import os
-import resource
+import re
 import statistics
-from collections.abc import Callable
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from cluster_ds.config import Config
 from cluster_ds.console import quiet_libraries
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.loading import load_data
-from cluster_ds.machine import tune_cpu
-from cluster_ds.workers import Workers
+from cluster_ds.machine import peak_resident_bytes, tune_cpu
+from cluster_ds.selection.plan import Plan
 
 
 @dataclass(frozen=True)
 class Measurement:
     seconds: float
-    peak_bytes: int
+    peak_gb: float
     result: Any
-
-
-def make_parser(description: str, rows: int) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("data", help="a file of instruction rows, such as Code Alpaca")
-    parser.add_argument("--model", default="distilbert/distilgpt2")
-    parser.add_argument("--dtype", default="float32", choices=["float32", "bfloat16"])
-    parser.add_argument("--rows", type=int, default=rows, help="rows to time")
-    parser.add_argument("--repeats", type=int, default=3)
-    return parser
-
-
-def configure(arguments: argparse.Namespace, rows: int) -> Config:
-    config = Config()
-    config.model.name, config.model.dtype = arguments.model, arguments.dtype
-    config.data.path, config.data.max_rows, config.data.holdout = arguments.data, rows, 0
-    return config
-
-
-def load_examples(config: Config) -> Examples:
-    with quiet_libraries(verbose=False):
-        from cluster_ds.models.pretrained import load_tokenizer
-
-        return load_data(config, load_tokenizer(config.model), Workers()).pool
 
 
 def device() -> torch.device:
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
+def now() -> float:
+    """Once the device has caught up."""
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
 def measure(contender: Callable[..., tuple[float, Any]], *arguments: Any) -> Measurement:
     """Runs a contender alone in a new process, with the threads and allocator that all get."""
-    # One GPU for everyone; the transformers Trainer would otherwise take them all.
-    os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         return executor.submit(_measured, contender, arguments).result()
 
 
 def _measured(contender: Callable[..., tuple[float, Any]], arguments: tuple) -> Measurement:
+    # One GPU for everyone; the transformers Trainer would otherwise take them all.
+    os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
     tune_cpu(local_workers=1)
     with quiet_libraries(verbose=False):
         seconds, result = contender(*arguments)
-    if torch.cuda.is_available():
-        return Measurement(seconds, torch.cuda.max_memory_allocated(), result)
-    return Measurement(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, result)
+    peak = torch.cuda.max_memory_allocated() if torch.cuda.is_available() else peak_resident_bytes()
+    return Measurement(seconds, peak / 1e9, result)
 
 
-def median_seconds(measurements: list[Measurement]) -> float:
+def median_seconds(measurements: Iterable[Measurement]) -> float:
     return statistics.median(measurement.seconds for measurement in measurements)
 
 
-def print_table(results: dict[str, list[Measurement]], examples: Examples) -> None:
-    tokens = int(examples.lengths.sum())
-    where = torch.cuda.get_device_name() if torch.cuda.is_available() else "CPU"
-    print(
-        f"\n{len(examples)} rows, {tokens:,} tokens; {where}, {torch.get_num_threads()} threads\n"
-    )
-    print("| way | seconds, each run | tokens/s, median | peak GB |\n|---|---|---|---|")
-    for name, measurements in results.items():
-        each = ", ".join(f"{measurement.seconds:.1f}" for measurement in measurements)
-        peak = max(measurement.peak_bytes for measurement in measurements) / 1e9
-        print(f"| {name} | {each} | {tokens / median_seconds(measurements):,.0f} | {peak:.1f} |")
+def in_clusters(examples: Examples, k: int) -> Plan:
+    """All of the rows, dealt out to clusters whose weights differ."""
+    clusters, everything = np.arange(len(examples)) % k, np.ones(len(examples), dtype=bool)
+    weights = np.linspace(0.6, 1.4, k)
+    return Plan("cluster", examples.rows, clusters, np.zeros(len(examples)), everything, weights)
+
+
+@contextmanager
+def trainer_for(config: Config, examples: Examples, plan: Plan) -> Iterator[Any]:
+    from cluster_ds.models.loading import load_model
+    from cluster_ds.training.loop import Trainer
+    from cluster_ds.workers import join_workers
+
+    with (
+        join_workers() as workers,
+        Trainer(config, load_model(config, workers), plan, examples, workers) as trainer,
+    ):
+        yield trainer
+
+
+def run_command(command: str, overrides: list[str], folder: Path) -> Measurement:
+    """`cluster-ds`, with `folder` for its run and cache. The memory is its largest process's."""
+    places = [f"output_dir='{folder}/run'", f"cache_dir='{folder}/cache'", "wandb.mode=disabled"]
+    words = [sys.executable, "-c", _AS_CHILD, "-m", "cluster_ds", command, *overrides, *places]
+    start = time.perf_counter()
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(done.stderr)
+    *printed, kilobytes = done.stdout.splitlines()
+    return Measurement(time.perf_counter() - start, int(kilobytes) * 1024 / 1e9, printed)
+
+
+# A process starts with its parent's peak, so the command gets a small one.
+_AS_CHILD = """import resource, subprocess, sys
+code = subprocess.call([sys.executable, *sys.argv[1:]])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)"""
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
+
+
+def print_header(*names: str) -> None:
+    found = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    where = torch.cuda.get_device_name() if torch.cuda.is_available() else found and found[1]
+    print(f"\n{where}, {torch.get_num_threads()} threads\n")
+    print_row(*names)
+    print("|---" * len(names) + "|")
+
+
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)

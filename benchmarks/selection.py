@@ -5,14 +5,11 @@ python -m benchmarks.selection code_alpaca_2k.json
 
 import argparse
 import json
-import statistics
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import make_parser
+from benchmarks import harness
+from benchmarks.workloads import DISTILGPT2, Workload, make_parser, workloads
 
 # The paper's hours on Magicoder and on MedInstruct, at 7B on four H100s.
 PAPER = {"cluster": (0.19, 0.13), "ifd": (1.62, 1.01), "less": (2.79, 1.67), "s2l": (0.95, 0.72)}
@@ -41,46 +38,44 @@ def thinner_copy(name: str, folder: Path) -> Path:
     return folder
 
 
-def select(arguments: argparse.Namespace, overrides: list[str]) -> dict[str, Any]:
+def select(overrides: list[str]) -> dict[str, Any]:
     """The summary of the real command, which starts with an empty cache."""
-    with tempfile.TemporaryDirectory() as folder:
-        job = [f"data.path={json.dumps(arguments.data, ensure_ascii=False)}", "data.holdout=0"]
-        job += [f"data.max_rows={arguments.rows}", f"selection.budget={arguments.budget}"]
-        job += [f"model.name={arguments.model}", f"model.dtype={arguments.dtype}"]
-        job += [f"output_dir={folder}/run", f"cache_dir={folder}/cache", "wandb.mode=disabled"]
-        command = [sys.executable, "-m", "cluster_ds", "select", "selection.k=4", *job, *overrides]
-        result = subprocess.run(command, capture_output=True, text=True, check=False)
-        if result.returncode:
-            sys.exit(result.stderr)
-        return json.loads(Path(folder, "run/summary.json").read_text())
+    with harness.scratch() as folder:
+        harness.run_command("select", overrides, folder)
+        return json.loads((folder / "run/summary.json").read_text())
+
+
+def compare(workload: Workload, arguments: argparse.Namespace) -> None:
+    job = {"data.max_rows": arguments.rows, "selection.budget": arguments.budget, "selection.k": 4}
+    with harness.scratch() as folder:
+        proxy = arguments.proxy or thinner_copy(workload.config().model.name, folder)
+        shared = workload.overrides({**job, "selection.proxy_model": str(proxy)})
+        runs = {name: select([*shared, *overrides]) for name, overrides in METHODS.items()}
+
+    pool = runs["cluster"]
+    print(f"\n{workload.name}: {pool['rows_in_pool']:,} rows, {pool['tokens_in_pool']:,} tokens")
+    harness.print_header(
+        "method", "rows kept", "tokens kept", "seconds", "times CluSTER's", "in the paper"
+    )
+    for name, run in runs.items():
+        hours = zip(PAPER.get(name, ()), PAPER["cluster"], strict=False)
+        seconds = run["selection_seconds"]
+        harness.print_row(
+            *(name, f"{run['rows_kept']:,}", f"{run['tokens_kept']:,}", f"{seconds:.1f}"),
+            f"{seconds / pool['selection_seconds']:.1f}",
+            " and ".join(f"{theirs / base:.1f}" for theirs, base in hours),
+        )
 
 
 def main() -> None:
-    parser = make_parser(__doc__, rows=400)
+    parser = make_parser(__doc__)
+    parser.add_argument("--rows", type=int, default=200)
     parser.add_argument("--budget", type=float, default=0.3)
-    parser.add_argument("--proxy", help="S2L's model; unless set, a thinner copy of --model")
-    parser.set_defaults(repeats=1)
+    parser.add_argument("--proxy", help="S2L's model; unless set, a thinner copy of the model")
+    parser.set_defaults(models=[DISTILGPT2])
     arguments = parser.parse_args()
-
-    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in METHODS}
-    with tempfile.TemporaryDirectory() as folder:
-        proxy = arguments.proxy or thinner_copy(arguments.model, Path(folder))
-        for _ in range(arguments.repeats):
-            for name, overrides in METHODS.items():
-                runs[name].append(select(arguments, [*overrides, f"selection.proxy_model={proxy}"]))
-                print(f"{name}: {runs[name][-1]['selection_seconds']:.1f} s", flush=True)
-
-    seconds = {n: statistics.median(r["selection_seconds"] for r in own) for n, own in runs.items()}
-    pool = runs["cluster"][0]
-    print(f"\n{pool['rows_in_pool']:,} rows, {pool['tokens_in_pool']:,} tokens\n")
-    print("| method | rows kept | tokens kept | seconds | times CluSTER's | in the paper |")
-    print("|---" * 6 + "|")
-    for name, (run, *_) in runs.items():
-        hours = zip(PAPER.get(name, ()), PAPER["cluster"], strict=False)
-        paper = " and ".join(f"{theirs / base:.1f}" for theirs, base in hours)
-        cells = [f"{run['rows_kept']:,}", f"{run['tokens_kept']:,}", f"{seconds[name]:.1f}"]
-        ratio = seconds[name] / seconds["cluster"]
-        print(f"| {name} | {' | '.join(cells)} | {ratio:.1f} | {paper} |")
+    for workload in workloads(arguments):
+        compare(workload, arguments)
 
 
 if __name__ == "__main__":

@@ -1,127 +1,74 @@
-"""One epoch of training, against TRL's SFTTrainer at the best of its settings.
+"""One epoch of training, against TRL at the best of its settings, and against its matrix products.
 
-CluSTER selects half of the rows, in four weighted clusters. Both trainers then get those rows as
-the same tokens, with the same batch, fused AdamW, clipping and dropout. Loading is not timed.
+Ours has the rows in four weighted clusters. Loading is not timed.
 """
 
-import tempfile
-import time
-from typing import Any
+import statistics
 
-from benchmarks import harness
+import torch
+
+from benchmarks import harness, trl_peer
+from benchmarks.workloads import make_parser, workloads
 from cluster_ds.config import Config
 from cluster_ds.data.examples import Examples
-from cluster_ds.selection.plan import Plan
-
-TARGET = 1.4
-BATCH = 16
 
 
-def _rows_a_batch(rows: int, **settings: Any) -> dict[str, Any]:
-    accumulation = {"gradient_accumulation_steps": BATCH // rows}
-    return {"per_device_train_batch_size": rows, **accumulation, **settings}
+def ours(config: Config, examples: Examples, uses_onednn: bool) -> tuple[float, float]:
+    """The seconds, and the steps' time over that of their products, which follow each in turn."""
+    from benchmarks.products import Products
 
-
-def trl_settings(examples: Examples) -> dict[str, dict[str, Any]]:
-    by_length = {"train_sampling_strategy": "group_by_length"}
-    unpadded = {"padding_free": True, "max_length": None}
-    # Four packs hold about as many tokens as a batch of rows, so the steps are as many.
-    pack = max(int(examples.lengths.max()), round(examples.lengths.mean() * BATCH / 4))
-    packing = {"packing": True, "max_length": pack, "gradient_accumulation_steps": 4}
-    return {
-        "single": _rows_a_batch(1),
-        "grouped-4": _rows_a_batch(4, **by_length),
-        "grouped-16": _rows_a_batch(16, **by_length),
-        "unpadded-2": _rows_a_batch(2, **unpadded),
-        "unpadded-4": _rows_a_batch(4, **unpadded),
-        "unpadded-16": _rows_a_batch(16, **unpadded),
-        "packing": _rows_a_batch(1, **packing),
-    }
-
-
-def select(config: Config, examples: Examples) -> tuple[float, Plan]:
-    from cluster_ds import selection
-    from cluster_ds.clock import Clock
-    from cluster_ds.models.loading import load_model
-    from cluster_ds.workers import Workers
-
-    workers, clock = Workers(device=harness.device()), Clock()
-    pool = selection.Pool(examples, load_model(config, workers), workers, clock)
-    plan = selection.select(config, pool)
-    return clock.seconds()["total"], plan
-
-
-def ours(config: Config, examples: Examples, plan: Plan) -> tuple[float, None]:
-    from cluster_ds.machine import require_toolchain
-    from cluster_ds.models.loading import load_model
-    from cluster_ds.training.loop import Trainer
-    from cluster_ds.workers import join_workers
-
-    require_toolchain()
-    with (
-        join_workers() as workers,
-        Trainer(config, load_model(config, workers), plan, examples, workers) as trainer,
-    ):
-        start = time.perf_counter()
-        trained = sum(step.tokens for step in trainer.steps())
-        seconds = time.perf_counter() - start
-    assert trained == examples.lengths[plan.selected].sum()
-    return seconds, None
-
-
-def trl(config: Config, examples: Examples, settings: dict[str, Any]) -> tuple[float, None]:
-    import datasets
-    from transformers import AutoModelForCausalLM, AutoTokenizer
-    from trl import SFTConfig, SFTTrainer
-
-    datasets.disable_progress_bars()
-    rows = [{"input_ids": e.input_ids.tolist(), "labels": e.labels.tolist()} for e in examples]
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = SFTConfig(
-            output_dir=folder,
-            num_train_epochs=1,
-            learning_rate=config.optimizer.lr,
-            optim="adamw_torch_fused",
-            bf16=config.model.dtype == "bfloat16",
-            use_cpu=harness.device().type == "cpu",
-            gradient_checkpointing=False,
-            save_strategy="no",
-            report_to="none",
-            disable_tqdm=True,
-            **settings,
-        )
-        # Under bf16=True it keeps float32 weights and autocasts; ours keeps float32 masters.
-        trainer = SFTTrainer(
-            AutoModelForCausalLM.from_pretrained(config.model.name, dtype="float32"),
-            arguments,
-            train_dataset=datasets.Dataset.from_list(rows),
-            processing_class=AutoTokenizer.from_pretrained(config.model.name),
-        )
-        return trainer.train().metrics["train_runtime"], None
+    torch.backends.mkldnn.enabled = uses_onednn
+    with harness.trainer_for(config, examples, harness.in_clusters(examples, 4)) as trainer:
+        products, steps, floors, tokens = Products(trainer.runner.model), [], [], 0
+        start = harness.now()
+        for step in trainer.steps():
+            steps.append(harness.now() - start)
+            floors.append(products.repeat())
+            tokens += step.tokens
+            start = harness.now()
+    assert tokens == examples.lengths.sum()
+    return sum(steps), sum(steps[1:]) / sum(floors[1:])  # the first step allocates Adam's state
 
 
 def main() -> None:
-    parser = harness.make_parser(__doc__, rows=96)
-    parser.add_argument("--skip", nargs="+", default=[], help="TRL settings to leave out")
+    parser = make_parser(__doc__)
+    parser.add_argument("--tokens", type=int, default=8000, help="about so many are trained on")
+    parser.add_argument("--repeats", type=int, default=2, help="of ours and TRL's best, in turn")
+    parser.add_argument("--peft", nargs="+", default=["none", "lora"], choices=["none", "lora"])
+    parser.add_argument("--settings", nargs="+", default=trl_peer.SETTINGS, help="TRL's to try")
+    parser.add_argument("--without-onednn", action="store_true", help="torch's own float32 kernels")
     arguments = parser.parse_args()
-    config = harness.configure(arguments, 2 * arguments.rows)
-    config.selection.budget, config.selection.k = 0.5, 4
-    config.train.global_batch, config.train.epochs = BATCH, 1
-    examples = harness.load_examples(config)
-    plan = harness.measure(select, config, examples).result
-    kept = examples.take(plan.selected)
 
-    settings = {n: each for n, each in trl_settings(kept).items() if n not in arguments.skip}
-    tried = {name: [harness.measure(trl, config, kept, each)] for name, each in settings.items()}
-    best = min(tried, key=lambda name: tried[name][0].seconds)
-    own = [harness.measure(ours, config, examples, plan)]
-    for _ in range(arguments.repeats - 1):
-        tried[best].append(harness.measure(trl, config, kept, settings[best]))
-        own.append(harness.measure(ours, config, examples, plan))
+    harness.print_header(
+        *("workload", "peft", "tokens", "tokens/s", "TRL's", "at", "times TRL's"),
+        *("peak GB", "TRL's", "over its products"),
+    )
+    for workload in workloads(arguments):
+        batch, rows = workload.sized(arguments.tokens)
+        examples = workload.data({"data.max_rows": rows}).pool
+        for peft in arguments.peft:
+            job = {"train.global_batch": batch, "train.epochs": 1, "peft.method": peft}
+            config = workload.config(job)
+            tried = {
+                s: harness.measure(trl_peer.train, config, examples, s) for s in arguments.settings
+            }
+            best = min(tried, key=lambda setting: tried[setting].seconds)
+            own, peer = [], [tried.pop(best)]
+            for repeat in range(arguments.repeats):
+                if repeat:
+                    peer.append(harness.measure(trl_peer.train, config, examples, best))
+                own.append(harness.measure(ours, config, examples, not arguments.without_onednn))
+            every = [("ours", m) for m in own] + [(best, m) for m in peer] + list(tried.items())
+            harness.note("; ".join(f"{n} {m.seconds:.1f} s, {m.peak_gb:.1f} GB" for n, m in every))
 
-    harness.print_table({"cluster_ds": own, **{f"TRL, {n}": m for n, m in tried.items()}}, kept)
-    ratio = harness.median_seconds(tried[best]) / harness.median_seconds(own)
-    print(f"\n{ratio:.2f} times as fast as TRL at its best, {best} (target {TARGET}).")
+            tokens = int(examples.lengths.sum())
+            speed, theirs = (tokens / harness.median_seconds(runs) for runs in (own, peer))
+            harness.print_row(
+                *(workload.name, peft, f"{tokens:,}", f"{speed:,.0f}", f"{theirs:,.0f}", best),
+                f"{speed / theirs:.2f}",
+                *(f"{max(run.peak_gb for run in runs):.1f}" for runs in (own, peer)),
+                f"{statistics.median(run.result for run in own):.2f}",
+            )
 
 
 if __name__ == "__main__":

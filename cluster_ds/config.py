@@ -197,6 +197,7 @@ class Config:
     workers: int | None = None
     output_dir: str | None = None
     cache_dir: str | None = None
+    dry_run: bool = False
     verbose: bool = False
 
     def cache_folder(self) -> Path:

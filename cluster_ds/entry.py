@@ -50,9 +50,11 @@ def _run_jobs(
         from cluster_ds.workers import join_workers
 
         with join_workers(watch) as workers:
-            from cluster_ds.sweep import run_one, run_sweep
+            from cluster_ds.sweep import run_dry, run_one, run_sweep
 
             gc.freeze()  # DeepSpeed collects often, and need not walk the libraries each time
+            if jobs[0].config.dry_run:
+                return run_dry(jobs, command, workers, stdout)
             if arguments.multirun:
                 return run_sweep(run, jobs, command, workers, stdout, arguments.job)
             run_one(run, jobs[0], command, workers, stdout)

@@ -48,4 +48,11 @@ def read_jobs(
         raise all_at_once(problems)
     if len({job.config.workers for job in jobs}) > 1:
         raise UserError("A sweep's jobs share their workers. Run one sweep per value of workers.")
+    if len({job.config.dry_run for job in jobs}) > 1:
+        raise UserError("dry_run cannot be swept. Give it one value, for all of the jobs.")
+    if arguments.launcher and jobs[0].config.dry_run:
+        raise UserError(
+            f"dry_run=true times the machine that it runs on, and {arguments.launcher[0]} would "
+            "run elsewhere. Leave the launcher out, and start the dry run in an allocation."
+        )
     return jobs

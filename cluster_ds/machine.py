@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -63,6 +64,12 @@ def _is_open(path: Path) -> bool:
     target = str(path.resolve())
     opened = (process.info["open_files"] or () for process in psutil.process_iter(["open_files"]))
     return any(file.path == target for files in opened for file in files)
+
+
+def peak_resident_bytes() -> int:
+    """This process's own. getrusage would report its parent's, if that is higher."""
+    found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return int(found[1]) * 1024 if found else psutil.Process().memory_info().rss
 
 
 def tune_cpu(local_workers: int) -> None:

@@ -12,6 +12,7 @@ import torch
 
 from cluster_ds.config import Config
 from cluster_ds.console import log, printable
+from cluster_ds.dry_run.job import estimate_job
 from cluster_ds.errors import UserError, all_at_once
 from cluster_ds.evaluation.command import evaluate_after_training
 from cluster_ds.overrides import Job
@@ -52,11 +53,40 @@ def run_sweep(
         if cause := _attempt(run, job, folder, role, workers, stdout):
             log.error(f"Job {index} has failed: {cause}")
             causes[index] = cause
-        gc.collect()
-        torch.cuda.empty_cache()
+        _free_memory()
     if workers.is_main and only is None:
         print(f"\n{conclude(jobs, folders, causes)}", file=stdout, flush=True)
     return not causes
+
+
+def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO) -> bool:
+    """Prints each job's estimate. Returns whether every job could be estimated."""
+    failures = 0
+    for index, job in enumerate(jobs):
+        heading = f"Job {index}: {' '.join(job.varied)}\n" if len(jobs) > 1 else ""
+        try:
+            _require_no_problems(job, workers)
+            config = workers.on_main(partial(resolve, job.config, workers, None))
+            estimate = estimate_job(config, workers, trains=command == "train")
+            if workers.is_main:
+                print(printable(f"\n{heading}{estimate}"), file=stdout, flush=True)
+        except UserError as error:
+            if len(jobs) == 1 or not workers.all_arrive():
+                raise
+            log.error(f"Job {index} would fail: {error}")
+            failures += 1
+        _free_memory()
+    return not failures
+
+
+def _require_no_problems(job: Job, workers: Workers) -> None:
+    if problems := workers.on_main(lambda: job.problems):  # only the first sees the files
+        raise all_at_once(list(problems))
+
+
+def _free_memory() -> None:
+    gc.collect()
+    torch.cuda.empty_cache()
 
 
 def _attempt(
@@ -66,8 +96,7 @@ def _attempt(
     config = replace(job.config, output_dir=str(folder))
     try:
         config = workers.on_main(partial(resolve, job.config, workers, folder))
-        if problems := workers.on_main(lambda: job.problems):  # only it sees the files
-            raise all_at_once(list(problems))
+        _require_no_problems(job, workers)
         if done := workers.on_main(partial(is_done, config, role.command)):
             log.info(f"It is finished already, in {folder}.")
         _run(None if done else run, config, role, workers, stdout)

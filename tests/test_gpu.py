@@ -47,6 +47,16 @@ def test_flash_attention_keeps_rows_apart(architecture):
     assert_same_losses_and_gradients(tiny.make_model(architecture), model, batches, tolerance=0.02)
 
 
+@pytest.mark.parametrize("architecture", ["llama", "mistral", "qwen2", "qwen3"])
+def test_ligers_kernels_give_the_same_losses_and_gradients(architecture):
+    pytest.importorskip("liger_kernel")
+    model = PackedModel(tiny.make_model(architecture).to(CUDA))
+    batches = [PackedBatch.of(EXAMPLES).to(CUDA)]
+
+    assert "forward" in vars(model.transformer.model.norm)
+    assert_same_losses_and_gradients(tiny.make_model(architecture), model, batches, tolerance=1e-4)
+
+
 def test_weights_equal_the_replay(model_dir, data_file, tmp_path):
     shared = {**equivalence.SHARED, "model.name": model_dir, "data.path": data_file}
     cases = {

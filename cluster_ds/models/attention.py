@@ -5,12 +5,14 @@ sum. transformers builds no mask for an implementation that registers none.
 """
 
 import importlib.util
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from transformers import AttentionInterface
+
+from cluster_ds.models.dropout import AttentionWithDropout
 
 PACKED_ATTENTION = "packed_rows"
 
@@ -23,6 +25,8 @@ def packed_attention(
     attention_mask: None,
     *,
     row_lengths: tuple[int, ...],
+    last_layer: int | None = None,
+    unread_queries: tuple[int, ...] = (),  # in that layer, at the start of each row; they get zeros
     scaling: float | None = None,
     dropout: float = 0.0,
     sliding_window: int | None = None,
@@ -32,11 +36,21 @@ def packed_attention(
     scale = query.size(-1) ** -0.5 if scaling is None else scaling
     if uses_flash_attention(query.device, query.dtype):
         return _flash(query, key, value, row_lengths, scale, dropout, sliding_window, softcap), None
-    if (groups := query.size(1) // key.size(1)) > 1:
+    is_fused_on_cpu = query.is_cpu and not (dropout or softcap)  # only that kernel shares heads
+    if (groups := query.size(1) // key.size(1)) > 1 and not is_fused_on_cpu:
         key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
-    rows = zip(*(states.split(row_lengths, dim=2) for states in (query, key, value)), strict=True)
-    outputs = [_one_row(q, k, v, scale, dropout, sliding_window, softcap) for q, k, v in rows]
-    return torch.cat([output.transpose(1, 2) for output in outputs], dim=1), None
+    is_last = last_layer is not None and module.layer_idx == last_layer
+    unread = unread_queries if is_last else (0,) * len(row_lengths)
+    parts = [part for n, skip in zip(row_lengths, unread, strict=True) for part in (skip, n - skip)]
+    # Split by tokens as the projections lay them out, so that the gradients join without a copy.
+    queries = query.transpose(1, 2).split(parts, dim=1)[1::2]
+    keys, values = (states.transpose(1, 2).split(row_lengths, dim=1) for states in (key, value))
+    outputs = []
+    for skip, *row in zip(unread, queries, keys, values, strict=True):
+        q, k, v = (states.transpose(1, 2) for states in row)
+        output = _one_row(q, k, v, scale, dropout, sliding_window, softcap).transpose(1, 2)
+        outputs += [output.new_zeros(1, skip, *output.shape[2:]), output] if skip else [output]
+    return torch.cat(outputs, dim=1), None
 
 
 @cache
@@ -58,15 +72,26 @@ def _one_row(
     window: int | None,
     softcap: float | None,
 ) -> torch.Tensor:
-    length = query.size(2)
+    """The queries are those of the row's last tokens."""
+    length, skipped = key.size(2), key.size(2) - query.size(2)
     window = window or length
+    attend = partial(
+        F.scaled_dot_product_attention,
+        *(query, key, value),
+        dropout_p=dropout,
+        scale=scale,
+        enable_gqa=query.size(1) != key.size(1),
+    )
     if window >= length and not softcap:
-        return F.scaled_dot_product_attention(
-            query, key, value, dropout_p=dropout, is_causal=True, scale=scale
-        )
-    visible = query.new_ones(length, length, dtype=torch.bool).tril().triu(1 - window)
+        if query.is_cpu and 0 < dropout < 1:
+            unbatched = (states.squeeze(0) for states in (query, key, value))
+            return AttentionWithDropout.apply(*unbatched, scale, dropout)[None]
+        if not skipped:
+            return attend(is_causal=True)
+    visible = query.new_ones(length - skipped, length, dtype=torch.bool)
+    visible = visible.tril(skipped).triu(skipped + 1 - window)
     if not softcap:
-        return F.scaled_dot_product_attention(query, key, value, visible, dropout, scale=scale)
+        return attend(attn_mask=visible)
     scores = torch.tanh(query @ key.mT * (scale / softcap)) * softcap
     weights = scores.masked_fill(~visible, -torch.inf).softmax(-1, dtype=torch.float32)
     return F.dropout(weights.to(value.dtype), dropout) @ value

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from cluster_ds.models import shortcuts
 from cluster_ds.models.attention import PACKED_ATTENTION
 from cluster_ds.models.head import LogitMap, WeightedLoss, target_log_probs
 from cluster_ds.models.packing import PackedBatch
 from cluster_ds.models.sharding import shape_of
+from cluster_ds.models.shortcuts import Shortcuts
 
 # The tests show that these give a packed row the loss that it has alone. Any other architecture
 # is checked as the job starts; see probe.py.
@@ -26,6 +26,11 @@ class Scores(NamedTuple):
     hidden: torch.Tensor  # [responses, width], the head's input
 
 
+class Loss(NamedTuple):
+    total: torch.Tensor  # the weighted sum of the rows' losses
+    rows: torch.Tensor  # [rows], without weights or a gradient
+
+
 class PackedModel(torch.nn.Module):
     """A causal language model that takes `PackedBatch`es.
 
@@ -38,13 +43,10 @@ class PackedModel(torch.nn.Module):
         self.grew_vocabulary = False
         self.logit_map = LogitMap.of(causal_lm.config.get_text_config())
         self._own_attention = causal_lm.config._attn_implementation
-        self._packs, self._last_mlp = False, None
-        self._replaced: dict[str, torch.nn.Module] = {}
+        self._packs, self.shortcuts = False, None
         if may_pack and causal_lm.config.model_type in TESTED_ARCHITECTURES:
             self.pack_rows(True)
-            self._replaced = shortcuts.swap_slow_modules(causal_lm)
-            shortcuts.sparsen_tied_embedding(causal_lm)
-            self._last_mlp = shortcuts.LastMlpSkipsPrompts(causal_lm)
+            self.shortcuts = Shortcuts(causal_lm)
 
     @property
     def transformer(self) -> Any:
@@ -67,10 +69,8 @@ class PackedModel(torch.nn.Module):
     def unpacked(self) -> Any:
         """The model as other libraries expect it. It takes no `PackedBatch` after this."""
         self.pack_rows(False)
-        for name, module in self._replaced.items():
-            self.transformer.set_submodule(name, module)
-        if self._last_mlp:
-            self._last_mlp.positions = None
+        if self.shortcuts:
+            self.shortcuts.remove()
         return self.transformer.eval()
 
     def pack_rows(self, packs: bool) -> None:
@@ -80,29 +80,40 @@ class PackedModel(torch.nn.Module):
     def token_budget(self, asked: int) -> int:
         return asked if self.fast else 1
 
-    def forward(self, batch: PackedBatch, row_weight: float | None = None) -> Scores | torch.Tensor:
-        """The batch's `Scores`; or, to train on, `row_weight` times the sum of its rows' losses."""
-        if self._last_mlp:
-            self._last_mlp.positions = batch.predictors
-        if not self.fast:
-            scores = self._own_forward(batch)
-            if row_weight is None:
-                return scores
-            return -row_weight * (scores.log_probs @ batch.shares)
-
-        hidden = self.transformer.base_model(
-            input_ids=batch.input_ids,
-            position_ids=batch.position_ids,
-            row_lengths=batch.lengths,
-            use_cache=False,
-        ).last_hidden_state[0, batch.predictors]
-        if row_weight is None:
+    def forward(
+        self, batch: PackedBatch, row_weights: torch.Tensor | float | None = None
+    ) -> Scores | Loss:
+        """The batch's `Scores`; or, given a weight for all rows or for each, its `Loss`."""
+        extra = {"row_lengths": batch.lengths} if self._packs else {}
+        if self.shortcuts:
+            extra |= self.shortcuts.expect(batch)
+        if row_weights is None:
+            if not self.fast:
+                return self._own_forward(batch, extra)
+            hidden = self._hidden(batch, extra)
             return Scores(self._in_head(target_log_probs, hidden, batch.targets), hidden)
-        return self._in_head(WeightedLoss.apply, hidden, batch.targets, row_weight * batch.shares)
+
+        each = row_weights[batch.owners] if torch.is_tensor(row_weights) else row_weights
+        token_weights = each * batch.shares
+        if self.fast:
+            hidden = self._hidden(batch, extra)
+            total, log_probs = self._in_head(
+                WeightedLoss.apply, hidden, batch.targets, token_weights
+            )
+        else:
+            log_probs = self._own_forward(batch, extra).log_probs
+            total = -log_probs @ token_weights
+        return Loss(total, -batch.row_means(log_probs.detach()))
+
+    def _hidden(self, batch: PackedBatch, extra: dict[str, Any]) -> torch.Tensor:
+        output = self.transformer.base_model(
+            input_ids=batch.input_ids, position_ids=batch.position_ids, use_cache=False, **extra
+        )
+        return output.last_hidden_state.squeeze(0).index_select(0, batch.predictors)
 
     def _in_head(
-        self, function: Callable[..., torch.Tensor], hidden: torch.Tensor, *rest: torch.Tensor
-    ) -> torch.Tensor:
+        self, function: Callable[..., Any], hidden: torch.Tensor, *rest: torch.Tensor
+    ) -> Any:
         """Runs `function` as the head's forward.
 
         ZeRO-3 then gathers the head once, however many slices it is used in. A call per slice
@@ -115,11 +126,10 @@ class PackedModel(torch.nn.Module):
         finally:
             del head.forward
 
-    def _own_forward(self, batch: PackedBatch) -> Scores:
+    def _own_forward(self, batch: PackedBatch, extra: dict[str, Any]) -> Scores:
         assert len(batch.lengths) == 1
         head_inputs: list[torch.Tensor] = []
         head = self.transformer.get_output_embeddings()
-        extra = {"row_lengths": batch.lengths} if self._packs else {}
         with head.register_forward_pre_hook(lambda _, inputs: head_inputs.append(inputs[0])):
             logits = self.transformer(input_ids=batch.input_ids, use_cache=False, **extra).logits
         log_probs = logits[0, batch.predictors].float().log_softmax(-1)

@@ -21,7 +21,7 @@ def row_gradients(model: PackedModel, row: Example, device: torch.device) -> Ite
         model.eval()
     parameters = trainable(model)
     scale = _FLOAT16_LOSS_SCALE if parameters[0].dtype == torch.float16 else 1.0
-    loss = model(PackedBatch.of([row]).to(device), scale)
+    loss = model(PackedBatch.of([row]).to(device), scale).total
     for gradient in torch.autograd.grad(loss, parameters, materialize_grads=True):
         flat = gradient.to_dense().reshape(-1).float()
         yield flat if scale == 1 else flat / scale

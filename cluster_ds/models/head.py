@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-import torch.nn.functional as F
+
+from cluster_ds.models.products import product, summed_over_rows
 
 # Logits held at once. Scoring on a CPU is fastest on a slice that stays in cache.
 _SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
 _TRAINING_SLICE = {"cpu": 2**25, "cuda": 2**26}
+_LOG2_E = math.log2(math.e)
 
 
 @dataclass(frozen=True)
@@ -50,17 +52,21 @@ def target_log_probs(
     totals = []
     for start in range(0, len(weight), columns):
         span = slice(start, start + columns)
-        logits = F.linear(hidden, weight[span], None if bias is None else bias[span]).float()
+        logits = product(hidden, weight[span].T, None if bias is None else bias[span]).float()
         logit_map.apply_(logits)
         column = (targets - start).clamp(0, logits.size(1) - 1)
         picked = torch.where(targets >= start, logits.gather(1, column[:, None])[:, 0], picked)
         peak = logits.amax(1)
-        totals.append(logits.sub_(peak[:, None]).exp_().sum(1).log_() + peak)
+        # torch's exp goes through MKL on a CPU, and is several times slower than its exp2.
+        totals.append(logits.sub_(peak[:, None]).mul_(_LOG2_E).exp2_().sum(1).log_() + peak)
     return picked - torch.stack(totals).logsumexp(0)
 
 
 class WeightedLoss(torch.autograd.Function):
-    """Σ token_weight · cross-entropy, with its gradient taken while each slice of logits exists."""
+    """Σ token_weight · cross-entropy, with its gradient taken while each slice of logits exists.
+
+    Each target's log-probability comes with it.
+    """
 
     @staticmethod
     def forward(
@@ -71,46 +77,47 @@ class WeightedLoss(torch.autograd.Function):
         logit_map: LogitMap,
         targets: torch.Tensor,
         token_weights: torch.Tensor,
-    ) -> torch.Tensor:
+    ) -> tuple[torch.Tensor, torch.Tensor]:
         # float16's loss scale arrives only in backward. Until then, weights that sum to about 16
         # keep the gradient in its range; a power of two leaves other precisions untouched.
         boost = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
         boosted = (token_weights * boost)[:, None]
         _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
         grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
-        loss = token_weights.new_zeros(())
+        log_probs = torch.empty_like(token_weights)
 
         slices = math.ceil(len(hidden) * len(weight) / _TRAINING_SLICE[hidden.device.type])
         tokens = math.ceil(len(hidden) / slices)
         for start in range(0, len(hidden), tokens):
             span = slice(start, start + tokens)
             target = targets[span, None]
-            logits = logit_map.apply_(F.linear(hidden[span], weight, bias).float())
+            logits = logit_map.apply_(product(hidden[span], weight.T, bias).float())
             slope = logit_map.slope(logits)
-            log_probs = torch.log_softmax(logits, 1, out=logits)
-            picked = log_probs.gather(1, target)
-            loss -= picked[:, 0] @ token_weights[span]
+            # A target's own probability may underflow; the likeliest token's cannot.
+            below_peak = logits.gather(1, target) - logits.amax(1, keepdim=True)
+            probabilities = torch.softmax(logits, 1, out=logits)
+            picked = below_peak + probabilities.amax(1, keepdim=True).log_()
+            log_probs[span] = picked[:, 0]
 
-            grad_logits = log_probs.exp_().scatter_(1, target, picked.expm1())
+            grad_logits = probabilities.scatter_(1, target, picked.expm1())
             if slope is not None:
                 grad_logits.mul_(slope)
             grad_logits = grad_logits.to(hidden.dtype)
-            torch.mm(grad_logits, weight, out=grad_hidden[span])
+            grad_hidden[span] = product(grad_logits, weight)
             if wants_weight:
                 weighted = (hidden[span] * boosted[span]).to(hidden.dtype)
-                if grad_weight is None:
-                    grad_weight = grad_logits.T @ weighted
-                else:
-                    grad_weight.addmm_(grad_logits.T, weighted)
+                grad_weight = summed_over_rows(grad_logits, weighted, into=grad_weight)
             if wants_bias:
                 part = boosted[span, 0].to(hidden.dtype) @ grad_logits
                 grad_bias = part if grad_bias is None else grad_bias + part
+            del logits, probabilities, grad_logits, slope  # before the next slice is made
 
         ctx.save_for_backward(grad_hidden, grad_weight, grad_bias, token_weights, boost)
-        return loss
+        ctx.mark_non_differentiable(log_probs)
+        return -log_probs @ token_weights, log_probs
 
     @staticmethod
-    def backward(ctx: Any, grad_loss: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+    def backward(ctx: Any, grad_loss: torch.Tensor, _: object) -> tuple[torch.Tensor | None, ...]:
         grad_hidden, grad_weight, grad_bias, token_weights, boost = ctx.saved_tensors
         grad_hidden = (grad_hidden * (token_weights * grad_loss)[:, None]).to(grad_hidden.dtype)
         for grad in (grad_weight, grad_bias):

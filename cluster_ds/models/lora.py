@@ -38,6 +38,8 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
             f"peft.target_modules={config.target_modules} cannot be used: {first_line(error)} "
             f"This model has {', '.join(sorted(layers))}."
         ) from None
+    if model.shortcuts:
+        model.shortcuts.narrow_last_layer()
     if was_fast and not model.fast:
         log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
     if model.grew_vocabulary:

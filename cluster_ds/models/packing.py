@@ -3,7 +3,8 @@
 import bisect
 import heapq
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ class PackedBatch:
     owners: torch.Tensor  # [responses], the row that each belongs to
     shares: torch.Tensor  # [responses], 1 / the number of response tokens in its row
     lengths: tuple[int, ...]  # [rows]
+    lead_ins: tuple[int, ...]  # [rows], the tokens before the first predictor
 
     @classmethod
     def of(cls, examples: Iterable[Example]) -> "PackedBatch":
@@ -39,11 +41,13 @@ class PackedBatch:
             owners=owners,
             shares=1 / torch.bincount(owners)[owners].float(),
             lengths=lengths,
+            lead_ins=tuple(max(0, int(row.trained.argmax()) - 1) for row in rows),
         )
 
     def to(self, device: torch.device) -> "PackedBatch":
-        names = (field.name for field in fields(self) if field.name != "lengths")
-        return replace(self, **{name: getattr(self, name).to(device) for name in names})
+        tensors = {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
+        moved: dict[str, Any] = {name: value.to(device) for name, value in tensors.items()}
+        return replace(self, **moved)
 
     def row_means(self, values: torch.Tensor) -> torch.Tensor:
         """[responses, …] to [rows, …]: each row's mean over its response tokens."""

@@ -1,59 +1,92 @@
 """Cheaper ways to the same result, fitted to a model in place. None changes what is saved."""
 
+import math
+from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from transformers.activations import NewGELUActivation
 
+from cluster_ds.models import liger, products
+from cluster_ds.models.dropout import dropout
+from cluster_ds.models.packing import PackedBatch
 
-def swap_slow_modules(model: torch.nn.Module) -> dict[str, torch.nn.Module]:
-    """Returns the activations that were replaced, which round a little differently."""
-    replaced: dict[str, torch.nn.Module] = {}
-    for name, module in list(model.named_modules()):
-        if type(module) is NewGELUActivation:  # eight operations, where torch has one
-            replaced[name] = module
-            model.set_submodule(name, torch.nn.GELU(approximate="tanh"))
-        elif type(module) is torch.nn.Dropout:
-            model.set_submodule(name, _Dropout(module.p).train(module.training))
-    return replaced
+# Within a layer, in every tested architecture: what acts on each token alone, and makes no key.
+_PER_TOKEN = (
+    *("mlp", "self_attn.q_proj"),
+    *("self_attn.o_proj", "self_attn.dense", "attn.c_proj", "attention.dense"),
+)
 
 
-def sparsen_tied_embedding(model: Any) -> None:
+class Shortcuts:
+    """No later layer reads the last one's output, so it is computed only where it predicts."""
+
+    def __init__(self, model: Any) -> None:
+        # Set before each forward, and kept for a checkpointed layer to recompute with.
+        self._batch: PackedBatch | None = None
+        *_, last_mlp = (name for name, _ in model.named_modules() if name.endswith(".mlp"))
+        self._last = model.get_submodule(last_mlp.removesuffix(".mlp"))
+        self._last_index = model.config.num_hidden_layers - 1
+        self._narrowed: list[Any] = []
+        self.narrow_last_layer()
+
+        self._forwards = products.faster_forwards(model)
+        if liger.uses_liger(model.device):
+            self._forwards |= liger.fused_forwards(model)
+        for module in model.modules():
+            if type(module) is NewGELUActivation:
+                self._forwards[module] = _gelu
+            elif type(module) is torch.nn.Dropout:
+                self._forwards[module] = partial(dropout, module)
+        for module, forward in self._forwards.items():
+            module.forward = forward
+        _sparsen_tied_embedding(model)
+
+    def expect(self, batch: PackedBatch) -> dict[str, Any]:
+        """Returns what the attention is to be told."""
+        self._batch = batch
+        return {"last_layer": self._last_index, "unread_queries": batch.lead_ins}
+
+    def narrow_last_layer(self) -> None:
+        """Call it again once adapters have wrapped the projections."""
+        self._widen_last_layer()
+        for name, module in self._last.named_modules():
+            if name in _PER_TOKEN:
+                self._narrowed.append(module.register_forward_pre_hook(self._narrow))
+                self._narrowed.append(module.register_forward_hook(self._widen))
+
+    def remove(self) -> None:
+        """The model then takes any input, and rounds as it does elsewhere."""
+        self._widen_last_layer()
+        while self._forwards:
+            del self._forwards.popitem()[0].forward
+
+    def _widen_last_layer(self) -> None:
+        while self._narrowed:
+            self._narrowed.pop().remove()
+
+    def _narrow(self, module: torch.nn.Module, inputs: tuple[torch.Tensor]) -> tuple[torch.Tensor]:
+        assert self._batch
+        return (inputs[0].squeeze(0).index_select(0, self._batch.predictors)[None],)
+
+    def _widen(self, module: torch.nn.Module, inputs: object, output: torch.Tensor) -> torch.Tensor:
+        assert self._batch
+        widened = output.new_zeros(sum(self._batch.lengths), output.size(2))
+        return widened.index_copy_(0, self._batch.predictors, output.squeeze(0))[None]
+
+
+def _gelu(states: torch.Tensor) -> torch.Tensor:
+    """GPT-2 takes eight operations, and torch one. On a CPU, a sigmoid beats even that."""
+    if torch.is_grad_enabled() or not (states.is_cpu and states.dtype == torch.float32):
+        return F.gelu(states, approximate="tanh")
+    slope = math.sqrt(8 / math.pi)
+    inner = torch.addcmul(torch.tensor(slope), states, states, value=0.044715 * slope)
+    return inner.mul_(states).sigmoid_().mul_(states)
+
+
+def _sparsen_tied_embedding(model: Any) -> None:
     """Adds a tied embedding's gradient to the head's by rows, not as a second full matrix."""
     embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
     if isinstance(embedding, torch.nn.Embedding) and embedding.weight is head.weight:
         embedding.sparse = True
-
-
-class LastMlpSkipsPrompts:
-    """No later layer reads the last MLP's output, so it runs only where a token is predicted."""
-
-    def __init__(self, model: torch.nn.Module) -> None:
-        # Set before each forward, and kept for a checkpointed layer to recompute with.
-        self.positions: torch.Tensor | None = None
-        self._tokens = 0
-        *_, mlp = (module for name, module in model.named_modules() if name.endswith(".mlp"))
-        mlp.register_forward_pre_hook(self._narrow)
-        mlp.register_forward_hook(self._widen)
-
-    def _narrow(self, mlp: torch.nn.Module, inputs: tuple[torch.Tensor]) -> tuple[torch.Tensor]:
-        (hidden,) = inputs
-        self._tokens = hidden.size(1)
-        return inputs if self.positions is None else (hidden.index_select(1, self.positions),)
-
-    def _widen(self, mlp: torch.nn.Module, inputs: object, output: torch.Tensor) -> torch.Tensor:
-        if self.positions is None:
-            return output
-        widened = output.new_zeros(1, self._tokens, output.size(2))
-        return widened.index_copy(1, self.positions, output)
-
-
-class _Dropout(torch.nn.Dropout):
-    """On a CPU, cutting 64-bit draws in two is over twice as fast as torch's Bernoulli sampler."""
-
-    def forward(self, states: torch.Tensor) -> torch.Tensor:
-        if not (self.training and states.is_cpu and 0 < self.p < 1):
-            return super().forward(states)
-        draws = torch.empty((states.numel() + 1) // 2, dtype=torch.int64).random_(-(2**63), None)
-        uniform = draws.view(torch.int32)[: states.numel()].view(states.shape)
-        return (states * (uniform >= int(self.p * 2**32) - 2**31)).div_(1 - self.p)

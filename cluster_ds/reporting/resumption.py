@@ -12,7 +12,7 @@ _FREE = (
     *("train.save_every", "train.keep_checkpoints", "train.placement"),
     *("train.micro_batch_tokens", "train.gradient_checkpointing"),
     *("train.eval_every", "train.redundancy_every"),
-    *("model.trust_remote_code", "data.max_skipped", "recipe", "evaluate."),
+    *("model.trust_remote_code", "data.max_skipped", "recipe", "evaluate.", "dry_run"),
 )
 # What these point at may move. It is the content that must stay.
 LOCATIONS = ("model.name", "data.path", "data.eval_path", "selection.plan")

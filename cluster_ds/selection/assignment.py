@@ -5,7 +5,8 @@ goes where cost plus price is least. That is optimal as soon as the sizes are wi
 cluster with a positive price is at the cap, and every one with a negative price is at the floor.
 
 A few vectorised sweeps bring the prices close. Successive shortest paths, on a graph of the
-clusters rather than the rows, then move the last rows and make the result exact.
+clusters rather than the rows, then move the last rows and make the result exact. Of many rows, only
+those near a border take part, as long as the prices move too little to sway any other.
 """
 
 import itertools
@@ -14,18 +15,73 @@ import numpy as np
 import torch
 
 _MAX_SWEEPS = 100
+_FEW_ROWS = 1024
+_BLOCK_ELEMENTS = 2**20
+
+Bound = int | np.ndarray  # for all clusters, or for each
 
 
 def assign(
-    costs: torch.Tensor, floor: int, cap: int, prices: np.ndarray | None = None
+    costs: torch.Tensor, floor: Bound, cap: Bound, prices: np.ndarray | None = None
 ) -> tuple[torch.Tensor, np.ndarray]:
     """Each row's cluster, from float64 `costs` [rows, k], and prices for the next call."""
     n_rows, k = costs.shape
-    assert 0 <= floor * k <= n_rows <= cap * k
+    floor, cap = np.broadcast_to(floor, k), np.broadcast_to(cap, k)
+    assert _can_be_met(floor, cap, n_rows)
     if k == 1:
         return costs.new_zeros(n_rows, dtype=torch.long), np.zeros(1)
+    prices = np.zeros(k) if prices is None else prices
+    solution = _assign_near_borders(costs, floor, cap, prices) if n_rows > _FEW_ROWS else None
+    return solution or _assign_all(costs, floor, cap, prices)
 
-    flow = _Flow(costs, floor, cap, np.zeros(k) if prices is None else prices)
+
+def best_offers(costs: torch.Tensor, prices: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+    """Each row's cheapest cluster at these prices, and how much more its next would cost."""
+    added = torch.from_numpy(prices).to(costs.device)
+    clusters, margins = [], []
+    for block in costs.split(max(1, _BLOCK_ELEMENTS // len(prices))):
+        offers = block + added
+        least, cluster = offers.min(1)
+        clusters.append(cluster)
+        margins.append(offers.scatter_(1, cluster[:, None], torch.inf).amin(1) - least)
+    return torch.cat(clusters), torch.cat(margins)
+
+
+def _can_be_met(floor: np.ndarray, cap: np.ndarray, n_rows: int) -> bool:
+    return bool(cap.min() >= 0 and floor.clip(min=0).sum() <= n_rows <= cap.sum())
+
+
+def _assign_near_borders(
+    costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+) -> tuple[torch.Tensor, np.ndarray] | None:
+    """None if that is not enough."""
+    (n_rows, k), (clusters, margins) = costs.shape, best_offers(costs, prices)
+    sizes = torch.bincount(clusters, minlength=k).cpu().numpy()
+    misplaced = int(np.abs(sizes - _quotas(sizes, floor, cap, prices)).sum())
+    if not misplaced:
+        return clusters, prices
+    count = max(_FEW_ROWS // 4, 4 * k * misplaced)
+    while count <= n_rows // 2:
+        nearest, near = margins.topk(count, largest=False, sorted=False)
+        staying = sizes - torch.bincount(clusters[near], minlength=k).cpu().numpy()
+        if _can_be_met(floor - staying, cap - staying, count):
+            own, moved = _assign_all(costs[near], floor - staying, cap - staying, prices)
+            if np.ptp(moved - prices) <= nearest.max():
+                return clusters.index_put_((near,), own), moved
+        count *= 4
+    return None
+
+
+def _quotas(
+    sizes: np.ndarray, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
+    return np.where(prices > 0, cap, np.where(prices < 0, floor, sizes.clip(floor, cap)))
+
+
+def _assign_all(
+    costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+) -> tuple[torch.Tensor, np.ndarray]:
+    flow, k = _Flow(costs, floor, cap, prices), len(prices)
     by_cluster = costs.T.contiguous()
     for _ in range(_MAX_SWEEPS):
         if flow.misplaced <= k:
@@ -50,7 +106,9 @@ def borders(costs: torch.Tensor, floor: int, cap: int) -> np.ndarray:
     return (slack.mean(1) - slack.mean(0)) / 2  # the middle of the extreme solutions
 
 
-def _sweep(costs: torch.Tensor, floor: int, cap: int, prices: np.ndarray) -> np.ndarray:
+def _sweep(
+    costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
     """Sets each price in turn so that its cluster is within bounds. `costs` is [k, rows]."""
     k, n_rows = costs.shape
     prices = prices.copy()
@@ -62,11 +120,11 @@ def _sweep(costs: torch.Tensor, floor: int, cap: int, prices: np.ndarray) -> np.
         # The highest price at which each row would still choose this cluster.
         bids = torch.minimum(earlier, later.pop()) - costs[cluster]
         demand = int((bids > 0).sum())
-        size = min(max(demand, floor), cap)
+        size = min(max(demand, int(floor[cluster])), int(cap[cluster]))
         prices[cluster] = 0.0
         if size != demand:
             lowest_in = bids.kthvalue(n_rows - size + 1).values if size else bids.max()
-            highest_out = bids.kthvalue(n_rows - size).values
+            highest_out = bids.kthvalue(max(1, n_rows - size)).values
             prices[cluster] = (lowest_in + highest_out).item() / 2
         earlier = torch.minimum(earlier, costs[cluster] + prices[cluster])
     return prices
@@ -78,12 +136,14 @@ class _Flow:
     Node k is a sink: an edge to it raises a cluster's quota, and an edge from it lowers one.
     """
 
-    def __init__(self, costs: torch.Tensor, floor: int, cap: int, prices: np.ndarray) -> None:
+    def __init__(
+        self, costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+    ) -> None:
         self.costs, self.floor, self.cap, self.prices = costs, floor, cap, prices
         self.k = len(prices)
         self.clusters = (costs + torch.from_numpy(prices).to(costs.device)).argmin(1)
         self.sizes = torch.bincount(self.clusters, minlength=self.k).cpu().numpy()
-        self.quotas = np.select([prices > 0, prices < 0], [cap, floor], self.sizes.clip(floor, cap))
+        self.quotas = _quotas(self.sizes, floor, cap, prices)
 
     @property
     def excess(self) -> np.ndarray:
@@ -130,9 +190,9 @@ class _Flow:
         tied = {}
         for source, target in itertools.pairwise(path):
             if target == sink:
-                amount = min(amount, self.cap - self.quotas[source])
+                amount = min(amount, self.cap[source] - self.quotas[source])
             elif source == sink:
-                amount = min(amount, self.quotas[target] - self.floor)
+                amount = min(amount, self.quotas[target] - self.floor[target])
             else:
                 members, added = exits[source]
                 tied[source] = members[added[:, target] == edges[source, target]]

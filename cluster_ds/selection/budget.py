@@ -28,7 +28,7 @@ def rows_per_group(budget: float, n_rows: int, groups: int) -> int:
     return count
 
 
-def rows_per_cluster(r: float, sizes: np.ndarray) -> int:
+def rows_per_cluster(r: float, sizes: np.ndarray, warns: bool = True) -> int:
     smallest, n_rows, k = int(sizes.min()), int(sizes.sum()), len(sizes)
     count = math.floor(_as_typed(r) * smallest)
     if count == 0:
@@ -37,7 +37,7 @@ def rows_per_cluster(r: float, sizes: np.ndarray) -> int:
             f"Raise selection.r to {_rounded_up(1 / smallest)}, lower selection.k, "
             "or set selection.budget."
         )
-    if count * k < _SURPRISINGLY_FEW * r * n_rows:
+    if warns and count * k < _SURPRISINGLY_FEW * r * n_rows:
         log.warning(
             f"selection.r={r} keeps only {count * k / n_rows:.1%} of the rows: r is a share of the "
             f"smallest of the {k} clusters, which has {smallest:,} of {n_rows:,}. To keep "

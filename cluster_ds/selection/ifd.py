@@ -40,7 +40,7 @@ def select_ifd(config: Config, pool: Pool, count: int) -> Plan:
         log.warning(f"{(~has_prompt).sum():,} rows have no prompt, and so no IFD. They rank last.")
 
     with pool.clock("score"):
-        ratios = _ratios(config, replace(pool, examples=pool.examples.take(has_prompt)), marker)
+        ratios = _ratios(config, pool.take(has_prompt), marker)
 
     def decide() -> Plan:
         assert ratios is not None

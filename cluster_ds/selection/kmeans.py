@@ -1,15 +1,22 @@
 """K-means: plain, and with a floor and a cap on the size of every cluster."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from cluster_ds.console import log, progress
-from cluster_ds.selection.assignment import assign, borders
+from cluster_ds.selection.assignment import borders
+from cluster_ds.selection.descent import Descent
+from cluster_ds.selection.points import Points
 
-_MAX_ROUNDS = 300
-_BLOCK_ELEMENTS = 2**22
+_PLAIN_ROUNDS = 300
+_STARTING_ROUNDS = 10
+# The first heat has at least so many rows, and so many for each cluster.
+_SAMPLE_ROWS, _SAMPLE_ROWS_PER_CLUSTER = 2048, 64
+# Shares of the inertia that a round must gain: while starts compete, and for the winner.
+_ROUGH, _FINE = 1e-5, 1e-9
 
 
 class Clustering(NamedTuple):
@@ -18,7 +25,7 @@ class Clustering(NamedTuple):
 
 
 def plain_kmeans(
-    points: np.ndarray, k: int, seed: int, device: torch.device, iterations: int = _MAX_ROUNDS
+    points: np.ndarray, k: int, seed: int, device: torch.device, iterations: int = _PLAIN_ROUNDS
 ) -> np.ndarray:
     """Each point's cluster. None is empty, so there may be fewer than `k`."""
     _, kmeans = _kmeans_library(device)
@@ -35,44 +42,58 @@ def bounded_kmeans(
     seed: int,
     device: torch.device,
 ) -> Clustering:
-    """From plain k-means' centres, alternates an exact bounded assignment with centroid updates."""
+    """The best of `restarts` descents from plain k-means' centres.
+
+    On many rows they compete in heats, each on four times the sample of the one before, and the
+    better half goes on.
+    """
     library, kmeans = _kmeans_library(device)
     log.info(f"Clustering with {library}: K = {k}, {floor:,} to {cap:,} rows in each.")
-    fitted = kmeans(n_clusters=k, n_init=restarts, random_state=seed).fit(embeddings)
+    points, generator = Points.of(embeddings, device), np.random.default_rng(seed)
+    n_rows, order = len(points), torch.from_numpy(generator.permutation(len(points)))
+    sizes = _sample_sizes(n_rows, k)
+    counts = [math.ceil(restarts / 2**heat) for heat in range(len(sizes))]
 
-    blocks = _blocks(torch.from_numpy(embeddings).to(device))
-    centres = torch.as_tensor(np.asarray(fitted.cluster_centers_), device=device).double()
-    clusters, prices = None, None
-    with progress("Balancing clusters", _MAX_ROUNDS, "rounds", delay=2) as bar:
-        for _ in range(_MAX_ROUNDS):
-            costs = _costs(blocks, centres)
-            proposal, prices = assign(costs, floor, cap, prices)
-            # Identical rows can trade places for ever, so it is the cost that has to settle.
-            if clusters is not None and _total(costs, proposal) >= _total(costs, clusters) - 1e-12:
-                break
-            clusters = proposal
-            centres = _centroids(blocks, clusters, k)
-            bar.update()
-        bar.total = bar.n
-    assert clusters is not None
+    first = torch.cat(list(points.take(order[: sizes[0]]).blocks())).cpu().numpy()
+    starts: list[tuple[torch.Tensor, np.ndarray | None]] = []
+    for state in generator.integers(2**31, size=restarts).tolist():
+        model = kmeans(n_clusters=k, n_init=1, max_iter=_STARTING_ROUNDS, random_state=state)
+        centres = np.asarray(model.fit(first).cluster_centers_)
+        starts.append((torch.as_tensor(centres, device=device).double(), None))
 
-    pairs = zip(blocks, clusters.split(len(blocks[0])), strict=True)
-    distances = torch.cat([(block - centres[own]).norm(dim=1) for block, own in pairs])
-    return Clustering(clusters.cpu().numpy(), distances.cpu().numpy())
+    with progress("Clustering", sum(counts) + 1, "descents", delay=2) as bar:
+        for size, count in zip(sizes, counts, strict=True):
+            sample = points if size == n_rows else points.take(order[:size].sort().values)
+            bounds = max(1, floor * size // n_rows), -(-cap * size // n_rows)
+            heat = []
+            for start, prices in starts[:count]:
+                heat.append(Descent(sample, start, *bounds, prices).run(_ROUGH))
+                bar.update()
+            heat.sort(key=lambda descent: descent.inertia)
+            starts = [(descent.centres, descent.prices) for descent in heat]
+        best = heat[0].run(_FINE)
+        bar.update()
+    distances = points.distances(best.centres, best.clusters)
+    return Clustering(best.clusters.cpu().numpy(), distances.cpu().numpy())
 
 
 def place_new_points(
     embeddings: np.ndarray, clusters: np.ndarray, floor: int, cap: int, new: np.ndarray
 ) -> np.ndarray:
     """The cluster of each `new` point. A bound moves a border away from halfway, for them too."""
-    blocks, k = _blocks(torch.from_numpy(embeddings)), int(clusters.max()) + 1
-    centres = _centroids(blocks, torch.tensor(clusters), k)
-    prices = borders(_costs(blocks, centres), floor, cap)
-    return (_costs(_blocks(torch.from_numpy(new)), centres).numpy() + prices).argmin(1)
+    points, own = Points.of(embeddings, torch.device("cpu")), torch.tensor(clusters)
+    sizes = torch.bincount(own)
+    centres = points.sums(own, len(sizes)) / sizes[:, None]
+    prices = borders(points.costs(centres), floor, cap)
+    costs = Points(torch.from_numpy(new), points.origin).costs(centres)
+    return (costs.numpy() + prices).argmin(1)
 
 
-def _blocks(points: torch.Tensor) -> tuple[torch.Tensor, ...]:
-    return points.split(max(1, _BLOCK_ELEMENTS // points.size(1)))
+def _sample_sizes(n_rows: int, k: int) -> list[int]:
+    sizes = [n_rows]
+    while sizes[0] // 4 >= max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_CLUSTER * k):
+        sizes.insert(0, sizes[0] // 4)
+    return sizes
 
 
 def _kmeans_library(device: torch.device) -> tuple[str, Any]:
@@ -90,23 +111,3 @@ def _kmeans_library(device: torch.device) -> tuple[str, Any]:
     import sklearn.cluster
 
     return "scikit-learn", sklearn.cluster.KMeans
-
-
-def _costs(blocks: tuple[torch.Tensor, ...], centres: torch.Tensor) -> torch.Tensor:
-    """[rows, k]: squared distances, less a constant for each row."""
-    # Raw embeddings nearly coincide. Measured from their middle, float32 still tells them apart.
-    origin = centres.mean(0).float()
-    offsets = (centres - origin).float()
-    products = torch.cat([(block - origin) @ offsets.T for block in blocks])
-    return offsets.double().square().sum(1) - 2 * products.double()
-
-
-def _total(costs: torch.Tensor, clusters: torch.Tensor) -> float:
-    return costs.gather(1, clusters[:, None]).sum().item()
-
-
-def _centroids(blocks: tuple[torch.Tensor, ...], clusters: torch.Tensor, k: int) -> torch.Tensor:
-    sums = blocks[0].new_zeros(k, blocks[0].size(1), dtype=torch.float64)
-    for block, own in zip(blocks, clusters.split(len(blocks[0])), strict=True):
-        sums.index_add_(0, own, block.double())
-    return sums / torch.bincount(clusters, minlength=k)[:, None]

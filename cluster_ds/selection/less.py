@@ -35,7 +35,7 @@ _WAITING_ROWS, _WAITING_ENTRIES = 256, {"cpu": 2**26, "cuda": 2**32}
 def select_less(config: Config, pool: Pool, count: int) -> Plan:
     with pool.clock("score"):
         target = choose_target(config, pool)
-        candidates = replace(pool, examples=pool.examples.take(~target.set_aside))
+        candidates = pool.take(~target.set_aside)
         influence = _Less(config, candidates, target).scores()
     if count > (available := len(candidates.examples)):
         log.warning(f"Only {available:,} rows are left beside the target, and all are kept.")

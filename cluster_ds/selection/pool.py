@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 import xxhash
 
@@ -57,6 +58,12 @@ class Pool:
     def weights_digest(self) -> str:
         """Every worker must ask for it at the same point."""
         return weights_digest(self.model, self.workers)
+
+    def take(self, indices: np.ndarray) -> "Pool":
+        """Some of the rows, with the same model, which is not hashed again."""
+        part = replace(self, examples=self.examples.take(indices))
+        vars(part)["weights_digest"] = self.weights_digest
+        return part
 
     def fingerprint(self, *settings: object) -> str:
         """A hash of the architecture, the weights, the tokens and `settings`.

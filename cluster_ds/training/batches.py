@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch.utils.data import Dataset
 
 from cluster_ds.data.examples import Examples
@@ -13,11 +14,17 @@ from cluster_ds.training.placement import place
 from cluster_ds.training.sampler import Draw
 from cluster_ds.workers import Workers
 
+# Every micro-batch writes and adds a whole gradient. One with less than this share of the token
+# budget does too little work for that, so such remnants of different clusters go together.
+_REMNANT = 1 / 8
+
 
 class MicroBatch(NamedTuple):
     batch: PackedBatch
-    cluster: int
-    row_weight: float  # a row's share of the step before w_c: 1 / (K·|P_c|), or 0 for a filler
+    clusters: torch.Tensor  # [rows]
+    shares: torch.Tensor  # [rows], of the step before w_c: 1 / (K·|P_c|), or 0 for a filler
+    weight: float  # for the hook: w_c, or the largest if several clusters share the batch
+    row_weights: torch.Tensor  # [rows], for the loss: the shares, times any part of w_c left over
 
 
 @dataclass(frozen=True)
@@ -43,26 +50,36 @@ class StepDataset(Dataset[Step]):
 
     def __getitem__(self, draw: Draw) -> Step:
         shares = place(draw, self.examples.lengths, self.workers.count, self.placement)
-        micro_batches = []
-        for rows in self._pack(shares[self.workers.rank]):
-            cluster = int(self.plan.clusters[rows[0]])
-            row_weight = 1 / (len(draw) * len(draw[cluster]))
-            micro_batches.append(
-                MicroBatch(PackedBatch.of(self.examples.take(rows)), cluster, row_weight)
-            )
         rounds = max(len(self._pack(share)) for share in shares) if self.lockstep else 1
-        while len(micro_batches) < rounds:
-            micro_batches.append(MicroBatch(PackedBatch.of([]), cluster=0, row_weight=0.0))
+        batches = self._pack(shares[self.workers.rank])
+        batches += [np.empty(0, dtype=np.int64)] * (rounds - len(batches))
+        drawn = np.array([len(rows) for rows in draw])
+        micro_batches = [self._micro_batch(rows, drawn) for rows in batches]
         tokens = [int(self.examples.lengths[share].sum()) for share in shares]
         imbalance = max(tokens) * len(tokens) / sum(tokens)
         return Step(micro_batches, self.examples.take(np.concatenate(draw)), imbalance)
 
+    def _micro_batch(self, rows: np.ndarray, drawn: np.ndarray) -> MicroBatch:
+        clusters = self.plan.clusters[rows] if len(rows) else np.zeros(1, dtype=np.int64)
+        shares = bool(len(rows)) / (len(drawn) * drawn[clusters])
+        weights = self.plan.weights[clusters]
+        weight = float(weights.max())
+        return MicroBatch(
+            PackedBatch.of(self.examples.take(rows)),
+            torch.tensor(clusters, dtype=torch.long),
+            torch.tensor(shares, dtype=torch.float32),
+            weight,
+            torch.tensor(shares * weights / (weight or 1), dtype=torch.float32),
+        )
+
     def _pack(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Batches of one cluster each. The largest go first, so that workers in lockstep match."""
+        """The largest batches go first, so that workers in lockstep match."""
         clusters, lengths = self.plan.clusters[rows], self.examples.lengths
-        batches = [
-            batch
-            for cluster in np.unique(clusters)
-            for batch in pack(rows[clusters == cluster], lengths, self.token_budget)
-        ]
+        batches: list[np.ndarray] = []
+        remnants = [rows[:0]]
+        for cluster in np.unique(clusters):
+            for batch in pack(rows[clusters == cluster], lengths, self.token_budget):
+                is_remnant = lengths[batch].sum() < _REMNANT * self.token_budget
+                (remnants if is_remnant else batches).append(batch)
+        batches += pack(np.concatenate(remnants), lengths, self.token_budget)
         return sorted(batches, key=lambda batch: -lengths[batch].sum())

@@ -7,6 +7,7 @@ import deepspeed
 import torch
 
 from cluster_ds.config import Config
+from cluster_ds.models.forward import Loss
 from cluster_ds.models.sharding import deepspeed_config
 from cluster_ds.training.optimizer import build_optimizer, build_schedule
 
@@ -50,8 +51,10 @@ def _apply_loss_scale(engine: Any) -> None:
     """
 
     def scale(module: torch.nn.Module, inputs: object, loss: object) -> None:
-        if isinstance(loss, torch.Tensor) and loss.requires_grad:
-            loss.register_hook(lambda grad: torch.full_like(grad, engine.optimizer.loss_scale))
+        if isinstance(loss, Loss):
+            loss.total.register_hook(
+                lambda grad: torch.full_like(grad, engine.optimizer.loss_scale)
+            )
 
     engine.register_forward_hook(scale)
 

@@ -19,3 +19,12 @@ class ClusterWeightHook:
 
     def _scale(self, gradient: torch.Tensor) -> torch.Tensor:
         return gradient if self.weight == 1 else gradient * self.weight
+
+
+class InPlaceHook(ClusterWeightHook):
+    """Half the traffic, for models in which no matrix's gradient is also another tensor's."""
+
+    def _scale(self, gradient: torch.Tensor) -> torch.Tensor:
+        if self.weight == 1 or gradient.dim() < 2:
+            return super()._scale(gradient)
+        return gradient.mul_(self.weight)

@@ -23,7 +23,7 @@ from cluster_ds.selection.plan import Plan
 from cluster_ds.training.batches import Step, StepDataset
 from cluster_ds.training.checkpointing import Checkpointing
 from cluster_ds.training.engine import build_engine
-from cluster_ds.training.hook import ClusterWeightHook
+from cluster_ds.training.hook import ClusterWeightHook, InPlaceHook
 from cluster_ds.training.metrics import Redundancy, StepMetrics, memory_in_use
 from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.workers import Workers
@@ -62,7 +62,8 @@ class Trainer:
             # The other kind keeps frozen weights that ZeRO-3 then empties, and fails on them.
             reentrant = config.zero.stage == 3
             model.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
-        self._hook = ClusterWeightHook(model.parameters())
+        hook = InPlaceHook if model.shortcuts else ClusterWeightHook
+        self._hook = hook(model.parameters())
         self._redundancy = Redundancy(model, workers, config)  # after the hook, whose weight counts
         universal = checkpointing is not None and checkpointing.repartitions
         self._engine, self._grad_norm = build_engine(model, config, sampler.steps, universal)
@@ -167,16 +168,16 @@ class Trainer:
 
     def _accumulate(self, step: Step) -> list[float]:
         """Runs this worker's micro-batches, and returns each cluster's loss over all workers."""
-        workers = self._workers
-        totals = torch.zeros(self._plan.k, device=workers.device)
+        workers, device = self._workers, self._workers.device
+        totals = torch.zeros(self._plan.k, device=device)
         self._redundancy.reset()
-        for batch, cluster, row_weight in step.micro_batches:
-            self._hook.weight = float(self._plan.weights[cluster])
+        for batch, clusters, shares, weight, row_weights in step.micro_batches:
+            self._hook.weight = weight
             # DeepSpeed averages over the workers, where the formula sums.
-            loss = self._engine(batch.to(workers.device), row_weight * workers.count)
-            self._engine.backward(loss)
-            totals[cluster] += loss.detach()
-        return [total * self._plan.k / workers.count for total in workers.sums(totals.tolist())]
+            loss = self._engine(batch.to(device), row_weights.to(device) * workers.count)
+            self._engine.backward(loss.total)
+            totals.index_add_(0, clusters.to(device), loss.rows * shares.to(device))
+        return [total * self._plan.k for total in workers.sums(totals.tolist())]
 
     def __enter__(self) -> "Trainer":
         return self

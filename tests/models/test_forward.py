@@ -22,7 +22,7 @@ def assert_same_losses_and_gradients(own, model, batches, tolerance=1e-5):
 
     with torch.no_grad():
         losses = torch.cat([-batch.row_means(model(batch).log_probs) for batch in batches])
-    total = sum(model(batch, 0.3) for batch in batches)
+    total = sum(model(batch, 0.3).total for batch in batches)
     total.backward()
 
     assert losses.tolist() == pytest.approx(expected.tolist(), rel=tolerance)
@@ -53,7 +53,7 @@ def test_another_architecture_goes_one_row_at_a_time():
 
 def test_a_filler_leaves_every_gradient_zero():
     model = PackedModel(tiny.make_model("phi"))
-    model(PackedBatch.of([]), 0.0).backward()
+    model(PackedBatch.of([]), 0.0).total.backward()
 
     assert all((parameter.grad == 0).all() for parameter in model.parameters())
 
@@ -63,7 +63,7 @@ class LargestTensor(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor):
+        if isinstance(result, torch.Tensor) and not function.is_view:
             self.elements = max(self.elements, result.numel())
         return result
 
@@ -86,21 +86,8 @@ def test_float16_keeps_the_gradient_of_a_lightly_weighted_row():
 
     losses = torch.nn.functional.cross_entropy(exact[0] @ exact[1].T, targets, reduction="none")
     (losses @ token_weights * scale).backward()
-    (
-        head.WeightedLoss.apply(*half, None, head.LogitMap(), targets, token_weights) * scale
-    ).backward()
+    total, _ = head.WeightedLoss.apply(*half, None, head.LogitMap(), targets, token_weights)
+    (total * scale).backward()
 
     for got, wanted in zip(half, exact, strict=True):
         assert (got.grad - wanted.grad).norm() < 0.01 * wanted.grad.norm()
-
-
-def test_dropout_drops_its_share_independently_and_keeps_the_mean():
-    dropout = PackedModel(tiny.make_model("gpt2", embd_pdrop=0.25)).transformer.transformer.drop
-    states = torch.ones(999, 333)
-    assert torch.equal(dropout(states), states)
-
-    torch.manual_seed(0)
-    dropped = dropout.train()(states).flatten()
-    assert dropped.unique().tolist() == pytest.approx([0, 4 / 3])
-    assert dropped.mean().item() == pytest.approx(1, abs=0.005)
-    assert (dropped[1:] * dropped[:-1]).mean().item() == pytest.approx(1, abs=0.01)

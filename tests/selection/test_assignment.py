@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
+from cluster_ds.selection import assignment
 from cluster_ds.selection.assignment import assign, borders
 
 
@@ -16,7 +17,7 @@ def cheapest_by_linear_programming(costs, floor, cap):
     solution = linprog(
         costs.ravel(),
         A_ub=sparse.vstack([per_cluster, -per_cluster]),
-        b_ub=[cap] * k + [-floor] * k,
+        b_ub=[*np.broadcast_to(cap, k), *-np.broadcast_to(floor, k)],
         A_eq=per_row,
         b_eq=np.ones(n),
     )
@@ -27,7 +28,7 @@ def cheapest_by_linear_programming(costs, floor, cap):
 def assert_optimal(costs, floor, cap, prices=None):
     clusters, prices = assign(torch.from_numpy(costs), floor, cap, prices)
     sizes = np.bincount(clusters, minlength=costs.shape[1])
-    assert floor <= sizes.min() <= sizes.max() <= cap
+    assert (floor <= sizes).all() and (sizes <= cap).all()
     total = costs[np.arange(len(costs)), clusters].sum()
     assert total == pytest.approx(cheapest_by_linear_programming(costs, floor, cap), abs=1e-7)
     return prices
@@ -75,3 +76,36 @@ def test_a_larger_problem_stays_exact_when_prices_carry_over(floor, cap):
         centres = generator.standard_exponential((12, 3))
         costs = ((points[:, None] - centres) ** 2).sum(-1)
         prices = assert_optimal(costs, floor, cap, prices)
+
+
+@given(problems(), st.data())
+def test_each_cluster_may_have_bounds_of_its_own(problem, data):
+    costs, _, _ = problem
+    n, k = costs.shape
+    generator = np.random.default_rng(data.draw(st.integers(0, 2**32)))
+    sizes = generator.multinomial(n, generator.dirichlet(np.full(k, 0.3)))
+    floor, cap = sizes - generator.integers(5, size=k), sizes + generator.integers(5, size=k)
+
+    assert_optimal(costs, floor, cap, generator.normal(size=k))
+
+
+@pytest.mark.parametrize(("floor", "cap"), [(1, 1100), (900, 1500), (1000, 1000)])
+def test_after_a_small_change_only_rows_near_a_border_are_solved_for(monkeypatch, floor, cap):
+    generator = np.random.default_rng(0)
+    costs = generator.random((3000, 3)) + np.array([0, 0.2, 0.3])
+    _, prices = assign(torch.from_numpy(costs), floor, cap)
+    solve, sizes = assignment._assign_all, []
+    monkeypatch.setattr(
+        assignment, "_assign_all", lambda c, *rest: sizes.append(len(c)) or solve(c, *rest)
+    )
+
+    assert_optimal(costs + generator.normal(0, 0.005, 3), floor, cap, prices)
+    assert 0 < max(sizes) <= 1500
+
+
+def test_a_far_row_moves_when_no_near_one_can_take_its_place():
+    costs = np.zeros((2000, 3))
+    costs[:1000] = [0, 0.01, 9]  # near a border, but not the one that matters
+    costs[1000:] = [5, 0, 1]
+
+    assert_optimal(costs + np.random.default_rng(0).random(costs.shape) / 1000, 3, 2000)

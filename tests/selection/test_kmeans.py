@@ -1,4 +1,5 @@
 import sys
+import tracemalloc
 import types
 
 import numpy as np
@@ -8,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
-from cluster_ds.selection import kmeans
+from cluster_ds.selection import descent, kmeans
+from cluster_ds.selection import points as points_module
+from tests.models.test_forward import LargestTensor
 from tests.selection.test_assignment import cheapest_by_linear_programming
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
@@ -51,6 +54,40 @@ def test_the_result_is_a_fixed_point_within_its_bounds(sizes, seed, data):
     assert distances == pytest.approx(np.linalg.norm(points - means[clusters], axis=1))
     best = cheapest_by_linear_programming(((points[:, None] - means) ** 2).sum(-1), floor, cap)
     assert (distances**2).sum() == pytest.approx(best, abs=1e-4)
+
+
+@pytest.mark.parametrize(("floor", "cap"), [(1, 450), (280, 330)])
+def test_heats_and_border_rounds_end_at_a_fixed_point_too(monkeypatch, floor, cap):
+    monkeypatch.setattr(kmeans, "_SAMPLE_ROWS", 50)
+    monkeypatch.setattr(kmeans, "_SAMPLE_ROWS_PER_CLUSTER", 4)
+    monkeypatch.setattr(descent, "_FEW_ROWS", 50)
+    monkeypatch.setattr(points_module, "_HELD_BYTES", 10_000)
+    monkeypatch.setitem(points_module._BLOCK_ELEMENTS, "cpu", 1000)
+    points, _ = blobs([700, 300, 150, 50], spread=0.6)
+
+    clusters, distances = cluster(points, 4, floor, cap)
+
+    assert floor <= min(np.bincount(clusters)) <= max(np.bincount(clusters)) <= cap
+    means = np.stack([points[clusters == c].mean(0, dtype=float) for c in range(4)])
+    assert distances == pytest.approx(np.linalg.norm(points - means[clusters], axis=1))
+    best = cheapest_by_linear_programming(((points[:, None] - means) ** 2).sum(-1), floor, cap)
+    assert (distances**2).sum() == pytest.approx(best, abs=1e-4)
+
+
+def test_mapped_embeddings_are_never_copied_whole(monkeypatch, tmp_path):
+    monkeypatch.setattr(points_module, "_HELD_BYTES", 2**20)
+    points, truth = blobs([15_000, 14_000, 11_000])
+    np.save(tmp_path / "points.npy", np.tile(points, 16))
+    mapped = np.load(tmp_path / "points.npy", mmap_mode="c")
+
+    tracemalloc.start()  # which sees NumPy's arrays, and not torch's
+    with LargestTensor() as largest:
+        clusters = cluster(mapped, 3, 1, 20_000).clusters
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    assert adjusted_rand_score(truth, clusters) == 1
+    assert largest.elements < mapped.size / 4 and peak < mapped.nbytes / 2
 
 
 @pytest.mark.filterwarnings("ignore:Number of distinct clusters")

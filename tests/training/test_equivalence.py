@@ -40,6 +40,7 @@ ON_EVERY_STAGE = {
     "checkpointing": CHECKPOINTING,
     "lora_checkpointing": {**LORA, **CHECKPOINTING, "train.max_grad_norm": 0.5},
     "idle_worker": ONE_ROW_LAST,
+    "remnants": {"train.micro_batch_tokens": 2048},  # the clusters share a micro-batch
     "adamw": {
         **ADAMW,
         "optimizer.weight_decay": 0.1,

@@ -53,31 +53,45 @@ def test_pinned_puts_cluster_c_on_worker_c(k, workers, expected):
     assert [set(rows % k) for rows in place(draw, np.full(4 * k, 9), workers, "pinned")] == expected
 
 
-@given(draws(), st.integers(1, 5), PLACEMENTS, st.integers(1, 500), st.booleans())
-def test_micro_batches_hold_one_cluster_and_together_the_step(
+@given(draws(), st.integers(1, 5), PLACEMENTS, st.integers(1, 3000), st.booleans())
+def test_micro_batches_mix_only_remnants_and_together_weigh_the_step(
     drawn, workers, placement, budget, lockstep
 ):
     draw, lengths = drawn
     k, rows = len(draw), np.arange(len(lengths))
     examples = tiny.random_examples(lengths)
     examples.input_ids[examples.starts] = rows  # so that a packed row can be recognised
-    plan = Plan("cluster", rows, rows % k, rows * 0.0, rows >= 0, np.ones(k))
+    plan = Plan("cluster", rows, rows % k, rows * 0.0, rows >= 0, np.arange(1, k + 1) / 3)
 
-    seen, counts, total_weight = [], set(), 0
+    seen, counts = [], set()
     for rank in range(workers):
         step = StepDataset(examples, plan, Workers(rank, workers), placement, budget, lockstep)[
             draw
         ]
         counts.add(len(step.micro_batches))
-        for batch, cluster, row_weight in step.micro_batches:
-            if row_weight:
-                packed = batch.input_ids[batch.position_ids == 0].tolist()
-                assert {row % k for row in packed} == {cluster}
+        for batch, clusters, shares, weight, row_weights in step.micro_batches:
+            if shares.any():
+                packed = batch.input_ids[batch.position_ids == 0].numpy()
+                assert clusters.tolist() == list(packed % k)
+                assert (weight * row_weights).tolist() == pytest.approx(
+                    plan.weights[packed % k] / len(rows)
+                )
+                if len(set(packed % k)) == 1:  # then the hook does all of the weighting
+                    assert weight == plan.weights[packed[0] % k]
+                else:
+                    assert lengths[packed].max() < budget / 8
                 assert batch.input_ids.numel() <= budget or len(packed) == 1
-                seen += packed
-                total_weight += row_weight * len(packed)
+                seen += list(packed)
 
     assert sorted(seen) == list(rows)
-    assert total_weight == pytest.approx(1)
     assert min(counts) >= 1
     assert len(counts) == 1 or not lockstep
+
+
+@pytest.mark.parametrize("k", [4, 64])
+def test_many_small_clusters_make_no_more_micro_batches_than_a_few(k):
+    rows, examples = np.arange(64), tiny.random_examples([100] * 64)
+    plan = Plan("cluster", rows, rows % k, rows * 0.0, rows >= 0, np.ones(k))
+    steps = StepDataset(examples, plan, Workers(), "balanced", 2048, lockstep=False)
+
+    assert len(steps[tuple(rows[c::k] for c in range(k))].micro_batches) == 4

@@ -1,0 +1,101 @@
+"""What clusters cost a step: the gradient hook, and 64 of them against 4.
+
+The same step runs again and again in one process, the two ways in turn.
+"""
+
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from benchmarks import harness
+from benchmarks.workloads import make_parser, workloads
+from cluster_ds.config import Config
+from cluster_ds.data.examples import Examples
+
+FEW, MANY = 4, 64
+
+
+def hook(config: Config, examples: Examples, pairs: int) -> tuple[float, tuple[list[float], float]]:
+    """Each pair's ratio. As the noise may exceed the cost, also the share spent inside the hook."""
+    from cluster_ds.training.hook import InPlaceHook
+
+    scale, inside, is_on = InPlaceHook._scale, [], True
+
+    def timed(self: Any, gradient: Any) -> Any:
+        if not is_on:
+            return None
+        start, scaled = harness.now(), scale(self, gradient)
+        inside.append(harness.now() - start)
+        return scaled
+
+    InPlaceHook._scale = timed
+    with harness.trainer_for(config, examples, harness.in_clusters(examples, FEW)) as trainer:
+        steps, seconds = trainer.steps(), {True: [], False: []}
+        next(steps)
+        inside.clear()
+
+        def step(hooked: bool) -> float:
+            nonlocal is_on
+            is_on = hooked
+            seconds[hooked].append(next(steps).seconds)
+            return seconds[hooked][-1]
+
+        ratios = _in_turn(lambda: step(True), lambda: step(False), pairs)
+    return 0, (ratios, sum(inside) / (sum(seconds[True]) - sum(inside)))
+
+
+def many_clusters(config: Config, examples: Examples, pairs: int) -> tuple[float, list[float]]:
+    """Each pair's ratio of the time with many to that with few."""
+    from cluster_ds.models.loading import load_model
+    from cluster_ds.training.loop import Trainer
+    from cluster_ds.workers import join_workers
+
+    with join_workers() as workers:
+        plans = (harness.in_clusters(examples, k) for k in (MANY, FEW))
+        many, few = (
+            Trainer(config, load_model(config, workers), plan, examples, workers).steps()
+            for plan in plans
+        )
+        next(many), next(few)
+        return 0, _in_turn(lambda: next(many).seconds, lambda: next(few).seconds, pairs)
+
+
+def _in_turn(first: Callable[[], float], second: Callable[[], float], pairs: int) -> list[float]:
+    """Each goes first in every other pair, so that a drift in the machine's speed cancels."""
+    ratios = []
+    for pair in range(pairs):
+        seconds = {way: way() for way in ((second, first) if pair % 2 else (first, second))}
+        ratios.append(seconds[first] / seconds[second])
+    return ratios
+
+
+def _mean(ratios: list[float]) -> str:
+    error = statistics.stdev(ratios) / np.sqrt(len(ratios))
+    return f"{statistics.mean(ratios):.3f} ± {error:.3f}"
+
+
+def main() -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument(
+        "--pairs", type=int, default=8, help="for the hook; a quarter as many for K"
+    )
+    arguments = parser.parse_args()
+    harness.print_header(
+        "workload", "step with the hook, over without", "inside the hook", "K = 64, over K = 4"
+    )
+    for workload in workloads(arguments):
+
+        def compare(contender: Callable, rows: int, pairs: int, workload: Any = workload) -> Any:
+            config = workload.config({"train.global_batch": rows, "train.epochs": 1 + 2 * pairs})
+            examples = workload.data({"data.max_rows": rows}).pool
+            return harness.measure(contender, config, examples, pairs).result
+
+        ratios, share = compare(hook, workload.sized(0)[0], arguments.pairs)
+        by_k = compare(many_clusters, MANY, max(2, arguments.pairs // 4))
+        harness.print_row(workload.name, _mean(ratios), f"{share:.1%}", _mean(by_k))
+
+
+if __name__ == "__main__":
+    main()

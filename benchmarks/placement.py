@@ -1,0 +1,55 @@
+"""Balanced placement against pinned, on two workers and CluSTER's own clusters."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from benchmarks import harness
+from benchmarks.workloads import make_parser, workloads
+from cluster_ds.training.placement import place
+
+WORKERS, WAYS = 2, ("balanced", "pinned")
+
+
+def imbalance(run: Path, way: str) -> float:
+    """The tokens of each step's slowest worker, over the mean, for the whole run."""
+    table = pq.read_table(run / "selection/rows.parquet")
+    rows, clusters, lengths = (table[name].to_numpy() for name in ("row", "cluster", "tokens"))
+    slowest = total = 0
+    for line in (run / "metrics.jsonl").read_text().splitlines():
+        step = rows.searchsorted(json.loads(line)["rows"])
+        draw = tuple(step[clusters[step] == cluster] for cluster in np.unique(clusters))
+        slowest += max(lengths[share].sum() for share in place(draw, lengths, WORKERS, way))
+        total += lengths[step].sum()
+    return slowest * WORKERS / total
+
+
+def main() -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--tokens", type=int, default=12_000, help="about so many are trained on")
+    arguments = parser.parse_args()
+    harness.print_header(
+        "workload", "slowest over the mean", "pinned", "seconds", "pinned", "times as fast"
+    )
+    for workload in workloads(arguments):
+        rows = 16 * max(2, round(workload.sized(arguments.tokens)[1] / 16))
+        job = {"data.max_rows": 2 * rows, "selection.budget": 0.5, "workers": WORKERS}
+        # Each runs twice, and neither always first.
+        sweep = ["-m", f"train.placement={','.join(WAYS + WAYS[::-1])}"]
+        with harness.scratch() as folder:
+            harness.run_command("train", [*sweep, *workload.overrides(job)], folder)
+            runs = [folder / "run" / str(index) for index in range(4)]
+            spent = [
+                json.loads((run / "summary.json").read_text())["seconds"]["train"] for run in runs
+            ]
+            shares = [f"{imbalance(run, way):.3f}" for run, way in zip(runs, WAYS, strict=False)]
+        balanced, pinned = (spent[0] + spent[3]) / 2, (spent[1] + spent[2]) / 2
+        harness.print_row(
+            workload.name, *shares, f"{balanced:.1f}", f"{pinned:.1f}", f"{pinned / balanced:.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()

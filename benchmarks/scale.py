@@ -1,0 +1,122 @@
+"""Each phase of a job at two sizes, apart from the model's passes.
+
+The rows pair a file's prompts and responses anew. Synthetic embeddings stand in for the forward
+pass; they go through the real cache, and are read back mapped.
+"""
+
+import argparse
+import json
+import random
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from benchmarks import harness
+from benchmarks.synthetic import embedding_blocks
+from cluster_ds.config import Config, assign
+from cluster_ds.machine import peak_resident_bytes
+from cluster_ds.workers import Workers
+
+BUDGET, BATCH, WORKERS = 0.3, 512, 8
+
+
+def write_rows(source: Path, count: int, path: Path) -> None:
+    rows, generator = json.loads(source.read_bytes()), random.Random(0)
+    with path.open("w") as file:
+        for number in range(count):
+            asked, answered = generator.choices(rows, k=2)
+            row = {**asked, "output": answered["output"]}
+            print(json.dumps({**row, "instruction": f"{number}. {row['instruction']}"}), file=file)
+
+
+def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, float]]:
+    from cluster_ds.data.loading import load_data
+    from cluster_ds.data.preparation import Input
+    from cluster_ds.models.pretrained import load_tokenizer
+    from cluster_ds.reporting.pages.command import try_report
+    from cluster_ds.reporting.portrait import draw_portrait
+    from cluster_ds.reporting.run_folder import RunFolder
+    from cluster_ds.reporting.stored import PORTRAIT, StoredRun, write_part
+    from cluster_ds.reporting.subset import write_subset
+    from cluster_ds.selection.cache import RowCache
+    from cluster_ds.selection.cluster import plan_from_clusters, size_bounds
+    from cluster_ds.selection.kmeans import bounded_kmeans
+    from cluster_ds.selection.plan_files import save_plan
+    from cluster_ds.training.batches import StepDataset
+    from cluster_ds.training.sampler import ClusterBalancedSampler
+
+    seconds: dict[str, float] = {}
+
+    @contextmanager
+    def timed(name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        seconds[name] = time.perf_counter() - start
+        harness.note(f"{name}: {seconds[name]:.1f} s, {peak_resident_bytes() / 1e9:.1f} GB so far")
+
+    settings = {"data.path": str(folder / "rows.jsonl"), "data.holdout": 0}
+    settings |= {"cache_dir": str(folder / "cache"), "selection.budget": BUDGET}
+    config, run = assign(Config(), settings), RunFolder(folder / "run")
+    tokenizer = load_tokenizer(config.model)
+    with timed("reading"):
+        n_rows = sum(1 for _ in Input(config.data).records())
+    with timed("reading and tokenising"):
+        load_data(config, tokenizer, Workers())
+    with timed("opening and hashing the tokens"):
+        data = load_data(config, tokenizer, Workers())
+        assert data.pool.digest and len(data.pool) == n_rows
+
+    cache = RowCache(folder / "cache", "synthetic", n_rows)
+    for block in embedding_blocks(n_rows, width):
+        cache.append(block)
+    with timed("checking the cached embeddings"):
+        embeddings = RowCache(folder / "cache", "synthetic", n_rows).peek()
+    for k in ks:
+        bounds, restarts = size_bounds(config.selection, n_rows, k), config.selection.restarts
+        with timed(f"clustering, K = {k}"):
+            clustering = bounded_kmeans(embeddings, k, *bounds, restarts, 0, harness.device())
+    with timed("planning, and saving the plan"):
+        plan = plan_from_clusters(clustering, data.pool.rows, config.selection, config.seed)
+        save_plan(plan, data, run.selection)
+    with timed("writing the subset"):
+        write_subset(plan, config.data, run.subset)
+    with timed("sampling, placing and packing an epoch"):
+        steps = StepDataset(data.pool, plan, Workers(0, WORKERS), "balanced", 2048, lockstep=True)
+        drawn = [steps[draw].examples for draw in ClusterBalancedSampler(plan, BATCH, 1, None, 0)]
+
+    with (run.path / "metrics.jsonl").open("w") as file:  # of the right size, with made-up losses
+        for number, examples in enumerate(drawn, 1):
+            step = {"step": number, "loss": 1, "lr": 1, "grad_norm": 1, "cluster_losses": [1] * k}
+            print(json.dumps({**step, "rows": examples.rows.tolist()}), file=file)
+    summary = {"status": "running", "steps": len(drawn), "eval_loss_before": 1, "eval_loss": 1}
+    with timed("the report"):
+        portrait = draw_portrait(plan, data, tokenizer, config.data.template, embeddings)
+        write_part(run.path, PORTRAIT, portrait)
+        assert try_report([StoredRun(run, config, summary)], run.path)
+    return 0, seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a JSON list of Alpaca rows, such as Code Alpaca")
+    parser.add_argument("--rows", type=int, nargs=2, default=[100_000, 1_000_000])
+    parser.add_argument("--width", type=int, default=1024)
+    parser.add_argument("--k", type=int, nargs="+", default=[8, 64])
+    arguments = parser.parse_args()
+
+    runs = []
+    for rows in arguments.rows:
+        with harness.scratch() as folder:
+            write_rows(arguments.data, rows, folder / "rows.jsonl")
+            runs.append(harness.measure(phases, folder, arguments.width, arguments.k))
+    small, large = runs
+    harness.print_header("phase", *(f"seconds, {rows:,} rows" for rows in arguments.rows), "ratio")
+    for name, seconds in small.result.items():
+        more = large.result[name]
+        harness.print_row(name, f"{seconds:.2f}", f"{more:.2f}", f"{more / seconds:.1f}")
+    harness.print_row("peak GB", *(f"{run.peak_gb:.1f}" for run in runs), "")
+
+
+if __name__ == "__main__":
+    main()

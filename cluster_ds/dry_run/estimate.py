@@ -1,0 +1,93 @@
+"""The figures of a dry run, and what follows from them."""
+
+import math
+from dataclasses import dataclass
+
+from cluster_ds.config import Config
+from cluster_ds.dry_run.pace import Pace
+from cluster_ds.reporting.costs import duration
+
+# A smaller saving than this share is within the estimates' error.
+_TOO_CLOSE = 0.1
+
+
+@dataclass(frozen=True)
+class Estimate:
+    config: Config
+    rows: int
+    tokens: int
+    rows_kept: int  # those of an epoch
+    tokens_kept: int
+    selecting: float
+    sample: int | None  # its rows, unless the plan is the real one
+    pace: Pace | None  # None where the job would not train
+
+    @property
+    def steps_per_epoch(self) -> int:
+        assert self.pace
+        return math.ceil(self.rows_kept / self.pace.rows_per_step)
+
+    @property
+    def steps(self) -> int:
+        epochs, most = self.config.train.epochs, self.config.train.max_steps
+        return min(filter(None, (epochs and epochs * self.steps_per_epoch, most)))
+
+    @property
+    def epochs(self) -> float:
+        assert self.pace
+        whole, steps = divmod(self.steps, self.steps_per_epoch)
+        return whole + steps * self.pace.rows_per_step / self.rows_kept
+
+    def __str__(self) -> str:
+        about = "about " if self.sample else ""
+        counted = about if self.config.selection.budget is None else ""
+        lines = {
+            "Rows kept": counted + _share(self.rows_kept, self.rows),
+            "Tokens kept": about + _share(self.tokens_kept, self.tokens),
+            "Selection": duration(self.selecting) + self._basis(),
+        }
+        if pace := self.pace:
+            training = pace.start + self.epochs * self.rows_kept * pace.kept_row
+            on_all_rows = pace.start + self.epochs * self.rows * pace.any_row
+            lines["Training"] = f"{duration(training)}, for {self.steps:,} steps"
+            lines["Memory"] = f"{pace.memory_gb:.1f} GB on the fullest worker"
+            if self.config.selection.method != "full":
+                lines["On all rows"] = f"{duration(on_all_rows)}, for as many epochs"
+                lines["Verdict"] = self._verdict(training, on_all_rows)
+        if counted:
+            lines["Least sure"] = (
+                "the rows kept, which follow the sample's smallest cluster. `cluster-ds select` "
+                "settles them, and caches its work."
+            )
+        table = (f"{name:<15}{text}" for name, text in lines.items())
+        note = "A dry run: these are estimates, apart from loading, held-out loss and saving."
+        return "\n".join([note, *table])
+
+    def _basis(self) -> str:
+        settings = self.config.selection
+        if not self.sample:
+            return ", as it took now" if self.selecting else ""
+        warms_up = settings.method in ("less", "s2l") or (
+            settings.method == "ifd" and settings.ifd.warmup
+        )
+        rough = "; likely less, since a warm-up's fixed costs are scaled up too" if warms_up else ""
+        return f", from a sample of {self.sample:,} rows{rough}"
+
+    def _verdict(self, training: float, on_all_rows: float) -> str:
+        total, spared = self.selecting + training, on_all_rows - training
+        share = f"{total / on_all_rows:.0%} of the time on all rows"
+        if total < (1 - _TOO_CLOSE) * on_all_rows:
+            return f"Selection pays: {share}, which saves {duration(on_all_rows - total)}."
+        outcome = "will not pay" if total >= on_all_rows else "will barely pay"
+        advice = "Keep fewer rows, or use selection=full."
+        if spared > _TOO_CLOSE * on_all_rows:
+            epochs = max(self.epochs, self.epochs * self.selecting / spared)
+            advice = (
+                f"It gains from {math.floor(epochs) + 1:,} epochs on, or with fewer rows. "
+                "selection=random with a budget costs nothing to select."
+            )
+        return f"Selection {outcome}: {share}.\n{'':<15}{advice}"
+
+
+def _share(part: int, whole: int) -> str:
+    return f"{part:,} of {whole:,} ({part / whole:.0%})"
