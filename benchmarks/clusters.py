@@ -33,7 +33,7 @@ def hook(config: Config, examples: Examples, pairs: int) -> tuple[float, tuple[l
     InPlaceHook._scale = timed
     with harness.trainer_for(config, examples, harness.in_clusters(examples, FEW)) as trainer:
         steps, seconds = trainer.steps(), {True: [], False: []}
-        next(steps)
+        next(steps), next(steps)
         inside.clear()
 
         def step(hooked: bool) -> float:
@@ -88,7 +88,7 @@ def main() -> None:
     for workload in workloads(arguments):
 
         def compare(contender: Callable, rows: int, pairs: int, workload: Any = workload) -> Any:
-            config = workload.config({"train.global_batch": rows, "train.epochs": 1 + 2 * pairs})
+            config = workload.config({"train.global_batch": rows, "train.epochs": 2 + 2 * pairs})
             examples = workload.data({"data.max_rows": rows}).pool
             return harness.measure(contender, config, examples, pairs).result
 

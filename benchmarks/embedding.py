@@ -1,6 +1,10 @@
-"""The embedding pass, against its matrix products, and against padded batches with full logits."""
+"""The embedding pass, against its matrix products, and against padded batches with full logits.
+
+Each goes over the rows twice. The first time, in which memory is new, is not timed.
+"""
 
 import statistics
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,6 +28,8 @@ def packed(config: Config, examples: Examples) -> tuple[float, tuple[np.ndarray,
 
     workers = Workers(device=harness.device())
     model = load_model(config, workers)
+    runner = Runner(model, model, workers, config.train.micro_batch_tokens)
+    runner.collect(gradient_proxy, examples, "Warming up")
     products, floors, pauses = Products(model), [], []
 
     def measure_and_repeat(*arguments: object) -> torch.Tensor:
@@ -33,18 +39,22 @@ def packed(config: Config, examples: Examples) -> tuple[float, tuple[np.ndarray,
         return embeddings
 
     start = harness.now()
-    runner = Runner(model, model, workers, config.train.micro_batch_tokens)
     embeddings = runner.collect(measure_and_repeat, examples, "Embedding")
     seconds = harness.now() - start - sum(pauses)
     return seconds, (embeddings, seconds / sum(floors))
 
 
-@torch.no_grad()
 def padded(config: Config, examples: Examples) -> tuple[float, np.ndarray]:
     from transformers import AutoModelForCausalLM
 
     model = AutoModelForCausalLM.from_pretrained(config.model.name, dtype=config.model.dtype)
     model.to(harness.device()).eval()
+    _padded_pass(model, examples)
+    return _padded_pass(model, examples)
+
+
+@torch.no_grad()
+def _padded_pass(model: Any, examples: Examples) -> tuple[float, np.ndarray]:
     start, embeddings = harness.now(), []
     for first in range(0, len(examples), PADDED_BATCH):
         rows = examples.take(slice(first, first + PADDED_BATCH))
@@ -62,7 +72,7 @@ def padded(config: Config, examples: Examples) -> tuple[float, np.ndarray]:
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--tokens", type=int, default=20_000, help="about so many are embedded")
+    parser.add_argument("--tokens", type=int, default=10_000, help="about so many are embedded")
     parser.add_argument("--repeats", type=int, default=2)
     arguments = parser.parse_args()
     harness.print_header(

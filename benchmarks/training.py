@@ -1,6 +1,6 @@
-"""One epoch of training, against TRL at the best of its settings, and against its matrix products.
+"""Training, against TRL at the best of its settings, and against its matrix products.
 
-Ours has the rows in four weighted clusters. Loading is not timed.
+Ours has the rows in four weighted clusters. The first epoch, in which memory is new, is not timed.
 """
 
 import statistics
@@ -26,13 +26,15 @@ def ours(config: Config, examples: Examples, uses_onednn: bool) -> tuple[float, 
             floors.append(products.repeat())
             tokens += step.tokens
             start = harness.now()
-    assert tokens == examples.lengths.sum()
-    return sum(steps), sum(steps[1:]) / sum(floors[1:])  # the first step allocates Adam's state
+    assert tokens == config.train.epochs * examples.lengths.sum()
+    seconds = sum(steps[trainer.steps_per_epoch :])
+    return seconds, seconds / sum(floors[trainer.steps_per_epoch :])
 
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--tokens", type=int, default=8000, help="about so many are trained on")
+    parser.add_argument("--tokens", type=int, default=4000, help="about so many in an epoch")
+    parser.add_argument("--epochs", type=int, default=2, help="timed, after one that is not")
     parser.add_argument("--repeats", type=int, default=2, help="of ours and TRL's best, in turn")
     parser.add_argument("--peft", nargs="+", default=["none", "lora"], choices=["none", "lora"])
     parser.add_argument("--settings", nargs="+", default=trl_peer.SETTINGS, help="TRL's to try")
@@ -47,7 +49,11 @@ def main() -> None:
         batch, rows = workload.sized(arguments.tokens)
         examples = workload.data({"data.max_rows": rows}).pool
         for peft in arguments.peft:
-            job = {"train.global_batch": batch, "train.epochs": 1, "peft.method": peft}
+            job = {
+                "train.global_batch": batch,
+                "train.epochs": 1 + arguments.epochs,
+                "peft.method": peft,
+            }
             config = workload.config(job)
             tried = {
                 s: harness.measure(trl_peer.train, config, examples, s) for s in arguments.settings
@@ -61,7 +67,7 @@ def main() -> None:
             every = [("ours", m) for m in own] + [(best, m) for m in peer] + list(tried.items())
             harness.note("; ".join(f"{n} {m.seconds:.1f} s, {m.peak_gb:.1f} GB" for n, m in every))
 
-            tokens = int(examples.lengths.sum())
+            tokens = arguments.epochs * int(examples.lengths.sum())
             speed, theirs = (tokens / harness.median_seconds(runs) for runs in (own, peer))
             harness.print_row(
                 *(workload.name, peft, f"{tokens:,}", f"{speed:,.0f}", f"{theirs:,.0f}", best),

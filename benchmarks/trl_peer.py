@@ -14,13 +14,18 @@ SETTINGS = ("single", "grouped-4", "unpadded-2", "unpadded-4", "unpadded-all", "
 
 def train(
     config: Config, examples: Examples, setting: str, held_out: Examples | None = None
-) -> tuple[float, float | None]:
-    """The seconds of training alone, and then the mean loss of any held-out rows."""
+) -> tuple[float, tuple[float, float | None]]:
+    """The seconds of the epochs after the first; with those of all, and the held-out rows' loss."""
     import datasets
     from peft import LoraConfig
-    from transformers import AutoModelForCausalLM, AutoTokenizer
+    from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerCallback
     from trl import SFTConfig, SFTTrainer
 
+    class Epochs(TrainerCallback):
+        def on_epoch_end(self, *_: Any, **__: Any) -> None:
+            ends.append(harness.now())
+
+    ends: list[float] = []
     datasets.disable_progress_bars()
     rows = [{"input_ids": e.input_ids.tolist(), "labels": e.labels.tolist()} for e in examples]
     lora = LoraConfig(r=config.peft.r, lora_alpha=config.peft.alpha, target_modules="all-linear")
@@ -45,9 +50,10 @@ def train(
             train_dataset=datasets.Dataset.from_list(rows),
             processing_class=AutoTokenizer.from_pretrained(config.model.name),
             peft_config=lora if config.peft.method == "lora" else None,
+            callbacks=[Epochs()],
         )
         seconds = trainer.train().metrics["train_runtime"]
-    return seconds, _mean_loss(trainer.model, held_out) if held_out else None
+    return ends[-1] - ends[0], (seconds, _mean_loss(trainer.model, held_out) if held_out else None)
 
 
 def _arguments(setting: str, batch: int, examples: Examples) -> dict[str, Any]:

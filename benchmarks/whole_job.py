@@ -34,15 +34,15 @@ def main() -> None:
         peer = harness.measure(
             trl_peer.train, workload.config(job), data.pool, arguments.setting, data.held_out
         )
-        whole = time.perf_counter() - start
+        whole, (training, loss) = time.perf_counter() - start, peer.result
         harness.print_row(
             *(workload.name, "cluster_ds", f"{summary['tokens_trained']:,}"),
             *(f"{summary['eval_loss']:.3f}", f"{own.seconds:.0f}", f"{whole / own.seconds:.2f}"),
-            *(f"{working:.0f}", f"{peer.seconds / working:.2f}"),
+            *(f"{working:.0f}", f"{training / working:.2f}"),
         )
         harness.print_row(
-            *(workload.name, "TRL", f"{EPOCHS * data.pool.lengths.sum():,}", f"{peer.result:.3f}"),
-            *(f"{whole:.0f}", "", f"{peer.seconds:.0f}", ""),
+            *(workload.name, "TRL", f"{EPOCHS * data.pool.lengths.sum():,}", f"{loss:.3f}"),
+            *(f"{whole:.0f}", "", f"{training:.0f}", ""),
         )
 
 

@@ -76,6 +76,9 @@ def tune_cpu(local_workers: int) -> None:
     """Shares out the cores, and keeps freed memory so large tensors cost no page faults."""
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(max(1, torch.get_num_threads() // local_workers))
+    # oneDNN keeps about a megabyte for each shape, and packed batches rarely repeat one.
+    os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "64")
+    os.environ.setdefault("LRU_CACHE_CAPACITY", "64")  # torch's own cache of the same
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt and not any(name.startswith("MALLOC_") for name in os.environ):
         mallopt(_M_MMAP_MAX, 0)

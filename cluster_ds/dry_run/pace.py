@@ -16,7 +16,7 @@ from cluster_ds.selection.plan import Plan
 from cluster_ds.training.loop import Trainer
 from cluster_ds.training.sampler import ClusterBalancedSampler
 
-_TIMED_ROWS, _LEAST_STEPS, _MOST_STEPS = 48, 2, 6
+_TIMED_ROWS, _LEAST_STEPS, _MOST_STEPS = 48, 3, 6
 _ROWS_COUNTED = 4096
 
 
@@ -24,7 +24,7 @@ _ROWS_COUNTED = 4096
 class Pace:
     kept_row: float  # seconds for a row of the subset, on average
     any_row: float
-    start: float  # what the first step takes on top
+    start: float  # what the first steps take on top, while memory is new
     rows_per_step: int
     memory_gb: float  # the most that a worker needed
 
@@ -40,18 +40,16 @@ def measure_pace(config: Config, pool: Pool, preview: Preview) -> Pace:
     with Trainer(few, pool.model, plan, examples, pool.workers) as trainer:
         measured = list(trainer.steps("Timing"))
 
-    first, *typical = (
-        (step.seconds, work.of(every.take(every.rows.searchsorted(step.rows))))
-        for step in measured[:-1]
-    )
-    rate = sum(seconds for seconds, _ in typical) / sum(done for _, done in typical)
+    seconds = np.array([step.seconds for step in measured])
+    done = np.array([work.of(every.take(every.rows.searchsorted(s.rows))) for s in measured])
+    rate = float(np.median((seconds / done)[1:-1]))
     memory = max(step.memory_gb for step in measured)
     if pool.workers.device.type == "cpu":
         memory = peak_resident_bytes() / 1e9
     return Pace(
         kept_row=rate * work.of(preview.kept) / len(preview.kept),
         any_row=rate * work.of(every) / len(every),
-        start=max(0, first[0] - rate * first[1]),
+        start=max(0, float((seconds - rate * done)[:-1].sum())),
         rows_per_step=len(measured[0].rows),
         memory_gb=max(pool.workers.gather(memory), default=memory),
     )

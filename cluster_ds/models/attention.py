@@ -12,7 +12,8 @@ import torch
 import torch.nn.functional as F
 from transformers import AttentionInterface
 
-from cluster_ds.models.dropout import AttentionWithDropout
+from cluster_ds.models.blocked_attention import BlockedAttention
+from cluster_ds.models.products import prefers_onednn
 
 PACKED_ATTENTION = "packed_rows"
 
@@ -36,8 +37,7 @@ def packed_attention(
     scale = query.size(-1) ** -0.5 if scaling is None else scaling
     if uses_flash_attention(query.device, query.dtype):
         return _flash(query, key, value, row_lengths, scale, dropout, sliding_window, softcap), None
-    is_fused_on_cpu = query.is_cpu and not (dropout or softcap)  # only that kernel shares heads
-    if (groups := query.size(1) // key.size(1)) > 1 and not is_fused_on_cpu:
+    if (groups := query.size(1) // key.size(1)) > 1:
         key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
     is_last = last_layer is not None and module.layer_idx == last_layer
     unread = unread_queries if is_last else (0,) * len(row_lengths)
@@ -80,12 +80,11 @@ def _one_row(
         *(query, key, value),
         dropout_p=dropout,
         scale=scale,
-        enable_gqa=query.size(1) != key.size(1),
     )
     if window >= length and not softcap:
-        if query.is_cpu and 0 < dropout < 1:
+        if _suits_blocks(query, length, dropout):
             unbatched = (states.squeeze(0) for states in (query, key, value))
-            return AttentionWithDropout.apply(*unbatched, scale, dropout)[None]
+            return BlockedAttention.apply(*unbatched, scale, dropout)[None]
         if not skipped:
             return attend(is_causal=True)
     visible = query.new_ones(length - skipped, length, dtype=torch.bool)
@@ -95,6 +94,13 @@ def _one_row(
     scores = torch.tanh(query @ key.mT * (scale / softcap)) * softcap
     weights = scores.masked_fill(~visible, -torch.inf).softmax(-1, dtype=torch.float32)
     return F.dropout(weights.to(value.dtype), dropout) @ value
+
+
+def _suits_blocks(query: torch.Tensor, length: int, dropout: float) -> bool:
+    if not query.is_cpu or dropout == 1:
+        return False
+    # Where MKL is slow, so is the fused kernel. But it keeps no scores, which long rows need more.
+    return dropout > 0 or (prefers_onednn() and query.dtype == torch.float32 and length <= 1024)
 
 
 def _flash(

@@ -96,10 +96,9 @@ class PackedModel(torch.nn.Module):
         each = row_weights[batch.owners] if torch.is_tensor(row_weights) else row_weights
         token_weights = each * batch.shares
         if self.fast:
-            hidden = self._hidden(batch, extra)
-            total, log_probs = self._in_head(
-                WeightedLoss.apply, hidden, batch.targets, token_weights
-            )
+            weight = self.shortcuts.ready_embedding() if self.shortcuts else None
+            inputs = (self._hidden(batch, extra), batch.targets, token_weights)
+            total, log_probs = self._in_head(WeightedLoss.apply, *inputs, weight=weight)
         else:
             log_probs = self._own_forward(batch, extra).log_probs
             total = -log_probs @ token_weights
@@ -112,7 +111,11 @@ class PackedModel(torch.nn.Module):
         return output.last_hidden_state.squeeze(0).index_select(0, batch.predictors)
 
     def _in_head(
-        self, function: Callable[..., Any], hidden: torch.Tensor, *rest: torch.Tensor
+        self,
+        function: Callable[..., Any],
+        hidden: torch.Tensor,
+        *rest: torch.Tensor,
+        weight: torch.Tensor | None = None,
     ) -> Any:
         """Runs `function` as the head's forward.
 
@@ -120,7 +123,9 @@ class PackedModel(torch.nn.Module):
         would hang workers whose counts differ (huggingface/trl#6696).
         """
         head = self.transformer.get_output_embeddings()
-        head.forward = lambda h: function(h, head.weight, head.bias, self.logit_map, *rest)
+        head.forward = lambda h: function(
+            h, head.weight if weight is None else weight, head.bias, self.logit_map, *rest
+        )
         try:
             return head(hidden)
         finally:

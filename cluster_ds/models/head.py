@@ -10,7 +10,7 @@ from cluster_ds.models.products import product, summed_over_rows
 
 # Logits held at once. Scoring on a CPU is fastest on a slice that stays in cache.
 _SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
-_TRAINING_SLICE = {"cpu": 2**25, "cuda": 2**26}
+_TRAINING_SLICE = {"cpu": 2**24, "cuda": 2**26}
 _LOG2_E = math.log2(math.e)
 
 
@@ -79,8 +79,10 @@ class WeightedLoss(torch.autograd.Function):
         token_weights: torch.Tensor,
     ) -> tuple[torch.Tensor, torch.Tensor]:
         # float16's loss scale arrives only in backward. Until then, weights that sum to about 16
-        # keep the gradient in its range; a power of two leaves other precisions untouched.
-        boost = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
+        # keep the gradient in its range.
+        boost = token_weights.new_ones(())
+        if hidden.dtype == torch.float16:
+            boost = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
         boosted = (token_weights * boost)[:, None]
         _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
         grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
@@ -112,15 +114,19 @@ class WeightedLoss(torch.autograd.Function):
                 grad_bias = part if grad_bias is None else grad_bias + part
             del logits, probabilities, grad_logits, slope  # before the next slice is made
 
-        ctx.save_for_backward(grad_hidden, grad_weight, grad_bias, token_weights, boost)
+        ctx.save_for_backward(grad_hidden, token_weights, boost)
+        ctx.grads = grad_weight, grad_bias  # to be given away: autograd copies what others hold
         ctx.mark_non_differentiable(log_probs)
         return -log_probs @ token_weights, log_probs
 
     @staticmethod
     def backward(ctx: Any, grad_loss: torch.Tensor, _: object) -> tuple[torch.Tensor | None, ...]:
-        grad_hidden, grad_weight, grad_bias, token_weights, boost = ctx.saved_tensors
+        grad_hidden, token_weights, boost = ctx.saved_tensors
+        grad_weight, grad_bias = vars(ctx).pop("grads")
         grad_hidden = (grad_hidden * (token_weights * grad_loss)[:, None]).to(grad_hidden.dtype)
+        factor = grad_loss / boost
+        is_one = factor.is_cpu and factor == 1  # a GPU would have to stop to tell
         for grad in (grad_weight, grad_bias):
-            if grad is not None:
-                grad.mul_(grad_loss / boost)
+            if grad is not None and not is_one:
+                grad.mul_(factor)
         return grad_hidden, grad_weight, grad_bias, None, None, None

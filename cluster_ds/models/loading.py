@@ -88,6 +88,8 @@ def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -
             dtype=dtype,
             trust_remote_code=config.model.trust_remote_code,
             output_loading_info=True,
+            # By default it would fetch code from the hub, and undo our own on every train().
+            use_kernels=False,
             **options,
         )
     four_bits.keep_trainable(causal_lm)

@@ -1,6 +1,8 @@
 """Low-rank adapters, through peft."""
 
 import re
+from functools import partial
+from typing import Any
 
 import torch
 
@@ -16,6 +18,7 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
     """A new adapter adds zero, so the model stays the one that was embedded."""
     import_bitsandbytes()
     from peft import LoraConfig, get_peft_model
+    from peft.tuners.lora import Linear
 
     lora = LoraConfig(
         r=config.r,
@@ -40,6 +43,9 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
         ) from None
     if model.shortcuts:
         model.shortcuts.narrow_last_layer()
+        if config.method == "lora":
+            layers = (m for m in model.modules() if type(m) is Linear)
+            model.shortcuts.replace({layer: partial(_forward, layer) for layer in layers})
     if was_fast and not model.fast:
         log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
     if model.grew_vocabulary:
@@ -56,6 +62,12 @@ def attention_layers(model: PackedModel) -> list[str] | None:
     names = (name for name, module in model.transformer.named_modules() if _has_matrix(module))
     found = (re.search(r"\w*(attn|attention)\.\w+$", name) for name in names)
     return sorted({match[0] for match in found if match}) or None
+
+
+def _forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
+    """peft's, with the scale applied where the adapter is narrow."""
+    narrow = layer.lora_A.default(layer.lora_dropout.default(states)) * layer.scaling["default"]
+    return layer.base_layer(states) + layer.lora_B.default(narrow)
 
 
 def _has_matrix(module: torch.nn.Module) -> bool:

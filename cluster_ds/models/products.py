@@ -41,7 +41,7 @@ def summed_over_rows(
         return product(a.T, b)
     total = a.new_empty(a.size(1), b.size(1)) if into is None else into
     for part, own in zip(total.split(columns), a.split(columns, 1), strict=True):
-        (part.copy_ if into is None else part.add_)(product(own.T, b))
+        (part.copy_ if into is None else part.add_)(product(own.contiguous().T, b))
     return total
 
 

@@ -31,22 +31,38 @@ class Shortcuts:
         self._narrowed: list[Any] = []
         self.narrow_last_layer()
 
-        self._forwards = products.faster_forwards(model)
+        self._replaced: set[torch.nn.Module] = set()
+        self.replace(products.faster_forwards(model))
         if liger.uses_liger(model.device):
-            self._forwards |= liger.fused_forwards(model)
+            self.replace(liger.fused_forwards(model))
         for module in model.modules():
             if type(module) is NewGELUActivation:
-                self._forwards[module] = _gelu
+                self.replace({module: _gelu})
             elif type(module) is torch.nn.Dropout:
-                self._forwards[module] = partial(dropout, module)
-        for module, forward in self._forwards.items():
+                self.replace({module: partial(dropout, module)})
+        self._ends = model.get_input_embeddings(), model.get_output_embeddings()
+
+    def replace(self, forwards: dict[torch.nn.Module, Any]) -> None:
+        for module, forward in forwards.items():
             module.forward = forward
-        _sparsen_tied_embedding(model)
+            self._replaced.add(module)
 
     def expect(self, batch: PackedBatch) -> dict[str, Any]:
         """Returns what the attention is to be told."""
         self._batch = batch
         return {"last_layer": self._last_index, "unread_queries": batch.lead_ins}
+
+    def ready_embedding(self) -> torch.Tensor | None:
+        """Has its gradient added by rows wherever there is a full matrix to add it to.
+
+        For a tied head, this returns the weight to use. Autograd adds a full gradient to a sparse
+        one in place, but copies it if it came first; an alias made now holds the head's back.
+        """
+        embedding, head = self._ends
+        weight = embedding.weight
+        embedding.sparse = weight is head.weight or weight.grad is not None
+        is_whole = not hasattr(weight, "ds_id")  # ZeRO-3 gathers it only inside the head
+        return torch.ops.aten.alias(weight) if weight is head.weight and is_whole else None
 
     def narrow_last_layer(self) -> None:
         """Call it again once adapters have wrapped the projections."""
@@ -59,8 +75,9 @@ class Shortcuts:
     def remove(self) -> None:
         """The model then takes any input, and rounds as it does elsewhere."""
         self._widen_last_layer()
-        while self._forwards:
-            del self._forwards.popitem()[0].forward
+        self._ends[0].sparse = False
+        while self._replaced:
+            del self._replaced.pop().forward
 
     def _widen_last_layer(self) -> None:
         while self._narrowed:
@@ -83,10 +100,3 @@ def _gelu(states: torch.Tensor) -> torch.Tensor:
     slope = math.sqrt(8 / math.pi)
     inner = torch.addcmul(torch.tensor(slope), states, states, value=0.044715 * slope)
     return inner.mul_(states).sigmoid_().mul_(states)
-
-
-def _sparsen_tied_embedding(model: Any) -> None:
-    """Adds a tied embedding's gradient to the head's by rows, not as a second full matrix."""
-    embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
-    if isinstance(embedding, torch.nn.Embedding) and embedding.weight is head.weight:
-        embedding.sparse = True

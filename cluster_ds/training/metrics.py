@@ -74,7 +74,7 @@ class Redundancy:
 
     def _add(self, parameter: int, gradient: torch.Tensor) -> None:
         if self.is_on:
-            self._sketch.add(self._sum, parameter, gradient)
+            self._sketch.add(self._sum, parameter, gradient.to_dense())
 
     def remove(self) -> None:
         for handle in self._handles:

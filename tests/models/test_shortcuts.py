@@ -7,12 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
-from cluster_ds.config import PeftConfig
+from cluster_ds.config import Config, PeftConfig, assign
 from cluster_ds.data.examples import Example
-from cluster_ds.models import dropout, products
+from cluster_ds.models import products
+from cluster_ds.models.blocked_attention import BlockedAttention
 from cluster_ds.models.forward import TESTED_ARCHITECTURES, PackedModel
+from cluster_ds.models.loading import load_model
 from cluster_ds.models.lora import add_lora
 from cluster_ds.models.packing import PackedBatch
+from cluster_ds.workers import Workers
 from tests import forked, reference, tiny
 from tests.commands import sweep
 from tests.models.test_forward import EXAMPLES, assert_same_losses_and_gradients
@@ -99,6 +102,17 @@ def test_an_unpacked_model_is_the_original_to_the_last_bit(onednn, architecture)
     assert torch.equal(model.unpacked()(ids).logits, tiny.make_model(architecture)(ids).logits)
 
 
+def test_a_loaded_model_keeps_its_shortcuts_from_mode_to_mode(tmp_path):
+    settings = {"model.name": str(tiny.save_model(tmp_path, "gpt2")), "model.dtype": "float32"}
+    model = load_model(assign(Config(), settings), Workers()).eval().train()
+    with torch.profiler.profile() as profile:
+        model(PackedBatch.of(EXAMPLES), 1.0)
+
+    assert {event.key for event in profile.key_averages()} & {"aten::gelu", "aten::tanh"} == {
+        "aten::gelu"
+    }
+
+
 def test_dropout_drops_its_share_independently_and_keeps_the_mean():
     layer = PackedModel(tiny.make_model("gpt2", embd_pdrop=0.25)).transformer.transformer.drop
     states = torch.ones(999, 333)
@@ -113,7 +127,7 @@ def test_dropout_drops_its_share_independently_and_keeps_the_mean():
 
 
 @settings(max_examples=30)
-@given(st.integers(1, 230), st.integers(0, 120), st.sampled_from([0.125, 0.5]))
+@given(st.integers(1, 230), st.integers(0, 120), st.sampled_from([0, 0.125, 0.5]))
 def test_attention_with_dropout_is_the_formula_under_the_same_draws(queries, earlier, p):
     length = earlier + queries
     torch.manual_seed(0)
@@ -122,7 +136,7 @@ def test_attention_with_dropout_is_the_formula_under_the_same_draws(queries, ear
 
     def attend(value):
         torch.manual_seed(1)
-        return dropout.AttentionWithDropout.apply(query, key, value, 0.7, p)
+        return BlockedAttention.apply(query, key, value, 0.7, p)
 
     kept = attend(torch.eye(length).expand(2, -1, -1)) != 0  # the weights themselves
     future = torch.ones(queries, length).triu(earlier + 1).bool()
