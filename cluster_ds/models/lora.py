@@ -44,8 +44,8 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
     if model.shortcuts:
         model.shortcuts.narrow_last_layer()
         if config.method == "lora":
-            layers = (m for m in model.modules() if type(m) is Linear)
-            model.shortcuts.replace({layer: partial(_forward, layer) for layer in layers})
+            adapted = (m for m in model.modules() if type(m) is Linear)
+            model.shortcuts.replace({layer: partial(_forward, layer) for layer in adapted})
     if was_fast and not model.fast:
         log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
     if model.grew_vocabulary:
