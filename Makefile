@@ -26,9 +26,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The rest of docs/performance.md's scripts take longer, and are run by name.
 bench: install
 	@test -n "$(DATA)" || { echo "Name the data: make bench DATA=code_alpaca_2k.json"; exit 2; }
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks.embedding "$(DATA)"
 	$(BIN)/python -m benchmarks.training "$(DATA)"
-	$(BIN)/python -m benchmarks.selection "$(DATA)"

@@ -23,6 +23,7 @@ BUDGET, BATCH, WORKERS = 0.3, 512, 8
 
 def write_rows(source: Path, count: int, path: Path) -> None:
     rows, generator = json.loads(source.read_bytes()), random.Random(0)
+    rows = [row for row in rows if row["output"].strip()]
     with path.open("w") as file:
         for number in range(count):
             asked, answered = generator.choices(rows, k=2)
@@ -60,13 +61,14 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
     config, run = assign(Config(), settings), RunFolder(folder / "run")
     tokenizer = load_tokenizer(config.model)
     with timed("reading"):
-        n_rows = sum(1 for _ in Input(config.data).records())
+        assert sum(1 for _ in Input(config.data).records())
     with timed("reading and tokenising"):
         load_data(config, tokenizer, Workers())
     with timed("opening and hashing the tokens"):
         data = load_data(config, tokenizer, Workers())
-        assert data.pool.digest and len(data.pool) == n_rows
+        assert data.pool.digest
 
+    n_rows = len(data.pool)
     cache = RowCache(folder / "cache", "synthetic", n_rows)
     for block in embedding_blocks(n_rows, width):
         cache.append(block)

@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import lm_eval
+import lm_eval.evaluator
 import yaml
 from lm_eval.models.huggingface import HFLM
 from lm_eval.tasks import TaskManager
@@ -24,6 +24,9 @@ from cluster_ds.evaluation.subject import Subject
 from cluster_ds.evaluation.suites import is_task_file
 from cluster_ds.files import staged
 from cluster_ds.supervision.causes import out_of_memory
+
+# It would run git, whose "fatal: not a git repository" reads like a failure of ours.
+lm_eval.evaluator.get_git_commit_hash = lambda: None
 
 _MMLU = ("anatomy", "clinical_knowledge", "college_medicine", "medical_genetics")
 # The paper's four columns, and the harness's tasks behind each.

@@ -12,7 +12,7 @@ from cluster_ds.console import printable
 from cluster_ds.results.source import Source
 from cluster_ds.selection.plan import Plan
 
-_OF_THE_MACHINE = ("output_dir", "cache_dir", "verbose", "wandb", "inspect", "evaluate")
+_OF_THE_MACHINE = ("output_dir", "cache_dir", "verbose", "wandb", "inspect", "evaluate", "dry_run")
 
 
 def model_card(source: Source, plan: Plan | None) -> str:
@@ -65,8 +65,8 @@ def _data(summary: dict[str, Any]) -> str:
     rows = [[_code(s["name"]), f"{s['read']:,}", f"{s['usable']:,}"] for s in data["sources"]]
     return (
         f"## Data\n\n{_table(['source', 'rows read', 'usable'], rows)}\n\n"
-        f"{data['truncated']:,} rows were truncated, {data['duplicates']:,} are duplicates, and "
-        f"{data['held_out']:,} were held out."
+        f"Rows truncated: {data['truncated']:,}. Duplicates: {data['duplicates']:,}. "
+        f"Held out: {data['held_out']:,}."
     )
 
 
@@ -85,7 +85,9 @@ def _selection(summary: dict[str, Any], method: str, plan: Plan | None) -> str:
 
 def _training(source: Source) -> str:
     summary = source.summary
-    text = f"## Training\n\n{summary['steps']:,} steps, on {summary['tokens_trained']:,} tokens."
+    text = (
+        f"## Training\n\nUp to step {summary['steps']:,}, on {summary['tokens_trained']:,} tokens."
+    )
     if None not in (before := summary["eval_loss_before"], after := summary["eval_loss"]):
         text += f" Held-out loss, as a mean over rows, went from {before:.3f} to {after:.3f}."
     settings = {k: v for k, v in asdict(source.config).items() if k not in _OF_THE_MACHINE}

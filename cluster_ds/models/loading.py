@@ -14,6 +14,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.models import four_bits
 from cluster_ds.models.attention import uses_flash_attention
 from cluster_ds.models.forward import PackedModel
+from cluster_ds.models.liger import fused_forwards, uses_liger
 from cluster_ds.models.pretrained import explained, location
 from cluster_ds.models.probe import length_dependent_positions, try_packing
 from cluster_ds.models.sharding import allow_slow_float16, announced, shape_of
@@ -60,11 +61,15 @@ def load_model(config: Config, workers: Workers, demands: Demands | None = None)
     if not (slow or model.fast):
         slow = try_packing(model, config, workers, demands.longest_row)
 
-    attention = "FlashAttention" if uses_flash_attention(workers.device, dtype) else "SDPA"
+    kernels = {
+        "FlashAttention": uses_flash_attention(workers.device, dtype),
+        "Liger": uses_liger(workers.device) and bool(fused_forwards(causal_lm)),
+    }
+    extras = "".join(f", {name}" for name, is_used in kernels.items() if is_used)
     log.info(
         f"Loaded {config.model.name}: {_count_parameters(causal_lm):,} parameters, "
         f"{config.model.dtype}, {workers.count} × {workers.device.type}, ZeRO-{config.zero.stage}"
-        + ("." if slow else f", packed rows with {attention}.")
+        + ("." if slow else f", packed rows{extras}.")
     )
     if slow:
         log.warning(
