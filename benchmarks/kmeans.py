@@ -22,12 +22,14 @@ def ours(path: Path, k: int, cap: int, restarts: int) -> tuple[float, np.ndarray
 
 def peer(path: Path, k: int, cap: int, restarts: int) -> tuple[float, np.ndarray]:
     """Its restarts run side by side, one to a core."""
+    from joblib.externals.loky import get_reusable_executor
     from k_means_constrained import KMeansConstrained
 
     points, start = np.load(path), harness.now()
     model = KMeansConstrained(k, size_max=cap, n_init=restarts, random_state=0, n_jobs=-1)
-    clusters = model.fit_predict(points)
-    return harness.now() - start, clusters
+    clusters, seconds = model.fit_predict(points), harness.now() - start
+    get_reusable_executor(reuse=True).shutdown()  # or its idle workers hold the exit up for minutes
+    return seconds, clusters
 
 
 def inertia(points: np.ndarray, clusters: np.ndarray) -> float:
