@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from cluster_ds.config import Config
 from cluster_ds.dry_run.pace import Pace
 from cluster_ds.reporting.costs import duration
+from cluster_ds.reporting.summary import labelled, share_of
+from cluster_ds.training.sampler import total_steps
 
 # A smaller saving than this share is within the estimates' error.
 _TOO_CLOSE = 0.1
@@ -29,8 +31,8 @@ class Estimate:
 
     @property
     def steps(self) -> int:
-        epochs, most = self.config.train.epochs, self.config.train.max_steps
-        return min(filter(None, (epochs and epochs * self.steps_per_epoch, most)))
+        train = self.config.train
+        return total_steps(self.steps_per_epoch, train.epochs, train.max_steps)
 
     @property
     def epochs(self) -> float:
@@ -42,8 +44,8 @@ class Estimate:
         about = "about " if self.sample else ""
         counted = about if self.config.selection.budget is None else ""
         lines = {
-            "Rows kept": counted + _share(self.rows_kept, self.rows),
-            "Tokens kept": about + _share(self.tokens_kept, self.tokens),
+            "Rows kept": counted + share_of(self.rows_kept, self.rows),
+            "Tokens kept": about + share_of(self.tokens_kept, self.tokens),
             "Selection": duration(self.selecting) + self._basis(),
         }
         if pace := self.pace:
@@ -59,9 +61,8 @@ class Estimate:
                 "the rows kept, which follow the sample's smallest cluster. `cluster-ds select` "
                 "settles them, and caches its work."
             )
-        table = (f"{name:<15}{text}" for name, text in lines.items())
         note = "A dry run: these are estimates, apart from loading, held-out loss and saving."
-        return "\n".join([note, *table])
+        return f"{note}\n{labelled(lines)}"
 
     def _basis(self) -> str:
         settings = self.config.selection
@@ -87,7 +88,3 @@ class Estimate:
                 "selection=random with a budget costs nothing to select."
             )
         return f"Selection {outcome}: {share}.\n{'':<15}{advice}"
-
-
-def _share(part: int, whole: int) -> str:
-    return f"{part:,} of {whole:,} ({part / whole:.0%})"

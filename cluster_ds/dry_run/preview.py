@@ -79,8 +79,9 @@ def _needs_no_pass(config: Config, pool: Pool) -> bool:
     method = config.selection.method
     if method == "full" or (method == "random" and config.selection.budget is not None):
         return True
-    is_embedded = pool.workers.on_main(lambda: stored_embeddings(config, pool) is not None)
-    return is_embedded and method in ("cluster", "uniform", "random")
+    if method not in ("cluster", "uniform", "random"):
+        return False
+    return pool.workers.on_main(lambda: stored_embeddings(config, pool) is not None)
 
 
 @contextmanager

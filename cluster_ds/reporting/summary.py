@@ -32,7 +32,7 @@ def closing_summary(summary: dict[str, Any], folder: RunFolder, report: Path | N
     lines = {}
     for unit in ("rows", "tokens"):
         kept, total = summary[f"{unit}_kept"], summary[f"{unit}_in_pool"]
-        lines[f"{unit.capitalize()} kept"] = f"{kept:,} of {total:,} ({kept / total:.0%})"
+        lines[f"{unit.capitalize()} kept"] = share_of(kept, total)
     if (cost := summary["selection_seconds"]) is not None:
         lines["Selection"] = f"{duration(cost)}, counting any work that came from the cache"
     lines["Time"] = ", ".join(
@@ -55,4 +55,12 @@ def closing_summary(summary: dict[str, Any], folder: RunFolder, report: Path | N
         lines["Model"] = str(folder.model)
     if report:
         lines["Report"] = str(report)
+    return labelled(lines)
+
+
+def share_of(part: int, whole: int) -> str:
+    return f"{part:,} of {whole:,} ({part / whole:.0%})"
+
+
+def labelled(lines: dict[str, str]) -> str:
     return "\n".join(f"{name:<15}{text}" for name, text in lines.items())

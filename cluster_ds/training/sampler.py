@@ -13,6 +13,11 @@ from cluster_ds.selection.plan import Plan
 Draw = tuple[np.ndarray, ...]  # for each cluster, indices into the pool
 
 
+def total_steps(steps_per_epoch: int, epochs: int | None, max_steps: int | None) -> int:
+    """The first limit that is reached."""
+    return min(limit for limit in (epochs and epochs * steps_per_epoch, max_steps) if limit)
+
+
 class ClusterBalancedSampler(Sampler[Draw]):
     """Every step takes the same number of rows from each cluster, and an epoch takes each once.
 
@@ -32,8 +37,7 @@ class ClusterBalancedSampler(Sampler[Draw]):
         self._seed = seed
         self.rows_per_cluster = global_batch // plan.k
         self.steps_per_epoch = math.ceil(self._longest / self.rows_per_cluster)
-        limits = (epochs and epochs * self.steps_per_epoch, max_steps)
-        self.steps = min(limit for limit in limits if limit)
+        self.steps = total_steps(self.steps_per_epoch, epochs, max_steps)
         self.done = 0  # steps to pass over
 
     def __len__(self) -> int:
