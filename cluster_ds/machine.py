@@ -7,6 +7,7 @@ import shlex
 import shutil
 import sys
 import sysconfig
+import time
 from pathlib import Path
 
 import psutil
@@ -55,8 +56,10 @@ def build_cpu_op() -> None:
 
     folder = Path(_get_build_directory("deepspeed_shm_comm", verbose=False))
     with one_at_a_time(folder / "cluster_ds.lock"):
-        if (guard := folder / "lock").exists() and not _is_open(guard):
-            guard.unlink(missing_ok=True)
+        guard = folder / "lock"
+        while guard.exists() and _is_open(guard):  # another program's build, which may yet die
+            time.sleep(1)
+        guard.unlink(missing_ok=True)
         build_shm_op()
 
 

@@ -111,6 +111,8 @@ def for_deepspeed() -> Iterator[None]:
     from deepspeed.utils import groups
 
     require_toolchain()
+    if not torch.cuda.is_available():
+        build_cpu_op()
     if dist.is_initialized():
         _start_deepspeed(dist.get_backend())
         yield

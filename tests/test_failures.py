@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -11,6 +12,7 @@ import psutil
 import pytest
 
 from benchmarks import faults
+from cluster_ds.files import one_at_a_time
 from tests import forked, tiny
 from tests.commands import CHECKOUT, SCRIPTS, Run, finish, read_lines, start
 from tests.reporting.offline import read_offline_run
@@ -143,12 +145,19 @@ def test_without_a_checkpoint_a_corrected_job_may_take_the_folder(job, tmp_path)
 
 
 def test_the_lock_of_a_compile_that_was_killed_is_not_waited_on(job, tmp_path):
-    (guard := Path(os.environ["TORCH_EXTENSIONS_DIR"], "deepspeed_shm_comm/lock")).touch()
-    started = forked.Job(1, "--select-only", *job, "selection=full", cwd=tmp_path)
-    try:
-        assert "Rows kept" in started.finish(within=200).stdout
-    finally:
-        guard.unlink(missing_ok=True)
+    # In a copy: tests that run beside this one would meet the lock in the middle of their start.
+    shared, own = Path(os.environ["TORCH_EXTENSIONS_DIR"]), tmp_path / "extensions"
+    with one_at_a_time(shared / "deepspeed_shm_comm/cluster_ds.lock"):
+        shutil.copytree(shared / "deepspeed_shm_comm", own / "deepspeed_shm_comm")
+    (guard := own / "deepspeed_shm_comm/lock").touch()
+    arguments = ["--select-only", *job, "selection=full"]
+
+    with guard.open():  # as a compiler that is still running holds it
+        started = forked.Job(1, *arguments, cwd=tmp_path, env={"TORCH_EXTENSIONS_DIR": own})
+        started.wait_until(lambda: "Starting DeepSpeed" in started.stderr)
+        time.sleep(1.5)
+        assert guard.exists()
+    assert "Rows kept" in started.finish(within=200).stdout
 
 
 def running_command(command, folder):
