@@ -44,6 +44,7 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
     from cluster_ds.selection.cluster import plan_from_clusters, size_bounds
     from cluster_ds.selection.kmeans import bounded_kmeans
     from cluster_ds.selection.plan_files import save_plan
+    from cluster_ds.selection.ranking import Ranking
     from cluster_ds.training.batches import StepDataset
     from cluster_ds.training.sampler import ClusterBalancedSampler
 
@@ -75,11 +76,15 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
     with timed("checking the cached embeddings"):
         embeddings = RowCache(folder / "cache", "synthetic", n_rows).peek()
     for k in ks:
-        bounds, restarts = size_bounds(config.selection, n_rows, k), config.selection.restarts
+        bounds, restarts = (
+            size_bounds(config.selection, data.pool.lengths, k),
+            config.selection.restarts,
+        )
         with timed(f"clustering, K = {k}"):
             clustering = bounded_kmeans(embeddings, k, *bounds, restarts, 0, harness.device())
     with timed("planning, and saving the plan"):
-        plan = plan_from_clusters(clustering, data.pool.rows, config.selection, config.seed)
+        ranking = Ranking.by(-clustering.distances)
+        plan = plan_from_clusters(clustering, ranking, data.pool, config.selection)
         save_plan(plan, data, run.selection)
     with timed("writing the subset"):
         write_subset(plan, config.data, run.subset)
@@ -93,7 +98,7 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
             print(json.dumps({**step, "rows": examples.rows.tolist()}), file=file)
     summary = {"status": "running", "steps": len(drawn), "eval_loss_before": 1, "eval_loss": 1}
     with timed("the report"):
-        portrait = draw_portrait(plan, data, tokenizer, config.data.template, embeddings)
+        portrait = draw_portrait(plan, data, tokenizer, config, embeddings)
         write_part(run.path, PORTRAIT, portrait)
         assert try_report([StoredRun(run, config, summary)], run.path)
     return 0, seconds

@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+SELECTION_PHASES = ("embed", "cluster", "warm_up", "score")
+
 
 class Clock:
     """A phase inside another pauses the outer one."""

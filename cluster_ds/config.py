@@ -81,11 +81,17 @@ class SelectionConfig:
     method: str = "cluster"
     r: float | None = None
     budget: float | None = None
+    budget_tokens: int | None = None
     alpha: float = 1.5
     k: int | None = None
     pick: str = "peripheral"
     weighting: bool = True
     restarts: int = 10
+    standardize: bool = False
+    resample: bool = False
+    pool: float | None = None
+    embedding: str = "gradient"
+    embed_model: str | None = None
     plan: str | None = None
     target_path: Any = None
     target_rows: int | None = None
@@ -98,6 +104,13 @@ class SelectionConfig:
     def draws_from_clusters(self) -> bool:
         return self.method in ("cluster", "uniform")
 
+    @property
+    def size(self) -> tuple[str, float]:
+        """The key that says how much to keep, and its value."""
+        if self.budget_tokens is not None:
+            return "budget_tokens", self.budget_tokens
+        return ("r", self.r or 1.0) if self.budget is None else ("budget", self.budget)
+
     def cluster_count(self, workers: int) -> int:
         return self.k or (workers if workers > 1 else 4)
 
@@ -108,6 +121,7 @@ class TrainConfig:
     epochs: int | None = None
     max_steps: int | None = None
     max_grad_norm: float = 1.0
+    order: str = "shuffled"
     placement: str = "balanced"
     micro_batch_tokens: int = 2048
     gradient_checkpointing: bool = False

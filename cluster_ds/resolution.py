@@ -9,7 +9,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.models.loading import choose_dtype
 from cluster_ds.reporting.resumption import changed_settings, refuse_changes
 from cluster_ds.reporting.run_folder import RunFolder
-from cluster_ds.selection.given import settings_of_plan
+from cluster_ds.selection.given import with_settings_of_plan
 from cluster_ds.workers import Workers
 
 
@@ -21,11 +21,11 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
     if output_dir:
         config.output_dir = str(output_dir)
     if config.selection.plan:
-        config.selection = settings_of_plan(config.selection)
+        config = with_settings_of_plan(config)
     elif config.selection.k is None:
         earlier = _default_k_in(RunFolder(output_dir)) if output_dir else None
         config.selection.k = earlier or config.selection.cluster_count(workers.count)
-    if config.selection.r is None and config.selection.budget is None:
+    if config.selection.size == ("r", 1):
         config.selection.r = 1.0
     if config.train.epochs is None and config.train.max_steps is None:
         config.train.epochs = 1

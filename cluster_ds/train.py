@@ -19,7 +19,7 @@ def run(config: Config, workers: "Workers", role: "Role") -> str:
     from cluster_ds.models.pretrained import load_tokenizer
     from cluster_ds.models.saving import save_model
     from cluster_ds.reporting.record import record_run
-    from cluster_ds.selection import Pool, select
+    from cluster_ds.selection import Pool, in_order, select
     from cluster_ds.selection.given import load_data_and_plan
     from cluster_ds.training.loop import Trainer
 
@@ -31,7 +31,8 @@ def run(config: Config, workers: "Workers", role: "Role") -> str:
         pool = Pool(data.pool, model, workers, record.clock, data, tokenizer, Trainer.on_every_row)
         record.inputs(pool, data)
 
-        plan = given or record.earlier_plan() or select(config, pool)
+        plan = record.earlier_plan(given) or given or select(config, pool)
+        plan = in_order(config, pool, plan)
         record.plan(plan, pool)
 
         if role.command == "train":

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from operator import attrgetter
 from typing import Any
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, SelectionConfig
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -58,10 +58,14 @@ _RULES: dict[str, Rule] = {
     "selection.method": _one_of("cluster", "full", "random", "uniform", "ifd", "less", "s2l"),
     "selection.r": _SHARE,
     "selection.budget": _SHARE,
+    "selection.budget_tokens": _at_least(1),
     "selection.alpha": _at_least(1),
     "selection.k": _at_least(1),
-    "selection.pick": _one_of("peripheral", "core", "random"),
+    "selection.pick": _one_of("peripheral", "core", "random", "matched"),
     "selection.restarts": _at_least(1),
+    "selection.pool": (lambda value: 1 <= value < math.inf, "a multiple of the budget, from 1 up"),
+    "selection.embedding": _one_of("gradient", "tokens"),
+    "selection.embed_model": _NOT_EMPTY,
     "selection.plan": _NOT_EMPTY,
     "selection.target_path": _PATHS,
     "selection.target_rows": _at_least(1),
@@ -88,6 +92,7 @@ _RULES: dict[str, Rule] = {
     "train.epochs": _at_least(1),
     "train.max_steps": _at_least(1),
     "train.max_grad_norm": _at_least(0),
+    "train.order": _one_of("shuffled", "matched"),
     "train.placement": _one_of("balanced", "pinned"),
     "train.micro_batch_tokens": _at_least(1),
     "optimizer.name": _one_of("adamw", "adafactor", "sgd"),
@@ -130,12 +135,8 @@ def impossible_values(config: Config) -> Iterator[str]:
         value = attrgetter(key)(config)
         if value is not None and not accepts(value):
             yield f"{key}={value} cannot be used. Give {wanted}."
-    selection, zero = config.selection, config.zero
-    if selection.r is not None and selection.budget is not None:
-        yield (
-            f"selection.r={selection.r} and selection.budget={selection.budget} both say how many "
-            "rows to keep. Leave one out, or set it to null."
-        )
+    yield from _conflicts(config.selection)
+    zero = config.zero
     if config.optimizer.name == "adafactor" and zero.stage in (1, 2, 3):
         yield (
             f"optimizer=adafactor cannot be used with zero.stage={zero.stage}: ZeRO flattens the "
@@ -156,6 +157,37 @@ def impossible_values(config: Config) -> Iterator[str]:
         yield (
             "zero.offload=cpu cannot be used with zero.stage=0, which has no partitions to "
             "offload. Set zero.stage to 1, 2 or 3, or zero.offload=none."
+        )
+
+
+def _conflicts(selection: SelectionConfig) -> Iterator[str]:
+    sizes = [
+        f"selection.{key}={value}"
+        for key in ("r", "budget", "budget_tokens")
+        if (value := getattr(selection, key)) is not None
+    ]
+    if len(sizes) > 1:
+        yield (
+            f"{sizes[0]} and {sizes[1]} both say how many rows to keep. "
+            "Leave one out, or set it to null."
+        )
+    if selection.plan:
+        return
+    if selection.pool and selection.size[0] == "r" and selection.method != "full":
+        yield (
+            f"selection.pool={selection.pool} is a multiple of the budget, which selection.r "
+            "leaves open until every row is clustered. Set selection.budget or budget_tokens."
+        )
+    if selection.resample and selection.method not in ("cluster", "random", "full"):
+        yield (
+            f"selection.resample=true cannot be used with selection={selection.method}, which "
+            "chooses once. Set it to false, or use selection=cluster or selection=random."
+        )
+    if selection.embed_model and selection.embedding == "tokens":
+        yield (
+            f"selection.embed_model={selection.embed_model} cannot be used with "
+            "selection.embedding=tokens, which runs no model. Leave it out, or set "
+            "selection.embedding=gradient."
         )
 
 

@@ -87,6 +87,7 @@ class Replay:
         parameters = [p for p in model.parameters() if p.requires_grad]
         optimizer = self._optimizer(parameters, config.optimizer)
         cluster_of = dict(zip(run.rows["row"], run.rows["cluster"], strict=True))
+        cluster_of = {row: cluster for row, cluster in cluster_of.items() if cluster >= 0}
         k, n = len(set(cluster_of.values())), len(cluster_of)
 
         start, self.losses, self.norms, self.rates = trainable(model), [], [], []

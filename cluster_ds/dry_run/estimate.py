@@ -42,7 +42,9 @@ class Estimate:
 
     def __str__(self) -> str:
         about = "about " if self.sample else ""
-        counted = about if self.config.selection.budget is None else ""
+        settings = self.config.selection
+        sized_by = "budget" if settings.method == "full" else settings.size[0]
+        counted = "" if sized_by == "budget" else about
         lines = {
             "Rows kept": counted + share_of(self.rows_kept, self.rows),
             "Tokens kept": about + share_of(self.tokens_kept, self.tokens),
@@ -56,7 +58,7 @@ class Estimate:
             if self.config.selection.method != "full":
                 lines["On all rows"] = f"{duration(on_all_rows)}, for as many epochs"
                 lines["Verdict"] = self._verdict(training, on_all_rows)
-        if counted:
+        if counted and sized_by == "r":
             lines["Least sure"] = (
                 "the rows kept, which follow the sample's smallest cluster. `cluster-ds select` "
                 "settles them, and caches its work."

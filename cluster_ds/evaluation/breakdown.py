@@ -85,8 +85,8 @@ def _clusters(
     settings, clusters = config.selection, clusters_behind(plan, config, pool).clusters
     embeddings = cached_embeddings(config, pool)
     assert embeddings is not None
-    bounds = size_bounds(settings, len(clusters), int(clusters.max()) + 1)
-    return clusters, place_new_points(embeddings, clusters, *bounds, held_out)
+    bounds = size_bounds(settings, pool.examples.lengths, int(clusters.max()) + 1)
+    return clusters, place_new_points(embeddings, clusters, *bounds, held_out, settings.standardize)
 
 
 def _groups(

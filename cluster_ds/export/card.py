@@ -42,10 +42,10 @@ def _front_matter(source: Source) -> str:
 
 def _introduction(source: Source) -> str:
     config, summary = source.config, source.summary
-    adapter = config.peft.method
+    adapter, each = config.peft.method, " in each epoch" if summary.get("resample") else ""
     text = (
         f"# A fine-tuned {_code(config.model.name)}\n\nTuned on {summary['rows_kept']:,} of "
-        f"{summary['rows_in_pool']:,} rows. Exported by cluster_ds {version('cluster_ds')}."
+        f"{summary['rows_in_pool']:,} rows{each}. Exported by cluster_ds {version('cluster_ds')}."
     )
     if adapter != "none":
         text += f" Its {_code(adapter)} adapter is merged into the weights."
@@ -76,6 +76,8 @@ def _selection(summary: dict[str, Any], method: str, plan: Plan | None) -> str:
         for unit in ("rows", "tokens")
     )
     text = f"## Selection\n\nThe method {_code(method)} kept {' and '.join(kept)}."
+    if summary.get("resample"):
+        text += " Those were the first epoch's, and each later one took as many afresh."
     if plan is None or plan.k == 1:
         return text
     columns = zip(plan.sizes, plan.kept, plan.weights, strict=True)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from cluster_ds.clock import SELECTION_PHASES
+
 
 @dataclass(frozen=True)
 class Costs:
@@ -18,9 +20,11 @@ class Costs:
         if not summary.get("tokens_trained"):
             return None
         seconds = summary["seconds"]
-        spent = sum(seconds.get(phase, 0) for phase in ("embed", "cluster", "warm_up", "score"))
+        spent = sum(seconds.get(phase, 0) for phase in SELECTION_PHASES)
         selecting = summary.get("selection_seconds")
         epochs = summary["rows_trained"] / summary.get("rows_per_epoch", summary["rows_kept"])
+        if summary.get("epoch_tokens"):  # then only the tokens are the same in every epoch
+            epochs = summary["tokens_trained"] / summary["tokens_kept"]
         estimate = seconds["train"] * epochs * summary["tokens_in_pool"] / summary["tokens_trained"]
         return cls(spent if selecting is None else selecting, seconds["train"], estimate)
 

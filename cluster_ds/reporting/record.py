@@ -70,7 +70,11 @@ class Record:
         self._attempt.require_same(inputs)
         self._origin = origin_of(self._config, data, pool)
 
-    def earlier_plan(self) -> Plan | None:
+    def earlier_plan(self, given: Plan | None) -> Plan | None:
+        """Beside a given plan, only for the order that the resumed run has added to it."""
+        adds_order = given and not given.ordered and self._config.train.order == "matched"
+        if given and not (adds_order and self._attempt.checkpoint):
+            return None
         return self._workers.on_main(lambda: self._attempt.earlier_plan(self._origin))
 
     def plan(self, plan: Plan, pool: Pool) -> None:
@@ -87,6 +91,8 @@ class Record:
             tokens_in_pool=int(data.pool.lengths.sum()),
             tokens_kept=int(data.pool.lengths[plan.selected].sum()),
             selection_seconds=self._attempt.selection_seconds(plan),
+            resample=plan.resample,
+            epoch_tokens=plan.epoch_tokens,
         )
         if plan.k > 1:
             log.info(cluster_table(plan, data.pool))
@@ -165,11 +171,10 @@ class Record:
             write_subset(plan, config.data, folder.subset)
         with self.clock("report"):
             if portrait is None:
-                has_clusters = not np.isnan(plan.distances).any()
-                embeddings = stored_embeddings(config, pool) if has_clusters else None
-                portrait = draw_portrait(
-                    plan, data, pool.tokenizer, config.data.template, embeddings
-                )
+                has_clusters = not np.isnan(plan.distances).all()
+                candidates = pool if plan.candidates.all() else pool.take(plan.candidates)
+                embeddings = stored_embeddings(config, candidates) if has_clusters else None
+                portrait = draw_portrait(plan, data, pool.tokenizer, config, embeddings)
                 write_part(folder.path, PORTRAIT, portrait)
             if self._tracker and not self._attempt.checkpoint:
                 self._tracker.log_plan(folder.selection, portrait)

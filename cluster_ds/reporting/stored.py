@@ -16,7 +16,7 @@ from cluster_ds.reporting.run_folder import RunFolder
 from cluster_ds.reporting.scores import ScoreFile, without_nan
 
 PORTRAIT, ANALYSIS = "selection/portrait.json", "analysis.json"
-_VERSIONS = {PORTRAIT: 1, ANALYSIS: 1, "selection/plan.json": 1}
+_VERSIONS = {PORTRAIT: 1, ANALYSIS: 1, "selection/plan.json": 2}
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ from cluster_ds.selection.plan import Plan
 
 
 def cluster_table(plan: Plan, pool: Examples) -> str:
-    def mean_tokens(rows: np.ndarray | slice, counts: np.ndarray) -> np.ndarray:
+    def mean_tokens(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return np.bincount(plan.clusters[rows], pool.lengths[rows], plan.k) / counts
 
     columns = (
         plan.sizes,
         plan.weights,
         plan.kept,
-        mean_tokens(slice(None), plan.sizes),
+        mean_tokens(plan.candidates, plan.sizes),
         mean_tokens(plan.selected, plan.kept),
     )
     lines = ["  cluster      rows  weight      kept  tokens/row  tokens/kept row"]
@@ -33,6 +33,8 @@ def closing_summary(summary: dict[str, Any], folder: RunFolder, report: Path | N
     for unit in ("rows", "tokens"):
         kept, total = summary[f"{unit}_kept"], summary[f"{unit}_in_pool"]
         lines[f"{unit.capitalize()} kept"] = share_of(kept, total)
+    if summary["resample"]:
+        lines["Rows kept"] += " for the first epoch; each later one takes the next"
     if (cost := summary["selection_seconds"]) is not None:
         lines["Selection"] = f"{duration(cost)}, counting any work that came from the cache"
     lines["Time"] = ", ".join(

@@ -17,7 +17,7 @@ _CLUSTER_COLUMNS = ["cluster", "rows", "kept", "weight", "mean_tokens", "mean_ke
 
 def config_values(config: Config) -> dict[str, Any]:
     """With the usual axes of a sweep as plain columns too."""
-    names = ("method", "r", "alpha", "k", "budget")
+    names = ("method", "r", "alpha", "k", "budget", "budget_tokens")
     return asdict(config) | {name: getattr(config.selection, name) for name in names}
 
 

@@ -1,6 +1,8 @@
 """How many rows a cluster may hold, and how many are kept."""
 
+import bisect
 import math
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -10,6 +12,10 @@ from cluster_ds.errors import UserError
 
 # Below this share of what equal clusters would give, r no longer means what it seems to.
 _SURPRISINGLY_FEW = 0.5
+
+
+Choice = Callable[[int], np.ndarray]  # from a count to the rows kept, as indices or as a mask
+Keep = Callable[[Choice], np.ndarray]  # calls it with the count that the budget allows
 
 
 def size_cap(alpha: float, n_rows: int, k: int) -> int:
@@ -45,6 +51,21 @@ def rows_per_cluster(r: float, sizes: np.ndarray, warns: bool = True) -> int:
             "selection.alpha also evens the clusters out."
         )
     return count
+
+
+def count_within(tokens: int, lengths: np.ndarray, choose: Choice, most: int) -> int:
+    """The largest count, up to `most`, whose rows have no more than so many tokens."""
+
+    def tokens_of(count: int) -> int:
+        return int(lengths[choose(count)].sum())
+
+    if count := bisect.bisect_right(range(1, most + 1), tokens, key=tokens_of):
+        return count
+    raise UserError(
+        f"selection.budget_tokens={tokens} keeps no rows: the first that would be kept have "
+        f"{tokens_of(1):,} tokens, and the pool has {lengths.sum():,}. Raise it to at least "
+        f"{tokens_of(1)}."
+    )
 
 
 def _as_typed(value: float) -> Fraction:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cluster_ds.config import Config, SelectionConfig, flatten, from_dict
+from cluster_ds.config import Config, SelectionConfig, assign, flatten, from_dict
 from cluster_ds.console import log
 from cluster_ds.data.loading import Data, load_data
 from cluster_ds.data.tokenizer import Tokenizer
@@ -14,8 +14,9 @@ from cluster_ds.selection.plan_files import load_plan
 from cluster_ds.workers import Workers
 
 
-def settings_of_plan(asked: SelectionConfig) -> SelectionConfig:
-    """The settings that made the plan, which take the place of the job's own."""
+def with_settings_of_plan(config: Config) -> Config:
+    """The settings that made the plan take the place of the job's own. So does its order."""
+    asked = config.selection
     assert asked.plan
     plan = load_plan(asked.plan)
     if not {"selection", "data"} <= plan.origin.keys():
@@ -32,7 +33,8 @@ def settings_of_plan(asked: SelectionConfig) -> SelectionConfig:
     ]
     if unused:
         log.warning(f"selection.plan has made every choice, so {', '.join(unused)} has no effect.")
-    return settings
+    order = "matched" if plan.ordered else config.train.order
+    return assign(config, {"selection": settings, "train.order": order})
 
 
 def load_data_and_plan(
@@ -45,7 +47,7 @@ def load_data_and_plan(
     data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
     _require_same_data(plan, data, config)
     log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")
-    return data, _on_usable_rows(plan, data.pool.rows)
+    return data, replace(_on_usable_rows(plan, data.pool.rows), tokens=data.pool.lengths)
 
 
 def _require_same_data(plan: Plan, data: Data, config: Config) -> None:
@@ -66,10 +68,7 @@ def _require_same_data(plan: Plan, data: Data, config: Config) -> None:
 
 def _on_usable_rows(plan: Plan, usable: np.ndarray) -> Plan:
     """Another tokenizer or length may leave a row without a response token."""
-    stays = np.isin(plan.rows, usable)
-    names = ("rows", "clusters", "distances", "selected")
-    details = {name: values[stays] for name, values in plan.details.items()}
-    fitted = replace(plan, details=details, **{name: getattr(plan, name)[stays] for name in names})
+    fitted = plan.take(np.isin(plan.rows, usable))
     if not fitted.kept.all():
         raise UserError(
             f"With this model, none of the kept rows of cluster {fitted.kept.argmin()} is usable. "

@@ -17,17 +17,18 @@ from cluster_ds.models.forward import Scores
 from cluster_ds.models.loading import Demands
 from cluster_ds.models.packing import PackedBatch
 from cluster_ds.models.runner import row_losses
-from cluster_ds.selection.cluster import first_of_each
+from cluster_ds.selection.budget import Keep
 from cluster_ds.selection.kmeans import plain_kmeans
 from cluster_ds.selection.passes import cached, cached_pass
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.ranking import first_of_each
 from cluster_ds.selection.warm_up import outcome_settings, warm_up_config
 
 _WARM_UP_STEPS = 8
 
 
-def select_ifd(config: Config, pool: Pool, count: int) -> Plan:
+def select_ifd(config: Config, pool: Pool, keep: Keep) -> Plan:
     assert pool.tokenizer
     marker = marker_tokens(config.data.template, pool.tokenizer)
     has_prompt = np.array([row.trained.argmax() > len(marker) for row in pool.examples])
@@ -46,19 +47,21 @@ def select_ifd(config: Config, pool: Pool, count: int) -> Plan:
         assert ratios is not None
         scores = np.full(len(has_prompt), np.nan)
         scores[has_prompt] = ratios[:, 0]
-        return Plan.unclustered("ifd", pool.examples.rows, hardest(scores, count), score=scores)
+        return Plan.unclustered("ifd", pool.examples.rows, hardest(scores, keep), score=scores)
 
     return pool.workers.on_main(decide)
 
 
-def hardest(scores: np.ndarray, count: int) -> np.ndarray:
+def hardest(scores: np.ndarray, keep: Keep) -> np.ndarray:
     """The highest that are at most 1, then the lowest above 1, then those without a score."""
-    if (sound := int((scores <= 1).sum())) < count:
+    order = np.argsort(np.where(scores <= 1, -scores, scores), kind="stable")
+    kept = keep(lambda count: order[:count])
+    if (sound := int((scores <= 1).sum())) < len(kept):
         log.warning(
-            f"Only {sound:,} rows have an IFD of at most 1. The other {count - sound:,} that are "
-            "kept are the lowest above 1, whose prompt makes their response less likely."
+            f"Only {sound:,} rows have an IFD of at most 1. The other {len(kept) - sound:,} that "
+            "are kept are the lowest above 1, whose prompt makes their response less likely."
         )
-    return np.argsort(np.where(scores <= 1, -scores, scores), kind="stable")[:count]
+    return kept
 
 
 def marker_tokens(template_choice: str, tokenizer: Tokenizer) -> np.ndarray:

@@ -1,6 +1,7 @@
 """K-means: plain, and with a floor and a cap on the size of every cluster."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,20 +42,24 @@ def bounded_kmeans(
     restarts: int,
     seed: int,
     device: torch.device,
+    standardize: bool = False,
 ) -> Clustering:
     """The best of `restarts` descents from plain k-means' centres.
 
     On many rows they compete in heats, each on four times the sample of the one before, and the
     better half goes on.
     """
+    points, generator = Points.of(embeddings, device, standardize), np.random.default_rng(seed)
+    if k == 1:
+        clusters = torch.zeros(len(points), dtype=torch.long, device=device)
+        return _clustering(points, points.sums(clusters, 1) / len(points), clusters)
     library, kmeans = _kmeans_library(device)
     log.info(f"Clustering with {library}: K = {k}, {floor:,} to {cap:,} rows in each.")
-    points, generator = Points.of(embeddings, device), np.random.default_rng(seed)
     n_rows, order = len(points), torch.from_numpy(generator.permutation(len(points)))
     sizes = _sample_sizes(n_rows, k)
     counts = [math.ceil(restarts / 2**heat) for heat in range(len(sizes))]
 
-    first = torch.cat(list(points.take(order[: sizes[0]]).blocks())).cpu().numpy()
+    first = points.take(order[: sizes[0]]).whole().cpu().numpy()
     starts: list[tuple[torch.Tensor, np.ndarray | None]] = []
     for state in generator.integers(2**31, size=restarts).tolist():
         model = kmeans(n_clusters=k, n_init=1, max_iter=_STARTING_ROUNDS, random_state=state)
@@ -73,19 +78,27 @@ def bounded_kmeans(
             starts = [(descent.centres, descent.prices) for descent in heat]
         best = heat[0].run(_FINE)
         bar.update()
-    distances = points.distances(best.centres, best.clusters)
-    return Clustering(best.clusters.cpu().numpy(), distances.cpu().numpy())
+    return _clustering(points, best.centres, best.clusters)
+
+
+def _clustering(points: Points, centres: torch.Tensor, clusters: torch.Tensor) -> Clustering:
+    return Clustering(clusters.cpu().numpy(), points.distances(centres, clusters).cpu().numpy())
 
 
 def place_new_points(
-    embeddings: np.ndarray, clusters: np.ndarray, floor: int, cap: int, new: np.ndarray
+    embeddings: np.ndarray,
+    clusters: np.ndarray,
+    floor: int,
+    cap: int,
+    new: np.ndarray,
+    standardize: bool = False,
 ) -> np.ndarray:
     """The cluster of each `new` point. A bound moves a border away from halfway, for them too."""
-    points, own = Points.of(embeddings, torch.device("cpu")), torch.tensor(clusters)
+    points, own = Points.of(embeddings, torch.device("cpu"), standardize), torch.tensor(clusters)
     sizes = torch.bincount(own)
     centres = points.sums(own, len(sizes)) / sizes[:, None]
     prices = borders(points.costs(centres), floor, cap)
-    costs = Points(torch.from_numpy(new), points.origin).costs(centres)
+    costs = replace(points, embeddings=torch.from_numpy(new)).costs(centres)
     return (costs.numpy() + prices).argmin(1)
 
 

@@ -20,6 +20,7 @@ from cluster_ds.models.loading import Demands
 from cluster_ds.models.lora import add_lora, attention_layers
 from cluster_ds.models.packing import split_by_tokens
 from cluster_ds.models.runner import gather_rows
+from cluster_ds.selection.budget import Keep
 from cluster_ds.selection.passes import cached
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
@@ -32,19 +33,20 @@ _LEAST_WARM_UP_ROWS, _LEAST_STEPS_PER_EPOCH = 16, 4
 _WAITING_ROWS, _WAITING_ENTRIES = 256, {"cpu": 2**26, "cuda": 2**32}
 
 
-def select_less(config: Config, pool: Pool, count: int) -> Plan:
+def select_less(config: Config, pool: Pool, keep: Keep) -> Plan:
     with pool.clock("score"):
         target = choose_target(config, pool)
         candidates = pool.take(~target.set_aside)
         influence = _Less(config, candidates, target).scores()
-    if count > (available := len(candidates.examples)):
-        log.warning(f"Only {available:,} rows are left beside the target, and all are kept.")
 
     def decide() -> Plan:
         assert influence is not None
         scores = np.full(len(pool.examples), np.nan)
         scores[~target.set_aside] = influence[:, 0]
-        kept = np.argsort(-scores, kind="stable")[: min(count, available)]
+        order, available = np.argsort(-scores, kind="stable"), len(candidates.examples)
+        if len(kept := keep(lambda count: order[:count])) > available:
+            log.warning(f"Only {available:,} rows are left beside the target, and all are kept.")
+            kept = kept[:available]
         rows = pool.examples.rows
         return Plan.unclustered("less", rows, kept, score=scores, target=target.set_aside)
 

@@ -1,25 +1,34 @@
 """What every selection method returns, and all that training knows of it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xxhash
 
+NONE = -1  # the cluster of a row that was no candidate, and the rank of one that is never drawn
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Every array but `weights` has an entry for each row that selection chose from."""
+    """Every array but `weights` has an entry for each row of the pool."""
 
     method: str
     rows: np.ndarray  # positions in the source, rising
     clusters: np.ndarray
     distances: np.ndarray  # to the centroid; NaN without clustering
-    selected: np.ndarray  # bool
+    selected: np.ndarray  # bool: in the first epoch
     weights: np.ndarray  # [clusters]
     origin: dict[str, Any] = field(default_factory=dict, repr=False)  # see docs/outputs.md
     details: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  # a method's own
     seconds: float | None = None  # what it took to make; not stored with it
+    # Each cluster's rows form a queue, which starts with the selected ones; see epochs.py.
+    ranks: np.ndarray | None = field(default=None, repr=False)
+    ordered: bool = False  # an epoch follows the queue, and is not shuffled
+    resample: bool = False  # each epoch goes on in the queue from where the last one ended
+    epoch_tokens: int | None = None  # and takes rows up to so many tokens, not up to a count
+    tokens: np.ndarray | None = field(default=None, repr=False)  # of each row, for that
 
     @classmethod
     def unclustered(
@@ -36,8 +45,13 @@ class Plan:
         return len(self.weights)
 
     @property
+    def candidates(self) -> np.ndarray:
+        """bool: the rows that the method saw, which `selection.pool` makes fewer than all."""
+        return self.clusters != NONE
+
+    @property
     def sizes(self) -> np.ndarray:
-        return np.bincount(self.clusters, minlength=self.k)
+        return np.bincount(self.clusters[self.candidates], minlength=self.k)
 
     @property
     def kept(self) -> np.ndarray:
@@ -51,7 +65,54 @@ class Plan:
         """Indices into the arrays, not positions in the source."""
         return np.flatnonzero(self.selected & (self.clusters == cluster))
 
+    def queue(self, cluster: int) -> np.ndarray:
+        """Indices of the rows that training may draw from a cluster, by rank."""
+        if self.ranks is None:
+            return self.kept_in(cluster)
+        members = np.flatnonzero((self.ranks != NONE) & (self.clusters == cluster))
+        return members[np.argsort(self.ranks[members])]
+
+    def with_queues(self, queues: Iterable[np.ndarray]) -> "Plan":
+        ranks = np.full(len(self.rows), NONE)
+        for queue in queues:
+            ranks[queue] = np.arange(len(queue))
+        return replace(self, ranks=ranks)
+
+    def resampled(
+        self, queues: Iterable[np.ndarray], epoch_tokens: int | None, tokens: np.ndarray
+    ) -> "Plan":
+        plan = self.with_queues(queues)
+        return replace(plan, resample=True, epoch_tokens=epoch_tokens, tokens=tokens)
+
+    def take(self, indices: np.ndarray) -> "Plan":
+        return self._with_each(lambda values: values[indices])
+
+    def spread_over(self, rows: np.ndarray) -> "Plan":
+        """The same plan for a larger pool, whose other rows were no candidates."""
+        places = rows.searchsorted(self.rows)
+
+        def spread(values: np.ndarray) -> np.ndarray:
+            blank = {"b": False, "f": np.nan}.get(values.dtype.kind, NONE)
+            whole = np.full(len(rows), blank, values.dtype)
+            whole[places] = values
+            return whole
+
+        return replace(self._with_each(spread), rows=rows)
+
     def digest(self) -> str:
         """Of all that decides how it trains."""
         kept = np.stack([self.rows, self.clusters])[:, self.selected].astype("<i8")
-        return xxhash.xxh3_128_hexdigest(kept.tobytes() + self.weights.astype("<f8").tobytes())
+        digest = xxhash.xxh3_128(kept.tobytes() + self.weights.astype("<f8").tobytes())
+        if self.ranks is not None:
+            digest.update(repr((self.ordered, self.resample, self.epoch_tokens)).encode())
+            for cluster in range(self.k):
+                digest.update(self.rows[self.queue(cluster)].astype("<i8").tobytes())
+        return digest.hexdigest()
+
+    def _with_each(self, change: Callable[[np.ndarray], np.ndarray]) -> "Plan":
+        names = ("rows", "clusters", "distances", "selected", "ranks", "tokens")
+        arrays: dict[str, Any] = {
+            name: change(values) for name in names if (values := getattr(self, name)) is not None
+        }
+        details = {name: change(values) for name, values in self.details.items()}
+        return replace(self, details=details, **arrays)

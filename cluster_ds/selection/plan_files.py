@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,12 @@ from cluster_ds.files import staged
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
-FORMAT_VERSION = 1
+# Version 2 adds ranks, and rows without a cluster. A plan with neither is written as version 1.
+FORMAT_VERSION = 2
 OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
 _DETAILS = ["score", "target", "trajectory_cluster"]
+_DRAWING = ["ordered", "resample", "epoch_tokens"]
 
 
 def origin_of(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
@@ -31,6 +33,7 @@ def origin_of(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
         "model": config.model.name,
         "seed": config.seed,
         "selection": asdict(config.selection),
+        "order": config.train.order,
         "data": {
             "path": config.data.path,
             "rows": data.report.counts.read,
@@ -43,27 +46,30 @@ def origin_of(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
 def save_plan(plan: Plan, data: Data, folder: Path) -> None:
     """plan.json goes first and comes last, so that where it is, the plan is whole."""
     (folder / OVERVIEW).unlink(missing_ok=True)
+    version = 1 if plan.ranks is None and plan.candidates.all() else FORMAT_VERSION
     rows = {
         "row": plan.rows,
         "cluster": plan.clusters,
         "distance": pa.array(plan.distances, pa.float64(), from_pandas=True),
         "selected": plan.selected,
-        "weight": plan.weights[plan.clusters],
+        "weight": plan.weights[plan.clusters] * plan.candidates,
         "tokens": data.pool.lengths,
+        **({} if plan.ranks is None else {"rank": plan.ranks}),
         **{name: data.origins[name] for name in data.origins.column_names},
         **{name: pa.array(values, from_pandas=True) for name, values in plan.details.items()},
     }
     with staged(folder / _ROWS) as draft:
-        table = pa.table(rows, metadata={"format_version": str(FORMAT_VERSION)})
+        table = pa.table(rows, metadata={"format_version": str(version)})
         pq.write_table(table, draft, write_page_checksum=True)
     overview = {
-        "format_version": FORMAT_VERSION,
+        "format_version": version,
         "method": plan.method,
         "n_rows": len(plan.rows),
         "k": plan.k,
         "sizes": plan.sizes.tolist(),
         "weights": plan.weights.tolist(),
         "kept": plan.kept.tolist(),
+        **{name: getattr(plan, name) for name in _DRAWING if plan.ranks is not None},
         "origin": plan.origin,
     }
     with staged(folder / OVERVIEW) as draft:
@@ -85,6 +91,10 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         plan = Plan(
             overview["method"], rows, clusters, distances, selected, weights, origin, details
         )
+        if "rank" in table.column_names or overview.keys() & _DRAWING:
+            drawing = {name: overview[name] for name in _DRAWING}
+            ranks, tokens = table["rank"].to_numpy(), table["tokens"].to_numpy()
+            plan = replace(plan, ranks=ranks, tokens=tokens, **drawing)
         _require_sound(plan, overview)
     except UserError:
         raise
@@ -118,3 +128,6 @@ def _require_sound(plan: Plan, overview: dict[str, Any]) -> None:
         raise ValueError("a cluster has no weight or no kept row")
     if (np.diff(plan.rows, prepend=-1) <= 0).any():
         raise ValueError("its rows are out of order")
+    for cluster, kept in enumerate(plan.kept):
+        if plan.selected[plan.queue(cluster)[:kept]].sum() != kept:
+            raise ValueError("its ranks do not start with its kept rows")

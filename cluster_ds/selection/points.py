@@ -9,6 +9,7 @@ import torch
 
 _BLOCK_ELEMENTS = {"cpu": 2**20, "cuda": 2**26}  # a CPU's block stays in its cache
 _HELD_BYTES = 2**29  # on a CPU
+_CONSTANT = 1e-9  # a variance below this share of the mean square is rounding
 
 
 @dataclass(frozen=True)
@@ -18,11 +19,30 @@ class Points:
     embeddings: torch.Tensor  # [all rows, width], never copied whole unless it is small
     origin: torch.Tensor  # [width], on the device that computes
     rows: torch.Tensor | None = None  # which of them; None for all
+    scale: torch.Tensor | None = None  # [width], multiplies what is read
 
     @classmethod
-    def of(cls, embeddings: np.ndarray, device: torch.device) -> "Points":
+    def of(
+        cls, embeddings: np.ndarray, device: torch.device, standardize: bool = False
+    ) -> "Points":
         every = torch.from_numpy(embeddings)
-        return cls(every, every[:: 1 + len(every) // 1000].mean(0).to(device))
+        points = cls(every, every[:: 1 + len(every) // 1000].mean(0).to(device))
+        return points._standardized() if standardize else points
+
+    def _standardized(self) -> "Points":
+        """With mean 0 and deviation 1 in every dimension; one that never varies is 0."""
+        sums = self.origin.new_zeros(2, len(self.origin), dtype=torch.float64)
+        for block in self._read():
+            exact = block.double()
+            sums += torch.stack([exact.sum(0), exact.square_().sum(0)])
+        mean, squares = sums / len(self)
+        variance = squares - mean.square()
+        scale = variance.rsqrt().where(variance > _CONSTANT * squares, 0)
+        return replace(self, origin=(self.origin + mean).float(), scale=scale.float())
+
+    def whole(self) -> torch.Tensor:
+        """[rows, width], for a few rows."""
+        return torch.cat(list(self._read()))
 
     def __len__(self) -> int:
         return len(self.embeddings if self.rows is None else self.rows)
@@ -78,4 +98,5 @@ class Points:
         every, size = self.embeddings, self._block_rows
         for part in (every if self.rows is None else self.rows).split(size):
             block = part if self.rows is None else every.index_select(0, part)
-            yield block.to(self.origin.device) - self.origin
+            block = block.to(self.origin.device) - self.origin
+            yield block if self.scale is None else block.mul_(self.scale)

@@ -4,7 +4,7 @@ import gc
 import json
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,13 +13,15 @@ import torch
 import xxhash
 
 from cluster_ds.clock import Clock
-from cluster_ds.config import Config
+from cluster_ds.config import Config, assign
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.loading import Data
+from cluster_ds.data.loading import Data, tokenise
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.errors import UserError
 from cluster_ds.models.digest import weights_digest
 from cluster_ds.models.forward import PackedModel
 from cluster_ds.models.loading import Demands, load_model
+from cluster_ds.models.pretrained import load_tokenizer
 from cluster_ds.models.runner import Runner
 from cluster_ds.models.sharding import is_sharded
 from cluster_ds.workers import Workers
@@ -43,16 +45,23 @@ class WarmUp(Protocol):
 StartWarmUp = Callable[[Config, PackedModel, Examples, Workers], AbstractContextManager[WarmUp]]
 
 
+def for_another_model(config: Config, name: str) -> Config:
+    template = "auto" if config.data.template == "chat" else config.data.template  # it may lack one
+    return assign(config, {"model.name": name, "peft.method": "none", "data.template": template})
+
+
 @dataclass(frozen=True)
 class Pool:
     examples: Examples
     model: PackedModel
     workers: Workers
     clock: Clock
-    # Only IFD, LESS and S2L need these.
+    # Only methods that load a second model need these.
     data: Data | None = None
     tokenizer: Tokenizer | None = None
     trainer: StartWarmUp | None = None
+    # Shared with every part that is taken, so that no rows are embedded twice; see embeddings.py.
+    embedded: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @cached_property
     def weights_digest(self) -> str:
@@ -74,6 +83,19 @@ class Pool:
         architecture = {key: v for key, v in config.items() if key not in _NOT_ARCHITECTURE}
         parts = [architecture, self.weights_digest, self.examples.digest, *settings]
         return xxhash.xxh3_128_hexdigest(json.dumps(parts, sort_keys=True, default=str).encode())
+
+    def as_read_by(self, config: Config) -> tuple[Examples, Demands]:
+        """The rows in another model's tokens, without those whose response it has no room for."""
+        tokenizer = load_tokenizer(config.model)
+        read = tokenise(config, tokenizer, self.workers)
+        examples = read.examples.take(np.isin(read.examples.rows, self.examples.rows))
+        if not len(examples):
+            raise UserError(
+                f"model.name={config.model.name} has room for no row's response. "
+                "Choose one with a longer context."
+            )
+        longest = int(examples.lengths.max())
+        return examples, Demands(longest, read.report.largest_token, len(tokenizer.backend))
 
     @contextmanager
     def with_another_model(self, config: Config, demands: Demands) -> Iterator["Pool"]:

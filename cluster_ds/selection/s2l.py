@@ -9,20 +9,19 @@ import numpy as np
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.loading import tokenise
-from cluster_ds.errors import UserError, renaming
+from cluster_ds.errors import renaming
 from cluster_ds.models.loading import Demands
-from cluster_ds.models.pretrained import load_tokenizer
 from cluster_ds.models.runner import row_losses
-from cluster_ds.selection.cluster import first_of_each
+from cluster_ds.selection.budget import Keep
 from cluster_ds.selection.kmeans import plain_kmeans
 from cluster_ds.selection.passes import cached
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.pool import Pool, for_another_model
+from cluster_ds.selection.ranking import ranks_within
 from cluster_ds.selection.warm_up import outcome_settings, warm_up_config
 
 
-def select_s2l(config: Config, pool: Pool, count: int) -> Plan:
+def select_s2l(config: Config, pool: Pool, keep: Keep) -> Plan:
     settings, rows = config.selection.s2l, pool.examples.rows
     key = "selection.proxy_model" if config.selection.proxy_model else "model.name"
     with pool.clock("score"), renaming("model.name", key):
@@ -39,7 +38,8 @@ def select_s2l(config: Config, pool: Pool, count: int) -> Plan:
         clusters = np.full(len(rows), found.max() + 1)  # for rows that the proxy cannot read
         clusters[np.isin(rows, examples.rows)] = found
         priority = np.random.default_rng(config.seed).random(len(rows))
-        kept = first_of_each(clusters, priority, quotas(np.bincount(clusters), count))
+        ranks, sizes = ranks_within(clusters, priority), np.bincount(clusters)
+        kept = keep(lambda count: ranks < quotas(sizes, count)[clusters])
         return Plan.unclustered("s2l", rows, kept, trajectory_cluster=clusters)
 
     with pool.clock("score"):
@@ -56,29 +56,19 @@ def quotas(sizes: np.ndarray, count: int) -> np.ndarray:
 
 def _proxy(config: Config, pool: Pool) -> tuple[Config, Examples, Demands]:
     """How the proxy trains, and the pool as its own tokenizer reads it."""
-    settings, proxy = config.selection.s2l, copy.deepcopy(config)
-    if name := config.selection.proxy_model:
-        proxy.model.name, proxy.peft.method = name, "none"
-        if proxy.data.template == "chat":  # the proxy may have none
-            proxy.data.template = "auto"
-    else:
+    settings, name = config.selection.s2l, config.selection.proxy_model
+    if not name:
         log.warning(
             "Without selection.proxy_model, S2L trains a copy of the model itself on all rows, "
             "which costs more than it can save. Name a smaller model."
         )
+    proxy = for_another_model(config, name) if name else copy.deepcopy(config)
     proxy.optimizer.lr = settings.lr or config.optimizer.lr
-    tokenizer = load_tokenizer(proxy.model)
-    read = tokenise(proxy, tokenizer, pool.workers)
-    examples = read.examples.take(np.isin(read.examples.rows, pool.examples.rows))
-    if not len(examples):
-        raise UserError(
-            f"model.name={name} has room for no row's response. Choose one with a longer context."
-        )
+    examples, demands = pool.as_read_by(proxy)
     if lost := len(pool.examples) - len(examples):
         log.warning(f"The proxy cannot read {lost:,} rows, which become a cluster of their own.")
-    longest, largest = int(examples.lengths.max()), read.report.largest_token
     warm = warm_up_config(proxy, len(examples), settings.epochs, settings.checkpoints)
-    return warm, examples, Demands(longest, largest, len(tokenizer.backend))
+    return warm, examples, demands
 
 
 def _trajectories(config: Config, pool: Pool) -> np.ndarray | None:

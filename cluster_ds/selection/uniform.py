@@ -4,22 +4,32 @@ import numpy as np
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.selection.cluster import cluster_pool, first_of_each, priority_of, share_of_each
+from cluster_ds.selection.budget import count_within
+from cluster_ds.selection.cluster import cluster_pool, priority_of, share_of_each
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.ranking import members_of, ranks_within
 
 
 def select_uniform(config: Config, pool: Pool) -> Plan:
     """A cluster that is smaller than its share is kept whole, and the sampler repeats its rows."""
     clusters, distances = cluster_pool(config, pool)
     sizes = np.bincount(clusters)
-    is_full = config.selection.budget == 1
-    share = int(sizes.max()) if is_full else share_of_each(config.selection, sizes)
+    ranks = ranks_within(clusters, priority_of("random", distances, config.seed))
+    if tokens := config.selection.budget_tokens:
+        members = members_of(clusters, ranks)
+
+        def with_repeats(count: int) -> np.ndarray:
+            return np.concatenate([np.resize(rows, count) for rows in members])
+
+        share = count_within(tokens, pool.examples.lengths, with_repeats, sizes.max())
+    else:
+        is_full = config.selection.budget == 1
+        share = int(sizes.max()) if is_full else share_of_each(config.selection, sizes)
     if repeats := int((share - sizes).clip(0).sum()):
         log.info(
             f"An epoch takes {share:,} rows from each cluster, so it has {share * len(sizes):,}, "
             f"of which {repeats:,} are repeats from the smaller clusters."
         )
-    priority = priority_of("random", distances, config.seed)
-    selected = first_of_each(clusters, priority, share)
+    selected = ranks < share
     return Plan("uniform", pool.examples.rows, clusters, distances, selected, np.ones(len(sizes)))

@@ -41,7 +41,7 @@ class MicroBatchSampler(Sequence[MicroBatch]):
             if value is not None and value < 1:
                 raise UserError(f"{name}={value} cannot be used. Give a number of at least 1.")
         draws = ClusterBalancedSampler(plan, global_batch, epochs, None, seed)
-        rows = min(draws.rows_per_cluster, int(plan.kept.max()))
+        rows = max(len(draw[0]) for draw in draws)
         parts = max(math.ceil(rows / (max_rows or rows)), min(rows, workers // plan.k))
         self.steps = len(draws)
         self.accumulation_steps = math.ceil(parts * plan.k / workers)

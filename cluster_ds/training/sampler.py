@@ -8,6 +8,7 @@ import numpy as np
 from torch.utils.data import Sampler
 
 from cluster_ds.errors import UserError
+from cluster_ds.selection.epochs import Epochs
 from cluster_ds.selection.plan import Plan
 
 Draw = tuple[np.ndarray, ...]  # for each cluster, indices into the pool
@@ -27,29 +28,36 @@ class ClusterBalancedSampler(Sampler[Draw]):
     def __init__(
         self, plan: Plan, global_batch: int, epochs: int | None, max_steps: int | None, seed: int
     ) -> None:
-        self._kept = [plan.kept_in(cluster) for cluster in range(plan.k)]
         if global_batch < plan.k:
             raise UserError(
                 f"A global batch of {global_batch} cannot hold a row from each of the plan's "
                 f"{plan.k} clusters. Raise it to {plan.k}."
             )
-        self._longest = max(map(len, self._kept))
-        self._seed = seed
+        self._epochs, self._ordered, self._seed = Epochs(plan), plan.ordered, seed
         self.rows_per_cluster = global_batch // plan.k
-        self.steps_per_epoch = math.ceil(self._longest / self.rows_per_cluster)
+        self.steps_per_epoch = self._steps_for(int(plan.kept.max()))  # the first epoch's
         self.steps = total_steps(self.steps_per_epoch, epochs, max_steps)
+        if epochs and plan.epoch_tokens:  # then the epochs differ in length
+            counts = itertools.islice(self._epochs.counts(), min(epochs, max_steps or epochs))
+            self.steps = total_steps(sum(map(self._steps_for, counts)), 1, max_steps)
         self.done = 0  # steps to pass over
 
     def __len__(self) -> int:
         return self.steps - self.done
 
     def __iter__(self) -> Iterator[Draw]:
-        epochs = map(self._epoch, itertools.count())
+        epochs = itertools.starmap(self._draws, enumerate(self._epochs))
         return itertools.islice(itertools.chain.from_iterable(epochs), self.done, self.steps)
 
-    def _epoch(self, epoch: int) -> Iterator[Draw]:
-        # The 1 keeps epoch 0 apart from the stream that random selection draws from.
-        generator = np.random.default_rng([self._seed, 1, epoch])
-        shuffled = [np.resize(generator.permutation(rows), self._longest) for rows in self._kept]
-        for start in range(0, self._longest, self.rows_per_cluster):
-            yield tuple(rows[start : start + self.rows_per_cluster] for rows in shuffled)
+    def _steps_for(self, count: int) -> int:
+        return math.ceil(count / self.rows_per_cluster)
+
+    def _draws(self, epoch: int, clusters: list[np.ndarray]) -> Iterator[Draw]:
+        if not self._ordered:
+            # The 1 keeps epoch 0 apart from the stream that random selection draws from.
+            generator = np.random.default_rng([self._seed, 1, epoch])
+            clusters = list(map(generator.permutation, clusters))
+        longest = max(map(len, clusters))
+        clusters = [np.resize(rows, longest) for rows in clusters]
+        for start in range(0, longest, self.rows_per_cluster):
+            yield tuple(rows[start : start + self.rows_per_cluster] for rows in clusters)

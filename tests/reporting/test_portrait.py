@@ -47,7 +47,7 @@ def read(rows, folder, tokenizer, max_length):
 
 def warnings_for(data, tokenizer, kept):
     plan = Plan.unclustered("planted", data.pool.rows, kept)
-    return " ".join(draw_portrait(plan, data, tokenizer, "plain", None)["warnings"])
+    return " ".join(draw_portrait(plan, data, tokenizer, Config(), None)["warnings"])
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_a_cluster_has_its_own_words_and_rows(data, tokenizer):
     rows = np.arange(90)
     clusters = (rows >= 60) & (rows % 3 == 2)
     plan = Plan("planted", rows, clusters.astype(int), -rows, rows % 2 == 0, np.ones(2))
-    rest, apples = draw_portrait(plan, data, tokenizer, "plain", None)["clusters"]
+    rest, apples = draw_portrait(plan, data, tokenizer, Config(), None)["clusters"]
 
     assert set(apples["words"]) == {"apple", "long"} and "river" in rest["words"]
     assert [row["row"] for row in apples["examples"]["typical"]] == [89, 86]
@@ -88,7 +88,7 @@ def test_the_page_of_a_million_rows_of_the_worst_text_is_under_ten_megabytes(tmp
     data = replace(few, pool=replace(few.pool.take(same), rows=rows), origins=origins)
     plan = Plan("cluster", rows, rows % 64, rows * 1.0, rows % 3 == 0, np.ones(64))
     embeddings = np.random.default_rng(0).random((10**6, 3), dtype=np.float32)
-    write_part(tmp_path, PORTRAIT, draw_portrait(plan, data, tokenizer, "plain", embeddings))
+    write_part(tmp_path, PORTRAIT, draw_portrait(plan, data, tokenizer, Config(), embeddings))
     write_part(tmp_path, "selection/plan.json", {"k": 64, "n_rows": 10**6})
     run = StoredRun(RunFolder(tmp_path), Config(), {"status": "running"})
 

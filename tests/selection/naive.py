@@ -87,3 +87,24 @@ def s2l_counts(sizes, budget):
         counts[cluster] = sizes[cluster] if sizes[cluster] <= quota else quota
         budget -= counts[cluster]
     return [counts[cluster] for cluster in range(len(sizes))]
+
+
+def herding(vectors):
+    """Indices, each the one that brings the mean of those so far closest to the mean of all."""
+    vectors, order = np.asarray(vectors, dtype=np.float64), []
+    while left := [n for n in range(len(vectors)) if n not in order]:
+        gaps = [np.linalg.norm(vectors[[*order, n]].mean(0) - vectors.mean(0)) for n in left]
+        order.append(left[np.argmin(gaps)])
+    return order
+
+
+def assert_herded(vectors, order, among=None):
+    """Each row was the best of those left, or as good: duplicates tie, and so do two last rows."""
+    vectors = np.asarray(vectors, dtype=np.float64)
+    among = list(order if among is None else among)
+    centred = vectors - vectors[among].mean(0)
+    slack = 1e-3 * np.linalg.norm(centred[among], axis=1).mean()
+    for place, row in enumerate(order):
+        so_far = centred[order[:place]].sum(0)
+        gaps = {n: np.linalg.norm(so_far + centred[n]) for n in among if n not in order[:place]}
+        assert gaps[row] <= min(gaps.values()) + slack, (place, row)

@@ -6,19 +6,22 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from cluster_ds.config import SelectionConfig
+from cluster_ds.data.examples import Examples
 from cluster_ds.errors import UserError
 from cluster_ds.selection.budget import rows_per_group, size_cap
-from cluster_ds.selection.cluster import plan_from_clusters
+from cluster_ds.selection.cluster import plan_from_clusters, priority_of
 from cluster_ds.selection.kmeans import Clustering
+from cluster_ds.selection.ranking import Ranking
 
 
 def plan_for(sizes, seed=0, **settings):
     generator = np.random.default_rng(0)
     clusters = generator.permutation(np.repeat(np.arange(len(sizes)), sizes))
     clustering = Clustering(clusters, generator.random(len(clusters)))
-    return plan_from_clusters(
-        clustering, np.arange(len(clustering.clusters)), SelectionConfig(**settings), seed
-    )
+    settings, rows = SelectionConfig(**settings), np.arange(len(clusters))
+    ranking = Ranking.by(priority_of(settings.pick, clustering.distances, seed))
+    examples = Examples(rows, rows, rows, np.ones_like(rows), rows)
+    return plan_from_clusters(clustering, ranking, examples, settings)
 
 
 @pytest.mark.parametrize(("r", "percent"), [(1, 79), (0.75, 59), (0.5, 40)])

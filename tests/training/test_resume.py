@@ -33,6 +33,8 @@ SAME_WORKERS = {
     "magicoder": {"optimizer.name": "adafactor", "model.dtype": "bfloat16"}
     | {"optimizer.master_weights": False},
     "qlora": {**LORA, "peft.method": "qlora", "zero.stage": 2},
+    "resampled_in_order": {"selection.resample": True, "train.order": "matched"}
+    | {"selection.budget": "null", "selection.budget_tokens": 700, "selection.pool": 2.5},
 }
 # Each worker draws its own dropout, so these have none.
 OTHER_WORKERS = {

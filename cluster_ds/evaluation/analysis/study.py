@@ -9,10 +9,11 @@ from cluster_ds.config import Config
 from cluster_ds.evaluation.analysis import gradients
 from cluster_ds.evaluation.analysis.embeddings import centroid_preservation, cluster_meaning
 from cluster_ds.evaluation.analysis.sampling import Samples
-from cluster_ds.selection.cluster import first_of_each, priority_of
+from cluster_ds.selection.cluster import priority_of
 from cluster_ds.selection.kmeans import Clustering
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.ranking import first_of_each
 
 PICKS = {"peripheral": "peripheral", "random": "random_in_cluster", "core": "core"}
 
@@ -92,5 +93,5 @@ def _plans(config: Config, plan: Plan, clustering: Clustering) -> dict[str, Plan
         plans[name] = replace(
             plan, clusters=clusters, distances=distances, selected=selected, weights=weights
         )
-    is_a_pick = plan.method == "cluster" and config.selection.weighting
-    return plans | {PICKS[config.selection.pick] if is_a_pick else "this_run": plan}
+    is_clusters = plan.method == "cluster" and config.selection.weighting and plan.candidates.all()
+    return plans | {(is_clusters and PICKS.get(config.selection.pick)) or "this_run": plan}

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from cluster_ds.config import flatten
+from cluster_ds.config import Config, flatten
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.reporting.resumption import as_typed, shapes_the_result
 from cluster_ds.reporting.stored import StoredRun
 
 LOSS = "held-out loss"
-_OWN_COLUMNS = ("seed", "selection.method", "selection.r", "selection.budget")
+_OWN_COLUMNS = ("seed", *(f"selection.{key}" for key in ("method", "r", "budget", "budget_tokens")))
+_OF_EMBEDDINGS = ("selection.standardize", "selection.embedding", "selection.embed_model")
 
 
 class Spread(NamedTuple):
@@ -28,12 +29,12 @@ class Spread(NamedTuple):
 class Entry:
     settings: dict[str, Any]  # those in which the entries differ
     method: str
-    budget: tuple[str, float]  # r or budget, and its value
+    budget: tuple[str, float]  # r, budget or budget_tokens, and its value
     runs: list[StoredRun]  # one for each seed
 
     @property
     def budget_label(self) -> str:
-        return "all rows" if self.budget == ("budget", 1) else "{} = {:g}".format(*self.budget)
+        return "all rows" if self.budget == ("budget", 1) else "{} = {:,.10g}".format(*self.budget)
 
     @property
     def variant(self) -> str:
@@ -81,12 +82,11 @@ def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
         finished, differing_settings(finished) if finished else [], strict=True
     ):
         selection = run.config.selection
-        budget = ("budget", selection.budget) if selection.budget else ("r", selection.r or 1.0)
-        budget = ("budget", 1.0) if selection.method == "full" else budget
+        budget = ("budget", 1.0) if selection.method == "full" else selection.size
         settings = {
             key: value
             for key, value in differing.items()
-            if key not in _OWN_COLUMNS and _has_effect(key, selection.method, budget[0])
+            if key not in _OWN_COLUMNS and _has_effect(key, run.config, budget[0])
         }
         key = repr((selection.method, budget, settings, bool(run.summary["steps"])))
         entry = entries.setdefault(key, Entry(settings, selection.method, budget, []))
@@ -97,11 +97,19 @@ def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
     )
 
 
-def _has_effect(key: str, method: str, sized_by: str) -> bool:
+def _has_effect(key: str, config: Config, sized_by: str) -> bool:
+    method = config.selection.method
+    has_clusters = config.selection.draws_from_clusters or sized_by == "r"
+    if key in _OF_EMBEDDINGS:
+        return has_clusters or config.train.order == "matched"
+    if key == "selection.pool":
+        return method not in ("full", "random")
+    if key == "selection.resample":
+        return method != "full"
     if key in ("selection.pick", "selection.weighting"):
         return method == "cluster"
     if key in ("selection.k", "selection.alpha", "selection.restarts"):
-        return method in ("cluster", "uniform") or sized_by == "r"
+        return has_clusters
     owners = {"target_path": "less", "target_rows": "less", "proxy_model": "s2l"}
     section, _, rest = key.partition(".")
     owner = owners.get(rest, rest.split(".")[0])

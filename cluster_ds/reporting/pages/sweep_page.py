@@ -19,7 +19,13 @@ from cluster_ds.reporting.pages.comparison import (
 from cluster_ds.reporting.pages.figures import Figure, figure, spread
 from cluster_ds.reporting.stored import StoredRun
 
-_AXES = {"r": "r", "budget": "budget", "selection.alpha": "α", "selection.k": "K"}
+_AXES = {
+    "r": "r",
+    "budget": "budget",
+    "budget_tokens": "budget in tokens",
+    "selection.alpha": "α",
+    "selection.k": "K",
+}
 _COSTS = ("rows kept", "tokens kept", "selecting", "training", "total")
 CSV_START = "method,budget,settings,seeds,"
 

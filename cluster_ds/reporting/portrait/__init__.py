@@ -1,43 +1,52 @@
 """A plan described in words and pictures, from samples, so that a report needs no data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.decomposition import PCA
 
+from cluster_ds.config import Config
 from cluster_ds.data.loading import Data
 from cluster_ds.data.templates import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.reporting.portrait.oddities import oddities
 from cluster_ds.reporting.portrait.texts import Texts, distinctive_words, shortened
-from cluster_ds.selection.cluster import first_of_each
 from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.points import Points
+from cluster_ds.selection.ranking import first_of_each
 
 _MAP_ROWS, _WORD_ROWS, _EXAMPLES, _CLUSTERS_WITH_EXAMPLES = 2500, 4000, 2, 64
 _HOVER_BYTES, _EXAMPLE_BYTES = 280, 400
 
 
 def draw_portrait(
-    plan: Plan, data: Data, tokenizer: Tokenizer, template: str, embeddings: np.ndarray | None
+    plan: Plan, data: Data, tokenizer: Tokenizer, config: Config, embeddings: np.ndarray | None
 ) -> dict[str, Any]:
-    texts = Texts(data.pool, tokenizer, Template(template, tokenizer.backend))
+    """Of the candidates alone, which are what `embeddings` has rows for."""
+    if not (seen := plan.candidates).all():
+        plan = plan.take(seen)
+        data = replace(data, pool=data.pool.take(seen), origins=data.origins.filter(seen))
+    texts = Texts(data.pool, tokenizer, Template(config.data.template, tokenizer.backend))
     # One order for all the samples, so that they overlap and few rows are decoded.
     luck = np.random.default_rng(0).random(len(plan.rows))
     return {
-        "map": _map(plan, texts, luck, embeddings),
+        "map": _map(plan, texts, luck, embeddings, config.selection.standardize),
         "clusters": _clusters(plan, data, texts, luck),
         "warnings": oddities(plan, data, texts, luck),
     }
 
 
 def _map(
-    plan: Plan, texts: Texts, luck: np.ndarray, embeddings: np.ndarray | None
+    plan: Plan, texts: Texts, luck: np.ndarray, embeddings: np.ndarray | None, standardize: bool
 ) -> dict[str, Any]:
     shares = np.ceil(plan.sizes * min(1, _MAP_ROWS / len(luck)))
     shown = np.flatnonzero(first_of_each(plan.clusters, luck, shares))
     answered = np.array([row.trained.sum() for row in texts.examples.take(shown)])
     if embeddings is not None and min(len(shown), embeddings.shape[1]) > 2:
-        x, y = PCA(2, svd_solver="randomized", random_state=0).fit_transform(embeddings[shown]).T
+        points = Points.of(embeddings[shown], torch.device("cpu"), standardize).whole().numpy()
+        x, y = PCA(2, svd_solver="randomized", random_state=0).fit_transform(points).T
         axes = ["first principal component of the embeddings", "second component"]
     elif "score" in plan.details:
         x, y, axes = answered, plan.details["score"][shown], ["response tokens", "score"]
