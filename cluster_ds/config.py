@@ -89,6 +89,7 @@ class SelectionConfig:
     restarts: int = 10
     standardize: bool = False
     resample: bool = False
+    deduplicate: bool = False
     pool: float | None = None
     embedding: str = "gradient"
     embed_model: str | None = None

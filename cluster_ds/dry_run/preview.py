@@ -43,12 +43,14 @@ class Preview:
 def preview(config: Config, pool: Pool, given: Plan | None) -> Preview:
     """The real plan where that needs no long pass of the model, and otherwise a sample's."""
     _ = pool.weights_digest  # here, where every worker asks and no clock runs
-    if not given:
-        own, candidates = draw_candidates(config, pool)
-        size = _sample_size(own.selection, candidates)
-        if 2 * size < len(candidates.examples) and not _needs_no_pass(own, candidates):
-            return _from_a_sample(assign(own, {"selection.pool": None}), candidates, size)
-    plan = in_order(config, pool, given) if given else select(config, pool)
+    if given:
+        plan = in_order(config, pool, given)
+    else:
+        config, pool = draw_candidates(config, pool)
+        size = _sample_size(config.selection, pool)
+        if 2 * size < len(pool.examples) and not _needs_no_pass(config, pool):
+            return _from_a_sample(config, pool, size)
+        plan = select(config, pool)
     seconds = sum(pool.clock.seconds().get(phase, 0) for phase in SELECTION_PHASES)
     return Preview(plan, pool.examples, plan.k * int(plan.kept.max()), seconds)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -37,13 +36,15 @@ _COUNTED_METHODS: dict[str, Callable[[Config, Pool, Keep], Plan]] = {
 
 def select(config: Config, pool: Pool) -> Plan:
     """Every worker calls this, and gets the same plan."""
-    name, (own, candidates) = config.selection.method, draw_candidates(config, pool)
+    name, start = config.selection.method, pool.clock.cost()
+    own, candidates = draw_candidates(config, pool)
     if name in _METHODS:
-        method = partial(_METHODS[name], own, candidates)
-    else:  # matching CluSTER's count is no part of the method's cost
-        method = partial(_COUNTED_METHODS[name], own, candidates, _keeper(own, candidates))
-    start = pool.clock.cost()
-    plan = method()
+        plan = _METHODS[name](own, candidates)
+    else:
+        paused = pool.clock.cost()
+        keep = _keeper(own, candidates)
+        start += pool.clock.cost() - paused  # matching CluSTER's count is no part of the cost
+        plan = _COUNTED_METHODS[name](own, candidates, keep)
     if candidates is not pool:
         plan = plan.spread_over(pool.examples.rows)
     return replace(in_order(config, pool, plan), seconds=pool.clock.cost() - start)

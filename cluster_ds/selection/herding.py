@@ -1,4 +1,4 @@
-"""Herding (Welling 2009): next comes the row that brings the running mean closest to the mean."""
+"""Herding: next comes the row that brings the running mean closest to the mean."""
 
 import numpy as np
 import torch

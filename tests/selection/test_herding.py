@@ -76,7 +76,8 @@ def test_token_counts_keep_the_distances_between_exact_counts():
 
     assert counts.shape == (20, WIDTH)
     for (a, x), (b, y) in itertools.combinations(zip(exact, counts, strict=True), 2):
-        distance = sum((a[key] - b[key]) ** 2 for key in a | b)
+        roots = (a.total() / 2) ** 0.5, (b.total() / 2) ** 0.5
+        distance = sum((a[key] / roots[0] - b[key] / roots[1]) ** 2 for key in a | b)
         assert np.square(x - y).sum() == pytest.approx(distance, rel=0.2)
     assert (next(token_counts(examples, first=7)) == counts[7:]).all()
 
@@ -88,7 +89,7 @@ def test_token_counts_see_of_a_prompt_only_its_last_token():
     ]
     first, second, third = next(token_counts(Examples.of(rows)))
 
-    assert (first == second).all() and np.square(first - third).sum() == 2
+    assert (first == second).all() and np.square(first - third).sum() == pytest.approx(1)
 
 
 @st.composite

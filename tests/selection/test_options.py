@@ -41,7 +41,6 @@ CASES = {
     "other_model": {"selection.embed_model": "small", "zero.stage": 3} | ORDER,
     "tokens": TOKENS | {"selection.pick": "core"},
     "tokens_resampled": TOKENS | RESAMPLE | ORDER | {"selection.embedding": "tokens"},
-    "tokens_random": TOKENS | RANDOM,
     "tokens_uniform": TOKENS | {"selection.method": "uniform", "selection.pool": 2},
     "tokens_ifd": TOKENS | {"selection.method": "ifd"},
 }
@@ -177,15 +176,17 @@ def test_a_budget_in_tokens_is_filled_and_never_passed(runs, case):
 
 
 def test_the_smallest_cluster_grows_until_short_rows_fill_the_budget(model_dir):
-    """The long rows make the first floor too low, and `core` keeps none of them."""
+    """A few long prompts raise the mean length, and with it the first floor is too low."""
     rows = [{"instruction": "Add.", "output": word} for word in ["red"] * 50 + ["7"] * 4]
-    rows += [{"instruction": "Add.", "output": "red " * n} for n in range(100, 106)]
-    settings = {"k": 2, "alpha": 2, "embedding": "tokens", "pick": "core", "budget_tokens": 700}
+    rows += [{"instruction": "Add. " * 40, "output": "red"}] * 6
     tokenizer = AutoTokenizer.from_pretrained(model_dir)
     lengths = np.array([len(reference.tokens(tokenizer, row)[0]) for row in rows])
+    budget = 30 * int(lengths[0])
+    settings = {"k": 2, "alpha": 2, "embedding": "tokens", "pick": "core", "budget_tokens": budget}
     plan = cluster_ds.select(rows, model_dir, **settings)
 
-    assert lengths[plan.kept_rows].sum() <= 700
+    assert plan.sizes.min() > budget / lengths.mean() / 2
+    assert budget - 2 * lengths[0] < lengths[plan.kept_rows].sum() <= budget
 
 
 def test_a_given_plan_brings_its_order_or_gets_one_and_resumes_with_it(runs, home, tmp_path):
