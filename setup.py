@@ -51,7 +51,7 @@ setup(
         "harness": ["lm-eval>=0.4.13,<0.5"],
         "evalplus": ["evalplus>=0.3.1,<0.4"],
         "slurm": ["hydra-submitit-launcher>=1.2,<2"],
-        "bench": ["k-means-constrained>=0.8,<1", "trl>=1.20,<2"],
+        "bench": ["k-means-constrained>=0.8,<1", "matplotlib>=3.8", "trl>=1.20,<2"],
         "dev": [
             "bitsandbytes",
             "build",

@@ -120,5 +120,14 @@ def print_row(*cells: object) -> None:
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
+def print_growth(sizes: list[int], small: Measurement, large: Measurement) -> None:
+    """Each result has seconds by phase."""
+    print_header("phase", *(f"seconds, {rows:,} rows" for rows in sizes), "ratio")
+    for name, seconds in small.result.items():
+        more = large.result[name]
+        print_row(name, f"{seconds:.2f}", f"{more:.2f}", f"{more / seconds:.1f}")
+    print_row("peak GB", f"{small.peak_gb:.1f}", f"{large.peak_gb:.1f}", "")
+
+
 def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)

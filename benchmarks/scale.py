@@ -117,12 +117,7 @@ def main() -> None:
         with harness.scratch() as folder:
             write_rows(arguments.data, rows, folder / "rows.jsonl")
             runs.append(harness.measure(phases, folder, arguments.width, arguments.k))
-    small, large = runs
-    harness.print_header("phase", *(f"seconds, {rows:,} rows" for rows in arguments.rows), "ratio")
-    for name, seconds in small.result.items():
-        more = large.result[name]
-        harness.print_row(name, f"{seconds:.2f}", f"{more:.2f}", f"{more / seconds:.1f}")
-    harness.print_row("peak GB", *(f"{run.peak_gb:.1f}" for run in runs), "")
+    harness.print_growth(arguments.rows, *runs)
 
 
 if __name__ == "__main__":

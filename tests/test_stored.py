@@ -17,6 +17,9 @@ from tests.evaluation.scoring import evaluate, suites_in
 # On two workers. `finished` ran to its end, and `stopped` got a SIGTERM in its second step.
 JOB = ["model.name=model", "data.path=rows.jsonl", "selection.k=2", "selection.budget=0.6"]
 JOB += ["train.global_batch=4", "optimizer.lr=0.01", "optimizer.eps=1e-5", "zero.stage=2"]
+# v2 is that job for 3 epochs, with these too. Its model is left out.
+BEYOND = ["selection.pick=matched", "selection.resample=true", "train.order=matched"]
+BEYOND += ["selection.budget=null", "selection.budget_tokens=300", "selection.pool=2.5"]
 
 
 @pytest.fixture
@@ -46,6 +49,17 @@ def test_a_stored_run_leads_to_its_stored_result(stored, workers, more):
     assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
     assert run.summary["eval_loss"] == pytest.approx(expected.summary["eval_loss"], rel=1e-5)
     assert run.summary["starts"] == (1 if more else 2)
+
+
+def test_a_stored_plan_with_ranks_gives_its_stored_steps(stored):
+    expected = Run(CHECKOUT / "tests/stored/v2")
+    plan = f"selection.plan={expected.folder}"
+    forked.train(1, *JOB, *BEYOND, "train.epochs=3", plan, "output_dir=new", cwd=stored)
+    run = Run(stored / "new")
+
+    assert expected.plan["format_version"] == 2 and -1 in expected.rows["cluster"]
+    assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
+    assert run.summary["eval_loss"] == pytest.approx(expected.summary["eval_loss"], rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["finished", "stopped"])

@@ -1,0 +1,71 @@
+"""What lies beyond the paper's selection, at two sizes. The rows pair a file's halves anew.
+
+python -m benchmarks.matching code_alpaca_2k.json
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import harness
+from benchmarks.workloads import Workload
+from cluster_ds.data.examples import Example, Examples
+
+BUDGET, EPOCHS, BATCH = 0.3, 3, 512
+
+
+def paired_anew(source: Examples, count: int) -> Examples:
+    halves = [np.split(row.input_ids, [row.trained.argmax()]) for row in source]
+    pairs = np.random.default_rng(0).integers(len(halves), size=(count, 2))
+    return Examples.of(
+        Example(n, ids, np.arange(len(ids)) >= len(halves[a][0]))
+        for n, (a, b) in enumerate(pairs)
+        for ids in [np.concatenate([halves[a][0], halves[b][1]])]
+    )
+
+
+def phases(data: Path, rows: int, folder: Path) -> tuple[float, dict[str, float]]:
+    from cluster_ds.clock import Clock
+    from cluster_ds.models.loading import load_model
+    from cluster_ds.overrides import compose_config
+    from cluster_ds.selection import Pool, select
+    from cluster_ds.selection.duplicates import near_duplicates
+    from cluster_ds.selection.order import in_matched_order
+    from cluster_ds.training.sampler import ClusterBalancedSampler
+    from cluster_ds.workers import Workers
+
+    examples = paired_anew(Workload("", {"data.path": str(data)}).data().usable, rows)
+    values = {"selection.budget_tokens": int(BUDGET * examples.lengths.sum())}
+    config = compose_config(
+        ["recipe=best", "model.dtype=float32"], values | {"cache_dir": str(folder)}
+    )
+    pool = Pool(examples, load_model(config, Workers()), Workers(), Clock())
+    clock = Clock()
+    with clock("`recipe=best`, in all"):
+        plan = select(config, pool)
+    with clock("finding near-duplicates, alone"):
+        near_duplicates(examples)
+    config.selection.standardize = True
+    with clock("a matched order for every row, standardised"):
+        in_matched_order(config, pool, replace(plan, ordered=False))
+    with clock("sampling three epochs"):
+        assert list(ClusterBalancedSampler(plan, BATCH, EPOCHS, None, 0))
+    seconds = {name: spent for name, spent in clock.seconds().items() if spent}
+    return seconds.pop("total"), seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--rows", type=int, nargs=2, default=[100_000, 1_000_000])
+    arguments, runs = parser.parse_args(), []
+    for rows in arguments.rows:
+        with harness.scratch() as folder:
+            runs.append(harness.measure(phases, arguments.data, rows, folder))
+    harness.print_growth(arguments.rows, *runs)
+
+
+if __name__ == "__main__":
+    main()
