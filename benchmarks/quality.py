@@ -96,9 +96,9 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("data", nargs="+", type=Path, help="code rows; for the mixed pool, also GSM8K and PubMedQA")
     add("--out", type=Path, required=True)
-    add("--rows", type=int, default=240, help="in each pool")
+    add("--rows", type=int, default=220, help="in each pool")
     add("--validation", type=int, default=100, help="rows")
-    add("--test", type=int, default=150, help="rows")
+    add("--test", type=int, default=120, help="rows")
     add("--max-chars", type=int, default=300, help="longer rows are left out")
     add("--share", type=float, default=0.3, help="of the pool's tokens, in each epoch")
     add("--larger", type=float, nargs="*", default=[0.5, 0.75], help="shares for the curve")
