@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import chdir
 from pathlib import Path
 
 _context = multiprocessing.get_context("forkserver")
@@ -56,7 +57,8 @@ class Job:
             own_cwd = cwd[rank] if isinstance(cwd, list) else cwd
             options = (program, list(map(str, arguments)), own_cwd, own_env, self._logs, prelude)
             self.workers.append(_context.Process(target=_worker, args=options, daemon=True))
-            self.workers[-1].start()
+            with chdir(Path(__file__).parent.parent):  # where the server finds `tests`
+                self.workers[-1].start()
 
     @property
     def is_running(self):

@@ -127,9 +127,8 @@ def test_select_writes_the_kept_rows_with_their_own_columns(model_dir, tmp_path)
     rows[0]["output"] = ""
     tiny.write_rows(tmp_path / "my rows.jsonl", rows)
     job = [f"model.name={model_dir}", "data.path=my rows.jsonl", "output_dir=out", "data.holdout=0"]
-    cluster_ds(
-        "select", "-m", *job, "selection=cluster,random,full", "selection.r=0.7", cwd=tmp_path
-    )
+    methods = ["-m", "selection=cluster,random,full", "selection.r=0.7"]
+    forked.train(1, "--select-only", *methods, *job, cwd=tmp_path)
     runs = cluster, random, full = [Run(tmp_path / f"out/{job}") for job in range(3)]
 
     assert cluster.plan["k"] == 4

@@ -15,12 +15,13 @@ from cluster_ds.export.command import export
 from cluster_ds.overrides import parse_settings
 from tests import reference, tiny
 from tests.commands import Run, cluster_ds, sweep
+from tests.extent import some
 from tests.training.test_equivalence import LORA, TOLERANCE, on_stages
 
 NAME = "<img src=x onerror=alert(1)> `a|b` *c*.jsonl"
 CASES = {
-    **on_stages({"full": {}}, (0, 1, 3)),
-    **on_stages({"lora": LORA}, (0, 2, 3)),
+    **on_stages({"full": {}}, some(1, 3, of=(0, 1, 3))),
+    **on_stages({"lora": LORA}, some(2, 3, of=(0, 2, 3))),
     "dora": {**LORA, "peft.method": "dora"},
     "qlora": {**LORA, "peft.method": "qlora"},
     "lora_on_tied_head": {**LORA, "peft.target_modules": "[q_proj,lm_head]"},

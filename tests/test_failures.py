@@ -15,6 +15,7 @@ from benchmarks import faults
 from cluster_ds.files import one_at_a_time
 from tests import forked, tiny
 from tests.commands import CHECKOUT, SCRIPTS, Run, finish, read_lines, start
+from tests.extent import some
 from tests.reporting.offline import read_offline_run
 
 A_MINUTE = 60
@@ -73,7 +74,7 @@ def test_an_error_on_one_worker_ends_all_and_is_printed_once(
     assert cause in summary(tmp_path)["error"]
 
 
-@pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.parametrize("victim", some(0, of=(0, 1)))
 def test_a_dead_worker_is_named_once_although_the_others_are_stuck(job, tmp_path, victim):
     """As under NCCL, no collective fails, and no launcher steps in."""
     stuck = in_step(3, "__import__('time').sleep(999)", rank="RANK")

@@ -49,6 +49,7 @@ def test_the_installed_package_has_its_configuration_and_pages(
     )
     assert (site / "cluster_ds/reporting/pages/templates/page.css").exists()
     if package is wheel:
-        job = [f"model.name={model_dir}", "data.max_rows=30", "schedule=cosine", "output_dir=out"]
-        execute(site / "bin/cluster-ds", "train", *job, **options)
+        job = [f"model.name={model_dir}", "data.max_rows=30", "recipe=best", "output_dir=out"]
+        execute(site / "bin/cluster-ds", "select", *job, **options)
         assert Run(tmp_path / "out").summary["status"] == "finished"
+        assert (tmp_path / "out/selection/subset.jsonl").exists()

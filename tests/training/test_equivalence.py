@@ -6,6 +6,7 @@ import pytest
 
 from tests import forked, tiny
 from tests.commands import Run, deepspeed, sweep
+from tests.extent import some
 from tests.reference import Replay
 
 TOLERANCE = 1e-4
@@ -29,26 +30,15 @@ CHECKPOINTING = {"train.gradient_checkpointing": True}
 ADAMW = {"optimizer.name": "adamw", "optimizer.lr": 0.01, "optimizer.eps": 1e-5}
 ONE_ROW_LAST = {"selection.k": 1, "selection.budget": 0.13, "train.global_batch": 3}
 
-ON_EVERY_STAGE = {
-    **{
-        f"k{k}_{placement}": {"selection.k": k, "train.placement": placement}
-        for k in (1, 2, 3)
-        for placement in ("balanced", "pinned")
-    },
-    "clipped": {"train.max_grad_norm": 0.5},
-    "lora": LORA,
-    "checkpointing": CHECKPOINTING,
-    "lora_checkpointing": {**LORA, **CHECKPOINTING, "train.max_grad_norm": 0.5},
-    "idle_worker": ONE_ROW_LAST,
-    "remnants": {"train.micro_batch_tokens": 2048},  # the clusters share a micro-batch
-    "adamw": {
-        **ADAMW,
-        "optimizer.weight_decay": 0.1,
-        "schedule.name": "cosine",
-        "schedule.warmup": 2,
-    },
+PLACEMENTS = ("balanced", "pinned")
+BY_K = {
+    k: {f"k{k}_{name}": {"selection.k": k, "train.placement": name} for name in PLACEMENTS}
+    for k in (1, 2, 3)
 }
-OFFLOAD = {**ADAMW, "zero.offload": "cpu", "train.max_grad_norm": 0.5}
+CLIPPED = {"train.max_grad_norm": 0.5}
+DECAY = {**ADAMW, "optimizer.weight_decay": 0.1, "schedule.name": "cosine", "schedule.warmup": 2}
+REMNANTS = {"train.micro_batch_tokens": 2048}  # the clusters share a micro-batch
+OFFLOAD = {**ADAMW, **CLIPPED, "zero.offload": "cpu"}
 
 
 def on_stages(cases, stages=STAGES):
@@ -57,20 +47,35 @@ def on_stages(cases, stages=STAGES):
     }
 
 
+def models(*names):
+    return {name: {"model.name": name} for name in names}
+
+
 CASES = {
-    1: on_stages({"k3": {}, "lora_pinned": {**LORA, "train.placement": "pinned"}}),
+    1: {
+        **on_stages({"k3": {}}, some(0, 3)),
+        **on_stages({"lora_pinned": {**LORA, "train.placement": "pinned"}}, some(2)),
+    },
     2: {
-        **on_stages(ON_EVERY_STAGE),
-        **on_stages({"offload": OFFLOAD, "offload_lora": {**OFFLOAD, **LORA}}, (1, 2, 3)),
-        **on_stages({"lora_on_head": {**LORA, "peft.target_modules": "[q_proj,lm_head]"}}, (0, 3)),
-        **on_stages({name: {"model.name": name} for name in ("gpt2", "phi", "bloom")}, (0, 3)),
-        **on_stages({name: {"model.name": name} for name in ("gemma2", "olmo2", "mamba")}, (3,)),
-        **on_stages({"experts": {"model.name": "mixtral", **ONE_ROW_LAST}}, (2, 3)),
+        **on_stages(BY_K[3]),
+        **on_stages(BY_K[2], some(0)),
+        **on_stages(BY_K[1], some(1)),
+        **on_stages({"clipped": CLIPPED, "lora": LORA}, some(0, 2)),
+        **on_stages({"checkpointing": CHECKPOINTING}, some(2)),
+        **on_stages({"lora_checkpointing": {**LORA, **CHECKPOINTING, **CLIPPED}}, some(3)),
+        **on_stages({"idle_worker": ONE_ROW_LAST, "remnants": REMNANTS}, some(1, 3)),
+        **on_stages({"adamw": DECAY}, some(1)),
+        **on_stages({"offload": OFFLOAD}, some(2, of=(1, 2, 3))),
+        **on_stages({"offload_lora": {**OFFLOAD, **LORA}}, some(3, of=(1, 2, 3))),
         **on_stages(
-            {"experts_lora": {"model.name": "mixtral", **LORA}},
-            (3,),
+            {"lora_on_head": {**LORA, "peft.target_modules": "[q_proj,lm_head]"}},
+            some(3, of=(0, 3)),
         ),
-        **on_stages({"dora": {**LORA, **CHECKPOINTING, "peft.method": "dora"}}, (0, 3)),
+        **on_stages(models("gpt2", "phi", "bloom"), some(3, of=(0, 3))),
+        **on_stages(models(*some("mamba", of=("gemma2", "olmo2", "mamba"))), (3,)),
+        **on_stages({"experts": {"model.name": "mixtral", **ONE_ROW_LAST}}, (2, 3)),
+        **on_stages({"experts_lora": {"model.name": "mixtral", **LORA}}, (3,)),
+        **on_stages({"dora": {**LORA, **CHECKPOINTING, "peft.method": "dora"}}, some(3, of=(0, 3))),
         **on_stages({"qlora": {**LORA, "peft.method": "qlora"}}, (2,)),
         "adafactor": {"optimizer.name": "adafactor", "optimizer.lr": 0.01},
         "unweighted": {"selection.weighting": False},
@@ -81,15 +86,17 @@ CASES = {
     3: on_stages(
         {
             placement: {"selection.k": 2, "train.global_batch": 10, "train.placement": placement}
-            for placement in ("balanced", "pinned")
-        }
+            for placement in PLACEMENTS
+        },
+        some(0, 3),
     ),
 }
 # Long steps, because the saved weights are rounded to 8 or 11 bits.
 BFLOAT16 = {"model.dtype": "bfloat16", "optimizer.lr": 0.1, "train.max_grad_norm": 4}
 HALF_PRECISION = {
-    **on_stages({"bfloat16": BFLOAT16, "float16": {**BFLOAT16, "model.dtype": "float16"}}),
-    **on_stages({"bfloat16_lora": {**BFLOAT16, **LORA}}, (0, 3)),
+    **on_stages({"bfloat16": BFLOAT16}, some(0, 2)),
+    **on_stages({"float16": {**BFLOAT16, "model.dtype": "float16"}}, some(0, 3)),
+    **on_stages({"bfloat16_lora": {**BFLOAT16, **LORA}}, some(3, of=(0, 3))),
     "bfloat16_alone": {**BFLOAT16, "optimizer.master_weights": False},
 }
 

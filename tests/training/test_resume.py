@@ -8,6 +8,7 @@ import torch
 
 from tests import forked, reference, tiny
 from tests.commands import Run, sweep, write_cases
+from tests.extent import some
 from tests.training.test_equivalence import ADAMW, LORA, TOLERANCE, on_stages
 
 SHARED = {
@@ -25,9 +26,10 @@ SHARED = {
 DROPOUT = {"model.name": "gpt2"}
 SGD = {"optimizer.name": "sgd", "optimizer.lr": 0.05, "optimizer.weight_decay": 0}
 SAME_WORKERS = {
-    **on_stages({"dropout": DROPOUT, "lora": {**DROPOUT, **LORA, "peft.dropout": 0.1}}),
-    **on_stages({"float16": {"model.dtype": "float16"}}, (0, 2)),
-    **on_stages({"bfloat16": {"model.dtype": "bfloat16"}}, (0, 3)),
+    **on_stages({"dropout": DROPOUT}),
+    **on_stages({"lora": {**DROPOUT, **LORA, "peft.dropout": 0.1}}, some(3)),
+    **on_stages({"float16": {"model.dtype": "float16"}}, some(0, of=(0, 2))),
+    **on_stages({"bfloat16": {"model.dtype": "bfloat16"}}, some(3, of=(0, 3))),
     **on_stages({"offload": {"zero.offload": "cpu"}}, (3,)),
     "adafactor": {"optimizer.name": "adafactor"},
     "magicoder": {"optimizer.name": "adafactor", "model.dtype": "bfloat16"}
@@ -38,8 +40,8 @@ SAME_WORKERS = {
 }
 # Each worker draws its own dropout, so these have none.
 OTHER_WORKERS = {
-    **on_stages({"adamw": {}}),
-    **on_stages({"adamw_lora": LORA, "sgd": SGD}, (2, 3)),
+    **on_stages({"adamw": {}}, some(0, 1, 3)),
+    **on_stages({"adamw_lora": LORA, "sgd": SGD}, some(2, of=(2, 3))),
 }
 # Characters that DeepSpeed would take for a glob or a regular expression.
 AWKWARD = "a+b [1] (é)"
@@ -127,7 +129,7 @@ def test_on_the_same_workers_the_weights_are_the_same_to_the_bit(undisturbed, re
 
 
 @pytest.mark.parametrize("case", OTHER_WORKERS)
-@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("workers", some(3, of=(1, 3)))
 def test_on_other_workers_the_weights_follow_the_replay(undisturbed, resumed, workers, case):
     run = resumed(workers)[case]
 
