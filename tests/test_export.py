@@ -84,8 +84,8 @@ def test_the_command_writes_a_card_in_which_names_stay_text(runs):
 
 
 def test_an_unfinished_run_gives_its_last_checkpoint(runs, tmp_path):
-    folder = shutil.copytree(runs["full_z0"].folder, tmp_path / "run")
-    summary = {**runs["full_z0"].summary, "status": "interrupted"}
+    folder = shutil.copytree(runs["full_z1"].folder, tmp_path / "run")
+    summary = {**runs["full_z1"].summary, "status": "interrupted"}
     (folder / "summary.json").write_text(json.dumps(summary))
     export(ExportConfig(run=str(folder)))
 
@@ -95,11 +95,11 @@ def test_an_unfinished_run_gives_its_last_checkpoint(runs, tmp_path):
 def test_an_adapter_is_merged_only_into_the_weights_it_was_trained_on(runs, model_dir, tmp_path):
     other = tiny.save_model(tmp_path / "other", seed=1)
     with pytest.raises(UserError, match="no longer has the weights"):
-        exported(runs["lora_z0"].folder, tmp_path / "out", base=str(other))
+        exported(runs["lora_z2"].folder, tmp_path / "out", base=str(other))
     assert not (tmp_path / "out").exists()
 
     moved = shutil.copytree(model_dir, tmp_path / "moved")
-    assert exported(runs["lora_z0"].folder, tmp_path / "out", base=str(moved))
+    assert exported(runs["lora_z2"].folder, tmp_path / "out", base=str(moved))
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_an_adapter_is_merged_only_into_the_weights_it_was_trained_on(runs, mode
     ],
 )
 def test_what_cannot_be_exported_says_why(runs, monkeypatch, arguments, message):
-    monkeypatch.chdir(runs["full_z0"].folder)
+    monkeypatch.chdir(runs["full_z1"].folder)
 
     with pytest.raises(UserError, match=message):
         export(parse_settings(ExportConfig, "export", arguments)[0])
