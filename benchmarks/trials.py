@@ -158,7 +158,7 @@ class Bench:
         }
 
     def _command(self, command: str, *arguments: str) -> None:
-        words = [sys.executable, "-m", "cluster_ds", command, *self._shared, *arguments]
+        words = [sys.executable, "-m", "cluster_ds", command, *arguments, *self._shared]
         with (self.folder / "log.txt").open("a") as log:
             if subprocess.run(words, stdout=log, stderr=log, check=False).returncode:
                 sys.exit(f"cluster-ds {command} has failed; see the end of {log.name}.")
