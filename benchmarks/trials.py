@@ -1,6 +1,5 @@
 """Runs of the quality benchmark through the real commands, and the ledger that lets it resume."""
 
-import contextlib
 import json
 import os
 import re
@@ -8,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 from typing import Any
@@ -141,7 +141,7 @@ class Bench:
         """`cluster-ds evaluate`, in this process, which spares each trial its imports."""
         run = self._run_of(trial)
         assert run
-        with (self.folder / "log.txt").open("a") as log, contextlib.redirect_stdout(log):
+        with (self.folder / "log.txt").open("a") as log, redirect_stdout(log), redirect_stderr(log):
             given = {"data.eval_path": str(self._data(trial.pool, split))}
             evaluate(ScoringConfig(run=str(run), by_cluster=False), given)
         scores, summary = json.loads((run / "scores.json").read_text()), _summary(run)
