@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.pools import write_pools
-from benchmarks.quality_report import WITHIN, draw, print_report
+from benchmarks.quality_report import AIM, WITHIN, draw, print_report
 from benchmarks.trials import CANDIDATES, METHODS, Bench, Trial
 
 _SETTINGS = ["train.global_batch=8", "wandb.mode=disabled"]
@@ -72,11 +72,11 @@ class Study:
                 self.bench.score([replace(trial, share=share) for trial in trials], "test")
 
     def curve(self, pool: str) -> None:
-        """Larger budgets, until ours is as good as all data."""
+        """Larger budgets: up to the aim, and past it until ours is as good as all data."""
         goal = WITHIN * self.mean("row", self.trials(pool, ("all data",), 3))
         ours = self.trials(pool, ("best",), 3)
         for share in self.given.larger:
-            if self.mean("row", ours) <= goal:
+            if share > AIM and self.mean("row", ours) <= goal:
                 break
             ours = [replace(trial, share=share) for trial in ours]
             (rival,) = self.trials(pool, _RIVALS[1:], 3, seeds=1)
@@ -101,7 +101,7 @@ def parse() -> argparse.Namespace:
     add("--test", type=int, default=120, help="rows")
     add("--max-chars", type=int, default=300, help="longer rows are left out")
     add("--share", type=float, default=0.3, help="of the pool's tokens, in each epoch")
-    add("--larger", type=float, nargs="*", default=[0.5, 0.75], help="shares for the curve")
+    add("--larger", type=float, nargs="*", default=[0.4, 0.5, 0.75], help="further shares")
     add("--rates", type=float, nargs="+", default=[7.5e-5, 1.5e-4, 3e-4])
     add("--seeds", type=int, default=3)
     add("--context-seeds", type=int, default=1)

@@ -9,6 +9,7 @@ from typing import Any
 from benchmarks.harness import note, print_row
 
 WITHIN = 1.01  # of the loss on all data
+AIM = 0.5  # of its time
 
 Result = dict[str, Any]
 
@@ -122,7 +123,7 @@ def targets(cells: list[Cell], share: float) -> Iterator[str]:
         reached = next((cell for cell in curve if _loss(cell) <= WITHIN * _loss(full)), curve[-1])
         time, gap = reached.mean("seconds") / full.mean("seconds"), _loss(reached) / _loss(full)
         yield (
-            f"3: {_verdict(gap <= WITHIN and time <= 0.5)}. {gap - 1:+.1%} from the loss on all "
+            f"3: {_verdict(gap <= WITHIN and time <= AIM)}. {gap - 1:+.1%} from the loss on all "
             f"data, in {time:.0%} of its time."
         )
 
