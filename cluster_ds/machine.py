@@ -7,12 +7,16 @@ import shlex
 import shutil
 import sys
 import sysconfig
+import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
 import torch
 
+from cluster_ds.console import log
 from cluster_ds.errors import UserError
 from cluster_ds.files import one_at_a_time
 
@@ -55,12 +59,33 @@ def build_cpu_op() -> None:
     from torch.utils.cpp_extension import _get_build_directory
 
     folder = Path(_get_build_directory("deepspeed_shm_comm", verbose=False))
-    with one_at_a_time(folder / "cluster_ds.lock"):
+    compiled = (folder / "deepspeed_shm_comm.so").exists()
+    note = "" if compiled else " The first start compiles for about a minute."
+    log.info("Starting DeepSpeed on the CPU.%s", note)
+    with one_at_a_time(folder / "cluster_ds.lock"), _own_ninja():
         guard = folder / "lock"
         while guard.exists() and _is_open(guard):  # another program's build, which may yet die
             time.sleep(1)
         guard.unlink(missing_ok=True)
         build_shm_op()
+
+
+@contextmanager
+def _own_ninja() -> Iterator[None]:
+    """Puts pip's ninja, and nothing else, first on PATH.
+
+    Each release of ninja discards what another has built. With a second one in the system, the op
+    would be compiled again whenever the environment was activated or left.
+    """
+    path = os.environ.get("PATH", "")
+    with tempfile.TemporaryDirectory() as folder:
+        if ninja := shutil.which("ninja", path=sysconfig.get_path("scripts")):
+            Path(folder, "ninja").symlink_to(ninja)
+        os.environ["PATH"] = os.pathsep.join([folder, path])
+        try:
+            yield
+        finally:
+            os.environ["PATH"] = path
 
 
 def _is_open(path: Path) -> bool:

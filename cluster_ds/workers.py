@@ -11,7 +11,6 @@ from typing import Any, TypeVar, cast
 import torch
 import torch.distributed as dist
 
-from cluster_ds.console import log
 from cluster_ds.errors import UserError
 from cluster_ds.machine import build_cpu_op, require_toolchain, tune_cpu
 from cluster_ds.network import LOOPBACK, choose_interface, first_workers_host, local_workers
@@ -95,7 +94,6 @@ def join_workers(watch: Watch | None = None) -> Iterator[Workers]:
     if workers.device.type == "cpu":
         require_toolchain()
         tune_cpu(local_workers())
-        log.info("Starting DeepSpeed on the CPU. The first start compiles for about a minute.")
         build_cpu_op()
     _start_deepspeed(dist.get_backend())
     yield workers

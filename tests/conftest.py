@@ -1,6 +1,7 @@
 import compileall
 import logging
 import os
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,8 @@ from hypothesis import settings
 os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", HF_HUB_OFFLINE="1")
 # Tests run side by side on tiny models, where a second thread only waits for a core.
 os.environ["OMP_NUM_THREADS"] = "1"
+# As in an activated environment, so that the examples' own DeepSpeed finds the same ninja.
+os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
 
 from tests import tiny
 

@@ -6,10 +6,10 @@ import subprocess
 
 import pytest
 
-from tests.commands import SCRIPTS, execute
+from tests.commands import execute
 
 _UNSHARE = ["unshare", "--map-root-user", "--mount", "--net"]
-_PATH = f"{SCRIPTS}:{os.environ['PATH']}:/usr/sbin"
+_PATH = f"{os.environ['PATH']}:/usr/sbin"
 FIRST = "192.0.2.1"
 
 # `on N COMMAND…` runs on node N, which has a network stack of its own and its own folder at ./work.

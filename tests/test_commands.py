@@ -1,6 +1,7 @@
 """The commands as a user meets them."""
 
 import json
+import os
 import socket
 import time
 
@@ -226,6 +227,17 @@ def test_a_missing_ninja_is_reported_with_the_fix(monkeypatch, tmp_path):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(errors.UserError, match="pip install ninja"):
         machine.require_toolchain()
+
+
+def test_the_op_is_built_by_one_ninja_whichever_comes_first_on_the_path(job, tmp_path):
+    """Two releases of ninja would compile it anew each time that the other had run."""
+    (other := tmp_path / "ninja").write_text('#!/bin/sh\necho "$@" >> "$0.log"\nexit 1\n')
+    other.chmod(0o755)
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    result = forked.train(1, "--select-only", *job, "selection=full", cwd=tmp_path, env=env)
+
+    assert "Rows kept" in result.stdout
+    assert not (tmp_path / "ninja.log").exists()
 
 
 def test_only_the_first_worker_needs_the_data_and_the_cache(trained, tmp_path):
