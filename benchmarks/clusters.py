@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import harness
-from benchmarks.workloads import make_parser, workloads
+from benchmarks.support import harness
+from benchmarks.support.workloads import make_parser, workloads
 from cluster_ds.config import Config
 from cluster_ds.data.examples import Examples
 
@@ -19,7 +19,7 @@ FEW, MANY = 4, 64
 
 def hook(config: Config, examples: Examples, pairs: int) -> tuple[float, tuple[list[float], float]]:
     """Each pair's ratio. As the noise may exceed the cost, also the share spent inside the hook."""
-    from cluster_ds.training.hook import InPlaceHook
+    from cluster_ds.training.weight_hook import InPlaceHook
 
     scale, inside, is_on = InPlaceHook._scale, [], True
 
@@ -48,9 +48,9 @@ def hook(config: Config, examples: Examples, pairs: int) -> tuple[float, tuple[l
 
 def many_clusters(config: Config, examples: Examples, pairs: int) -> tuple[float, list[float]]:
     """Each pair's ratio of the time with many to that with few."""
+    from cluster_ds.distributed.workers import join_workers
     from cluster_ds.models.loading import load_model
-    from cluster_ds.training.loop import Trainer
-    from cluster_ds.workers import join_workers
+    from cluster_ds.training.trainer import Trainer
 
     with join_workers() as workers:
         plans = (harness.in_clusters(examples, k) for k in (MANY, FEW))

@@ -5,8 +5,8 @@ import re
 
 import torch
 
-from benchmarks import harness
-from benchmarks.workloads import make_parser, workloads
+from benchmarks.support import harness
+from benchmarks.support.workloads import make_parser, workloads
 
 CASES = {
     "budget": {"selection.budget": 0.3},

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from benchmarks import harness
-from benchmarks.workloads import make_parser, workloads
+from benchmarks.support import harness
+from benchmarks.support.workloads import make_parser, workloads
 from cluster_ds.config import Config
 from cluster_ds.data.examples import IGNORED, Examples
 
@@ -20,17 +20,17 @@ PADDED_BATCH = 16
 
 def packed(config: Config, examples: Examples) -> tuple[float, tuple[np.ndarray, float]]:
     """With the embeddings comes the time over that of the products, which follow every batch."""
-    from benchmarks.products import Products
+    from benchmarks.support.matmuls import Matmuls
+    from cluster_ds.distributed.workers import Workers
     from cluster_ds.models.loading import load_model
-    from cluster_ds.models.runner import Runner
+    from cluster_ds.models.packed.inference import InferenceRunner
     from cluster_ds.selection.embeddings import gradient_proxy
-    from cluster_ds.workers import Workers
 
     workers = Workers(device=harness.device())
     model = load_model(config, workers)
-    runner = Runner(model, model, workers, config.train.micro_batch_tokens)
+    runner = InferenceRunner(model, model, workers, config.train.micro_batch_tokens)
     runner.collect(gradient_proxy, examples, "Warming up")
-    products, floors, pauses = Products(model), [], []
+    products, floors, pauses = Matmuls(model), [], []
 
     def measure_and_repeat(*arguments: object) -> torch.Tensor:
         embeddings, paused = gradient_proxy(*arguments), harness.now()

@@ -21,7 +21,7 @@ from typing import Any
 
 import psutil
 
-from cluster_ds.supervision.processes import is_alive
+from cluster_ds.distributed.processes import is_alive
 
 # As they follow each other in one start of the job.
 _SEQUENCE = (

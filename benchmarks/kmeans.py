@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import harness
-from benchmarks.synthetic import embedding_blocks
+from benchmarks.support import harness
+from benchmarks.support.synthetic import embedding_blocks
 from cluster_ds.selection.budget import size_cap
 
 
 def ours(path: Path, k: int, cap: int, restarts: int) -> tuple[float, np.ndarray]:
     import sklearn.cluster  # noqa: F401  as the peer's import is not timed
 
-    from cluster_ds.selection.kmeans import bounded_kmeans
+    from cluster_ds.selection.kmeans.bounded import bounded_kmeans
 
     points, start = np.load(path, mmap_mode="c"), harness.now()
     clusters = bounded_kmeans(points, k, 1, cap, restarts, 0, harness.device()).clusters

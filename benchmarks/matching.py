@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import harness
-from benchmarks.workloads import Workload
+from benchmarks.support import harness
+from benchmarks.support.workloads import Workload
 from cluster_ds.data.examples import Example, Examples
 
 BUDGET, EPOCHS, BATCH = 0.3, 3, 512
@@ -27,14 +27,15 @@ def paired_anew(source: Examples, count: int) -> Examples:
 
 
 def phases(data: Path, rows: int, folder: Path) -> tuple[float, dict[str, float]]:
-    from cluster_ds.clock import Clock
+    from cluster_ds.config.compose import compose_config
+    from cluster_ds.distributed.workers import Workers
     from cluster_ds.models.loading import load_model
-    from cluster_ds.overrides import compose_config
-    from cluster_ds.selection import Pool, select
-    from cluster_ds.selection.duplicates import near_duplicates
-    from cluster_ds.selection.order import in_matched_order
+    from cluster_ds.selection.candidates import near_duplicates
+    from cluster_ds.selection.matched_order import apply_matched_order
+    from cluster_ds.selection.pool import Pool
+    from cluster_ds.selection.select import select_plan
+    from cluster_ds.timing import Clock
     from cluster_ds.training.sampler import ClusterBalancedSampler
-    from cluster_ds.workers import Workers
 
     examples = paired_anew(Workload("", {"data.path": str(data)}).data().usable, rows)
     values = {"selection.budget_tokens": int(BUDGET * examples.lengths.sum())}
@@ -44,12 +45,12 @@ def phases(data: Path, rows: int, folder: Path) -> tuple[float, dict[str, float]
     pool = Pool(examples, load_model(config, Workers()), Workers(), Clock())
     clock = Clock()
     with clock("`recipe=best`, in all"):
-        plan = select(config, pool)
+        plan = select_plan(config, pool)
     with clock("finding near-duplicates, alone"):
         near_duplicates(examples)
     config.selection.standardize = True
     with clock("a matched order for every row, standardised"):
-        in_matched_order(config, pool, replace(plan, ordered=False))
+        apply_matched_order(config, pool, replace(plan, ordered=False))
     with clock("sampling three epochs"):
         assert list(ClusterBalancedSampler(plan, BATCH, EPOCHS, None, 0))
     seconds = {name: spent for name, spent in clock.seconds().items() if spent}

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
-from benchmarks import harness
-from benchmarks.workloads import make_parser, workloads
-from cluster_ds.training.placement import place
+from benchmarks.support import harness
+from benchmarks.support.workloads import make_parser, workloads
+from cluster_ds.training.placement import place_rows
 
 WORKERS, WAYS = 2, ("balanced", "pinned")
 
@@ -21,7 +21,7 @@ def imbalance(run: Path, way: str) -> float:
     for line in (run / "metrics.jsonl").read_text().splitlines():
         step = rows.searchsorted(json.loads(line)["rows"])
         draw = tuple(step[clusters[step] == cluster] for cluster in np.unique(clusters))
-        slowest += max(lengths[share].sum() for share in place(draw, lengths, WORKERS, way))
+        slowest += max(lengths[share].sum() for share in place_rows(draw, lengths, WORKERS, way))
         total += lengths[step].sum()
     return slowest * WORKERS / total
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
 
-from benchmarks.pools import write_pools
-from benchmarks.quality_report import AIM, WITHIN, draw, print_report
-from benchmarks.trials import CANDIDATES, METHODS, Bench, Trial
+from benchmarks.support.quality_pools import write_pools
+from benchmarks.support.quality_report import AIM, WITHIN, draw, print_report
+from benchmarks.support.quality_trials import CANDIDATES, METHODS, Bench, Trial
 
 _SETTINGS = ["train.global_batch=8", "wandb.mode=disabled"]
 _RIVALS = ("random", "resampled random")

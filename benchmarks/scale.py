@@ -12,11 +12,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks import harness
-from benchmarks.synthetic import embedding_blocks
-from cluster_ds.config import Config, assign
-from cluster_ds.machine import peak_resident_bytes
-from cluster_ds.workers import Workers
+from benchmarks.support import harness
+from benchmarks.support.synthetic import embedding_blocks
+from cluster_ds.config import Config, with_overrides
+from cluster_ds.distributed.cpu_setup import peak_resident_bytes
+from cluster_ds.distributed.workers import Workers
 
 BUDGET, BATCH, WORKERS = 0.3, 512, 8
 
@@ -33,20 +33,21 @@ def write_rows(source: Path, count: int, path: Path) -> None:
 
 def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, float]]:
     from cluster_ds.data.loading import load_data
-    from cluster_ds.data.preparation import Input
-    from cluster_ds.models.pretrained import load_tokenizer
-    from cluster_ds.reporting.pages.command import try_report
-    from cluster_ds.reporting.portrait import draw_portrait
-    from cluster_ds.reporting.run_folder import RunFolder
-    from cluster_ds.reporting.stored import PORTRAIT, StoredRun, write_part
-    from cluster_ds.reporting.subset import write_subset
+    from cluster_ds.data.preprocess import SourceRows
+    from cluster_ds.models.hub import load_tokenizer
+    from cluster_ds.reporting.plan_summary import summarize_plan
+    from cluster_ds.reporting.report_html.command import try_report
+    from cluster_ds.run_dir.folder import RunFolder
+    from cluster_ds.run_dir.reader import PLAN_SUMMARY, StoredRun, write_run_json
+    from cluster_ds.run_dir.subset import write_subset
     from cluster_ds.selection.cache import RowCache
-    from cluster_ds.selection.cluster import plan_from_clusters, size_bounds
-    from cluster_ds.selection.kmeans import bounded_kmeans
+    from cluster_ds.selection.clustering import size_bounds
+    from cluster_ds.selection.kmeans.bounded import bounded_kmeans
+    from cluster_ds.selection.methods.cluster import plan_from_clusters
     from cluster_ds.selection.plan_files import save_plan
     from cluster_ds.selection.ranking import Ranking
-    from cluster_ds.training.batches import StepDataset
     from cluster_ds.training.sampler import ClusterBalancedSampler
+    from cluster_ds.training.step_dataset import StepDataset
 
     seconds: dict[str, float] = {}
 
@@ -59,15 +60,15 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
 
     settings = {"data.path": str(folder / "rows.jsonl"), "data.holdout": 0}
     settings |= {"cache_dir": str(folder / "cache"), "selection.budget": BUDGET}
-    config, run = assign(Config(), settings), RunFolder(folder / "run")
+    config, run = with_overrides(Config(), settings), RunFolder(folder / "run")
     tokenizer = load_tokenizer(config.model)
     with timed("reading"):
-        assert sum(1 for _ in Input(config.data).records())
+        assert sum(1 for _ in SourceRows(config.data).records())
     with timed("reading and tokenising"):
         load_data(config, tokenizer, Workers())
     with timed("opening and hashing the tokens"):
         data = load_data(config, tokenizer, Workers())
-        assert data.pool.digest
+        assert data.pool.content_hash
 
     n_rows = len(data.pool)
     cache = RowCache(folder / "cache", "synthetic", n_rows)
@@ -98,8 +99,8 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
             print(json.dumps({**step, "rows": examples.rows.tolist()}), file=file)
     summary = {"status": "running", "steps": len(drawn), "eval_loss_before": 1, "eval_loss": 1}
     with timed("the report"):
-        portrait = draw_portrait(plan, data, tokenizer, config, embeddings)
-        write_part(run.path, PORTRAIT, portrait)
+        plan_summary = summarize_plan(plan, data, tokenizer, config, embeddings)
+        write_run_json(run.path, PLAN_SUMMARY, plan_summary)
         assert try_report([StoredRun(run, config, summary)], run.path)
     return 0, seconds
 

@@ -8,8 +8,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from benchmarks import harness
-from benchmarks.workloads import DISTILGPT2, Workload, make_parser, workloads
+from benchmarks.support import harness
+from benchmarks.support.workloads import DISTILGPT2, Workload, make_parser, workloads
 
 # The paper's hours on Magicoder and on MedInstruct, at 7B on four H100s.
 PAPER = {"cluster": (0.19, 0.13), "ifd": (1.62, 1.01), "less": (2.79, 1.67), "s2l": (0.95, 0.72)}

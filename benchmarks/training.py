@@ -7,19 +7,19 @@ import statistics
 
 import torch
 
-from benchmarks import harness, trl_peer
-from benchmarks.workloads import make_parser, workloads
+from benchmarks.support import harness, trl_peer
+from benchmarks.support.workloads import make_parser, workloads
 from cluster_ds.config import Config
 from cluster_ds.data.examples import Examples
 
 
 def ours(config: Config, examples: Examples, uses_onednn: bool) -> tuple[float, float]:
     """The seconds, and the steps' time over that of their products, which follow each in turn."""
-    from benchmarks.products import Products
+    from benchmarks.support.matmuls import Matmuls
 
     torch.backends.mkldnn.enabled = uses_onednn
     with harness.trainer_for(config, examples, harness.in_clusters(examples, 4)) as trainer:
-        products, steps, floors, tokens = Products(trainer.runner.model), [], [], 0
+        products, steps, floors, tokens = Matmuls(trainer.runner.model), [], [], 0
         start = harness.now()
         for step in trainer.steps():
             steps.append(harness.now() - start)

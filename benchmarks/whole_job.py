@@ -7,8 +7,8 @@ also tokenises, measures the loss beforehand, saves the model and writes a repor
 import json
 import time
 
-from benchmarks import harness, trl_peer
-from benchmarks.workloads import make_parser, workloads
+from benchmarks.support import harness, trl_peer
+from benchmarks.support.workloads import make_parser, workloads
 
 BUDGET, EPOCHS = 0.31, 3
 

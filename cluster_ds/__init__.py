@@ -8,8 +8,8 @@ if TYPE_CHECKING:
     from cluster_ds.errors import UserError
     from cluster_ds.selection.plan import Plan
     from cluster_ds.selection.plan_files import load_plan
-    from cluster_ds.training.hook import ClusterWeightHook
-    from cluster_ds.training.micro_batches import MicroBatch, MicroBatchSampler
+    from cluster_ds.training.public_sampler import MicroBatch, MicroBatchSampler
+    from cluster_ds.training.weight_hook import ClusterWeightHook
 
 __all__ = [
     "ClusterWeightHook",
@@ -21,10 +21,10 @@ __all__ = [
     "select",
 ]
 # Each is imported on first use, so that `cluster-ds --help` does not wait for torch.
-_HOMES = {
-    "ClusterWeightHook": "training.hook",
-    "MicroBatch": "training.micro_batches",
-    "MicroBatchSampler": "training.micro_batches",
+_MODULE_OF = {
+    "ClusterWeightHook": "training.weight_hook",
+    "MicroBatch": "training.public_sampler",
+    "MicroBatchSampler": "training.public_sampler",
     "Plan": "selection.plan",
     "UserError": "errors",
     "load_plan": "selection.plan_files",
@@ -33,9 +33,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

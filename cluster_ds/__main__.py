@@ -1,5 +1,5 @@
 """`python -m cluster_ds` is `cluster-ds`."""
 
-from cluster_ds.cli import main
+from cluster_ds.cli.commands import main
 
 main()

@@ -12,23 +12,28 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from cluster_ds import selection
-from cluster_ds.clock import Clock
 from cluster_ds.config import Config
+from cluster_ds.config.compose import compose_config
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import load_data
-from cluster_ds.data.paths import missing_paths
+from cluster_ds.data.sources.paths import missing_path_problems
+from cluster_ds.distributed.watchdog import Watchdog
+from cluster_ds.distributed.workers import (
+    Workers,
+    deepspeed_for_caller,
+    local_device,
+    workers_in_process_group,
+)
 from cluster_ds.errors import UserError
-from cluster_ds.models.forward import PackedModel
-from cluster_ds.models.loading import Demands, load_model
-from cluster_ds.models.pretrained import load_tokenizer
-from cluster_ds.overrides import compose_config
-from cluster_ds.resolution import resolve
+from cluster_ds.jobs.resolve import resolve
+from cluster_ds.models.hub import load_tokenizer
+from cluster_ds.models.loading import DataRequirements, load_model
+from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.plan_files import origin_of, save_plan
-from cluster_ds.selection.pool import WarmUp
-from cluster_ds.supervision.watch import Watch
-from cluster_ds.workers import Workers, for_deepspeed, in_process_group, own_device
+from cluster_ds.selection.plan_files import plan_origin, save_plan
+from cluster_ds.selection.pool import Pool, WarmUp
+from cluster_ds.selection.select import select_plan
+from cluster_ds.timing import Clock
 
 PathLike = str | os.PathLike[str]
 
@@ -66,9 +71,9 @@ def select(
 def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
     tokenizer = load_tokenizer(config.model)
     data = load_data(config, tokenizer, workers)
-    model = load_model(config, workers, Demands.of(data, tokenizer))
-    pool = selection.Pool(data.pool, model, workers, Clock(), data, tokenizer, _warm_up)
-    plan = replace(selection.select(config, pool), origin=origin_of(config, data, pool))
+    model = load_model(config, workers, DataRequirements.of(data, tokenizer))
+    pool = Pool(data.pool, model, workers, Clock(), data, tokenizer, _warm_up)
+    plan = replace(select_plan(config, pool), origin=plan_origin(config, data, pool))
     if folder:
         workers.on_main(lambda: save_plan(plan, data, folder))
     return plan
@@ -78,9 +83,9 @@ def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
 def _warm_up(
     config: Config, model: PackedModel, examples: Examples, workers: Workers
 ) -> Iterator[WarmUp]:
-    from cluster_ds.training.loop import Trainer
+    from cluster_ds.training.trainer import Trainer
 
-    with for_deepspeed(), Trainer.on_every_row(config, model, examples, workers) as trainer:
+    with deepspeed_for_caller(), Trainer.on_every_row(config, model, examples, workers) as trainer:
         yield trainer
 
 
@@ -89,8 +94,12 @@ def _callers_workers() -> Workers:
         import deepspeed
 
         deepspeed.init_distributed("nccl" if torch.cuda.is_available() else "gloo")
-    device = own_device()
-    return in_process_group(device, Watch()) if dist.is_initialized() else Workers(device=device)
+    device = local_device()
+    return (
+        workers_in_process_group(device, Watchdog())
+        if dist.is_initialized()
+        else Workers(device=device)
+    )
 
 
 def _paths(data: Any, stack: ExitStack) -> str | list[str]:
@@ -98,7 +107,7 @@ def _paths(data: Any, stack: ExitStack) -> str | list[str]:
     is_one = isinstance(data, str | os.PathLike)
     if is_one or (isinstance(data, list | tuple) and all(map(_is_path, data)) and data):
         paths = os.fspath(data) if is_one else list(map(os.fspath, data))
-        if problems := list(missing_paths("data", paths)):
+        if problems := list(missing_path_problems("data", paths)):
             raise UserError(" ".join(problems))
         return paths
     path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "rows.jsonl")

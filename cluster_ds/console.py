@@ -14,17 +14,17 @@ from tqdm import tqdm
 log = logging.getLogger("cluster_ds")
 
 
-class _AboveTheBar(logging.Handler):
+class _TqdmHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         label = "Warning: " if record.levelno == logging.WARNING else ""
         with suppress(OSError):  # nobody is reading
             tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
 
 
-def start_log(speaks: bool) -> None:
-    log.handlers = [_AboveTheBar()]
+def start_log(is_main: bool) -> None:
+    log.handlers = [_TqdmHandler()]
     log.propagate = False
-    log.setLevel(logging.INFO if speaks else logging.CRITICAL)
+    log.setLevel(logging.INFO if is_main else logging.CRITICAL)
 
 
 def progress(
@@ -42,7 +42,7 @@ def progress(
     )
 
 
-def print_last(text: str) -> None:
+def print_below_progress(text: str) -> None:
     """Below any progress bar, which is not drawn again."""
     bars = [bar for bar in getattr(tqdm, "_instances", ()) if not bar.disable]
     for bar in bars:

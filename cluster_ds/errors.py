@@ -12,7 +12,7 @@ class NewerFormat(UserError):
     """Not damage: a later release can read it, so it must never be rebuilt."""
 
 
-def all_at_once(problems: list[str]) -> UserError:
+def combine_problems(problems: list[str]) -> UserError:
     distinct = list(dict.fromkeys(problems))
     if len(distinct) == 1:
         return UserError(distinct[0])
@@ -26,7 +26,7 @@ def first_line(error: BaseException) -> str:
 
 
 @contextmanager
-def renaming(key: str, typed: str) -> Iterator[None]:
+def rename_key_in_errors(key: str, typed: str) -> Iterator[None]:
     """For code that is told of a value under `key`, where the user knows it as `typed`."""
     try:
         yield

@@ -13,35 +13,35 @@ from typing import BinaryIO
 from cluster_ds.console import log
 from cluster_ds.errors import UserError
 
-_DRAFT = ".draft-"
+_TMP_PREFIX = ".draft-"
 
 
-def draft_of(target: Path) -> Path:
-    """An unused name beside `target`, which `remove_drafts` recognises."""
-    return target.with_name(f"{_DRAFT}{uuid.uuid4().hex[:8]}-{target.name}")
+def tmp_path_for(target: Path) -> Path:
+    """An unused name beside `target`, which `remove_tmp_files` recognises."""
+    return target.with_name(f"{_TMP_PREFIX}{uuid.uuid4().hex[:8]}-{target.name}")
 
 
 @contextmanager
-def staged(target: Path) -> Iterator[Path]:
+def atomic_write(target: Path) -> Iterator[Path]:
     """Yields a path to build a file or folder at, which replaces `target` if all goes well."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = draft_of(target)
+    tmp = tmp_path_for(target)
     try:
-        yield draft
-        for path in (*draft.rglob("*"), draft):
-            sync(path)
-        if draft.is_dir():
-            discard(target)
-        draft.replace(target)
-        sync(target.parent)
+        yield tmp
+        for path in (*tmp.rglob("*"), tmp):
+            fsync_path(path)
+        if tmp.is_dir():
+            atomic_remove(target)
+        tmp.replace(target)
+        fsync_path(target.parent)
     finally:
-        remove(draft)
+        remove(tmp)
 
 
-def discard(path: Path) -> None:
+def atomic_remove(path: Path) -> None:
     """Removes `path` if it is there. It loses its name first, so no part is ever found under it."""
     with suppress(FileNotFoundError):
-        remove(path.rename(draft_of(path)))
+        remove(path.rename(tmp_path_for(path)))
 
 
 def remove(path: Path) -> None:
@@ -51,13 +51,13 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def remove_drafts(folder: Path, name: str = "*") -> None:
+def remove_tmp_files(folder: Path, name: str = "*") -> None:
     """Clears what killed jobs left. The caller holds the lock that their writers held."""
-    for draft in folder.glob(f"{_DRAFT}????????-{name}"):
-        remove(draft)
+    for tmp in folder.glob(f"{_TMP_PREFIX}????????-{name}"):
+        remove(tmp)
 
 
-def sync(path: Path) -> None:
+def fsync_path(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -68,12 +68,12 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def open_in_place(path: Path) -> BinaryIO:
+def open_for_update(path: Path) -> BinaryIO:
     """For reading and writing anywhere; the file is made if it is missing, and never emptied."""
     return os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b")
 
 
-def lock(file: BinaryIO, wait: bool) -> bool:
+def acquire_lock(file: BinaryIO, wait: bool) -> bool:
     """Whether the lock was had. It ends when the file is closed or the process dies."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
@@ -87,18 +87,18 @@ def lock(file: BinaryIO, wait: bool) -> bool:
 
 
 @contextmanager
-def one_at_a_time(lock_file: Path, activity: str | None = None) -> Iterator[None]:
+def file_lock(lock_file: Path, activity: str | None = None) -> Iterator[None]:
     lock_file.parent.mkdir(parents=True, exist_ok=True)
-    with open_in_place(lock_file) as file:
-        if not lock(file, wait=False):
+    with open_for_update(lock_file) as file:
+        if not acquire_lock(file, wait=False):
             if activity:
                 log.info(f"Waiting for another job that is {activity}.")
-            lock(file, wait=True)
+            acquire_lock(file, wait=True)
         yield
 
 
 @contextmanager
-def writing_cache(folder: Path) -> Iterator[None]:
+def cache_errors_as_user_errors(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

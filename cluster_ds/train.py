@@ -4,50 +4,53 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from cluster_ds.config import Config
-from cluster_ds.entry import run_jobs
+from cluster_ds.jobs.worker_main import run_jobs
 
 if TYPE_CHECKING:
-    from cluster_ds.reporting.tracker import Role
-    from cluster_ds.workers import Workers
+    from cluster_ds.distributed.workers import Workers
+    from cluster_ds.tracking.wandb_run import JobLabel
 
 
-def run(config: Config, workers: "Workers", role: "Role") -> str:
+def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
     """One job, on every worker. Returns its closing summary."""
     # Imported here, so that a mistyped key is answered before torch and DeepSpeed have loaded.
-    from cluster_ds.evaluation.held_out import held_out_loss
-    from cluster_ds.models.loading import Demands, load_model
-    from cluster_ds.models.pretrained import load_tokenizer
+    from cluster_ds.jobs.recorder import record_run
+    from cluster_ds.models.hub import load_tokenizer
+    from cluster_ds.models.loading import DataRequirements, load_model
     from cluster_ds.models.saving import save_model
-    from cluster_ds.reporting.record import record_run
-    from cluster_ds.selection import Pool, in_order, select
-    from cluster_ds.selection.given import load_data_and_plan
-    from cluster_ds.training.loop import Trainer
+    from cluster_ds.selection.loading import load_data_and_plan
+    from cluster_ds.selection.pool import Pool
+    from cluster_ds.selection.select import apply_train_order, select_plan
+    from cluster_ds.training.metrics import held_out_loss
+    from cluster_ds.training.trainer import Trainer
 
-    with record_run(config, workers, role) as record:
+    with record_run(config, workers, label) as recorder:
         tokenizer = load_tokenizer(config.model)
-        data, given = load_data_and_plan(config, tokenizer, workers)
-        record.data(data)
-        model = load_model(config, workers, Demands.of(data, tokenizer))
-        pool = Pool(data.pool, model, workers, record.clock, data, tokenizer, Trainer.on_every_row)
-        record.inputs(pool, data)
+        data, saved_plan = load_data_and_plan(config, tokenizer, workers)
+        recorder.data(data)
+        model = load_model(config, workers, DataRequirements.of(data, tokenizer))
+        pool = Pool(
+            data.pool, model, workers, recorder.clock, data, tokenizer, Trainer.on_every_row
+        )
+        recorder.inputs(pool, data)
 
-        plan = record.earlier_plan(given) or given or select(config, pool)
-        plan = in_order(config, pool, plan)
-        record.plan(plan, pool)
+        plan = recorder.earlier_plan(saved_plan) or saved_plan or select_plan(config, pool)
+        plan = apply_train_order(config, pool, plan)
+        recorder.plan(plan, pool)
 
-        if role.command == "train":
-            checkpointing = record.checkpointing(tokenizer)
-            with Trainer(config, model, plan, data.pool, workers, checkpointing) as trainer:
-                evaluate = partial(held_out_loss, data.held_out, record.clock)
-                if not record.measured_before:
-                    record.loss_before(evaluate(trainer.runner))
-                with record.clock("train"):
+        if label.command == "train":
+            checkpointer = recorder.checkpointer(tokenizer)
+            with Trainer(config, model, plan, data.pool, workers, checkpointer) as trainer:
+                evaluate = partial(held_out_loss, data.held_out, recorder.clock)
+                if not recorder.measured_before:
+                    recorder.loss_before(evaluate(trainer.runner))
+                with recorder.clock("train"):
                     for metrics in trainer.steps(evaluate=evaluate):
-                        record.step(metrics)
-                record.loss_after(evaluate(trainer.runner))
-                with record.clock("save"):
-                    save_model(model, tokenizer, record.model_folder(), workers)
-    return record.closing_summary()
+                        recorder.step(metrics)
+                recorder.loss_after(evaluate(trainer.runner))
+                with recorder.clock("save"):
+                    save_model(model, tokenizer, recorder.model_folder(), workers)
+    return recorder.closing_summary()
 
 
 if __name__ == "__main__":

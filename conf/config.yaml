@@ -1,4 +1,4 @@
-# Every key and its default is declared in cluster_ds/config.py and described in
+# Every key and its default is declared in cluster_ds/config/schema.py and described in
 # docs/configuration.md. The groups below choose among alternatives.
 defaults:
   - cluster_ds_schema

@@ -13,7 +13,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 # As in an activated environment, so that the examples' own DeepSpeed finds the same ninja.
 os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
 
-from tests import tiny
+from tests.support import tiny
 
 # Once for the hundreds of workers, also where Python is told to write no bytecode.
 compileall.compile_dir(Path(__file__).parent.parent / "cluster_ds", quiet=1)
@@ -47,7 +47,7 @@ def data_file(tmp_path_factory):
 @pytest.fixture(scope="session")
 def tokenizer(model_dir):
     from cluster_ds.config import ModelConfig
-    from cluster_ds.models.pretrained import load_tokenizer
+    from cluster_ds.models.hub import load_tokenizer
 
     return load_tokenizer(ModelConfig(name=str(model_dir)))
 

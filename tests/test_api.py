@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cluster_ds
-from tests import forked, reference, tiny
-from tests.commands import CHECKOUT, Run
+from tests.support import forked, reference, tiny
+from tests.support.commands import CHECKOUT, Run
 
 EXAMPLES = CHECKOUT / "examples"
 SETTINGS = ["data.holdout=0", "selection.k=3", "selection.budget=0.5", "train.global_batch=12"]

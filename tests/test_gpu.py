@@ -5,18 +5,18 @@ import pytest
 import torch
 from sklearn.metrics import adjusted_rand_score
 
-from cluster_ds.models.attention import uses_flash_attention
-from cluster_ds.models.forward import PackedModel
-from cluster_ds.models.packing import PackedBatch
-from cluster_ds.selection.assignment import assign
-from cluster_ds.selection.projection import Projection
-from tests import tiny
-from tests.commands import deepspeed, in_process, sweep
+from cluster_ds.models.packed.attention import uses_flash_attention
+from cluster_ds.models.packed.batch import PackedBatch
+from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.selection.kmeans.assignment import assign_clusters
+from cluster_ds.selection.methods.less import Projection
 from tests.evaluation.scoring import suites_in
-from tests.models.test_forward import EXAMPLES, assert_same_losses_and_gradients
-from tests.reference import Replay
-from tests.selection.naive import Naive
-from tests.selection.test_kmeans import CUDA, blobs, cluster
+from tests.models.packed.test_model import EXAMPLES, assert_same_losses_and_gradients
+from tests.selection.kmeans.test_bounded import CUDA, blobs, cluster
+from tests.selection.methods.naive import Naive
+from tests.support import tiny
+from tests.support.commands import deepspeed, in_process, sweep
+from tests.support.reference import Replay
 from tests.training import test_equivalence as equivalence
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -34,7 +34,9 @@ def test_cuml_finds_planted_clusters(log):
 def test_the_assignment_is_the_same_as_on_the_cpu():
     costs = torch.from_numpy(np.random.default_rng(0).random((500, 6)) + np.arange(6))
 
-    assert torch.equal(assign(costs.cuda(), 60, 100)[0].cpu(), assign(costs, 60, 100)[0])
+    assert torch.equal(
+        assign_clusters(costs.cuda(), 60, 100)[0].cpu(), assign_clusters(costs, 60, 100)[0]
+    )
 
 
 @pytest.mark.parametrize("architecture", ["llama", "mistral"])

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.commands import CHECKOUT, Run, execute
+from tests.support.commands import CHECKOUT, Run, execute
 
 PIP = [sys.executable, "-m", "pip"]
 
@@ -43,11 +43,11 @@ def test_the_installed_package_has_its_configuration_and_pages(
     shutil.rmtree(source)
     options = {"cwd": tmp_path, "env": {"PYTHONPATH": site}}
 
-    find = "from cluster_ds.overrides import CONF; print(CONF)"
+    find = "from cluster_ds.config.compose import CONF; print(CONF)"
     assert (
         execute(sys.executable, "-c", find, **options).stdout.strip() == f"{site}/cluster_ds/conf"
     )
-    assert (site / "cluster_ds/reporting/pages/templates/page.css").exists()
+    assert (site / "cluster_ds/reporting/report_html/templates/page.css").exists()
     if package is wheel:
         job = [f"model.name={model_dir}", "data.max_rows=30", "recipe=best", "output_dir=out"]
         execute(site / "bin/cluster-ds", "select", *job, **options)

@@ -9,10 +9,10 @@ import pytest
 import cluster_ds
 from cluster_ds.config import ExportConfig
 from cluster_ds.export.command import export
-from cluster_ds.reporting.run_folder import RunFolder
-from tests import forked, reference
-from tests.commands import CHECKOUT, Run, read_lines
+from cluster_ds.run_dir.folder import RunFolder
 from tests.evaluation.scoring import evaluate, suites_in
+from tests.support import forked, reference
+from tests.support.commands import CHECKOUT, Run, read_lines
 
 # On two workers. `finished` ran to its end, and `stopped` got a SIGTERM in its second step.
 JOB = ["model.name=model", "data.path=rows.jsonl", "selection.k=2", "selection.budget=0.6"]

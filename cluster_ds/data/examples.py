@@ -21,7 +21,7 @@ class Example(NamedTuple):
         return np.where(self.trained, self.input_ids, IGNORED)
 
     @property
-    def digest(self) -> int:
+    def content_hash(self) -> int:
         """The same for duplicates."""
         tokens = self.input_ids.astype("<i4", copy=False)
         return xxhash.xxh3_64_intdigest(tokens.tobytes() + self.trained.tobytes())
@@ -61,7 +61,7 @@ class Examples:
         return (self[index] for index in range(len(self)))
 
     @cached_property
-    def digest(self) -> str:
+    def content_hash(self) -> str:
         """Of the tokens and the labels. Checkpoints store it."""
         digest = xxhash.xxh3_128(self.lengths.astype("<i8").tobytes())
         for _, input_ids, trained in self:

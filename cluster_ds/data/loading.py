@@ -10,12 +10,12 @@ import pyarrow as pa
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.preparation import Input, Preparation
-from cluster_ds.data.shapes import require_named_columns
-from cluster_ds.data.store import Report, Tokenised
+from cluster_ds.data.preprocess import Preprocessor, SourceRows
+from cluster_ds.data.rows.schemas import require_named_columns
+from cluster_ds.data.token_cache import ReadReport, TokenCacheEntry
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
-from cluster_ds.workers import Workers
 
 _SOURCES_LISTED = 10
 _ORIGINS = ["source", "source_row", "category"]
@@ -29,8 +29,8 @@ class Data:
     held_out: Examples
     held_out_origins: pa.Table
     held_out_in_pool: int
-    report: Report
-    eval_report: Report | None
+    report: ReadReport
+    eval_report: ReadReport | None
 
     @property
     def largest_token(self) -> int:
@@ -61,9 +61,9 @@ def load_data(
     quietly: bool = False,
 ) -> Data:
     data = read_data(config, tokenizer, workers, pool_rows)
-    for line in () if quietly else describe(data):
+    for line in () if quietly else describe_data(data):
         log.info(line)
-    if loss := too_many_lost(data, config.data.max_skipped):
+    if loss := skipped_rows_problem(data, config.data.max_skipped):
         raise UserError(loss)
     return data
 
@@ -95,7 +95,7 @@ def read_data(
         origins=main.index.select(_ORIGINS).filter(pa.array(pooled)),
         held_out=held_out,
         held_out_origins=held_out_index.select(_ORIGINS),
-        held_out_in_pool=int(np.isin(digests, main.digests[pooled]).sum()),
+        held_out_in_pool=int(np.isin(digests, main.row_hashes[pooled]).sum()),
         report=main.report,
         eval_report=evaluation[0].report if evaluation else None,
     )
@@ -103,13 +103,13 @@ def read_data(
 
 def tokenise(
     config: Config, tokenizer: Tokenizer, workers: Workers, held_out: bool = False
-) -> Tokenised:
+) -> TokenCacheEntry:
     """`data.path`, or `data.eval_path`. The first worker does it, once, while the others wait."""
 
     def prepare() -> Path:
-        return Preparation(config, tokenizer).prepare(Input(config.data, held_out)).resolve()
+        return Preprocessor(config, tokenizer).prepare(SourceRows(config.data, held_out)).resolve()
 
-    own = Tokenised.open(workers.on_main(prepare))
+    own = TokenCacheEntry.open(workers.on_main(prepare))
     if workers.sum(own is None):  # a node that does not share the cache is sent a copy
         copy = workers.on_main(lambda: own)
         own = own or copy
@@ -117,7 +117,7 @@ def tokenise(
     return own
 
 
-def describe(data: Data) -> list[str]:
+def describe_data(data: Data) -> list[str]:
     lines = []
     for label, report in ("Data", data.report), ("Held-out data", data.eval_report):
         if report:
@@ -137,7 +137,7 @@ def describe(data: Data) -> list[str]:
     ]
 
 
-def too_many_lost(data: Data, max_skipped: float) -> str | None:
+def skipped_rows_problem(data: Data, max_skipped: float) -> str | None:
     for key, report in ("data.path", data.report), ("data.eval_path", data.eval_report):
         if report is None:
             continue

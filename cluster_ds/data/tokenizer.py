@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cluster_ds.data.rendering import BREAK, Rendered
+from cluster_ds.data.templates.rendered import BREAK, Rendered
 
 Tokens = tuple[np.ndarray, np.ndarray]  # ids, and whether each is trained
 

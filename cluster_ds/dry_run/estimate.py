@@ -1,13 +1,25 @@
-"""The figures of a dry run, and what follows from them."""
+"""The figures of a dry run, and what follows from them.
+
+One job's dry run. It writes to the cache alone, and tells wandb nothing.
+"""
 
 import math
 from dataclasses import dataclass
 
 from cluster_ds.config import Config
-from cluster_ds.dry_run.pace import Pace
-from cluster_ds.reporting.costs import duration
-from cluster_ds.reporting.summary import labelled, share_of
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.dry_run.selection_cost import estimate_selection
+from cluster_ds.dry_run.throughput import Throughput, measure_throughput
+from cluster_ds.models.hub import load_tokenizer
+from cluster_ds.models.loading import DataRequirements, load_model
+from cluster_ds.reporting.costs import format_duration
+from cluster_ds.reporting.terminal_tables import format_labelled_lines, format_share
+from cluster_ds.selection.loading import load_data_and_plan
+from cluster_ds.selection.pool import Pool
+from cluster_ds.timing import Clock
+from cluster_ds.training.metrics import memory_in_use
 from cluster_ds.training.sampler import total_steps
+from cluster_ds.training.trainer import Trainer
 
 # A smaller saving than this share is within the estimates' error.
 _TOO_CLOSE = 0.1
@@ -22,12 +34,12 @@ class Estimate:
     tokens_kept: int
     selecting: float
     sample: int | None  # its rows, unless the plan is the real one
-    pace: Pace | None  # None where the job would not train
+    throughput: Throughput | None  # None where the job would not train
 
     @property
     def steps_per_epoch(self) -> int:
-        assert self.pace
-        return math.ceil(self.rows_kept / self.pace.rows_per_step)
+        assert self.throughput
+        return math.ceil(self.rows_kept / self.throughput.rows_per_step)
 
     @property
     def steps(self) -> int:
@@ -36,9 +48,9 @@ class Estimate:
 
     @property
     def epochs(self) -> float:
-        assert self.pace
+        assert self.throughput
         whole, steps = divmod(self.steps, self.steps_per_epoch)
-        return whole + steps * self.pace.rows_per_step / self.rows_kept
+        return whole + steps * self.throughput.rows_per_step / self.rows_kept
 
     def __str__(self) -> str:
         about = "about " if self.sample else ""
@@ -46,17 +58,17 @@ class Estimate:
         sized_by = "budget" if settings.method == "full" else settings.size[0]
         counted = "" if sized_by == "budget" else about
         lines = {
-            "Rows kept": counted + share_of(self.rows_kept, self.rows),
-            "Tokens kept": about + share_of(self.tokens_kept, self.tokens),
-            "Selection": duration(self.selecting) + self._basis(),
+            "Rows kept": counted + format_share(self.rows_kept, self.rows),
+            "Tokens kept": about + format_share(self.tokens_kept, self.tokens),
+            "Selection": format_duration(self.selecting) + self._basis(),
         }
-        if pace := self.pace:
-            training = pace.start + self.epochs * self.rows_kept * pace.kept_row
-            on_all_rows = pace.start + self.epochs * self.rows * pace.any_row
-            lines["Training"] = f"{duration(training)}, for {self.steps:,} steps"
-            lines["Memory"] = f"{pace.memory_gb:.1f} GB on the fullest worker"
+        if throughput := self.throughput:
+            training = throughput.start + self.epochs * self.rows_kept * throughput.kept_row
+            on_all_rows = throughput.start + self.epochs * self.rows * throughput.any_row
+            lines["Training"] = f"{format_duration(training)}, for {self.steps:,} steps"
+            lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker"
             if self.config.selection.method != "full":
-                lines["On all rows"] = f"{duration(on_all_rows)}, for as many epochs"
+                lines["On all rows"] = f"{format_duration(on_all_rows)}, for as many epochs"
                 lines["Verdict"] = self._verdict(training, on_all_rows)
         if counted and sized_by == "r":
             lines["Least sure"] = (
@@ -64,7 +76,7 @@ class Estimate:
                 "settles them, and caches its work."
             )
         note = "A dry run: these are estimates, apart from loading, held-out loss and saving."
-        return f"{note}\n{labelled(lines)}"
+        return f"{note}\n{format_labelled_lines(lines)}"
 
     def _basis(self) -> str:
         settings = self.config.selection
@@ -80,7 +92,7 @@ class Estimate:
         total, spared = self.selecting + training, on_all_rows - training
         share = f"{total / on_all_rows:.0%} of the time on all rows"
         if total < (1 - _TOO_CLOSE) * on_all_rows:
-            return f"Selection pays: {share}, which saves {duration(on_all_rows - total)}."
+            return f"Selection pays: {share}, which saves {format_duration(on_all_rows - total)}."
         outcome = "will not pay" if total >= on_all_rows else "will barely pay"
         advice = "Keep fewer rows, or use selection=full."
         if spared > _TOO_CLOSE * on_all_rows:
@@ -90,3 +102,22 @@ class Estimate:
                 "selection=random with a budget costs nothing to select."
             )
         return f"Selection {outcome}: {share}.\n{'':<15}{advice}"
+
+
+def estimate_job(config: Config, workers: Workers, trains: bool) -> Estimate:
+    memory_in_use(workers.device)  # forgets the peak of an earlier job
+    tokenizer = load_tokenizer(config.model)
+    data, saved_plan = load_data_and_plan(config, tokenizer, workers)
+    model = load_model(config, workers, DataRequirements.of(data, tokenizer))
+    pool = Pool(data.pool, model, workers, Clock(), data, tokenizer, Trainer.on_every_row)
+    seen = estimate_selection(config, pool, saved_plan)
+    return Estimate(
+        config,
+        rows=len(data.pool),
+        tokens=int(data.pool.lengths.sum()),
+        rows_kept=seen.rows_per_epoch,
+        tokens_kept=round(seen.rows_per_epoch * seen.kept.lengths.mean()),
+        selecting=seen.seconds,
+        sample=len(seen.examples) if len(seen.examples) < len(data.pool) else None,
+        throughput=measure_throughput(config, pool, seen) if trains else None,
+    )

@@ -7,18 +7,19 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TextIO
 
-from cluster_ds.config import Config, EvaluateConfig, ScoringConfig, assign, flatten
+from cluster_ds.config import Config, EvaluateConfig, ScoringConfig, flatten, with_overrides
+from cluster_ds.config.validation import value_problems
 from cluster_ds.console import quiet_libraries, start_log
-from cluster_ds.data.paths import missing_paths
-from cluster_ds.errors import UserError, all_at_once
-from cluster_ds.evaluation.suites import is_harness, suites_of, unmet_needs
-from cluster_ds.reporting.pages.command import try_report
-from cluster_ds.reporting.run_folder import new_folder
-from cluster_ds.reporting.scores import ScoreFile, scores_table
-from cluster_ds.reporting.stored import StoredRun
-from cluster_ds.results.source import Source
-from cluster_ds.supervision.causes import disk_is_full, out_of_memory
-from cluster_ds.validation import impossible_values
+from cluster_ds.data.sources.paths import missing_path_problems
+from cluster_ds.distributed.failure_messages import disk_is_full, out_of_memory
+from cluster_ds.errors import UserError, combine_problems
+from cluster_ds.evaluation.suites import is_harness, suite_problems, suites_of
+from cluster_ds.reporting.report_html.command import try_report
+from cluster_ds.reporting.terminal_tables import scores_table
+from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.run_dir.folder import new_folder
+from cluster_ds.run_dir.reader import StoredRun
+from cluster_ds.run_dir.scores import ScoreFile
 
 # The keys that mean here what they mean for training.
 SHARED_KEYS = [
@@ -30,30 +31,32 @@ SHARED_KEYS = [
 
 
 def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
-    start_log(speaks=True)
+    start_log(is_main=True)
     settings.suite = settings.suite or "loss"
     if bool(settings.run) == ("model.name" in shared):
         raise UserError(
             "Name either a run or a model: cluster-ds evaluate run=DIR, or model.name=NAME. "
             "If a run's base model has moved, give it with base=FOLDER."
         )
-    typed = assign(Config(evaluate=settings), shared)
-    problems = [text.removeprefix("evaluate.") for text in impossible_values(typed)]
-    if problems := problems or list(unmet_needs(settings)):
-        raise all_at_once(problems)
+    typed = with_overrides(Config(evaluate=settings), shared)
+    problems = [text.removeprefix("evaluate.") for text in value_problems(typed)]
+    if problems := problems or list(suite_problems(settings)):
+        raise combine_problems(problems)
 
-    source = Source.find(settings.run, settings.checkpoint, "evaluate") if settings.run else None
-    config = assign(source.config_here(settings.base) if source else Config(), shared)
+    source = (
+        SavedWeights.find(settings.run, settings.checkpoint, "evaluate") if settings.run else None
+    )
+    config = with_overrides(source.local_config(settings.base) if source else Config(), shared)
     if "loss" in suites_of(settings):
         for key in ("data.path", "data.eval_path"):
-            for problem in missing_paths(key, flatten(config)[key]):
+            for problem in missing_path_problems(key, flatten(config)[key]):
                 raise UserError(f"{problem} If it has moved, give {key} again.")
     if config.output_dir:
         folder = Path(config.output_dir).expanduser()
     else:
         folder = source.folder.path if source else new_folder()
     with quiet_libraries(config.verbose) as stdout:
-        from cluster_ds.machine import tune_cpu
+        from cluster_ds.distributed.cpu_setup import tune_cpu
 
         tune_cpu(local_workers=1)
         _score(settings, config, source, folder, stdout)
@@ -61,8 +64,8 @@ def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
 
 def evaluate_after_training(config: Config, stdout: TextIO) -> None:
     """On the first worker, once the run is finished. Suites that it has scores for are left."""
-    source = Source.find(config.output_dir, None, "evaluate")
-    own = source.config_here(base=None)
+    source = SavedWeights.find(config.output_dir, None, "evaluate")
+    own = source.local_config(base=None)
     own.model, own.wandb, own.verbose = config.model, config.wandb, config.verbose
     own.cache_dir, settings = config.cache_dir, EvaluateConfig(**asdict(config.evaluate))
     done = [entry["asked"] for entry in ScoreFile(source.folder.path).read().values()]
@@ -76,7 +79,11 @@ def evaluate_after_training(config: Config, stdout: TextIO) -> None:
 
 
 def _score(
-    settings: EvaluateConfig, config: Config, source: Source | None, folder: Path, stdout: TextIO
+    settings: EvaluateConfig,
+    config: Config,
+    source: SavedWeights | None,
+    folder: Path,
+    stdout: TextIO,
 ) -> None:
     """Each suite's scores are stored as soon as they exist."""
     file = ScoreFile(folder, source.checkpoint.path.name if source and source.checkpoint else None)
@@ -104,42 +111,42 @@ def _score(
 
 
 def _run_suites(
-    settings: EvaluateConfig, config: Config, source: Source | None, details: Path
+    settings: EvaluateConfig, config: Config, source: SavedWeights | None, details: Path
 ) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """Yields each suite, the name that it is stored under, and its scores."""
-    from cluster_ds.evaluation.subject import Subject
+    from cluster_ds.evaluation.eval_model import EvalModel
 
-    suites, subject = suites_of(settings), Subject.here(config, source)
+    suites, eval_model = suites_of(settings), EvalModel.on_local_device(config, source)
     if "code" in suites:
-        from cluster_ds.evaluation.code import load_problems, score_code
+        from cluster_ds.evaluation.evalplus_suite import load_problems, score_code
 
         problems = load_problems(settings.limit)
     if tasks := list(filter(is_harness, suites)):
-        from cluster_ds.evaluation.harness import Harness
+        from cluster_ds.evaluation.lm_eval_suite import Harness
 
         harness = Harness(tasks, settings, config.verbose)
 
     for suite in suites:
         if suite == "loss":
-            from cluster_ds.evaluation.breakdown import score_loss
+            from cluster_ds.evaluation.loss_suite import score_loss
 
-            yield suite, suite, score_loss(subject, settings)
+            yield suite, suite, score_loss(eval_model, settings)
         elif suite == "code":
-            yield suite, suite, score_code(subject, settings, problems, details)
+            yield suite, suite, score_code(eval_model, settings, problems, details)
         else:
-            yield suite, *harness.score(suite, subject, details)
+            yield suite, *harness.score(suite, eval_model, details)
 
 
 def _asked(suite: str, settings: EvaluateConfig) -> dict[str, Any]:
     return {"suite": suite, "limit": settings.limit, "fewshot": settings.fewshot}
 
 
-def _publish(config: Config, source: Source | None, folder: Path, file: ScoreFile) -> None:
+def _publish(config: Config, source: SavedWeights | None, folder: Path, file: ScoreFile) -> None:
     """To the run's report and wandb run. Not for a checkpoint, whose run may be going on."""
-    from cluster_ds.reporting.tracker import Role, Tracker, add_to_run
+    from cluster_ds.tracking.wandb_run import JobLabel, WandbRun, add_to_run
 
     if source is None:
-        tracker = Tracker(config, folder, uuid.uuid4().hex[:12], Role("evaluate"))
+        tracker = WandbRun(config, folder, uuid.uuid4().hex[:12], JobLabel("evaluate"))
         tracker.log(file.flat(), 0)
         tracker.finish({"status": "finished"})
     elif not source.checkpoint and folder.resolve() == source.folder.path.resolve():

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from cluster_ds.config import EvaluateConfig
-from cluster_ds.data.paths import listed, missing_path
+from cluster_ds.data.sources.paths import as_list, missing_path_message
 
 # For each extra: the module that it brings, and that project's name.
 _EXTRAS = {"harness": ("lm_eval", "lm-evaluation-harness"), "evalplus": ("evalplus", "EvalPlus")}
@@ -13,7 +13,7 @@ _EXTRAS = {"harness": ("lm_eval", "lm-evaluation-harness"), "evalplus": ("evalpl
 
 def suites_of(settings: EvaluateConfig) -> list[str]:
     """In the order in which they run: a harness takes the model over."""
-    return sorted(dict.fromkeys(listed(settings.suite)), key=lambda name: name != "loss")
+    return sorted(dict.fromkeys(as_list(settings.suite)), key=lambda name: name != "loss")
 
 
 def is_harness(suite: str) -> bool:
@@ -24,7 +24,7 @@ def is_task_file(suite: str) -> bool:
     return suite.lower().endswith((".yaml", ".yml")) or "/" in suite
 
 
-def unmet_needs(settings: EvaluateConfig, prefix: str = "") -> Iterator[str]:
+def suite_problems(settings: EvaluateConfig, prefix: str = "") -> Iterator[str]:
     for suite in suites_of(settings):
         if suite != "loss":
             extra = "harness" if is_harness(suite) else "evalplus"
@@ -35,7 +35,7 @@ def unmet_needs(settings: EvaluateConfig, prefix: str = "") -> Iterator[str]:
                     f"pip install '.[{extra}]' in the checkout of cluster_ds."
                 )
         if is_task_file(suite) and not Path(suite).expanduser().exists():
-            yield f"{prefix}suite={missing_path(suite)}"
+            yield f"{prefix}suite={missing_path_message(suite)}"
         if suite == "code" and not settings.allow_code:
             yield (
                 f"{prefix}suite=code runs the programs that the model writes, under time and "

@@ -1,28 +1,38 @@
-"""Writes the model, its tokenizer and its card into a new folder."""
+"""Writes the model, its tokenizer and its card into a new folder.
+
+Makes one plain model of a base and its adapter.
+"""
 
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import torch
 
 from cluster_ds.config import ExportConfig
 from cluster_ds.console import quiet_libraries, start_log
-from cluster_ds.errors import UserError, first_line, renaming
-from cluster_ds.files import staged
-from cluster_ds.results.source import Source
-from cluster_ds.supervision.causes import disk_is_full
+from cluster_ds.distributed.failure_messages import disk_is_full
+from cluster_ds.errors import UserError, first_line, rename_key_in_errors
+from cluster_ds.files import atomic_write
+from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.run_dir.find_weights import SavedWeights
 
 
 def export(settings: ExportConfig) -> None:
-    start_log(speaks=True)
-    source = Source.find(settings.run, settings.checkpoint, "export")
+    start_log(is_main=True)
+    source = SavedWeights.find(settings.run, settings.checkpoint, "export")
     name = f"export-{source.checkpoint.path.name}" if source.checkpoint else "export"
     target = Path(settings.output_dir or source.folder.path / name).expanduser().resolve()
     if target.exists() and (target.is_file() or any(target.iterdir())):
         raise UserError(f"{target} is not empty. Choose another output_dir.")
     with quiet_libraries(settings.verbose):
         try:
-            with staged(target) as draft, renaming("model.trust_remote_code", "trust_remote_code"):
-                _write(source, settings, draft)
+            with (
+                atomic_write(target) as tmp,
+                rename_key_in_errors("model.trust_remote_code", "trust_remote_code"),
+            ):
+                _write(source, settings, tmp)
         except Exception as error:
             if not (isinstance(error, OSError) or disk_is_full(error)):
                 raise
@@ -33,22 +43,35 @@ def export(settings: ExportConfig) -> None:
     print(f"Exported to {target}")
 
 
-def _write(source: Source, settings: ExportConfig, folder: Path) -> None:
-    from cluster_ds.export.card import model_card
-    from cluster_ds.export.merging import merged
-    from cluster_ds.results.weights import Weights
+def _write(source: SavedWeights, settings: ExportConfig, folder: Path) -> None:
+    from cluster_ds.export.command import merge_adapter
+    from cluster_ds.export.model_card import model_card
+    from cluster_ds.run_dir.load_weights import WeightsLoader
     from cluster_ds.selection.plan_files import load_plan
 
     if source.is_whole_model:
         shutil.copytree(source.folder.model, folder)
     else:
-        config = source.config_here(settings.base)
+        config = source.local_config(settings.base)
         config.model.trust_remote_code = settings.trust_remote_code
-        weights = Weights(source, config)
+        weights = WeightsLoader(source, config)
         # A QLoRA adapter was trained on these values. Merged into 4 bits, it would be rounded away.
-        merged(weights.tuned(dequantised=True)).save_pretrained(folder)
+        merge_adapter(weights.tuned(dequantised=True)).save_pretrained(folder)
         weights.tokenizer().backend.save_pretrained(folder)
     plan = None
     with suppress(UserError):  # a checkpoint may have been copied without its run
         plan = load_plan(source.folder.selection)
     (folder / "README.md").write_text(model_card(source, plan), encoding="utf-8")
+
+
+def merge_adapter(model: PackedModel) -> Any:
+    transformer = model.transformer
+    if model.causal_lm is transformer:
+        return transformer
+    ends = transformer.get_input_embeddings(), transformer.get_output_embeddings()
+    embedding, head = (getattr(layer, "base_layer", layer) for layer in ends)
+    if (embedding, head) != ends and embedding.weight is head.weight:
+        # The adapter changed one of the two, and merging into a shared matrix would change both.
+        head.weight = torch.nn.Parameter(head.weight.detach().clone())
+        transformer.config.tie_word_embeddings = False
+    return model.causal_lm.merge_and_unload()

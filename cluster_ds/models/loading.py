@@ -1,28 +1,32 @@
-"""Loads a model's weights onto the workers."""
+"""Loads a model's weights onto the workers.
+
+Tells one model's weights from another's.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+import xxhash
 from transformers import AutoModelForCausalLM
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import allow_slow_float16, full_shape, gather_parameter, zero3_init
 from cluster_ds.errors import UserError
-from cluster_ds.models import four_bits
-from cluster_ds.models.attention import uses_flash_attention
-from cluster_ds.models.forward import PackedModel
-from cluster_ds.models.liger import fused_forwards, uses_liger
-from cluster_ds.models.pretrained import explained, location
-from cluster_ds.models.probe import length_dependent_positions, try_packing
-from cluster_ds.models.sharding import allow_slow_float16, announced, shape_of
-from cluster_ds.workers import Workers
+from cluster_ds.models import qlora
+from cluster_ds.models.hub import hub_errors_as_user_errors, model_location
+from cluster_ds.models.packed.attention import uses_flash_attention
+from cluster_ds.models.packed.liger import fused_forwards, uses_liger
+from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.packed.support_check import length_dependent_positions, try_packing
 
 
 @dataclass(frozen=True)
-class Demands:
+class DataRequirements:
     """What the data asks of the model."""
 
     longest_row: int = 0
@@ -30,7 +34,7 @@ class Demands:
     vocabulary: int = 0  # the tokenizer's
 
     @classmethod
-    def of(cls, data: Data, tokenizer: Tokenizer) -> "Demands":
+    def of(cls, data: Data, tokenizer: Tokenizer) -> "DataRequirements":
         return cls(data.longest_row, data.largest_token, len(tokenizer.backend))
 
 
@@ -42,24 +46,26 @@ def choose_dtype(asked: str, device: torch.device) -> str:
     return "bfloat16" if torch.cuda.is_bf16_supported(including_emulation=False) else "float16"
 
 
-def load_model(config: Config, workers: Workers, demands: Demands | None = None) -> PackedModel:
+def load_model(
+    config: Config, workers: Workers, requirements: DataRequirements | None = None
+) -> PackedModel:
     """Under ZeRO-3 the weights are sharded as they load, so no device holds them all."""
-    demands = demands or Demands()
+    requirements = requirements or DataRequirements()
     dtype = getattr(torch, config.model.dtype)
     if dtype == torch.float16:
         allow_slow_float16()
-    with announced(config):
+    with zero3_init(config):
         causal_lm = _from_pretrained(config, dtype, workers.device)
-        grew = _fit_vocabulary(causal_lm, demands)
+        grew = _fit_vocabulary(causal_lm, requirements)
     if config.zero.stage < 3:
         causal_lm.to(workers.device)
     _require_same_path_on_all_workers(causal_lm, config)
 
-    slow = length_dependent_positions(causal_lm.config, demands.longest_row)
+    slow = length_dependent_positions(causal_lm.config, requirements.longest_row)
     model = PackedModel(causal_lm, may_pack=not slow)
     model.grew_vocabulary = grew
-    if not (slow or model.fast):
-        slow = try_packing(model, config, workers, demands.longest_row)
+    if not (slow or model.uses_fast_path):
+        slow = try_packing(model, config, workers, requirements.longest_row)
 
     kernels = {
         "FlashAttention": uses_flash_attention(workers.device, dtype),
@@ -86,10 +92,10 @@ def _count_parameters(causal_lm: Any) -> int:
 
 
 def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -> Any:
-    options = four_bits.loading_options(dtype, device) if config.peft.method == "qlora" else {}
-    with explained(config.model):
+    options = qlora.loading_options(dtype, device) if config.peft.method == "qlora" else {}
+    with hub_errors_as_user_errors(config.model):
         causal_lm, report = AutoModelForCausalLM.from_pretrained(
-            location(config.model),
+            model_location(config.model),
             dtype=dtype,
             trust_remote_code=config.model.trust_remote_code,
             output_loading_info=True,
@@ -97,7 +103,7 @@ def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -
             use_kernels=False,
             **options,
         )
-    four_bits.keep_trainable(causal_lm)
+    qlora.disable_inference_repacking(causal_lm)
     if missing := sorted(report["missing_keys"]):
         raise UserError(
             f"model.name={config.model.name} lacks {len(missing)} of a causal language model's "
@@ -111,12 +117,12 @@ def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -
     return causal_lm
 
 
-def _fit_vocabulary(causal_lm: Any, demands: Demands) -> bool:
+def _fit_vocabulary(causal_lm: Any, requirements: DataRequirements) -> bool:
     """Gives tokens that were added to the tokenizer alone an embedding, if the data uses any."""
-    rows = shape_of(causal_lm.get_input_embeddings().weight)[0]
-    if demands.largest_token < rows:
+    rows = full_shape(causal_lm.get_input_embeddings().weight)[0]
+    if requirements.largest_token < rows:
         return False
-    size = max(demands.vocabulary, demands.largest_token + 1)
+    size = max(requirements.vocabulary, requirements.largest_token + 1)
     log.warning(f"The data uses added tokens, so the embeddings grow from {rows:,} to {size:,}.")
     torch.manual_seed(0)  # not the job's seed, which must not change the cached embeddings
     causal_lm.resize_token_embeddings(size)
@@ -134,3 +140,16 @@ def _require_same_path_on_all_workers(causal_lm: Any, config: Config) -> None:
             f"model.name={config.model.name} has a module for each expert. Workers would call "
             f"different ones and hang under zero.stage={config.zero.stage}. Set zero.stage=1."
         )
+
+
+def hash_weights(model: torch.nn.Module, workers: Workers) -> str:
+    """Of the weights as loaded, so of their precision too. Checkpoints store it."""
+    digest = xxhash.xxh3_128()
+    for name, parameter in model.named_parameters():
+        with gather_parameter(parameter) as value:
+            if workers.is_main:
+                digest.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
+                # numpy() would pin the storage, which ZeRO-3 is about to free; so, a copy.
+                copy = value.to("cpu", copy=True).reshape(-1)
+                digest.update(copy.view(torch.uint8).numpy().data)
+    return workers.on_main(digest.hexdigest)

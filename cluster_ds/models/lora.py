@@ -8,10 +8,10 @@ import torch
 
 from cluster_ds.config import PeftConfig
 from cluster_ds.console import log
+from cluster_ds.distributed.zero import full_shape
 from cluster_ds.errors import UserError, first_line
-from cluster_ds.models.forward import PackedModel
-from cluster_ds.models.four_bits import import_bitsandbytes
-from cluster_ds.models.sharding import shape_of
+from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.qlora import import_bitsandbytes
 
 
 def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
@@ -28,7 +28,7 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
         use_dora=config.method == "dora",
         task_type="CAUSAL_LM",
     )
-    was_fast = model.fast
+    was_fast = model.uses_fast_path
     torch.manual_seed(seed)
     try:
         # DeepSpeed keeps the float32 copies, and ZeRO-3 cannot gather two dtypes at once.
@@ -41,12 +41,12 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
             f"peft.target_modules={config.target_modules} cannot be used: {first_line(error)} "
             f"This model has {', '.join(sorted(layers))}."
         ) from None
-    if model.shortcuts:
-        model.shortcuts.narrow_last_layer()
+    if model.patches:
+        model.patches.narrow_last_layer()
         if config.method == "lora":
             adapted = (m for m in model.modules() if type(m) is Linear)
-            model.shortcuts.replace({layer: partial(_forward, layer) for layer in adapted})
-    if was_fast and not model.fast:
+            model.patches.replace({layer: partial(_forward, layer) for layer in adapted})
+    if was_fast and not model.uses_fast_path:
         log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
     if model.grew_vocabulary:
         log.info("The embeddings and the head are tuned too, so that the added tokens are learnt.")
@@ -71,4 +71,4 @@ def _forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
 
 
 def _has_matrix(module: torch.nn.Module) -> bool:
-    return any(len(shape_of(p)) == 2 for p in module.parameters(recurse=False))
+    return any(len(full_shape(p)) == 2 for p in module.parameters(recurse=False))

@@ -5,10 +5,10 @@ from pathlib import Path
 import torch
 
 from cluster_ds.data.tokenizer import Tokenizer
-from cluster_ds.files import staged
-from cluster_ds.models.forward import PackedModel
-from cluster_ds.models.sharding import gathered
-from cluster_ds.workers import Workers
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import gather_parameter
+from cluster_ds.files import atomic_write
+from cluster_ds.models.packed.model import PackedModel
 
 
 def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: Workers) -> None:
@@ -20,7 +20,7 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
     copies: dict[int, torch.Tensor] = {}
     for parameter in causal_lm.parameters():
         if parameter.requires_grad or not is_adapter:
-            with gathered(parameter) as value:
+            with gather_parameter(parameter) as value:
                 if workers.is_main:
                     copies[id(parameter)] = value.to("cpu", copy=True)
 
@@ -30,8 +30,8 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
             for name, tensor in causal_lm.state_dict(keep_vars=True).items()
         }
         options = {"save_embedding_layers": model.grew_vocabulary} if is_adapter else {}
-        with staged(folder) as draft:
-            causal_lm.save_pretrained(draft, state_dict=weights, **options)
-            tokenizer.backend.save_pretrained(draft)
+        with atomic_write(folder) as tmp:
+            causal_lm.save_pretrained(tmp, state_dict=weights, **options)
+            tokenizer.backend.save_pretrained(tmp)
 
     workers.on_main(write)

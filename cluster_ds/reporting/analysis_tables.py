@@ -12,7 +12,7 @@ _NAMES = {
 }
 
 
-def describe(found: dict[str, Any]) -> dict[str, Any]:
+def describe_analysis(found: dict[str, Any]) -> dict[str, Any]:
     def name(key: str) -> str:
         return _NAMES[key] + " (this run)" * (key == found["run"] != "this_run")
 
@@ -97,7 +97,7 @@ def describe(found: dict[str, Any]) -> dict[str, Any]:
     return {"description": description, "tables": tables}
 
 
-def as_text(described: dict[str, Any]) -> str:
+def format_analysis(described: dict[str, Any]) -> str:
     lines = [described["description"]]
     for table in described["tables"]:
         lines += ["", f"{table['title']}. {table['meaning']}"]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cluster_ds.clock import SELECTION_PHASES
+from cluster_ds.timing import SELECTION_PHASES
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Costs:
         return self.total / self.on_all_rows
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     if seconds < 600:
         return f"{seconds:.1f} s"
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.2f} h"

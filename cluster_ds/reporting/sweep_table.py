@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from cluster_ds.config.compose import Job
 from cluster_ds.console import printable
 from cluster_ds.errors import UserError
-from cluster_ds.overrides import Job
-from cluster_ds.reporting.costs import Costs, duration
-from cluster_ds.reporting.pages.command import try_report
-from cluster_ds.reporting.stored import StoredRun
+from cluster_ds.reporting.costs import Costs, format_duration
+from cluster_ds.reporting.report_html.command import try_report
+from cluster_ds.run_dir.reader import StoredRun
 
 _CLUSTERS_LISTED = 8
 
 
-def conclude(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int, str]) -> str:
+def finish_sweep(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int, str]) -> str:
     """`causes` are those of the jobs that have just failed."""
     rows, runs = [], []
     by_cause: dict[str, list[str]] = {}
@@ -39,11 +39,14 @@ def _cells(run: StoredRun) -> dict[str, str]:
         kept = summary[f"{unit}_kept"]
         cells[f"{unit} kept"] = f"{kept:,} ({kept / summary[f'{unit}_in_pool']:.0%})"
     if costs := Costs.of(summary):
-        cells |= {"selecting": duration(costs.selecting), "training": duration(costs.training)}
+        cells |= {
+            "selecting": format_duration(costs.selecting),
+            "training": format_duration(costs.training),
+        }
         if summary["eval_loss"] is not None:
             cells["held-out loss"] = f"{summary['eval_loss']:.4f}"
         return cells | {name: f"{score:.4f}" for name, score in run.headline_scores.items()}
-    cells["selecting"] = duration(summary.get("selection_seconds") or 0)
+    cells["selecting"] = format_duration(summary.get("selection_seconds") or 0)
     if run.overview and len(sizes := run.overview["sizes"]) > 1:
         few = len(sizes) <= _CLUSTERS_LISTED
         cells["cluster sizes"] = (

@@ -14,8 +14,8 @@ from cluster_ds.errors import UserError
 _SURPRISINGLY_FEW = 0.5
 
 
-Choice = Callable[[int], np.ndarray]  # from a count to the rows kept, as indices or as a mask
-Keep = Callable[[Choice], np.ndarray]  # calls it with the count that the budget allows
+TopN = Callable[[int], np.ndarray]  # from a count to the rows kept, as indices or as a mask
+ApplyBudget = Callable[[TopN], np.ndarray]  # calls it with the count that the budget allows
 
 
 def size_cap(alpha: float, n_rows: int, k: int) -> int:
@@ -53,7 +53,7 @@ def rows_per_cluster(r: float, sizes: np.ndarray, warns: bool = True) -> int:
     return count
 
 
-def count_within(tokens: int, lengths: np.ndarray, choose: Choice, most: int) -> int:
+def count_within(tokens: int, lengths: np.ndarray, choose: TopN, most: int) -> int:
     """The largest count, up to `most`, whose rows have no more than so many tokens."""
 
     def tokens_of(count: int) -> int:

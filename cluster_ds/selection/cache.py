@@ -1,15 +1,23 @@
-"""Per-row results on disk, kept a block at a time, under a key of all that they depend on."""
+"""Per-row results on disk, kept a block at a time, under a key of all that they depend on.
+
+Passes over the pool that all workers share, and whose results the first one caches.
+"""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import xxhash
 
+from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.files import one_at_a_time, open_in_place, writing_cache
+from cluster_ds.distributed.zero import inference_engine
+from cluster_ds.errors import UserError
+from cluster_ds.files import cache_errors_as_user_errors, file_lock, open_for_update
+from cluster_ds.models.packed.inference import InferenceRunner, RowFunction
+from cluster_ds.selection.pool import Pool
 
 FORMAT_VERSION = 1
 
@@ -42,8 +50,8 @@ class RowCache:
         with ExitStack() as stack:
             self._verify()
             if self._rows < self._n_rows:
-                with writing_cache(self.path.parent):
-                    stack.enter_context(one_at_a_time(self._journal, activity))
+                with cache_errors_as_user_errors(self.path.parent):
+                    stack.enter_context(file_lock(self._journal, activity))
                 if not self._verify():
                     log.warning(f"{self.path} is damaged, and is rebuilt from row {self._rows:,}.")
             yield self._rows
@@ -61,7 +69,7 @@ class RowCache:
         milliseconds = self._milliseconds + round(1000 * seconds)
         line = _line(rows, size, milliseconds, data)
         # The matrix is written over and never cut: another job may have it mapped.
-        with writing_cache(self.path.parent):
+        with cache_errors_as_user_errors(self.path.parent):
             _write_at(self.path, self._bytes, data, last=False)
             _write_at(self._journal, self._journal_bytes, line, last=True)
         self._rows, self._bytes, self._milliseconds = rows, size, milliseconds
@@ -106,8 +114,69 @@ def _line(rows: int, size: int, milliseconds: int, data: bytes) -> bytes:
 
 
 def _write_at(path: Path, position: int, data: bytes, last: bool) -> None:
-    with open_in_place(path) as file:
+    with open_for_update(path) as file:
         file.seek(position)
         file.write(data)
         if last:
             file.truncate()
+
+
+def cached_forward_pass(
+    config: Config, pool: Pool, measure: RowFunction, kind: str, label: str
+) -> np.ndarray | None:
+    """`measure` of every row, from one forward pass."""
+
+    def compute(first: int) -> Iterator[np.ndarray]:
+        with inference_engine(pool.model, config) as engine:
+            runner = InferenceRunner(
+                pool.model, engine, pool.workers, config.train.micro_batch_tokens
+            )
+            yield from runner.map(measure, pool.examples, label, first)
+
+    return compute_cached(config, pool, kind, pool.fingerprint(), compute)
+
+
+def compute_cached(
+    config: Config,
+    pool: Pool,
+    kind: str,
+    key: str,
+    compute: Callable[[int], Iterable[np.ndarray | None]],
+    n_rows: int | None = None,
+    resumable: bool = True,
+) -> np.ndarray | None:
+    """A memory-mapped matrix on the first worker, and None on the others.
+
+    Every worker runs `compute(first row)`, and the first one gets blocks of rows from it. The
+    matrix has a row for each of the pool's, unless `n_rows` is given.
+    """
+    workers, clock, n_rows = pool.workers, pool.clock, n_rows or len(pool.examples)
+    cache, asked = RowCache(config.cache_folder() / kind, key, n_rows), clock.elapsed_with_cached()
+    what = kind.replace("_", " ")
+    with ExitStack() as stack:
+        claim = cache.claimed(f"computing the same {what}")
+        stored = workers.on_main(lambda: stack.enter_context(claim))
+        if stored < n_rows and not resumable:
+            cache.start_over()
+            stored = 0
+        if stored:
+            which = what.capitalize() if stored == n_rows else f"The first {stored:,} {what}"
+            log.info(f"{which} come from the cache: {cache.path}")
+        clock.add_cached_time(
+            cache.seconds - (clock.elapsed_with_cached() - asked)
+        )  # a wait for another job is no work
+        since = clock.elapsed_with_cached()
+        for block in compute(stored) if stored < n_rows else ():
+            if block is not None:
+                _require_finite(block, config.model.dtype)
+                cache.append(block, clock.elapsed_with_cached() - since)
+                since = clock.elapsed_with_cached()
+    return cache.read() if workers.is_main else None
+
+
+def _require_finite(block: np.ndarray, dtype: str) -> None:
+    if not np.isfinite(block).all():
+        raise UserError(
+            f"The model's output is not finite in {dtype}. Try model.dtype=bfloat16 or "
+            "float32; if it stays so, the model's weights are damaged."
+        )

@@ -1,14 +1,25 @@
-"""The rows that a method gets to see: without near-duplicates, or only a random part."""
+"""The rows that a method gets to see: without near-duplicates, or only a random part.
+
+Rows that nearly repeat an earlier one, by MinHash on their pairs of tokens.
+"""
 
 import math
 
 import numpy as np
 
-from cluster_ds.config import Config, assign
+from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import log
+from cluster_ds.data.examples import Examples
 from cluster_ds.selection.budget import rows_per_group
-from cluster_ds.selection.duplicates import near_duplicates
+from cluster_ds.selection.ngrams import mix64, ngrams_of
 from cluster_ds.selection.pool import Pool
+
+_HASHES = 32
+_ALIKE = 0.5  # the share of their pairs that two prompts must have in common, and two responses
+# A prompt's pair that so many rows have is of a template or a system message, and is passed over.
+_COMMON_SHARE, _COMMON_ROWS = 0.05, 20
+_ROWS_COUNTED, _BUCKETS = 4096, 2**22
+_MULTIPLIERS = mix64(np.arange(_HASHES, dtype=np.uint64)).astype(np.uint32) | 1
 
 
 def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
@@ -36,9 +47,9 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
         size = max(size, rows_for(1), k)
     done = {"selection.pool": None, "selection.deduplicate": False}
     if size >= n_rows:
-        return assign(config, done), pool
+        return with_overrides(config, done), pool
     log.info(f"Selecting from {size:,} candidates of the {n_rows:,} rows.")
-    own = assign(config, {**done, "selection.budget": kept and kept / size})
+    own = with_overrides(config, {**done, "selection.budget": kept and kept / size})
     return own, pool.take(np.sort(order[:size]))
 
 
@@ -49,3 +60,39 @@ def _copies_in(pool: Pool) -> np.ndarray:
         f"{is_copy.sum():,} rows nearly repeat an earlier one, and are left out if they can be."
     )
     return is_copy
+
+
+def near_duplicates(examples: Examples) -> np.ndarray:
+    """bool. A row is compared only with the first that shares a prompt's and a response's hash."""
+    signatures = _signatures(examples)
+    is_copy = np.zeros(len(examples), dtype=bool)
+    for band in range(_HASHES):
+        keys = np.ascontiguousarray(signatures[:, :, band]).view(np.uint64)[:, 0]
+        _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
+        later = np.flatnonzero((firsts[groups] != np.arange(len(keys))) & ~is_copy)
+        shared = (signatures[later] == signatures[firsts[groups[later]]]).mean(2)
+        is_copy[later] = shared.min(1) >= _ALIKE
+    return is_copy
+
+
+def _signatures(examples: Examples) -> np.ndarray:
+    """[rows, 2, hashes]: the least value of each hash over the prompt, and over the response."""
+    is_common, blocks = _common_pairs(examples), []
+    for n_rows, row_index, trained, _, pairs in ngrams_of(examples):
+        block = np.zeros((n_rows, 2, _HASHES), dtype=np.uint32)
+        for side, counts in enumerate([~trained & ~is_common[pairs % _BUCKETS], trained]):
+            rows, starts = np.unique(row_index[counts], return_index=True)
+            values = _MULTIPLIERS[:, None] * (pairs[counts] >> 32).astype(np.uint32)
+            block[rows, side] = np.minimum.reduceat(values, starts, axis=1).T
+        blocks.append(block)
+    return np.concatenate(blocks)
+
+
+def _common_pairs(examples: Examples) -> np.ndarray:
+    """bool, by a pair's hash."""
+    sample = examples.take(np.random.default_rng(0).permutation(len(examples))[:_ROWS_COUNTED])
+    rows = np.zeros(_BUCKETS, dtype=np.int32)
+    for _, row_index, trained, _, pairs in ngrams_of(sample):
+        cells = row_index * _BUCKETS + (pairs % _BUCKETS).astype(np.int64)
+        np.add.at(rows, np.unique(cells[~trained]) % _BUCKETS, 1)
+    return rows >= min(len(sample), max(_COMMON_SHARE * len(sample), _COMMON_ROWS))

@@ -11,14 +11,13 @@ import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.errors import renaming
-from cluster_ds.models.forward import Scores
-from cluster_ds.models.packing import PackedBatch
-from cluster_ds.selection.cache import RowCache
-from cluster_ds.selection.passes import cached, cached_pass
-from cluster_ds.selection.points import Points
-from cluster_ds.selection.pool import Pool, for_another_model
-from cluster_ds.selection.token_counts import token_counts
+from cluster_ds.errors import rename_key_in_errors
+from cluster_ds.models.packed.batch import PackedBatch
+from cluster_ds.models.packed.model import Scores
+from cluster_ds.selection.cache import RowCache, cached_forward_pass, compute_cached
+from cluster_ds.selection.kmeans.points import Points
+from cluster_ds.selection.ngrams import token_counts
+from cluster_ds.selection.pool import Pool, config_for_model
 
 _KIND = "embeddings"
 
@@ -43,7 +42,7 @@ def points_of(config: Config, pool: Pool, embedded: Embedded) -> Points:
 
 def cached_embeddings(config: Config, pool: Pool) -> np.ndarray | None:
     """The paper's, from the pool's own model, whatever the selection's settings are."""
-    return cached_pass(config, pool, gradient_proxy, _KIND, "Embedding")
+    return cached_forward_pass(config, pool, gradient_proxy, _KIND, "Embedding")
 
 
 def stored_embeddings(config: Config, pool: Pool) -> np.ndarray | None:
@@ -67,20 +66,20 @@ def _key(config: Config, pool: Pool) -> str:
 
 def _embed(config: Config, pool: Pool) -> Embedded:
     if config.selection.embedding == "tokens":
-        key = pool.examples.digest
+        key = pool.examples.content_hash
 
         def compute(first: int) -> Iterable[np.ndarray]:
             return token_counts(pool.examples, first) if pool.workers.is_main else ()
 
-        return Embedded(cached(config, pool, "token_counts", key, compute), key)
+        return Embedded(compute_cached(config, pool, "token_counts", key, compute), key)
     if name := config.selection.embed_model:
-        with renaming("model.name", "selection.embed_model"):
-            return _by_another_model(for_another_model(config, name), pool)
+        with rename_key_in_errors("model.name", "selection.embed_model"):
+            return _by_another_model(config_for_model(config, name), pool)
     return Embedded(cached_embeddings(config, pool), pool.fingerprint())
 
 
 def _by_another_model(config: Config, pool: Pool) -> Embedded:
-    examples, demands = pool.as_read_by(config)
+    examples, requirements = pool.tokenise_for(config)
     if lost := len(pool.examples) - len(examples):
         log.warning(
             f"{config.model.name} has no room for the response of {lost:,} rows. Each gets the "
@@ -89,6 +88,6 @@ def _by_another_model(config: Config, pool: Pool) -> Embedded:
         stand_ins = np.random.default_rng(0).integers(len(examples), size=len(pool.examples))
         stand_ins[np.isin(pool.examples.rows, examples.rows)] = np.arange(len(examples))
         examples = examples.take(stand_ins)
-    with pool.with_another_model(config, demands) as loaded:
+    with pool.with_another_model(config, requirements) as loaded:
         own = replace(loaded, examples=examples)
         return Embedded(cached_embeddings(config, own), own.fingerprint())

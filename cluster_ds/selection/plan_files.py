@@ -14,7 +14,7 @@ import xxhash
 from cluster_ds.config import Config
 from cluster_ds.data.loading import Data
 from cluster_ds.errors import UserError, first_line, require_known_version
-from cluster_ds.files import staged
+from cluster_ds.files import atomic_write
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
@@ -26,9 +26,9 @@ _DETAILS = ["score", "target", "trajectory_cluster"]
 _DRAWING = ["ordered", "resample", "epoch_tokens"]
 
 
-def origin_of(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
+def plan_origin(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
     """What a plan is made from. Two plans with one origin are interchangeable."""
-    inputs = pool.weights_digest + pool.examples.digest
+    inputs = pool.weights_hash + pool.examples.content_hash
     return {
         "model": config.model.name,
         "seed": config.seed,
@@ -58,9 +58,9 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
         **{name: data.origins[name] for name in data.origins.column_names},
         **{name: pa.array(values, from_pandas=True) for name, values in plan.details.items()},
     }
-    with staged(folder / _ROWS) as draft:
+    with atomic_write(folder / _ROWS) as tmp:
         table = pa.table(rows, metadata={"format_version": str(version)})
-        pq.write_table(table, draft, write_page_checksum=True)
+        pq.write_table(table, tmp, write_page_checksum=True)
     overview = {
         "format_version": version,
         "method": plan.method,
@@ -72,8 +72,8 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
         **{name: getattr(plan, name) for name in _DRAWING if plan.ranks is not None},
         "origin": plan.origin,
     }
-    with staged(folder / OVERVIEW) as draft:
-        draft.write_text(json.dumps(overview, indent=2) + "\n")
+    with atomic_write(folder / OVERVIEW) as tmp:
+        tmp.write_text(json.dumps(overview, indent=2) + "\n")
 
 
 def load_plan(path: str | os.PathLike[str]) -> Plan:

@@ -12,19 +12,18 @@ import numpy as np
 import torch
 import xxhash
 
-from cluster_ds.clock import Clock
-from cluster_ds.config import Config, assign
+from cluster_ds.config import Config, with_overrides
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import Data, tokenise
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import is_sharded
 from cluster_ds.errors import UserError
-from cluster_ds.models.digest import weights_digest
-from cluster_ds.models.forward import PackedModel
-from cluster_ds.models.loading import Demands, load_model
-from cluster_ds.models.pretrained import load_tokenizer
-from cluster_ds.models.runner import Runner
-from cluster_ds.models.sharding import is_sharded
-from cluster_ds.workers import Workers
+from cluster_ds.models.hub import load_tokenizer
+from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
+from cluster_ds.models.packed.inference import InferenceRunner
+from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.timing import Clock
 
 _NOT_ARCHITECTURE = ("_name_or_path", "transformers_version")
 
@@ -32,7 +31,7 @@ _NOT_ARCHITECTURE = ("_name_or_path", "transformers_version")
 class WarmUp(Protocol):
     """All that selection knows of a trainer."""
 
-    runner: Runner
+    runner: InferenceRunner
     total_steps: int
     steps_per_epoch: int
 
@@ -45,9 +44,11 @@ class WarmUp(Protocol):
 StartWarmUp = Callable[[Config, PackedModel, Examples, Workers], AbstractContextManager[WarmUp]]
 
 
-def for_another_model(config: Config, name: str) -> Config:
+def config_for_model(config: Config, name: str) -> Config:
     template = "auto" if config.data.template == "chat" else config.data.template  # it may lack one
-    return assign(config, {"model.name": name, "peft.method": "none", "data.template": template})
+    return with_overrides(
+        config, {"model.name": name, "peft.method": "none", "data.template": template}
+    )
 
 
 @dataclass(frozen=True)
@@ -64,14 +65,14 @@ class Pool:
     embedded: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @cached_property
-    def weights_digest(self) -> str:
+    def weights_hash(self) -> str:
         """Every worker must ask for it at the same point."""
-        return weights_digest(self.model, self.workers)
+        return hash_weights(self.model, self.workers)
 
     def take(self, indices: np.ndarray) -> "Pool":
         """Some of the rows, with the same model, which is not hashed again."""
         part = replace(self, examples=self.examples.take(indices))
-        vars(part)["weights_digest"] = self.weights_digest
+        vars(part)["weights_hash"] = self.weights_hash
         return part
 
     def fingerprint(self, *settings: object) -> str:
@@ -81,10 +82,10 @@ class Pool:
         """
         config = self.model.transformer.config.to_dict()
         architecture = {key: v for key, v in config.items() if key not in _NOT_ARCHITECTURE}
-        parts = [architecture, self.weights_digest, self.examples.digest, *settings]
+        parts = [architecture, self.weights_hash, self.examples.content_hash, *settings]
         return xxhash.xxh3_128_hexdigest(json.dumps(parts, sort_keys=True, default=str).encode())
 
-    def as_read_by(self, config: Config) -> tuple[Examples, Demands]:
+    def tokenise_for(self, config: Config) -> tuple[Examples, DataRequirements]:
         """The rows in another model's tokens, without those whose response it has no room for."""
         tokenizer = load_tokenizer(config.model)
         read = tokenise(config, tokenizer, self.workers)
@@ -95,10 +96,14 @@ class Pool:
                 "Choose one with a longer context."
             )
         longest = int(examples.lengths.max())
-        return examples, Demands(longest, read.report.largest_token, len(tokenizer.backend))
+        return examples, DataRequirements(
+            longest, read.report.largest_token, len(tokenizer.backend)
+        )
 
     @contextmanager
-    def with_another_model(self, config: Config, demands: Demands) -> Iterator["Pool"]:
+    def with_another_model(
+        self, config: Config, requirements: DataRequirements
+    ) -> Iterator["Pool"]:
         """The same rows with a newly loaded model, which a warm-up is free to change.
 
         The job's own model leaves the GPU meanwhile.
@@ -106,7 +111,7 @@ class Pool:
         moves = self.workers.device.type != "cpu" and not is_sharded(self.model)
         if moves:
             self.model.to("cpu")
-        model = load_model(config, self.workers, demands)
+        model = load_model(config, self.workers, requirements)
         yield replace(self, model=model)
         for parameter in model.parameters():  # DeepSpeed's hooks, and the caller, still hold them
             parameter.grad, parameter.data = None, parameter.new_empty(0)

@@ -1,11 +1,16 @@
-"""Each group's rows from the first choice to the last."""
+"""Each group's rows from the first choice to the last.
+
+Herding: next comes the row that brings the running mean closest to the mean.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from cluster_ds.console import progress
+from cluster_ds.selection.kmeans.points import Points
 
 # A greedy choice compares every row with every other, so a larger group is dealt into blocks.
 BLOCK_ROWS = 2048
@@ -61,3 +66,23 @@ def ranks_within(groups: np.ndarray, priority: np.ndarray) -> np.ndarray:
 def first_of_each(groups: np.ndarray, priority: np.ndarray, counts: int | np.ndarray) -> np.ndarray:
     """Marks the rows of lowest `priority` in every group: `counts` of them, or all that it has."""
     return ranks_within(groups, priority) < np.broadcast_to(counts, groups.max() + 1)[groups]
+
+
+def rank_by_herding(points: Points, groups: np.ndarray, seed: int) -> Ranking:
+    def order_of(block: np.ndarray) -> np.ndarray:
+        return herd(points.take(torch.from_numpy(block)).whole())
+
+    return Ranking.in_blocks(groups, order_of, seed, "Matching")
+
+
+def herd(vectors: torch.Tensor) -> np.ndarray:
+    """With s the sum of the centred rows so far, the next y has the least ‖s + y‖², and so the
+    least s·y + ‖y‖²/2. Taking a row adds its products with all the others to that."""
+    centred = vectors - vectors.mean(0)
+    products = (centred @ centred.T).cpu().numpy()
+    costs, order = products.diagonal().astype(np.float64) / 2, np.empty(len(vectors), np.int64)
+    for place in range(len(order)):
+        order[place] = row = costs.argmin()
+        costs += products[row]
+        costs[row] = np.inf
+    return order

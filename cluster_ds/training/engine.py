@@ -7,8 +7,8 @@ import deepspeed
 import torch
 
 from cluster_ds.config import Config
-from cluster_ds.models.forward import Loss
-from cluster_ds.models.sharding import deepspeed_config
+from cluster_ds.distributed.zero import deepspeed_config
+from cluster_ds.models.packed.model import Loss
 from cluster_ds.training.optimizer import build_optimizer, build_schedule
 
 

@@ -1,4 +1,7 @@
-"""What is measured of each step."""
+"""What is measured of each step.
+
+Loss on rows that were not trained on.
+"""
 
 from dataclasses import dataclass, fields
 from functools import partial
@@ -10,10 +13,12 @@ import torch
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.models.gradients import trainable
-from cluster_ds.models.sharding import shape_of
-from cluster_ds.models.sketch import Sketch, mean_cosine
-from cluster_ds.workers import Workers
+from cluster_ds.data.examples import Examples
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import full_shape
+from cluster_ds.models.packed.inference import InferenceRunner, row_losses
+from cluster_ds.models.row_gradients import Sketch, mean_cosine, trainable_parameters
+from cluster_ds.timing import Clock
 
 _SKETCH_SIZE = 2**16
 _OF_THE_MACHINE = ("seconds", "imbalance", "memory_gb")
@@ -55,10 +60,10 @@ class Redundancy:
 
     def __init__(self, model: torch.nn.Module, workers: Workers, config: Config) -> None:
         self.is_on, self._workers = False, workers
-        parameters = trainable(model) if config.train.redundancy_every else []
+        parameters = trainable_parameters(model) if config.train.redundancy_every else []
         if parameters and workers.count == 1:
             log.warning("train.redundancy_every compares workers, and there is only one.")
-        sizes = [shape_of(parameter).numel() for parameter in parameters]
+        sizes = [full_shape(parameter).numel() for parameter in parameters]
         self._sketch = Sketch(sizes or [1], _SKETCH_SIZE, config.seed)
         self._sum = torch.zeros(self._sketch.size, device=workers.device)
         self._handles = [p.register_hook(partial(self._add, n)) for n, p in enumerate(parameters)]
@@ -79,3 +84,10 @@ class Redundancy:
     def remove(self) -> None:
         for handle in self._handles:
             handle.remove()
+
+
+def held_out_loss(examples: Examples, clock: Clock, runner: InferenceRunner) -> float | None:
+    """The mean over rows of each row's loss. None without rows, and on all but the first worker."""
+    with clock("evaluate"):
+        losses = runner.collect(row_losses, examples, "Held-out loss") if len(examples) else None
+    return None if losses is None else float(losses.mean(dtype=np.float64))

@@ -8,7 +8,7 @@ import torch
 from transformers.optimization import Adafactor, get_scheduler
 
 from cluster_ds.config import OptimizerConfig, ScheduleConfig
-from cluster_ds.models.sharding import shape_of
+from cluster_ds.distributed.zero import full_shape
 
 
 class _Adafactor(Adafactor):
@@ -27,7 +27,7 @@ def build_optimizer(model: torch.nn.Module, config: OptimizerConfig) -> torch.op
     by_decay: dict[float, list[torch.nn.Parameter]] = {}
     for parameter in model.parameters():
         if parameter.requires_grad:
-            is_matrix = len(shape_of(parameter)) > 1
+            is_matrix = len(full_shape(parameter)) > 1
             by_decay.setdefault(config.weight_decay if is_matrix else 0.0, []).append(parameter)
     groups = [{"params": params, "weight_decay": decay} for decay, params in by_decay.items()]
 

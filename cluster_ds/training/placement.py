@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cluster_ds.models.packing import longest_first, split_by_tokens
+from cluster_ds.models.packed.batch import longest_first, split_by_tokens
 from cluster_ds.training.sampler import Draw
 
 # How much slower the slowest worker may be, in return for fewer and larger micro-batches.
 _TOLERANCE = 1.05
 
 
-def place(draw: Draw, lengths: np.ndarray, workers: int, placement: str) -> list[np.ndarray]:
+def place_rows(draw: Draw, lengths: np.ndarray, workers: int, placement: str) -> list[np.ndarray]:
     """Each worker's rows."""
     if placement == "pinned":
         return _pinned(draw, lengths, workers)

@@ -8,8 +8,7 @@ import numpy as np
 from torch.utils.data import Sampler
 
 from cluster_ds.errors import UserError
-from cluster_ds.selection.epochs import Epochs
-from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan import Epochs, Plan
 
 Draw = tuple[np.ndarray, ...]  # for each cluster, indices into the pool
 

@@ -5,8 +5,8 @@ import pytest
 from cluster_ds.config import Config, DataConfig
 from cluster_ds.data.loading import load_data
 from cluster_ds.data.tokenizer import Tokenizer
-from cluster_ds.workers import Workers
-from tests import tiny
+from cluster_ds.distributed.workers import Workers
+from tests.support import tiny
 
 
 @pytest.fixture

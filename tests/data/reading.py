@@ -2,7 +2,7 @@
 
 import itertools
 
-from tests import reference, tiny
+from tests.support import reference, tiny
 
 
 def tokens(data):

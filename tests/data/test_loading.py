@@ -6,11 +6,11 @@ from pathlib import Path
 import datasets
 import pytest
 
-from cluster_ds.data.stdlib import stdlib_rows
+from cluster_ds.data.sources.stdlib_demo import stdlib_rows
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
-from tests import tiny
 from tests.data.reading import expected, tokens
+from tests.support import tiny
 
 ROWS = tiny.ROWS
 

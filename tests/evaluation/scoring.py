@@ -6,8 +6,8 @@ import torch
 import yaml
 from transformers import AutoTokenizer
 
-from tests import reference, tiny
-from tests.commands import in_process
+from tests.support import reference, tiny
+from tests.support.commands import in_process
 
 
 def evaluate(*arguments, cwd):

@@ -10,11 +10,11 @@ import pytest
 
 from cluster_ds.config import EvaluateConfig
 from cluster_ds.evaluation import suites
-from tests import reference, tiny
-from tests.commands import sweep
 from tests.evaluation.scoring import Chooser, evaluate, suites_in, write_task
-from tests.reporting.offline import read_offline_run
-from tests.selection.naive import Naive
+from tests.selection.methods.naive import Naive
+from tests.support import reference, tiny
+from tests.support.commands import sweep
+from tests.tracking.offline import read_offline_run
 
 ROWS = [
     {**row, "category": row["instruction"].split()[0], "input": f"{row['input']} {n}"}  # no twins
@@ -191,6 +191,6 @@ def test_scores_of_a_newer_release_are_refused(runs, tmp_path):
 def test_a_missing_harness_names_its_install_command(monkeypatch):
     monkeypatch.setattr(suites, "find_spec", lambda module: None)
     settings = EvaluateConfig(suite=["medical", "code", "loss"], allow_code=True)
-    medical, code = suites.unmet_needs(settings)
+    medical, code = suites.suite_problems(settings)
 
     assert "pip install '.[harness]'" in medical and "pip install '.[evalplus]'" in code

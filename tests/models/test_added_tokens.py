@@ -5,8 +5,8 @@ import torch
 from peft import AutoPeftModelForCausalLM
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from tests import reference, tiny
-from tests.commands import sweep
+from tests.support import reference, tiny
+from tests.support.commands import sweep
 
 ROWS = [{**row, "output": f"<think>{row['output']}"} for row in tiny.ROWS[:20]]
 CASES = {

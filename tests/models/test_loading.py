@@ -7,14 +7,14 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from cluster_ds.config import Config, ModelConfig, PeftConfig
+from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
-from cluster_ds.models import four_bits
+from cluster_ds.models import qlora
+from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.models.loading import load_model
 from cluster_ds.models.lora import add_lora
-from cluster_ds.models.pretrained import load_tokenizer
-from cluster_ds.workers import Workers
-from tests import forked, tiny
-from tests.commands import execute
+from tests.support import forked, tiny
+from tests.support.commands import execute
 
 
 def load(folder):
@@ -82,8 +82,9 @@ def test_under_zero3_no_worker_holds_the_model_to_embed(tmp_path, data_file):
     script = tmp_path / "watch.py"
     script.write_text(
         "import os, runpy, torch\n"
-        "from cluster_ds.models import loading, sharding\n"
-        "sharding._BUCKET_ELEMENTS = 10_000\n"
+        "from cluster_ds.distributed import zero\n"
+        "from cluster_ds.models import loading\n"
+        "zero._BUCKET_ELEMENTS = 10_000\n"
         "load = loading.load_model\n"
         "def watched(*arguments):\n"
         "    model = load(*arguments)\n"
@@ -109,15 +110,15 @@ def test_under_zero3_no_worker_holds_the_model_to_embed(tmp_path, data_file):
 
 
 def test_qlora_without_bitsandbytes_names_the_extra(monkeypatch):
-    monkeypatch.setattr(four_bits.importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(qlora.importlib.util, "find_spec", lambda name: None)
 
     with pytest.raises(UserError, match=r"\[qlora\]"):
-        four_bits.loading_options(torch.float32, torch.device("cpu"))
+        qlora.loading_options(torch.float32, torch.device("cpu"))
 
 
 def test_importing_bitsandbytes_fetches_no_kernel(tmp_path):
     (tmp_path / "kernels.py").write_text("def get_kernel(*a, **k): print('fetched')")
-    code = "from cluster_ds.models.four_bits import *; print(import_bitsandbytes())"
+    code = "from cluster_ds.models.qlora import *; print(import_bitsandbytes())"
     output = execute(sys.executable, "-c", code, cwd=tmp_path).stdout
 
     assert "True" in output

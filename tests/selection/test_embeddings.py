@@ -5,17 +5,17 @@ import numpy as np
 import pytest
 import torch
 
-from cluster_ds.clock import Clock
 from cluster_ds.config import Config, ModelConfig
+from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
-from cluster_ds.models import runner
 from cluster_ds.models.loading import load_model
+from cluster_ds.models.packed import inference
 from cluster_ds.selection.cache import RowCache
 from cluster_ds.selection.embeddings import cached_embeddings
 from cluster_ds.selection.pool import Pool
-from cluster_ds.workers import Workers
-from tests import reference, tiny
-from tests.commands import sweep
+from cluster_ds.timing import Clock
+from tests.support import reference, tiny
+from tests.support.commands import sweep
 
 EXAMPLES = tiny.random_examples([9, 2, 30, 17, 5, 64, 11])
 
@@ -36,7 +36,7 @@ def embed(tmp_path):
 
 @pytest.mark.parametrize("architecture", ["llama", "gpt2", "bloom"])
 def test_embeddings_equal_a_row_by_row_computation(embed, tmp_path, monkeypatch, architecture):
-    monkeypatch.setattr(runner, "_BLOCK_BATCHES_PER_WORKER", 2)
+    monkeypatch.setattr(inference, "_BLOCK_BATCHES_PER_WORKER", 2)
     dropout = {"resid_pdrop": 0.5} if architecture == "gpt2" else {}
     folder = tiny.save_model(tmp_path / "model", architecture, **dropout)
     model = reference.load(folder)

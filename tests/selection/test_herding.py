@@ -13,15 +13,15 @@ from sklearn.preprocessing import StandardScaler
 
 from cluster_ds.data.examples import Example, Examples
 from cluster_ds.selection import ranking
-from cluster_ds.selection.herding import herd, herded
-from cluster_ds.selection.order import follow
+from cluster_ds.selection.kmeans.points import Points
+from cluster_ds.selection.matched_order import order_by_ranking
+from cluster_ds.selection.ngrams import WIDTH, token_counts
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.points import Points
-from cluster_ds.selection.token_counts import WIDTH, token_counts
-from cluster_ds.training.micro_batches import MicroBatchSampler
+from cluster_ds.selection.ranking import herd, rank_by_herding
+from cluster_ds.training.public_sampler import MicroBatchSampler
 from cluster_ds.training.sampler import ClusterBalancedSampler
-from tests import tiny
-from tests.selection.naive import herding
+from tests.selection.methods.naive import herding
+from tests.support import tiny
 
 CPU = torch.device("cpu")
 SEEDS = st.integers(0, 1000)
@@ -49,9 +49,9 @@ def test_in_blocks_every_step_and_the_subset_still_match_far_better_than_chance(
     generator = np.random.default_rng(0)
     vectors = generator.normal(size=(3900, 4)).astype(np.float32)
     vectors = vectors[vectors[:, 0].argsort()]  # a file that is sorted
-    found = herded(Points.of(vectors, CPU), np.zeros(3900, dtype=int), seed=0)
+    found = rank_by_herding(Points.of(vectors, CPU), np.zeros(3900, dtype=int), seed=0)
     kept = found.priority.argsort()[:1280]
-    order = follow(Plan.unclustered("cluster", np.arange(3900), kept), found).queue(0)
+    order = order_by_ranking(Plan.unclustered("cluster", np.arange(3900), kept), found).queue(0)
 
     def error(rows, size):
         return np.square(vectors[rows].reshape(-1, size, 4).mean(1) - vectors.mean(0)).mean()

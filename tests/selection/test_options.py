@@ -9,10 +9,10 @@ from sklearn.preprocessing import StandardScaler
 from transformers import AutoTokenizer
 
 import cluster_ds
-from tests import forked, reference, tiny
-from tests.commands import Run, in_process, read_lines, sweep
 from tests.evaluation.scoring import evaluate, suites_in
-from tests.selection.naive import assert_herded
+from tests.selection.methods.naive import assert_herded
+from tests.support import forked, reference, tiny
+from tests.support.commands import Run, in_process, read_lines, sweep
 
 SHARED = {
     "data.holdout": 0.1,
@@ -155,8 +155,8 @@ def test_only_the_candidates_are_looked_at(runs, case):
     assert (run.plan["n_rows"], sum(run.plan["sizes"]), len(run.kept)) == (54, 32, 16)
     assert [value is None for value in measured] == [c == -1 for c in run.rows["cluster"]]
     assert sum(run.plan["weights"]) == pytest.approx(run.plan["k"])
-    portrait = json.loads((run.folder / "selection/portrait.json").read_text())
-    assert len(portrait["map"]["row"]) == 32
+    plan_summary = json.loads((run.folder / "selection/portrait.json").read_text())
+    assert len(plan_summary["map"]["row"]) == 32
 
 
 def test_another_model_embeds(runs, home):

@@ -4,10 +4,10 @@ from collections import Counter
 
 import pytest
 
-from tests import forked, tiny
-from tests.commands import Run, deepspeed, sweep
-from tests.extent import some
-from tests.reference import Replay
+from tests.support import forked, tiny
+from tests.support.commands import Run, deepspeed, sweep
+from tests.support.extent import some
+from tests.support.reference import Replay
 
 TOLERANCE = 1e-4
 STAGES = (0, 1, 2, 3)

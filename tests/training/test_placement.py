@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cluster_ds.distributed.workers import Workers
 from cluster_ds.selection.plan import Plan
-from cluster_ds.training.batches import StepDataset
-from cluster_ds.training.placement import place
-from cluster_ds.workers import Workers
-from tests import tiny
+from cluster_ds.training.placement import place_rows
+from cluster_ds.training.step_dataset import StepDataset
+from tests.support import tiny
 
 PLACEMENTS = st.sampled_from(["balanced", "pinned"])
 
@@ -23,14 +23,14 @@ def draws(draw):
 @given(draws(), st.integers(1, 9))
 def test_balanced_workers_stay_within_a_row_of_the_mean(drawn, workers):
     draw, lengths = drawn
-    loads = [lengths[rows].sum() for rows in place(draw, lengths, workers, "balanced")]
+    loads = [lengths[rows].sum() for rows in place_rows(draw, lengths, workers, "balanced")]
 
     assert max(loads) <= 1.05 * (lengths.sum() / workers + lengths.max())
 
 
 def test_balanced_evens_out_what_pinned_cannot_and_splits_one_cluster_to_do_it():
     draw, lengths = (np.arange(8), np.arange(8, 16)), np.array([30] * 8 + [10] * 8)
-    pinned, balanced = (place(draw, lengths, 2, way) for way in ("pinned", "balanced"))
+    pinned, balanced = (place_rows(draw, lengths, 2, way) for way in ("pinned", "balanced"))
 
     assert [lengths[rows].sum() for rows in pinned] == [240, 80]
     assert max(lengths[rows].sum() for rows in balanced) == 160
@@ -38,7 +38,7 @@ def test_balanced_evens_out_what_pinned_cannot_and_splits_one_cluster_to_do_it()
 
 def test_balanced_keeps_equal_clusters_whole():
     draw = tuple(np.arange(32).reshape(4, 8))
-    shares = place(draw, np.full(32, 50), 4, "balanced")
+    shares = place_rows(draw, np.full(32, 50), 4, "balanced")
 
     assert [sorted(rows) for rows in shares] == [list(rows) for rows in draw]
 
@@ -50,7 +50,9 @@ def test_balanced_keeps_equal_clusters_whole():
 def test_pinned_puts_cluster_c_on_worker_c(k, workers, expected):
     draw = tuple(np.arange(c, 4 * k, k) for c in range(k))
 
-    assert [set(rows % k) for rows in place(draw, np.full(4 * k, 9), workers, "pinned")] == expected
+    assert [
+        set(rows % k) for rows in place_rows(draw, np.full(4 * k, 9), workers, "pinned")
+    ] == expected
 
 
 @given(draws(), st.integers(1, 5), PLACEMENTS, st.integers(1, 3000), st.booleans())

@@ -8,14 +8,14 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cluster_ds.data.record import Reading, Record
-from cluster_ds.data.text_files import open_bytes
+from cluster_ds.data.formats.encodings import open_bytes
+from cluster_ds.data.rows.raw_row import RawRow, ReadContext
 from cluster_ds.errors import UserError, first_line
 
 BATCH_ROWS = 1000
 
 
-def read_parquet(path: Path, reading: Reading) -> Iterator[Record]:
+def read_parquet(path: Path, context: ReadContext) -> Iterator[RawRow]:
     def batches() -> Iterator[pa.RecordBatch]:
         with open_bytes(path) as stream:
             yield from pq.ParquetFile(stream).iter_batches(BATCH_ROWS)
@@ -23,7 +23,7 @@ def read_parquet(path: Path, reading: Reading) -> Iterator[Record]:
     return read_batches(batches(), str(path))
 
 
-def read_arrow(path: Path, reading: Reading) -> Iterator[Record]:
+def read_arrow(path: Path, context: ReadContext) -> Iterator[RawRow]:
     def batches() -> Iterator[pa.RecordBatch]:
         with open_bytes(path) as stream:
             is_file = stream.read(6) == b"ARROW1"
@@ -37,12 +37,12 @@ def read_arrow(path: Path, reading: Reading) -> Iterator[Record]:
     return read_batches(batches(), str(path))
 
 
-def read_batches(batches: Iterable[Any], name: str) -> Iterator[Record]:
+def read_batches(batches: Iterable[Any], name: str) -> Iterator[RawRow]:
     rows = itertools.chain.from_iterable(batch.to_pylist() for batch in batches)
     try:
         for number, row in enumerate(rows, 1):
             columns = {column: _without_nulls(value) for column, value in row.items()}
-            yield Record(columns, f"{name}, row {number}")
+            yield RawRow(columns, f"{name}, row {number}")
     except pa.ArrowException as error:
         raise UserError(f"{name} is damaged ({first_line(error)}). Copy it again.") from None
 

@@ -7,20 +7,20 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from cluster_ds.data.formats import tables
-from cluster_ds.data.record import MAX_ROW_CHARACTERS, Reading, Record, too_large
-from cluster_ds.data.text_files import open_text
+from cluster_ds.data.formats import header_row
+from cluster_ds.data.formats.encodings import open_text
+from cluster_ds.data.rows.raw_row import MAX_ROW_CHARACTERS, RawRow, ReadContext, too_large
 from cluster_ds.errors import UserError
 
 _SEPARATORS = ",;\t|"
 
 
-def read_csv(path: Path, reading: Reading) -> Iterator[Record]:
+def read_csv(path: Path, context: ReadContext) -> Iterator[RawRow]:
     csv.field_size_limit(MAX_ROW_CHARACTERS)
-    with open_text(path, reading) as stream:
-        top = stream.read(2**16).split("\n")[: tables.HEADER_WITHIN]
-        separator, skipped = _layout(top, reading)
-        tables.note_title(skipped, f"{path}, line {skipped + 1}", reading)
+    with open_text(path, context) as stream:
+        top = stream.read(2**16).split("\n")[: header_row.HEADER_WITHIN]
+        separator, skipped = _layout(top, context)
+        header_row.note_title(skipped, f"{path}, line {skipped + 1}", context)
         header = top[skipped]
         dialect: dict[str, Any] = {
             "delimiter": separator,
@@ -31,25 +31,29 @@ def read_csv(path: Path, reading: Reading) -> Iterator[Record]:
             stream.seek(0)
             return (line for line in itertools.islice(stream, skipped, None) if line != "\x1a")
 
-        if tables.width(_cells(header, separator)) == 1:
+        if header_row.width(_cells(header, separator)) == 1:
             dialect["delimiter"] = "\x1f"  # with one column, a comma is only a comma
         if separator == "\t" and _quotes_are_text(lines, dialect):
             dialect["quoting"] = csv.QUOTE_NONE
-        yield from tables.records(_rows(lines(), dialect, path, skipped), ragged=False)
+        yield from header_row.records(_rows(lines(), dialect, path, skipped), ragged=False)
 
 
-def _layout(top: list[str], reading: Reading) -> tuple[str, int]:
+def _layout(top: list[str], context: ReadContext) -> tuple[str, int]:
     """The separator, and the number of lines above the header."""
     split = {separator: [_cells(line, separator) for line in top] for separator in _SEPARATORS}
     found = {
-        s: n for s, rows in split.items() if (n := tables.find_header(rows, reading)) is not None
+        s: n
+        for s, rows in split.items()
+        if (n := header_row.find_header(rows, context)) is not None
     }
-    found = found or {separator: tables.likeliest_header(rows) for separator, rows in split.items()}
-    separator = max(found, key=lambda s: tables.width(split[s][found[s]]))
+    found = found or {
+        separator: header_row.likeliest_header(rows) for separator, rows in split.items()
+    }
+    separator = max(found, key=lambda s: header_row.width(split[s][found[s]]))
     return separator, found[separator]
 
 
-def _cells(line: str, separator: str) -> tables.Cells:
+def _cells(line: str, separator: str) -> header_row.Cells:
     return next(csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True), [])
 
 
@@ -66,7 +70,7 @@ def _quotes_are_text(lines: Callable[[], Iterator[str]], dialect: dict[str, Any]
 
 def _rows(
     lines: Iterable[str], dialect: dict[str, Any], path: Path, skipped: int
-) -> Iterator[tuple[tables.Cells, str]]:
+) -> Iterator[tuple[header_row.Cells, str]]:
     # Strictly, or a quote left open would swallow the rows after it.
     reader = csv.reader(lines, strict=True, **dialect)
     while True:

@@ -7,8 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
-from cluster_ds.data.record import MAX_ROW_CHARACTERS, Numeral, Reading, Record, too_deep, too_large
-from cluster_ds.data.text_files import open_text
+from cluster_ds.data.formats.encodings import open_text
+from cluster_ds.data.rows.raw_row import (
+    MAX_ROW_CHARACTERS,
+    Numeral,
+    RawRow,
+    ReadContext,
+    too_deep,
+    too_large,
+)
 from cluster_ds.errors import UserError
 
 _DECODER = json.JSONDecoder(
@@ -22,47 +29,47 @@ _BLOCK = 2**20
 _ROW_LIMIT, _DOCUMENT_LIMIT = 12 * MAX_ROW_CHARACTERS, 2**31
 
 
-def read_json(path: Path, reading: Reading) -> Iterator[Record]:
-    with open_text(path, reading) as stream:
+def read_json(path: Path, context: ReadContext) -> Iterator[RawRow]:
+    with open_text(path, context) as stream:
         scanner = _Scanner(stream, path)
         is_object = scanner.peek() == "{"
         values = scanner.values()
         head = list(itertools.islice(values, 2))
         if is_object and len(head) == 1:
-            values = _unwrap(*head.pop(), path, reading)
+            values = _unwrap(*head.pop(), path, context)
         for value, place in itertools.chain(head, values):
             if value is not None and not isinstance(value, dict):
                 raise UserError(
                     f"{place}: a row must be a JSON object, such as "
                     '{"instruction": "…", "output": "…"} or {"messages": […]}. Correct the row.'
                 )
-            yield Record(value or {}, place)
+            yield RawRow(value or {}, place)
 
 
 def _unwrap(
-    document: dict[str, Any], place: str, path: Path, reading: Reading
+    document: dict[str, Any], place: str, path: Path, context: ReadContext
 ) -> Iterator[tuple[Any, str]]:
     """The rows of a file that is one object: itself, or a table in one of the usual layouts."""
     values = list(document.values())
     nested = len(values) > 0 and all(isinstance(value, list | dict) for value in values)
     lists = [k for k, v in document.items() if isinstance(v, list) and v and isinstance(v[0], dict)]
-    tables = [key for key in lists if reading.recognises(document[key][0])]
+    tables = [key for key in lists if context.recognises(document[key][0])]
     rows: list[Any]
     if tables:
-        rows = document[reading.choose_split(str(path), tables)]
+        rows = document[context.choose_split(str(path), tables)]
     elif isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
         names = list(map(str, document["columns"]))  # pandas' orient="split"
         rows = [
             dict(zip(names, r, strict=False)) if isinstance(r, list) else r
             for r in document["data"]
         ]
-    elif nested and not lists and reading.recognises(document):  # a list or object per column
+    elif nested and not lists and context.recognises(document):  # a list or object per column
         columns = {k: v if isinstance(v, dict) else dict(enumerate(v)) for k, v in document.items()}
         ids = dict.fromkeys(key for column in columns.values() for key in column)
         rows = [{name: column.get(key) for name, column in columns.items()} for key in ids]
     elif nested and all(isinstance(value, dict) for value in values):  # rows by their id
         rows = values
-    elif len(lists) == 1 and not reading.recognises(document):
+    elif len(lists) == 1 and not context.recognises(document):
         rows = document[lists[0]]
     else:
         return iter([(document, place)])

@@ -1,21 +1,32 @@
-"""Excel workbooks. A cell reads as the text that it shows."""
+"""Excel workbooks. A cell reads as the text that it shows.
 
+Excel stores a typed 007, 50% or 3/4/24 as a number and a format. This gives the text back.
+"""
+
+import datetime as dt
 import io
 import itertools
+import re
 import zlib
 from collections.abc import Iterator
+from decimal import ROUND_HALF_UP, Context, Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
-from cluster_ds.data.formats import tables
-from cluster_ds.data.formats.xlsx_cells import as_shown
-from cluster_ds.data.record import Reading, Record
-from cluster_ds.data.text_files import open_bytes
+from cluster_ds.data.formats import header_row
+from cluster_ds.data.formats.encodings import open_bytes
+from cluster_ds.data.rows.raw_row import RawRow, ReadContext
 from cluster_ds.errors import UserError, first_line
 
+_LITERAL = r'"[^"]*"|\\.|\[[^\]]*\]|[_*].'
+_DATE_PART = re.compile(rf"{_LITERAL}|AM/PM|y+|m+|d+|h+|s+|.", re.IGNORECASE)
+_NUMBER_PART = re.compile(rf"{_LITERAL}|[#0][#0,]*(?:\.[#0]*)?(?:E[+-]0+)?|.", re.IGNORECASE)
+_ESCAPE = re.compile("_x([0-9A-Fa-f]{4})_")
 
-def read_xlsx(path: Path, reading: Reading) -> Iterator[Record]:
+
+def read_xlsx(path: Path, context: ReadContext) -> Iterator[RawRow]:
     import openpyxl
 
     with open_bytes(path) as stream:
@@ -26,25 +37,29 @@ def read_xlsx(path: Path, reading: Reading) -> Iterator[Record]:
             for only in (True, False)
         )
 
-        def rows(name: str) -> Iterator[tables.Cells]:
+        def rows(name: str) -> Iterator[header_row.Cells]:
             return _rows(results[name], typed[name])
 
         names = [sheet.title for sheet in results.worksheets if sheet.sheet_state == "visible"]
-        tops = {name: list(itertools.islice(rows(name), tables.HEADER_WITHIN)) for name in names}
+        tops = {
+            name: list(itertools.islice(rows(name), header_row.HEADER_WITHIN)) for name in names
+        }
         headers = {
             name: header
             for name, top in tops.items()
-            if (header := tables.find_header(top, reading)) is not None
+            if (header := header_row.find_header(top, context)) is not None
         }
         if not headers:
-            fullest = max(names, key=lambda name: sum(map(tables.width, tops[name])))
-            headers = {fullest: tables.likeliest_header(tops[fullest])}
-        name = reading.choose_split(str(path), list(headers))
-        tables.note_title(headers[name], f"{path}, sheet {name}, row {headers[name] + 1}", reading)
+            fullest = max(names, key=lambda name: sum(map(header_row.width, tops[name])))
+            headers = {fullest: header_row.likeliest_header(tops[fullest])}
+        name = context.choose_split(str(path), list(headers))
+        header_row.note_title(
+            headers[name], f"{path}, sheet {name}, row {headers[name] + 1}", context
+        )
         placed = (
             (cells, f"{path}, sheet {name}, row {n}") for n, cells in enumerate(rows(name), 1)
         )
-        yield from tables.records(itertools.islice(placed, headers[name], None), ragged=True)
+        yield from header_row.records(itertools.islice(placed, headers[name], None), ragged=True)
     except UserError:
         raise
     except (BadZipFile, zlib.error, KeyError, OSError, SyntaxError, ValueError) as error:
@@ -54,7 +69,7 @@ def read_xlsx(path: Path, reading: Reading) -> Iterator[Record]:
         ) from None
 
 
-def _rows(results: Any, typed: Any) -> Iterator[tables.Cells]:
+def _rows(results: Any, typed: Any) -> Iterator[header_row.Cells]:
     """A formula with no stored result is text that began with =, so it reads as it was typed."""
     for sheet in (results, typed):
         sheet.reset_dimensions()  # some programs record a size that leaves rows out
@@ -66,3 +81,84 @@ def _rows(results: Any, typed: Any) -> Iterator[tables.Cells]:
                 as_shown(source.value if uncomputed else result.value, result.number_format)
             )
         yield cells
+
+
+def as_shown(value: object, number_format: str | None) -> str:
+    sections = (number_format or "General").split(";")
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        if value < 0 and len(sections) > 1:
+            return _number(-value, sections[1])
+        return _number(value, sections[0])
+    if isinstance(value, dt.time):
+        value = dt.datetime.combine(dt.date.min, value)
+    if isinstance(value, dt.date):
+        return _date(dt.datetime.fromisoformat(value.isoformat()), sections[0])
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}" + f":{seconds:02}" * ("s" in sections[0])
+    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), str(value))
+
+
+def _literal(part: str) -> str:
+    if part.startswith("["):  # a colour, or a currency as in [$€-407]
+        return part[2:-1].split("-")[0] if part.startswith("[$") else ""
+    if len(part) == 1:
+        return part
+    return {'"': part[1:-1], "\\": part[1:]}.get(part[0], "")
+
+
+def _number(value: float, pattern: str) -> str:
+    parts = _NUMBER_PART.findall(pattern)
+    digits = [part for part in parts if part[0] in "#0"]
+    if "?/" in pattern:
+        whole, rest = divmod(Fraction(abs(value)).limit_denominator(999), 1)
+        return "-" * (value < 0) + (" ".join(str(part) for part in (whole, rest) if part) or "0")
+    if not digits:
+        return f"{value:.15g}" if isinstance(value, float) else str(value)
+    magnitude = abs(Decimal(str(value))) * (100 if "%" in parts else 1)
+    if len(digits) > 1:  # a mask, such as 000-0000
+        padded = f"{magnitude:.0f}".zfill(sum(map(len, digits)))
+        pieces = []
+        for part in reversed(digits[1:]):
+            pieces.append(padded[-len(part) :])
+            padded = padded[: -len(part)]
+        pieces.append(padded)
+    else:
+        pieces = [_digits(magnitude, digits[0].upper())]
+    text = "".join(pieces.pop() if part[0] in "#0" else _literal(part) for part in parts)
+    return "-" * (value < 0) + text.strip()
+
+
+def _digits(magnitude: Decimal, pattern: str) -> str:
+    whole, _, decimals = pattern.partition("E")[0].partition(".")
+    if "E" in pattern:
+        return f"{float(magnitude):.{len(decimals)}E}"
+    rounded = magnitude.quantize(Decimal(10) ** -len(decimals), context=Context(400, ROUND_HALF_UP))
+    left, _, right = format(rounded, ",f" if "," in whole else "f").partition(".")
+    right = right.rstrip("0").ljust(decimals.count("0"), "0")
+    return left.zfill(whole.count("0")) + (f".{right}" if right else "")
+
+
+def _date(moment: dt.datetime, pattern: str) -> str:
+    if pattern in ("General", "mm-dd-yy"):  # the second stands for the reader's own locale
+        return moment.isoformat(" ").removesuffix(" 00:00:00")
+    parts = _DATE_PART.findall(pattern)
+    codes = [part.lower() for part in parts]
+    hour = (moment.hour - 1) % 12 + 1 if "am/pm" in codes else moment.hour
+    numbers = {"m": moment.month, "d": moment.day, "h": hour, "s": moment.second}
+    names = {"yy": "%y", "yyyy": "%Y", "mmm": "%b", "mmmm": "%B", "ddd": "%a", "dddd": "%A"}
+    text = ""
+    for index, (part, code) in enumerate(zip(parts, codes, strict=True)):
+        if code in names or code == "am/pm":
+            text += moment.strftime(names.get(code, "%p"))
+        elif code[0] in numbers:
+            beside_colon = ":" in codes[max(index - 1, 0) : index + 2]
+            number = moment.minute if code[0] == "m" and beside_colon else numbers[code[0]]
+            text += str(number).zfill(len(code))
+        else:
+            text += _literal(part)
+    return text

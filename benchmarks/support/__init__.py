@@ -1,0 +1,1 @@
+"""Workloads, peers and reporting that the benchmark scripts share."""

@@ -1,0 +1,133 @@
+"""What the benchmarks share: equal conditions, the real command, and tables."""
+
+import multiprocessing
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from cluster_ds.config import Config
+from cluster_ds.console import quiet_libraries
+from cluster_ds.data.examples import Examples
+from cluster_ds.distributed.cpu_setup import peak_resident_bytes, tune_cpu
+from cluster_ds.selection.plan import Plan
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    peak_gb: float
+    result: Any
+
+
+def device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def now() -> float:
+    """Once the device has caught up."""
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def measure(contender: Callable[..., tuple[float, Any]], *arguments: Any) -> Measurement:
+    """Runs a contender alone in a new process, with the threads and allocator that all get."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        return executor.submit(_measured, contender, arguments).result()
+
+
+def _measured(contender: Callable[..., tuple[float, Any]], arguments: tuple) -> Measurement:
+    # One GPU for everyone; the transformers Trainer would otherwise take them all.
+    os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
+    tune_cpu(local_workers=1)
+    with quiet_libraries(verbose=False):
+        seconds, result = contender(*arguments)
+    peak = torch.cuda.max_memory_allocated() if torch.cuda.is_available() else peak_resident_bytes()
+    return Measurement(seconds, peak / 1e9, result)
+
+
+def median_seconds(measurements: Iterable[Measurement]) -> float:
+    return statistics.median(measurement.seconds for measurement in measurements)
+
+
+def in_clusters(examples: Examples, k: int) -> Plan:
+    """All of the rows, dealt out to clusters whose weights differ."""
+    clusters, everything = np.arange(len(examples)) % k, np.ones(len(examples), dtype=bool)
+    weights = np.linspace(0.6, 1.4, k)
+    return Plan("cluster", examples.rows, clusters, np.zeros(len(examples)), everything, weights)
+
+
+@contextmanager
+def trainer_for(config: Config, examples: Examples, plan: Plan) -> Iterator[Any]:
+    from cluster_ds.distributed.workers import join_workers
+    from cluster_ds.models.loading import load_model
+    from cluster_ds.training.trainer import Trainer
+
+    with (
+        join_workers() as workers,
+        Trainer(config, load_model(config, workers), plan, examples, workers) as trainer,
+    ):
+        yield trainer
+
+
+def run_command(command: str, overrides: list[str], folder: Path) -> Measurement:
+    """`cluster-ds`, with `folder` for its run and cache. The memory is its largest process's."""
+    places = [f"output_dir='{folder}/run'", f"cache_dir='{folder}/cache'", "wandb.mode=disabled"]
+    words = [sys.executable, "-c", _AS_CHILD, "-m", "cluster_ds", command, *overrides, *places]
+    start = time.perf_counter()
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(done.stderr)
+    *printed, kilobytes = done.stdout.splitlines()
+    return Measurement(time.perf_counter() - start, int(kilobytes) * 1024 / 1e9, printed)
+
+
+# A process starts with its parent's peak, so the command gets a small one.
+_AS_CHILD = """import resource, subprocess, sys
+code = subprocess.call([sys.executable, *sys.argv[1:]])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)"""
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
+
+
+def print_header(*names: str) -> None:
+    found = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    where = torch.cuda.get_device_name() if torch.cuda.is_available() else found and found[1]
+    print(f"\n{where}, {torch.get_num_threads()} threads\n")
+    print_row(*names)
+    print("|---" * len(names) + "|")
+
+
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def print_growth(sizes: list[int], small: Measurement, large: Measurement) -> None:
+    """Each result has seconds by phase."""
+    print_header("phase", *(f"seconds, {rows:,} rows" for rows in sizes), "ratio")
+    for name, seconds in small.result.items():
+        more = large.result[name]
+        print_row(name, f"{seconds:.2f}", f"{more:.2f}", f"{more / seconds:.1f}")
+    print_row("peak GB", f"{small.peak_gb:.1f}", f"{large.peak_gb:.1f}", "")
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)

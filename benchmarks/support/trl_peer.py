@@ -1,0 +1,80 @@
+"""TRL's SFTTrainer, on the same tokens, batch, optimiser, clipping, adapters and dropout."""
+
+import tempfile
+from typing import Any
+
+import torch
+
+from benchmarks.support import harness
+from cluster_ds.config import Config
+from cluster_ds.data.examples import Examples
+
+SETTINGS = ("single", "grouped-4", "unpadded-2", "unpadded-4", "unpadded-all", "packing")
+
+
+def train(
+    config: Config, examples: Examples, setting: str, held_out: Examples | None = None
+) -> tuple[float, tuple[float, float | None]]:
+    """The seconds of the epochs after the first; with those of all, and the held-out rows' loss."""
+    import datasets
+    from peft import LoraConfig
+    from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerCallback
+    from trl import SFTConfig, SFTTrainer
+
+    class Epochs(TrainerCallback):
+        def on_epoch_end(self, *_: Any, **__: Any) -> None:
+            ends.append(harness.now())
+
+    ends: list[float] = []
+    datasets.disable_progress_bars()
+    rows = [{"input_ids": e.input_ids.tolist(), "labels": e.labels.tolist()} for e in examples]
+    lora = LoraConfig(r=config.peft.r, lora_alpha=config.peft.alpha, target_modules="all-linear")
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = SFTConfig(
+            output_dir=folder,
+            num_train_epochs=config.train.epochs,
+            learning_rate=config.optimizer.lr,
+            optim="adamw_torch_fused",
+            bf16=config.model.dtype == "bfloat16",
+            use_cpu=harness.device().type == "cpu",
+            gradient_checkpointing=False,
+            save_strategy="no",
+            report_to="none",
+            disable_tqdm=True,
+            **_arguments(setting, config.train.global_batch, examples),
+        )
+        # Under bf16=True it keeps float32 weights and autocasts; ours keeps float32 masters.
+        trainer = SFTTrainer(
+            AutoModelForCausalLM.from_pretrained(config.model.name, dtype="float32"),
+            arguments,
+            train_dataset=datasets.Dataset.from_list(rows),
+            processing_class=AutoTokenizer.from_pretrained(config.model.name),
+            peft_config=lora if config.peft.method == "lora" else None,
+            callbacks=[Epochs()],
+        )
+        seconds = trainer.train().metrics["train_runtime"]
+    return ends[-1] - ends[0], (seconds, _mean_loss(trainer.model, held_out) if held_out else None)
+
+
+def _arguments(setting: str, batch: int, examples: Examples) -> dict[str, Any]:
+    if setting == "packing":  # four packs hold about a batch's tokens, so the steps are as many
+        pack = max(int(examples.lengths.max()), round(examples.lengths.mean() * batch / 4))
+        sizes = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4}
+        return {"packing": True, "max_length": pack, **sizes}
+    kind, _, count = setting.partition("-")
+    rows = batch if count == "all" else int(count or 1)
+    sizes = {"per_device_train_batch_size": rows, "gradient_accumulation_steps": batch // rows}
+    grouping = "group_by_length" if kind == "grouped" else "random"
+    ways = {"train_sampling_strategy": grouping, "padding_free": kind == "unpadded"}
+    return {**sizes, **ways, "max_length": None}
+
+
+@torch.no_grad()
+def _mean_loss(model: Any, rows: Examples) -> float:
+    model.eval()
+    total = 0.0
+    for row in rows:
+        ids, labels = (torch.tensor(a).long().to(model.device) for a in (row.input_ids, row.labels))
+        logits = model(input_ids=ids[None]).logits[0, :-1].float()
+        total += torch.nn.functional.cross_entropy(logits, labels[1:]).item()
+    return total / len(rows)

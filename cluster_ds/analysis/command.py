@@ -1,0 +1,95 @@
+"""Opens a run, analyses it, and adds the result to its folder, its report and its wandb run."""
+
+import statistics
+from pathlib import Path
+from typing import Any
+
+from cluster_ds.config import AnalyzeConfig, Config, with_overrides
+from cluster_ds.config.validation import value_problems
+from cluster_ds.console import printable, quiet_libraries, start_log
+from cluster_ds.data.sources.paths import missing_path_problems
+from cluster_ds.distributed.failure_messages import out_of_memory
+from cluster_ds.errors import UserError, combine_problems
+from cluster_ds.reporting.analysis_tables import describe_analysis, flat_analysis, format_analysis
+from cluster_ds.reporting.report_html.command import try_report
+from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.run_dir.reader import ANALYSIS, StoredRun, write_run_json
+
+SHARED_KEYS = ["model.dtype", "model.trust_remote_code", "data.path", "train.micro_batch_tokens"]
+SHARED_KEYS += ["wandb.mode", "cache_dir", "verbose"]
+_MOST_ROWS = 1024  # all pairs of six samples are held
+
+
+def analyze(settings: AnalyzeConfig, shared: dict[str, Any]) -> None:
+    start_log(is_main=True)
+    problems = list(value_problems(with_overrides(Config(), shared)))
+    if not 4 <= settings.rows <= _MOST_ROWS:
+        problems.append(f"rows={settings.rows} cannot be used. Give 4 to {_MOST_ROWS}.")
+    if not settings.run:
+        problems.append("Name the run to analyze: cluster-ds analyze run=DIR")
+    if problems:
+        raise combine_problems(problems)
+    assert settings.run
+    run = StoredRun.open(Path(settings.run).expanduser())
+    if "rows_kept" not in run.summary:
+        raise UserError(f"{settings.run} has no plan yet. Let it get as far as selecting.")
+    source = SavedWeights(run.folder, run.config, run.summary, None)
+    if settings.tuned:
+        source = SavedWeights.find(settings.run, None, "analyze")
+    config = with_overrides(source.local_config(settings.base), shared)
+    config.data.eval_path = None
+    for problem in missing_path_problems("data.path", config.data.path):
+        raise UserError(f"{problem} If it has moved, give data.path again.")
+
+    with quiet_libraries(config.verbose) as stdout:
+        try:
+            found = {"tuned": settings.tuned, **_study(config, source, settings)}
+        except (MemoryError, RuntimeError) as error:
+            if not out_of_memory(error):
+                raise
+            raise UserError(
+                "Memory ran out. The model and one gradient must fit on one device; "
+                "model.dtype=bfloat16 halves both."
+            ) from None
+        logged = [step["redundancy"] for step in run.steps() if "redundancy" in step]
+        found["redundancy_in_training"] = statistics.fmean(logged) if logged else None
+        print(f"\n{printable(format_analysis(describe_analysis(found)))}", file=stdout, flush=True)
+        try:
+            write_run_json(run.folder.path, ANALYSIS, found)
+        except OSError as error:
+            raise UserError(f"{run.folder.path} cannot be written: {error.strerror}.") from None
+        if run.summary["status"] == "finished":
+            from cluster_ds.tracking.wandb_run import add_to_run
+
+            add_to_run(run, config.wandb, flat_analysis(found))
+        if report := try_report([run], run.folder.path):
+            print(f"\nReport: {printable(str(report))}", file=stdout, flush=True)
+
+
+def _study(config: Config, source: SavedWeights, settings: AnalyzeConfig) -> dict[str, Any]:
+    from dataclasses import replace
+
+    from cluster_ds.analysis.analyze_plan import analyze_plan
+    from cluster_ds.distributed.cpu_setup import tune_cpu
+    from cluster_ds.evaluation.eval_model import EvalModel
+    from cluster_ds.models.loading import DataRequirements
+    from cluster_ds.models.lora import add_lora
+    from cluster_ds.selection.clustering import clusters_for_plan
+    from cluster_ds.selection.embeddings import cached_embeddings
+    from cluster_ds.selection.pool import Pool
+    from cluster_ds.timing import Clock
+
+    tune_cpu(local_workers=1)
+    eval_model = EvalModel.on_local_device(config, source)
+    data, plan = eval_model.data_and_plan()
+    requirements = DataRequirements.of(data, eval_model.tokenizer)
+    pool = Pool(
+        data.pool, eval_model.untuned_model(requirements), eval_model.workers, Clock(), data
+    )
+    clustering, embeddings = clusters_for_plan(plan, config, pool), cached_embeddings(config, pool)
+    assert embeddings is not None
+    if settings.tuned:
+        pool = replace(pool, model=eval_model.model(requirements))
+    elif config.peft.method != "none":
+        add_lora(pool.model, config.peft, config.seed)
+    return analyze_plan(config, plan, clustering, embeddings, pool, settings.rows)

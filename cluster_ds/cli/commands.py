@@ -1,0 +1,109 @@
+"""The `cluster-ds` command. Anything heavy is imported only once it is needed."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from cluster_ds.errors import UserError
+
+_COMMANDS = {
+    "train": "select rows and fine-tune on them; starts the DeepSpeed launcher itself",
+    "select": "stop after selection, and write the kept rows to selection/subset.jsonl",
+    "inspect": "show how rows are read and which tokens are trained",
+    "evaluate": "score a run or a model: held-out loss by group, or a benchmark suite",
+    "analyze": "test the method's assumptions on a run, from true gradients",
+    "report": "write report.html for a run, several runs or a sweep",
+    "dashboard": "create a wandb workspace for the project's runs",
+    "export": "write a run's result as a plain model with a model card; merges an adapter",
+}
+_EXAMPLES = """\
+examples:
+  cluster-ds train model.name=distilbert/distilgpt2 data.path=my.jsonl selection.budget=0.3
+  cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
+  cluster-ds inspect data.path=my.jsonl
+  cluster-ds evaluate run=runs/my_run suite=medical
+  cluster-ds report runs/a runs/b
+  cluster-ds export run=runs/my_run
+  cluster-ds train --cfg job        (lists every key)
+"""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="cluster-ds",
+        usage="cluster-ds COMMAND [KEY=VALUE ...]",
+        description="Fine-tune a language model on a fraction of the data, with CluSTER.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+    for name, description in _COMMANDS.items():
+        commands.add_parser(name, help=description)
+    command = parser.parse_args(sys.argv[1:2] or ["--help"]).command
+    try:
+        _run(command, sys.argv[2:])
+    except UserError as error:
+        from cluster_ds.console import printable
+
+        sys.exit(f"Error: {printable(str(error))}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:  # as under `| head`; Python would complain again as it flushes
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def _run(command: str, argv: Sequence[str]) -> None:
+    if command == "report":
+        from cluster_ds.reporting.report_html.command import report_command
+
+        return report_command(argv)
+
+    from cluster_ds import config
+    from cluster_ds.config.compose import parse_settings
+
+    prog = f"cluster-ds {command}"
+    if command == "export":
+        from cluster_ds.export.command import export
+
+        export(parse_settings(config.ExportConfig, prog, argv)[0])
+    elif command == "evaluate":
+        from cluster_ds.evaluation.command import SHARED_KEYS, evaluate
+
+        evaluate(*parse_settings(config.ScoringConfig, prog, argv, SHARED_KEYS))
+    elif command == "analyze":
+        from cluster_ds.analysis.command import SHARED_KEYS, analyze
+
+        analyze(*parse_settings(config.AnalyzeConfig, prog, argv, SHARED_KEYS))
+    elif command == "dashboard":
+        keys = ["wandb.project", "wandb.entity"]
+        settings, shared = parse_settings(config.DashboardConfig, prog, argv, keys)
+        from cluster_ds.tracking.wandb_dashboard import create_dashboard
+
+        create_dashboard(config.with_overrides(config.Config(), shared).wandb, settings.name)
+    else:
+        _run_jobs(command, argv)
+
+
+def _run_jobs(command: str, argv: Sequence[str]) -> None:
+    from cluster_ds.config.compose import parse_arguments
+    from cluster_ds.jobs.preflight import read_jobs
+
+    arguments = parse_arguments(f"cluster-ds {command}", argv)
+    jobs = read_jobs(arguments, command)
+    if not jobs:
+        return
+    if command == "inspect":
+        from cluster_ds.cli.inspect import inspect
+
+        for job in jobs:
+            inspect(job.config)
+    elif arguments.launcher:
+        from cluster_ds.cli.launch_slurm import submit
+
+        sys.exit(0 if submit(command, argv, arguments, jobs) else 1)
+    else:
+        from cluster_ds.cli.launch_local import launch
+
+        flags = ["--select-only"] if command == "select" else []
+        launch([*flags, *argv], jobs[0].config.workers, jobs[0].config.verbose)

@@ -1,0 +1,68 @@
+"""`cluster-ds inspect`: how rows are read and which tokens are trained. No weights are loaded."""
+
+import itertools
+import json
+from collections.abc import Iterator
+from operator import itemgetter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cluster_ds.config import Config
+from cluster_ds.console import log, printable, quiet_libraries, start_log
+from cluster_ds.data.examples import Example
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.errors import UserError
+
+if TYPE_CHECKING:
+    from cluster_ds.data.loading import Data
+
+
+def inspect(config: Config) -> None:
+    start_log(is_main=True)
+    with quiet_libraries(config.verbose) as stdout:
+        from cluster_ds.data.loading import describe_data, read_data, skipped_rows_problem
+        from cluster_ds.distributed.workers import Workers
+        from cluster_ds.models.hub import load_tokenizer
+
+        tokenizer = load_tokenizer(config.model)
+        data = read_data(config, tokenizer, Workers())
+        if loss := skipped_rows_problem(data, config.data.max_skipped):
+            if not len(data.usable):
+                raise UserError(loss)
+            log.warning(f"Training would stop here. {loss}")
+        if config.inspect.jsonl:
+            lines = map(_as_json, data.usable)
+        else:
+            lines = map(
+                printable, [*describe_data(data), *_overview(data, tokenizer, config.inspect.rows)]
+            )
+        stdout.writelines(f"{line}\n" for line in lines)
+
+
+def _as_json(example: Example) -> str:
+    input_ids, labels = example.input_ids.tolist(), example.labels.tolist()
+    return json.dumps({"row": example.row, "input_ids": input_ids, "labels": labels})
+
+
+def _overview(data: "Data", tokenizer: Tokenizer, rows: int) -> Iterator[str]:
+    examples = data.usable
+    yield f"\nTokens{'total':>14}{'min':>8}{'median':>8}{'95%':>8}{'max':>8}"
+    trained = np.add.reduceat(examples.trained, examples.starts, dtype=np.int64)
+    for name, lengths in ("all", examples.lengths), ("trained", trained):
+        spread = "".join(f"{n:8,.0f}" for n in np.percentile(lengths, [0, 50, 95, 100]))
+        yield f"{name:<8}{lengths.sum():12,}{spread}"
+    # The first row of each source, then the first rows of all.
+    counts = np.array([source["usable"] for source in data.report.sources])
+    firsts = (counts.cumsum() - counts)[counts > 0].tolist()
+    shown = list(dict.fromkeys([*firsts, *range(min(rows, len(examples)))]))[:rows]
+    for example in map(examples.__getitem__, sorted(shown)):
+        yield f"\n── row {example.row}: trained tokens are ⟦in brackets⟧ ──"
+        yield "".join(_marked(example, tokenizer))
+
+
+def _marked(example: Example, tokenizer: Tokenizer) -> Iterator[str]:
+    tokens = zip(example.trained, example.input_ids.tolist(), strict=True)
+    for trained, run in itertools.groupby(tokens, key=itemgetter(0)):
+        text = tokenizer.backend.decode([token for _, token in run])
+        yield f"⟦{text}⟧" if trained else text

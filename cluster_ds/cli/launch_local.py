@@ -1,0 +1,93 @@
+"""Starts the DeepSpeed launcher on this node, for `cluster-ds train` and `cluster-ds select`."""
+
+import base64
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NoReturn
+
+import psutil
+import torch
+
+from cluster_ds.distributed.cpu_setup import require_toolchain
+from cluster_ds.distributed.failure_messages import worker_death_message
+from cluster_ds.distributed.network import LOOPBACK
+from cluster_ds.distributed.processes import open_launcher_notes, read_launcher_notes
+from cluster_ds.distributed.watchdog import STOP_SIGNALS
+from cluster_ds.errors import UserError
+from cluster_ds.run_dir.folder import RunFolder
+
+
+def launch(argv: Sequence[str], workers: int | None, verbose: bool) -> NoReturn:
+    require_toolchain()
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    devices = choose_devices(workers, gpus, os.environ.get("CUDA_VISIBLE_DEVICES"))
+    if not gpus:
+        os.environ.setdefault("DS_ACCELERATOR", "cpu")  # or DeepSpeed warns, once per process
+    with socket.create_server((LOOPBACK, 0)) as probe:
+        port = probe.getsockname()[1]
+    world = base64.urlsafe_b64encode(json.dumps({"localhost": devices}).encode()).decode()
+    # This is what `deepspeed` runs on each node. Its own --num_gpus ignores CUDA_VISIBLE_DEVICES.
+    command = [sys.executable, "-u", "-m", "deepspeed.launcher.launch", f"--world_info={world}"]
+    command += [f"--master_addr={LOOPBACK}", f"--master_port={port}"]
+    command += [f"--log_level={'info' if verbose else 'critical'}"]
+    open_launcher_notes()
+    code = _supervise([*command, "--module", "cluster_ds.train", *argv])
+    if code not in (0, 1, *(128 + number for number in STOP_SIGNALS)):
+        _report_death(code)
+    sys.exit(code)
+
+
+def _supervise(command: list[str]) -> int:
+    """Runs the launcher, and passes signals around it, straight to its workers.
+
+    Given one itself, it would kill each worker after 30 seconds, saved or not.
+    """
+    signals = {n for n in STOP_SIGNALS if n != signal.SIGHUP or not signal.getsignal(n)}  # nohup
+    asked: list[int] = []
+    for number in signals:
+        signal.signal(number, lambda number, _: asked.append(number))
+    signal.pthread_sigmask(signal.SIG_BLOCK, signals)  # the launcher inherits this
+    launcher = subprocess.Popen(command)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, signals)
+
+    told: set[psutil.Process] = set()
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            return launcher.wait(0.1)
+        with suppress(psutil.Error):
+            for worker in set(psutil.Process(launcher.pid).children() if asked else ()) - told:
+                told.add(worker)
+                worker.terminate()  # not SIGINT: a terminal has sent them that already
+
+
+def _report_death(code: int) -> None:
+    """A worker that dies alone, or before the others know it, leaves nobody else to tell."""
+    notes = read_launcher_notes()
+    if code < 0 or notes.get("reported"):  # if it is the launcher that died, the workers stop
+        sys.exit(1)
+    number = 256 - code  # the launcher exits with its worker's negative code
+    killed = number in set(signal.Signals)
+    how = f"was killed by {signal.Signals(number).name}" if killed else f"exited with code {code}"
+    cause = worker_death_message("A worker", how)
+    if "folder" in notes:
+        RunFolder(Path(notes["folder"])).mark_failed(cause)
+    raise UserError(cause)
+
+
+def choose_devices(workers: int | None, gpus: int, visible: str | None) -> list[str]:
+    if not gpus:
+        return [str(index) for index in range(workers or 1)]
+    if workers and workers > gpus:
+        raise UserError(
+            f"workers={workers}, but only {gpus} GPUs are visible. "
+            "Lower workers, or widen CUDA_VISIBLE_DEVICES."
+        )
+    devices = visible.split(",") if visible else [str(index) for index in range(gpus)]
+    return devices[: workers or gpus]

@@ -1,0 +1,252 @@
+"""From a Hydra command line to checked `Config` objects, one per job.
+
+Hydra's compose API is used rather than `hydra.main`, which makes an output folder on every rank
+(facebookresearch/hydra#2070) and stops at the first bad override.
+"""
+
+import argparse
+import difflib
+import itertools
+import re
+import shlex
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from cluster_ds.config import Config, flatten
+from cluster_ds.config.validation import value_problems
+from cluster_ds.errors import UserError, combine_problems, first_line
+
+T = TypeVar("T")
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_COMPOSE_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
+_LAUNCHER = re.compile(r"[+~]*hydra(/launcher=|\.launcher\.)")
+
+ConfigStore.instance().store(name="cluster_ds_schema", node=Config)
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    varied: tuple[str, ...]  # the overrides that set it apart from the rest of its sweep
+    problems: tuple[str, ...] = ()  # why it cannot run, although others of its sweep can
+
+
+def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog=prog,
+        allow_abbrev=False,
+        epilog=f"`{prog} --cfg job` lists every key with its value.",
+    )
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over KEY=A,B,…")
+    parser.add_argument("-c", "--cfg", choices=["job"], help="print the configuration and stop")
+    parser.add_argument(
+        "-cd", "--config-dir", metavar="DIR", help="look for config groups here too"
+    )
+    parser.add_argument("-cp", "--config-path", metavar="DIR", help="folder of the main config")
+    parser.add_argument("-cn", "--config-name", metavar="NAME", default="config", help="its name")
+    # Added by the DeepSpeed launcher, by `cluster-ds select`, and for submitit.
+    parser.add_argument("--local_rank", "--local-rank", help=argparse.SUPPRESS)
+    parser.add_argument("--select-only", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--job", type=int, help=argparse.SUPPRESS)
+    arguments = parser.parse_intermixed_args(argv)
+    arguments.launcher = [text for text in arguments.overrides if _LAUNCHER.match(text)]
+    arguments.overrides = [text for text in arguments.overrides if not _LAUNCHER.match(text)]
+    return arguments
+
+
+def compose_jobs(
+    arguments: argparse.Namespace, check: Callable[[Config], Iterable[str]] = lambda config: ()
+) -> list[Job]:
+    """Every job on the command line, or a `UserError` listing all that is wrong with them.
+
+    Values that only some jobs of a sweep cannot work with are left for those jobs to fail on.
+    """
+    problems: list[str] = []
+    axes = []
+    # The last word on a key counts, so that a script's sweep can be narrowed from outside.
+    for text in {text.partition("=")[0]: text for text in arguments.overrides}.values():
+        try:
+            axes.append(_alternatives(text, arguments.multirun))
+        except UserError as error:
+            problems.append(str(error))
+
+    folders = [CONF, *([Path(arguments.config_dir).resolve()] if arguments.config_dir else [])]
+    search_path = "hydra.searchpath=[" + ",".join(quoted(f"file://{f}") for f in folders) + "]"
+    main_folder = Path(arguments.config_path).resolve() if arguments.config_path else CONF
+
+    def build(overrides: Sequence[str]) -> Config:
+        composed = compose(arguments.config_name, [search_path, *overrides])
+        # The merge also catches what Hydra lets through: `+typo=1`, and files without a schema.
+        return cast(
+            Config, OmegaConf.to_object(OmegaConf.merge(Config, OmegaConf.to_container(composed)))
+        )
+
+    jobs = []
+    with initialize_config_dir(str(main_folder), version_base="1.3"):
+        for overrides in itertools.product(*axes):
+            config = _build_what_works(build, overrides, problems)
+            own = (*value_problems(config), *check(config))
+            varied = (text for text, axis in zip(overrides, axes, strict=True) if len(axis) > 1)
+            jobs.append(Job(config, tuple(varied), own))
+    if problems or all(job.problems for job in jobs):
+        raise combine_problems([*problems, *(problem for job in jobs for problem in job.problems)])
+    return jobs
+
+
+def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
+    """One checked configuration, for a caller in Python, who may be using Hydra too."""
+    typed = [f"{key}={_as_override(value)}" for key, value in values.items()]
+    arguments = parse_arguments("cluster_ds", [])
+    arguments.overrides = [*overrides, *typed]
+    callers = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        return compose_jobs(arguments)[0].config
+    finally:
+        GlobalHydra.instance().hydra = callers
+
+
+def parse_settings(
+    schema: type[T], prog: str, argv: Sequence[str], shared: Sequence[str] = ()
+) -> tuple[T, dict[str, Any]]:
+    """For a command with a few keys of its own, and no groups or sweeps.
+
+    Returns its settings, and the values given for the `shared` keys of training.
+    """
+    own, training = OmegaConf.structured(schema), OmegaConf.structured(Config)
+    keys = [*flatten(schema()), *shared]
+    parser = argparse.ArgumentParser(prog=prog, epilog=f"The keys: {', '.join(keys)}.")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    given = []
+    for typed in parser.parse_args(argv).overrides:
+        text = typed.removeprefix(f"{prog.split()[-1]}.")  # as it is written for training
+        if len(_alternatives(text, multirun=True)) > 1:
+            text = "{}=[{}]".format(*text.split("=", 1))
+        override = OverridesParser.create().parse_override(text)
+        if (key := override.key_or_group) not in keys:
+            near = "".join(f" Did you mean {k}?" for k in difflib.get_close_matches(key, keys, n=1))
+            raise UserError(f"{key} is not a key of {prog}.{near} `{prog} --help` lists them.")
+        try:
+            settings = training if key in shared else own
+            OmegaConf.update(settings, key, override.value(), merge=False)
+            OmegaConf.resolve(settings)
+        except OmegaConfBaseException as error:
+            raise UserError(_wrong_value(typed, error)) from None
+        given.append(key)
+    values = flatten(OmegaConf.to_object(training))
+    return cast(T, OmegaConf.to_object(own)), {key: values[key] for key in given if key in shared}
+
+
+def _as_override(value: object) -> str:
+    if isinstance(value, str):
+        return quoted(value)
+    return "null" if value is None else str(value)
+
+
+def _wrong_value(text: str, error: BaseException) -> str:
+    return f"{text} cannot be used: {first_line(error).rstrip('.')}. Correct the value."
+
+
+def to_yaml(config: Config) -> str:
+    return OmegaConf.to_yaml(asdict(config))
+
+
+def _alternatives(text: str, multirun: bool) -> list[str]:
+    """The overrides that `text` stands for: itself, or one for each value of a sweep."""
+    key, equals, value = text.partition("=")
+    quoting = shlex.quote(f"{key}={quoted(value, Quote.double)}")
+    try:
+        override = OverridesParser.create().parse_override(text)
+    except HydraException:
+        if not equals:
+            raise UserError(f"{text} is not an override. Write it as KEY=VALUE.") from None
+        raise UserError(f"Hydra cannot parse {text}. Quote the value: {quoting}") from None
+    if override.is_hydra_override():
+        raise UserError(
+            f"{key} is not used. Set output_dir for the folder, -m for a sweep, and "
+            "hydra/launcher=submitit_slurm for SLURM."
+        )
+    if not override.is_sweep_override():
+        return [text]
+    if not multirun:
+        as_list = f"write [{value}] to use them together, " if key.endswith("path") else ""
+        raise UserError(
+            f"{text} has several values. Add -m to sweep, {as_list}or quote it: {quoting}"
+        )
+    try:
+        values = [f"{key}={value}" for value in override.sweep_string_iterator()]
+    except (HydraException, AssertionError):
+        values = []
+    if not values:
+        raise UserError(f"{text} lists no values to sweep. Write them out, as in {key}=A,B.")
+    return values
+
+
+def _build_what_works(
+    build: Callable[[Sequence[str]], Config], overrides: Sequence[str], problems: list[str]
+) -> Config:
+    """The configuration without the overrides that Hydra rejects, which go to `problems`."""
+    try:
+        return build(overrides)
+    except _COMPOSE_ERRORS:
+        pass
+    try:
+        config = build([])
+    except _COMPOSE_ERRORS as error:
+        raise UserError(
+            f"The main config file cannot be used: {first_line(error)} "
+            "Correct it, or check --config-path and --config-name."
+        ) from None
+    accepted: list[str] = []
+    for text in overrides:
+        try:
+            config = build([*accepted, text])
+            accepted.append(text)
+        except _COMPOSE_ERRORS as error:
+            problems.append(_explain(text, error))
+    return config
+
+
+def _explain(text: str, error: BaseException) -> str:
+    key, _, value = text.lstrip("+~").partition("=")
+    keys = list(flatten(Config()))
+    options = sorted(
+        getattr(error, "options", None) or (f.stem for f in (CONF / key).glob("*.yaml"))
+    )
+    if options and value not in options:
+        return f"{text} is not known. Give one of {', '.join(options)}."
+    below = [known for known in keys if known.startswith(f"{key}.")]
+    if below and not options:
+        return f"{key} is a section, not a key. Set one of {', '.join(below)}."
+    behind = (error, error.__cause__, error.__context__)
+    culprit = next((e for e in behind if isinstance(e, OmegaConfBaseException)), behind[1] or error)
+    if key in keys:
+        return _wrong_value(text, culprit)
+    if options or (text.startswith("+") and getattr(culprit, "full_key", key) != key):
+        return f"{text} cannot be used: {first_line(culprit).rstrip('.')}. Correct its file."
+    leaf = key.rpartition(".")[2]
+    depth = min((known.count(".") for known in keys if known.endswith(f".{leaf}")), default=0)
+    near = difflib.get_close_matches(key, keys, n=1, cutoff=0.75) or [
+        known for known in keys if known.endswith(f".{leaf}") and known.count(".") == depth
+    ]
+    advice = f"Did you mean {' or '.join(near)}?" if near else "`--cfg job` lists the keys."
+    return f"{key} is not a known key. {advice}"
+
+
+def quoted(text: str, quote: Quote = Quote.single) -> str:
+    return QuotedString(text, quote).with_quotes()

@@ -1,0 +1,47 @@
+"""One reader for each kind of file. They yield rows as they are, and retype nothing."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from cluster_ds.data.formats.arrow_rows import read_arrow, read_parquet
+from cluster_ds.data.formats.csv_rows import read_csv
+from cluster_ds.data.formats.encodings import COMPRESSED_SUFFIXES, open_bytes, peek_text
+from cluster_ds.data.formats.json_rows import read_json
+from cluster_ds.data.formats.xlsx_rows import read_xlsx
+from cluster_ds.data.rows.raw_row import RawRow, ReadContext
+from cluster_ds.errors import UserError
+
+_JSON = (".json", ".jsonl", ".ndjson")
+_TABLE = (".csv", ".tsv")
+SUFFIXES = (*_JSON, *_TABLE, ".parquet", ".arrow", ".xlsx", ".xlsm")
+_BY_MAGIC = {
+    b"PAR1": read_parquet,
+    b"ARROW1": read_arrow,
+    b"\xff\xff\xff\xff": read_arrow,
+    b"PK\x03\x04": read_xlsx,
+}
+
+
+def format_suffix(path: Path) -> str:
+    compressed = path.suffix.lower() in COMPRESSED_SUFFIXES
+    return Path(path.stem if compressed else path.name).suffix.lower()
+
+
+def read_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
+    """The content decides the format. The name only settles JSON against CSV."""
+    with open_bytes(path) as stream:
+        head = stream.read(8)
+    for magic, reader in _BY_MAGIC.items():
+        if head.startswith(magic):
+            return reader(path, context)
+    text, suffix = peek_text(path), format_suffix(path)
+    if text.startswith("version https://git-lfs"):
+        raise UserError(f"{path} is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    if "\0\0" in text or head.startswith((b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd")):
+        raise UserError(
+            f"{path} is in a binary format that is not read, or is encrypted. "
+            "Save it as JSON Lines, CSV, Parquet or xlsx."
+        )
+    if suffix in _JSON or (suffix not in _TABLE and text.lstrip().startswith(("[", "{"))):
+        return read_json(path, context)
+    return read_csv(path, context)

@@ -1,0 +1,1 @@
+"""Interprets a row's columns as a conversation or as plain text."""

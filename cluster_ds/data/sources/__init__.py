@@ -1,0 +1,1 @@
+"""Resolves `data.path` to the files or tables that hold the rows."""

@@ -1,0 +1,165 @@
+"""From what the user typed as a path to the files, or tables, that hold the rows."""
+
+import glob
+import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xxhash
+
+from cluster_ds.config import DataConfig
+from cluster_ds.console import log
+from cluster_ds.data.formats.arrow_rows import BATCH_ROWS, read_batches
+from cluster_ds.data.formats.detect import SUFFIXES, format_suffix, read_file
+from cluster_ds.data.formats.encodings import open_bytes
+from cluster_ds.data.rows.raw_row import RawRow, ReadContext, to_json
+from cluster_ds.data.sources.paths import as_list, could_be_hub_id, missing_path_message
+from cluster_ds.data.sources.splits import Split, split_of
+from cluster_ds.data.sources.stdlib_demo import stdlib_rows
+from cluster_ds.errors import UserError, first_line
+
+BUILT_IN = "Python's standard library"
+_NOT_DATA = ("dataset_info.json", "dataset_infos.json")
+
+
+@dataclass(frozen=True)
+class DataSource:
+    name: str
+    read: Callable[[ReadContext], Iterator[RawRow]]
+    content_hash: Callable[[], str]  # of its content
+
+
+def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSource]:
+    if paths is None:
+        rows = stdlib_rows()
+        records = [RawRow(row, BUILT_IN) for row in rows]
+        digest = xxhash.xxh3_128_hexdigest(to_json(rows).encode())
+        return [DataSource(BUILT_IN, lambda context: iter(records), lambda: digest)]
+    return [source for path in as_list(paths) for source in _sources(path, split, config)]
+
+
+def _sources(typed: str, split: Split, config: DataConfig) -> list[DataSource]:
+    path = Path(typed).expanduser()
+    if path.is_dir():
+        return _folder(path, split)
+    if path.exists():
+        return [_file(path)]
+    if matches := glob.glob(str(path), recursive=True):  # noqa: PTH207
+        found = sorted(map(Path, matches), key=_natural)
+        # A pattern such as data/* also meets READMEs and subfolders.
+        if files := list(filter(_is_data, found)) or list(filter(Path.is_file, found)):
+            return list(map(_file, files))
+        return [source for folder in found for source in _folder(folder, split)]
+    if could_be_hub_id(typed):
+        return _hub(typed, split, config)
+    raise UserError(missing_path_message(typed))
+
+
+def _file(path: Path, name: str | None = None) -> DataSource:
+    return DataSource(name or str(path), partial(read_file, path), lambda: _digest([path]))
+
+
+def _folder(folder: Path, split: Split) -> list[DataSource]:
+    if (folder / "dataset_dict.json").exists() or (folder / "state.json").exists():
+        return [_saved_dataset(folder, split)]
+    files = [
+        file
+        for file in sorted(folder.rglob("*"), key=_natural)
+        if _is_data(file) and not any(p.startswith(".") for p in file.relative_to(folder).parts)
+    ]
+    if not files:
+        raise UserError(f"{folder} holds no data. Files must end in {', '.join(SUFFIXES)}.")
+    splits = {file: split_of(str(file.relative_to(folder))) for file in files}
+    named = sorted(set(filter(None, splits.values())))
+    if len(named) > 1:  # never train on test.jsonl because it lies beside train.jsonl
+        chosen = split.choose(str(folder), named)
+        wanted = (chosen,) if split.held_out else (chosen, None)
+        left_out = [file.name for file in files if splits[file] not in wanted]
+        log.warning(f"{folder}: taking the {chosen} split, and leaving out {', '.join(left_out)}.")
+        files = [file for file in files if splits[file] in wanted]
+    return list(map(_file, files))
+
+
+def _saved_dataset(folder: Path, split: Split) -> DataSource:
+    import datasets
+
+    try:
+        dataset = datasets.load_from_disk(str(folder))
+    except (OSError, ValueError, KeyError) as error:
+        raise UserError(
+            f"{folder} is not a whole `datasets` folder ({first_line(error)}). Save it again."
+        ) from None
+    if isinstance(dataset, datasets.DatasetDict):
+        dataset = dataset[split.choose(str(folder), list(map(str, dataset)))]
+    return _table(dataset, str(folder))
+
+
+def _hub(name: str, split: Split, config: DataConfig) -> list[DataSource]:
+    import datasets
+    from huggingface_hub import HfFileSystem, hf_hub_download
+
+    try:
+        builder = datasets.load_dataset_builder(name, config.subset, revision=config.revision)
+        by_split = {str(key): urls for key, urls in (builder.config.data_files or {}).items()}
+        # A slice, such as train[:100], is left for `datasets` to make sense of.
+        sliced = split.name and not re.fullmatch(r"\w+", split.name)
+        chosen = split.name if sliced or not by_split else split.choose(name, list(by_split))
+        urls = by_split.get(chosen or "", [])
+        if not urls or not all(
+            u.startswith("hf://") and format_suffix(Path(u)) in SUFFIXES for u in urls
+        ):
+            dataset = datasets.load_dataset(
+                name, config.subset, split=chosen or "train", revision=config.revision
+            )
+            return [_table(dataset, name)]
+        # Our own readers, since those of `datasets` retype CSV and stop at a column of mixed types.
+        sources = []
+        for url in urls:
+            file: Any = HfFileSystem().resolve_path(url)
+            local = hf_hub_download(
+                file.repo_id, file.path_in_repo, repo_type="dataset", revision=file.revision
+            )
+            sources.append(_file(Path(local), f"{name}/{file.path_in_repo}"))
+        return sources
+    except UserError:
+        raise
+    except Exception as error:  # `datasets`, the hub's client and httpx share no narrower class
+        raise UserError(
+            f"{name} is not a path from {Path.cwd()}, and cannot be read from the hub: "
+            f"{first_line(error).rstrip('.')}. Check it, and data.subset and data.revision; "
+            "a private or gated data set needs `hf auth login`."
+        ) from None
+
+
+def _table(dataset: Any, name: str) -> DataSource:
+    def read(context: ReadContext) -> Iterator[RawRow]:
+        return read_batches(dataset.with_format("arrow").iter(BATCH_ROWS), name)
+
+    files = [Path(entry["filename"]) for entry in dataset.cache_files]
+    return DataSource(name, read, lambda: f"{_digest(files)} {dataset.split} {len(dataset)}")
+
+
+def _is_data(file: Path) -> bool:
+    # Excel keeps a ~$ lock file beside an open workbook.
+    is_hidden = file.name.startswith((".", "~$")) or file.name in _NOT_DATA
+    return file.is_file() and format_suffix(file) in SUFFIXES and not is_hidden
+
+
+def _natural(path: Path) -> list[Any]:
+    """part-2 before part-10."""
+    return [int(p) if n % 2 else p for n, p in enumerate(re.split(r"(\d+)", os.fspath(path)))]
+
+
+def _digest(files: list[Path]) -> str:
+    digest = xxhash.xxh3_128()
+    for file in files:
+        if not file.is_file():
+            raise UserError(f"{file} is a pipe or a device, which cannot be read twice. Save it.")
+        with open_bytes(file) as stream:
+            while block := stream.read(2**22):
+                digest.update(block)
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Renders a conversation as text, and marks the spans to train on."""

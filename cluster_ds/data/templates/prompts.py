@@ -1,0 +1,92 @@
+"""Prompts for a model that is not tuned through a chat template."""
+
+import json
+import re
+from dataclasses import dataclass
+
+from cluster_ds.data.rows.conversation import Conversation, Message
+from cluster_ds.data.templates.rendered import Rendered
+
+_PLACEHOLDER = re.compile(r"\{(instruction|input|system)\}")
+_RESPONSE_AT_END = re.compile(r"\{(response|output)\}\s*$")
+
+
+@dataclass(frozen=True)
+class Prompt:
+    user: str
+    response: str = ""
+    input: str | None = None  # without it, or {input} in `user`, the input follows the instruction
+    system: str = "{system}\n\n"
+    preamble: str = ""  # gives way to a row's own system message
+    preamble_with_input: str | None = None
+
+    @classmethod
+    def of_user(cls, template: str) -> "Prompt":
+        user = _RESPONSE_AT_END.sub("", template)
+        return cls(user, system="" if "{system}" in user else cls.system)
+
+    def render(self, row: Conversation, eos: str) -> Rendered:
+        system = "\n\n".join(m["content"] for m in row.messages if m["role"] == "system")
+        preamble = (row.input and self.preamble_with_input) or self.preamble
+        if row.tools:
+            tools = json.dumps(row.tools, ensure_ascii=False)
+            system = f"{system or preamble}\n\nTools: {tools}".lstrip("\n")
+        text = _fill(self.system, system=system or preamble) if system or preamble else ""
+        asked = max((n for n, m in enumerate(row.messages) if m["role"] == "user"), default=None)
+
+        spans, gap = [], ""
+        for index, message in enumerate(row.messages):
+            if message["role"] == "system":
+                continue
+            text, gap = text + gap, ""
+            if message["role"] == "assistant":
+                start = len(text := text + self.response)
+                text, gap = text + _reply(message) + eos, "\n\n"
+                if index in row.trained:
+                    spans.append((start, len(text)))
+            elif message["role"] == "tool":
+                text += f"### Tool result:\n{message['content']}\n\n"
+            else:
+                text += self._user(message["content"], row.input if index == asked else "", system)
+        return Rendered(text, spans)
+
+    def _user(self, instruction: str, input: str, system: str) -> str:
+        if self.input is not None:
+            sections = ((self.user, instruction), (self.input, input))
+            return "".join(
+                _fill(s, instruction=instruction, input=input) for s, text in sections if text
+            )
+        if "{input}" not in self.user:
+            instruction = "\n\n".join(filter(None, (instruction, input)))
+        return _fill(self.user, instruction=instruction, input=input, system=system)
+
+
+_SECTIONS = ("### Instruction:\n{instruction}\n\n", "### Response:\n", "### Input:\n{input}\n\n")
+_ALPACA = "Below is an instruction that describes a task{}. Write a response that appropriately completes the request."  # noqa: E501
+
+# Alpaca's wording is from Taori et al. (2023), and Magicoder's from Wei et al. (2023).
+PROMPTS = {
+    "plain": Prompt(*_SECTIONS, system="### System:\n{system}\n\n"),
+    "alpaca": Prompt(
+        *_SECTIONS,
+        preamble=_ALPACA.format(""),
+        preamble_with_input=_ALPACA.format(", paired with an input that provides further context"),
+    ),
+    "magicoder": Prompt(
+        "@@ Instruction\n{instruction}\n\n",
+        "@@ Response\n",
+        preamble="You are an exceptionally intelligent coding assistant that consistently "
+        "delivers accurate and reliable responses to user instructions.",
+    ),
+    "none": Prompt("{instruction}"),
+}
+
+
+def _fill(template: str, **values: str) -> str:
+    """In one pass, and not with str.format: other braces, and the rows' own, are only text."""
+    return _PLACEHOLDER.sub(lambda match: values.get(match[1], match[0]), template)
+
+
+def _reply(message: Message) -> str:
+    calls = (json.dumps(c["function"], ensure_ascii=False) for c in message.get("tool_calls", ()))
+    return "\n".join(filter(None, (message["content"], *calls)))

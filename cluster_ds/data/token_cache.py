@@ -1,0 +1,145 @@
+"""Tokenised rows on disk, mapped into memory by every worker."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+
+from cluster_ds.data.examples import Example, Examples
+from cluster_ds.files import atomic_write
+
+# Raise this with any change to the tokens that a file yields; it is part of every entry's name.
+FORMAT_VERSION = 1
+_FILES = ("report.json", "index.arrow", "input_ids.bin", "trained.bin")
+_INDEX = pa.schema(
+    {
+        "row": pa.int64(),
+        "tokens": pa.int64(),
+        "digest": pa.uint64(),
+        "source": pa.string(),
+        "source_row": pa.int64(),
+        "category": pa.string(),
+    }
+)
+
+
+@dataclass
+class RowCounts:
+    read: int = 0
+    usable: int = 0
+    skipped_empty: int = 0
+    skipped_no_response: int = 0
+    skipped_by_template: int = 0
+    truncated: int = 0
+    duplicates: int = 0
+
+    def __str__(self) -> str:
+        refused = f", {self.skipped_by_template:,} that the template refuses"
+        return (
+            f"{self.read:,} rows read, {self.usable:,} usable ({self.truncated:,} truncated, "
+            f"{self.duplicates:,} duplicates); skipped {self.skipped_empty:,} empty, "
+            f"{self.skipped_no_response:,} with no response token left after truncation"
+            + refused
+            * bool(self.skipped_by_template)
+        )
+
+
+@dataclass
+class ReadReport:
+    """What reading found, apart from the rows."""
+
+    template: str
+    prompt: str | None = None
+    template_text: str | None = None
+    counts: RowCounts = field(default_factory=RowCounts)
+    sources: list[dict[str, Any]] = field(default_factory=list)  # name, shapes, read, usable
+    columns: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    largest_token: int = 0
+    digest: str = ""  # of what the rows say, whatever the file's format, template or tokenizer
+
+
+@dataclass(frozen=True)
+class TokenCacheEntry:
+    examples: Examples
+    index: pa.Table  # one row for each example
+    report: ReadReport
+
+    @classmethod
+    def open(cls, folder: Path) -> "TokenCacheEntry | None":
+        """None if the entry is missing or damaged."""
+        try:
+            if (folder / "checksum").read_text() != _checksum(folder):
+                return None
+            fields = json.loads((folder / "report.json").read_text())
+            report = ReadReport(**{**fields, "counts": RowCounts(**fields["counts"])})
+            index = pa.ipc.open_file(pa.memory_map(str(folder / "index.arrow"))).read_all()
+            lengths = index["tokens"].to_numpy()
+            input_ids = _mapped(folder / "input_ids.bin", "<i4")
+            trained = _mapped(folder / "trained.bin", "?")
+        except (OSError, ValueError, TypeError, KeyError):
+            return None
+        starts, rows = lengths.cumsum() - lengths, index["row"].to_numpy()
+        return cls(Examples(input_ids, trained, starts, lengths, rows), index, report)
+
+    @property
+    def row_hashes(self) -> np.ndarray:
+        return self.index["digest"].to_numpy()
+
+
+class Writer:
+    def __init__(self, report: ReadReport, files: list[Any]) -> None:
+        self._report = report
+        self._input_ids, self._trained, self._index = files
+
+    def add(self, rows: list[tuple[Example, str, int, str]]) -> None:
+        """Each is an example, its source, its position there, and its category."""
+        entries = []
+        for example, source, source_row, category in rows:
+            self._input_ids.write(example.input_ids.astype("<i4").tobytes())
+            self._trained.write(example.trained.tobytes())
+            length, digest = len(example.trained), example.content_hash
+            values = (example.row, length, digest, source, source_row, category or None)
+            entries.append(dict(zip(_INDEX.names, values, strict=True)))
+            self._report.largest_token = max(
+                self._report.largest_token, int(example.input_ids.max())
+            )
+        self._index.write_table(pa.Table.from_pylist(entries, _INDEX))
+
+
+@contextmanager
+def write_entry(folder: Path, report: ReadReport) -> Iterator[Writer]:
+    """The entry appears only once it is whole. `report` may be filled in meanwhile."""
+    with atomic_write(folder) as tmp:
+        tmp.mkdir()
+        with (
+            (tmp / "input_ids.bin").open("wb") as input_ids,
+            (tmp / "trained.bin").open("wb") as trained,
+            pa.ipc.new_file(str(tmp / "index.arrow"), _INDEX) as index,
+        ):
+            yield Writer(report, [input_ids, trained, index])
+        with pa.ipc.open_file(str(tmp / "index.arrow")) as written:
+            digests = written.read_all()["digest"]
+            report.counts.duplicates = len(digests) - len(digests.unique())
+        (tmp / "report.json").write_text(json.dumps(asdict(report)))
+        (tmp / "checksum").write_text(_checksum(tmp))
+
+
+def _checksum(folder: Path) -> str:
+    digest = xxhash.xxh3_128()
+    for name in _FILES:
+        with (folder / name).open("rb") as file:
+            while chunk := file.read(2**20):
+                digest.update(chunk)
+    return digest.hexdigest()
+
+
+def _mapped(path: Path, dtype: str) -> np.ndarray:
+    is_empty = path.stat().st_size == 0
+    return np.empty(0, dtype) if is_empty else np.asarray(np.memmap(path, dtype, mode="c"))

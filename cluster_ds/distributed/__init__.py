@@ -1,0 +1,1 @@
+"""The process group, ZeRO helpers, and the handling of signals and failed workers."""

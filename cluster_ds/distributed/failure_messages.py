@@ -1,0 +1,60 @@
+"""What to tell the user about whatever ended a job."""
+
+import errno
+import os
+import traceback
+from collections.abc import Iterator
+
+from cluster_ds.errors import UserError, first_line
+
+# Libraries in C++ and Rust pass these on as text.
+_DISK_FULL = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
+_OUT_OF_MEMORY = ["out of memory", "allocate memory", "bad_alloc", "_alloc_failed"]
+
+LESS_MEMORY = (
+    "Lower train.micro_batch_tokens or set train.gradient_checkpointing=true; a run resumes with "
+    "either. In a new run, you can also lower data.max_length, raise zero.stage, or set "
+    "zero.offload=cpu or peft=lora."
+)
+
+
+def explain_error(error: BaseException) -> str:
+    """The cause and the fix. Only a fault that is none of the user's gets its traceback."""
+    if isinstance(error, UserError):
+        return str(error)
+    if reason := disk_is_full(error):
+        return (
+            f"The disk that holds output_dir is full ({reason}). Free some space and run the "
+            "same command again. A lower train.keep_checkpoints needs less."
+        )
+    if reason := out_of_memory(error):
+        return f"Memory ran out. {LESS_MEMORY}\n({reason})"
+    frames = "".join(traceback.format_tb(error.__traceback__))
+    return f"{type(error).__name__}: {error}\nTraceback (most recent call last):\n{frames.rstrip()}"
+
+
+def disk_is_full(error: BaseException) -> str | None:
+    """The system's words for it, if that is what lies behind `error`."""
+    return next((text for c in _chain(error) for text in _DISK_FULL if text in str(c)), None)
+
+
+def out_of_memory(error: BaseException) -> str | None:
+    for cause in _chain(error):
+        if isinstance(cause, MemoryError) or any(t in str(cause).lower() for t in _OUT_OF_MEMORY):
+            return first_line(cause)
+    return None
+
+
+def worker_death_message(
+    worker: str, how: str = "was killed, crashed or became unreachable"
+) -> str:
+    return (
+        f"{worker} {how}. Run the same command again to resume.\n"
+        f"The system kills a process when memory runs out. If that is why: {LESS_MEMORY}"
+    )
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__

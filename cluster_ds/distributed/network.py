@@ -1,0 +1,42 @@
+"""Where the workers are, from the variables that every launcher sets."""
+
+import os
+import socket
+from contextlib import suppress
+
+import psutil
+
+LOOPBACK = "127.0.0.1"
+
+
+def local_workers() -> int:
+    return int(os.environ.get("LOCAL_SIZE") or os.environ.get("LOCAL_WORLD_SIZE") or 1)
+
+
+def spans_nodes() -> bool:
+    is_local = os.environ.get("MASTER_ADDR", LOOPBACK) in (LOOPBACK, "localhost")
+    return not is_local and local_workers() < int(os.environ.get("WORLD_SIZE", 1))
+
+
+def rank0_host() -> str:
+    return os.environ["MASTER_ADDR"] if spans_nodes() else LOOPBACK
+
+
+def choose_interface() -> None:
+    """Has gloo use the interface that leads to the first worker.
+
+    Left alone, it takes the address of the machine's name, which is often loopback or unknown.
+    """
+    if not spans_nodes():
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+        return
+    with suppress(OSError):
+        family, kind, *_, address = socket.getaddrinfo(
+            rank0_host(), os.environ["MASTER_PORT"], type=socket.SOCK_DGRAM
+        )[0]
+        with socket.socket(family, kind) as probe:
+            probe.connect(address)  # only looks the route up; nothing is sent
+            own = probe.getsockname()[0]
+        for name, addresses in psutil.net_if_addrs().items():
+            if name != "lo" and any(entry.address == own for entry in addresses):
+                os.environ.setdefault("GLOO_SOCKET_IFNAME", name)

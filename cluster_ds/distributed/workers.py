@@ -1,0 +1,191 @@
+"""The processes of one job, and the few ways in which they talk outside the DeepSpeed engine."""
+
+import os
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any, TypeVar, cast
+
+import torch
+import torch.distributed as dist
+
+from cluster_ds.distributed import peer_sockets
+from cluster_ds.distributed.cpu_setup import build_cpu_op, require_toolchain, tune_cpu
+from cluster_ds.distributed.network import LOOPBACK, choose_interface, local_workers, rank0_host
+from cluster_ds.distributed.watchdog import Watchdog
+from cluster_ds.errors import UserError
+
+T = TypeVar("T")
+
+# The others wait while the first worker reads, clusters or saves, however long that takes.
+_COLLECTIVE_TIMEOUT = timedelta(days=7)
+_BARRIER_TIMEOUT = timedelta(seconds=30)
+_SINGLE_PROCESS_ENV = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
+_SINGLE_PROCESS_ENV |= {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": "0"}
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The default is a lone worker on the CPU, which needs no process group."""
+
+    rank: int = 0
+    count: int = 1
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    group: Any = None
+    watchdog: Watchdog = field(default_factory=Watchdog)
+    barrier_group: Any = None  # for meeting while some may be stuck in a collective of `group`
+
+    @property
+    def is_main(self) -> bool:
+        return self.rank == 0
+
+    def on_main(self, work: Callable[[], T]) -> T:
+        """Runs `work` on the first worker, and gives everyone its result or its `UserError`."""
+        if self.count == 1:
+            return work()
+        outcome: list[Any] = [None]
+        if self.is_main:
+            try:
+                outcome[0] = work()
+            except UserError as error:
+                outcome[0] = error
+        dist.broadcast_object_list(outcome, src=0, group=self.group)
+        if isinstance(outcome[0], UserError):
+            raise outcome[0]
+        return cast(T, outcome[0])
+
+    def gather(self, value: T) -> list[T]:
+        """Every worker's value on the first worker, and an empty list on the others."""
+        if self.count == 1:
+            return [value]
+        values: list[Any] = [None] * self.count if self.is_main else []
+        dist.gather_object(value, values or None, dst=0, group=self.group)
+        return values
+
+    def sum(self, value: float) -> float:
+        return self.sums([value])[0]
+
+    def sums(self, values: list[float]) -> list[float]:
+        totals = torch.tensor(values, dtype=torch.float64)
+        if self.count > 1:
+            dist.all_reduce(totals, group=self.group)
+        return totals.tolist()
+
+    def try_barrier(self) -> bool:
+        """Whether the others get here soon too. If they do not, the job must end."""
+        try:
+            if self.count > 1:
+                dist.barrier(self.barrier_group)
+        except RuntimeError:
+            return False
+        return True
+
+    def barrier(self) -> None:
+        if self.count > 1:
+            dist.barrier(self.group)
+
+
+@contextmanager
+def join_workers(watchdog: Watchdog | None = None) -> Iterator[Workers]:
+    """Joins the job that a launcher started, or starts a job of one."""
+    workers = init_distributed(watchdog or Watchdog())
+    if workers.device.type == "cpu":
+        require_toolchain()
+        tune_cpu(local_workers())
+        build_cpu_op()
+    _start_deepspeed(dist.get_backend())
+    yield workers
+    workers.barrier()
+    workers.watchdog.close()
+    dist.destroy_process_group()
+
+
+@contextmanager
+def deepspeed_for_caller() -> Iterator[None]:
+    """In a program of somebody else's: its process group, or else a passing one of one worker."""
+    from deepspeed.comm import comm
+    from deepspeed.utils import groups
+
+    require_toolchain()
+    if not torch.cuda.is_available():
+        build_cpu_op()
+    if dist.is_initialized():
+        _start_deepspeed(dist.get_backend())
+        yield
+        return
+    variables = dict(os.environ)
+    try:
+        os.environ.update(_SINGLE_PROCESS_ENV)
+        init_distributed(Watchdog())
+        _start_deepspeed(dist.get_backend())
+        yield
+    finally:
+        if dist.is_initialized():
+            dist.destroy_process_group()
+        comm.cdb = groups._WORLD_GROUP = None
+        for name in os.environ.keys() - variables.keys():
+            del os.environ[name]
+        os.environ.update(variables)
+
+
+def init_distributed(watchdog: Watchdog) -> Workers:
+    """From here on, what goes wrong on one worker ends them all."""
+    for name, value in _SINGLE_PROCESS_ENV.items():
+        os.environ.setdefault(name, value)
+    rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+
+    choose_interface()
+    device = local_device()
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, store=_private_store(rank, count), rank=rank, world_size=count)
+    workers = workers_in_process_group(device, watchdog)
+    if count > 1:
+        host = rank0_host()
+        watchdog.hold(peer_sockets.connect(rank, count, host, lambda v: workers.on_main(lambda: v)))
+    return workers
+
+
+def local_device() -> torch.device:
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())))
+    torch.cuda.set_device(device)
+    return device
+
+
+def workers_in_process_group(device: torch.device, watchdog: Watchdog) -> Workers:
+    group, spare = (
+        dist.new_group(backend="gloo", timeout=t) for t in (_COLLECTIVE_TIMEOUT, _BARRIER_TIMEOUT)
+    )
+    return Workers(dist.get_rank(), dist.get_world_size(), device, group, watchdog, spare)
+
+
+def _private_store(rank: int, count: int) -> dist.Store | None:
+    """Keeps a one-node job off the network: torch's own store would listen on every interface."""
+    if os.environ["MASTER_ADDR"] != LOOPBACK or "TORCHELASTIC_RUN_ID" in os.environ:
+        return None
+    port = int(os.environ["MASTER_PORT"])
+    if rank != 0:
+        return dist.TCPStore(LOOPBACK, port, count)
+    try:
+        listener = socket.create_server((LOOPBACK, port))
+    except OSError as error:
+        raise UserError(
+            f"Port {port} cannot be used ({os.strerror(error.errno or 0)}). Give deepspeed another "
+            "with --master_port, or start with `cluster-ds train`, which finds a free one."
+        ) from None
+    port = listener.getsockname()[1]
+    return dist.TCPStore(LOOPBACK, port, count, is_master=True, master_listen_fd=listener.detach())
+
+
+def _start_deepspeed(backend: str) -> None:
+    import deepspeed
+
+    # Seeing LOCAL_SIZE, DeepSpeed's CPU backend puts 66 MB a worker in /dev/shm for an inference
+    # kernel that training never calls, and leaves it there after the job.
+    local_size = os.environ.pop("LOCAL_SIZE", None)
+    deepspeed.init_distributed(backend)
+    if local_size is not None:
+        os.environ["LOCAL_SIZE"] = local_size

@@ -1,0 +1,66 @@
+"""What is being scored: a run's result, or any model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from cluster_ds.config import Config, with_overrides
+from cluster_ds.data.loading import Data
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.workers import Workers, local_device
+from cluster_ds.errors import rename_key_in_errors
+from cluster_ds.models.hub import load_tokenizer
+from cluster_ds.models.loading import DataRequirements, choose_dtype, load_model
+from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.run_dir.load_weights import WeightsLoader
+from cluster_ds.selection.loading import load_data_and_plan
+from cluster_ds.selection.plan import Plan
+
+
+@dataclass
+class EvalModel:
+    config: Config
+    source: SavedWeights | None
+    workers: Workers
+    _model: PackedModel | None = None
+
+    @classmethod
+    def on_local_device(cls, config: Config, source: SavedWeights | None) -> "EvalModel":
+        device = local_device()
+        config.model.dtype = choose_dtype(config.model.dtype, device)
+        return cls(config, source, Workers(device=device))
+
+    def data_and_plan(self) -> tuple[Data, Plan]:
+        """The run's, once the rows are found to be the same."""
+        assert self.source
+        config = with_overrides(self.config, {"selection.plan": str(self.source.folder.path)})
+        with rename_key_in_errors("selection.plan", "run"):
+            data, plan = load_data_and_plan(config, self.tokenizer, self.workers)
+        assert plan
+        return data, plan
+
+    @cached_property
+    def tokenizer(self) -> Tokenizer:
+        return self._weights.tokenizer() if self._weights else load_tokenizer(self.config.model)
+
+    def model(self, requirements: DataRequirements | None = None) -> PackedModel:
+        """It is loaded once, for the first caller's demands."""
+        if self._model is None:
+            requirements = requirements or DataRequirements()
+            self._model = (
+                self._weights.tuned(requirements.longest_row)
+                if self._weights
+                else load_model(self.config, self.workers, requirements)
+            )
+        return self._model
+
+    def untuned_model(self, requirements: DataRequirements) -> PackedModel:
+        return (
+            self._weights.base(requirements.longest_row)
+            if self._weights
+            else self.model(requirements)
+        )
+
+    @property
+    def _weights(self) -> WeightsLoader | None:
+        return WeightsLoader(self.source, self.config, self.workers) if self.source else None

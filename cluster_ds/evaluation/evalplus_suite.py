@@ -1,0 +1,146 @@
+"""HumanEval(+) and MBPP(+): the model writes its answers here, and EvalPlus checks them apart."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from evalplus.provider.utility import EOS, extra_eos_for_direct_completion
+
+from cluster_ds.config import EvaluateConfig
+from cluster_ds.console import log
+from cluster_ds.data.rows.conversation import Conversation
+from cluster_ds.data.templates.rendered import Rendered
+from cluster_ds.data.templates.template import Template
+from cluster_ds.errors import UserError, first_line
+from cluster_ds.evaluation.eval_model import EvalModel
+from cluster_ds.evaluation.evalplus_runner import BENCHMARKS
+from cluster_ds.evaluation.generation import Generator
+from cluster_ds.files import atomic_write
+
+_INSTRUCTION = "Write a complete Python solution to this problem:\n```python\n{problem}\n```"
+_BEGUN, _FENCE = "```python\n", "\n```"
+# No key or token is among them.
+_VARIABLES_PASSED_ON = ("PATH", "HOME", "LANG", "TMPDIR", "PYTHONPATH", "XDG_CACHE_HOME")
+
+Problems = dict[str, dict[str, Any]]
+
+
+def load_problems(limit: int | None) -> dict[str, Problems]:
+    """By benchmark. EvalPlus downloads them once, unless its variables name a file."""
+    found = {}
+    for name, benchmark in BENCHMARKS.items():
+        try:
+            problems = benchmark.problems()
+            if not problems:
+                raise ValueError("there are none")
+            lacking = {"prompt", "entry_point"} - set.intersection(*map(set, problems.values()))
+            if lacking:
+                raise ValueError(f"a problem has no {lacking.pop()}")
+        except (OSError, ValueError, LookupError, TypeError, AssertionError) as error:
+            raise UserError(
+                f"EvalPlus cannot load the {name} problems: {first_line(error).rstrip('.')}. "
+                f"Check the network, or set {benchmark.variable} to its JSON Lines file, unchanged."
+            ) from None
+        found[name] = dict(list(problems.items())[:limit])
+    return found
+
+
+def score_code(
+    eval_model: EvalModel, settings: EvaluateConfig, benchmarks: dict[str, Problems], folder: Path
+) -> dict[str, Any]:
+    assert settings.allow_code
+    template = Template(eval_model.config.data.template, eval_model.tokenizer.backend)
+    scores: dict[str, float] = {}
+    for name, problems in benchmarks.items():
+        answers = _answers(eval_model, settings, template, name, problems)
+        samples = folder / f"{name}.jsonl"
+        _write(samples, [{"task_id": task, "solution": text} for task, text in answers.items()])
+        log.info(f"Running {len(answers):,} programs against the tests of {name}.")
+        checked = _check(name, samples, settings)
+        _write(samples, checked)
+        passed = np.array(
+            [[c[f"{part}_status"] == "pass" for part in ("base", "plus")] for c in checked]
+        )
+        scores |= {name: passed[:, 0].mean(), f"{name}_plus": passed.all(1).mean()}
+    return {
+        "scores": {"average": statistics.fmean(scores.values()), **scores},
+        "rows": sum(map(len, benchmarks.values())),
+        "template": template.name,
+        "max_new_tokens": settings.max_new_tokens,
+        "harness": f"evalplus {version('evalplus')}",
+    }
+
+
+def _answers(
+    eval_model: EvalModel,
+    settings: EvaluateConfig,
+    template: Template,
+    name: str,
+    problems: Problems,
+) -> dict[str, str]:
+    """Without a template, the model goes on from the problem's own code, as in EvalPlus."""
+    tokenizer, continues = eval_model.tokenizer, template.name == "none"
+
+    def encode(text: Rendered) -> tuple[np.ndarray, np.ndarray]:
+        return next(tokenizer.encode([text], len(text.text) + 1, template.is_chat))
+
+    codes = [problem["prompt"].strip() + "\n" for problem in problems.values()]
+    asked = (_INSTRUCTION.format(problem=code.strip()) for code in codes)
+    texts = (
+        [Rendered(c, []) for c in codes]
+        if continues
+        else [template.opening(a, _BEGUN) for a in asked]
+    )
+
+    exchange = Conversation()
+    exchange.add("user", "a")
+    exchange.add("assistant", "b")
+    ids, trained = encode(template.render(exchange))
+    ends = {tokenizer.backend.eos_token_id, int(ids[trained][-1])}  # a turn may have its own
+    stops = [*EOS, *extra_eos_for_direct_completion(name)] if continues else [_FENCE]
+
+    generate = Generator(eval_model.model().unpacked(), tokenizer, ends, stops)
+    batch_size = settings.batch_size or 8
+    prompts = [encode(text)[0] for text in texts]
+    written = generate(prompts, settings.max_new_tokens, batch_size, f"Answering {name}")
+    return {
+        task: (code * continues + text).rstrip()
+        for task, code, text in zip(problems, codes, written, strict=True)
+    }
+
+
+def _check(name: str, samples: Path, settings: EvaluateConfig) -> list[dict[str, Any]]:
+    env = {key: os.environ[key] for key in _VARIABLES_PASSED_ON if key in os.environ}
+    env |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if override := os.environ.get(variable := BENCHMARKS[name].variable):
+        env[variable] = str(Path(override).resolve())
+    with tempfile.TemporaryDirectory() as scratch:
+        outcome = Path(scratch, "outcome.json")
+        arguments = [name, samples.resolve(), outcome, settings.test_seconds, settings.memory_gb]
+        command = [
+            sys.executable,
+            "-m",
+            "cluster_ds.evaluation.evalplus_runner",
+            *map(str, arguments),
+        ]
+        quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        code = subprocess.run(command, cwd=scratch, env=env, check=False, **quiet).returncode
+        checked = json.loads(outcome.read_text()) if outcome.exists() else f"exit code {code}"
+    if isinstance(checked, str):
+        raise UserError(
+            f"EvalPlus could not check the {name} answers: {checked}. They are kept in {samples}. "
+            f"Check the problems' file, and that memory_gb={settings.memory_gb:g} is free."
+        )
+    return checked
+
+
+def _write(path: Path, samples: list[dict[str, Any]]) -> None:
+    with atomic_write(path) as tmp:
+        tmp.write_text("".join(json.dumps(sample) + "\n" for sample in samples))

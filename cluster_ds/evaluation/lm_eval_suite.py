@@ -1,0 +1,182 @@
+"""Scores from lm-evaluation-harness: the paper's medical suite, and any other task."""
+
+import difflib
+import json
+import logging
+import os
+import statistics
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import lm_eval.evaluator
+import yaml
+from lm_eval.models.huggingface import HFLM
+from lm_eval.tasks import TaskManager
+from lm_eval.utils import handle_non_serializable
+
+from cluster_ds.config import EvaluateConfig
+from cluster_ds.console import log
+from cluster_ds.distributed.failure_messages import out_of_memory
+from cluster_ds.errors import UserError, first_line
+from cluster_ds.evaluation.eval_model import EvalModel
+from cluster_ds.evaluation.suites import is_task_file
+from cluster_ds.files import atomic_write
+
+# It would run git, whose "fatal: not a git repository" reads like a failure of ours.
+lm_eval.evaluator.get_git_commit_hash = lambda: None
+
+_MMLU = ("anatomy", "clinical_knowledge", "college_medicine", "medical_genetics")
+# The paper's four columns, and the harness's tasks behind each.
+MEDICAL = {
+    "medmcqa": ["medmcqa"],
+    "medqa": ["medqa_4options"],
+    "mmlu": [f"mmlu_{subject}" for subject in (*_MMLU, "professional_medicine")],
+    "pubmedqa": ["pubmedqa"],
+}
+
+
+class Harness:
+    """Finds every task as it is made, so that a wrong name costs no time."""
+
+    def __init__(self, suites: list[str], settings: EvaluateConfig, verbose: bool) -> None:
+        logging.getLogger("lm_eval").setLevel(logging.INFO if verbose else logging.ERROR)
+        self._settings = settings
+        self._specs = {suite: _specs_of(suite) for suite in suites}
+        names = {s for specs in self._specs.values() for s in specs if not is_task_file(s)}
+        folders = [Path(settings.include_path).expanduser()] if settings.include_path else []
+        files = [Path(s) for specs in self._specs.values() for s in specs if is_task_file(s)]
+        has_group = any("group" in _read_task_file(file) for file in files)
+        # Listing the harness's own tasks takes a quarter of a minute.
+        self._manager = TaskManager(include_path=folders, include_defaults=False)
+        if has_group or not names <= set(self._manager.all_subtasks):
+            self._manager = TaskManager(include_path=folders)
+        for name in sorted(names - set(self._manager.all_tasks)):
+            known = ["loss", "medical", "code", *self._manager.all_tasks]
+            near = difflib.get_close_matches(name, known, n=3)
+            raise UserError(
+                f"suite={name} is not loss, medical, code or a task of the harness. "
+                + (f"Did you mean {' or '.join(near)}?" if near else "`lm-eval ls tasks` has all.")
+            )
+
+    def score(self, suite: str, eval_model: EvalModel, folder: Path) -> tuple[str, dict[str, Any]]:
+        """The name to keep the scores under, and the scores."""
+        settings, specs = self._settings, self._specs[suite]
+        name = Path(suite).resolve().stem if is_task_file(suite) else suite
+        self._refuse_code(suite, specs)
+        log.info(f"Scoring {name} with lm-evaluation-harness.")
+        model = HFLM(
+            eval_model.model().unpacked(),
+            tokenizer=eval_model.tokenizer.backend,
+            batch_size=settings.batch_size
+            or (8 if eval_model.workers.device.type == "cuda" else 1),
+        )
+        with _explained(suite):
+            outcome = lm_eval.simple_evaluate(
+                model,
+                tasks=specs,
+                task_manager=self._manager,
+                num_fewshot=settings.fewshot,
+                limit=settings.limit,
+                log_samples=False,
+                confirm_run_unsafe_code=settings.allow_code,
+            )
+        with atomic_write(folder / f"{name}.json") as tmp:
+            tmp.write_text(json.dumps(outcome, indent=2, default=handle_non_serializable))
+        counts = {task: n["effective"] for task, n in outcome["n-samples"].items()}
+        results = outcome["results"]
+        return name, {
+            "scores": _medical(results, counts) if suite == "medical" else _every_metric(results),
+            "rows": sum(counts.values()),
+            "fewshot": outcome["n-shot"],
+            "harness": f"lm_eval {version('lm_eval')}",
+        }
+
+    def _refuse_code(self, suite: str, specs: list[str]) -> None:
+        """Some tasks run code as soon as they load, before the harness asks."""
+        if self._settings.allow_code:
+            os.environ.setdefault("HF_ALLOW_CODE_EVAL", "1")
+            return
+        index = self._manager.task_index
+        for spec in specs:
+            config = _read_task_file(Path(spec)) if is_task_file(spec) else index[spec].cfg
+            if (config or {}).get("unsafe_code"):
+                raise _runs_code(suite)
+
+
+def _specs_of(suite: str) -> list[str]:
+    if suite == "medical":
+        return [task for tasks in MEDICAL.values() for task in tasks]
+    if not is_task_file(suite):
+        return [suite]
+    path = Path(suite).expanduser().resolve()
+    files = (
+        sorted([*path.glob("[!_.]*.yaml"), *path.glob("[!_.]*.yml")]) if path.is_dir() else [path]
+    )
+    if not files:
+        raise UserError(f"suite={suite} holds no task. A task is a .yaml file of the harness.")
+    return list(map(str, files))
+
+
+def _read_task_file(path: Path) -> dict[str, Any]:
+    """Without importing the functions that it names."""
+    from lm_eval.tasks._yaml_loader import load_yaml
+
+    try:
+        config = load_yaml(path, resolve_func=False)
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        reason = " ".join(str(error).split())
+        raise UserError(
+            f"{path} cannot be read as a task: {reason}. Correct it, and save it as UTF-8."
+        ) from None
+    if not {"task", "group"} & config.keys():
+        raise UserError(f"{path} names no task. Add a line such as `task: my_task`.")
+    return config
+
+
+def _runs_code(suite: str) -> UserError:
+    return UserError(
+        f"suite={suite} runs the programs that the model writes, in no sandbox. "
+        "To allow that, set allow_code=true."
+    )
+
+
+@contextmanager
+def _explained(suite: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # a task brings its own data, templates and code
+        if out_of_memory(error):
+            raise
+        if "confirm_run_unsafe_code" in str(error) or "HF_ALLOW_CODE_EVAL" in str(error):
+            raise _runs_code(suite) from None
+        raise UserError(
+            f"The harness cannot run suite={suite}: {type(error).__name__}: "
+            f"{first_line(error).rstrip('.')}. Check the task's file and that its data can be "
+            "reached; include_path names a folder of tasks that replace the harness's own."
+        ) from None
+
+
+def _medical(results: dict[str, Any], counts: dict[str, int]) -> dict[str, float]:
+    """MMLU is one column, over all the questions of its five subjects."""
+    accuracy = {task: results[task].get("acc,none") for task in counts}
+    if missing := [task for task, value in accuracy.items() if value is None]:
+        raise UserError(f"The task {missing[0]} reports no acc. Add that to its metric_list.")
+    columns = {
+        name: statistics.fmean([accuracy[t] for t in tasks], [counts[t] for t in tasks])
+        for name, tasks in MEDICAL.items()
+    }
+    subjects = {task: accuracy[task] for task in MEDICAL["mmlu"]}
+    return {"average": statistics.fmean(columns.values()), **columns, **subjects}
+
+
+def _every_metric(results: dict[str, Any]) -> dict[str, float]:
+    """The harness names each `metric,filter`."""
+    return {
+        f"{task}/" * (len(results) > 1) + key.removesuffix(",none").replace(",", "/"): float(value)
+        for task, metrics in results.items()
+        for key, value in metrics.items()
+        if "," in key and isinstance(value, int | float)
+    }

@@ -1,0 +1,136 @@
+"""Held-out loss by cluster, category and source, beside each group's share of the kept rows."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from cluster_ds.config import Config, EvaluateConfig
+from cluster_ds.data.loading import Data, load_data
+from cluster_ds.errors import UserError
+from cluster_ds.evaluation.eval_model import EvalModel
+from cluster_ds.models.loading import DataRequirements
+from cluster_ds.models.packed.batch import PackedBatch
+from cluster_ds.models.packed.inference import InferenceRunner, RowFunction, row_losses
+from cluster_ds.models.packed.model import PackedModel, Scores
+from cluster_ds.selection.clustering import clusters_for_plan, size_bounds
+from cluster_ds.selection.embeddings import cached_embeddings, gradient_proxy
+from cluster_ds.selection.kmeans.bounded import place_new_points
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+from cluster_ds.timing import Clock
+
+_UNLABELLED = "(none)"
+
+
+def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any]:
+    data, plan = _read(eval_model)
+    rows = data.held_out.take(slice(settings.limit))
+    origins, requirements = (
+        data.held_out_origins[: len(rows)],
+        DataRequirements.of(data, eval_model.tokenizer),
+    )
+
+    def measure(model: PackedModel, what: RowFunction, label: str) -> np.ndarray:
+        runner = InferenceRunner(
+            model, model, eval_model.workers, eval_model.config.train.micro_batch_tokens
+        )
+        values = runner.collect(what, rows, label)
+        assert values is not None
+        return values
+
+    # For each way to group: the labels of the pool's rows, and of the held-out ones.
+    labels: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    before = None
+    has_pool = eval_model.source is not None or eval_model.config.data.path is not None
+    if settings.by_cluster and has_pool:
+        pool = Pool(data.pool, eval_model.untuned_model(requirements), eval_model.workers, Clock())
+        measured = measure(pool.model, _loss_and_embedding, "Held-out rows, untuned")
+        labels["cluster"] = _clusters(eval_model.config, pool, plan, measured[:, 1:])
+        before = measured[:, 0] if eval_model.source else None
+        del pool
+    for name in ("category", "source"):
+        pooled, held = _texts(data.origins[name]), _texts(origins[name])
+        if len(set(held)) > 1 or (name == "category" and held[0] != _UNLABELLED):
+            labels[name] = pooled if has_pool else pooled[:0], held
+
+    losses = measure(eval_model.model(requirements), row_losses, "Held-out loss")[:, 0].astype(
+        np.float64
+    )
+    tokens = np.array([row.trained.sum() for row in rows])
+    return {
+        "scores": {"loss": losses.mean(), "loss_by_token": np.average(losses, weights=tokens)},
+        "rows": len(rows),
+        "groups": {name: _groups(*pair, plan, before, losses) for name, pair in labels.items()},
+    }
+
+
+def _read(eval_model: EvalModel) -> tuple[Data, Plan | None]:
+    config = copy.deepcopy(eval_model.config)
+    plan: Plan | None
+    if eval_model.source:
+        data, plan = eval_model.data_and_plan()
+    elif config.data.path or config.data.eval_path:
+        if config.data.path is None:
+            config.data.path, config.data.split = config.data.eval_path, config.data.eval_split
+        data, plan = load_data(config, eval_model.tokenizer, eval_model.workers, quietly=True), None
+    else:
+        raise UserError(
+            "suite=loss needs rows. Give data.eval_path, or data.path to hold some out of; "
+            "or choose another suite, such as medical or code."
+        )
+    if not len(data.held_out):
+        raise UserError("No rows are held out. Give some with data.eval_path.")
+    return data, plan
+
+
+def _clusters(
+    config: Config, pool: Pool, plan: Plan | None, held_out: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    settings, clusters = config.selection, clusters_for_plan(plan, config, pool).clusters
+    embeddings = cached_embeddings(config, pool)
+    assert embeddings is not None
+    bounds = size_bounds(settings, pool.examples.lengths, int(clusters.max()) + 1)
+    return clusters, place_new_points(embeddings, clusters, *bounds, held_out, settings.standardize)
+
+
+def _groups(
+    pooled: np.ndarray,
+    held: np.ndarray,
+    plan: Plan | None,
+    before: np.ndarray | None,
+    losses: np.ndarray,
+) -> list[dict[str, Any]]:
+    names, codes = np.unique(np.concatenate([pooled, held]), return_inverse=True)
+    pooled, held = codes[: len(pooled)], codes[len(pooled) :]
+    counts = np.bincount(held, minlength=len(names))
+
+    def shares(rows: np.ndarray) -> list[float | None]:
+        total = np.bincount(rows, minlength=len(names))
+        return (total / len(rows)).tolist() if len(rows) else [None] * len(names)
+
+    def means(values: np.ndarray | None) -> list[float | None]:
+        if values is None:
+            return [None] * len(names)
+        sums = np.bincount(held, values, len(names))
+        return [total / n if n else None for total, n in zip(sums, counts, strict=True)]
+
+    columns = {
+        "name": names.tolist(),
+        "rows": counts.tolist(),
+        "share_of_pool": shares(pooled),
+        "share_of_kept": shares(pooled[plan.selected] if plan else pooled[:0]),
+        "loss_before": means(before),
+        "loss": means(losses),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _texts(column: pa.ChunkedArray) -> np.ndarray:
+    return column.fill_null(_UNLABELLED).to_numpy()
+
+
+def _loss_and_embedding(batch: PackedBatch, scores: Scores) -> torch.Tensor:
+    return torch.cat([row_losses(batch, scores), gradient_proxy(batch, scores)], 1)

@@ -1,0 +1,116 @@
+"""The model card: what the model was trained on, which rows were kept, and how."""
+
+import re
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from cluster_ds.console import printable
+from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.selection.plan import Plan
+
+_OF_THE_MACHINE = ("output_dir", "cache_dir", "verbose", "wandb", "inspect", "evaluate", "dry_run")
+
+
+def model_card(source: SavedWeights, plan: Plan | None) -> str:
+    sections = [
+        _front_matter(source),
+        _introduction(source),
+        _usage(source.summary["data"]["prompt"]),
+        _data(source.summary),
+        _selection(source.summary, source.config.selection.method, plan),
+        _training(source),
+    ]
+    return "\n\n".join(sections) + "\n"
+
+
+def _front_matter(source: SavedWeights) -> str:
+    base = source.config.model.name
+    metadata: dict[str, Any] = {
+        "library_name": "transformers",
+        "pipeline_tag": "text-generation",
+        "tags": ["cluster_ds", "sft"],
+    }
+    # The hub refuses a card whose base is not one of its models.
+    if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", base) and not Path(base).exists():
+        metadata["base_model"] = base
+    return f"---\n{yaml.safe_dump(metadata)}---"
+
+
+def _introduction(source: SavedWeights) -> str:
+    config, summary = source.config, source.summary
+    adapter, each = config.peft.method, " in each epoch" if summary.get("resample") else ""
+    text = (
+        f"# A fine-tuned {_code(config.model.name)}\n\nTuned on {summary['rows_kept']:,} of "
+        f"{summary['rows_in_pool']:,} rows{each}. Exported by cluster_ds {version('cluster_ds')}."
+    )
+    if adapter != "none":
+        text += f" Its {_code(adapter)} adapter is merged into the weights."
+    if source.checkpoint:
+        text += f" These are the weights of the checkpoint after step {source.checkpoint.step:,}."
+    return text + " The terms of the base model and of the data apply."
+
+
+def _usage(prompt: str | None) -> str:
+    if prompt is None:
+        return "## Prompting\n\nUse the tokenizer's chat template, through `apply_chat_template`."
+    return f"## Prompting\n\nThe model continues this text with its answer:\n\n{_block(prompt)}"
+
+
+def _data(summary: dict[str, Any]) -> str:
+    data = summary["data"]
+    rows = [[_code(s["name"]), f"{s['read']:,}", f"{s['usable']:,}"] for s in data["sources"]]
+    return (
+        f"## Data\n\n{_table(['source', 'rows read', 'usable'], rows)}\n\n"
+        f"Rows truncated: {data['truncated']:,}. Duplicates: {data['duplicates']:,}. "
+        f"Held out: {data['held_out']:,}."
+    )
+
+
+def _selection(summary: dict[str, Any], method: str, plan: Plan | None) -> str:
+    kept = (
+        f"{summary[f'{unit}_kept']:,} of {summary[f'{unit}_in_pool']:,} {unit}"
+        for unit in ("rows", "tokens")
+    )
+    text = f"## Selection\n\nThe method {_code(method)} kept {' and '.join(kept)}."
+    if summary.get("resample"):
+        text += " Those were the first epoch's, and each later one took as many afresh."
+    if plan is None or plan.k == 1:
+        return text
+    columns = zip(plan.sizes, plan.kept, plan.weights, strict=True)
+    rows = [[str(c), f"{n:,}", f"{m:,}", f"{w:.3f}"] for c, (n, m, w) in enumerate(columns)]
+    return f"{text}\n\n{_table(['cluster', 'rows', 'kept', 'weight'], rows)}"
+
+
+def _training(source: SavedWeights) -> str:
+    summary = source.summary
+    text = (
+        f"## Training\n\nUp to step {summary['steps']:,}, on {summary['tokens_trained']:,} tokens."
+    )
+    if None not in (before := summary["eval_loss_before"], after := summary["eval_loss"]):
+        text += f" Held-out loss, as a mean over rows, went from {before:.3f} to {after:.3f}."
+    settings = {k: v for k, v in asdict(source.config).items() if k not in _OF_THE_MACHINE}
+    return f"{text}\n\n{_block(yaml.safe_dump(settings, sort_keys=False).rstrip(), 'yaml')}"
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(c.replace("|", "\\|") for c in row) + " |" for row in lines)
+
+
+def _code(text: str) -> str:
+    """Users' text, which must stay text whatever Markdown or HTML it holds."""
+    fence, line = _fence(text, 1), printable(text).replace("\n", "\\n")
+    return f"{fence} {line} {fence}" if "`" in text else f"`{line}`"
+
+
+def _block(text: str, language: str = "text") -> str:
+    fence = _fence(text, 3)
+    return f"{fence}{language}\n{printable(text)}\n{fence}"
+
+
+def _fence(text: str, least: int) -> str:
+    return "`" * max(least, 1 + max(map(len, re.findall("`+", text)), default=0))

@@ -1,0 +1,1 @@
+"""The worker process: from its command line to finished jobs."""

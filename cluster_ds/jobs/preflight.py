@@ -1,0 +1,58 @@
+"""The jobs of one command: checked against the files on disk."""
+
+import argparse
+from collections.abc import Iterator
+
+from cluster_ds.config import Config
+from cluster_ds.config.compose import Job, compose_jobs, to_yaml
+from cluster_ds.config.validation import batch_problems
+from cluster_ds.data.sources.paths import missing_path_problems
+from cluster_ds.errors import UserError, combine_problems
+from cluster_ds.evaluation.suites import suite_problems, suites_of
+
+
+def read_jobs(
+    arguments: argparse.Namespace, command: str, started: int | None = None, is_main: bool = True
+) -> list[Job]:
+    """The jobs to run; none under `--cfg job`. `started` counts the workers, once there are any."""
+    if arguments.cfg:
+        if is_main:
+            print("---\n".join(to_yaml(job.config) for job in compose_jobs(arguments)), end="")
+        return []
+
+    def check(config: Config) -> Iterator[str]:
+        if is_main:  # the only worker that reads the data
+            yield from missing_path_problems("data.path", config.data.path)
+            yield from missing_path_problems("data.eval_path", config.data.eval_path)
+            yield from missing_path_problems("selection.target_path", config.selection.target_path)
+        if command == "train" and is_main:
+            yield from suite_problems(config.evaluate, "evaluate.")
+            has_held_out = config.data.holdout or config.data.eval_path
+            if "loss" in suites_of(config.evaluate) and not has_held_out:
+                yield "evaluate.suite=loss needs held-out rows. Set data.holdout or data.eval_path."
+        if command == "train":
+            yield from batch_problems(config, started or config.workers or 1)
+        if started and config.workers not in (None, started):
+            yield (
+                f"workers={config.workers}, but {started} were started. Leave it out, or start "
+                "with `cluster-ds train`."
+            )
+
+    if arguments.launcher and (started or command == "inspect"):
+        raise UserError(
+            f"{arguments.launcher[0]} submits jobs that start their own workers. "
+            "Give it to `cluster-ds train -m` or `cluster-ds select -m`."
+        )
+    jobs = compose_jobs(arguments, check)
+    if command == "inspect" and (problems := [text for job in jobs for text in job.problems]):
+        raise combine_problems(problems)
+    if len({job.config.workers for job in jobs}) > 1:
+        raise UserError("A sweep's jobs share their workers. Run one sweep per value of workers.")
+    if len({job.config.dry_run for job in jobs}) > 1:
+        raise UserError("dry_run cannot be swept. Give it one value, for all of the jobs.")
+    if arguments.launcher and jobs[0].config.dry_run:
+        raise UserError(
+            f"dry_run=true times the machine that it runs on, and {arguments.launcher[0]} would "
+            "run elsewhere. Leave the launcher out, and start the dry run in an allocation."
+        )
+    return jobs

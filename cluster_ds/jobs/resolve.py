@@ -1,0 +1,56 @@
+"""Gives a job the values that it left open, from the machine, its folder and its plan."""
+
+import copy
+from dataclasses import replace
+from pathlib import Path
+
+from cluster_ds.config import Config
+from cluster_ds.config.diff import changed_settings, refuse_changes
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.errors import UserError
+from cluster_ds.models.loading import choose_dtype
+from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.selection.loading import with_settings_of_plan
+
+
+def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config:
+    """So that config.yaml says what the run really used. Call it on the first worker."""
+    config = replace(copy.deepcopy(config), workers=workers.count)
+    config.model.dtype = choose_dtype(config.model.dtype, workers.device)
+    config.cache_dir = str(config.cache_folder())
+    if output_dir:
+        config.output_dir = str(output_dir)
+    if config.selection.plan:
+        config = with_settings_of_plan(config)
+    elif config.selection.k is None:
+        earlier = _default_k_in(RunFolder(output_dir)) if output_dir else None
+        config.selection.k = earlier or config.selection.cluster_count(workers.count)
+    if config.selection.size == ("r", 1):
+        config.selection.r = 1.0
+    if config.train.epochs is None and config.train.max_steps is None:
+        config.train.epochs = 1
+    return config
+
+
+def is_done(config: Config, command: str) -> bool:
+    """Whether an earlier start of the same sweep finished this job."""
+    assert config.output_dir
+    folder = RunFolder(Path(config.output_dir))
+    summary, earlier = folder.read_summary(), folder.read_config()
+    if not (summary and earlier) or summary["status"] != "finished":
+        return False
+    refuse_changes(changed_settings(earlier, config), f"{folder.path} holds a finished run")
+    if not (summary["steps"] if command == "train" else folder.subset.exists()):
+        raise UserError(
+            f"{folder.path} holds a finished run of another command. Choose another output_dir."
+        )
+    return True
+
+
+def _default_k_in(folder: RunFolder) -> int | None:
+    """K follows the number of workers, but a run that has a plan keeps its K on any number."""
+    earlier = folder.read_config() if folder.has_plan else None
+    if earlier is None or earlier.workers is None:
+        return None
+    default = replace(earlier.selection, k=None).cluster_count(earlier.workers)
+    return default if earlier.selection.k == default else None

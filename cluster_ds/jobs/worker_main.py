@@ -1,0 +1,61 @@
+"""A worker process from start to exit: reads the command line, and runs each job."""
+
+import gc
+import os
+import sys
+from collections.abc import Callable, Sequence
+
+from cluster_ds.config.compose import parse_arguments
+from cluster_ds.console import quiet_libraries, start_log
+from cluster_ds.distributed.network import spans_nodes
+from cluster_ds.distributed.watchdog import Interrupted, Watchdog
+from cluster_ds.errors import UserError
+from cluster_ds.jobs.preflight import read_jobs
+
+
+def run_jobs(run: Callable[..., str]) -> None:
+    rank, count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    start_log(is_main=rank == 0)
+    watchdog = Watchdog(rank, count)
+    watchdog.start()
+    try:
+        all_went_well = _run_jobs(run, sys.argv[1:], rank, count, watchdog)
+    except (Exception, Interrupted) as error:
+        watchdog.abort(error)
+    if not all_went_well:
+        sys.exit(1)
+
+
+def _run_jobs(
+    run: Callable[..., str], argv: Sequence[str], rank: int, count: int, watchdog: Watchdog
+) -> bool:
+    if rank and {"-h", "--help"} & set(argv):
+        return True
+    arguments = parse_arguments("deepspeed --module cluster_ds.train", argv)
+    command = "select" if arguments.select_only else "train"
+    try:
+        jobs = read_jobs(arguments, command, count, is_main=rank == 0)
+    except UserError:
+        if spans_nodes():  # no launcher tells the other nodes, which would wait for this one
+            from cluster_ds.distributed.workers import init_distributed
+
+            with quiet_libraries(verbose=False):
+                init_distributed(watchdog)
+        raise
+    if not jobs:
+        return True
+
+    # The libraries load only now: a mistyped key is answered at once, and their noise is caught.
+    with quiet_libraries(jobs[0].config.verbose) as stdout:
+        from cluster_ds.distributed.workers import join_workers
+
+        with join_workers(watchdog) as workers:
+            from cluster_ds.jobs.sweep import run_dry, run_one, run_sweep
+
+            gc.freeze()  # DeepSpeed collects often, and need not walk the libraries each time
+            if jobs[0].config.dry_run:
+                return run_dry(jobs, command, workers, stdout)
+            if arguments.multirun:
+                return run_sweep(run, jobs, command, workers, stdout, arguments.job)
+            run_one(run, jobs[0], command, workers, stdout)
+            return True

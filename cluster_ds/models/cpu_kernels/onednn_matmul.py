@@ -1,0 +1,93 @@
+"""Matrix products, on the faster of torch's two CPU libraries.
+
+torch gives float32 to MKL, which is tuned for Intel's CPUs. On AMD's, oneDNN gives the same
+precision sooner. The CPU's name decides, not a timing, so that a resumed run rounds the same.
+"""
+
+from functools import cache, partial
+from typing import Any
+
+import torch
+from transformers.pytorch_utils import Conv1D
+
+_LEAST_WORK = 2**24  # multiplications; less does not repay oneDNN's set-up for a new shape
+_TRANSPOSED_ELEMENTS = 2**21  # copied at once
+
+
+@cache
+def prefers_onednn() -> bool:
+    described: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
+    is_amd = "AMD" in described.get("cpu_name", "") and described.get("avx512_f", False)
+    return is_amd and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def matmul(a: torch.Tensor, b: torch.Tensor, bias: torch.Tensor | None = None) -> torch.Tensor:
+    """a @ b + bias, of matrices. It has no gradient."""
+    if not _suits_onednn(a, b):
+        return a @ b if bias is None else torch.addmm(bias, a, b)
+    # Any other layout would fall to oneDNN's reference kernel, which is a thousand times slower.
+    dense = b if b.is_contiguous() or b.T.is_contiguous() else b.contiguous()
+    return torch.ops.mkldnn._linear_pointwise(a, dense.T, bias, "none", [], "")
+
+
+def weight_grad(a: torch.Tensor, b: torch.Tensor, into: torch.Tensor | None = None) -> torch.Tensor:
+    """a.T @ b, which is added to `into` if there is one."""
+    if not _suits_onednn(a.T, b):
+        return a.T @ b if into is None else into.addmm_(a.T, b)
+    columns = max(256, _TRANSPOSED_ELEMENTS // len(a) // 256 * 256)
+    if into is None and a.size(1) <= columns:
+        return matmul(a.T, b)
+    total = a.new_empty(a.size(1), b.size(1)) if into is None else into
+    for part, own in zip(total.split(columns), a.split(columns, 1), strict=True):
+        (part.copy_ if into is None else part.add_)(matmul(own.contiguous().T, b))
+    return total
+
+
+def linear_layers(model: Any) -> list[torch.nn.Module]:
+    """All but the head."""
+    head = model.get_output_embeddings()
+    return [m for m in model.modules() if type(m) in (torch.nn.Linear, Conv1D) and m is not head]
+
+
+def onednn_forwards(model: Any) -> dict[torch.nn.Module, Any]:
+    """For the linear layers, where torch's own are slower."""
+    is_slow = prefers_onednn() and model.dtype == torch.float32 and model.device.type == "cpu"
+    return {layer: partial(_forward, layer) for layer in linear_layers(model) if is_slow}
+
+
+def _suits_onednn(a: torch.Tensor, b: torch.Tensor) -> bool:
+    is_large = a.numel() * b.size(1) >= _LEAST_WORK
+    is_on = prefers_onednn() and bool(torch.backends.mkldnn.enabled)
+    return is_large and is_on and a.is_cpu and a.dtype == torch.float32
+
+
+def _forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
+    flat = _Linear.apply(states.flatten(0, -2), layer.weight, layer.bias, type(layer) is Conv1D)
+    return flat.unflatten(0, states.shape[:-1])
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        states: torch.Tensor,
+        weight: torch.Tensor,
+        bias: torch.Tensor | None,
+        inputs_first: bool,
+    ) -> torch.Tensor:
+        # The weight itself: a view of it would keep what ZeRO-3 has released.
+        ctx.save_for_backward(states if ctx.needs_input_grad[1] else None, weight)
+        ctx.inputs_first = inputs_first
+        return matmul(states, weight if inputs_first else weight.T, bias)
+
+    @staticmethod
+    def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        (states, weight), grad = ctx.saved_tensors, grad.contiguous()
+        wants_states, wants_weight, wants_bias, _ = ctx.needs_input_grad
+        factors = (states, grad) if ctx.inputs_first else (grad, states)
+        return (
+            matmul(grad, weight.T if ctx.inputs_first else weight) if wants_states else None,
+            weight_grad(*factors) if wants_weight else None,
+            grad.sum(0) if wants_bias else None,
+            None,
+        )

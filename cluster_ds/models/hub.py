@@ -1,0 +1,71 @@
+"""Finds a model on the hub or in a folder, and loads the parts that need no weights."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from huggingface_hub.errors import (
+    GatedRepoError,
+    HFValidationError,
+    RepositoryNotFoundError,
+    StrictDataclassError,
+)
+from safetensors import SafetensorError
+from transformers import AutoConfig, AutoTokenizer
+
+from cluster_ds.config import ModelConfig
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.errors import UserError, first_line
+
+
+def load_tokenizer(config: ModelConfig) -> Tokenizer:
+    with hub_errors_as_user_errors(config):
+        trust = config.trust_remote_code
+        architecture = AutoConfig.from_pretrained(model_location(config), trust_remote_code=trust)
+        backend = AutoTokenizer.from_pretrained(model_location(config), trust_remote_code=trust)
+    if backend.eos_token_id is None or not backend("a", add_special_tokens=False)["input_ids"]:
+        raise UserError(
+            f"model.name={config.name} has no tokenizer with an end-of-sequence token. Choose a "
+            "causal language model, and save its tokenizer beside it."
+        )
+    names = ("max_position_embeddings", "max_seq_len")
+    limits = (getattr(architecture.get_text_config(), name, None) for name in names)
+    return Tokenizer(backend, next((limit for limit in limits if limit and limit > 0), None))
+
+
+def model_location(config: ModelConfig) -> str:
+    """A folder's path is made absolute, so that a saved adapter finds its base from anywhere."""
+    folder = Path(config.name).expanduser()
+    return str(folder.resolve()) if folder.exists() else config.name
+
+
+@contextmanager
+def hub_errors_as_user_errors(config: ModelConfig) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, ImportError, SafetensorError, StrictDataclassError) as error:
+        raise UserError(f"model.name={config.name} {_cause_and_fix(config.name, error)}") from None
+
+
+def _cause_and_fix(name: str, error: BaseException) -> str:
+    causes, cause = [error], error
+    while cause.__cause__ is not None:
+        causes.append(cause := cause.__cause__)
+    if any(isinstance(cause, GatedRepoError) for cause in causes):
+        return (
+            f"is gated. Ask for access at https://huggingface.co/{name}, then run `hf auth login`."
+        )
+    if any(isinstance(cause, RepositoryNotFoundError | HFValidationError) for cause in causes):
+        return (
+            "is neither a folder nor a model on the hub. Check the spelling; if it is private, "
+            "run `hf auth login`."
+        )
+    if "trust_remote_code" in str(error):
+        return "needs to run code of its own. If you trust it, set model.trust_remote_code=true."
+    if "for this kind of AutoModel" in str(error):
+        return "is not a causal language model. Choose one that is, such as a GPT or a Llama."
+    if Path(name, "adapter_config.json").exists():
+        return "is an adapter. Merge it into its base with peft's merge_and_unload, and give that."
+    return (
+        f"cannot be loaded: {first_line(error).rstrip('.')}. Check the name and the model's files."
+    )

@@ -1,0 +1,1 @@
+"""The padding-free forward pass, which embeds, scores and trains."""

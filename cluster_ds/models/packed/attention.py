@@ -1,0 +1,136 @@
+"""Causal attention over packed rows, in which no row sees another.
+
+It costs the sum of the rows' squared lengths; a block-diagonal mask would cost the square of their
+sum. transformers builds no mask for an implementation that registers none.
+"""
+
+import importlib.util
+from functools import cache, partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from transformers import AttentionInterface
+
+from cluster_ds.models.cpu_kernels.attention import BlockedAttention
+from cluster_ds.models.cpu_kernels.onednn_matmul import prefers_onednn
+
+PACKED_ATTENTION = "packed_rows"
+
+
+def packed_attention(
+    module: torch.nn.Module,
+    query: torch.Tensor,  # [1, heads, tokens, width]
+    key: torch.Tensor,  # [1, key heads, tokens, width]
+    value: torch.Tensor,
+    attention_mask: None,
+    *,
+    row_lengths: tuple[int, ...],
+    last_layer: int | None = None,
+    skipped_queries: tuple[
+        int, ...
+    ] = (),  # in that layer, at the start of each row; they get zeros
+    scaling: float | None = None,
+    dropout: float = 0.0,
+    sliding_window: int | None = None,
+    softcap: float | None = None,
+    **unused: Any,
+) -> tuple[torch.Tensor, None]:
+    scale = query.size(-1) ** -0.5 if scaling is None else scaling
+    if uses_flash_attention(query.device, query.dtype):
+        return _flash(query, key, value, row_lengths, scale, dropout, sliding_window, softcap), None
+    if (groups := query.size(1) // key.size(1)) > 1:
+        key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
+    is_last = last_layer is not None and module.layer_idx == last_layer
+    unread = skipped_queries if is_last else (0,) * len(row_lengths)
+    parts = [part for n, skip in zip(row_lengths, unread, strict=True) for part in (skip, n - skip)]
+    # Split by tokens as the projections lay them out, so that the gradients join without a copy.
+    queries = query.transpose(1, 2).split(parts, dim=1)[1::2]
+    keys, values = (states.transpose(1, 2).split(row_lengths, dim=1) for states in (key, value))
+    outputs = []
+    for skip, *row in zip(unread, queries, keys, values, strict=True):
+        q, k, v = (states.transpose(1, 2) for states in row)
+        output = _one_row(q, k, v, scale, dropout, sliding_window, softcap).transpose(1, 2)
+        outputs += [output.new_zeros(1, skip, *output.shape[2:]), output] if skip else [output]
+    return torch.cat(outputs, dim=1), None
+
+
+@cache
+def uses_flash_attention(device: torch.device, dtype: torch.dtype) -> bool:
+    return (
+        device.type == "cuda"
+        and dtype != torch.float32
+        and torch.cuda.get_device_capability(device) >= (8, 0)
+        and importlib.util.find_spec("flash_attn") is not None
+    )
+
+
+def _one_row(
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    scale: float,
+    dropout: float,
+    window: int | None,
+    softcap: float | None,
+) -> torch.Tensor:
+    """The queries are those of the row's last tokens."""
+    length, skipped = key.size(2), key.size(2) - query.size(2)
+    window = window or length
+    attend = partial(
+        F.scaled_dot_product_attention,
+        *(query, key, value),
+        dropout_p=dropout,
+        scale=scale,
+    )
+    if window >= length and not softcap:
+        if _suits_blocks(query, length, dropout):
+            unbatched = (states.squeeze(0) for states in (query, key, value))
+            return BlockedAttention.apply(*unbatched, scale, dropout)[None]
+        if not skipped:
+            return attend(is_causal=True)
+    visible = query.new_ones(length - skipped, length, dtype=torch.bool)
+    visible = visible.tril(skipped).triu(skipped + 1 - window)
+    if not softcap:
+        return attend(attn_mask=visible)
+    scores = torch.tanh(query @ key.mT * (scale / softcap)) * softcap
+    weights = scores.masked_fill(~visible, -torch.inf).softmax(-1, dtype=torch.float32)
+    return F.dropout(weights.to(value.dtype), dropout) @ value
+
+
+def _suits_blocks(query: torch.Tensor, length: int, dropout: float) -> bool:
+    if not query.is_cpu or dropout == 1:
+        return False
+    # Where MKL is slow, so is the fused kernel. But it keeps no scores, which long rows need more.
+    return dropout > 0 or (prefers_onednn() and query.dtype == torch.float32 and length <= 1024)
+
+
+def _flash(
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    lengths: tuple[int, ...],
+    scale: float,
+    dropout: float,
+    window: int | None,
+    softcap: float | None,
+) -> torch.Tensor:
+    from flash_attn import flash_attn_varlen_func
+
+    bounds = torch.tensor((0, *lengths)).cumsum(0).int().to(query.device, non_blocking=True)
+    output = flash_attn_varlen_func(
+        *(states[0].transpose(0, 1) for states in (query, key, value)),
+        cu_seqlens_q=bounds,
+        cu_seqlens_k=bounds,
+        max_seqlen_q=max(lengths),
+        max_seqlen_k=max(lengths),
+        dropout_p=dropout,
+        softmax_scale=scale,
+        causal=True,
+        window_size=(window - 1, 0) if window else (-1, -1),
+        softcap=softcap or 0.0,
+    )
+    return output[None]
+
+
+AttentionInterface.register(PACKED_ATTENTION, packed_attention)

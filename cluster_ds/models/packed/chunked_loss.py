@@ -1,0 +1,132 @@
+"""The output head and the loss, a slice of the logits at a time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from cluster_ds.models.cpu_kernels.onednn_matmul import matmul, weight_grad
+
+# Logits held at once. Scoring on a CPU is fastest on a slice that stays in cache.
+_SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
+_TRAINING_SLICE = {"cpu": 2**24, "cuda": 2**26}
+_LOG2_E = math.log2(math.e)
+
+
+@dataclass(frozen=True)
+class LogitTransform:
+    """What a model does to its head's output: scale it, then squash it to within ±softcap."""
+
+    scale: float = 1.0
+    softcap: float | None = None
+
+    @classmethod
+    def of(cls, config: Any) -> "LogitTransform":
+        scale = getattr(config, "logit_scale", None) or 1.0  # Cohere
+        divisor = getattr(config, "logits_scaling", None) or 1.0  # Granite
+        return cls(scale / divisor, getattr(config, "final_logit_softcapping", None))  # Gemma
+
+    def apply_(self, logits: torch.Tensor) -> torch.Tensor:
+        if self.softcap:
+            return logits.mul_(self.scale / self.softcap).tanh_().mul_(self.softcap)
+        return logits if self.scale == 1 else logits.mul_(self.scale)
+
+    def slope(self, mapped: torch.Tensor) -> torch.Tensor | float | None:
+        """The derivative, from the result. None stands for 1."""
+        if self.softcap:
+            return mapped.square().mul_(-self.scale / self.softcap**2).add_(self.scale)
+        return None if self.scale == 1 else self.scale
+
+
+def target_log_probs(
+    hidden: torch.Tensor,  # [tokens, width]
+    weight: torch.Tensor,  # [vocabulary, width]
+    bias: torch.Tensor | None,
+    logit_transform: LogitTransform,
+    targets: torch.Tensor,  # [tokens]
+) -> torch.Tensor:
+    """The log-probability of each target, walking the vocabulary. It has no gradient."""
+    columns = max(256, _SCORING_SLICE[hidden.device.type] // len(hidden) // 256 * 256)
+    picked = hidden.new_zeros(len(hidden), dtype=torch.float32)
+    totals = []
+    for start in range(0, len(weight), columns):
+        span = slice(start, start + columns)
+        logits = matmul(hidden, weight[span].T, None if bias is None else bias[span]).float()
+        logit_transform.apply_(logits)
+        column = (targets - start).clamp(0, logits.size(1) - 1)
+        picked = torch.where(targets >= start, logits.gather(1, column[:, None])[:, 0], picked)
+        peak = logits.amax(1)
+        # torch's exp goes through MKL on a CPU, and is several times slower than its exp2.
+        totals.append(logits.sub_(peak[:, None]).mul_(_LOG2_E).exp2_().sum(1).log_() + peak)
+    return picked - torch.stack(totals).logsumexp(0)
+
+
+class WeightedLoss(torch.autograd.Function):
+    """Σ token_weight · cross-entropy, with its gradient taken while each slice of logits exists.
+
+    Each target's log-probability comes with it.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        hidden: torch.Tensor,
+        weight: torch.Tensor,
+        bias: torch.Tensor | None,
+        logit_transform: LogitTransform,
+        targets: torch.Tensor,
+        token_weights: torch.Tensor,
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        # float16's loss scale arrives only in backward. Until then, weights that sum to about 16
+        # keep the gradient in its range.
+        boost = token_weights.new_ones(())
+        if hidden.dtype == torch.float16:
+            boost = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
+        boosted = (token_weights * boost)[:, None]
+        _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
+        grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
+        log_probs = torch.empty_like(token_weights)
+
+        slices = math.ceil(len(hidden) * len(weight) / _TRAINING_SLICE[hidden.device.type])
+        tokens = math.ceil(len(hidden) / slices)
+        for start in range(0, len(hidden), tokens):
+            span = slice(start, start + tokens)
+            target = targets[span, None]
+            logits = logit_transform.apply_(matmul(hidden[span], weight.T, bias).float())
+            slope = logit_transform.slope(logits)
+            # A target's own probability may underflow; the likeliest token's cannot.
+            below_peak = logits.gather(1, target) - logits.amax(1, keepdim=True)
+            probabilities = torch.softmax(logits, 1, out=logits)
+            picked = below_peak + probabilities.amax(1, keepdim=True).log_()
+            log_probs[span] = picked[:, 0]
+
+            grad_logits = probabilities.scatter_(1, target, picked.expm1())
+            if slope is not None:
+                grad_logits.mul_(slope)
+            grad_logits = grad_logits.to(hidden.dtype)
+            grad_hidden[span] = matmul(grad_logits, weight)
+            if wants_weight:
+                weighted = (hidden[span] * boosted[span]).to(hidden.dtype)
+                grad_weight = weight_grad(grad_logits, weighted, into=grad_weight)
+            if wants_bias:
+                part = boosted[span, 0].to(hidden.dtype) @ grad_logits
+                grad_bias = part if grad_bias is None else grad_bias + part
+            del logits, probabilities, grad_logits, slope  # before the next slice is made
+
+        ctx.save_for_backward(grad_hidden, token_weights, boost)
+        ctx.grads = grad_weight, grad_bias  # to be given away: autograd copies what others hold
+        ctx.mark_non_differentiable(log_probs)
+        return -log_probs @ token_weights, log_probs
+
+    @staticmethod
+    def backward(ctx: Any, grad_loss: torch.Tensor, _: object) -> tuple[torch.Tensor | None, ...]:
+        grad_hidden, token_weights, boost = ctx.saved_tensors
+        grad_weight, grad_bias = vars(ctx).pop("grads")
+        grad_hidden = (grad_hidden * (token_weights * grad_loss)[:, None]).to(grad_hidden.dtype)
+        factor = grad_loss / boost
+        is_one = factor.is_cpu and factor == 1  # a GPU would have to stop to tell
+        for grad in (grad_weight, grad_bias):
+            if grad is not None and not is_one:
+                grad.mul_(factor)
+        return grad_hidden, grad_weight, grad_bias, None, None, None

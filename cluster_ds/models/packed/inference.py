@@ -1,0 +1,93 @@
+"""Runs the model over many rows without gradients, split over the workers by tokens."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from cluster_ds.console import progress
+from cluster_ds.data.examples import Examples
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import is_sharded
+from cluster_ds.models.packed.batch import PackedBatch, pack, split_by_tokens
+from cluster_ds.models.packed.model import PackedModel, Scores
+
+# Results go to the first worker a block at a time. No worker holds them all, and a kill loses one.
+_BLOCK_BATCHES_PER_WORKER = 8
+
+RowFunction = Callable[[PackedBatch, Scores], torch.Tensor]
+
+
+def row_losses(batch: PackedBatch, scores: Scores) -> torch.Tensor:
+    """[rows, 1]"""
+    return -batch.row_means(scores.log_probs[:, None])
+
+
+def gather_rows(
+    results: list[tuple[np.ndarray, np.ndarray]], workers: Workers
+) -> Iterator[np.ndarray]:
+    """On the first worker, yields the values of all workers' (indices, values), by index."""
+    if shares := workers.gather(results):
+        order, values = zip(*(pair for share in shares for pair in share), strict=True)
+        yield np.concatenate(values)[np.argsort(np.concatenate(order))]
+
+
+@dataclass(frozen=True)
+class InferenceRunner:
+    model: PackedModel
+    engine: Any  # what to call: the model, or the DeepSpeed engine around it
+    workers: Workers
+    batch_tokens: int
+    between_blocks: Callable[[], None] = lambda: None
+    shows_progress: bool = True
+
+    def map(
+        self, measure: RowFunction, examples: Examples, label: str, first: int = 0
+    ) -> Iterator[np.ndarray]:
+        """Yields `measure` of consecutive blocks of rows, on the first worker only.
+
+        Every worker must run the iterator to its end. If `first` is where a block of an earlier
+        pass ended, the rest is batched as in that pass, and so rounds the same.
+        """
+        self.engine.eval()
+        delay = 0 if self.shows_progress else 60
+        with progress(label, len(examples), "rows", delay, first) as bar:
+            for start, stop in self._blocks(examples.lengths, first):
+                if start > first:
+                    self.between_blocks()
+                block = examples.take(slice(start, stop))
+                batches = self._own_batches(block)
+                results = []
+                for done, indices in enumerate(batches, 1):
+                    results.append((indices, self._measure(measure, block, indices)))
+                    bar.update(start + len(block) * done // len(batches) - bar.n)
+                yield from gather_rows(results, self.workers)
+
+    def collect(self, measure: RowFunction, examples: Examples, label: str) -> np.ndarray | None:
+        """All of `map`'s blocks as one; None where it yields none."""
+        blocks = list(self.map(measure, examples, label))
+        return np.concatenate(blocks) if blocks else None
+
+    def _blocks(self, lengths: np.ndarray, start: int) -> Iterator[tuple[int, int]]:
+        ends, least = lengths.cumsum(), _BLOCK_BATCHES_PER_WORKER * self.workers.count
+        while start < len(lengths):
+            limit = ends[start] - lengths[start] + least * self.batch_tokens
+            stop = max(int(ends.searchsorted(limit, "right")), start + least)
+            yield start, stop
+            start = stop
+
+    def _own_batches(self, block: Examples) -> list[np.ndarray]:
+        budget = self.model.token_budget(self.batch_tokens)
+        shares = split_by_tokens(np.arange(len(block)), block.lengths, self.workers.count)
+        own = pack(shares[self.workers.rank], block.lengths, budget)
+        if not is_sharded(self.model):
+            return own
+        rounds = max(len(pack(share, block.lengths, budget)) for share in shares)
+        return own + [np.empty(0, dtype=np.int64)] * (rounds - len(own))
+
+    @torch.no_grad()
+    def _measure(self, measure: RowFunction, block: Examples, indices: np.ndarray) -> np.ndarray:
+        batch = PackedBatch.of(block.take(indices)).to(self.workers.device)
+        return measure(batch, self.engine(batch))[: len(indices)].cpu().numpy()

@@ -1,1 +1,0 @@
-"""report.html: one page that opens offline, for a run or for several."""

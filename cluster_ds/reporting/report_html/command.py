@@ -1,0 +1,87 @@
+"""`cluster-ds report`, and the report that every run and sweep ends with."""
+
+import argparse
+from collections.abc import Sequence
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from cluster_ds.config.diff import format_value
+from cluster_ds.console import log, printable, start_log
+from cluster_ds.errors import UserError
+from cluster_ds.files import atomic_write
+from cluster_ds.reporting.costs import format_duration
+from cluster_ds.reporting.report_html.figures import colour
+from cluster_ds.reporting.report_html.run_page import run_page
+from cluster_ds.reporting.report_html.sweep_page import CSV_START, sweep_csv, sweep_page
+from cluster_ds.run_dir.reader import StoredRun
+
+_HTML_START = '<!doctype html>\n<html lang="en" data-made-by="cluster_ds">'
+
+
+def report_command(argv: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="cluster-ds report", description="Writes report.html in the first folder."
+    )
+    parser.add_argument("folders", nargs="+", metavar="DIR", help="a run's folder, or a sweep's")
+    typed = parser.parse_args(argv).folders
+    start_log(is_main=True)
+    folders = [Path(text if Path(text).exists() else text.removeprefix("run=")) for text in typed]
+    folders = [folder.expanduser() for folder in folders]
+    runs = {run.folder.path.resolve(): run for path in folders for run in StoredRun.all_in(path)}
+    is_sweep = list(runs) != [folders[0].resolve()]
+    print(f"Report: {printable(str(write_report(list(runs.values()), folders[0], is_sweep)))}")
+
+
+def try_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool = False) -> Path | None:
+    """For the end of other work, which a report that cannot be written must not spoil."""
+    try:
+        return write_report(runs, folder, is_sweep) if runs else None
+    except UserError as error:
+        log.warning(f"There is no new report: {error}")
+        return None
+
+
+def write_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool) -> Path:
+    name, values = ("sweep", sweep_page(runs, folder)) if is_sweep else ("run", run_page(runs[0]))
+    page = _templates().get_template(f"{name}.html").render(values)
+    _write(folder / "report.html", page, _HTML_START)
+    if is_sweep:
+        _write(folder / "report.csv", sweep_csv(runs), CSV_START)
+    return folder / "report.html"
+
+
+def _write(path: Path, text: str, start: str) -> None:
+    """Over an earlier report, but never over a file of the user's."""
+    assert text.startswith(start)
+    try:
+        if path.exists():
+            with path.open("rb") as file:
+                if file.read(len(start)) != start.encode():
+                    raise UserError(f"{path} is not as cluster_ds wrote it. Move it away.")
+        with atomic_write(path) as tmp:
+            tmp.write_bytes(text.encode(errors="replace"))
+    except OSError as error:
+        raise UserError(f"{path} cannot be written: {error.strerror}.") from None
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "separators": (",", ":")}
+    environment.filters |= {"duration": format_duration, "number": _number, "typed": format_value}
+    plotly = files("plotly").joinpath("package_data/plotly.min.js").read_text(encoding="utf-8")
+    environment.globals |= {"plotly_js": plotly, "colour": colour}
+    return environment
+
+
+def _number(value: Any, spec: str = ",") -> str:
+    return format(value, spec) if isinstance(value, int | float) else "-"

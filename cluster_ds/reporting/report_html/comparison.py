@@ -1,0 +1,150 @@
+"""Runs that differ only in their seed, as one entry with a mean and a spread."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from cluster_ds.config import Config, flatten
+from cluster_ds.config.diff import affects_result, format_value
+from cluster_ds.reporting.costs import Costs
+from cluster_ds.run_dir.reader import StoredRun
+
+LOSS = "held-out loss"
+_OWN_COLUMNS = ("seed", *(f"selection.{key}" for key in ("method", "r", "budget", "budget_tokens")))
+_OF_EMBEDDINGS = ("selection.standardize", "selection.embedding", "selection.embed_model")
+
+
+class Spread(NamedTuple):
+    mean: float
+    deviation: float | None  # over the seeds; None for one
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Spread":
+        return cls(statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None)
+
+
+@dataclass
+class Entry:
+    settings: dict[str, Any]  # those in which the entries differ
+    method: str
+    budget: tuple[str, float]  # r, budget or budget_tokens, and its value
+    runs: list[StoredRun]  # one for each seed
+
+    @property
+    def budget_label(self) -> str:
+        return "all rows" if self.budget == ("budget", 1) else "{} = {:,.10g}".format(*self.budget)
+
+    @property
+    def variant(self) -> str:
+        return label_of(self.settings)
+
+    @property
+    def name(self) -> str:
+        return f"{self.method} {self.variant}".strip()
+
+    @cached_property
+    def values(self) -> dict[str, Spread]:
+        """Those that every seed has."""
+        each = list(map(values_of, self.runs))
+        names = [name for name in each[0] if all(name in values for values in each)]
+        return {name: Spread.of([values[name] for values in each]) for name in names}
+
+
+def label_of(settings: dict[str, Any]) -> str:
+    return " ".join(
+        f"{k.removeprefix('selection.')}={format_value(v)}" for k, v in settings.items()
+    )
+
+
+def values_of(run: StoredRun) -> dict[str, float]:
+    summary = run.summary
+    values = {
+        f"{u} kept": summary[f"{u}_kept"] / summary[f"{u}_in_pool"] for u in ("rows", "tokens")
+    }
+    values |= {"selecting": summary.get("selection_seconds")}
+    if costs := Costs.of(summary):
+        values |= {"selecting": costs.selecting, "training": costs.training, "total": costs.total}
+    values |= {LOSS: summary["eval_loss"], **run.headline_scores}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def differing_settings(runs: Sequence[StoredRun]) -> list[dict[str, Any]]:
+    every = [{k: v for k, v in flatten(run.config).items() if affects_result(k)} for run in runs]
+    keys = [key for key in every[0] if any(other[key] != every[0][key] for other in every)]
+    return [{key: settings[key] for key in keys} for settings in every]
+
+
+def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
+    """Of the finished runs, from the largest budget down. A repeat of a seed counts once."""
+    finished = [run for run in runs if run.summary["status"] == "finished"]
+    entries: dict[str, Entry] = {}
+    for run, differing in zip(
+        finished, differing_settings(finished) if finished else [], strict=True
+    ):
+        selection = run.config.selection
+        budget = ("budget", 1.0) if selection.method == "full" else selection.size
+        settings = {
+            key: value
+            for key, value in differing.items()
+            if key not in _OWN_COLUMNS and _has_effect(key, run.config, budget[0])
+        }
+        key = repr((selection.method, budget, settings, bool(run.summary["steps"])))
+        entry = entries.setdefault(key, Entry(settings, selection.method, budget, []))
+        if all(other.config.seed != run.config.seed for other in entry.runs):
+            entry.runs.append(run)
+    return sorted(
+        entries.values(), key=lambda e: (e.budget != ("budget", 1), e.budget[0], -e.budget[1])
+    )
+
+
+def _has_effect(key: str, config: Config, sized_by: str) -> bool:
+    method = config.selection.method
+    has_clusters = config.selection.draws_from_clusters or sized_by == "r"
+    if key in _OF_EMBEDDINGS:
+        return has_clusters or config.train.order == "matched"
+    if key == "selection.pool":
+        return method not in ("full", "random")
+    if key == "selection.resample":
+        return method != "full"
+    if key in ("selection.pick", "selection.weighting"):
+        return method == "cluster"
+    if key in ("selection.k", "selection.alpha", "selection.restarts"):
+        return has_clusters
+    row_index = {"target_path": "less", "target_rows": "less", "proxy_model": "s2l"}
+    section, _, rest = key.partition(".")
+    owner = row_index.get(rest, rest.split(".")[0])
+    return section != "selection" or owner not in ("ifd", "less", "s2l") or owner == method
+
+
+def reference_for(entry: Entry, entries: Sequence[Entry], metric: str) -> Entry | None:
+    """The random subset of the same size and settings; without one, the best of all."""
+    measured = [other for other in entries if metric in other.values]
+    for other in measured:
+        alike = all(entry.settings.get(key, v) == v for key, v in other.settings.items())
+        if other.method == "random" and other.budget == entry.budget and alike:
+            return None if other is entry else other
+    best = min(measured, key=lambda other: _badness(metric, other.values[metric].mean))
+    return None if best is entry else best
+
+
+def verdict(entry: Entry, entries: Sequence[Entry], metric: str) -> str:
+    """A difference is within the spread if the bars of one standard deviation overlap."""
+    if metric not in entry.values or not (other := reference_for(entry, entries, metric)):
+        return ""
+    own, theirs = entry.values[metric], other.values[metric]
+    name = other.name if other.budget == entry.budget else f"{other.name} ({other.budget_label})"
+    gap = own.mean - theirs.mean
+    if own.deviation is None or theirs.deviation is None:
+        finding = "one seed cannot tell"
+    elif abs(gap) <= own.deviation + theirs.deviation:
+        finding = "within the seeds' spread"
+    else:
+        finding = "worse" if _badness(metric, gap) > 0 else "better"
+    return f"{finding}: {gap:+.3f} from {name}"
+
+
+def _badness(metric: str, value: float) -> float:
+    is_a_cost = any(word in metric for word in ("loss", "perplexity", "bits_per_byte"))
+    return value if is_a_cost else -value

@@ -1,0 +1,68 @@
+"""What the page of one run shows."""
+
+from typing import Any
+
+from cluster_ds.config import flatten
+from cluster_ds.reporting.analysis_tables import describe_analysis
+from cluster_ds.reporting.costs import Costs
+from cluster_ds.reporting.report_html.figures import Figure, curve, figure, map_figure
+from cluster_ds.run_dir.reader import ANALYSIS, PLAN_SUMMARY, StoredRun, read_run_json
+
+_CLUSTER_CURVES = 12
+
+
+def run_page(run: StoredRun) -> dict[str, Any]:
+    plan_summary, analysis = (
+        read_run_json(run.folder.path, name) for name in (PLAN_SUMMARY, ANALYSIS)
+    )
+    return {
+        "title": run.folder.path.resolve().name,
+        "config": run.config,
+        "settings": {key: v for key, v in flatten(run.config).items() if v is not None},
+        "summary": run.summary,
+        "costs": Costs.of(run.summary),
+        "overview": run.overview,
+        "plan_summary": plan_summary,
+        "map": plan_summary and map_figure(plan_summary["map"]),
+        "curves": _curves(run),
+        "scores": run.scores,
+        "analysis": analysis and describe_analysis(analysis),
+    }
+
+
+def _curves(run: StoredRun) -> dict[str, Figure]:
+    steps, summary = run.steps(), run.summary
+    if not steps:
+        return {}
+
+    def points(name: str) -> list[tuple[int, float]]:
+        return [(step["step"], step[name]) for step in steps if step.get(name) is not None]
+
+    held_out = {0: summary["eval_loss_before"], **dict(points("eval_loss"))}
+    held_out.setdefault(summary["steps"], summary["eval_loss"])
+    measured = [(step, loss) for step, loss in held_out.items() if loss is not None]
+    losses = [curve("training", points("loss"))]
+    if measured:
+        # Two ends say nothing of the way between them.
+        mode = {"mode": "markers", "marker": {"size": 9}} if len(measured) < 3 else {}
+        losses.append(curve("held out", measured, 1) | mode)
+    figures = {"Loss": figure(losses, "step", "loss")}
+
+    split = [step for step in steps if "cluster_losses" in step]
+    if 1 < (k := len(split[0]["cluster_losses"]) if split else 0) <= _CLUSTER_CURVES:
+        traces = [
+            curve(f"cluster {c}", [(step["step"], step["cluster_losses"][c]) for step in split], c)
+            for c in range(k)
+        ]
+        figures["Loss by cluster"] = figure(traces, "step", "loss")
+    others = {
+        "Gradient norm": ("grad_norm", "before clipping"),
+        "Learning rate": ("lr", "rate"),
+        "Worker redundancy": ("redundancy", "mean cosine between workers"),
+    }
+    for title, (name, unit) in others.items():
+        if values := points(name):
+            figures[title] = figure(
+                [curve(title, values)], "step", unit, yaxis={"exponentformat": "e"}
+            )
+    return figures

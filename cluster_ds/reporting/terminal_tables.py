@@ -1,0 +1,93 @@
+"""The tables that a job prints."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cluster_ds.console import printable
+from cluster_ds.data.examples import Examples
+from cluster_ds.reporting.costs import Costs, format_duration
+from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.selection.plan import Plan
+
+_GROUPS_PRINTED = 20
+
+
+def cluster_table(plan: Plan, pool: Examples) -> str:
+    def mean_tokens(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return np.bincount(plan.clusters[rows], pool.lengths[rows], plan.k) / counts
+
+    columns = (
+        plan.sizes,
+        plan.weights,
+        plan.kept,
+        mean_tokens(plan.candidates, plan.sizes),
+        mean_tokens(plan.selected, plan.kept),
+    )
+    lines = ["  cluster      rows  weight      kept  tokens/row  tokens/kept row"]
+    for cluster, (size, weight, kept, every, chosen) in enumerate(zip(*columns, strict=True)):
+        lines.append(f"{cluster:9}{size:10,}{weight:8.3f}{kept:10,}{every:12.0f}{chosen:17.0f}")
+    return "\n".join(lines)
+
+
+def closing_summary(summary: dict[str, Any], folder: RunFolder, report: Path | None) -> str:
+    lines = {}
+    for unit in ("rows", "tokens"):
+        kept, total = summary[f"{unit}_kept"], summary[f"{unit}_in_pool"]
+        lines[f"{unit.capitalize()} kept"] = format_share(kept, total)
+    if summary["resample"]:
+        lines["Rows kept"] += " for the first epoch; each later one takes the next"
+    if (cost := summary["selection_seconds"]) is not None:
+        lines["Selection"] = f"{format_duration(cost)}, counting any work that came from the cache"
+    lines["Time"] = ", ".join(
+        f"{phase} {format_duration(seconds)}"
+        for phase, seconds in summary["seconds"].items()
+        if seconds
+    )
+    if (costs := Costs.of(summary)) and summary["rows_kept"] < summary["rows_in_pool"]:
+        lines["Against all"] = (
+            f"selecting and training took {costs.share:.0%} of an estimated "
+            f"{format_duration(costs.on_all_rows)} on all rows"
+        )
+    if not summary["steps"]:
+        lines["Subset"] = str(folder.subset)
+    else:
+        before, after = summary["eval_loss_before"], summary["eval_loss"]
+        lines["Held-out loss"] = (
+            "not measured; set data.holdout or data.eval_path"
+            if after is None
+            else f"{before:.3f} before, {after:.3f} after step {summary['steps']:,}"
+        )
+        lines["Model"] = str(folder.model)
+    if report:
+        lines["Report"] = str(report)
+    return format_labelled_lines(lines)
+
+
+def format_share(part: int, whole: int) -> str:
+    return f"{part:,} of {whole:,} ({part / whole:.0%})"
+
+
+def format_labelled_lines(lines: dict[str, str]) -> str:
+    return "\n".join(f"{name:<15}{text}" for name, text in lines.items())
+
+
+def scores_table(suite: str, entry: dict[str, Any]) -> str:
+    limited = ", under a limit" if entry["asked"]["limit"] else ""
+    width = max(map(len, entry["scores"]), default=0) + 2
+    lines = [f"{suite} ({entry['rows']:,} rows{limited})"]
+    lines += [f"  {name:<{width}}{score:.4f}" for name, score in entry["scores"].items()]
+    for kind, groups in entry.get("groups", {}).items():
+        shown = sorted(groups, key=lambda group: -group["rows"])[:_GROUPS_PRINTED]
+        lines += ["", f"  {kind:<28}held out   of pool   of kept    before      loss"]
+        for group in (group for group in groups if group in shown):
+            name = printable(" ".join(str(group["name"]).split()))
+            cells = [(group[key], ".1%") for key in ("share_of_pool", "share_of_kept")]
+            cells += [(group[key], ".3f") for key in ("loss_before", "loss")]
+            texts = ("-" if value is None else format(value, spec) for value, spec in cells)
+            name = name if len(name) < 28 else f"…{name[-26:]}"
+            lines.append(f"  {name:<28}{group['rows']:8,}" + "".join(f"{t:>10}" for t in texts))
+        if more := len(groups) - len(shown):
+            lines.append(f"  and {more:,} smaller ones")
+    return printable("\n".join(lines))

@@ -1,1 +1,0 @@
-"""Opening what a run has trained, to export or to measure it."""

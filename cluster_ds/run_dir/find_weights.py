@@ -1,0 +1,91 @@
+"""Finds a run's finished model, or one of its checkpoints."""
+
+import copy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cluster_ds.config import Config, from_dict
+from cluster_ds.errors import UserError
+from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.training.checkpoint.store import Checkpoint
+
+
+@dataclass(frozen=True)
+class SavedWeights:
+    folder: RunFolder
+    config: Config
+    summary: dict[str, Any]
+    checkpoint: Checkpoint | None
+
+    @classmethod
+    def find(cls, run: str | None, checkpoint: str | None, command: str) -> "SavedWeights":
+        if not run:
+            raise UserError(f"Name the run to {command}: cluster-ds {command} run=DIR")
+        path = Path(run).expanduser()
+        if (path / "checkpoint.json").exists():
+            return cls._of(RunFolder(path.resolve().parent.parent), _whole(path))
+        folder = RunFolder(path)
+        summary, config = folder.read_summary(), folder.read_config()
+        if summary is None or config is None:
+            is_sweep = RunFolder(path / "0").read_summary()
+            raise UserError(
+                f"run={path} is a sweep. Give one of its jobs, such as {path / '0'}."
+                if is_sweep
+                else f"run={path} is not a run's folder. Give the output_dir of one."
+            )
+        if checkpoint is None and summary["status"] == "finished" and summary["steps"]:
+            if not folder.model.is_dir():
+                raise UserError(f"{folder.model} is gone. Restore it, or set checkpoint=latest.")
+            return cls(folder, config, summary, None)
+        return cls._of(folder, _choose(folder, checkpoint or "latest"))
+
+    @classmethod
+    def _of(cls, folder: RunFolder, checkpoint: Checkpoint) -> "SavedWeights":
+        state = checkpoint.state
+        return cls(folder, from_dict(Config, state["config"]), state["summary"], checkpoint)
+
+    @property
+    def is_whole_model(self) -> bool:
+        return self.checkpoint is None and self.config.peft.method == "none"
+
+    @property
+    def tokenizer_folder(self) -> Path:
+        return self.checkpoint.path / "tokenizer" if self.checkpoint else self.folder.model
+
+    def local_config(self, base: str | None) -> Config:
+        """The run's settings for one process on this machine. The run may be someone else's."""
+        config, data = copy.deepcopy(self.config), self.summary["data"]
+        config.zero.stage, config.zero.offload = 0, "none"
+        config.model.name, config.model.trust_remote_code = base or config.model.name, False
+        config.output_dir, config.verbose = None, False
+        if not (config.cache_dir and Path(config.cache_dir, "tokens").is_dir()):
+            config.cache_dir = None
+        # A template's file may have changed since. A chat template is saved with the tokenizer.
+        is_own = data["template"] == "your own"
+        own_text = data.get("template_text") or data["prompt"]
+        config.data.template = own_text if is_own else data["template"]
+        return config
+
+
+def _choose(folder: RunFolder, asked: str) -> Checkpoint:
+    paths = folder.checkpoints.paths()
+    if asked == "latest" and (latest := folder.checkpoints.latest()):
+        return latest
+    if not paths:
+        raise UserError(
+            f"{folder.path} has no checkpoint. Train until it finishes, or until it saves one."
+        )
+    step = Path(asked).name.removeprefix("step-")
+    if not step.isdecimal() or int(step) not in paths:
+        raise UserError(
+            f"checkpoint={asked} is not in {folder.checkpoints.folder}. "
+            f"Give latest, or one of {', '.join(map(str, paths))}."
+        )
+    return _whole(paths[int(step)])
+
+
+def _whole(path: Path) -> Checkpoint:
+    if checkpoint := Checkpoint.open(path):
+        return checkpoint
+    raise UserError(f"{path} lacks a file or has one cut short. Copy it again, or take another.")

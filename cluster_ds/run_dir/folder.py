@@ -1,0 +1,194 @@
+"""The files in a run's folder. docs/outputs.md describes them.
+
+Keeps other jobs out of a run's folder, and keeps room in it for the last word.
+"""
+
+import itertools
+import json
+import math
+import os
+import socket
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from cluster_ds.config import Config, from_dict
+from cluster_ds.config.compose import Job, to_yaml
+from cluster_ds.errors import UserError, require_known_version
+from cluster_ds.files import (
+    acquire_lock,
+    atomic_remove,
+    atomic_write,
+    fsync_path,
+    open_for_update,
+    remove_tmp_files,
+)
+from cluster_ds.training.checkpoint.store import CheckpointStore
+
+FORMAT_VERSION = 1
+_STATUSES = ("running", "finished", "failed", "interrupted")
+
+_RESERVE_BYTES = 2**18
+_PATIENCE_SECONDS = 3  # a killed process takes a moment to let go
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = path / "config.yaml"
+        self.summary = path / "summary.json"
+        self.metrics = path / "metrics.jsonl"
+        self.selection = path / "selection"
+        self.subset = self.selection / "subset.jsonl"
+        self.model = path / "model"
+        self.checkpoints = CheckpointStore(path / "checkpoints")
+
+    @property
+    def has_plan(self) -> bool:
+        return (self.selection / "plan.json").exists()
+
+    def read_summary(self) -> dict[str, Any] | None:
+        """None if no run wrote one."""
+        try:
+            summary = json.loads(self.summary.read_bytes())
+            version = summary["format_version"]
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+        require_known_version(version, FORMAT_VERSION, f"The run in {self.path}")
+        return summary if summary.get("status") in _STATUSES else None
+
+    def read_config(self) -> Config | None:
+        if self.read_summary() is None:
+            return None
+        try:
+            return from_dict(Config, yaml.safe_load(self.config.read_bytes()))
+        except (OSError, yaml.YAMLError, TypeError, AttributeError):
+            return None
+
+    def require_unfinished(self) -> None:
+        """Only what an unfinished run left behind may be written over."""
+        summary = self.read_summary()
+        if summary and summary["status"] == "finished":
+            raise UserError(f"{self.path} holds a finished run. Choose another output_dir.")
+        paths = [self.config, self.summary, self.metrics, self.selection, self.checkpoints.folder]
+        foreign = [] if summary else paths
+        if not (summary and summary.get("has_model")):
+            foreign.append(self.model)
+        if taken := [path.name for path in foreign if path.exists()]:
+            raise UserError(
+                f"{self.path} already holds {', '.join(taken)}, which the run would overwrite. "
+                "Choose another output_dir."
+            )
+
+    def start(self, config: Config, summary: dict[str, Any]) -> None:
+        """Takes the folder back to the summary's step."""
+        for folder in self.path, self.selection, self.checkpoints.folder:
+            remove_tmp_files(folder)
+        atomic_remove(self.model)
+        self.write_summary(summary)  # before the rest, since it marks the folder as a run's
+        self.subset.unlink(missing_ok=True)
+        self._keep_metrics(summary["steps"])
+        with atomic_write(self.config) as tmp:
+            tmp.write_text(to_yaml(config), encoding="utf-8")
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        # JSON has no NaN.
+        values = {k: None if _is_not_finite(v) else v for k, v in summary.items()}
+        with atomic_write(self.summary) as tmp:
+            tmp.write_text(json.dumps({"format_version": FORMAT_VERSION, **values}, indent=2))
+
+    def mark_failed(self, cause: str) -> None:
+        """For a process that has outlived the first worker, and may not even see its disk."""
+        with suppress(UserError, OSError):
+            if self.summary.exists():
+                with closing(RunLock(self.path)) as lock:
+                    lock.give_up_space()
+                    if (summary := self.read_summary()) and summary["status"] == "running":
+                        error = cause.splitlines()[0]
+                        self.write_summary({**summary, "status": "failed", "error": error})
+
+    def append_metrics(self, metrics: dict[str, Any]) -> None:
+        with self.metrics.open("a") as file:
+            file.write(json.dumps(metrics) + "\n")
+
+    def sync_metrics(self) -> None:
+        fsync_path(self.metrics)
+
+    def _keep_metrics(self, steps: int) -> None:
+        """Later steps are about to be taken again, and a kill may have left half a line."""
+        if steps == 0:
+            self.metrics.unlink(missing_ok=True)
+            return
+        with self.metrics.open("a+b") as file:
+            file.seek(0)
+            whole = (line for line in itertools.islice(file, steps) if line.endswith(b"\n"))
+            file.truncate(sum(map(len, whole)))
+
+
+def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
+    """Each job's folder. One worker decides, or each would take its own time for the name."""
+    try:
+        default = None if all(job.config.output_dir for job in jobs) else new_folder()
+        folders = []
+        for index, job in enumerate(jobs):
+            root = Path(job.config.output_dir or default or "").expanduser()
+            folders.append(root / str(index) if multirun else root)
+            folder = RunFolder(folders[-1])
+            if not (multirun and (folder.read_summary() or {}).get("status") == "finished"):
+                folder.require_unfinished()
+            root.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root).close()
+    except OSError as error:
+        raise UserError(
+            f"{error.filename} cannot be written: {error.strerror}. Choose another output_dir."
+        ) from None
+    return folders
+
+
+def new_folder() -> Path:
+    name = time.strftime("%Y-%m-%d_%H-%M-%S")
+    for attempt in itertools.count():
+        folder = Path("runs", f"{name}_{attempt}" if attempt else name)
+        try:
+            folder.mkdir(parents=True)
+            return folder
+        except FileExistsError:
+            continue
+    raise AssertionError
+
+
+def _is_not_finite(value: object) -> bool:
+    return isinstance(value, float) and not math.isfinite(value)
+
+
+class RunLock:
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._file = open_for_update(folder / ".lock")
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not acquire_lock(self._file, wait=False):
+            if time.monotonic() > deadline:
+                with self._file:
+                    holder = self._file.readline(200).decode(errors="replace").strip()
+                raise UserError(
+                    f"{folder} is in use by another job ({holder or 'which is just starting'}). "
+                    "Wait for it, stop it, or choose another output_dir."
+                )
+            time.sleep(0.1)
+
+    def occupy(self) -> None:
+        """Names the holder, and takes some space, so that a full disk can still be recorded."""
+        holder = f"process {os.getpid()} on {socket.gethostname()}\n".encode()
+        self._file.write(holder + os.urandom(_RESERVE_BYTES))  # zeros might be compressed away
+        self._file.flush()
+
+    def give_up_space(self) -> None:
+        self._file.truncate(0)
+
+    def close(self) -> None:
+        self._file.close()

@@ -1,0 +1,102 @@
+"""A run as its folder holds it, for reports. Nothing heavy is imported here."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from cluster_ds.config import Config
+from cluster_ds.console import log
+from cluster_ds.errors import UserError, require_known_version
+from cluster_ds.files import atomic_write
+from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.run_dir.scores import ScoreFile, without_nan
+
+PLAN_SUMMARY, ANALYSIS = "selection/portrait.json", "analysis.json"
+_VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, "selection/plan.json": 2}
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    folder: RunFolder
+    config: Config
+    summary: dict[str, Any]
+
+    @classmethod
+    def open(cls, path: Path) -> "StoredRun":
+        folder = RunFolder(path)
+        summary, config = folder.read_summary(), folder.read_config()
+        if summary is None or config is None:
+            raise UserError(
+                f"{path} is not a run's folder. Give the output_dir of a run or a sweep."
+            )
+        return cls(folder, config, summary)
+
+    @classmethod
+    def all_in(cls, path: Path) -> list["StoredRun"]:
+        """A run, or the jobs of a sweep."""
+        jobs = [p for p in path.glob("*/summary.json") if re.fullmatch("[0-9]+", p.parent.name)]
+        if (path / "summary.json").exists() or not jobs:
+            return [cls.open(path)]
+        return [cls.open(job.parent) for job in sorted(jobs, key=lambda p: int(p.parent.name))]
+
+    @cached_property
+    def overview(self) -> dict[str, Any] | None:
+        return read_run_json(self.folder.path, "selection/plan.json")
+
+    @cached_property
+    def scores(self) -> dict[str, dict[str, Any]]:
+        return ScoreFile(self.folder.path).read()
+
+    @property
+    def headline_scores(self) -> dict[str, float]:
+        """Each benchmark's first score, which for the paper's suites is their average."""
+        headlines = {}
+        for suite, entry in self.scores.items():
+            name, score = next(iter(entry["scores"].items()), (None, None))
+            if suite != "loss" and score is not None:
+                limit = entry["asked"]["limit"]
+                headlines[f"{suite} {name}" + f" (first {limit})" * bool(limit)] = score
+        return headlines
+
+    def steps(self) -> list[dict[str, Any]]:
+        """Without their rows. A kill may have left half a line."""
+        steps = []
+        if self.folder.metrics.exists():
+            with self.folder.metrics.open("rb") as file:
+                for line in file:
+                    try:
+                        steps.append({**json.loads(line), "rows": None})
+                    except (ValueError, TypeError):
+                        break
+        return steps
+
+
+def write_run_json(folder: Path, name: str, content: dict[str, Any]) -> None:
+    with atomic_write(folder / name) as tmp:
+        tmp.write_text(json.dumps({"format_version": _VERSIONS[name], **without_nan(content)}))
+
+
+def remove_plan_descriptions(folder: Path) -> None:
+    """Removes what describes a plan that is being replaced."""
+    for name in (PLAN_SUMMARY, ANALYSIS):
+        with suppress(UserError):
+            if read_run_json(folder, name):  # anything else of that name is the user's
+                (folder / name).unlink()
+
+
+def read_run_json(folder: Path, name: str) -> dict[str, Any] | None:
+    """None if it is missing or damaged."""
+    try:
+        content = json.loads((folder / name).read_bytes())
+        version = content["format_version"]
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, KeyError, TypeError):
+        log.warning(f"{folder / name} is damaged, and is left out.")
+        return None
+    require_known_version(version, _VERSIONS[name], folder / name)
+    return content

@@ -1,0 +1,71 @@
+"""scores.json, and how its entries are printed. docs/evaluation.md describes it."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from cluster_ds.errors import UserError, require_known_version
+from cluster_ds.files import atomic_write, file_lock
+
+FORMAT_VERSION = 1
+
+
+class ScoreFile:
+    def __init__(self, folder: Path, checkpoint: str | None = None) -> None:
+        self.details = folder / (f"scores-{checkpoint}" if checkpoint else "scores")
+        self.path = self.details.with_suffix(".json")
+        self._subject: dict[str, Any] = {}
+
+    def read(self) -> dict[str, dict[str, Any]]:
+        """The entries, by suite."""
+        return self._stored().get("suites", {})
+
+    def flat(self) -> dict[str, float]:
+        """Every score under one key. A category's name is a row's text, and stays here."""
+        values: dict[str, float | None] = {}
+        for suite, entry in self.read().items():
+            values |= {f"scores/{suite}/{name}": score for name, score in entry["scores"].items()}
+            for group in entry.get("groups", {}).get("cluster", ()):
+                values[f"scores/{suite}/cluster_{group['name']}"] = group["loss"]
+        return {key: value for key, value in values.items() if value is not None}
+
+    def require_room_for(self, model: str, run: str | None) -> None:
+        """One file never mixes the scores of two models."""
+        stored, summary = self._stored(), self.path.with_name("summary.json")
+        same = stored.get("run") == run and (run or stored.get("model") == model)
+        if (stored and not same) or (run is None and summary.exists()):
+            raise UserError(
+                f"{self.path.parent} holds another model's results. Choose another output_dir."
+            )
+        self._subject = {"model": model, "run": run}
+        self.details.mkdir(parents=True, exist_ok=True)
+
+    def add(self, suite: str, entry: dict[str, Any]) -> None:
+        with file_lock(self.details / ".lock"), atomic_write(self.path) as tmp:
+            suites = {**self.read(), suite: without_nan(entry)}
+            content = {"format_version": FORMAT_VERSION, **self._subject, "suites": suites}
+            tmp.write_text(json.dumps(content, indent=2) + "\n")
+
+    def _stored(self) -> dict[str, Any]:
+        try:
+            stored = json.loads(self.path.read_bytes())
+            require_known_version(stored["format_version"], FORMAT_VERSION, self.path)
+            if all("scores" in entry for entry in stored["suites"].values()):
+                return stored
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        except UserError:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError):
+            pass
+        raise UserError(f"{self.path} is damaged, or is not ours. Move it away, and score again.")
+
+
+def without_nan(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(without_nan, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""K-means with a floor and a cap on the cluster sizes."""

@@ -1,0 +1,228 @@
+"""The cheapest assignment of rows to clusters whose sizes have a floor and a cap.
+
+This is a transportation problem, solved through its dual. Each cluster has a price, and each row
+goes where cost plus price is least. That is optimal as soon as the sizes are within bounds, every
+cluster with a positive price is at the cap, and every one with a negative price is at the floor.
+
+A few vectorised sweeps bring the prices close. Successive shortest paths, on a graph of the
+clusters rather than the rows, then move the last rows and make the result exact. Of many rows, only
+those near a border take part, as long as the prices move too little to sway any other.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+
+_MAX_SWEEPS = 100
+_FEW_ROWS = 1024
+_BLOCK_ELEMENTS = 2**20
+
+Bound = int | np.ndarray  # for all clusters, or for each
+
+
+def assign_clusters(
+    costs: torch.Tensor, floor: Bound, cap: Bound, prices: np.ndarray | None = None
+) -> tuple[torch.Tensor, np.ndarray]:
+    """Each row's cluster, from float64 `costs` [rows, k], and prices for the next call."""
+    n_rows, k = costs.shape
+    floor, cap = np.broadcast_to(floor, k), np.broadcast_to(cap, k)
+    assert _can_be_met(floor, cap, n_rows)
+    if k == 1:
+        return costs.new_zeros(n_rows, dtype=torch.long), np.zeros(1)
+    prices = np.zeros(k) if prices is None else prices
+    solution = _assign_near_borders(costs, floor, cap, prices) if n_rows > _FEW_ROWS else None
+    return solution or _assign_all(costs, floor, cap, prices)
+
+
+def best_offers(costs: torch.Tensor, prices: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+    """Each row's cheapest cluster at these prices, and how much more its next would cost."""
+    added = torch.from_numpy(prices).to(costs.device)
+    clusters, margins = [], []
+    for block in costs.split(max(1, _BLOCK_ELEMENTS // len(prices))):
+        offers = block + added
+        least, cluster = offers.min(1)
+        clusters.append(cluster)
+        margins.append(offers.scatter_(1, cluster[:, None], torch.inf).amin(1) - least)
+    return torch.cat(clusters), torch.cat(margins)
+
+
+def _can_be_met(floor: np.ndarray, cap: np.ndarray, n_rows: int) -> bool:
+    return bool(cap.min() >= 0 and floor.clip(min=0).sum() <= n_rows <= cap.sum())
+
+
+def _assign_near_borders(
+    costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+) -> tuple[torch.Tensor, np.ndarray] | None:
+    """None if that is not enough."""
+    (n_rows, k), (clusters, margins) = costs.shape, best_offers(costs, prices)
+    sizes = torch.bincount(clusters, minlength=k).cpu().numpy()
+    misplaced = int(np.abs(sizes - _quotas(sizes, floor, cap, prices)).sum())
+    if not misplaced:
+        return clusters, prices
+    count = max(_FEW_ROWS // 4, 4 * k * misplaced)
+    while count <= n_rows // 2:
+        nearest, near = margins.topk(count, largest=False, sorted=False)
+        staying = sizes - torch.bincount(clusters[near], minlength=k).cpu().numpy()
+        if _can_be_met(floor - staying, cap - staying, count):
+            own, moved = _assign_all(costs[near], floor - staying, cap - staying, prices)
+            if np.ptp(moved - prices) <= nearest.max():
+                return clusters.index_put_((near,), own), moved
+        count *= 4
+    return None
+
+
+def _quotas(
+    sizes: np.ndarray, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
+    return np.where(prices > 0, cap, np.where(prices < 0, floor, sizes.clip(floor, cap)))
+
+
+def _assign_all(
+    costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+) -> tuple[torch.Tensor, np.ndarray]:
+    flow, k = _Flow(costs, floor, cap, prices), len(prices)
+    by_cluster = costs.T.contiguous()
+    for _ in range(_MAX_SWEEPS):
+        if flow.misplaced <= k:
+            break
+        swept = _Flow(costs, floor, cap, _sweep(by_cluster, floor, cap, flow.prices))
+        stalled = swept.misplaced > flow.misplaced - k and swept.misplaced < flow.misplaced * 2
+        flow = swept
+        if stalled:
+            break
+    flow.settle()
+    return flow.clusters, flow.prices
+
+
+def border_prices(costs: torch.Tensor, floor: int, cap: int) -> np.ndarray:
+    """Prices whose borders lie between rows. Those of `assign_clusters` pass through some rows."""
+    clusters, k = assign_clusters(costs, floor, cap)[0], costs.size(1)
+    extra = costs - costs.gather(1, clusters[:, None])
+    # slack[a, b]: how far a's price may exceed b's before a row leaves it.
+    slack = torch.stack([extra[clusters == a].amin(0) for a in range(k)]).cpu().numpy() + 1e-12
+    for via in range(k):
+        slack = np.minimum(slack, slack[:, via, None] + slack[via])
+    return (slack.mean(1) - slack.mean(0)) / 2  # the middle of the extreme solutions
+
+
+def _sweep(
+    costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
+    """Sets each price in turn so that its cluster is within bounds. `costs` is [k, rows]."""
+    k, n_rows = costs.shape
+    prices = prices.copy()
+    earlier = torch.full_like(costs[0], torch.inf)
+    later = [earlier]  # a stack of the best offers from the clusters after each one
+    for cluster in range(k - 1, 0, -1):
+        later.append(torch.minimum(later[-1], costs[cluster] + prices[cluster]))
+    for cluster in range(k):
+        # The highest price at which each row would still choose this cluster.
+        bids = torch.minimum(earlier, later.pop()) - costs[cluster]
+        demand = int((bids > 0).sum())
+        size = min(max(demand, int(floor[cluster])), int(cap[cluster]))
+        prices[cluster] = 0.0
+        if size != demand:
+            lowest_in = bids.kthvalue(n_rows - size + 1).values if size else bids.max()
+            highest_out = bids.kthvalue(max(1, n_rows - size)).values
+            prices[cluster] = (lowest_in + highest_out).item() / 2
+        earlier = torch.minimum(earlier, costs[cluster] + prices[cluster])
+    return prices
+
+
+class _Flow:
+    """Rows at their cheapest clusters, and the size that each cluster's price commits it to.
+
+    Node k is a sink: an edge to it raises a cluster's quota, and an edge from it lowers one.
+    """
+
+    def __init__(
+        self, costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+    ) -> None:
+        self.costs, self.floor, self.cap, self.prices = costs, floor, cap, prices
+        self.k = len(prices)
+        self.clusters = (costs + torch.from_numpy(prices).to(costs.device)).argmin(1)
+        self.sizes = torch.bincount(self.clusters, minlength=self.k).cpu().numpy()
+        self.quotas = _quotas(self.sizes, floor, cap, prices)
+
+    @property
+    def excess(self) -> np.ndarray:
+        return np.append(self.sizes - self.quotas, self.quotas.sum() - len(self.clusters))
+
+    @property
+    def misplaced(self) -> int:
+        return int(self.excess.clip(min=0).sum())
+
+    def settle(self) -> None:
+        sink = self.k
+        potentials = np.append(self.prices, 0.0)
+        edges = np.full((sink + 1, sink + 1), np.inf)
+        # For each cluster, its rows and what moving each to every other cluster would add.
+        exits: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}
+        stale = list(range(sink))
+        while self.misplaced:
+            for cluster in stale:
+                members = (self.clusters == cluster).nonzero()[:, 0]
+                own = self.costs[members]
+                exits[cluster] = members, own - own[:, cluster, None]
+                cheapest = exits[cluster][1].amin(0).cpu().numpy() if len(members) else np.inf
+                edges[cluster, :sink] = cheapest
+            edges[:sink, sink] = np.where(self.quotas < self.cap, 0, np.inf)
+            edges[sink, :sink] = np.where(self.quotas > self.floor, 0, np.inf)
+
+            reduced = (edges + potentials - potentials[:, None]).clip(min=0)
+            path, distances = _shortest_path(reduced, self.excess)
+            potentials -= distances
+            self._push(path, edges, exits)
+            stale = [node for node in path if node != sink]
+        self.prices = potentials[:sink] - potentials[sink]
+        self.prices[(self.quotas > self.floor) & (self.quotas < self.cap)] = 0
+
+    def _push(
+        self,
+        path: list[int],
+        edges: np.ndarray,
+        exits: dict[int, tuple[torch.Tensor, torch.Tensor]],
+    ) -> None:
+        """Moves as many rows along `path` as cost the same, so duplicates go in one step."""
+        sink, excess = self.k, self.excess
+        amount = min(excess[path[0]], -excess[path[-1]])
+        tied = {}
+        for source, target in itertools.pairwise(path):
+            if target == sink:
+                amount = min(amount, self.cap[source] - self.quotas[source])
+            elif source == sink:
+                amount = min(amount, self.quotas[target] - self.floor[target])
+            else:
+                members, added = exits[source]
+                tied[source] = members[added[:, target] == edges[source, target]]
+                amount = min(amount, len(tied[source]))
+        for source, target in itertools.pairwise(path):
+            if target == sink:
+                self.quotas[source] += amount
+            elif source == sink:
+                self.quotas[target] -= amount
+            else:
+                self.clusters[tied[source][:amount]] = target
+                self.sizes[source] -= amount
+                self.sizes[target] += amount
+
+
+def _shortest_path(edges: np.ndarray, excess: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Dijkstra from any node with too much to the nearest with too little.
+
+    Also returns every node's distance, capped at the length of the path.
+    """
+    distances = np.where(excess > 0, 0.0, np.inf)
+    previous = np.full(len(edges), -1)
+    done = np.zeros(len(edges), dtype=bool)
+    while excess[node := int(np.where(done, np.inf, distances).argmin())] >= 0:
+        assert not done[node], "the bounds cannot be met"
+        done[node] = True
+        through = distances[node] + edges[node]
+        previous[through < distances] = node
+        distances = np.minimum(distances, through)
+    path = [node]
+    while previous[path[-1]] >= 0:
+        path.append(int(previous[path[-1]]))
+    return path[::-1], distances.clip(max=distances[node])

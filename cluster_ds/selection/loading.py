@@ -1,0 +1,82 @@
+"""`selection.plan`: training from a plan that another run made, perhaps with another model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cluster_ds.config import Config, SelectionConfig, flatten, from_dict, with_overrides
+from cluster_ds.console import log
+from cluster_ds.data.loading import Data, load_data
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.errors import UserError
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan_files import load_plan
+
+
+def with_settings_of_plan(config: Config) -> Config:
+    """The settings that made the plan take the place of the job's own. So does its order."""
+    asked = config.selection
+    assert asked.plan
+    plan = load_plan(asked.plan)
+    if not {"selection", "data"} <= plan.origin.keys():
+        raise UserError(
+            f"selection.plan={asked.plan} does not say what data it is for. "
+            "Make it again with `cluster-ds select`."
+        )
+    settings = replace(from_dict(SelectionConfig, plan.origin["selection"]), plan=asked.plan)
+    defaults, used = flatten(SelectionConfig()), flatten(settings)
+    unused = [
+        f"selection.{key}={value}"
+        for key, value in flatten(asked).items()
+        if value not in (defaults[key], used[key])
+    ]
+    if unused:
+        log.warning(f"selection.plan has made every choice, so {', '.join(unused)} has no effect.")
+    order = "matched" if plan.ordered else config.train.order
+    return with_overrides(config, {"selection": settings, "train.order": order})
+
+
+def load_data_and_plan(
+    config: Config, tokenizer: Tokenizer, workers: Workers
+) -> tuple[Data, Plan | None]:
+    """With `selection.plan`, the pool is the plan's, and what it left out is held out."""
+    if (path := config.selection.plan) is None:
+        return load_data(config, tokenizer, workers), None
+    plan = workers.on_main(lambda: load_plan(path))
+    data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
+    _require_same_data(plan, data, config)
+    log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")
+    return data, replace(_on_usable_rows(plan, data.pool.rows), tokens=data.pool.lengths)
+
+
+def _require_same_data(plan: Plan, data: Data, config: Config) -> None:
+    made_for, read = plan.origin["data"], data.report.counts.read
+    if made_for["digest"] == data.report.digest:
+        return
+    difference = (
+        f"{read:,} rows were read, and the plan is for {made_for['rows']:,}"
+        if read != made_for["rows"]
+        else "the number of rows is the same, but their text or their order is not"
+    )
+    raise UserError(
+        f"selection.plan={config.selection.plan} was made for other data: {difference}. It came "
+        f"from {made_for['path'] or 'the built-in data'}. Give the same data.path, data.max_rows "
+        "and data.columns, or select again."
+    )
+
+
+def _on_usable_rows(plan: Plan, usable: np.ndarray) -> Plan:
+    """Another tokenizer or length may leave a row without a response token."""
+    fitted = plan.take(np.isin(plan.rows, usable))
+    if not fitted.kept.all():
+        raise UserError(
+            f"With this model, none of the kept rows of cluster {fitted.kept.argmin()} is usable. "
+            "Raise data.max_length, or select again with this model."
+        )
+    if lost := int(plan.kept.sum() - fitted.kept.sum()):
+        log.warning(
+            f"{lost:,} of the plan's kept rows are unusable with this model, template and "
+            "data.max_length. A cluster that is left short repeats its other rows."
+        )
+    return fitted

@@ -1,0 +1,1 @@
+"""The selection methods. Each is listed in `METHODS`, in config/choices.py."""

@@ -1,0 +1,58 @@
+"""CluSTER: embed, cluster, pick, weigh."""
+
+from functools import partial
+
+import numpy as np
+
+from cluster_ds.config import Config, SelectionConfig
+from cluster_ds.data.examples import Examples
+from cluster_ds.selection.budget import count_within
+from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster, pick_priority
+from cluster_ds.selection.embeddings import embed, points_of
+from cluster_ds.selection.kmeans.bounded import Clustering
+from cluster_ds.selection.matched_order import order_by_ranking
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.ranking import Ranking, members_of, rank_by_herding, ranks_within
+
+
+def select_cluster(config: Config, pool: Pool) -> Plan:
+    settings, examples = config.selection, pool.examples
+
+    def decide(clustering: Clustering) -> Plan:
+        if settings.pick == "matched":
+            points = points_of(config, pool, embed(config, pool))
+            ranking = rank_by_herding(points, clustering.clusters, config.seed)
+        else:
+            ranking = Ranking.by(pick_priority(settings.pick, clustering.distances, config.seed))
+        plan = plan_from_clusters(clustering, ranking, examples, settings)
+        is_in_order = settings.pick == config.train.order == "matched"
+        return order_by_ranking(plan, ranking) if is_in_order else plan
+
+    floor = 1
+    while True:
+        clustering = cluster_pool(config, pool, floor)
+        with pool.clock("cluster"):
+            plan = pool.workers.on_main(partial(decide, clustering))
+        # Short rows can use up the smallest cluster before they use up a budget in tokens.
+        spent, smallest = int(examples.lengths[plan.selected].sum()), int(plan.sizes.min())
+        floor = min(smallest * (settings.budget_tokens or 0) // spent, len(examples) // plan.k)
+        if plan.kept.max() < smallest or floor <= smallest:
+            return plan
+
+
+def plan_from_clusters(
+    clustering: Clustering, ranking: Ranking, examples: Examples, settings: SelectionConfig
+) -> Plan:
+    clusters, distances = clustering
+    sizes, ranks = np.bincount(clusters), ranks_within(clusters, ranking.priority)
+    n_rows, k = len(clusters), len(sizes)
+    if tokens := settings.budget_tokens:
+        share = count_within(tokens, examples.lengths, lambda count: ranks < count, sizes.min())
+    else:
+        share = kept_per_cluster(settings, sizes)
+    weights = sizes * k / n_rows if settings.weighting else np.ones(k)
+    plan = Plan("cluster", examples.rows, clusters, distances, ranks < share, weights)
+    if settings.resample:
+        return plan.resampled(members_of(clusters, ranks), settings.budget_tokens, examples.lengths)
+    return plan

@@ -1,0 +1,170 @@
+"""IFD (Li et al. 2024): keeps the rows whose prompt helps least to predict their response."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+
+import numpy as np
+import torch
+
+from cluster_ds.config import Config
+from cluster_ds.console import log
+from cluster_ds.data.examples import Example, Examples
+from cluster_ds.data.templates.rendered import Rendered
+from cluster_ds.data.templates.template import Template
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.errors import UserError
+from cluster_ds.models.loading import DataRequirements
+from cluster_ds.models.packed.batch import PackedBatch
+from cluster_ds.models.packed.inference import row_losses
+from cluster_ds.models.packed.model import Scores
+from cluster_ds.selection.budget import ApplyBudget
+from cluster_ds.selection.cache import cached_forward_pass, compute_cached
+from cluster_ds.selection.kmeans.bounded import plain_kmeans
+from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.ranking import first_of_each
+
+_WARM_UP_STEPS = 8
+
+
+def select_ifd(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
+    assert pool.tokenizer
+    marker = marker_tokens(config.data.template, pool.tokenizer)
+    has_prompt = np.array([row.trained.argmax() > len(marker) for row in pool.examples])
+    if not has_prompt.any():
+        raise UserError(
+            "selection=ifd compares a response with and without its prompt, and these rows are "
+            "plain text. Choose another method, or name a prompt column with data.columns.prompt."
+        )
+    if not has_prompt.all():
+        log.warning(f"{(~has_prompt).sum():,} rows have no prompt, and so no IFD. They rank last.")
+
+    with pool.clock("score"):
+        ratios = _ratios(config, pool.take(has_prompt), marker)
+
+    def decide() -> Plan:
+        assert ratios is not None
+        scores = np.full(len(has_prompt), np.nan)
+        scores[has_prompt] = ratios[:, 0]
+        return Plan.unclustered(
+            "ifd", pool.examples.rows, keep_hardest(scores, apply_budget), score=scores
+        )
+
+    return pool.workers.on_main(decide)
+
+
+def keep_hardest(scores: np.ndarray, apply_budget: ApplyBudget) -> np.ndarray:
+    """The highest that are at most 1, then the lowest above 1, then those without a score."""
+    order = np.argsort(np.where(scores <= 1, -scores, scores), kind="stable")
+    kept = apply_budget(lambda count: order[:count])
+    if (sound := int((scores <= 1).sum())) < len(kept):
+        log.warning(
+            f"Only {sound:,} rows have an IFD of at most 1. The other {len(kept) - sound:,} that "
+            "are kept are the lowest above 1, whose prompt makes their response less likely."
+        )
+    return kept
+
+
+def marker_tokens(template_choice: str, tokenizer: Tokenizer) -> np.ndarray:
+    """What a response follows when its prompt is taken away. Never empty."""
+    template, backend = Template(template_choice, tokenizer.backend), tokenizer.backend
+    text = template.response_marker
+    # With a word after it, since a space at its end would belong to that word's token.
+    rendered = Rendered(text + "a", [(len(text), len(text) + 1)])
+    ((ids, trained),) = tokenizer.encode([rendered], len(text) + 2, template.is_chat)
+    start = backend.eos_token_id if backend.bos_token_id is None else backend.bos_token_id
+    return ids[: trained.argmax()] if trained.any() else np.array([start], dtype=np.int32)
+
+
+def _ratios(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None:
+    settings = config.selection.ifd
+    depends_on: list[object] = [marker.tolist()]
+    if settings.warmup:
+        depends_on += [
+            asdict(settings),
+            warm_up_cache_key(_warm_up_config(config, len(pool.examples))),
+        ]
+
+    def compute(first: int) -> Iterator[np.ndarray | None]:
+        if not settings.warmup:
+            yield _measure(config, pool, marker)
+            return
+        assert pool.data and pool.tokenizer
+        rows = pool.examples.take(_warm_up_rows(config, pool))
+        with pool.with_another_model(
+            config, DataRequirements.of(pool.data, pool.tokenizer)
+        ) as warmed:
+            warm = _warm_up_config(config, len(rows))
+            with pool.clock("warm_up"), warmed.warm_up(warm, rows) as trainer:
+                for _ in trainer.steps("IFD's warm-up"):
+                    pass
+            yield _measure(config, warmed, marker)
+
+    return compute_cached(config, pool, "scores", pool.fingerprint("ifd", *depends_on), compute)
+
+
+def _measure(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None:
+    """Each turn of a conversation is scored alone, and counts by its tokens."""
+    alone = Examples.of(
+        Example(
+            index,
+            np.concatenate([marker, row.input_ids[span]]),
+            np.arange(len(marker) + span.stop - span.start) >= len(marker),
+        )
+        for index, row in enumerate(pool.examples)
+        for span in row.responses
+    )
+    given = cached_forward_pass(config, pool, row_losses, "losses", "Loss with the prompt")
+    bare_pool = replace(pool, examples=alone)
+    bare = cached_forward_pass(config, bare_pool, row_losses, "losses", "Loss without the prompt")
+    if given is None or bare is None:
+        return None
+    tokens = alone.lengths - len(marker)
+    without = np.bincount(alone.rows, bare[:, 0] * tokens) / np.bincount(alone.rows, tokens)
+    return given / without.clip(1e-12)[:, None]
+
+
+def _warm_up_config(config: Config, n_rows: int) -> Config:
+    return warm_up_config(config, n_rows, epochs=1, least_steps=_WARM_UP_STEPS)
+
+
+def _warm_up_rows(config: Config, pool: Pool) -> np.ndarray:
+    """A varied few, of middling difficulty. Like IFD's authors, this looks at the prompts alone."""
+    settings = config.selection.ifd
+    prompts = Examples.of(
+        Example(row.row, row.input_ids[:end], np.arange(end) > 0)
+        for row in pool.examples
+        for end in [row.trained.argmax()]
+    )
+    prompt_pool = replace(pool, examples=prompts)
+    measured = cached_forward_pass(
+        config, prompt_pool, _loss_and_state, "prompt_states", "Reading prompts"
+    )
+
+    def draw() -> np.ndarray:
+        assert measured is not None
+        k = settings.clusters or min(100, max(1, len(prompts) // 100))
+        clusters = plain_kmeans(measured[:, 1:], k, config.seed, pool.workers.device)
+        rows = sample_interquartile(
+            clusters, measured[:, 0], settings.rows_per_cluster, config.seed
+        )
+        log.info(f"IFD warms up on {len(rows):,} rows from {clusters.max() + 1} clusters.")
+        return rows
+
+    return pool.workers.on_main(draw)
+
+
+def sample_interquartile(
+    clusters: np.ndarray, losses: np.ndarray, count: int, seed: int
+) -> np.ndarray:
+    """From each cluster, a draw from between its 25th and 75th percentile."""
+    sizes = np.bincount(clusters)
+    outer = (sizes + 2) // 4 * (sizes > 2)
+    is_outer = first_of_each(clusters, losses, outer) | first_of_each(clusters, -losses, outer)
+    priority = np.random.default_rng(seed).random(len(losses)) + is_outer
+    return np.flatnonzero(first_of_each(clusters, priority, np.minimum(count, sizes - 2 * outer)))
+
+
+def _loss_and_state(batch: PackedBatch, scores: Scores) -> torch.Tensor:
+    return torch.cat([row_losses(batch, scores), batch.row_means(scores.hidden.float())], 1)

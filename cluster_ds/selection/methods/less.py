@@ -1,0 +1,245 @@
+"""LESS (Xia et al. 2024): keeps the rows whose Adam update points along a target's gradient.
+
+A random ±1 projection whose matrix is never whole: each block of it is drawn when needed.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+import xxhash
+from torch.nn.utils import parameters_to_vector
+
+from cluster_ds.config import Config, OptimizerConfig, PeftConfig, ZeroConfig
+from cluster_ds.console import log, progress
+from cluster_ds.data.examples import Examples
+from cluster_ds.models.loading import DataRequirements
+from cluster_ds.models.lora import add_lora, attention_layers
+from cluster_ds.models.packed.batch import split_by_tokens
+from cluster_ds.models.packed.inference import gather_rows
+from cluster_ds.models.row_gradients import row_gradients, trainable_parameters
+from cluster_ds.selection.budget import ApplyBudget
+from cluster_ds.selection.cache import compute_cached
+from cluster_ds.selection.methods.less_targets import Target, choose_target
+from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+
+_LEAST_WARM_UP_ROWS, _LEAST_STEPS_PER_EPOCH = 16, 4
+# Gradients wait to be projected together, since drawing the matrix costs the same for any number.
+_WAITING_ROWS, _WAITING_ENTRIES = 256, {"cpu": 2**26, "cuda": 2**32}
+
+_BLOCK_ENTRIES = {"cpu": 2**21, "cuda": 2**27}
+
+
+def select_less(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
+    with pool.clock("score"):
+        target = choose_target(config, pool)
+        candidates = pool.take(~target.set_aside)
+        influence = _Less(config, candidates, target).scores()
+
+    def decide() -> Plan:
+        assert influence is not None
+        scores = np.full(len(pool.examples), np.nan)
+        scores[~target.set_aside] = influence[:, 0]
+        order, available = np.argsort(-scores, kind="stable"), len(candidates.examples)
+        if len(kept := apply_budget(lambda count: order[:count])) > available:
+            log.warning(f"Only {available:,} rows are left beside the target, and all are kept.")
+            kept = kept[:available]
+        rows = pool.examples.rows
+        return Plan.unclustered("less", rows, kept, score=scores, target=target.set_aside)
+
+    return pool.workers.on_main(decide)
+
+
+@dataclass(frozen=True)
+class _Snapshot:
+    """The adapter and its optimiser after an epoch, as one row of the cache."""
+
+    values: np.ndarray  # the epoch's mean learning rate; then the weights, m and v, end to end
+
+    @property
+    def mean_lr(self) -> float:
+        return float(self.values[0])
+
+    def tensors(self, device: torch.device) -> tuple[torch.Tensor, ...]:
+        return torch.from_numpy(self.values[1:]).to(device).chunk(3)
+
+
+class _Less:
+    def __init__(self, config: Config, pool: Pool, target: Target) -> None:
+        assert pool.data and pool.tokenizer
+        settings, n_rows = config.selection.less, len(pool.examples)
+        self._pool, self._target = pool, target
+        requirements = DataRequirements.of(pool.data, pool.tokenizer)
+        self._requirements = replace(
+            requirements,
+            longest_row=max(requirements.longest_row, int(target.examples.lengths.max())),
+            largest_token=max(requirements.largest_token, int(target.examples.input_ids.max())),
+        )
+
+        # The authors' rank of 128 and 8,192 dimensions go with a width of 4,096.
+        width = pool.model.width
+        rank = settings.rank or min(128, max(8, width // 32))
+        dimensions = settings.dimensions or min(8192, max(1024, 2 * width))
+        self._projection = Projection(dimensions, config.seed)
+        size = max(round(settings.warmup_share * n_rows), _LEAST_WARM_UP_ROWS)
+        drawn = np.sort(np.random.default_rng([config.seed, 4]).permutation(n_rows)[:size])
+        self._warm_up_rows = pool.examples.take(drawn)
+
+        least_steps = _LEAST_STEPS_PER_EPOCH * settings.epochs
+        warm = self._warm = warm_up_config(config, len(drawn), settings.epochs, least_steps)
+        warm.optimizer, warm.schedule.name = OptimizerConfig(lr=settings.lr), "linear"
+        warm.zero = ZeroConfig(stage=1)  # whole weights, and Adam's state within reach
+        warm.peft = PeftConfig(
+            method="qlora" if config.peft.method == "qlora" else "lora",
+            r=rank,
+            alpha=settings.alpha or 4.0 * rank,
+            dropout=settings.dropout,
+            target_modules=attention_layers(pool.model),
+        )
+
+    def scores(self) -> np.ndarray | None:
+        """[rows, 1]"""
+        pool, warm, target = self._pool, self._warm, self._target
+        warm_up_key = pool.fingerprint(self._warm_up_rows.content_hash, warm_up_cache_key(warm))
+        aim = [target.examples.content_hash, target.tasks.tolist(), self._projection]
+        aim.append(pool.workers.device.type)
+
+        def compute(first: int) -> Iterator[np.ndarray]:
+            with pool.clock("warm_up"):
+                stored = compute_cached(
+                    warm, pool, "adapters", warm_up_key, self._warm_up, warm.train.epochs, False
+                )
+            by_task = list(self._by_task(stored, aim))
+            if by_task:
+                yield np.sum(by_task, axis=0, dtype=np.float64).max(1, keepdims=True)
+
+        key = pool.fingerprint("less", warm_up_key, aim)
+        return compute_cached(warm, pool, "scores", key, compute)
+
+    def _warm_up(self, first: int) -> Iterator[np.ndarray]:
+        warm, rows = self._warm, self._warm_up_rows
+        log.info(f"LESS warms an adapter of rank {warm.peft.r} up on {len(rows):,} rows.")
+        with self._pool.with_another_model(warm, self._requirements) as pool:
+            pool.model.grew_vocabulary = False  # or the embeddings would be tuned too
+            with pool.warm_up(warm, rows) as trainer:
+                rates = []
+                for step in trainer.steps("LESS's warm-up"):
+                    rates.append(step.lr)
+                    if len(rates) == trainer.steps_per_epoch:
+                        weights = trainable_parameters(pool.model)
+                        m, v = zip(*map(trainer.adam_moments, weights), strict=True)
+                        parts = [parameters_to_vector(p).detach().float() for p in (weights, m, v)]
+                        if pool.workers.is_main:
+                            mean_lr = torch.tensor([np.mean(rates)], dtype=torch.float32)
+                            yield torch.cat([mean_lr, *(p.cpu() for p in parts)]).numpy()[None]
+                        rates.clear()
+
+    def _by_task(self, snapshots: np.ndarray | None, aim: list[object]) -> Iterator[np.ndarray]:
+        """For each epoch, [rows, tasks]: the mean cosine with the task's rows, times the rate."""
+        config = copy.deepcopy(self._warm)
+        config.zero.stage, epochs = 0, config.train.epochs or 1
+        with self._pool.with_another_model(config, self._requirements) as pool:
+            pool.model.grew_vocabulary = False
+            add_lora(pool.model, config.peft, config.seed)
+            for epoch in range(epochs):
+                snapshot = pool.workers.on_main(partial(_snapshot_of, snapshots, epoch))
+                # Keyed by the adapter itself, which a second warm-up might not repeat to the bit.
+                key = self._pool.fingerprint(xxhash.xxh3_128_hexdigest(snapshot.values.data), aim)
+                label = f"Gradients at checkpoint {epoch + 1} of {epochs}"
+                compute = partial(self._cosines, pool, snapshot, label)
+                if (cosines := compute_cached(config, pool, "cosines", key, compute)) is not None:
+                    yield snapshot.mean_lr * cosines.astype(np.float64)
+
+    def _cosines(
+        self, pool: Pool, snapshot: _Snapshot, label: str, first: int
+    ) -> Iterator[np.ndarray]:
+        target, device = self._target, pool.workers.device
+        weights, m, v = snapshot.tensors(device)
+        parameters = trainable_parameters(pool.model)
+        values = weights.split([p.numel() for p in parameters])
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.data.copy_(value.view_as(parameter))
+
+        def adam(g: torch.Tensor) -> torch.Tensor:
+            return (0.9 * m + 0.1 * g) / (0.999 * v + 0.001 * g.square() + 1e-8).sqrt()
+
+        blocks = list(self._features(pool, target.examples, lambda g: g, "The target", 0))
+
+        def task_means() -> np.ndarray:
+            sums = np.zeros((target.tasks.max() + 1, self._projection.dimensions))
+            np.add.at(sums, target.tasks, np.concatenate(blocks))
+            return sums / np.bincount(target.tasks)[:, None]
+
+        means = task_means() if pool.workers.is_main else None
+        for block in self._features(pool, pool.examples, adam, label, first):
+            assert means is not None
+            yield block @ means.T
+
+    def _features(
+        self,
+        pool: Pool,
+        examples: Examples,
+        direction: Callable[[torch.Tensor], torch.Tensor],
+        label: str,
+        first: int,
+    ) -> Iterator[np.ndarray]:
+        """Blocks of projected directions of length 1, on the first worker."""
+        model, workers = pool.model, pool.workers
+        device, size = workers.device, sum(p.numel() for p in trainable_parameters(model))
+        capacity = min(max(1, _WAITING_ENTRIES[device.type] // size), _WAITING_ROWS, len(examples))
+        dtype = torch.bfloat16 if device.type == "cuda" else torch.float32
+        waiting = torch.empty(capacity, size, dtype=dtype, device=device)
+        with progress(label, len(examples), "rows", done=first) as bar:
+            for start in range(first, len(examples), capacity * workers.count):
+                block = examples.take(slice(start, start + capacity * workers.count))
+                shares = split_by_tokens(np.arange(len(block)), block.lengths, workers.count)
+                own, results = shares[workers.rank], []
+                for part in range(math.ceil(len(own) / capacity)):
+                    indices = own[part * capacity : (part + 1) * capacity]
+                    for slot, index in enumerate(indices):
+                        gradient = torch.cat(list(row_gradients(model, block[index], device)))
+                        waiting[slot] = direction(gradient)
+                        bar.update(min(workers.count, start + len(block) - bar.n))
+                    projected = F.normalize(self._projection(waiting[: len(indices)]), eps=1e-30)
+                    results.append((indices, projected.cpu().numpy()))
+                bar.update(start + len(block) - bar.n)
+                yield from gather_rows(results, workers)
+
+
+def _snapshot_of(snapshots: np.ndarray | None, epoch: int) -> _Snapshot:
+    assert snapshots is not None
+    return _Snapshot(np.array(snapshots[epoch]))
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The matrix follows from the seed and the kind of device, so every worker has the same."""
+
+    dimensions: int
+    seed: int
+
+    def __call__(self, vectors: torch.Tensor) -> torch.Tensor:
+        """[rows, parameters] to float32 [rows, dimensions]."""
+        device = vectors.device
+        generator = torch.Generator(device)
+        generator.manual_seed(int(np.random.SeedSequence([self.seed, 3]).generate_state(1)[0]))
+        # Looking 16 bits up at a time is many times faster than a draw for each entry.
+        bits = torch.arange(2**16, device=device)[:, None] >> torch.arange(16, device=device) & 1
+        signs = (2 * bits - 1).to(vectors.dtype)
+        words = -(-self.dimensions // 64)
+        height = max(1, _BLOCK_ENTRIES[device.type] // (64 * words))
+
+        result = torch.zeros(len(vectors), self.dimensions, device=device)
+        for part in vectors.split(height, dim=1):
+            draws = torch.empty(part.size(1) * words, dtype=torch.int64, device=device)
+            patterns = draws.random_(-(2**63), None, generator=generator).view(torch.int16)
+            block = signs.index_select(0, patterns.int() + 2**15).view(part.size(1), -1)
+            result += part @ block[:, : self.dimensions]
+        return result

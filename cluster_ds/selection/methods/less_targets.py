@@ -1,0 +1,92 @@
+"""LESS's target: examples of what the model should get better at."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cluster_ds.config import Config
+from cluster_ds.console import log
+from cluster_ds.data.examples import Examples
+from cluster_ds.data.loading import tokenise
+from cluster_ds.errors import UserError, rename_key_in_errors
+from cluster_ds.selection.pool import Pool
+
+
+@dataclass(frozen=True)
+class Target:
+    examples: Examples
+    tasks: np.ndarray  # for each example, from 0
+    set_aside: np.ndarray  # bool, for each row of the pool
+
+
+def choose_target(config: Config, pool: Pool) -> Target:
+    """No row that the run is evaluated on is in it, nor a duplicate of one."""
+    assert pool.data
+    held_out = {row.content_hash for row in pool.data.held_out}
+    generator = np.random.default_rng([config.seed, 2])
+    choose = _from_path if config.selection.target_path else _from_pool
+    return choose(config, pool, held_out, generator)
+
+
+def _from_pool(
+    config: Config, pool: Pool, held_out: set[int], generator: np.random.Generator
+) -> Target:
+    n_rows = len(pool.examples)
+    wanted = config.selection.target_rows or min(100, max(1, n_rows // 20))
+    allowed = np.flatnonzero([row.content_hash not in held_out for row in pool.examples])
+    if wanted > min(len(allowed), n_rows - 1):
+        raise UserError(
+            f"LESS cannot set {wanted:,} rows aside as its target: the pool has {n_rows:,}, of "
+            f"which {len(allowed):,} are not also held out. Lower selection.target_rows, or "
+            "give selection.target_path."
+        )
+    set_aside = np.zeros(n_rows, dtype=bool)
+    set_aside[generator.choice(allowed, wanted, replace=False)] = True
+    log.warning(
+        f"LESS needs a target, and selection.target_path is not set. {wanted:,} random rows of "
+        "the pool are set aside as the target, and will not be trained on."
+    )
+    return Target(pool.examples.take(set_aside), np.zeros(wanted, dtype=np.int64), set_aside)
+
+
+def _from_path(
+    config: Config, pool: Pool, held_out: set[int], generator: np.random.Generator
+) -> Target:
+    assert pool.tokenizer
+    path, own = config.selection.target_path, copy.copy(config)
+    own.data = replace(
+        config.data, path=path, split=None, subset=None, revision=None, max_rows=None
+    )
+    with rename_key_in_errors("data.path", "selection.target_path"):
+        read = tokenise(own, pool.tokenizer, pool.workers)
+    for notice in read.report.notices:
+        log.warning(notice)
+    if not len(read.examples):
+        raise UserError(
+            f"selection.target_path={path} has no usable row: {read.report.counts}. "
+            "Check its columns, and data.max_length."
+        )
+    allowed = np.array([row.content_hash not in held_out for row in read.examples])
+    if not allowed.any():
+        raise UserError(
+            f"Every row of selection.target_path={path} is one that the run is evaluated on, "
+            "which would flatter LESS. Give other rows, or leave the key out."
+        )
+    if not allowed.all():
+        log.warning(f"{(~allowed).sum():,} target rows are left out: the run is evaluated on them.")
+
+    names = zip(*(read.index[name].to_pylist() for name in ("source", "category")), strict=True)
+    by_task: dict[tuple[str, str], list[int]] = {}
+    for index, name in enumerate(names):
+        if allowed[index]:
+            by_task.setdefault(name, []).append(index)
+    # A limit takes from the tasks in turn, so that a small one is not lost.
+    turns = sorted(
+        (turn, task, index)
+        for task, indices in enumerate(by_task.values())
+        for turn, index in enumerate(generator.permutation(indices))
+    )[: config.selection.target_rows]
+    _, tasks, indices = np.array(sorted(turns, key=lambda entry: entry[2])).T
+    log.info(f"LESS's target: {len(indices):,} rows; tasks: {tasks.max() + 1:,}.")
+    return Target(read.examples.take(indices), tasks, np.zeros(len(pool.examples), dtype=bool))

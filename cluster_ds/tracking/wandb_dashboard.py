@@ -1,0 +1,93 @@
+"""`cluster-ds dashboard`: a wandb workspace for the keys in `tracked`."""
+
+import os
+
+import wandb
+import wandb_workspaces.reports.v2 as panels
+import wandb_workspaces.workspaces as workspaces
+
+from cluster_ds.config import WandbConfig
+from cluster_ds.errors import UserError, first_line
+from cluster_ds.tracking.wandb_run import has_credentials, project_of
+
+_PHASES = ("embed", "cluster", "train", "evaluate")
+_AXES = {"r": "r", "alpha": "α", "k": "K"}
+
+
+def create_dashboard(config: WandbConfig, name: str) -> None:
+    os.environ.setdefault("WANDB_SILENT", "true")
+    if not has_credentials():
+        raise UserError(
+            "A dashboard lives on wandb's server, and there is no key. Run `wandb login` or set "
+            "WANDB_API_KEY. Without an account, use `cluster-ds report DIR`."
+        )
+    project = project_of(config)
+    try:
+        entity = config.entity or os.environ.get("WANDB_ENTITY") or wandb.Api().default_entity
+        if not entity:
+            raise ValueError("your account has no default entity")
+        url = build_workspace(entity, project, name).save().url
+    except Exception as error:  # wandb's client, its service and pydantic share no narrower class
+        raise UserError(
+            f"wandb did not take the workspace: {first_line(error).rstrip('.')}. Check "
+            f"wandb.entity, and that the project {project} has a run; `wandb sync` uploads one."
+        ) from None
+    print(f"The dashboard is at {url}")
+
+
+def build_workspace(entity: str, project: str, name: str) -> workspaces.Workspace:
+    sections = {
+        "Training": [
+            _curve("Loss", "train/loss"),
+            _curve("Held-out loss", "eval/loss"),
+            _curve("Gradient norm", "train/grad_norm"),
+            _curve("Learning rate", "train/lr"),
+            _curve("Tokens per second", "workers/tokens_per_second"),
+            _curve("Busiest worker's tokens over the mean", "workers/imbalance"),
+            _curve("Memory of the first worker, GB", "workers/memory_gb"),
+        ],
+        "Clusters": [
+            panels.LinePlot(title="Loss by cluster", metric_regex=r"^clusters/loss_\d+$"),
+            panels.WeavePanelSummaryTable(table_name="clusters/table"),
+            panels.MediaBrowser(title="Map", media_keys=["clusters/map"]),
+        ],
+        "Quality against cost": [
+            _scatter("Held-out loss against seconds, selection included", "cost/total"),
+            _scatter("Held-out loss against tokens trained", "tokens_trained"),
+            panels.BarPlot(title="Seconds by phase", metrics=[f"time/{p}" for p in _PHASES]),
+            panels.BarPlot(
+                title="Time, as a share of training on all rows", metrics=["cost/share"]
+            ),
+        ],
+        "Settings": [
+            panels.ParallelCoordinatesPlot(
+                title="r, α and K",
+                columns=[
+                    *(_column(panels.Config(key), label) for key, label in _AXES.items()),
+                    _column(panels.SummaryMetric("kept/rows"), "share of rows"),
+                    _column(panels.SummaryMetric("cost/total"), "seconds"),
+                    _column(panels.SummaryMetric("eval_loss"), "held-out loss"),
+                ],
+            )
+        ],
+    }
+    return workspaces.Workspace(
+        entity=entity,
+        project=project,
+        name=name,
+        sections=[workspaces.Section(name=n, panels=p, is_open=True) for n, p in sections.items()],
+        settings=workspaces.WorkspaceSettings(max_runs=50),
+    )
+
+
+def _curve(title: str, key: str) -> panels.LinePlot:
+    return panels.LinePlot(title=title, y=[key])
+
+
+def _scatter(title: str, cost: str) -> panels.ScatterPlot:
+    x, y = panels.SummaryMetric(cost), panels.SummaryMetric("eval_loss")
+    return panels.ScatterPlot(title=title, x=x, y=y)
+
+
+def _column(metric: object, label: str) -> panels.ParallelCoordinatesPlotColumn:
+    return panels.ParallelCoordinatesPlotColumn(metric=metric, display_name=label)

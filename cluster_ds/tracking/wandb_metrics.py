@@ -1,0 +1,74 @@
+"""What goes to wandb, under which keys. No text of any row goes without `wandb.log_text`."""
+
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cluster_ds.config import Config
+from cluster_ds.reporting.costs import Costs
+from cluster_ds.reporting.report_html.figures import map_figure
+
+if TYPE_CHECKING:
+    from cluster_ds.training.metrics import StepMetrics
+
+_CLUSTER_COLUMNS = ["cluster", "rows", "kept", "weight", "mean_tokens", "mean_kept_tokens"]
+
+
+def config_values(config: Config) -> dict[str, Any]:
+    """With the usual axes of a sweep as plain columns too."""
+    names = ("method", "r", "alpha", "k", "budget", "budget_tokens")
+    return asdict(config) | {name: getattr(config.selection, name) for name in names}
+
+
+def step_values(metrics: "StepMetrics") -> dict[str, float]:
+    values = {
+        **{f"train/{n}": getattr(metrics, n) for n in ("loss", "lr", "grad_norm", "tokens")},
+        **{f"clusters/loss_{c}": loss for c, loss in enumerate(metrics.cluster_losses)},
+        "eval/loss": metrics.eval_loss,
+        "workers/tokens_per_second": metrics.tokens / metrics.seconds,
+        **{f"workers/{n}": getattr(metrics, n) for n in ("imbalance", "memory_gb", "redundancy")},
+    }
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def summary_values(summary: dict[str, Any], with_text: bool) -> dict[str, Any]:
+    # An error may quote the row that it is about.
+    values = {key: value for key, value in summary.items() if with_text or key != "error"}
+    values |= {f"time/{phase}": seconds for phase, seconds in summary.get("seconds", {}).items()}
+    if "rows_kept" in summary:
+        for unit in ("rows", "tokens"):
+            values[f"kept/{unit}"] = summary[f"{unit}_kept"] / summary[f"{unit}_in_pool"]
+    if costs := Costs.of(summary):
+        values |= {
+            f"cost/{name}": getattr(costs, name) for name in (*asdict(costs), "total", "share")
+        }
+    return values
+
+
+def cluster_values(plan_summary: dict[str, Any], with_text: bool) -> dict[str, Any]:
+    import wandb
+    from plotly.graph_objects import Figure
+
+    columns = [*_CLUSTER_COLUMNS, *["words"] * with_text]
+    rows = [[cluster[name] for name in columns] for cluster in plan_summary["clusters"]]
+    return {
+        "clusters/table": wandb.Table(columns=columns, data=rows),
+        "clusters/map": wandb.Plotly(Figure(map_figure(plan_summary["map"], with_text))),
+    }
+
+
+def plan_artifact(run_id: str, selection: Path, copy: Path, with_text: bool) -> Any:
+    """A folder that `selection.plan` takes. An offline run needs the copy until it is synced."""
+    import pyarrow.parquet as pq
+    import wandb
+
+    copy.mkdir(parents=True, exist_ok=True)
+    shutil.copy(selection / "plan.json", copy)
+    with (selection / "rows.parquet").open("rb") as source:
+        rows = pq.read_table(source)
+    with (copy / "rows.parquet").open("wb") as target:
+        pq.write_table(rows if with_text else rows.drop_columns("category"), target)
+    artifact = wandb.Artifact(f"plan-{run_id}", type="plan")
+    artifact.add_dir(str(copy), policy="immutable", skip_cache=True)
+    return artifact

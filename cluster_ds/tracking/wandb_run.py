@@ -1,0 +1,168 @@
+"""One wandb run per job. It never prompts, and nothing that goes wrong in it stops the job."""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import xxhash
+
+from cluster_ds.config import Config, WandbConfig
+from cluster_ds.console import log
+from cluster_ds.errors import UserError, first_line
+from cluster_ds.run_dir.reader import StoredRun
+from cluster_ds.run_dir.scores import ScoreFile
+from cluster_ds.tracking import wandb_metrics
+
+_START_SECONDS = 30
+# How long an upload may take at the end. A job that has failed must be gone within a minute.
+_FINISH_SECONDS, _HURRIED_SECONDS = 120, 10
+
+
+@dataclass(frozen=True)
+class JobLabel:
+    """What a job is for, and its place in a sweep."""
+
+    command: str = "train"
+    name: str | None = None
+    group: str | None = None
+
+    @classmethod
+    def in_sweep(cls, command: str, varied: Sequence[str], folder: Path) -> "JobLabel":
+        """The group follows from the sweep's folder, so that every start and node agrees on it."""
+        root = folder.resolve().parent
+        name = " ".join(text.lstrip("+").removeprefix("selection.") for text in varied)
+        return cls(command, name, f"{root.name[:100]}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}")
+
+
+class WandbRun:
+    def __init__(
+        self, config: Config, folder: Path, run_id: str, label: JobLabel | None = None
+    ) -> None:
+        self._run, self._job_goes_on = None, True
+        self._with_text = config.wandb.log_text
+        with self._giving_up_on_errors():
+            self._run = _start(config, folder, run_id, label or JobLabel())
+
+    def log(self, values: dict[str, Any], step: int) -> None:
+        if self._run:
+            with self._giving_up_on_errors():
+                self._run.log(values, step=step)
+
+    def log_plan(self, selection: Path, plan_summary: dict[str, Any]) -> None:
+        if run := self._run:
+            with self._giving_up_on_errors():
+                run.log(wandb_metrics.cluster_values(plan_summary, self._with_text), step=0)
+                copy = Path(run.dir).parent / "plan"
+                run.log_artifact(
+                    wandb_metrics.plan_artifact(run.id, selection, copy, self._with_text)
+                )
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        if not (run := self._run):
+            return
+        # When a worker dies, the launcher ends wandb's process too, which is no news.
+        is_finished = self._job_goes_on = summary["status"] == "finished"
+
+        def upload() -> None:
+            with self._giving_up_on_errors():
+                run.summary.update(wandb_metrics.summary_values(summary, self._with_text))
+                run.finish(exit_code=0 if is_finished else 1)
+
+        thread = threading.Thread(target=upload, daemon=True)
+        thread.start()
+        thread.join(None if is_finished else _HURRIED_SECONDS)
+
+    @contextmanager
+    def _giving_up_on_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except UserError:
+            raise
+        except Exception as error:
+            self._run = None
+            if self._job_goes_on:
+                log.warning(
+                    f"wandb has failed, and the job goes on without it: {first_line(error)}"
+                )
+            # Otherwise it fails again as Python exits, and so does a sweep's next run.
+            with suppress(Exception, SystemExit):
+                sys.modules["wandb"].teardown()
+
+
+def add_to_run(run: StoredRun, settings: WandbConfig, values: dict[str, float]) -> None:
+    """Opens a finished run again for `values` and its scores. Offline, each start stands alone."""
+    config, summary = replace(run.config, wandb=settings), run.summary
+    values = {**ScoreFile(run.folder.path).flat(), **values}
+    tracker = WandbRun(config, run.folder.path, summary["id"], JobLabel(**summary.get("role", {})))
+    tracker.log(values, summary["steps"] + 1)
+    tracker.finish({**summary, **values})
+
+
+def project_of(settings: WandbConfig) -> str:
+    return settings.project or os.environ.get("WANDB_PROJECT") or "cluster_ds"
+
+
+def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
+    mode = config.wandb.mode
+    if mode == "auto":
+        mode = os.environ.get("WANDB_MODE") or "auto"
+    if mode == "disabled":
+        return None
+    if not config.verbose:
+        os.environ.setdefault("WANDB_SILENT", "true")
+    import wandb
+
+    if mode in ("auto", "online") and not has_credentials():
+        if mode == "online":
+            raise UserError(
+                "wandb.mode=online needs a key. Run `wandb login`, set WANDB_API_KEY, "
+                "or set wandb.mode=offline."
+            )
+        mode = "offline"
+
+    named = [config.wandb.name or os.environ.get("WANDB_NAME"), label.name]
+
+    def init(mode: Any) -> Any:
+        return wandb.init(
+            mode=mode,
+            id=run_id,
+            resume="allow",
+            dir=folder,
+            project=project_of(config.wandb),
+            entity=config.wandb.entity,
+            name=" ".join(filter(None, named)) or folder.resolve().name,
+            group=config.wandb.group or os.environ.get("WANDB_RUN_GROUP") or label.group,
+            job_type=label.command,
+            config=wandb_metrics.config_values(config),
+            settings=wandb.Settings(
+                console="off", init_timeout=_START_SECONDS, finish_timeout=_FINISH_SECONDS
+            ),
+        )
+
+    if mode in ("auto", "online"):
+        try:
+            run = init("online")
+            log.info(f"wandb: {run.url}")
+            return run
+        except wandb.Error as error:
+            log.warning(f"wandb cannot start online: {first_line(error)}")
+            wandb.teardown()
+    run = init("offline")
+    log.info(f"wandb is offline. To upload later: wandb sync {Path(run.dir).parent}")
+    return run
+
+
+def has_credentials() -> bool:
+    """Whether wandb would find a key. Unlike `wandb.login`, this writes and sends nothing."""
+    import wandb
+    from wandb.sdk.lib.wbauth import read_netrc_auth
+
+    settings = wandb.setup().settings
+    return bool(
+        settings.api_key or settings.identity_token_file or read_netrc_auth(host=settings.base_url)
+    )

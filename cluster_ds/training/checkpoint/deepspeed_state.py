@@ -1,0 +1,133 @@
+"""DeepSpeed's part of a checkpoint: weights, optimiser, schedule and loss scale.
+
+A checkpoint of ZeRO 1 to 3 is cut to the number of workers; see `universal` for another number.
+
+Resuming ZeRO 1 to 3 on another number of workers, through DeepSpeed's universal checkpoints.
+"""
+
+import io
+import os
+import pickle
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
+from pathlib import Path
+from typing import Any
+
+import torch
+from deepspeed.checkpoint import ds_to_universal
+from deepspeed.runtime.fp16.loss_scaler import DynamicLossScaler, LossScaler
+from deepspeed.runtime.zero.config import ZeroStageEnum
+from deepspeed.utils.tensor_fragment import fragment_address
+
+from cluster_ds.errors import UserError
+
+TAG = "deepspeed"
+_HARMLESS: list[Any] = [DynamicLossScaler, LossScaler, ZeroStageEnum, fragment_address, set]
+
+
+def save_engine(engine: Any, folder: Path) -> None:
+    """Every worker calls this, and writes its own part."""
+    engine.checkpoint_engine.save = save_tensors
+    frozen = any(not parameter.requires_grad for parameter in engine.module.parameters())
+    engine.save_checkpoint(str(folder), TAG, exclude_frozen_parameters=frozen)
+    for script in folder.glob("*.py") if engine.global_rank == 0 else ():
+        script.unlink()  # DeepSpeed's own converters; a checkpoint should hold no code
+
+
+def load_engine(engine: Any, folder: Path, with_optimizer: bool = True) -> None:
+    groups = engine.basic_optimizer.param_groups
+    decays = [group["weight_decay"] for group in groups]
+    with safe_checkpoint_path(folder) as path:
+        # Not strict, since frozen weights are not in it.
+        loaded, _ = engine.load_checkpoint(
+            str(path), TAG, load_module_strict=False, load_optimizer_states=with_optimizer
+        )
+    assert loaded
+    # A universal checkpoint of stage 3 gives every group the settings of the first, and one
+    # step counter between them, which would then count each step once for every group.
+    for state in engine.basic_optimizer.state.values():
+        if torch.is_tensor(state.get("step")):
+            state["step"] = state["step"].clone()
+    rates = engine.lr_scheduler.get_last_lr()
+    for group, decay, rate in zip(engine.basic_optimizer.param_groups, decays, rates, strict=True):
+        group.update(weight_decay=decay, lr=rate)
+
+
+def read_weights(folder: Path, stage: int) -> dict[str, torch.Tensor]:
+    """The trained weights, whole. This needs no engine."""
+    from deepspeed.utils.zero_to_fp32 import get_fp32_state_dict_from_zero_checkpoint
+
+    with safe_checkpoint_path(folder) as path:
+        if stage:
+            return get_fp32_state_dict_from_zero_checkpoint(str(path), TAG, True)
+        return torch.load(path / TAG / "mp_rank_00_model_states.pt", "cpu", mmap=True)["module"]
+
+
+def save_tensors(state_dict: object, path: str | Path) -> None:
+    """Through a Python file: given a path, torch does not say that the disk is full."""
+    with Path(path).open("wb") as file:
+        torch.save(state_dict, file)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def safe_checkpoint_path(folder: Path) -> Iterator[Path]:
+    """A path at which DeepSpeed may read `folder`, while no pickle can run code.
+
+    DeepSpeed puts paths into globs and regular expressions, which `[` or `+` would upset.
+    """
+    descriptor, variable = os.open(folder, os.O_RDONLY), "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
+    outer, os.environ[variable] = os.environ.get(variable, "0"), "1"
+    try:
+        with torch.serialization.safe_globals(_HARMLESS):
+            yield Path(f"/proc/self/fd/{descriptor}")
+    except pickle.UnpicklingError:
+        raise UserError(
+            f"{folder} is damaged, or holds objects that a checkpoint has no use for. "
+            "Delete it to use an earlier one."
+        ) from None
+    finally:
+        os.environ[variable] = outer
+        os.close(descriptor)
+
+
+def convert_to_universal(checkpoint: Path, target: Path, has_moments: bool) -> None:
+    """Fills `target`, a new folder, with the same state as one file for each parameter."""
+    target.mkdir()
+    if not has_moments:
+        checkpoint = _with_zero_moments(checkpoint, target / "source")
+    with (
+        safe_checkpoint_path(checkpoint) as source,
+        safe_checkpoint_path(target) as output,
+        redirect_stderr(io.StringIO()),  # its progress bars
+    ):
+        ds_to_universal.main(
+            Namespace(
+                input_folder=str(source / TAG),
+                output_folder=str(output / TAG),
+                # More would fork a process that has CUDA and a process group running.
+                num_extract_workers=1,
+                num_merge_workers=1,
+                keep_temp_folder=False,
+                strict=True,
+                inject_missing_state=True,
+            )
+        )
+
+
+def _with_zero_moments(checkpoint: Path, copy: Path) -> Path:
+    """The converter knows only Adam, so plain SGD's shards are dressed as Adam's."""
+    (copy / TAG).mkdir(parents=True)
+    with safe_checkpoint_path(checkpoint):
+        for file in (checkpoint / TAG).iterdir():
+            shard = torch.load(file, "cpu", mmap=True)
+            if zero := shard.get("optimizer_state_dict"):
+                inner = zero.get("base_optimizer_state") or zero["optimizer_state_dict"]
+                groups = zero.get("single_partition_of_fp32_groups") or zero["fp32_flat_groups"]
+                for index, weights in enumerate(groups):
+                    nothing = torch.zeros(1).expand(len(weights))
+                    inner["state"][index] = {"exp_avg": nothing, "exp_avg_sq": nothing}
+            save_tensors(shard, copy / TAG / file.name)
+    return copy

@@ -1,0 +1,200 @@
+"""The training loop."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from operator import itemgetter
+from types import TracebackType
+
+import numpy as np
+import torch
+from deepspeed.utils import safe_get_full_optimizer_state
+
+from cluster_ds.config import Config
+from cluster_ds.console import log, progress
+from cluster_ds.data.examples import Examples
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import zero3_init
+from cluster_ds.errors import UserError
+from cluster_ds.models.lora import add_lora
+from cluster_ds.models.packed.inference import InferenceRunner
+from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.selection.plan import Plan
+from cluster_ds.training.checkpoint.checkpointer import Checkpointer
+from cluster_ds.training.engine import build_engine
+from cluster_ds.training.metrics import Redundancy, StepMetrics, memory_in_use
+from cluster_ds.training.sampler import ClusterBalancedSampler
+from cluster_ds.training.step_dataset import Step, StepDataset
+from cluster_ds.training.weight_hook import ClusterWeightHook, InPlaceHook
+
+# Enough halvings to take float16's loss scale from 2¹⁶ to 2, after one that DeepSpeed forgives.
+_MAX_ATTEMPTS = 17
+
+
+class Trainer:
+    """Hands the optimiser g = (1/K) · Σ_c w_c · mean of ∇ℓ over the step's rows of cluster c."""
+
+    def __init__(
+        self,
+        config: Config,
+        model: PackedModel,
+        plan: Plan,
+        examples: Examples,
+        workers: Workers,
+        checkpointer: Checkpointer | None = None,
+    ) -> None:
+        train = config.train
+        self._config, self._plan, self._workers = config, plan, workers
+        sampler = ClusterBalancedSampler(
+            plan, train.global_batch, train.epochs, train.max_steps, config.seed
+        )
+        if (batch := sampler.rows_per_cluster * plan.k) != train.global_batch:
+            log.warning(
+                f"train.global_batch={train.global_batch} is not a multiple of the {plan.k} "
+                f"clusters, so it is rounded down to {batch}."
+            )
+
+        if config.peft.method != "none":
+            with zero3_init(config):
+                add_lora(model, config.peft, config.seed)
+        if train.gradient_checkpointing:
+            # The other kind keeps frozen weights that ZeRO-3 then empties, and fails on them.
+            reentrant = config.zero.stage == 3
+            model.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
+        hook = InPlaceHook if model.patches else ClusterWeightHook
+        self._hook = hook(model.parameters())
+        self._redundancy = Redundancy(model, workers, config)  # after the hook, whose weight counts
+        universal = checkpointer is not None and checkpointer.reshards
+        self._engine, self._grad_norm = build_engine(model, config, sampler.steps, universal)
+        if checkpointer:
+            checkpointer.restore(self._engine)
+            sampler.done = checkpointer.step
+        self._checkpointer, self._done = checkpointer, sampler.done
+        self.total_steps, self.steps_per_epoch = sampler.steps, sampler.steps_per_epoch
+
+        budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
+        self._loader = self._engine.deepspeed_io(
+            StepDataset(examples, plan, workers, train.placement, budget, lockstep),
+            data_sampler=sampler,
+            collate_fn=itemgetter(0),
+            pin_memory=False,
+            num_local_io_workers=0,
+        )
+        self.runner = InferenceRunner(
+            model, self._engine, workers, train.micro_batch_tokens, self._pause
+        )
+
+    @classmethod
+    def on_every_row(
+        cls, config: Config, model: PackedModel, examples: Examples, workers: Workers
+    ) -> "Trainer":
+        """What selection is handed for its warm-ups."""
+        plan = Plan.unclustered("full", examples.rows, slice(None))
+        return cls(config, model, plan, examples, workers)
+
+    def adam_moments(self, parameter: torch.nn.Parameter) -> list[torch.Tensor]:
+        """m and v, whole. Every worker must ask, and ZeRO must be on."""
+        names = ("exp_avg", "exp_avg_sq")
+        return [safe_get_full_optimizer_state(parameter, name) for name in names]
+
+    def steps(
+        self,
+        label: str = "Training",
+        evaluate: Callable[[InferenceRunner], float | None] | None = None,
+    ) -> Iterator[StepMetrics]:
+        """`evaluate` is called every `train.eval_every` steps, but not after the last."""
+        self._workers.watchdog.defer_signals = self._checkpointer is not None
+        with progress(label, self.total_steps, "steps", done=self._done) as bar:
+            for number, step in enumerate(self._loader, self._done + 1):
+                metrics = self._measured(step, number)
+                bar.set_postfix(loss=f"{metrics.loss:.3f}", refresh=False)
+                bar.update()
+                is_due = _is_due(number, self._config.train.eval_every)
+                if evaluate and is_due and number < self.total_steps:
+                    # No pause in it: this step is taken, but not yet recorded.
+                    runner = replace(self.runner, between_blocks=lambda: None, shows_progress=False)
+                    metrics = replace(metrics, eval_loss=evaluate(runner))
+                yield metrics
+                self._done = number
+                self._pause()
+
+    def _measured(self, step: Step, number: int) -> StepMetrics:
+        start, workers = time.perf_counter(), self._workers
+        # Dropout's draws follow from the step's number, so there is no state to save.
+        seed = np.random.SeedSequence([self._config.seed, workers.rank, number])
+        torch.manual_seed(int(seed.generate_state(1)[0]))
+        self._engine.train()  # the runner may have been used since the last step
+        lr = self._engine.get_lr()[0]
+        self._redundancy.is_on = _is_due(number, self._config.train.redundancy_every)
+        losses = self._take(step, number)
+        return StepMetrics(
+            step=number,
+            time=time.time(),
+            loss=float(self._plan.weights @ losses / self._plan.k),
+            lr=lr,
+            grad_norm=self._grad_norm(),
+            tokens=int(step.examples.lengths.sum()),
+            rows=step.examples.rows.tolist(),
+            cluster_losses=losses,
+            eval_loss=None,
+            redundancy=self._redundancy.measure(),
+            seconds=time.perf_counter() - start,
+            imbalance=step.imbalance,
+            memory_gb=memory_in_use(workers.device),
+        )
+
+    def _pause(self) -> None:
+        if self._checkpointer:
+            self._checkpointer.after(self._done, self._engine)
+
+    def _take(self, step: Step, number: int) -> list[float]:
+        # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
+        # is then run again, so that its rows are not lost.
+        for attempt in range(_MAX_ATTEMPTS if self._engine.fp16_enabled() else 1):
+            if attempt == 1:
+                log.info(f"float16 overflowed; step {number} runs again at a lower loss scale.")
+            losses = self._accumulate(step)
+            if not math.isfinite(sum(losses)):
+                break
+            self._engine.step()
+            if self._engine.was_step_applied() and 0 <= self._grad_norm() < math.inf:
+                return losses
+        raise UserError(
+            f"The loss or its gradient is not finite at step {number}, on source rows "
+            f"{sorted(step.examples.rows.tolist())}. Check those rows, or start a run with a lower "
+            + (
+                "optimizer.lr or model.dtype=bfloat16."
+                if self._engine.fp16_enabled()
+                else "optimizer.lr."
+            )
+        )
+
+    def _accumulate(self, step: Step) -> list[float]:
+        """Runs this worker's micro-batches, and returns each cluster's loss over all workers."""
+        workers, device = self._workers, self._workers.device
+        totals = torch.zeros(self._plan.k, device=device)
+        self._redundancy.reset()
+        for batch, clusters, shares, weight, row_weights in step.micro_batches:
+            self._hook.weight = weight
+            # DeepSpeed averages over the workers, where the formula sums.
+            loss = self._engine(batch.to(device), row_weights.to(device) * workers.count)
+            self._engine.backward(loss.total)
+            totals.index_add_(0, clusters.to(device), loss.rows * shares.to(device))
+        return [total * self._plan.k for total in workers.sums(totals.tolist())]
+
+    def __enter__(self) -> "Trainer":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
+    ) -> None:
+        # After any other error, the process is about to end, and the engine may be in any state.
+        if kind is None or issubclass(kind, UserError):
+            self._hook.remove()
+            self._redundancy.remove()
+            self._engine.destroy()
+
+
+def _is_due(step: int, every: int | None) -> bool:
+    return bool(every and step % every == 0)

@@ -1,0 +1,169 @@
+import re
+import shlex
+from dataclasses import asdict
+
+import pytest
+
+from cluster_ds.cli.launch_local import choose_devices
+from cluster_ds.config import Config, flatten
+from cluster_ds.config.compose import CONF, parse_arguments, to_yaml
+from cluster_ds.errors import UserError
+from cluster_ds.jobs.preflight import read_jobs
+from tests.support.commands import CHECKOUT
+
+
+def jobs(*argv, started=None):
+    return read_jobs(parse_arguments("test", argv), "train", started)
+
+
+def refusal(*argv, **options):
+    with pytest.raises(UserError) as error:
+        jobs(*argv, **options)
+    return str(error.value)
+
+
+def test_every_problem_is_reported_at_once():
+    message = refusal(
+        "selection.alpah=2",
+        "selection.r=1.5",
+        "train.epochs=two",
+        "optimizer=lion",
+        "+extra=1",
+        "data.path=nowhere.json",
+        "zero.stage=4",
+        "lr=1",
+    )
+
+    assert message.startswith("The configuration has 8 problems")
+    for part in (
+        "Did you mean selection.alpha?",
+        "selection.r=1.5 cannot be used",
+        "train.epochs=two cannot be used",
+        "adafactor, adamw, sgd",
+        "extra is not a known key",
+        "data.path=nowhere.json",
+        "0, 1, 2, 3",
+        "Did you mean optimizer.lr?",
+    ):
+        assert part in message
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "selection.r=0",
+        "selection.r=nan",
+        "selection.alpha=0.9",
+        "selection.alpha=inf",
+        "selection.k=0",
+        "selection.k=2.5",
+        "selection.pick=edge",
+        "selection.weighting=maybe",
+        "data.holdout=1",
+        "data.encoding=base64",
+        "model.dtype=fp16",
+        "optimizer.lr=-1",
+        "schedule.warmup=1.5",
+        "train.global_batch=3",
+        "train.global_batch=null",
+        "zero.offload=cpu",
+        "seed=-1",
+    ],
+)
+def test_an_impossible_value_is_refused_by_name(override):
+    assert refusal(override).startswith(override)
+
+
+@pytest.mark.parametrize(
+    ("argv", "advice"),
+    [
+        (["optimizer=adafactor", "zero.stage=1"], "zero.stage=0 .* or optimizer=adamw"),
+        (["optimizer=adafactor", "zero.stage=3"], "another optimiser"),
+        (["selection.r=1", "selection.budget=0.3"], "Leave one out"),
+        (["selection.r=1,0.5"], "Add -m"),
+        (["data.path=a.json,b.json"], r"write \[a.json,b.json\]"),
+        (["peft=qlora", "zero.stage=3"], "zero.stage=2"),
+        (["-m", "selection.r=interval(0,1)"], "Write them out"),
+        (["-m", "workers=1,2"], "one sweep per value"),
+        (["hydra.run.dir=x"], "Set output_dir"),
+        (["model=gpt2"], "model.name"),
+        (["my.json"], "KEY=VALUE"),
+        (["--config-name", "nothing"], "--config-name"),
+    ],
+)
+def test_a_refusal_names_the_way_out(argv, advice):
+    assert re.search(advice, refusal(*argv))
+
+
+def test_workers_must_match_the_launcher():
+    assert "2 were started" in refusal("workers=4", started=2)
+
+
+@pytest.mark.parametrize("path", ["données (1).json", "a,b.json", "it's=x.json", 'say "hi".json'])
+def test_the_quoting_that_an_error_shows_works(path):
+    (quoted,) = shlex.split(refusal(f"output_dir={path}").split(": ", 1)[1])
+
+    assert jobs(quoted)[0].config.output_dir == path
+
+
+def test_a_sweep_is_the_product_with_the_last_key_fastest():
+    swept = jobs("--local_rank=0", "-m", "selection=cluster,random", "seed=range(2)", "workers=1")
+
+    assert [(job.config.selection.method, job.config.seed) for job in swept] == [
+        ("cluster", 0),
+        ("cluster", 1),
+        ("random", 0),
+        ("random", 1),
+    ]
+    assert swept[1].varied == ("selection=cluster", "seed=1")
+
+
+@pytest.mark.parametrize("file", sorted(CONF.glob("*/*.yaml")), ids=lambda file: file.stem)
+def test_every_group_option_selects_itself(file):
+    (job,) = jobs(f"{file.parent.name}={file.stem}")
+
+    section = asdict(job.config)[file.parent.name]
+    assert file.stem in ([section] if isinstance(section, str) else section.values())
+
+
+def test_a_fault_in_a_group_of_your_own_is_named(tmp_path):
+    (tmp_path / "size").mkdir()
+    (tmp_path / "size/big.yaml").write_text("# @package _global_\ntrain:\n  epochs: many\n")
+
+    assert "Give one of big" in refusal("--config-dir", str(tmp_path), "+size=bog")
+    assert "'many'" in refusal("--config-dir", str(tmp_path), "+size=big")
+
+
+def test_a_later_override_narrows_a_sweep():
+    swept = jobs("-m", "selection=cluster,ifd,less", "seed=0,1", "selection=less")
+
+    assert [(job.config.selection.method, job.config.seed) for job in swept] == [
+        ("less", 0),
+        ("less", 1),
+    ]
+
+
+def test_a_saved_configuration_runs_again_and_is_checked(tmp_path):
+    (job,) = jobs("peft=lora", "peft.target_modules=[a,b]", "selection.budget=0.3")
+    (tmp_path / "config.yaml").write_text(to_yaml(job.config))
+    assert jobs("--config-path", str(tmp_path))[0].config == job.config
+
+    (tmp_path / "config.yaml").write_text("selection:\n  alpah: 2\n")
+    assert "alpah" in refusal("--config-path", str(tmp_path))
+
+
+def test_the_docs_list_exactly_the_keys_and_their_defaults():
+    page = (CHECKOUT / "docs/configuration.md").read_text(encoding="utf-8")
+    documented = dict(re.findall(r"^\| `([a-z_.0-9]+)` \| `(.*?)` \|", page, re.MULTILINE))
+
+    assert set(documented) == set(flatten(Config()))
+    assert jobs(*(f"{key}={value}" for key, value in documented.items()))[0].config == Config()
+
+
+def test_workers_take_the_gpus_that_are_visible():
+    assert choose_devices(None, 2, "5,7") == ["5", "7"]
+    assert choose_devices(1, 2, "5,7") == ["5"]
+    assert choose_devices(None, 3, None) == ["0", "1", "2"]
+    assert choose_devices(None, 0, None) == ["0"]
+    with pytest.raises(UserError, match="only 2 GPUs"):
+        choose_devices(3, 2, None)

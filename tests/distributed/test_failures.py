@@ -1,0 +1,218 @@
+"""Whatever goes wrong, the whole job ends soon, says why once, and can be resumed."""
+
+import json
+import os
+import random
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+from benchmarks import faults
+from cluster_ds.files import file_lock
+from tests.support import forked, tiny
+from tests.support.commands import CHECKOUT, SCRIPTS, Run, finish, read_lines, start
+from tests.support.extent import some
+from tests.tracking.offline import read_offline_run
+
+A_MINUTE = 60
+LONG = ["train.max_steps=100000", "train.save_every=2", "output_dir=out"]
+
+
+@pytest.fixture(scope="module")
+def job(model_dir, data_file):
+    return [f"model.name={model_dir}", f"data.path={data_file}", "selection.budget=0.5"]
+
+
+def summary(folder):
+    return json.loads((folder / "out/summary.json").read_text())
+
+
+def checkpoints(folder):
+    return sorted(path.name for path in (folder / "out/checkpoints").iterdir())
+
+
+def has_checkpoint(folder):
+    return lambda: any(folder.glob("out/checkpoints/step-*"))
+
+
+def in_step(number, code, rank):
+    """A prelude that runs `code` on one worker, in the middle of a step."""
+    return (
+        "import torch\n"
+        "from cluster_ds.training.trainer import Trainer\n"
+        "take = Trainer._take\n"
+        "def faulty(self, step, number):\n"
+        f"    if number == {number} and RANK == {rank}: {code}\n"
+        "    return take(self, step, number)\n"
+        "Trainer._take = faulty\n"
+    )
+
+
+@pytest.mark.parametrize(
+    ("code", "rank", "cause", "advice"),
+    [
+        ("1 / 0", 1, "ZeroDivisionError", "Error on worker 1:"),
+        ("torch.empty(2**60, dtype=torch.uint8)", 1, "Memory ran out", "train.micro_batch_tokens"),
+        ("bytearray(2**60)", 0, "Memory ran out", "train.gradient_checkpointing"),
+    ],
+)
+def test_an_error_on_one_worker_ends_all_and_is_printed_once(
+    job, tmp_path, code, rank, cause, advice
+):
+    started = forked.Job(2, *job, *LONG, cwd=tmp_path, prelude=in_step(4, code, rank))
+    started.wait_until(has_checkpoint(tmp_path))
+    stderr = started.finish(fails=True, within=A_MINUTE, traceback=code == "1 / 0").stderr
+
+    assert stderr.count(cause) == 1
+    assert advice in stderr
+    assert "The last checkpoint is of step 2," in stderr
+    assert summary(tmp_path)["status"] == "failed"
+    assert cause in summary(tmp_path)["error"]
+
+
+@pytest.mark.parametrize("victim", some(0, of=(0, 1)))
+def test_a_dead_worker_is_named_once_although_the_others_are_stuck(job, tmp_path, victim):
+    """As under NCCL, no collective fails, and no launcher steps in."""
+    stuck = in_step(3, "__import__('time').sleep(999)", rank="RANK")
+    started = forked.Job(3, *job, *LONG, cwd=tmp_path, prelude=stuck)
+    started.wait_until(has_checkpoint(tmp_path))
+    started.workers[victim].kill()
+    stderr = started.finish(fails=True, within=A_MINUTE).stderr
+
+    assert stderr.count("was killed") == 1
+    assert f"Error: Worker {victim} on " in stderr
+    assert summary(tmp_path)["status"] == "failed"
+
+
+def test_a_loss_that_is_not_finite_names_its_step_and_rows(job, tmp_path):
+    poison = in_step(4, "next(self._engine.parameters()).data.fill_(torch.nan)", rank=1)
+    stderr = forked.train(2, *job, *LONG, cwd=tmp_path, prelude=poison, fails=True).stderr
+    assert summary(tmp_path)["status"] == "failed"
+    assert checkpoints(tmp_path) == ["step-000002"]
+
+    stop = in_step(4, "__import__('signal').raise_signal(15)", rank=1)
+    forked.train(2, *job, *LONG, cwd=tmp_path, prelude=stop, fails=True)
+    rows = sorted(Run(tmp_path / "out").metrics[3]["rows"])
+    assert stderr.count(f"not finite at step 4, on source rows {rows}") == 1
+
+
+def test_a_signal_to_any_worker_saves_the_step_and_wandb_goes_on_in_one_run(job, tmp_path):
+    arguments = [*job, "train.max_steps=8", "output_dir=out", "wandb.mode=offline"]
+    ctrl_c = in_step(3, "__import__('signal').raise_signal(2); __import__('time').sleep(1)", rank=1)
+    stopped = forked.train(2, *arguments, cwd=tmp_path, prelude=ctrl_c, fails=True)
+    assert (stopped.returncode, summary(tmp_path)["status"]) == (130, "interrupted")
+    assert checkpoints(tmp_path) == ["step-000003"]
+
+    forked.train(2, *arguments, cwd=tmp_path)
+    parts = sorted((tmp_path / "out/wandb").glob("offline-run-*"))
+    assert [part.name.rpartition("-")[2] for part in parts] == [summary(tmp_path)["id"]] * 2
+    logged = [
+        [p["_step"] for p in read_offline_run(part)[1] if "train/loss" in p] for part in parts
+    ]
+    assert logged == [[1, 2, 3], [4, 5, 6, 7, 8]]
+    assert (summary(tmp_path)["status"], summary(tmp_path)["starts"]) == ("finished", 2)
+
+
+def test_a_second_job_is_kept_out_and_a_second_ctrl_c_does_not_wait(job, tmp_path):
+    stuck = in_step(3, "__import__('time').sleep(999)", rank=0)
+    first = forked.Job(1, *job, *LONG, cwd=tmp_path, prelude=stuck)
+    first.wait_until(has_checkpoint(tmp_path))
+    pid = first.workers[0].pid
+
+    stderr = forked.train(1, *job, *LONG, cwd=tmp_path, fails=True).stderr
+    assert f"out is in use by another job (process {pid} on " in stderr
+    assert summary(tmp_path)["status"] == "running"
+
+    os.kill(pid, signal.SIGINT)
+    first.wait_until(lambda: "Stopping" in first.stderr)
+    os.kill(pid, signal.SIGINT)
+    first.finish(fails=True, within=A_MINUTE)
+    assert summary(tmp_path)["status"] == "interrupted"
+
+
+def test_without_a_checkpoint_a_corrected_job_may_take_the_folder(job, tmp_path):
+    arguments = [*job, "output_dir=out", "optimizer=sgd", "train.max_steps=4"]
+    steep = ["optimizer.lr=1e38", "train.max_grad_norm=0"]
+    assert "not finite" in forked.train(1, *arguments, *steep, cwd=tmp_path, fails=True).stderr
+    failed = summary(tmp_path)
+
+    assert "The plan comes from out/selection" in forked.train(1, *arguments, cwd=tmp_path).stderr
+    assert [step["step"] for step in read_lines(tmp_path / "out/metrics.jsonl")] == [1, 2, 3, 4]
+    assert summary(tmp_path)["id"] != failed["id"]
+
+
+def test_the_lock_of_a_compile_that_was_killed_is_not_waited_on(job, tmp_path):
+    # In a copy: tests that run beside this one would meet the lock in the middle of their start.
+    shared, own = Path(os.environ["TORCH_EXTENSIONS_DIR"]), tmp_path / "extensions"
+    with file_lock(shared / "deepspeed_shm_comm/cluster_ds.lock"):
+        shutil.copytree(shared / "deepspeed_shm_comm", own / "deepspeed_shm_comm")
+    (guard := own / "deepspeed_shm_comm/lock").touch()
+    arguments = ["--select-only", *job, "selection=full"]
+
+    with guard.open():  # as a compiler that is still running holds it
+        started = forked.Job(1, *arguments, cwd=tmp_path, env={"TORCH_EXTENSIONS_DIR": own})
+        started.wait_until(lambda: "Starting DeepSpeed" in started.stderr)
+        time.sleep(1.5)
+        assert guard.exists()
+    assert "Rows kept" in started.finish(within=200).stdout
+
+
+def running_command(command, folder):
+    process = start(command, folder)
+    while not has_checkpoint(folder)():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.05)
+    return process, psutil.Process(process.pid).children(recursive=True)
+
+
+def test_cluster_ds_speaks_for_a_lone_worker_that_was_killed(job, tmp_path):
+    process, below = running_command([SCRIPTS / "cluster-ds", "train", *job, *LONG], tmp_path)
+    below[-1].kill()
+
+    assert finish(process, fails=True).stderr.count("A worker was killed by SIGKILL") == 1
+    assert summary(tmp_path)["status"] == "failed"
+    assert not any(map(faults.is_alive, below))
+
+
+def test_workers_save_and_stop_when_deepspeed_itself_is_terminated(job, tmp_path):
+    """`deepspeed` dies at once, and tells neither its launcher nor the workers."""
+    env = ["env", f"PATH={SCRIPTS}:{os.environ['PATH']}", f"PORT={forked.free_port()}", "GPUS=1"]
+    command = [*env, CHECKOUT / "launch/one_node.sh", *job, *LONG, "wandb.mode=offline"]
+    process, below = running_command(command, tmp_path)
+    process.terminate()
+    finish(process, fails=True)  # which waits for all that hold its pipes
+
+    assert summary(tmp_path)["status"] == "interrupted"
+    assert checkpoints(tmp_path)[-1] == f"step-{summary(tmp_path)['steps']:06}"
+    psutil.wait_procs(below, timeout=3)
+    assert not any(map(faults.is_alive, below))
+
+
+class ForkedCommand(forked.Job):
+    def __init__(self, arguments, folder):
+        super().__init__(2, *arguments, cwd=folder)
+
+    @property
+    def exit_code(self):
+        for worker in self.workers:
+            worker.join()
+        return max(abs(worker.exitcode) for worker in self.workers)
+
+    def processes(self):
+        return [psutil.Process(worker.pid) for worker in self.workers]
+
+    workers_by_rank = processes
+
+
+def test_a_run_that_is_killed_in_every_phase_ends_like_one_that_is_not(tmp_path):
+    model = tiny.save_model(tmp_path / "gpt2", "gpt2", resid_pdrop=0.1)
+    data = tiny.write_rows(tmp_path / "rows.jsonl", tiny.ROWS * 8)
+    job = [f"model.name={model}", f"data.path={data}", "selection.budget=0.3", "zero.stage=2"]
+    job += ["train.micro_batch_tokens=256", "train.global_batch=4"]
+    kills = faults.Trial(tmp_path, job, ForkedCommand).run(faults.PHASES[1:], random.Random(0))
+
+    assert sum(kill.phase != "missed" for kill in kills) >= 4

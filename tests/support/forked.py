@@ -1,0 +1,92 @@
+"""Starts real workers without a launcher, as SLURM does.
+
+They fork from a process that has the libraries loaded, which spares each one ten seconds. Nothing
+of cluster_ds is loaded beforehand.
+"""
+
+import multiprocessing
+import os
+import runpy
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import chdir
+from pathlib import Path
+
+_context = multiprocessing.get_context("forkserver")
+_context.set_forkserver_preload(["tests.support.preloaded"])
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def _worker(program, arguments, cwd, env, logs, prelude):
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(env)
+    for descriptor, log in zip((1, 2), logs, strict=True):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), descriptor)
+    sys.argv = [str(program), *arguments]
+    exec(prelude, {"RANK": int(env["RANK"])})
+    if isinstance(program, Path):
+        sys.path.insert(0, str(program.parent))
+        runpy.run_path(str(program), run_name="__main__")
+    else:
+        runpy.run_module(program, run_name="__main__")
+
+
+class Job:
+    """`prelude` is Python that each worker runs first. `cwd` may be a list: a folder for each."""
+
+    def __init__(self, workers, *arguments, cwd, env=None, prelude="", program="cluster_ds.train"):
+        self._folder = tempfile.TemporaryDirectory()
+        self._logs = [Path(self._folder.name, name) for name in ("stdout", "stderr")]
+        for log in self._logs:
+            log.touch()
+        shared = {**os.environ, "DS_ACCELERATOR": "cpu", "CUDA_VISIBLE_DEVICES": ""}
+        shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+        shared |= {"WORLD_SIZE": workers, "LOCAL_WORLD_SIZE": workers, **(env or {})}
+        self.workers = []
+        for rank in range(workers):
+            variables = {**shared, "RANK": rank, "LOCAL_RANK": rank}
+            own_env = {name: str(value) for name, value in variables.items() if value is not None}
+            own_cwd = cwd[rank] if isinstance(cwd, list) else cwd
+            options = (program, list(map(str, arguments)), own_cwd, own_env, self._logs, prelude)
+            self.workers.append(_context.Process(target=_worker, args=options, daemon=True))
+            with chdir(Path(__file__).parents[2]):  # where the server finds `tests`
+                self.workers[-1].start()
+
+    @property
+    def is_running(self):
+        return any(worker.is_alive() for worker in self.workers)
+
+    @property
+    def stderr(self):
+        return self._logs[1].read_text()
+
+    def wait_until(self, condition):
+        deadline = time.monotonic() + 300
+        while not condition():
+            assert self.is_running and time.monotonic() < deadline, self.stderr
+            time.sleep(0.01)
+
+    def finish(self, fails=False, within=600, traceback=False):
+        deadline = time.monotonic() + within
+        for worker in self.workers:
+            worker.join(max(0, deadline - time.monotonic()))
+        codes = [worker.exitcode for worker in self.workers]
+        for worker in self.workers:
+            worker.kill()
+        stdout, stderr = (log.read_text() for log in self._logs)
+        self._folder.cleanup()
+        assert all(code is not None and (code != 0) == fails for code in codes), (codes, stderr)
+        assert ("Traceback" in stdout + stderr) == traceback, stdout + stderr
+        return subprocess.CompletedProcess([], codes[0], stdout, stderr)
+
+
+def train(workers, *arguments, fails=False, **options):
+    return Job(workers, *arguments, **options).finish(fails)
