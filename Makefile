@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-all lint bench
+.PHONY: install demo test test-all lint docs bench
 
 install: $(VENV)/.installed
 
@@ -28,6 +28,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Rewrites the tables of keys from the schema. A test fails while they are stale.
+docs: install
+	$(BIN)/python -m cluster_ds.config.reference docs/configuration.md
 
 # The rest of docs/performance.md's scripts take longer, and are run by name.
 bench: install

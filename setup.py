@@ -25,7 +25,6 @@ setup(
         "deepspeed>=0.20.3,<0.21",
         "hydra-core>=1.3.2,<1.4",
         "jinja2>=3.1",
-        "ninja>=1.11",
         "numpy>=2.0,<3",
         "openpyxl>=3.1,<4",
         "peft>=0.22,<1",

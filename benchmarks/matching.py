@@ -42,7 +42,9 @@ def phases(data: Path, rows: int, folder: Path) -> tuple[float, dict[str, float]
     config = compose_config(
         ["recipe=best", "model.dtype=float32"], values | {"cache_dir": str(folder)}
     )
-    pool = Pool(examples, load_model(config, Workers()), Workers(), Clock())
+    pool = Pool(
+        examples, load_model(config, Workers()), Workers(), Clock(), data=None, tokenizer=None
+    )
     clock = Clock()
     with clock("`recipe=best`, in all"):
         plan = select_plan(config, pool)

@@ -15,23 +15,22 @@ import torch.distributed as dist
 from cluster_ds.config import Config
 from cluster_ds.config.compose import compose_config
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.loading import load_data
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.distributed.workers import (
     Workers,
     deepspeed_for_caller,
     local_device,
+    start_deepspeed,
     workers_in_process_group,
 )
 from cluster_ds.errors import UserError
 from cluster_ds.jobs.resolve import resolve
-from cluster_ds.models.hub import load_tokenizer
-from cluster_ds.models.loading import DataRequirements, load_model
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.selection.loading import load_pool
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import plan_origin, save_plan
-from cluster_ds.selection.pool import Pool, WarmUp
+from cluster_ds.selection.pool import WarmUp
 from cluster_ds.selection.select import select_plan
 from cluster_ds.timing import Clock
 
@@ -69,13 +68,10 @@ def select(
 
 
 def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
-    tokenizer = load_tokenizer(config.model)
-    data = load_data(config, tokenizer, workers)
-    model = load_model(config, workers, DataRequirements.of(data, tokenizer))
-    pool = Pool(data.pool, model, workers, Clock(), data, tokenizer, _warm_up)
-    plan = replace(select_plan(config, pool), origin=plan_origin(config, data, pool))
+    pool, _ = load_pool(config, workers, Clock(), _warm_up)
+    plan = replace(select_plan(config, pool), origin=plan_origin(config, pool))
     if folder:
-        workers.on_main(lambda: save_plan(plan, data, folder))
+        workers.on_main(lambda: save_plan(plan, pool.data, folder))
     return plan
 
 
@@ -91,9 +87,7 @@ def _warm_up(
 
 def _callers_workers() -> Workers:
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
-        import deepspeed
-
-        deepspeed.init_distributed("nccl" if torch.cuda.is_available() else "gloo")
+        start_deepspeed("nccl" if torch.cuda.is_available() else "gloo")
     device = local_device()
     return (
         workers_in_process_group(device, Watchdog())

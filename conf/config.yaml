@@ -1,5 +1,5 @@
-# Every key and its default is declared in cluster_ds/config/schema.py and described in
-# docs/configuration.md. The groups below choose among alternatives.
+# Every key is declared, with its default and description, in cluster_ds/config/schema.py.
+# The groups below choose among alternatives.
 defaults:
   - cluster_ds_schema
   - selection: cluster

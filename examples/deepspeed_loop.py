@@ -10,6 +10,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import cluster_ds
 
 name, path, output = sys.argv[1:]
+# On a CPU, DeepSpeed would otherwise compile this op, which only inference uses.
+deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
 deepspeed.init_distributed()
 rank, workers = torch.distributed.get_rank(), torch.distributed.get_world_size()
 

@@ -10,7 +10,7 @@ from hypothesis import settings
 os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", HF_HUB_OFFLINE="1")
 # Tests run side by side on tiny models, where a second thread only waits for a core.
 os.environ["OMP_NUM_THREADS"] = "1"
-# As in an activated environment, so that the examples' own DeepSpeed finds the same ninja.
+# As in an activated environment, where the launch scripts find `deepspeed` and `python`.
 os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
 
 from tests.support import tiny
@@ -24,11 +24,8 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
-    # torch keeps DeepSpeed's compiled op under XDG_CACHE_HOME too, and that one is worth keeping.
-    from torch.utils.cpp_extension import _get_build_directory
-
-    compiled = os.path.dirname(_get_build_directory("deepspeed_shm_comm", verbose=False))  # noqa: PTH120
-    os.environ.setdefault("TORCH_EXTENSIONS_DIR", compiled)
+    # No job may need a compiler, so every build of an op would start afresh, and fail.
+    os.environ.update(TORCH_EXTENSIONS_DIR=str(tmp_path_factory.mktemp("ops")), CXX="/no/compiler")
     os.environ["WANDB_DATA_DIR"] = str(tmp_path_factory.mktemp("wandb"))
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 

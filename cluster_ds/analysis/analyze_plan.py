@@ -27,7 +27,6 @@ def analyze_plan(
     rows: int,
 ) -> dict[str, Any]:
     """`pool` has the model to take gradients of, and `rows` is the size of each sample."""
-    assert pool.data
     plans = _plans(config, plan, clustering)
     clustered, n_rows, count = plans["peripheral"], len(plan.rows), int(plan.kept.sum())
     k, generator = clustered.k, np.random.default_rng([config.seed, 7])

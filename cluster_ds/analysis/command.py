@@ -84,7 +84,12 @@ def _study(config: Config, source: SavedWeights, settings: AnalyzeConfig) -> dic
     data, plan = eval_model.data_and_plan()
     requirements = DataRequirements.of(data, eval_model.tokenizer)
     pool = Pool(
-        data.pool, eval_model.untuned_model(requirements), eval_model.workers, Clock(), data
+        data.pool,
+        eval_model.untuned_model(requirements),
+        eval_model.workers,
+        Clock(),
+        data,
+        eval_model.tokenizer,
     )
     clustering, embeddings = clusters_for_plan(plan, config, pool), cached_embeddings(config, pool)
     assert embeddings is not None

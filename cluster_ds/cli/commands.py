@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from importlib.metadata import version
 
 from cluster_ds.errors import UserError
 
@@ -37,6 +38,7 @@ def main() -> None:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('cluster_ds')}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, description in _COMMANDS.items():
         commands.add_parser(name, help=description)

@@ -15,7 +15,6 @@ from typing import NoReturn
 import psutil
 import torch
 
-from cluster_ds.distributed.cpu_setup import require_toolchain
 from cluster_ds.distributed.failure_messages import worker_death_message
 from cluster_ds.distributed.network import LOOPBACK
 from cluster_ds.distributed.processes import open_launcher_notes, read_launcher_notes
@@ -25,7 +24,6 @@ from cluster_ds.run_dir.folder import RunFolder
 
 
 def launch(argv: Sequence[str], workers: int | None, verbose: bool) -> NoReturn:
-    require_toolchain()
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     devices = choose_devices(workers, gpus, os.environ.get("CUDA_VISIBLE_DEVICES"))
     if not gpus:

@@ -1,5 +1,6 @@
 """The settings: their schema, their checks, and composing them with Hydra."""
 
+from cluster_ds.config.fields import flatten, from_dict, with_overrides
 from cluster_ds.config.schema import (
     AnalyzeConfig,
     ColumnsConfig,
@@ -21,9 +22,6 @@ from cluster_ds.config.schema import (
     TrainConfig,
     WandbConfig,
     ZeroConfig,
-    flatten,
-    from_dict,
-    with_overrides,
 )
 
 __all__ = [

@@ -25,6 +25,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from cluster_ds.config import Config, flatten
+from cluster_ds.config.choices import METHODS, OPTIMIZERS
 from cluster_ds.config.validation import value_problems
 from cluster_ds.errors import UserError, combine_problems, first_line
 
@@ -36,6 +37,11 @@ _COMPOSE_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError
 _LAUNCHER = re.compile(r"[+~]*hydra(/launcher=|\.launcher\.)")
 
 ConfigStore.instance().store(name="cluster_ds_schema", node=Config)
+# A method or an optimiser needs no file in conf/ to be chosen as `selection=NAME`.
+for _group, _key, _names in ("selection", "method", METHODS), ("optimizer", "name", OPTIMIZERS):
+    for _name in _names:
+        if not (CONF / _group / f"{_name}.yaml").exists():
+            ConfigStore.instance().store(_name, {_key: _name}, _group)
 
 
 @dataclass(frozen=True)

@@ -1,109 +1,230 @@
-"""The typed schema of the configuration. docs/configuration.md describes every key."""
+"""Every key, with its type, default, description and check.
 
-import copy
+`make docs` writes the tables of docs/configuration.md from this file. Checks that involve several
+keys are in validation.py.
+"""
+
+import math
 import os
-from dataclasses import dataclass, field, fields, is_dataclass
-from functools import reduce
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-T = TypeVar("T")
+from cluster_ds.config.choices import METHODS, OPTIMIZERS, Method, Optimizer
+from cluster_ds.config.fields import (
+    BELOW_ONE,
+    ENCODING,
+    NOT_EMPTY,
+    PATHS,
+    POSITIVE,
+    SEED,
+    SHARE,
+    Rule,
+    at_least,
+    is_name_or_list,
+    local_setting,
+    one_of,
+    setting,
+)
 
 
 @dataclass(kw_only=True)
 class ModelConfig:
-    name: str = "distilbert/distilgpt2"
-    dtype: str = "auto"
-    trust_remote_code: bool = False
+    name: str = setting("distilbert/distilgpt2", "A hub id or a folder.", NOT_EMPTY)
+    dtype: str = setting(
+        "auto",
+        "`float32`, `bfloat16` or `float16`. `auto` is float32 on a CPU. On a GPU it is bfloat16, "
+        "or float16 where the GPU lacks that.",
+        one_of(("auto", "float32", "bfloat16", "float16")),
+    )
+    trust_remote_code: bool = setting(
+        False, "Lets the model run the Python code that comes with it.", affects_result=False
+    )
 
 
 @dataclass(kw_only=True)
 class ColumnsConfig:
-    prompt: str | None = None
-    input: str | None = None
-    response: str | None = None
-    category: str | None = None
-    system: str | None = None
-    history: str | None = None
-    messages: str | None = None
-    tools: str | None = None
-    text: str | None = None
+    prompt: str | None = setting(None, "The column of the instruction.")
+    input: str | None = setting(None, "The column of the optional input.")
+    response: str | None = setting(None, "The column of the response.")
+    category: str | None = setting(None, "The column of a label, which is never trained on.")
+    system: str | None = setting(None, "The column of the system message.")
+    history: str | None = setting(None, "The column of earlier exchanges, as pairs.")
+    messages: str | None = setting(None, "The column of a whole conversation.")
+    tools: str | None = setting(None, "The column of the tool definitions.")
+    text: str | None = setting(None, "The column of plain text.")
 
 
 @dataclass(kw_only=True)
 class DataConfig:
-    path: Any = None  # one or a list, which OmegaConf has no type for
-    eval_path: Any = None
-    split: str | None = None
-    eval_split: str | None = None
-    subset: str | None = None
-    revision: str | None = None
-    template: str = "auto"
-    holdout: float = 0.05
-    # Apart from `seed`, so that runs with different seeds share their pool and their yardstick.
-    holdout_seed: int = 0
-    max_rows: int | None = None
-    max_length: int | None = None
-    max_skipped: float = 0.5
-    encoding: str | None = None
+    # `Any` stands for "a string or a list of strings", which OmegaConf has no type for.
+    path: Any = setting(
+        None,
+        "A file, folder, pattern or hub id, or a list of them. The default is built-in data: "
+        "functions from Python's standard library.",
+        PATHS,
+    )
+    eval_path: Any = setting(
+        None, "Held-out rows, in any form that `data.path` takes. Replaces `data.holdout`.", PATHS
+    )
+    split: str | None = setting(None, "The split or sheet of `data.path`; `train` unless set.")
+    eval_split: str | None = setting(
+        None, "The split or sheet of `data.eval_path`; `validation` or `test` unless set."
+    )
+    subset: str | None = setting(None, "The configuration of a hub data set.")
+    revision: str | None = setting(None, "The branch, tag or commit of a hub data set.")
+    template: str = setting(
+        "auto",
+        "`chat`, `plain`, `alpaca`, `magicoder`, `none`, or your own as text or a file. `auto` is "
+        "`chat` if the model has a chat template, and otherwise `plain`.",
+        NOT_EMPTY,
+    )
+    holdout: float = setting(
+        0.05, "The share of rows that is held out before selection; 0 for none.", BELOW_ONE
+    )
+    holdout_seed: int = setting(
+        0,
+        "Draws the held-out rows. It is separate from `seed`, so that runs with different seeds "
+        "share their embeddings and are scored on the same rows.",
+        SEED,
+    )
+    max_rows: int | None = setting(
+        None, "Reads at most this many rows from the start of `data.path`.", at_least(1)
+    )
+    max_length: int | None = setting(
+        None,
+        "The most tokens in a row; 2,048 unless set, and never above the model's context.",
+        at_least(2),
+    )
+    max_skipped: float = setting(
+        0.5,
+        "The job stops if a larger share of the rows is unusable.",
+        Rule(lambda value: 0 <= value <= 1, "a share from 0 to 1"),
+        affects_result=False,
+    )
+    encoding: str | None = setting(
+        None,
+        "The encoding of files without a byte-order mark, such as `cp1252`; detected unless set.",
+        ENCODING,
+    )
     columns: ColumnsConfig = field(default_factory=ColumnsConfig)
 
 
 @dataclass(kw_only=True)
 class IfdConfig:
-    warmup: bool = False
-    clusters: int | None = None
-    rows_per_cluster: int = 10
+    warmup: bool = setting(False, "IFD trains a copy of the model briefly before it scores.")
+    clusters: int | None = setting(
+        None, "The number of prompt clusters that IFD's warm-up draws from.", at_least(1)
+    )
+    rows_per_cluster: int = setting(10, "The rows drawn from each of those clusters.", at_least(1))
 
 
 @dataclass(kw_only=True)
 class LessConfig:
-    warmup_share: float = 0.05
-    epochs: int = 4
-    lr: float = 2e-5
-    rank: int | None = None
-    alpha: float | None = None
-    dropout: float = 0.1
-    dimensions: int | None = None
+    warmup_share: float = setting(
+        0.05, "The share of the pool that LESS warms its LoRA adapter up on.", SHARE
+    )
+    epochs: int = setting(4, "The epochs of that warm-up. Each gives a checkpoint.", at_least(1))
+    lr: float = setting(2e-5, "The warm-up's peak learning rate.", POSITIVE)
+    rank: int | None = setting(None, "The adapter's rank.", at_least(1))
+    alpha: float | None = setting(None, "The adapter's α.", POSITIVE)
+    dropout: float = setting(0.1, "The adapter's dropout during the warm-up.", BELOW_ONE)
+    dimensions: int | None = setting(
+        None, "The size of the gradients' random projection.", at_least(1)
+    )
 
 
 @dataclass(kw_only=True)
 class S2lConfig:
-    epochs: int = 1
-    lr: float | None = None
-    checkpoints: int = 12
-    clusters: int | None = None
-    iterations: int = 20
+    epochs: int = setting(1, "The epochs that S2L trains its proxy model for.", at_least(1))
+    lr: float | None = setting(
+        None, "The proxy model's learning rate; `optimizer.lr` unless set.", POSITIVE
+    )
+    checkpoints: int = setting(12, "How many times every row's loss is recorded.", at_least(1))
+    clusters: int | None = setting(
+        None, "The number of clusters of loss trajectories.", at_least(1)
+    )
+    iterations: int = setting(20, "The most k-means iterations for those clusters.", at_least(1))
 
 
 @dataclass(kw_only=True)
 class SelectionConfig:
-    method: str = "cluster"
-    r: float | None = None
-    budget: float | None = None
-    budget_tokens: int | None = None
-    alpha: float = 1.5
-    k: int | None = None
-    pick: str = "peripheral"
-    weighting: bool = True
-    restarts: int = 10
-    standardize: bool = False
-    resample: bool = False
-    deduplicate: bool = False
-    pool: float | None = None
-    embedding: str = "gradient"
-    embed_model: str | None = None
-    plan: str | None = None
-    target_path: Any = None
-    target_rows: int | None = None
-    proxy_model: str | None = None
+    method: str = setting(
+        "cluster", "The selection method, which `selection=` sets.", one_of(METHODS)
+    )
+    r: float | None = setting(
+        None,
+        "Every cluster keeps this share of the smallest cluster's size. It is 1 unless this or a "
+        "budget is set.",
+        SHARE,
+    )
+    budget: float | None = setting(
+        None, "Instead of r: the share of all rows to keep, to within K rows.", SHARE
+    )
+    budget_tokens: int | None = setting(
+        None,
+        "Instead of r or a budget: the most tokens in an epoch, prompts included.",
+        at_least(1),
+    )
+    alpha: float = setting(
+        1.5, "α caps the cluster sizes: of N rows, no cluster holds more than αN/K.", at_least(1)
+    )
+    k: int | None = setting(
+        None,
+        "K, the number of clusters. Unless set, it is the number of workers, or 4 on one worker.",
+        at_least(1),
+    )
+    pick: str = setting(
+        "peripheral",
+        "Which rows a cluster keeps: the farthest from its centroid (`peripheral`), the nearest "
+        "(`core`), a `random` draw, or those whose mean is `matched` to the cluster's.",
+        one_of(("peripheral", "core", "random", "matched")),
+    )
+    weighting: bool = setting(True, "`false` sets every cluster's gradient weight to 1.")
+    restarts: int = setting(
+        10, "The number of k-means initialisations, of which the best is kept.", at_least(1)
+    )
+    standardize: bool = setting(False, "Centres and scales each dimension of the embeddings.")
+    resample: bool = setting(
+        False, "Takes fresh rows in each epoch. It works with `cluster` and `random`."
+    )
+    deduplicate: bool = setting(False, "Leaves out rows that nearly repeat an earlier one.")
+    pool: float | None = setting(
+        None,
+        "Selects from a random sample that is this many times the budget, instead of all rows.",
+        Rule(lambda value: 1 <= value < math.inf, "a multiple of the budget, from 1 up"),
+    )
+    embedding: str = setting(
+        "gradient",
+        "`gradient` is the paper's gradient proxy. `tokens` counts the response's tokens, and "
+        "needs no forward pass.",
+        one_of(("gradient", "tokens")),
+    )
+    embed_model: str | None = setting(
+        None, "A smaller model to compute the gradient proxy, as a hub id or a folder.", NOT_EMPTY
+    )
+    plan: str | None = setting(
+        None, "The folder of an earlier run, whose plan is used instead of selecting.", NOT_EMPTY
+    )
+    target_path: Any = setting(
+        None, "LESS's target rows, in any form that `data.path` takes.", PATHS
+    )
+    target_rows: int | None = setting(
+        None,
+        "The most target rows that LESS uses. Without a path, it takes this many from the pool.",
+        at_least(1),
+    )
+    proxy_model: str | None = setting(
+        None, "S2L's small proxy model, as a hub id or a folder.", NOT_EMPTY
+    )
     ifd: IfdConfig = field(default_factory=IfdConfig)
     less: LessConfig = field(default_factory=LessConfig)
     s2l: S2lConfig = field(default_factory=S2lConfig)
 
     @property
-    def draws_from_clusters(self) -> bool:
-        return self.method in ("cluster", "uniform")
+    def traits(self) -> Method:
+        """An unknown method gets the default traits, so that validation and reports can go on."""
+        return METHODS.get(self.method) or Method(function="")
 
     @property
     def size(self) -> tuple[str, float]:
@@ -118,85 +239,221 @@ class SelectionConfig:
 
 @dataclass(kw_only=True)
 class TrainConfig:
-    global_batch: int = 16
-    epochs: int | None = None
-    max_steps: int | None = None
-    max_grad_norm: float = 1.0
-    order: str = "shuffled"
-    placement: str = "balanced"
-    micro_batch_tokens: int = 2048
-    gradient_checkpointing: bool = False
-    save_every: int | None = 500
-    keep_checkpoints: int = 2
-    eval_every: int | None = None
-    redundancy_every: int | None = None
+    global_batch: int = setting(
+        16,
+        "The rows in a step, over all workers. It is rounded down to a multiple of K.",
+        at_least(1),
+    )
+    epochs: int | None = setting(
+        None,
+        "The passes over the kept rows; 1 unless this or `train.max_steps` is set.",
+        at_least(1),
+    )
+    max_steps: int | None = setting(
+        None,
+        "The steps to take. If `train.epochs` is set too, the first limit reached ends the run.",
+        at_least(1),
+    )
+    max_grad_norm: float = setting(
+        1.0, "Clips the weighted gradient to this norm; 0 turns clipping off.", at_least(0)
+    )
+    order: str = setting(
+        "shuffled",
+        "`matched` orders the rows so that every step's mean embedding is near its epoch's.",
+        one_of(("shuffled", "matched")),
+    )
+    placement: str = setting(
+        "balanced",
+        "`balanced` gives the workers equally many tokens. `pinned` gives cluster c to worker c.",
+        one_of(("balanced", "pinned")),
+        affects_result=False,
+    )
+    micro_batch_tokens: int = setting(
+        2048,
+        "The most tokens in a forward pass, also when embedding. It sets memory and speed, and not "
+        "the gradient. A longer row runs alone.",
+        at_least(1),
+        affects_result=False,
+    )
+    gradient_checkpointing: bool = setting(
+        False, "Recomputes activations in the backward pass to save memory.", affects_result=False
+    )
+    save_every: int | None = setting(
+        500,
+        "The steps between checkpoints. With 0 or `null`, one is saved only if the job is stopped.",
+        at_least(0),
+        affects_result=False,
+    )
+    keep_checkpoints: int = setting(
+        2, "How many of the latest checkpoints are kept.", at_least(1), affects_result=False
+    )
+    eval_every: int | None = setting(
+        None,
+        "The steps between held-out losses. They are always measured before and after training.",
+        at_least(0),
+        affects_result=False,
+    )
+    redundancy_every: int | None = setting(
+        None,
+        "The steps between measurements of the mean cosine between the workers' gradients.",
+        at_least(0),
+        affects_result=False,
+    )
 
 
 @dataclass(kw_only=True)
 class OptimizerConfig:
-    name: str = "adamw"
-    lr: float = 5e-5
-    weight_decay: float = 0.0
-    beta1: float = 0.9
-    beta2: float = 0.999
-    eps: float = 1e-8
-    master_weights: bool = True
+    name: str = setting(
+        "adamw",
+        "The optimiser, which `optimizer=` sets. Adafactor needs `zero.stage=0`. SGD has no "
+        "momentum or weight decay.",
+        one_of(OPTIMIZERS),
+    )
+    lr: float = setting(5e-5, "The peak learning rate.", at_least(0))
+    weight_decay: float = setting(
+        0.0, "Applies to matrices only, and not to biases or norms.", at_least(0)
+    )
+    beta1: float = setting(0.9, "AdamW's β₁.", BELOW_ONE)
+    beta2: float = setting(0.999, "AdamW's β₂.", BELOW_ONE)
+    eps: float = setting(1e-8, "AdamW's ε.", POSITIVE)
+    master_weights: bool = setting(
+        True,
+        "In bfloat16 at stage 0, `false` keeps no float32 copy of the weights. That saves 8 bytes "
+        "a parameter, but small updates are rounded away.",
+    )
+
+    @property
+    def traits(self) -> Optimizer:
+        """An unknown optimiser gets the default traits, so that validation can go on."""
+        return OPTIMIZERS.get(self.name) or Optimizer(function="")
 
 
 @dataclass(kw_only=True)
 class ScheduleConfig:
-    name: str = "linear"
-    warmup: float = 0.0
+    name: str = setting(
+        "linear",
+        "The schedule, which `schedule=` sets. Each equals the transformers Trainer's.",
+        one_of(("linear", "cosine", "constant")),
+    )
+    warmup: float = setting(
+        0.0,
+        "The steps over which the rate rises from 0. A value below 1 is a share of all steps.",
+        Rule(
+            lambda value: 0 <= value < 1 or (value >= 1 and value.is_integer()),
+            "a whole number of steps, or a share below 1",
+        ),
+    )
 
 
 @dataclass(kw_only=True)
 class ZeroConfig:
-    stage: int = 0
-    offload: str = "none"
+    stage: int = setting(
+        0,
+        "Stage 1 shards the optimiser state, 2 the gradients too, and 3 the weights too.",
+        one_of((0, 1, 2, 3)),
+    )
+    offload: str = setting(
+        "none",
+        "`cpu` keeps the optimiser state in host memory, and at stage 3 the weights too. It needs "
+        "a stage above 0.",
+        one_of(("none", "cpu")),
+        affects_result=False,
+    )
 
 
 @dataclass(kw_only=True)
 class PeftConfig:
-    method: str = "none"
-    r: int = 16
-    alpha: float = 32.0
-    dropout: float = 0.0
-    target_modules: list[str] | None = None
+    method: str = setting(
+        "none", "The adapter, which `peft=` sets.", one_of(("none", "lora", "dora", "qlora"))
+    )
+    r: int = setting(16, "LoRA's rank.", at_least(1))
+    alpha: float = setting(32.0, "LoRA's scale is this divided by the rank.", POSITIVE)
+    dropout: float = setting(0.0, "The dropout on the adapters' input.", BELOW_ONE)
+    target_modules: list[str] | None = setting(
+        None,
+        "The layers to adapt, such as `[q_proj,v_proj]`; all linear ones but the head unless set.",
+        NOT_EMPTY,
+    )
 
 
 @dataclass(kw_only=True)
 class WandbConfig:
-    mode: str = "auto"
-    project: str | None = None
-    entity: str | None = None
-    name: str | None = None
-    group: str | None = None
-    log_text: bool = False
+    mode: str = local_setting(
+        "auto",
+        "`online`, `offline` or `disabled`. `auto` follows `WANDB_MODE`; without that, it is "
+        "online if you have a key and offline if not.",
+        one_of(("auto", "online", "offline", "disabled")),
+    )
+    project: str | None = local_setting(
+        None, "The project; `WANDB_PROJECT` or `cluster_ds` unless set."
+    )
+    entity: str | None = local_setting(None, "The team or user; your wandb default unless set.")
+    name: str | None = local_setting(
+        None,
+        "The run's name; `WANDB_NAME` or the folder's name unless set. In a sweep, the varied "
+        "overrides are added to it, and replace the folder's name.",
+    )
+    group: str | None = local_setting(
+        None, "The run's group; `WANDB_RUN_GROUP` or the sweep's name unless set."
+    )
+    log_text: bool = local_setting(False, "Allows text from your rows to be sent to wandb.")
 
 
 @dataclass(kw_only=True)
 class InspectConfig:
-    rows: int = 3
-    jsonl: bool = False
+    rows: int = local_setting(3, "How many rows `cluster-ds inspect` shows.", at_least(0))
+    jsonl: bool = local_setting(
+        False,
+        "Prints only a JSON line for each usable row, held-out ones included, with `row`, "
+        "`input_ids` and `labels`. Labels are unshifted, and -100 where nothing is trained.",
+    )
 
 
 @dataclass(kw_only=True)
 class EvaluateConfig:
-    suite: Any = None  # one or a list
-    include_path: str | None = None
-    limit: int | None = None
-    fewshot: int | None = None
-    batch_size: int | None = None
-    by_cluster: bool = True
-    allow_code: bool = False
-    max_new_tokens: int = 768
-    test_seconds: float = 1.0
-    memory_gb: float = 4.0
+    suite: Any = local_setting(
+        None,
+        "What to score after training: `loss`, `medical`, `code`, the name or file of an "
+        "lm-evaluation-harness task, or a list of these.",
+        Rule(is_name_or_list, "loss, medical, code, a harness task, or a list of them"),
+    )
+    include_path: str | None = local_setting(
+        None, "A folder of harness tasks, which replace its own of the same name.", NOT_EMPTY
+    )
+    limit: int | None = local_setting(
+        None, "Scores at most this many rows from the start of each task.", at_least(1)
+    )
+    fewshot: int | None = local_setting(
+        None, "The examples in each harness prompt; the task's own number unless set.", at_least(0)
+    )
+    batch_size: int | None = local_setting(
+        None, "The rows in a batch; 8 unless set, or 1 for the harness on a CPU.", at_least(1)
+    )
+    by_cluster: bool = local_setting(
+        True, "`false` skips the loss by cluster, so that the untuned model is not loaded."
+    )
+    allow_code: bool = local_setting(False, "Allows running the programs that the model writes.")
+    max_new_tokens: int = local_setting(
+        768, "The longest answer in the `code` suite, in tokens.", at_least(1)
+    )
+    test_seconds: float = local_setting(
+        1.0,
+        "A program's time limit for one test, or four times the reference solution's time if that "
+        "is more.",
+        POSITIVE,
+    )
+    memory_gb: float = local_setting(4.0, "A program's memory limit.", POSITIVE)
 
 
 @dataclass(kw_only=True)
 class Config:
-    recipe: str = "none"
+    """The keys of `train`, `select` and `inspect`."""
+
+    recipe: str = setting(
+        "none",
+        "The preset that `recipe=` applied. Any other override wins over it.",
+        affects_result=False,
+    )
     model: ModelConfig = field(default_factory=ModelConfig)
     data: DataConfig = field(default_factory=DataConfig)
     selection: SelectionConfig = field(default_factory=SelectionConfig)
@@ -208,12 +465,30 @@ class Config:
     evaluate: EvaluateConfig = field(default_factory=EvaluateConfig)
     wandb: WandbConfig = field(default_factory=WandbConfig)
     inspect: InspectConfig = field(default_factory=InspectConfig)
-    seed: int = 0
-    workers: int | None = None
-    output_dir: str | None = None
-    cache_dir: str | None = None
-    dry_run: bool = False
-    verbose: bool = False
+    seed: int = setting(
+        0,
+        "Seeds k-means, random picks, the order of rows, LoRA's initialisation and dropout.",
+        SEED,
+    )
+    workers: int | None = setting(
+        None,
+        "The processes that `cluster-ds` starts; one per visible GPU unless set, or one on a CPU.",
+        at_least(1),
+        affects_result=False,
+    )
+    output_dir: str | None = local_setting(
+        None,
+        "The run's folder; `runs/<date>_<time>` unless set. An unfinished run in it is resumed.",
+        NOT_EMPTY,
+    )
+    cache_dir: str | None = local_setting(
+        None,
+        "Holds tokens and embeddings; `$XDG_CACHE_HOME/cluster_ds` or `~/.cache/cluster_ds` unless "
+        "set.",
+        NOT_EMPTY,
+    )
+    dry_run: bool = local_setting(False, "Only estimates the job's time, memory and saving.")
+    verbose: bool = local_setting(False, "Shows the libraries' own messages.")
 
     def cache_folder(self) -> Path:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "cluster_ds")
@@ -256,32 +531,3 @@ class DashboardConfig:
     """The keys of `cluster-ds dashboard`, apart from the project and the entity."""
 
     name: str = "cluster_ds"
-
-
-def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
-    """Values by their dotted keys."""
-    flat: dict[str, Any] = {}
-    for entry in fields(settings):
-        key, value = prefix + entry.name, getattr(settings, entry.name)
-        flat |= flatten(value, f"{key}.") if is_dataclass(value) else {key: value}
-    return flat
-
-
-def with_overrides(settings: T, values: dict[str, Any]) -> T:
-    """A copy, with `values` at their dotted keys."""
-    settings = copy.deepcopy(settings)
-    for key, value in values.items():
-        *sections, name = key.split(".")
-        setattr(reduce(getattr, sections, settings), name, value)
-    return settings
-
-
-def from_dict(schema: type[T], values: dict[str, Any]) -> T:
-    """Settings as a run stored them. A key that its release did not have takes its default."""
-    settings: Any = schema()
-    for entry in fields(settings):
-        if entry.name in values:
-            default, value = getattr(settings, entry.name), values[entry.name]
-            stored = from_dict(type(default), value) if is_dataclass(default) else value
-            setattr(settings, entry.name, stored)
-    return settings

@@ -44,7 +44,7 @@ def wait_for_any(processes: list[psutil.Process]) -> None:
 
 
 def kill_children() -> None:
-    """They are wandb's service and, at the first start, a compiler."""
+    """Kills this worker's subprocesses, such as wandb's service."""
     for child in psutil.Process().children(recursive=True):
         with suppress(psutil.Error):
             child.kill()

@@ -85,7 +85,7 @@ class Watchdog:
             if cause and self._lines:
                 self._lines[0].send(error=cause, rank=self._rank)
             time.sleep(_ENDING_SECONDS + 2)  # the first worker, or the launcher, ends this one
-        self._end_failed(cause or "The first worker did not end the job.", self._rank)
+        self._end_failed(cause or "Rank 0 did not end the job.", self._rank)
 
     def _watch_signals(self, reader: int) -> None:
         pressed = 0

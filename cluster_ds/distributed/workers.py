@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 
 from cluster_ds.distributed import peer_sockets
-from cluster_ds.distributed.cpu_setup import build_cpu_op, require_toolchain, tune_cpu
+from cluster_ds.distributed.cpu_setup import tune_cpu
 from cluster_ds.distributed.network import LOOPBACK, choose_interface, local_workers, rank0_host
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.errors import UserError
@@ -92,10 +92,8 @@ def join_workers(watchdog: Watchdog | None = None) -> Iterator[Workers]:
     """Joins the job that a launcher started, or starts a job of one."""
     workers = init_distributed(watchdog or Watchdog())
     if workers.device.type == "cpu":
-        require_toolchain()
         tune_cpu(local_workers())
-        build_cpu_op()
-    _start_deepspeed(dist.get_backend())
+    start_deepspeed(dist.get_backend())
     yield workers
     workers.barrier()
     workers.watchdog.close()
@@ -108,18 +106,15 @@ def deepspeed_for_caller() -> Iterator[None]:
     from deepspeed.comm import comm
     from deepspeed.utils import groups
 
-    require_toolchain()
-    if not torch.cuda.is_available():
-        build_cpu_op()
     if dist.is_initialized():
-        _start_deepspeed(dist.get_backend())
+        start_deepspeed(dist.get_backend())
         yield
         return
     variables = dict(os.environ)
     try:
         os.environ.update(_SINGLE_PROCESS_ENV)
         init_distributed(Watchdog())
-        _start_deepspeed(dist.get_backend())
+        start_deepspeed(dist.get_backend())
         yield
     finally:
         if dist.is_initialized():
@@ -180,12 +175,21 @@ def _private_store(rank: int, count: int) -> dist.Store | None:
     return dist.TCPStore(LOOPBACK, port, count, is_master=True, master_listen_fd=listener.detach())
 
 
-def _start_deepspeed(backend: str) -> None:
+def start_deepspeed(backend: str) -> None:
+    """Initialises DeepSpeed's communication without compiling anything.
+
+    On a CPU, DeepSpeed would build `deepspeed_shm_comm`, an all-reduce that only its inference
+    engine calls. It skips an op that its table of compatible ops lacks. The table is emptied for
+    this call only, since the process may belong to a caller of the Python API.
+    """
     import deepspeed
 
-    # Seeing LOCAL_SIZE, DeepSpeed's CPU backend puts 66 MB a worker in /dev/shm for an inference
-    # kernel that training never calls, and leaves it there after the job.
-    local_size = os.environ.pop("LOCAL_SIZE", None)
-    deepspeed.init_distributed(backend)
-    if local_size is not None:
-        os.environ["LOCAL_SIZE"] = local_size
+    # Through vars(), because reading the attribute would fill the table by probing compilers.
+    ops, name = vars(deepspeed.ops), "__compatible_ops__"
+    earlier = {name: ops[name]} if name in ops else {}
+    ops[name] = {}
+    try:
+        deepspeed.init_distributed(backend)
+    finally:
+        del ops[name]
+        ops.update(earlier)

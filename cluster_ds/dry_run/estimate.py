@@ -10,12 +10,9 @@ from cluster_ds.config import Config
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.dry_run.selection_cost import estimate_selection
 from cluster_ds.dry_run.throughput import Throughput, measure_throughput
-from cluster_ds.models.hub import load_tokenizer
-from cluster_ds.models.loading import DataRequirements, load_model
 from cluster_ds.reporting.costs import format_duration
 from cluster_ds.reporting.terminal_tables import format_labelled_lines, format_share
-from cluster_ds.selection.loading import load_data_and_plan
-from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.loading import load_pool
 from cluster_ds.timing import Clock
 from cluster_ds.training.metrics import memory_in_use
 from cluster_ds.training.sampler import total_steps
@@ -55,7 +52,7 @@ class Estimate:
     def __str__(self) -> str:
         about = "about " if self.sample else ""
         settings = self.config.selection
-        sized_by = "budget" if settings.method == "full" else settings.size[0]
+        sized_by = "budget" if settings.traits.keeps_all_rows else settings.size[0]
         counted = "" if sized_by == "budget" else about
         lines = {
             "Rows kept": counted + format_share(self.rows_kept, self.rows),
@@ -67,7 +64,7 @@ class Estimate:
             on_all_rows = throughput.start + self.epochs * self.rows * throughput.any_row
             lines["Training"] = f"{format_duration(training)}, for {self.steps:,} steps"
             lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker"
-            if self.config.selection.method != "full":
+            if not settings.traits.keeps_all_rows:
                 lines["On all rows"] = f"{format_duration(on_all_rows)}, for as many epochs"
                 lines["Verdict"] = self._verdict(training, on_all_rows)
         if counted and sized_by == "r":
@@ -82,9 +79,7 @@ class Estimate:
         settings = self.config.selection
         if not self.sample:
             return ", as it took now" if self.selecting else ""
-        warms_up = settings.method in ("less", "s2l") or (
-            settings.method == "ifd" and settings.ifd.warmup
-        )
+        warms_up = settings.traits.warms_up(settings)
         rough = "; likely less, since a warm-up's fixed costs are scaled up too" if warms_up else ""
         return f", from a sample of {self.sample:,} rows{rough}"
 
@@ -106,18 +101,15 @@ class Estimate:
 
 def estimate_job(config: Config, workers: Workers, trains: bool) -> Estimate:
     memory_in_use(workers.device)  # forgets the peak of an earlier job
-    tokenizer = load_tokenizer(config.model)
-    data, saved_plan = load_data_and_plan(config, tokenizer, workers)
-    model = load_model(config, workers, DataRequirements.of(data, tokenizer))
-    pool = Pool(data.pool, model, workers, Clock(), data, tokenizer, Trainer.on_every_row)
+    pool, saved_plan = load_pool(config, workers, Clock(), Trainer.on_every_row)
     seen = estimate_selection(config, pool, saved_plan)
     return Estimate(
         config,
-        rows=len(data.pool),
-        tokens=int(data.pool.lengths.sum()),
+        rows=len(pool.examples),
+        tokens=int(pool.examples.lengths.sum()),
         rows_kept=seen.rows_per_epoch,
         tokens_kept=round(seen.rows_per_epoch * seen.kept.lengths.mean()),
         selecting=seen.seconds,
-        sample=len(seen.examples) if len(seen.examples) < len(data.pool) else None,
+        sample=len(seen.examples) if len(seen.examples) < len(pool.examples) else None,
         throughput=measure_throughput(config, pool, seen) if trains else None,
     )

@@ -65,6 +65,7 @@ def _sample_size(settings: SelectionConfig, pool: Pool) -> int:
 
 def _from_a_sample(config: Config, pool: Pool, size: int) -> SelectionCost:
     settings, n_rows, tokens = config.selection, len(pool.examples), pool.examples.lengths.sum()
+    method = settings.traits
     drawn = np.sort(np.random.default_rng([config.seed, 5]).permutation(n_rows)[:size])
     sample = pool.take(drawn)
     log.info(f"Selecting from a sample of {size:,} rows.")
@@ -78,18 +79,18 @@ def _from_a_sample(config: Config, pool: Pool, size: int) -> SelectionCost:
     spent, scale = pool.clock.seconds(), tokens / sample.examples.lengths.sum()
     passes = sum(spent.get(phase, 0) for phase in SELECTION_PHASES if phase != "cluster")
 
-    if settings.method == "full":
+    if method.keeps_all_rows:
         share = n_rows
     elif settings.budget_tokens:
         each = plan.k * sample.examples.lengths[plan.selected].mean()
         share = int(np.clip(settings.budget_tokens / each, 1, n_rows // plan.k))
     elif budget:
         share = rows_per_group(budget, n_rows, plan.k)
-        if settings.method == "uniform" and budget == 1:
+        if method.uses_clusters and not method.budget_sets_floor and budget == 1:
             share = int(plan.sizes.max()) * n_rows // size
     else:
         share = rows_per_cluster(settings.r or 1, plan.kept * n_rows // size, warns=False)
-        if settings.method == "cluster":
+        if "pick" in method.own_keys:
             pick = "random" if settings.pick == "matched" else settings.pick  # as typical
             priority = pick_priority(pick, plan.distances, config.seed)
             selected = first_of_each(plan.clusters, priority, math.ceil(share * size / n_rows))
@@ -101,9 +102,11 @@ def _from_a_sample(config: Config, pool: Pool, size: int) -> SelectionCost:
 
 def _needs_no_pass(config: Config, pool: Pool) -> bool:
     settings = config.selection
-    if settings.method not in ("cluster", "uniform", "random", "full"):
+    method = settings.traits
+    if method.runs_model:
         return False
-    is_drawn = settings.method == "full" or (settings.method == "random" and settings.r is None)
+    # A method that ranks rows clusters them only to turn `selection.r` into a row count.
+    is_drawn = method.keeps_all_rows or (method.ranks_rows and settings.r is None)
     if settings.embedding == "tokens" or (is_drawn and config.train.order == "shuffled"):
         return True
     return pool.workers.on_main(lambda: stored_embeddings(config, pool) is not None)

@@ -1,18 +1,18 @@
 """The model card: what the model was trained on, which rows were kept, and how."""
 
 import re
-from dataclasses import asdict
+from functools import reduce
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from cluster_ds.config import Config, flatten
+from cluster_ds.config.fields import settings_of
 from cluster_ds.console import printable
 from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.selection.plan import Plan
-
-_OF_THE_MACHINE = ("output_dir", "cache_dir", "verbose", "wandb", "inspect", "evaluate", "dry_run")
 
 
 def model_card(source: SavedWeights, plan: Plan | None) -> str:
@@ -92,8 +92,20 @@ def _training(source: SavedWeights) -> str:
     )
     if None not in (before := summary["eval_loss_before"], after := summary["eval_loss"]):
         text += f" Held-out loss, as a mean over rows, went from {before:.3f} to {after:.3f}."
-    settings = {k: v for k, v in asdict(source.config).items() if k not in _OF_THE_MACHINE}
+    settings = _card_settings(source.config)
     return f"{text}\n\n{_block(yaml.safe_dump(settings, sort_keys=False).rstrip(), 'yaml')}"
+
+
+def _card_settings(config: Config) -> dict[str, Any]:
+    """Returns the nested settings without the keys that the schema keeps out of model cards."""
+    nested: dict[str, Any] = {}
+    for key, value in flatten(config).items():
+        if settings_of(Config)[key].in_model_card:
+            *sections, name = key.split(".")
+            reduce(lambda level, section: level.setdefault(section, {}), sections, nested)[name] = (
+                value
+            )
+    return nested
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:

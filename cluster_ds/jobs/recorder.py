@@ -65,7 +65,8 @@ class RunRecorder:
     def data(self, data: Data) -> None:
         self._summary["data"] = data.summary()
 
-    def inputs(self, pool: Pool, data: Data) -> None:
+    def inputs(self, pool: Pool) -> None:
+        data = pool.data
         self._summary["inputs"] = inputs = {
             "model": pool.weights_hash,
             "data": data.pool.content_hash,
@@ -73,7 +74,7 @@ class RunRecorder:
         }
         self._summary["vocabulary"] = pool.model.vocabulary
         self._resume.require_same(inputs)
-        self._origin = plan_origin(self._config, data, pool)
+        self._origin = plan_origin(self._config, pool)
 
     def earlier_plan(self, saved_plan: Plan | None) -> Plan | None:
         """Beside a given plan, only for the order that the resumed run has added to it."""
@@ -84,7 +85,6 @@ class RunRecorder:
 
     def plan(self, plan: Plan, pool: Pool) -> None:
         data = pool.data
-        assert data
         self._summary["inputs"] = {**self._summary["inputs"], "plan": plan.digest()}
         self._resume.require_same(self._summary["inputs"])
         if self._resume.checkpoint:
@@ -167,7 +167,6 @@ class RunRecorder:
 
     def _store_plan(self, plan: Plan, pool: Pool) -> None:
         config, folder, data = self._config, self.folder, pool.data
-        assert data and pool.tokenizer
         plan_summary = (
             read_run_json(folder.path, PLAN_SUMMARY) if self._resume.reuses_plan else None
         )

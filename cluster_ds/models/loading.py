@@ -54,6 +54,7 @@ def load_model(
     dtype = getattr(torch, config.model.dtype)
     if dtype == torch.float16:
         allow_slow_float16()
+    has_liger = uses_liger(workers.device)  # may warn, which should not wait for the weights
     with zero3_init(config):
         causal_lm = _from_pretrained(config, dtype, workers.device)
         grew = _fit_vocabulary(causal_lm, requirements)
@@ -69,7 +70,7 @@ def load_model(
 
     kernels = {
         "FlashAttention": uses_flash_attention(workers.device, dtype),
-        "Liger": uses_liger(workers.device) and bool(fused_forwards(causal_lm)),
+        "Liger": has_liger and bool(fused_forwards(causal_lm)),
     }
     extras = "".join(f", {name}" for name, is_used in kernels.items() if is_used)
     log.info(

@@ -25,14 +25,14 @@ _MULTIPLIERS = mix64(np.arange(_HASHES, dtype=np.uint64)).astype(np.uint32) | 1
 def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
     """The candidates, and settings that keep as much of them as `config` would of all rows."""
     settings, n_rows = config.selection, len(pool.examples)
-    multiple = None if settings.method in ("full", "random") else settings.pool
+    multiple = settings.pool if settings.traits.takes_pool else None
     if not (multiple or settings.deduplicate):
         return config, pool
     is_copy = _copies_in(pool) if settings.deduplicate else np.zeros(n_rows, dtype=bool)
     order = np.argsort(np.random.default_rng([config.seed, 6]).random(n_rows) + is_copy)
     k = (
         min(settings.cluster_count(pool.workers.count), n_rows)
-        if settings.draws_from_clusters
+        if settings.traits.uses_clusters
         else 1
     )
     kept = k * rows_per_group(settings.budget, n_rows, k) if settings.budget else None
@@ -43,7 +43,7 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
         return math.ceil(round(budgets * (kept or 0), 6))
 
     size = min(n_rows - int(is_copy.sum()), rows_for(multiple) if multiple else n_rows)
-    if settings.method != "full":  # a budget that needs copies gets them
+    if not settings.traits.keeps_all_rows:  # a budget that needs copies gets them
         size = max(size, rows_for(1), k)
     done = {"selection.pool": None, "selection.deduplicate": False}
     if size >= n_rows:

@@ -23,9 +23,9 @@ def size_bounds(settings: SelectionConfig, lengths: np.ndarray, k: int) -> tuple
             "Lower it, or bring more data."
         )
     floor = 1
-    if settings.method == "cluster" and settings.budget is not None:
+    if settings.traits.budget_sets_floor and settings.budget is not None:
         floor = rows_per_group(settings.budget, n_rows, k)
-    elif settings.method == "cluster" and settings.budget_tokens is not None:
+    elif settings.traits.budget_sets_floor and settings.budget_tokens is not None:
         floor = int(np.clip(settings.budget_tokens / lengths.mean() / k, 1, n_rows // k))
     return floor, size_cap(settings.alpha, n_rows, k)
 

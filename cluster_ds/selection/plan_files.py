@@ -26,7 +26,7 @@ _DETAILS = ["score", "target", "trajectory_cluster"]
 _DRAWING = ["ordered", "resample", "epoch_tokens"]
 
 
-def plan_origin(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
+def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
     """What a plan is made from. Two plans with one origin are interchangeable."""
     inputs = pool.weights_hash + pool.examples.content_hash
     return {
@@ -36,8 +36,8 @@ def plan_origin(config: Config, data: Data, pool: Pool) -> dict[str, Any]:
         "order": config.train.order,
         "data": {
             "path": config.data.path,
-            "rows": data.report.counts.read,
-            "digest": data.report.digest,
+            "rows": pool.data.report.counts.read,
+            "digest": pool.data.report.digest,
         },
         "inputs": xxhash.xxh3_128_hexdigest(inputs.encode() + pool.examples.rows.tobytes()),
     }

@@ -57,10 +57,9 @@ class Pool:
     model: PackedModel
     workers: Workers
     clock: Clock
-    # Only methods that load a second model need these.
-    data: Data | None = None
-    tokenizer: Tokenizer | None = None
-    trainer: StartWarmUp | None = None
+    data: Data
+    tokenizer: Tokenizer
+    start_warm_up: StartWarmUp | None = None  # needed only by methods that train before they score
     # Shared with every part that is taken, so that no rows are embedded twice; see embeddings.py.
     embedded: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -122,5 +121,5 @@ class Pool:
             self.model.to(self.workers.device)
 
     def warm_up(self, config: Config, examples: Examples) -> AbstractContextManager[WarmUp]:
-        assert self.trainer
-        return self.trainer(config, self.model, examples, self.workers)
+        assert self.start_warm_up
+        return self.start_warm_up(config, self.model, examples, self.workers)

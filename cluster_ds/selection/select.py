@@ -1,7 +1,7 @@
 """Choosing rows. Every method is a function from a `Pool` to a `Plan`."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import numpy as np
 
@@ -11,46 +11,26 @@ from cluster_ds.selection.budget import ApplyBudget, count_within, rows_per_grou
 from cluster_ds.selection.candidates import draw_candidates
 from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster
 from cluster_ds.selection.matched_order import apply_matched_order
-from cluster_ds.selection.methods.cluster import select_cluster
-from cluster_ds.selection.methods.ifd import select_ifd
-from cluster_ds.selection.methods.less import select_less
-from cluster_ds.selection.methods.s2l import select_s2l
-from cluster_ds.selection.methods.simple import select_full, select_random, select_uniform
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
-_METHODS: dict[str, Callable[[Config, Pool], Plan]] = {
-    "cluster": select_cluster,
-    "full": select_full,
-    "uniform": select_uniform,
-}
-# These rank or draw rows, and are told how many to keep.
-_COUNTED_METHODS: dict[str, Callable[[Config, Pool, ApplyBudget], Plan]] = {
-    "random": select_random,
-    "ifd": select_ifd,
-    "less": select_less,
-    "s2l": select_s2l,
-}
-
 
 def select_plan(config: Config, pool: Pool) -> Plan:
-    """Every worker calls this, and gets the same plan."""
-    name, start = config.selection.method, pool.clock.elapsed_with_cached()
-    own, candidates = draw_candidates(config, pool)
-    if name in _METHODS:
-        plan = _METHODS[name](own, candidates)
+    """Runs the configured method. Every worker must call this, and each gets the same plan."""
+    method, elapsed = config.selection.traits, pool.clock.elapsed_with_cached
+    run_method = resolve_name(method.function)
+    start = elapsed()
+    method_config, candidates = draw_candidates(config, pool)
+    if method.ranks_rows:
+        paused = elapsed()
+        apply_budget = _budget_fn(method_config, candidates)
+        start += elapsed() - paused  # clustering only to find CluSTER's row count is not charged
+        plan = run_method(method_config, candidates, apply_budget)
     else:
-        paused = pool.clock.elapsed_with_cached()
-        apply_budget = _budget_fn(own, candidates)
-        start += (
-            pool.clock.elapsed_with_cached() - paused
-        )  # matching CluSTER's count is no part of the cost
-        plan = _COUNTED_METHODS[name](own, candidates, apply_budget)
+        plan = run_method(method_config, candidates)
     if candidates is not pool:
         plan = plan.spread_over(pool.examples.rows)
-    return replace(
-        apply_train_order(config, pool, plan), seconds=pool.clock.elapsed_with_cached() - start
-    )
+    return replace(apply_train_order(config, pool, plan), seconds=elapsed() - start)
 
 
 def apply_train_order(config: Config, pool: Pool, plan: Plan) -> Plan:

@@ -44,7 +44,7 @@ def build_workspace(entity: str, project: str, name: str) -> workspaces.Workspac
             _curve("Learning rate", "train/lr"),
             _curve("Tokens per second", "workers/tokens_per_second"),
             _curve("Busiest worker's tokens over the mean", "workers/imbalance"),
-            _curve("Memory of the first worker, GB", "workers/memory_gb"),
+            _curve("Memory of rank 0, GB", "workers/memory_gb"),
         ],
         "Clusters": [
             panels.LinePlot(title="Loss by cluster", metric_regex=r"^clusters/loss_\d+$"),

@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from transformers.optimization import Adafactor, get_scheduler
 
 from cluster_ds.config import OptimizerConfig, ScheduleConfig
 from cluster_ds.distributed.zero import full_shape
+
+ParamGroups = list[dict[str, Any]]
 
 
 class _Adafactor(Adafactor):
@@ -30,13 +33,20 @@ def build_optimizer(model: torch.nn.Module, config: OptimizerConfig) -> torch.op
             is_matrix = len(full_shape(parameter)) > 1
             by_decay.setdefault(config.weight_decay if is_matrix else 0.0, []).append(parameter)
     groups = [{"params": params, "weight_decay": decay} for decay, params in by_decay.items()]
+    return resolve_name(config.traits.function)(groups, config)
 
-    if config.name == "sgd":
-        return torch.optim.SGD(groups, lr=config.lr)
-    if config.name == "adafactor":
-        return _Adafactor(groups, lr=config.lr, relative_step=False, scale_parameter=False)
+
+def build_adamw(groups: ParamGroups, config: OptimizerConfig) -> torch.optim.Optimizer:
     betas = (config.beta1, config.beta2)
     return torch.optim.AdamW(groups, lr=config.lr, betas=betas, eps=config.eps, fused=True)
+
+
+def build_adafactor(groups: ParamGroups, config: OptimizerConfig) -> torch.optim.Optimizer:
+    return _Adafactor(groups, lr=config.lr, relative_step=False, scale_parameter=False)
+
+
+def build_sgd(groups: ParamGroups, config: OptimizerConfig) -> torch.optim.Optimizer:
+    return torch.optim.SGD(groups, lr=config.lr)
 
 
 def build_schedule(optimizer: torch.optim.Optimizer, config: ScheduleConfig, steps: int) -> Any:

@@ -1,7 +1,7 @@
 """The commands as a user meets them."""
 
 import json
-import os
+import re
 import socket
 import time
 
@@ -10,7 +10,7 @@ import torch
 from transformers import AutoTokenizer
 
 from tests.support import forked, reference, tiny
-from tests.support.commands import Run, cluster_ds, deepspeed, read_lines
+from tests.support.commands import CHECKOUT, Run, cluster_ds, deepspeed, read_lines
 from tests.tracking.offline import read_offline_run
 
 
@@ -209,39 +209,13 @@ def test_a_port_in_use_names_the_flag(job, tmp_path):
     assert "--master_port" in result.stderr
 
 
-def test_a_missing_compiler_is_found_before_any_work(job, tmp_path):
-    result = cluster_ds(
-        "train", *job, cwd=tmp_path, env={"PATH": tmp_path, "CXX": None}, fails=True
-    )
+def test_the_version_is_the_installed_one(tmp_path):
+    declared = re.search(r'version="(.+)"', (CHECKOUT / "setup.py").read_text())[1]
 
-    assert "apt-get install g++" in result.stderr
-    assert "ninja" not in result.stderr  # pip's is found without PATH
-    assert not list(tmp_path.iterdir())
+    assert cluster_ds("--version", cwd=tmp_path).stdout == f"cluster-ds {declared}\n"
 
 
-def test_a_missing_ninja_is_reported_with_the_fix(monkeypatch, tmp_path):
-    from cluster_ds import errors
-    from cluster_ds.distributed import cpu_setup
-
-    monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setattr(cpu_setup.sysconfig, "get_path", lambda name: str(tmp_path))
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    with pytest.raises(errors.UserError, match="pip install ninja"):
-        cpu_setup.require_toolchain()
-
-
-def test_the_op_is_built_by_one_ninja_whichever_comes_first_on_the_path(job, tmp_path):
-    """Two releases of ninja would compile it anew each time that the other had run."""
-    (other := tmp_path / "ninja").write_text('#!/bin/sh\necho "$@" >> "$0.log"\nexit 1\n')
-    other.chmod(0o755)
-    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    result = forked.train(1, "--select-only", *job, "selection=full", cwd=tmp_path, env=env)
-
-    assert "Rows kept" in result.stdout
-    assert not (tmp_path / "ninja.log").exists()
-
-
-def test_only_the_first_worker_needs_the_data_and_the_cache(trained, tmp_path):
+def test_only_rank_0_needs_the_data_and_the_cache(trained, tmp_path):
     other_disk = (
         "from cluster_ds.data import preprocess, token_cache\n"
         "if RANK == 1:\n"

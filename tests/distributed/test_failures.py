@@ -3,16 +3,13 @@
 import json
 import os
 import random
-import shutil
 import signal
 import time
-from pathlib import Path
 
 import psutil
 import pytest
 
 from benchmarks import faults
-from cluster_ds.files import file_lock
 from tests.support import forked, tiny
 from tests.support.commands import CHECKOUT, SCRIPTS, Run, finish, read_lines, start
 from tests.support.extent import some
@@ -143,22 +140,6 @@ def test_without_a_checkpoint_a_corrected_job_may_take_the_folder(job, tmp_path)
     assert "The plan comes from out/selection" in forked.train(1, *arguments, cwd=tmp_path).stderr
     assert [step["step"] for step in read_lines(tmp_path / "out/metrics.jsonl")] == [1, 2, 3, 4]
     assert summary(tmp_path)["id"] != failed["id"]
-
-
-def test_the_lock_of_a_compile_that_was_killed_is_not_waited_on(job, tmp_path):
-    # In a copy: tests that run beside this one would meet the lock in the middle of their start.
-    shared, own = Path(os.environ["TORCH_EXTENSIONS_DIR"]), tmp_path / "extensions"
-    with file_lock(shared / "deepspeed_shm_comm/cluster_ds.lock"):
-        shutil.copytree(shared / "deepspeed_shm_comm", own / "deepspeed_shm_comm")
-    (guard := own / "deepspeed_shm_comm/lock").touch()
-    arguments = ["--select-only", *job, "selection=full"]
-
-    with guard.open():  # as a compiler that is still running holds it
-        started = forked.Job(1, *arguments, cwd=tmp_path, env={"TORCH_EXTENSIONS_DIR": own})
-        started.wait_until(lambda: "Starting DeepSpeed" in started.stderr)
-        time.sleep(1.5)
-        assert guard.exists()
-    assert "Rows kept" in started.finish(within=200).stdout
 
 
 def running_command(command, folder):

@@ -29,7 +29,8 @@ def embed(tmp_path):
         config.train.micro_batch_tokens = 40
         model, calls = load_model(config, Workers()), []
         model.register_forward_hook(lambda *_: calls.append(1))
-        return cached_embeddings(config, Pool(examples, model, Workers(), Clock())), bool(calls)
+        pool = Pool(examples, model, Workers(), Clock(), data=None, tokenizer=None)
+        return cached_embeddings(config, pool), bool(calls)
 
     return run
 

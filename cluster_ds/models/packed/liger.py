@@ -1,17 +1,42 @@
 """Liger's fused norm and gated activation, on a GPU that has the liger extra."""
 
 import importlib.util
-from functools import partial
+import os
+import shutil
+import sysconfig
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import torch
+
+from cluster_ds.console import log
 
 # Those whose norm and MLP are Llama's in all but name.
 _FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
 
 
+@cache
 def uses_liger(device: torch.device) -> bool:
-    return device.type == "cuda" and importlib.util.find_spec("liger_kernel") is not None
+    """Whether Liger is installed and can run. Warns once if only a build tool is missing."""
+    if device.type != "cuda" or importlib.util.find_spec("liger_kernel") is None:
+        return False
+    if missing := _missing_build_tool():
+        log.warning(
+            f"Liger is installed but not used, because Triton needs {missing} to launch its "
+            "kernels. The job is exact without Liger, but slower."
+        )
+    return missing is None
+
+
+def _missing_build_tool() -> str | None:
+    """Triton compiles a small C module at run time, with $CC, gcc or clang."""
+    compilers = [os.environ["CC"]] if os.environ.get("CC") else ["gcc", "clang"]
+    if not any(map(shutil.which, compilers)):
+        return "a C compiler (install one, as with `apt-get install gcc`, or point CC at yours)"
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "Python's headers (install them, as with `apt-get install python3-dev`)"
+    return None
 
 
 def fused_forwards(model: Any) -> dict[torch.nn.Module, Any]:

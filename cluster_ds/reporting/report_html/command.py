@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from cluster_ds.config.diff import format_value
+from cluster_ds.config.fields import format_value
 from cluster_ds.console import log, printable, start_log
 from cluster_ds.errors import UserError
 from cluster_ds.files import atomic_write

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from cluster_ds.config import Config, flatten
-from cluster_ds.config.diff import affects_result, format_value
+from cluster_ds.config import Config
+from cluster_ds.config.choices import METHODS
+from cluster_ds.config.diff import result_settings
+from cluster_ds.config.fields import format_value
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.run_dir.reader import StoredRun
 
@@ -71,7 +73,7 @@ def values_of(run: StoredRun) -> dict[str, float]:
 
 
 def differing_settings(runs: Sequence[StoredRun]) -> list[dict[str, Any]]:
-    every = [{k: v for k, v in flatten(run.config).items() if affects_result(k)} for run in runs]
+    every = [result_settings(run.config) for run in runs]
     keys = [key for key in every[0] if any(other[key] != every[0][key] for other in every)]
     return [{key: settings[key] for key in keys} for settings in every]
 
@@ -84,7 +86,7 @@ def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
         finished, differing_settings(finished) if finished else [], strict=True
     ):
         selection = run.config.selection
-        budget = ("budget", 1.0) if selection.method == "full" else selection.size
+        budget = ("budget", 1.0) if selection.traits.keeps_all_rows else selection.size
         settings = {
             key: value
             for key, value in differing.items()
@@ -100,22 +102,20 @@ def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
 
 
 def _has_effect(key: str, config: Config, sized_by: str) -> bool:
-    method = config.selection.method
-    has_clusters = config.selection.draws_from_clusters or sized_by == "r"
+    method = config.selection.traits
+    has_clusters = method.uses_clusters or sized_by == "r"
     if key in _OF_EMBEDDINGS:
         return has_clusters or config.train.order == "matched"
     if key == "selection.pool":
-        return method not in ("full", "random")
+        return method.takes_pool
     if key == "selection.resample":
-        return method != "full"
-    if key in ("selection.pick", "selection.weighting"):
-        return method == "cluster"
+        return not method.keeps_all_rows
     if key in ("selection.k", "selection.alpha", "selection.restarts"):
         return has_clusters
-    row_index = {"target_path": "less", "target_rows": "less", "proxy_model": "s2l"}
     section, _, rest = key.partition(".")
-    owner = row_index.get(rest, rest.split(".")[0])
-    return section != "selection" or owner not in ("ifd", "less", "s2l") or owner == method
+    name = rest.split(".")[0]
+    is_specific = section == "selection" and any(name in m.own_keys for m in METHODS.values())
+    return not is_specific or name in method.own_keys
 
 
 def reference_for(entry: Entry, entries: Sequence[Entry], metric: str) -> Entry | None:

@@ -29,7 +29,6 @@ _WARM_UP_STEPS = 8
 
 
 def select_ifd(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
-    assert pool.tokenizer
     marker = marker_tokens(config.data.template, pool.tokenizer)
     has_prompt = np.array([row.trained.argmax() > len(marker) for row in pool.examples])
     if not has_prompt.any():
@@ -90,7 +89,6 @@ def _ratios(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None
         if not settings.warmup:
             yield _measure(config, pool, marker)
             return
-        assert pool.data and pool.tokenizer
         rows = pool.examples.take(_warm_up_rows(config, pool))
         with pool.with_another_model(
             config, DataRequirements.of(pool.data, pool.tokenizer)

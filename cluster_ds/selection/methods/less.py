@@ -73,7 +73,6 @@ class _Snapshot:
 
 class _Less:
     def __init__(self, config: Config, pool: Pool, target: Target) -> None:
-        assert pool.data and pool.tokenizer
         settings, n_rows = config.selection.less, len(pool.examples)
         self._pool, self._target = pool, target
         requirements = DataRequirements.of(pool.data, pool.tokenizer)

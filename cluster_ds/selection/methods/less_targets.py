@@ -22,7 +22,6 @@ class Target:
 
 def choose_target(config: Config, pool: Pool) -> Target:
     """No row that the run is evaluated on is in it, nor a duplicate of one."""
-    assert pool.data
     held_out = {row.content_hash for row in pool.data.held_out}
     generator = np.random.default_rng([config.seed, 2])
     choose = _from_path if config.selection.target_path else _from_pool
@@ -53,7 +52,6 @@ def _from_pool(
 def _from_path(
     config: Config, pool: Pool, held_out: set[int], generator: np.random.Generator
 ) -> Target:
-    assert pool.tokenizer
     path, own = config.selection.target_path, copy.copy(config)
     own.data = replace(
         config.data, path=path, split=None, subset=None, revision=None, max_rows=None

@@ -12,6 +12,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.file_transfer import broadcast_files, gather_files
 from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.errors import UserError
 from cluster_ds.files import remove, tmp_path_for
 from cluster_ds.timing import Clock
 from cluster_ds.training.checkpoint import deepspeed_state
@@ -41,7 +42,14 @@ class Checkpointer:
     def restore(self, engine: Any) -> None:
         if self.resumed is None:
             return
-        folder, has_moments = self.resumed.path, self.config.optimizer.name == "adamw"
+        folder, optimizer = self.resumed.path, self.config.optimizer
+        if self.reshards and optimizer.traits.state == "other":
+            workers = self.resumed.state["config"]["workers"]
+            raise UserError(
+                f"The state of optimizer={optimizer.name} cannot be resharded for "
+                f"{self.workers.count} workers. Resume the run on {workers}."
+            )
+        has_moments = optimizer.traits.state == "adam"
         with self.clock("checkpoint"), ExitStack() as stack:
             if self.reshards:
                 log.info(f"Converting the checkpoint for {self.workers.count} workers.")

@@ -1,0 +1,93 @@
+"""The tables of selection methods and optimisers. docs/architecture.md shows how to add one.
+
+Other code asks for an entry's traits and never tests its name. An entry names its function as
+"module:function", so that a configuration can be checked without importing torch.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Method:
+    """The defaults describe a method that ranks rows without running the model."""
+
+    function: str
+    own_keys: tuple[str, ...] = ()  # keys and sections under `selection` that only it reads
+    keeps_all_rows: bool = False  # it ignores the budget
+    uses_clusters: bool = False  # it keeps equally many rows of each of `selection.k` clusters
+    budget_sets_floor: bool = False  # k-means makes every cluster large enough for its share
+    can_resample: bool = False  # it accepts `selection.resample=true`
+    takes_pool: bool = True  # `selection.pool` narrows its candidates
+    runs_model: bool = False  # it scores rows with forward passes other than the embedding's
+    # Given the selection settings, whether it trains a model before it scores the rows.
+    warms_up: Callable[[Any], bool] = lambda settings: False
+
+    @property
+    def ranks_rows(self) -> bool:
+        """Whether `function` takes an `ApplyBudget` after the config and the pool."""
+        return not (self.keeps_all_rows or self.uses_clusters)
+
+
+METHODS = {
+    "cluster": Method(
+        "cluster_ds.selection.methods.cluster:select_cluster",
+        own_keys=("pick", "weighting"),
+        uses_clusters=True,
+        budget_sets_floor=True,
+        can_resample=True,
+    ),
+    "full": Method(
+        "cluster_ds.selection.methods.simple:select_full",
+        keeps_all_rows=True,
+        can_resample=True,
+        takes_pool=False,
+    ),
+    "random": Method(
+        "cluster_ds.selection.methods.simple:select_random", can_resample=True, takes_pool=False
+    ),
+    "uniform": Method("cluster_ds.selection.methods.simple:select_uniform", uses_clusters=True),
+    "ifd": Method(
+        "cluster_ds.selection.methods.ifd:select_ifd",
+        own_keys=("ifd",),
+        runs_model=True,
+        warms_up=lambda settings: settings.ifd.warmup,
+    ),
+    "less": Method(
+        "cluster_ds.selection.methods.less:select_less",
+        own_keys=("less", "target_path", "target_rows"),
+        runs_model=True,
+        warms_up=lambda settings: True,
+    ),
+    "s2l": Method(
+        "cluster_ds.selection.methods.s2l:select_s2l",
+        own_keys=("s2l", "proxy_model"),
+        runs_model=True,
+        warms_up=lambda settings: True,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    function: str  # takes the parameter groups and the `OptimizerConfig`
+    # What it keeps for each parameter: "adam" for exp_avg and exp_avg_sq, "none", or "other".
+    # DeepSpeed can reshard a checkpoint of the first two kinds for another number of workers.
+    state: str = "other"
+    has_weight_decay: bool = True
+    # Why ZeRO 1 to 3, which hand it flat slices of the parameters, would change its update.
+    zero_conflict: str | None = None
+
+
+OPTIMIZERS = {
+    "adamw": Optimizer("cluster_ds.training.optimizer:build_adamw", state="adam"),
+    "adafactor": Optimizer(
+        "cluster_ds.training.optimizer:build_adafactor",
+        zero_conflict="ZeRO flattens the weight matrices that Adafactor factors, which makes it "
+        "another optimiser",
+    ),
+    "sgd": Optimizer(
+        "cluster_ds.training.optimizer:build_sgd", state="none", has_weight_decay=False
+    ),
+}

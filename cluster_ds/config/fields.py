@@ -1,0 +1,123 @@
+"""How a key is declared, and the functions that work on any dataclass of settings."""
+
+import codecs
+import copy
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cache, reduce
+from typing import Any, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+
+class Rule(NamedTuple):
+    """A check of a single value. A value of None is never checked."""
+
+    accepts: Callable[[Any], bool]
+    wanted: str  # completes the sentence "Give …" in the error message
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the schema says about a key, apart from its type."""
+
+    default: Any
+    doc: str  # its row in docs/configuration.md
+    rule: Rule | None = None
+    # False if the key changes only where or how fast the work is done. A run may then resume with
+    # another value, and a report does not tell runs apart by it.
+    affects_result: bool = True
+    in_model_card: bool = True
+
+
+def setting(default: Any, doc: str, rule: Rule | None = None, **flags: bool) -> Any:
+    """Declares a key as a dataclass field. `flags` are those of `Setting`."""
+    return field(default=default, metadata={"setting": Setting(default, doc, rule, **flags)})
+
+
+def local_setting(default: Any, doc: str, rule: Rule | None = None) -> Any:
+    """Declares a key that says nothing about how the model was trained, such as a folder."""
+    return setting(default, doc, rule, affects_result=False, in_model_card=False)
+
+
+@cache
+def settings_of(schema: type, prefix: str = "") -> dict[str, Setting]:
+    """Returns every key that `schema` declares, by its dotted name."""
+    found: dict[str, Setting] = {}
+    for entry in fields(schema):
+        if isinstance(entry.type, type) and is_dataclass(entry.type):
+            found |= settings_of(entry.type, f"{prefix}{entry.name}.")
+        else:
+            found[prefix + entry.name] = entry.metadata["setting"]
+    return found
+
+
+def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
+    """Returns the values of nested settings by their dotted keys."""
+    flat: dict[str, Any] = {}
+    for entry in fields(settings):
+        key, value = prefix + entry.name, getattr(settings, entry.name)
+        flat |= flatten(value, f"{key}.") if is_dataclass(value) else {key: value}
+    return flat
+
+
+def with_overrides(settings: T, values: dict[str, Any]) -> T:
+    """Returns a copy of `settings` in which the dotted keys of `values` are replaced."""
+    settings = copy.deepcopy(settings)
+    for key, value in values.items():
+        *sections, name = key.split(".")
+        setattr(reduce(getattr, sections, settings), name, value)
+    return settings
+
+
+def from_dict(schema: type[T], values: dict[str, Any]) -> T:
+    """Reads the settings that a run stored. A key added since that release takes its default."""
+    settings: Any = schema()
+    for entry in fields(settings):
+        if entry.name in values:
+            default, value = getattr(settings, entry.name), values[entry.name]
+            stored = from_dict(type(default), value) if is_dataclass(default) else value
+            setattr(settings, entry.name, stored)
+    return settings
+
+
+def format_value(value: Any) -> str:
+    """Writes a value as a user would type it in an override."""
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    return f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)
+
+
+def one_of(choices: Collection[object]) -> Rule:
+    return Rule(lambda value: value in choices, "one of " + ", ".join(map(str, choices)))
+
+
+def at_least(bound: float) -> Rule:
+    return Rule(lambda value: bound <= value < math.inf, f"a number of at least {bound}")
+
+
+def is_name_or_list(value: object) -> bool:
+    """Numbers count as names, because Hydra reads a folder called 2024 as one."""
+    names = value if isinstance(value, list) else [value]
+    return bool(names) and all(isinstance(name, str | int | float) and name != "" for name in names)
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        codecs.lookup(name)
+        "".encode(name)
+    except LookupError:
+        return False
+    return True
+
+
+PATHS = Rule(
+    is_name_or_list, "a file, folder, pattern or hub id, or a list of them such as [a.json,b.csv]"
+)
+ENCODING = Rule(_is_encoding, "a text encoding such as utf-8, cp1252 or shift_jis")
+SHARE = Rule(lambda value: 0 < value <= 1, "a share above 0 and at most 1")
+BELOW_ONE = Rule(lambda value: 0 <= value < 1, "a number from 0 to below 1")
+POSITIVE = Rule(lambda value: 0 < value < math.inf, "a number above 0")
+SEED = Rule(lambda value: 0 <= value < 2**32, f"a whole number from 0 to {2**32 - 1}")
+NOT_EMPTY = Rule(bool, "a value that is not empty")
