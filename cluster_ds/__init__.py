@@ -1,4 +1,4 @@
-"""Fine-tune language models on a fraction of the data. docs/api.md describes these names."""
+"""Fine-tune language models on a fraction of the data. docs/api.md describes the public API."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,7 @@ __all__ = [
     "load_plan",
     "select",
 ]
-# Each is imported on first use, so that `cluster-ds --help` does not wait for torch.
+# Each name is imported on first use, so that `cluster-ds --help` does not wait for torch.
 _MODULE_OF = {
     "ClusterWeightHook": "training.weight_hook",
     "MicroBatch": "training.public_sampler",

@@ -1,4 +1,4 @@
-"""`python -m cluster_ds` is `cluster-ds`."""
+"""Makes `python -m cluster_ds` run the `cluster-ds` command."""
 
 from cluster_ds.cli.commands import main
 

@@ -1,4 +1,4 @@
-"""Selection as a function, for people who keep their own training loop."""
+"""`cluster_ds.select`: selection as a function, for people who keep their own training loop."""
 
 import json
 import os
@@ -47,9 +47,11 @@ def select(
 ) -> Plan:
     """Chooses rows of `data` for tuning `model`, as `cluster-ds select` does.
 
-    `data` is what `data.path` takes, or the rows themselves. `settings` are the `selection.*` keys,
-    and `overrides` any others, as on the command line. No rows are held out unless those say so.
-    In a distributed job, every worker calls this and gets the same plan.
+    `data` is anything that `data.path` accepts, or the rows themselves. `settings` are the
+    `selection.*` keys. `overrides` sets any other key, written as on the command line. No rows are
+    held out unless an override asks for it. With `output_dir`, the plan is also saved there.
+
+    In a distributed job, every worker must call this, and all get the same plan.
     """
     values = {f"selection.{key}": value for key, value in settings.items()}
     config = compose_config(["data.holdout=0", *overrides], values)
@@ -62,7 +64,7 @@ def select(
     workers = _callers_workers()
     # The caller's next random numbers must not depend on whether the cache was warm.
     with ExitStack() as stack, torch.random.fork_rng():
-        config.data.path = workers.on_main(lambda: _paths(data, stack))
+        config.data.path = workers.on_main(lambda: _as_data_path(data, stack))
         folder = workers.on_main(lambda: _plan_folder(output_dir))
         return _select(workers.on_main(lambda: resolve(config, workers, None)), workers, folder)
 
@@ -79,6 +81,7 @@ def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
 def _warm_up(
     config: Config, model: PackedModel, examples: Examples, workers: Workers
 ) -> Iterator[WarmUp]:
+    """Yields a trainer for the methods that train briefly before they score the rows."""
     from cluster_ds.training.trainer import Trainer
 
     with deepspeed_for_caller(), Trainer.on_every_row(config, model, examples, workers) as trainer:
@@ -86,6 +89,10 @@ def _warm_up(
 
 
 def _callers_workers() -> Workers:
+    """Returns the workers of the caller's process group, or a single worker if it has none.
+
+    If a launcher started several processes and there is no group yet, this creates it.
+    """
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
         start_deepspeed("nccl" if torch.cuda.is_available() else "gloo")
     device = local_device()
@@ -96,11 +103,15 @@ def _callers_workers() -> Workers:
     )
 
 
-def _paths(data: Any, stack: ExitStack) -> str | list[str]:
-    """Rows in memory go through a file, and so are read exactly as a file's are."""
-    is_one = isinstance(data, str | os.PathLike)
-    if is_one or (isinstance(data, list | tuple) and all(map(_is_path, data)) and data):
-        paths = os.fspath(data) if is_one else list(map(os.fspath, data))
+def _as_data_path(data: Any, stack: ExitStack) -> str | list[str]:
+    """Returns a value for `data.path`.
+
+    Rows in memory are written to a temporary file that lives as long as `stack`, so that they are
+    read exactly as the rows of a file are.
+    """
+    is_single_path = isinstance(data, str | os.PathLike)
+    if is_single_path or (isinstance(data, list | tuple) and all(map(_is_path, data)) and data):
+        paths = os.fspath(data) if is_single_path else list(map(os.fspath, data))
         if problems := list(missing_path_problems("data", paths)):
             raise UserError(" ".join(problems))
         return paths
@@ -112,7 +123,7 @@ def _paths(data: Any, stack: ExitStack) -> str | list[str]:
                     f"data holds a {type(row).__name__} where a row should be. Give paths, a list "
                     "of dicts, or one split of a data set; for a DataFrame, to_dict('records')."
                 )
-            file.write(json.dumps(dict(row), default=_plain) + "\n")
+            file.write(json.dumps(dict(row), default=_json_default) + "\n")
     return str(path)
 
 
@@ -120,7 +131,7 @@ def _is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _plain(value: Any) -> Any:
+def _json_default(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 

@@ -1,4 +1,4 @@
-"""What reaches the terminal: one worker's log and progress bars, and little from the libraries."""
+"""Terminal output: rank 0's log and progress bars, with most of the libraries' output hidden."""
 
 import logging
 import os
@@ -15,13 +15,16 @@ log = logging.getLogger("cluster_ds")
 
 
 class _TqdmHandler(logging.Handler):
+    """Writes log lines through tqdm, so that they do not break a progress bar."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        label = "Warning: " if record.levelno == logging.WARNING else ""
-        with suppress(OSError):  # nobody is reading
-            tqdm.write(label + printable(record.getMessage()), file=sys.stderr)
+        prefix = "Warning: " if record.levelno == logging.WARNING else ""
+        with suppress(OSError):  # the terminal or pipe may be closed
+            tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
 
 
 def start_log(is_main: bool) -> None:
+    """Sends the package's log to stderr on rank 0, and silences it on the other ranks."""
     log.handlers = [_TqdmHandler()]
     log.propagate = False
     log.setLevel(logging.INFO if is_main else logging.CRITICAL)
@@ -30,6 +33,7 @@ def start_log(is_main: bool) -> None:
 def progress(
     description: str, total: int | None, unit: str, delay: float = 0, done: int = 0
 ) -> tqdm:
+    """Returns a progress bar that starts at `done`. It is shown only where the log is."""
     return tqdm(
         desc=description,
         total=total,
@@ -43,7 +47,7 @@ def progress(
 
 
 def print_below_progress(text: str) -> None:
-    """Below any progress bar, which is not drawn again."""
+    """Prints `text` to stderr below any progress bar, and stops the bars from redrawing."""
     bars = [bar for bar in getattr(tqdm, "_instances", ()) if not bar.disable]
     for bar in bars:
         bar.disable = True
@@ -51,7 +55,7 @@ def print_below_progress(text: str) -> None:
 
 
 def printable(text: str) -> str:
-    """Users' text with control characters spelt out, so that it cannot drive the terminal."""
+    """Escapes control characters, so that text from a user's data cannot drive the terminal."""
     return "".join(
         c if c.isprintable() or c in "\n\t" else c.encode("unicode_escape").decode() for c in text
     )
@@ -59,9 +63,10 @@ def printable(text: str) -> str:
 
 @contextmanager
 def quiet_libraries(verbose: bool) -> Iterator[TextIO]:
-    """Hides the libraries' warnings and output, and yields the real standard output.
+    """Hides the libraries' warnings and standard output, and yields the real standard output.
 
-    DeepSpeed and gloo write there, some of it from C++, so the descriptor itself is redirected.
+    DeepSpeed and gloo print to it, partly from C++, so file descriptor 1 itself is redirected. With
+    `verbose`, their output goes to stderr instead.
     """
     sys.stdout.flush()
     with (
@@ -91,4 +96,4 @@ def _quiet_loggers() -> None:
 
     transformers.utils.logging.disable_progress_bar()
     if log.isEnabledFor(logging.INFO):
-        huggingface_hub.utils.enable_progress_bars()  # a download is a long phase
+        huggingface_hub.utils.enable_progress_bars()  # a download can take long

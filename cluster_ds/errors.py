@@ -1,18 +1,19 @@
-"""The one exception that reaches the user without a traceback."""
+"""`UserError`, which is printed without a traceback, and helpers that build its messages."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
 class UserError(ValueError):
-    """Something the user can put right. The message names the cause, then the fix."""
+    """A problem that the user can put right. The message names the cause, then the fix."""
 
 
 class NewerFormat(UserError):
-    """Not damage: a later release can read it, so it must never be rebuilt."""
+    """A later release wrote the file. It is not damaged, so it must never be rebuilt."""
 
 
 def combine_problems(problems: list[str]) -> UserError:
+    """Returns one error that lists each distinct problem of a configuration."""
     distinct = list(dict.fromkeys(problems))
     if len(distinct) == 1:
         return UserError(distinct[0])
@@ -21,13 +22,16 @@ def combine_problems(problems: list[str]) -> UserError:
 
 
 def first_line(error: BaseException) -> str:
-    """The gist of a library's error, for quoting inside a `UserError`."""
+    """Returns the first line of a library's error, for quoting inside a `UserError`."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
 
 
 @contextmanager
 def rename_key_in_errors(key: str, typed: str) -> Iterator[None]:
-    """For code that is told of a value under `key`, where the user knows it as `typed`."""
+    """Replaces `key` with `typed` in the message of any `UserError` raised in the block.
+
+    Use it when shared code receives a value as `key`, but the user gave it as `typed`.
+    """
     try:
         yield
     except UserError as error:
@@ -35,6 +39,7 @@ def rename_key_in_errors(key: str, typed: str) -> Iterator[None]:
 
 
 def require_known_version(stored: object, known: int, what: object) -> None:
+    """Raises unless `stored` is a format version from 1 to `known`. `what` names the file."""
     if not isinstance(stored, int) or stored < 1:
         raise UserError(f"{what} has no valid format version. Restore it from a copy.")
     if stored > known:

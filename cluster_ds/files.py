@@ -1,4 +1,4 @@
-"""Changing files so that a kill or a power cut leaves the old state or the new, and no other."""
+"""Atomic writes and file locks. A kill or a power cut never leaves a half-written result."""
 
 import errno
 import fcntl
@@ -17,13 +17,17 @@ _TMP_PREFIX = ".draft-"
 
 
 def tmp_path_for(target: Path) -> Path:
-    """An unused name beside `target`, which `remove_tmp_files` recognises."""
+    """Returns an unused temporary path beside `target`, which `remove_tmp_files` recognises."""
     return target.with_name(f"{_TMP_PREFIX}{uuid.uuid4().hex[:8]}-{target.name}")
 
 
 @contextmanager
 def atomic_write(target: Path) -> Iterator[Path]:
-    """Yields a path to build a file or folder at, which replaces `target` if all goes well."""
+    """Yields a temporary path for a file or folder, which replaces `target` on success.
+
+    Everything is synced to disk before the rename. A rename cannot replace a folder, so an old
+    folder is removed first, and a kill at that moment leaves no `target` at all.
+    """
     target.parent.mkdir(parents=True, exist_ok=True)
     tmp = tmp_path_for(target)
     try:
@@ -39,7 +43,7 @@ def atomic_write(target: Path) -> Iterator[Path]:
 
 
 def atomic_remove(path: Path) -> None:
-    """Removes `path` if it is there. It loses its name first, so no part is ever found under it."""
+    """Removes `path` if it exists. It is renamed first, so no reader finds it half deleted."""
     with suppress(FileNotFoundError):
         remove(path.rename(tmp_path_for(path)))
 
@@ -52,7 +56,10 @@ def remove(path: Path) -> None:
 
 
 def remove_tmp_files(folder: Path, name: str = "*") -> None:
-    """Clears what killed jobs left. The caller holds the lock that their writers held."""
+    """Removes the temporary files that killed jobs left in `folder`.
+
+    The caller must hold the lock that their writers held, or it could delete a write in progress.
+    """
     for tmp in folder.glob(f"{_TMP_PREFIX}????????-{name}"):
         remove(tmp)
 
@@ -69,12 +76,16 @@ def fsync_path(path: Path) -> None:
 
 
 def open_for_update(path: Path) -> BinaryIO:
-    """For reading and writing anywhere; the file is made if it is missing, and never emptied."""
+    """Opens `path` to read and write. It creates a missing file, and never truncates one."""
     return os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b")
 
 
 def acquire_lock(file: BinaryIO, wait: bool) -> bool:
-    """Whether the lock was had. It ends when the file is closed or the process dies."""
+    """Takes an exclusive lock on `file`, and returns False if another job holds it.
+
+    The lock is released when the file is closed or the process dies. On a file system without
+    locks, this warns and returns True.
+    """
     try:
         fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
     except BlockingIOError:
@@ -88,6 +99,7 @@ def acquire_lock(file: BinaryIO, wait: bool) -> bool:
 
 @contextmanager
 def file_lock(lock_file: Path, activity: str | None = None) -> Iterator[None]:
+    """Holds the lock for the block. If it must wait, it logs the other job's `activity`."""
     lock_file.parent.mkdir(parents=True, exist_ok=True)
     with open_for_update(lock_file) as file:
         if not acquire_lock(file, wait=False):

@@ -1,4 +1,4 @@
-"""Wall time by phase."""
+"""Measures a job's wall time by phase."""
 
 import time
 from collections.abc import Iterator
@@ -8,14 +8,17 @@ SELECTION_PHASES = ("embed", "cluster", "warm_up", "score")
 
 
 class Clock:
-    """A phase inside another pauses the outer one."""
+    """`with clock("embed"):` adds the block's time to that phase.
+
+    A nested phase pauses the outer one. `earlier` is the `seconds()` of the run being resumed.
+    """
 
     def __init__(self, earlier: dict[str, float] | None = None) -> None:
-        self._start = self._since = time.perf_counter()
+        self._start = self._phase_start = time.perf_counter()
         self._spent = {"embed": 0.0, "cluster": 0.0, "train": 0.0, **(earlier or {})}
-        self._before = self._spent.pop("total", 0.0)
+        self._earlier_total = self._spent.pop("total", 0.0)
         self._phase: str | None = None
-        self._spared = 0.0
+        self._cached_seconds = 0.0
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
@@ -27,20 +30,24 @@ class Clock:
             self._switch(outer)
 
     def seconds(self) -> dict[str, float]:
+        """Returns the time spent in each phase so far, and the wall time under "total"."""
         now, phase, spent = time.perf_counter(), self._phase, dict(self._spent)
         if phase:
-            spent[phase] = spent.get(phase, 0.0) + now - self._since
-        return {**spent, "total": self._before + now - self._start}
+            spent[phase] = spent.get(phase, 0.0) + now - self._phase_start
+        return {**spent, "total": self._earlier_total + now - self._start}
 
     def add_cached_time(self, seconds: float) -> None:
-        """Notes work that a cache has made unnecessary."""
-        self._spared += seconds
+        """Records that a cache hit saved this many seconds of work."""
+        self._cached_seconds += seconds
 
     def elapsed_with_cached(self) -> float:
-        """A reading that also moves on by the work spared. Only differences mean anything."""
-        return time.perf_counter() + self._spared
+        """Returns a timestamp that also advances by the time that cache hits saved.
+
+        The difference of two readings is what the work between them would cost with a cold cache.
+        """
+        return time.perf_counter() + self._cached_seconds
 
     def _switch(self, phase: str | None) -> None:
         self._spent = self.seconds()
         del self._spent["total"]
-        self._phase, self._since = phase, time.perf_counter()
+        self._phase, self._phase_start = phase, time.perf_counter()

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
 
 
 def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
-    """One job, on every worker. Returns its closing summary."""
-    # Imported here, so that a mistyped key is answered before torch and DeepSpeed have loaded.
+    """Runs one job, and returns its closing summary. Every worker calls this."""
+    # These imports are slow. Deferring them lets a mistyped key be reported before torch and
+    # DeepSpeed load.
     from cluster_ds.jobs.recorder import record_run
     from cluster_ds.models.saving import save_model
     from cluster_ds.selection.loading import load_pool
@@ -23,27 +24,30 @@ def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
 
     with record_run(config, workers, label) as recorder:
         clock = recorder.clock
-        pool, saved_plan = load_pool(config, workers, clock, Trainer.on_every_row, recorder.data)
-        recorder.inputs(pool)
+        pool, saved_plan = load_pool(
+            config, workers, clock, Trainer.on_every_row, recorder.record_data
+        )
+        recorder.record_inputs(pool)
 
-        plan = recorder.earlier_plan(saved_plan) or saved_plan or select_plan(config, pool)
+        # Reuse the plan of an interrupted run, or the one that selection.plan names, or select.
+        plan = recorder.load_earlier_plan(saved_plan) or saved_plan or select_plan(config, pool)
         plan = apply_train_order(config, pool, plan)
-        recorder.plan(plan, pool)
+        recorder.record_plan(plan, pool)
 
         if label.command == "train":
             model, tokenizer, data = pool.model, pool.tokenizer, pool.data
-            checkpointer = recorder.checkpointer(tokenizer)
+            checkpointer = recorder.make_checkpointer(tokenizer)
             with Trainer(config, model, plan, data.pool, workers, checkpointer) as trainer:
                 evaluate = partial(held_out_loss, data.held_out, clock)
-                if not recorder.measured_before:
-                    recorder.loss_before(evaluate(trainer.runner))
+                if not recorder.has_loss_before:
+                    recorder.record_loss_before(evaluate(trainer.runner))
                 with clock("train"):
                     for metrics in trainer.steps(evaluate=evaluate):
-                        recorder.step(metrics)
-                recorder.loss_after(evaluate(trainer.runner))
+                        recorder.record_step(metrics)
+                recorder.record_loss_after(evaluate(trainer.runner))
                 with clock("save"):
-                    save_model(model, tokenizer, recorder.model_folder(), workers)
-    return recorder.closing_summary()
+                    save_model(model, tokenizer, recorder.claim_model_folder(), workers)
+    return recorder.format_closing_summary()
 
 
 if __name__ == "__main__":

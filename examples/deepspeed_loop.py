@@ -1,4 +1,7 @@
-"""deepspeed --num_gpus 2 --no_local_rank examples/deepspeed_loop.py MODEL ROWS.jsonl OUTPUT"""
+"""Selects rows with CluSTER, then trains on them in a plain DeepSpeed loop.
+
+deepspeed --num_gpus 2 --no_local_rank examples/deepspeed_loop.py MODEL ROWS.jsonl OUTPUT
+"""
 
 import sys
 

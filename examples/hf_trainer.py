@@ -1,4 +1,7 @@
-"""torchrun --nproc-per-node 2 examples/hf_trainer.py MODEL ROWS.jsonl PLAN OUTPUT"""
+"""Trains on a saved plan with the transformers Trainer.
+
+torchrun --nproc-per-node 2 examples/hf_trainer.py MODEL ROWS.jsonl PLAN OUTPUT
+"""
 
 import os
 import sys

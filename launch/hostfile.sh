@@ -5,10 +5,11 @@
 #   HOSTFILE=hosts launch/hostfile.sh data.path=my.jsonl zero.stage=3 output_dir=runs/big
 #
 # It needs pdsh, ssh without a password, and this folder and environment at the same paths on every
-# node. MASTER_ADDR names the first node to the others, and PORT moves the job off 29500.
+# node. MASTER_ADDR is the first node's address, and PORT replaces the default port, 29500.
 set -euo pipefail
 
-# DeepSpeed hands the arguments unquoted to pdsh, which reads %, and on to each node's shell.
+# DeepSpeed passes the arguments unquoted to pdsh, which expands %, and then to each node's shell.
+# This escapes every special byte, so that neither can act on it.
 quote() {
     local LC_ALL=C position
     printf "\$'"

@@ -3,7 +3,7 @@
 #
 #   GPUS=4 launch/one_node.sh data.path=my.jsonl selection.budget=0.3 zero.stage=2
 #
-# Without GPUS, DeepSpeed takes all that are visible. PORT moves the job off 29500.
+# Without GPUS, DeepSpeed uses every visible GPU. PORT replaces the default port, 29500.
 set -euo pipefail
 
 exec deepspeed --quiet ${GPUS:+--num_gpus "$GPUS"} --master_port "${PORT:-29500}" \

@@ -4,8 +4,8 @@
 #   launch/paper.sh methods magicoder evaluate.allow_code=true
 #   launch/paper.sh methods medinstruct selection=less selection.r=0.5     # one row of it
 #
-# Further arguments go to Hydra, and replace the table's own. Started again, it goes on where it
-# stopped. LAUNCH names another way to start, such as launch/hostfile.sh.
+# Further arguments go to Hydra, and override the table's settings. Run the same command again to
+# resume. LAUNCH replaces `cluster-ds train` with another launcher, such as launch/hostfile.sh.
 set -euo pipefail
 
 case ${1:-} in
@@ -29,6 +29,6 @@ table=$1 recipe=$2
 shift 2
 [[ $recipe == medinstruct* ]] && suite=medical || suite=code
 
-# shellcheck disable=SC2086  # each is several words
+# shellcheck disable=SC2086  # $LAUNCH and $sweep must split into words
 exec ${LAUNCH:-cluster-ds train} -m "recipe=$recipe" $sweep seed=0,1,2 "evaluate.suite=$suite" \
     "output_dir=runs/$recipe-$table" "$@"

@@ -1,4 +1,4 @@
-"""The `cluster-ds` command. Anything heavy is imported only once it is needed."""
+"""Parses `cluster-ds COMMAND` and dispatches it. Slow imports wait until they are needed."""
 
 import argparse
 import os
@@ -51,7 +51,8 @@ def main() -> None:
         sys.exit(f"Error: {printable(str(error))}")
     except KeyboardInterrupt:
         sys.exit(130)
-    except BrokenPipeError:  # as under `| head`; Python would complain again as it flushes
+    except BrokenPipeError:  # for example, under `| head`
+        # Python flushes stdout again at exit, which would raise a second time.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
@@ -88,6 +89,7 @@ def _run(command: str, argv: Sequence[str]) -> None:
 
 
 def _run_jobs(command: str, argv: Sequence[str]) -> None:
+    """Runs `train`, `select` or `inspect`, the commands that take the full configuration."""
     from cluster_ds.config.compose import parse_arguments
     from cluster_ds.jobs.preflight import read_jobs
 

@@ -27,10 +27,10 @@ def inspect(config: Config) -> None:
 
         tokenizer = load_tokenizer(config.model)
         data = read_data(config, tokenizer, Workers())
-        if loss := skipped_rows_problem(data, config.data.max_skipped):
+        if problem := skipped_rows_problem(data, config.data.max_skipped):
             if not len(data.usable):
-                raise UserError(loss)
-            log.warning(f"Training would stop here. {loss}")
+                raise UserError(problem)
+            log.warning(f"Training would stop here. {problem}")
         if config.inspect.jsonl:
             lines = map(_as_json, data.usable)
         else:
@@ -46,22 +46,24 @@ def _as_json(example: Example) -> str:
 
 
 def _overview(data: "Data", tokenizer: Tokenizer, rows: int) -> Iterator[str]:
+    """Yields a table of token counts, then `rows` sample rows with their trained tokens marked."""
     examples = data.usable
     yield f"\nTokens{'total':>14}{'min':>8}{'median':>8}{'95%':>8}{'max':>8}"
     trained = np.add.reduceat(examples.trained, examples.starts, dtype=np.int64)
     for name, lengths in ("all", examples.lengths), ("trained", trained):
         spread = "".join(f"{n:8,.0f}" for n in np.percentile(lengths, [0, 50, 95, 100]))
         yield f"{name:<8}{lengths.sum():12,}{spread}"
-    # The first row of each source, then the first rows of all.
+    # Show the first row of each source, and fill up with the first rows of the whole data set.
     counts = np.array([source["usable"] for source in data.report.sources])
-    firsts = (counts.cumsum() - counts)[counts > 0].tolist()
-    shown = list(dict.fromkeys([*firsts, *range(min(rows, len(examples)))]))[:rows]
+    first_rows = (counts.cumsum() - counts)[counts > 0].tolist()
+    shown = list(dict.fromkeys([*first_rows, *range(min(rows, len(examples)))]))[:rows]
     for example in map(examples.__getitem__, sorted(shown)):
         yield f"\n── row {example.row}: trained tokens are ⟦in brackets⟧ ──"
-        yield "".join(_marked(example, tokenizer))
+        yield "".join(_mark_trained_spans(example, tokenizer))
 
 
-def _marked(example: Example, tokenizer: Tokenizer) -> Iterator[str]:
+def _mark_trained_spans(example: Example, tokenizer: Tokenizer) -> Iterator[str]:
+    """Yields the decoded text in pieces, with brackets around the trained spans."""
     tokens = zip(example.trained, example.input_ids.tolist(), strict=True)
     for trained, run in itertools.groupby(tokens, key=itemgetter(0)):
         text = tokenizer.backend.decode([token for _, token in run])

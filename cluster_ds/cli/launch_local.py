@@ -24,14 +24,17 @@ from cluster_ds.run_dir.folder import RunFolder
 
 
 def launch(argv: Sequence[str], workers: int | None, verbose: bool) -> NoReturn:
+    """Runs `cluster_ds.train` with `argv` on each local worker, and exits with the job's code."""
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     devices = choose_devices(workers, gpus, os.environ.get("CUDA_VISIBLE_DEVICES"))
     if not gpus:
-        os.environ.setdefault("DS_ACCELERATOR", "cpu")  # or DeepSpeed warns, once per process
+        # Without this, DeepSpeed prints a warning in every process.
+        os.environ.setdefault("DS_ACCELERATOR", "cpu")
     with socket.create_server((LOOPBACK, 0)) as probe:
         port = probe.getsockname()[1]
     world = base64.urlsafe_b64encode(json.dumps({"localhost": devices}).encode()).decode()
-    # This is what `deepspeed` runs on each node. Its own --num_gpus ignores CUDA_VISIBLE_DEVICES.
+    # `deepspeed` runs this module on each node. Calling it directly respects CUDA_VISIBLE_DEVICES,
+    # which `deepspeed --num_gpus` ignores.
     command = [sys.executable, "-u", "-m", "deepspeed.launcher.launch", f"--world_info={world}"]
     command += [f"--master_addr={LOOPBACK}", f"--master_port={port}"]
     command += [f"--log_level={'info' if verbose else 'critical'}"]
@@ -43,32 +46,41 @@ def launch(argv: Sequence[str], workers: int | None, verbose: bool) -> NoReturn:
 
 
 def _supervise(command: list[str]) -> int:
-    """Runs the launcher, and passes signals around it, straight to its workers.
+    """Runs the launcher and returns its exit code. Stop signals go straight to its workers.
 
-    Given one itself, it would kill each worker after 30 seconds, saved or not.
+    The launcher must not receive them: it would kill each worker after 30 seconds, whether or not
+    the checkpoint was saved.
     """
-    signals = {n for n in STOP_SIGNALS if n != signal.SIGHUP or not signal.getsignal(n)}  # nohup
-    asked: list[int] = []
+    # Under nohup, SIGHUP is ignored and must stay so.
+    signals = {n for n in STOP_SIGNALS if n != signal.SIGHUP or not signal.getsignal(n)}
+    received: list[int] = []
     for number in signals:
-        signal.signal(number, lambda number, _: asked.append(number))
-    signal.pthread_sigmask(signal.SIG_BLOCK, signals)  # the launcher inherits this
+        signal.signal(number, lambda number, _: received.append(number))
+    signal.pthread_sigmask(signal.SIG_BLOCK, signals)  # the launcher inherits this mask
     launcher = subprocess.Popen(command)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, signals)
 
-    told: set[psutil.Process] = set()
+    signalled: set[psutil.Process] = set()
     while True:
         with suppress(subprocess.TimeoutExpired):
             return launcher.wait(0.1)
         with suppress(psutil.Error):
-            for worker in set(psutil.Process(launcher.pid).children() if asked else ()) - told:
-                told.add(worker)
-                worker.terminate()  # not SIGINT: a terminal has sent them that already
+            workers = psutil.Process(launcher.pid).children() if received else ()
+            for worker in set(workers) - signalled:
+                signalled.add(worker)
+                # Send SIGTERM: the terminal may have sent SIGINT, and a second one skips the save.
+                worker.terminate()
 
 
 def _report_death(code: int) -> None:
-    """A worker that dies alone, or before the others know it, leaves nobody else to tell."""
+    """Reports a worker's death, unless another worker already has.
+
+    Nobody else can when the job has one worker, or when the worker died before the watchdogs
+    connected.
+    """
     notes = read_launcher_notes()
-    if code < 0 or notes.get("reported"):  # if it is the launcher that died, the workers stop
+    # A negative code means that the launcher itself was killed. The workers then stop on their own.
+    if code < 0 or notes.get("reported"):
         sys.exit(1)
     number = 256 - code  # the launcher exits with its worker's negative code
     killed = number in set(signal.Signals)
@@ -80,6 +92,7 @@ def _report_death(code: int) -> None:
 
 
 def choose_devices(workers: int | None, gpus: int, visible: str | None) -> list[str]:
+    """Returns a device id for each worker. `visible` is the value of CUDA_VISIBLE_DEVICES."""
     if not gpus:
         return [str(index) for index in range(workers or 1)]
     if workers and workers > gpus:

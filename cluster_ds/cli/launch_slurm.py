@@ -1,4 +1,4 @@
-"""Hands each job of a sweep to Hydra's submitit launcher, and so to SLURM."""
+"""Submits each job of a sweep to SLURM, through Hydra's submitit launcher."""
 
 import argparse
 import signal
@@ -27,7 +27,7 @@ from cluster_ds.run_dir.folder import RunFolder, choose_folders
 def submit(
     command: str, argv: Sequence[str], arguments: argparse.Namespace, jobs: list[Job]
 ) -> bool:
-    """Waits for the jobs, and returns whether all went well."""
+    """Submits the unfinished jobs, waits for them, and returns whether all succeeded."""
     if not arguments.multirun:
         raise UserError("hydra/launcher sends the jobs of a sweep. Add -m, also for a single job.")
     if find_spec("submitit") is None:
@@ -37,39 +37,42 @@ def submit(
         )
     start_log(is_main=True)
     folders = choose_folders(jobs, multirun=True)
-    root, own = folders[0].parent, [word for word in argv if word not in arguments.launcher]
+    root, job_argv = folders[0].parent, [word for word in argv if word not in arguments.launcher]
     if not jobs[0].config.output_dir:
-        own.append(f"output_dir={quoted(str(root))}")
+        job_argv.append(f"output_dir={quoted(str(root))}")
     waiting = [n for n, job in enumerate(jobs) if not _is_done(job, folders[n])]
 
     logs, codes = root.resolve() / ".submitit", {}
     if waiting:
         log.info(f"Submitting {len(waiting)} of {len(jobs)} jobs. Their output goes to {logs}.")
-        task = partial(_run_job, command, own, Path.cwd())
+        task = partial(_run_job, command, job_argv, Path.cwd())
         codes = dict(zip(waiting, _launch(task, waiting, arguments, logs), strict=True))
-    causes = {n: _cause(folders[n], logs) for n, code in codes.items() if code}
+    causes = {n: _failure_cause(folders[n], logs) for n, code in codes.items() if code}
     print(f"\n{finish_sweep(jobs, folders, causes)}")
     return not causes
 
 
-def _cause(folder: Path, logs: Path) -> str:
+def _failure_cause(folder: Path, logs: Path) -> str:
     summary = RunFolder(folder).read_summary() or {}
     return summary.get("error") or f"It did not end well; see {logs}."
 
 
 def _is_done(job: Job, path: Path) -> bool:
-    """Spares a finished job the queue. In any doubt, the job itself decides."""
+    """Returns whether the job has finished already, so that it need not wait in the queue.
+
+    In any doubt this returns False, and the job checks for itself once it starts.
+    """
     folder = RunFolder(path)
     summary, earlier = folder.read_summary(), folder.read_config()
     if job.config.evaluate.suite or not (summary and earlier) or summary["status"] != "finished":
         return False
-    resolved = ("model.dtype", "selection.k", "selection.r", "train.epochs")
-    left_open = [key for key in resolved if flatten(job.config)[key] in (None, "auto")]
-    return not changed_settings(earlier, job.config, left_open)
+    resolved_keys = ("model.dtype", "selection.k", "selection.r", "train.epochs")
+    unset = [key for key in resolved_keys if flatten(job.config)[key] in (None, "auto")]
+    return not changed_settings(earlier, job.config, unset)
 
 
 def _launch(task: Any, jobs: list[int], arguments: argparse.Namespace, logs: Path) -> list[int]:
-    """Each job's exit code. To Hydra, a job is only its number."""
+    """Runs `task` for each job index, and returns the exit codes. Hydra sees only the indices."""
     overrides = [
         f"hydra.sweep.dir={quoted(str(logs))}",
         "hydra.sweep.subdir=${job}",
@@ -90,7 +93,7 @@ def _launch(task: Any, jobs: list[int], arguments: argparse.Namespace, logs: Pat
                 f"{' '.join(arguments.launcher)} cannot be used: {first_line(error)}. Give "
                 "hydra/launcher=submitit_slurm or submitit_local, and keys of that launcher."
             ) from None
-        except (RuntimeError, OSError) as error:  # submitit's own are RuntimeErrors
+        except (RuntimeError, OSError) as error:  # submitit raises RuntimeErrors
             raise UserError(
                 f"A job could not be submitted, or was ended from outside: {first_line(error)}\n"
                 f"See {logs}. Others may still be running; the same command resumes the rest."
@@ -98,8 +101,11 @@ def _launch(task: Any, jobs: list[int], arguments: argparse.Namespace, logs: Pat
     return [job.return_value for job in returns]
 
 
-def _run_job(command: str, argv: list[str], folder: Path, config: Any) -> int:
-    """In the allocation. A lone task starts its own workers, and each of several is one."""
+def _run_job(command: str, argv: list[str], cwd: Path, config: Any) -> int:
+    """Runs one job inside its SLURM allocation, and returns the exit code.
+
+    A single task starts its own workers. With several tasks, each task is one worker.
+    """
     import submitit
 
     flags = ["--job", str(config.job), *argv]
@@ -108,11 +114,12 @@ def _run_job(command: str, argv: list[str], folder: Path, config: Any) -> int:
         flags = ["cluster_ds.train", *["--select-only"] * (command == "select"), *flags]
     else:
         flags = ["cluster_ds", command, *flags]
-    # SLURM's warning goes to every process. It is for submitit, which requeues the job and exits.
-    deaf = partial(signal.signal, signal.SIGUSR2, signal.SIG_IGN)
-    process = subprocess.Popen([sys.executable, "-m", *flags], cwd=folder, preexec_fn=deaf)
+    # SLURM sends SIGUSR2 to every process before the time limit. It is meant for submitit, which
+    # requeues the job and exits, so the child process ignores it.
+    ignore_sigusr2 = partial(signal.signal, signal.SIGUSR2, signal.SIG_IGN)
+    process = subprocess.Popen([sys.executable, "-m", *flags], cwd=cwd, preexec_fn=ignore_sigusr2)
     try:
         return process.wait()
     finally:
-        process.terminate()  # on which it saves a checkpoint
+        process.terminate()  # the job saves a checkpoint on SIGTERM
         process.wait()

@@ -1,6 +1,6 @@
-"""From a Hydra command line to checked `Config` objects, one per job.
+"""Turns a Hydra command line into validated `Config` objects, one for each job.
 
-Hydra's compose API is used rather than `hydra.main`, which makes an output folder on every rank
+This uses Hydra's compose API, because `hydra.main` makes an output folder on every rank
 (facebookresearch/hydra#2070) and stops at the first bad override.
 """
 
@@ -37,7 +37,8 @@ _COMPOSE_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError
 _LAUNCHER = re.compile(r"[+~]*hydra(/launcher=|\.launcher\.)")
 
 ConfigStore.instance().store(name="cluster_ds_schema", node=Config)
-# A method or an optimiser needs no file in conf/ to be chosen as `selection=NAME`.
+# Register each method and optimiser that has no file in conf/, so that `selection=NAME` and
+# `optimizer=NAME` work for it too.
 for _group, _key, _names in ("selection", "method", METHODS), ("optimizer", "name", OPTIMIZERS):
     for _name in _names:
         if not (CONF / _group / f"{_name}.yaml").exists():
@@ -46,12 +47,15 @@ for _group, _key, _names in ("selection", "method", METHODS), ("optimizer", "nam
 
 @dataclass(frozen=True)
 class Job:
+    """One configuration from the command line. A sweep has several."""
+
     config: Config
     varied: tuple[str, ...]  # the overrides that set it apart from the rest of its sweep
-    problems: tuple[str, ...] = ()  # why it cannot run, although others of its sweep can
+    problems: tuple[str, ...] = ()  # why it cannot run, even if the sweep's other jobs can
 
 
 def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
+    """Parses the flags and overrides. Those for Hydra's launcher go to `arguments.launcher`."""
     parser = argparse.ArgumentParser(
         prog=prog,
         allow_abbrev=False,
@@ -65,7 +69,7 @@ def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("-cp", "--config-path", metavar="DIR", help="folder of the main config")
     parser.add_argument("-cn", "--config-name", metavar="NAME", default="config", help="its name")
-    # Added by the DeepSpeed launcher, by `cluster-ds select`, and for submitit.
+    # The DeepSpeed launcher, `cluster-ds select` and submitit tasks add these flags, in that order.
     parser.add_argument("--local_rank", "--local-rank", help=argparse.SUPPRESS)
     parser.add_argument("--select-only", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--job", type=int, help=argparse.SUPPRESS)
@@ -78,16 +82,17 @@ def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
 def compose_jobs(
     arguments: argparse.Namespace, check: Callable[[Config], Iterable[str]] = lambda config: ()
 ) -> list[Job]:
-    """Every job on the command line, or a `UserError` listing all that is wrong with them.
+    """Returns every job on the command line, or raises a `UserError` listing all the problems.
 
-    Values that only some jobs of a sweep cannot work with are left for those jobs to fail on.
+    `check` yields a job's further problems. If only some jobs of a sweep have problems, nothing is
+    raised: those jobs carry them in `Job.problems`, and fail when their turn comes.
     """
     problems: list[str] = []
     axes = []
-    # The last word on a key counts, so that a script's sweep can be narrowed from outside.
+    # The last override of a key wins, so that a user can narrow the sweep of a launch script.
     for text in {text.partition("=")[0]: text for text in arguments.overrides}.values():
         try:
-            axes.append(_alternatives(text, arguments.multirun))
+            axes.append(_expand_sweep(text, arguments.multirun))
         except UserError as error:
             problems.append(str(error))
 
@@ -105,57 +110,65 @@ def compose_jobs(
     jobs = []
     with initialize_config_dir(str(main_folder), version_base="1.3"):
         for overrides in itertools.product(*axes):
-            config = _build_what_works(build, overrides, problems)
-            own = (*value_problems(config), *check(config))
+            config = _build_skipping_rejected(build, overrides, problems)
+            job_problems = (*value_problems(config), *check(config))
             varied = (text for text, axis in zip(overrides, axes, strict=True) if len(axis) > 1)
-            jobs.append(Job(config, tuple(varied), own))
+            jobs.append(Job(config, tuple(varied), job_problems))
     if problems or all(job.problems for job in jobs):
         raise combine_problems([*problems, *(problem for job in jobs for problem in job.problems)])
     return jobs
 
 
 def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
-    """One checked configuration, for a caller in Python, who may be using Hydra too."""
+    """Returns one validated configuration for the Python API.
+
+    The caller may be using Hydra too, so Hydra's global state is restored afterwards.
+    """
     typed = [f"{key}={_as_override(value)}" for key, value in values.items()]
     arguments = parse_arguments("cluster_ds", [])
     arguments.overrides = [*overrides, *typed]
-    callers = GlobalHydra.instance().hydra
+    callers_hydra = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         return compose_jobs(arguments)[0].config
     finally:
-        GlobalHydra.instance().hydra = callers
+        GlobalHydra.instance().hydra = callers_hydra
 
 
 def parse_settings(
     schema: type[T], prog: str, argv: Sequence[str], shared: Sequence[str] = ()
 ) -> tuple[T, dict[str, Any]]:
-    """For a command with a few keys of its own, and no groups or sweeps.
+    """Parses the overrides of a command that has its own small schema, and no groups or sweeps.
 
-    Returns its settings, and the values given for the `shared` keys of training.
+    `shared` lists the training keys that the command also accepts. Returns the command's settings,
+    and the values given for those keys.
     """
-    own, training = OmegaConf.structured(schema), OmegaConf.structured(Config)
+    command_settings, training = OmegaConf.structured(schema), OmegaConf.structured(Config)
     keys = [*flatten(schema()), *shared]
     parser = argparse.ArgumentParser(prog=prog, epilog=f"The keys: {', '.join(keys)}.")
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
     given = []
     for typed in parser.parse_args(argv).overrides:
-        text = typed.removeprefix(f"{prog.split()[-1]}.")  # as it is written for training
-        if len(_alternatives(text, multirun=True)) > 1:
+        # Also accept the key as training spells it, such as evaluate.suite for suite.
+        text = typed.removeprefix(f"{prog.split()[-1]}.")
+        if len(_expand_sweep(text, multirun=True)) > 1:
+            # These commands have no sweeps, so KEY=A,B is a list.
             text = "{}=[{}]".format(*text.split("=", 1))
         override = OverridesParser.create().parse_override(text)
         if (key := override.key_or_group) not in keys:
             near = "".join(f" Did you mean {k}?" for k in difflib.get_close_matches(key, keys, n=1))
             raise UserError(f"{key} is not a key of {prog}.{near} `{prog} --help` lists them.")
         try:
-            settings = training if key in shared else own
+            settings = training if key in shared else command_settings
             OmegaConf.update(settings, key, override.value(), merge=False)
             OmegaConf.resolve(settings)
         except OmegaConfBaseException as error:
             raise UserError(_wrong_value(typed, error)) from None
         given.append(key)
     values = flatten(OmegaConf.to_object(training))
-    return cast(T, OmegaConf.to_object(own)), {key: values[key] for key in given if key in shared}
+    return cast(T, OmegaConf.to_object(command_settings)), {
+        key: values[key] for key in given if key in shared
+    }
 
 
 def _as_override(value: object) -> str:
@@ -172,8 +185,8 @@ def to_yaml(config: Config) -> str:
     return OmegaConf.to_yaml(asdict(config))
 
 
-def _alternatives(text: str, multirun: bool) -> list[str]:
-    """The overrides that `text` stands for: itself, or one for each value of a sweep."""
+def _expand_sweep(text: str, multirun: bool) -> list[str]:
+    """Returns `[text]`, or one override for each value if `text` is a sweep."""
     key, equals, value = text.partition("=")
     quoting = shlex.quote(f"{key}={quoted(value, Quote.double)}")
     try:
@@ -203,10 +216,13 @@ def _alternatives(text: str, multirun: bool) -> list[str]:
     return values
 
 
-def _build_what_works(
+def _build_skipping_rejected(
     build: Callable[[Sequence[str]], Config], overrides: Sequence[str], problems: list[str]
 ) -> Config:
-    """The configuration without the overrides that Hydra rejects, which go to `problems`."""
+    """Builds the configuration, skipping each override that Hydra rejects.
+
+    The reason for each rejection is appended to `problems`, so that all are reported at once.
+    """
     try:
         return build(overrides)
     except _COMPOSE_ERRORS:
@@ -224,11 +240,12 @@ def _build_what_works(
             config = build([*accepted, text])
             accepted.append(text)
         except _COMPOSE_ERRORS as error:
-            problems.append(_explain(text, error))
+            problems.append(_explain_rejection(text, error))
     return config
 
 
-def _explain(text: str, error: BaseException) -> str:
+def _explain_rejection(text: str, error: BaseException) -> str:
+    """Returns the message for the override `text`, which Hydra rejected with `error`."""
     key, _, value = text.lstrip("+~").partition("=")
     keys = list(flatten(Config()))
     options = sorted(
@@ -236,11 +253,11 @@ def _explain(text: str, error: BaseException) -> str:
     )
     if options and value not in options:
         return f"{text} is not known. Give one of {', '.join(options)}."
-    below = [known for known in keys if known.startswith(f"{key}.")]
-    if below and not options:
-        return f"{key} is a section, not a key. Set one of {', '.join(below)}."
-    behind = (error, error.__cause__, error.__context__)
-    culprit = next((e for e in behind if isinstance(e, OmegaConfBaseException)), behind[1] or error)
+    section_keys = [known for known in keys if known.startswith(f"{key}.")]
+    if section_keys and not options:
+        return f"{key} is a section, not a key. Set one of {', '.join(section_keys)}."
+    chain = (error, error.__cause__, error.__context__)
+    culprit = next((e for e in chain if isinstance(e, OmegaConfBaseException)), chain[1] or error)
     if key in keys:
         return _wrong_value(text, culprit)
     if options or (text.startswith("+") and getattr(culprit, "full_key", key) != key):
@@ -255,4 +272,5 @@ def _explain(text: str, error: BaseException) -> str:
 
 
 def quoted(text: str, quote: Quote = Quote.single) -> str:
+    """Quotes `text` so that Hydra's override grammar reads it as one string."""
     return QuotedString(text, quote).with_quotes()

@@ -12,19 +12,22 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 
 
 def peak_resident_bytes() -> int:
-    """This process's own. getrusage would report its parent's, if that is higher."""
+    """Returns this process's peak RSS. getrusage would report its parent's, if that is higher."""
     found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
     return int(found[1]) * 1024 if found else psutil.Process().memory_info().rss
 
 
 def tune_cpu(local_workers: int) -> None:
-    """Shares out the cores, and keeps freed memory so large tensors cost no page faults."""
+    """Divides the cores among this node's workers, and has glibc keep freed memory.
+
+    Reusing that memory saves the page faults of allocating each large tensor afresh.
+    """
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(max(1, torch.get_num_threads() // local_workers))
-    # oneDNN keeps about a megabyte for each shape, and packed batches rarely repeat one.
+    # oneDNN caches about a megabyte for each tensor shape, and packed batches rarely repeat one.
     os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "64")
-    os.environ.setdefault("LRU_CACHE_CAPACITY", "64")  # torch's own cache of the same
+    os.environ.setdefault("LRU_CACHE_CAPACITY", "64")  # torch's own cache of oneDNN primitives
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt and not any(name.startswith("MALLOC_") for name in os.environ):
         mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, -1)  # never
+        mallopt(_M_TRIM_THRESHOLD, -1)  # never return memory to the system

@@ -1,4 +1,4 @@
-"""What to tell the user about whatever ended a job."""
+"""Builds the message that tells the user why a job failed, and what to do about it."""
 
 import errno
 import os
@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 from cluster_ds.errors import UserError, first_line
 
-# Libraries in C++ and Rust pass these on as text.
+# C++ and Rust libraries report these errors only as text, so they are matched by message.
 _DISK_FULL = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
 _OUT_OF_MEMORY = ["out of memory", "allocate memory", "bad_alloc", "_alloc_failed"]
 
-LESS_MEMORY = (
+_MEMORY_ADVICE = (
     "Lower train.micro_batch_tokens or set train.gradient_checkpointing=true; a run resumes with "
     "either. In a new run, you can also lower data.max_length, raise zero.stage, or set "
     "zero.offload=cpu or peft=lora."
@@ -19,7 +19,7 @@ LESS_MEMORY = (
 
 
 def explain_error(error: BaseException) -> str:
-    """The cause and the fix. Only a fault that is none of the user's gets its traceback."""
+    """Returns the cause and the fix. Only an unexpected error gets a traceback."""
     if isinstance(error, UserError):
         return str(error)
     if reason := disk_is_full(error):
@@ -28,17 +28,18 @@ def explain_error(error: BaseException) -> str:
             "same command again. A lower train.keep_checkpoints needs less."
         )
     if reason := out_of_memory(error):
-        return f"Memory ran out. {LESS_MEMORY}\n({reason})"
+        return f"Memory ran out. {_MEMORY_ADVICE}\n({reason})"
     frames = "".join(traceback.format_tb(error.__traceback__))
     return f"{type(error).__name__}: {error}\nTraceback (most recent call last):\n{frames.rstrip()}"
 
 
 def disk_is_full(error: BaseException) -> str | None:
-    """The system's words for it, if that is what lies behind `error`."""
+    """Returns the system's message if a full disk or quota caused `error`, or else None."""
     return next((text for c in _chain(error) for text in _DISK_FULL if text in str(c)), None)
 
 
 def out_of_memory(error: BaseException) -> str | None:
+    """Returns the allocator's message if a lack of memory caused `error`, or else None."""
     for cause in _chain(error):
         if isinstance(cause, MemoryError) or any(t in str(cause).lower() for t in _OUT_OF_MEMORY):
             return first_line(cause)
@@ -50,7 +51,7 @@ def worker_death_message(
 ) -> str:
     return (
         f"{worker} {how}. Run the same command again to resume.\n"
-        f"The system kills a process when memory runs out. If that is why: {LESS_MEMORY}"
+        f"The system kills a process when memory runs out. If that is why: {_MEMORY_ADVICE}"
     )
 
 

@@ -1,4 +1,4 @@
-"""Moves a folder's files between the first worker and those that do not share its disk."""
+"""Copies a folder's files between rank 0 and the workers that do not share its disk."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,37 +15,43 @@ _CHUNK_BYTES = 2**26
 
 @contextmanager
 def gather_files(folder: Path, workers: Workers) -> Iterator[Path]:
-    """Where this worker writes, for its files to end up in the first worker's new `folder`.
+    """Yields a folder to write to, whose files end up in rank 0's `folder` after the block.
 
-    The folder's name must be unique: seeing it is what shows that the disk is shared.
+    Every worker must call this. Rank 0 must have just created `folder` under a unique name, because
+    a worker that can see it concludes that it shares rank 0's disk. Any other worker writes to a
+    temporary folder, and sends the files.
     """
     is_shared = folder.is_dir()
-    own = folder if is_shared else tmp_path_for(folder)
-    own.mkdir(parents=True, exist_ok=True)
+    local_folder = folder if is_shared else tmp_path_for(folder)
+    local_folder.mkdir(parents=True, exist_ok=True)
     try:
-        yield own
-        for rank, shares in enumerate(workers.gather(is_shared)):
-            if not shares:
+        yield local_folder
+        for rank, rank_is_shared in enumerate(workers.gather(is_shared)):
+            if not rank_is_shared:
                 _receive(folder, rank, workers)
         if not is_shared:
-            _send(own, 0, workers)
+            _send(local_folder, 0, workers)
     finally:
         if not is_shared:
-            remove(own)
+            remove(local_folder)
 
 
 @contextmanager
 def broadcast_files(folder: Path, scratch: Path, workers: Workers) -> Iterator[Path]:
-    """Where this worker can read the first worker's `folder`. Each other disk is sent one copy."""
-    marker = workers.on_main(lambda: _new_folder(scratch / "reading"))
+    """Yields a path where this worker can read the files of rank 0's `folder`.
+
+    Every worker must call this. Rank 0 creates a marker in `scratch`, and a worker that can see it
+    reads `folder` directly. Each other disk receives one temporary copy, which its workers share.
+    """
+    marker = workers.on_main(lambda: _make_tmp_folder(scratch / "reading"))
     copy = marker.with_name(f"{marker.name}-copy")
     try:
         for rank in range(1, workers.count):
-            lacks = rank == workers.rank and not (marker.is_dir() or copy.is_dir())
-            if workers.sum(lacks):
+            needs_copy = rank == workers.rank and not (marker.is_dir() or copy.is_dir())
+            if workers.sum(needs_copy):
                 if workers.is_main:
                     _send(folder, rank, workers)
-                elif lacks:
+                elif needs_copy:
                     remove_tmp_files(scratch)
                     _receive(copy, 0, workers)
                 workers.barrier()
@@ -56,7 +62,7 @@ def broadcast_files(folder: Path, scratch: Path, workers: Workers) -> Iterator[P
             remove(path)
 
 
-def _new_folder(beside: Path) -> Path:
+def _make_tmp_folder(beside: Path) -> Path:
     folder = tmp_path_for(beside)
     folder.mkdir(parents=True)
     return folder

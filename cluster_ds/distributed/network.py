@@ -1,4 +1,4 @@
-"""Where the workers are, from the variables that every launcher sets."""
+"""Works out where the workers run, from the environment variables that launchers set."""
 
 import os
 import socket
@@ -10,6 +10,7 @@ LOOPBACK = "127.0.0.1"
 
 
 def local_workers() -> int:
+    """Returns the number of workers on this node."""
     return int(os.environ.get("LOCAL_SIZE") or os.environ.get("LOCAL_WORLD_SIZE") or 1)
 
 
@@ -23,9 +24,9 @@ def rank0_host() -> str:
 
 
 def choose_interface() -> None:
-    """Has gloo use the interface that leads to the first worker.
+    """Points gloo at the network interface that routes to rank 0.
 
-    Left alone, it takes the address of the machine's name, which is often loopback or unknown.
+    By default gloo resolves the machine's host name, which often gives loopback or fails.
     """
     if not spans_nodes():
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
@@ -36,7 +37,7 @@ def choose_interface() -> None:
         )[0]
         with socket.socket(family, kind) as probe:
             probe.connect(address)  # only looks the route up; nothing is sent
-            own = probe.getsockname()[0]
+            local_address = probe.getsockname()[0]
         for name, addresses in psutil.net_if_addrs().items():
-            if name != "lo" and any(entry.address == own for entry in addresses):
+            if name != "lo" and any(entry.address == local_address for entry in addresses):
                 os.environ.setdefault("GLOO_SOCKET_IFNAME", name)

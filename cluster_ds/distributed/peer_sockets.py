@@ -1,7 +1,7 @@
-"""A connection from the first worker to each of the others, apart from the collectives.
+"""TCP connections between rank 0 and each other rank, which the watchdog uses.
 
-A collective cannot carry bad news: under NCCL it just waits. A socket closes when its process dies,
-and the kernel's own probes notice a vanished machine, however busy Python is.
+A collective cannot report a failure: under NCCL it just hangs. A socket closes when its process
+dies, and TCP keepalive detects a lost machine however busy Python is.
 """
 
 import json
@@ -14,13 +14,15 @@ from typing import Any
 from cluster_ds.distributed.network import LOOPBACK
 from cluster_ds.errors import UserError
 
-_SILENCE_SECONDS = 25  # after which a machine counts as lost
+_SILENCE_SECONDS = 25  # a machine that is silent for this long counts as lost
 _CONNECT_SECONDS = 40
 
 Message = dict[str, Any]
 
 
 class PeerSocket:
+    """A connection that carries one JSON message a line. `peer` names the other end."""
+
     def __init__(self, connection: socket.socket, peer: str) -> None:
         self.peer = peer
         self._connection = connection
@@ -34,27 +36,31 @@ class PeerSocket:
             connection.setsockopt(socket.IPPROTO_TCP, option, value)
 
     def send(self, **message: Any) -> None:
-        with suppress(OSError):  # the reader finds out
+        with suppress(OSError):  # the reading thread reports a dead peer
             self._connection.sendall(json.dumps(message).encode() + b"\n")
 
     def __iter__(self) -> Iterator[Message]:
-        """Ends when the peer is gone."""
+        """Yields the peer's messages until the connection closes or times out."""
         with suppress(OSError, ValueError):
             yield from map(json.loads, self._connection.makefile("rb"))
 
 
 def connect(rank: int, count: int, host: str, broadcast: Callable[[Any], Any]) -> list[PeerSocket]:
-    """The first worker's lifelines, or another's one. `host` is where the first worker is."""
+    """Returns a socket to each other rank on rank 0, and one socket to rank 0 elsewhere.
+
+    `host` is rank 0's address. `broadcast` must return rank 0's argument on every rank. It shares
+    the port, and a random token that keeps other programs from connecting.
+    """
     try:
         if rank == 0:
             with _listen(host) as listener:
                 token = secrets.token_hex(16)
                 broadcast((listener.getsockname()[1], token, socket.gethostname()))
                 return [_accept(listener, token) for _ in range(count - 1)]
-        port, token, first_host = broadcast(None)
+        port, token, rank0_hostname = broadcast(None)
         connection = socket.create_connection((host, port), _CONNECT_SECONDS)
-        connection.sendall(f"{token}{_name(rank, socket.gethostname())}\n".encode())
-        return [PeerSocket(connection, _name(0, first_host))]
+        connection.sendall(f"{token}{_worker_name(rank, socket.gethostname())}\n".encode())
+        return [PeerSocket(connection, _worker_name(0, rank0_hostname))]
     except OSError as error:
         raise UserError(
             f"The workers cannot all reach {host} ({error}). Allow TCP between the nodes on "
@@ -66,17 +72,17 @@ def _listen(host: str) -> socket.socket:
     if host == LOOPBACK:
         listener = socket.create_server((host, 0), backlog=socket.SOMAXCONN)
     else:
-        both = socket.has_dualstack_ipv6()
-        family = socket.AF_INET6 if both else socket.AF_INET
+        dual_stack = socket.has_dualstack_ipv6()
+        family = socket.AF_INET6 if dual_stack else socket.AF_INET
         listener = socket.create_server(
-            ("", 0), family=family, backlog=socket.SOMAXCONN, dualstack_ipv6=both
+            ("", 0), family=family, backlog=socket.SOMAXCONN, dualstack_ipv6=dual_stack
         )
     listener.settimeout(_CONNECT_SECONDS)
     return listener
 
 
 def _accept(listener: socket.socket, token: str) -> PeerSocket:
-    """The next connection that knows the token."""
+    """Returns the next connection that sends the token, and closes any that does not."""
     while True:
         connection, _ = listener.accept()
         connection.settimeout(5)
@@ -87,5 +93,5 @@ def _accept(listener: socket.socket, token: str) -> PeerSocket:
         connection.close()
 
 
-def _name(rank: int, host: str) -> str:
+def _worker_name(rank: int, host: str) -> str:
     return f"Worker {rank} on {host}"

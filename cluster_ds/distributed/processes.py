@@ -1,6 +1,7 @@
-"""The processes above and below a worker.
+"""Watches a worker's launchers, kills its subprocesses, and keeps the launcher notes.
 
-What workers leave for `cluster-ds`, so that it can speak for a job that died without a word.
+The notes are values that workers leave for the `cluster-ds` process: the run's folder, and whether
+a failure has been reported. With them it can report a worker that died silently.
 """
 
 import json
@@ -17,11 +18,14 @@ _LAUNCHERS = {
     *("deepspeed.launcher.launch", "deepspeed.launcher.runner", "torch.distributed.run"),
 }
 
-_VARIABLE = "CLUSTER_DS_NOTES"
+_NOTES_VARIABLE = "CLUSTER_DS_NOTES"
 
 
-def launchers() -> list[psutil.Process]:
-    """Those that started this worker. A shell is not one: a job may well outlive it."""
+def find_launchers() -> list[psutil.Process]:
+    """Returns the launcher processes above this worker, nearest first.
+
+    A shell does not count as one, because a job may outlive its shell.
+    """
     found = []
     with suppress(psutil.Error):
         for parent in psutil.Process().parents():
@@ -33,13 +37,17 @@ def launchers() -> list[psutil.Process]:
     return found
 
 
-def wait_for_any(processes: list[psutil.Process]) -> None:
-    """Returns when one has ended. Meanwhile, output that nobody reads any more is dropped."""
+def wait_for_any_exit(processes: list[psutil.Process]) -> None:
+    """Blocks until one of `processes` has exited, or forever if there are none.
+
+    Meanwhile it redirects stdout or stderr to /dev/null if the reader goes away. A write would
+    otherwise raise, and end the job before it saves a checkpoint.
+    """
     streams = select.poll()
     for descriptor in 1, 2:
         streams.register(descriptor, 0)  # errors and hang-ups only
     while all(map(is_alive, processes)):
-        for descriptor, _ in streams.poll(500):  # a write would fail, and cost the checkpoint
+        for descriptor, _ in streams.poll(500):
             os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
@@ -58,16 +66,20 @@ def is_alive(process: psutil.Process) -> bool:
 
 
 def open_launcher_notes() -> None:
-    """In memory, so that there is nothing to clear away and a full disk does not matter."""
-    os.environ[_VARIABLE] = f"/proc/{os.getpid()}/fd/{os.memfd_create('notes')}"
+    """Creates the notes file, and passes its path to the workers through the environment.
+
+    The file is in memory, so it needs no clean-up and works when the disk is full.
+    """
+    os.environ[_NOTES_VARIABLE] = f"/proc/{os.getpid()}/fd/{os.memfd_create('notes')}"
 
 
 def write_launcher_note(**note: Any) -> None:
-    with suppress(KeyError, OSError), Path(os.environ[_VARIABLE]).open("a") as file:
+    """Appends `note`. It does nothing unless `cluster-ds` started this worker."""
+    with suppress(KeyError, OSError), Path(os.environ[_NOTES_VARIABLE]).open("a") as file:
         file.write(json.dumps(note) + "\n")
 
 
 def read_launcher_notes() -> dict[str, Any]:
-    """The last value of each key."""
-    lines = Path(os.environ[_VARIABLE]).read_text().splitlines()
+    """Returns the last value written for each key."""
+    lines = Path(os.environ[_NOTES_VARIABLE]).read_text().splitlines()
     return {key: value for line in lines for key, value in json.loads(line).items()}

@@ -1,7 +1,8 @@
-"""Watches over a worker from threads of its own, since the main one may be stuck in a collective.
+"""Ends the whole job when any worker fails, dies or receives a stop signal.
 
-Whatever happens to any worker is told to the first, which records it, prints it, and only then has
-the others exit. No worker unwinds: that would wait for collectives that never finish.
+The watchdog runs in background threads, because the main thread may be stuck in a collective. Every
+event goes to rank 0, which records it, prints it, and only then tells the other ranks to exit.
+Workers exit through `os._exit`: unwinding the stack would wait for collectives that never finish.
 """
 
 import os
@@ -20,11 +21,12 @@ from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.errors import UserError
 
 STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
-# An error may only be the echo of another worker's error or death, which is then heard first.
-_ECHO_SECONDS = 1.5
-_ENDING_SECONDS = 25  # the longest that recording the end may take
+# An error may only be a side effect of another worker's error or death. A worker waits this long
+# before it reports one, so that the root cause arrives first.
+_ROOT_CAUSE_SECONDS = 1.5
+_ON_END_SECONDS = 25  # the time limit for `on_end`
 
-# Given the status and the cause, records them, and returns anything more to tell the user.
+# The callback records the job's status and cause, and may return a further line to print.
 OnEnd = Callable[[str, str | None], str | None]
 
 
@@ -33,46 +35,52 @@ class Interrupted(BaseException):
 
 
 class Watchdog:
-    """Does nothing until it is started."""
+    """One worker's watchdog. It watches nothing until `start` or `watch_peers` is called."""
 
     def __init__(self, rank: int = 0, count: int = 1) -> None:
         self.on_end: OnEnd | None = None
-        self.defer_signals = (
-            False  # if so, a signal only sets `stop_requested`; if not, it ends the job
-        )
+        # While this is true, a signal only sets `stop_requested`, so that the trainer can save a
+        # checkpoint first. Otherwise a signal ends the job at once.
+        self.defer_signals = False
         self._rank, self._count = rank, count
-        self._lines: list[PeerSocket] = []
+        self._peers: list[PeerSocket] = []
         self._signal: int | None = None
-        self._ending = threading.Lock()  # whoever takes it decides how this process ends
+        # The first thread to take this lock decides how the process exits. It is never released.
+        self._exit_lock = threading.Lock()
 
     @property
     def stop_requested(self) -> bool:
-        """Only ever true on the first worker."""
+        """Whether a stop signal has arrived. Other ranks forward theirs, so only rank 0 knows."""
         return self._signal is not None
 
     def start(self) -> None:
+        """Starts the threads that watch for stop signals and for the exit of a launcher."""
+        # Python runs signal handlers only in the main thread, so a thread reads the wakeup fd.
         reader, writer = os.pipe()
         os.set_blocking(writer, False)
         signal.set_wakeup_fd(writer)
         for number in STOP_SIGNALS:
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            # Under nohup, SIGHUP is ignored and must stay so.
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, lambda *_: None)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)  # `cluster-ds` blocks them
         _in_background(self._watch_signals, reader)
-        _in_background(self._watch_launchers, processes.launchers())
+        _in_background(self._watch_launchers, processes.find_launchers())
 
-    def hold(self, lines: list[PeerSocket]) -> None:
-        self._lines = lines
-        for line in lines:
-            _in_background(self._listen, line)
+    def watch_peers(self, peers: list[PeerSocket]) -> None:
+        """Starts a thread for each peer, which handles its messages and notices its death."""
+        self._peers = peers
+        for peer_socket in peers:
+            _in_background(self._watch_peer, peer_socket)
 
     def close(self) -> None:
-        """The work is done, and an exit is no death."""
-        self._ending.acquire()
-        for line in self._lines:
-            line.send(done=True)
+        """Tells the peers that this worker is done, so that its exit is not taken for a crash."""
+        self._exit_lock.acquire()
+        for peer_socket in self._peers:
+            peer_socket.send(done=True)
 
     def abort(self, error: BaseException) -> NoReturn:
+        """Ends the job because the main thread raised `error`. Other ranks leave that to rank 0."""
         if isinstance(error, Interrupted):
             if self._rank == 0:
                 self._end_interrupted()
@@ -80,29 +88,32 @@ class Watchdog:
         else:
             cause = explain_error(error)
             if self._count > 1 and (self._rank or not isinstance(error, UserError)):
-                time.sleep(_ECHO_SECONDS)
+                time.sleep(_ROOT_CAUSE_SECONDS)
         if self._rank:
-            if cause and self._lines:
-                self._lines[0].send(error=cause, rank=self._rank)
-            time.sleep(_ENDING_SECONDS + 2)  # the first worker, or the launcher, ends this one
+            if cause and self._peers:
+                self._peers[0].send(error=cause, rank=self._rank)
+            time.sleep(_ON_END_SECONDS + 2)  # rank 0 or the launcher should end this process
         self._end_failed(cause or "Rank 0 did not end the job.", self._rank)
 
     def _watch_signals(self, reader: int) -> None:
-        pressed = 0
+        ctrl_c_count = 0
         while True:
             (number,) = os.read(reader, 1)
             if number in STOP_SIGNALS:
-                # Launchers repeat SIGTERM, so only a second Ctrl-C means impatience.
-                pressed += number == signal.SIGINT
-                self._stop(number, at_once=pressed > 1)
+                # Launchers repeat SIGTERM, so only a second Ctrl-C means "stop without saving".
+                ctrl_c_count += number == signal.SIGINT
+                self._stop(number, at_once=ctrl_c_count > 1)
 
     def _watch_launchers(self, launchers: list[Any]) -> None:
-        """`deepspeed` dies of a SIGTERM without passing it on, and anything dies of a SIGKILL."""
-        processes.wait_for_any(launchers)
+        """Stops the job when a launcher exits.
+
+        `deepspeed` dies of a SIGTERM without passing it on, and no launcher can pass on a SIGKILL.
+        """
+        processes.wait_for_any_exit(launchers)
         self._stop(signal.SIGTERM)
 
-    def _listen(self, line: PeerSocket) -> None:
-        for message in line:
+    def _watch_peer(self, peer_socket: PeerSocket) -> None:
+        for message in peer_socket:
             if "done" in message:
                 return
             if "stop" in message:
@@ -111,16 +122,18 @@ class Watchdog:
                 self._end_failed(message["error"], message["rank"])
             else:
                 os._exit(message["exit"])
-        # If it is the first worker that is gone, the last speaks: it is the likeliest to be on
-        # another machine. The others leave it the time.
-        speaks = self._rank in (0, self._count - 1)
-        self._end_failed(worker_death_message(line.peer), speaks=speaks)
+        # The connection closed without "done", so the peer is dead. If that was rank 0, the last
+        # rank prints the error, as it is the likeliest to be on another machine. The others wait
+        # briefly before they exit, to give it time.
+        should_print = self._rank in (0, self._count - 1)
+        self._end_failed(worker_death_message(peer_socket.peer), should_print=should_print)
 
     def _stop(self, number: int, at_once: bool = False) -> None:
+        """Handles a stop signal on rank 0, or forwards it there from another rank."""
         if self._rank:
-            if not self._lines:
+            if not self._peers:
                 os._exit(128 + number)
-            self._lines[0].send(stop=number, at_once=at_once)
+            self._peers[0].send(stop=number, at_once=at_once)
             return
         is_new, self._signal = not self.stop_requested, self._signal or number
         if at_once or not self.defer_signals:
@@ -131,31 +144,33 @@ class Watchdog:
     def _end_interrupted(self) -> NoReturn:
         self._end("interrupted", None, "Interrupted.", 128 + (self._signal or signal.SIGTERM))
 
-    def _end_failed(self, cause: str, rank: int = 0, speaks: bool = True) -> NoReturn:
+    def _end_failed(self, cause: str, rank: int = 0, should_print: bool = True) -> NoReturn:
         where = f" on worker {rank}" if rank else ""
-        self._end("failed", cause, f"Error{where}: {cause}" if speaks else None, 1)
+        self._end("failed", cause, f"Error{where}: {cause}" if should_print else None, 1)
 
     def _end(self, status: str, cause: str | None, text: str | None, code: int) -> NoReturn:
-        self._ending.acquire()
+        """Calls `on_end`, prints `text`, and exits. Rank 0 also tells the other ranks to exit."""
+        self._exit_lock.acquire()
         lines = [text]
         try:
             if on_end := self.on_end:
-                _in_background(_record, on_end, status, cause, lines).join(_ENDING_SECONDS)
+                _in_background(_call_on_end, on_end, status, cause, lines).join(_ON_END_SECONDS)
             if text:
                 write_launcher_note(reported=cause is not None)
-                fresh_line = "\n" * bool(self._rank)  # the first worker's bar may be on this one
+                # Rank 0's progress bar may be on the terminal's current line.
+                fresh_line = "\n" * bool(self._rank)
                 print_below_progress(fresh_line + printable("\n".join(filter(None, lines))))
             else:
-                time.sleep(_ECHO_SECONDS)
+                time.sleep(_ROOT_CAUSE_SECONDS)
         finally:
-            for line in self._lines if self._rank == 0 else ():
-                line.send(exit=code)
+            for peer_socket in self._peers if self._rank == 0 else ():
+                peer_socket.send(exit=code)
             with suppress(Exception):
                 processes.kill_children()
             os._exit(code)
 
 
-def _record(on_end: OnEnd, status: str, cause: str | None, lines: list[str | None]) -> None:
+def _call_on_end(on_end: OnEnd, status: str, cause: str | None, lines: list[str | None]) -> None:
     try:
         lines.append(on_end(status, cause))
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The processes of one job, and the few ways in which they talk outside the DeepSpeed engine."""
+"""Sets up the process group, and provides the collectives used outside the DeepSpeed engine."""
 
 import os
 import socket
@@ -19,7 +19,7 @@ from cluster_ds.errors import UserError
 
 T = TypeVar("T")
 
-# The others wait while the first worker reads, clusters or saves, however long that takes.
+# The other ranks wait while rank 0 reads, clusters or saves, however long that takes.
 _COLLECTIVE_TIMEOUT = timedelta(days=7)
 _BARRIER_TIMEOUT = timedelta(seconds=30)
 _SINGLE_PROCESS_ENV = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
@@ -28,21 +28,26 @@ _SINGLE_PROCESS_ENV |= {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": "0"}
 
 @dataclass(frozen=True)
 class Workers:
-    """The default is a lone worker on the CPU, which needs no process group."""
+    """This process's rank and device, and collectives over all the workers of its job.
+
+    Every worker must call each collective. The default is a single worker on the CPU, which needs
+    no process group.
+    """
 
     rank: int = 0
     count: int = 1
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
-    group: Any = None
+    group: Any = None  # always gloo, also on GPUs
     watchdog: Watchdog = field(default_factory=Watchdog)
-    barrier_group: Any = None  # for meeting while some may be stuck in a collective of `group`
+    # `try_barrier` needs its own group, since other ranks may be stuck in a collective of `group`.
+    barrier_group: Any = None
 
     @property
     def is_main(self) -> bool:
         return self.rank == 0
 
     def on_main(self, work: Callable[[], T]) -> T:
-        """Runs `work` on the first worker, and gives everyone its result or its `UserError`."""
+        """Runs `work` on rank 0. Every rank returns its result, or raises its `UserError`."""
         if self.count == 1:
             return work()
         outcome: list[Any] = [None]
@@ -57,7 +62,7 @@ class Workers:
         return cast(T, outcome[0])
 
     def gather(self, value: T) -> list[T]:
-        """Every worker's value on the first worker, and an empty list on the others."""
+        """Returns every worker's value on rank 0, and an empty list on the other ranks."""
         if self.count == 1:
             return [value]
         values: list[Any] = [None] * self.count if self.is_main else []
@@ -68,13 +73,14 @@ class Workers:
         return self.sums([value])[0]
 
     def sums(self, values: list[float]) -> list[float]:
+        """Returns the element-wise sum of `values` over all the workers, on every rank."""
         totals = torch.tensor(values, dtype=torch.float64)
         if self.count > 1:
             dist.all_reduce(totals, group=self.group)
         return totals.tolist()
 
     def try_barrier(self) -> bool:
-        """Whether the others get here soon too. If they do not, the job must end."""
+        """Returns whether all the workers arrive here in time. If not, the job must end."""
         try:
             if self.count > 1:
                 dist.barrier(self.barrier_group)
@@ -89,7 +95,7 @@ class Workers:
 
 @contextmanager
 def join_workers(watchdog: Watchdog | None = None) -> Iterator[Workers]:
-    """Joins the job that a launcher started, or starts a job of one."""
+    """Joins the job that a launcher started. Without a launcher, it starts a one-worker job."""
     workers = init_distributed(watchdog or Watchdog())
     if workers.device.type == "cpu":
         tune_cpu(local_workers())
@@ -102,7 +108,11 @@ def join_workers(watchdog: Watchdog | None = None) -> Iterator[Workers]:
 
 @contextmanager
 def deepspeed_for_caller() -> Iterator[None]:
-    """In a program of somebody else's: its process group, or else a passing one of one worker."""
+    """Initialises DeepSpeed inside a program that calls the Python API.
+
+    It uses the caller's process group if there is one. Otherwise it creates a one-worker group for
+    the block, then destroys it and restores the environment.
+    """
     from deepspeed.comm import comm
     from deepspeed.utils import groups
 
@@ -110,7 +120,7 @@ def deepspeed_for_caller() -> Iterator[None]:
         start_deepspeed(dist.get_backend())
         yield
         return
-    variables = dict(os.environ)
+    saved_environ = dict(os.environ)
     try:
         os.environ.update(_SINGLE_PROCESS_ENV)
         init_distributed(Watchdog())
@@ -120,13 +130,16 @@ def deepspeed_for_caller() -> Iterator[None]:
         if dist.is_initialized():
             dist.destroy_process_group()
         comm.cdb = groups._WORLD_GROUP = None
-        for name in os.environ.keys() - variables.keys():
+        for name in os.environ.keys() - saved_environ.keys():
             del os.environ[name]
-        os.environ.update(variables)
+        os.environ.update(saved_environ)
 
 
 def init_distributed(watchdog: Watchdog) -> Workers:
-    """From here on, what goes wrong on one worker ends them all."""
+    """Creates the process group and connects the watchdogs.
+
+    Once this returns, a failure on any worker ends them all.
+    """
     for name, value in _SINGLE_PROCESS_ENV.items():
         os.environ.setdefault(name, value)
     rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
@@ -134,15 +147,20 @@ def init_distributed(watchdog: Watchdog) -> Workers:
     choose_interface()
     device = local_device()
     backend = "nccl" if device.type == "cuda" else "gloo"
-    dist.init_process_group(backend, store=_private_store(rank, count), rank=rank, world_size=count)
+    dist.init_process_group(
+        backend, store=_loopback_store(rank, count), rank=rank, world_size=count
+    )
     workers = workers_in_process_group(device, watchdog)
     if count > 1:
         host = rank0_host()
-        watchdog.hold(peer_sockets.connect(rank, count, host, lambda v: workers.on_main(lambda: v)))
+        watchdog.watch_peers(
+            peer_sockets.connect(rank, count, host, lambda v: workers.on_main(lambda: v))
+        )
     return workers
 
 
 def local_device() -> torch.device:
+    """Returns this worker's device. If that is a GPU, it also becomes the current one."""
     if not torch.cuda.is_available():
         return torch.device("cpu")
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())))
@@ -151,14 +169,18 @@ def local_device() -> torch.device:
 
 
 def workers_in_process_group(device: torch.device, watchdog: Watchdog) -> Workers:
-    group, spare = (
+    """Returns `Workers` for the default process group. Every rank must call this."""
+    group, barrier_group = (
         dist.new_group(backend="gloo", timeout=t) for t in (_COLLECTIVE_TIMEOUT, _BARRIER_TIMEOUT)
     )
-    return Workers(dist.get_rank(), dist.get_world_size(), device, group, watchdog, spare)
+    return Workers(dist.get_rank(), dist.get_world_size(), device, group, watchdog, barrier_group)
 
 
-def _private_store(rank: int, count: int) -> dist.Store | None:
-    """Keeps a one-node job off the network: torch's own store would listen on every interface."""
+def _loopback_store(rank: int, count: int) -> dist.Store | None:
+    """Returns a rendezvous store on loopback for a one-node job, or None for torch's default.
+
+    The default store would listen on every network interface.
+    """
     if os.environ["MASTER_ADDR"] != LOOPBACK or "TORCHELASTIC_RUN_ID" in os.environ:
         return None
     port = int(os.environ["MASTER_PORT"])
@@ -184,7 +206,7 @@ def start_deepspeed(backend: str) -> None:
     """
     import deepspeed
 
-    # Through vars(), because reading the attribute would fill the table by probing compilers.
+    # Use vars(), because reading the attribute would fill the table by probing compilers.
     ops, name = vars(deepspeed.ops), "__compatible_ops__"
     earlier = {name: ops[name]} if name in ops else {}
     ops[name] = {}

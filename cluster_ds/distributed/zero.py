@@ -1,4 +1,4 @@
-"""DeepSpeed's configuration, and reaching weights that ZeRO-3 has spread over the workers."""
+"""Builds DeepSpeed's configuration, and gives access to weights that ZeRO-3 has sharded."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -15,7 +15,7 @@ _BUCKET_ELEMENTS = 50_000_000
 
 
 def deepspeed_config(config: Config) -> dict[str, Any]:
-    """The part that loading, embedding and training share."""
+    """Returns the part of DeepSpeed's configuration that loading, embedding and training share."""
     zero: dict[str, Any] = {
         "stage": config.zero.stage,
         "reduce_bucket_size": _BUCKET_ELEMENTS,
@@ -29,22 +29,22 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
         zero["offload_optimizer"] = offload
         if config.zero.stage == 3:
             zero["offload_param"] = offload
-    # DeepSpeed keeps float32 copies of the weights only if it is told of their precision.
-    copies = config.optimizer.master_weights or config.zero.stage > 0
+    # DeepSpeed keeps float32 master weights only if its own bf16 mode is enabled.
+    keeps_master_weights = config.optimizer.master_weights or config.zero.stage > 0
     return {
         # The sampler decides what a batch is. These only satisfy DeepSpeed's bookkeeping.
         "train_micro_batch_size_per_gpu": 1,
         "gradient_accumulation_steps": 1,
         "zero_optimization": zero,
-        "bf16": {"enabled": config.model.dtype == "bfloat16" and copies},
+        "bf16": {"enabled": config.model.dtype == "bfloat16" and keeps_master_weights},
         "fp16": {"enabled": config.model.dtype == "float16"},
     }
 
 
 @contextmanager
 def zero3_init(config: Config) -> Iterator[None]:
-    """Tells transformers and peft of ZeRO-3, so that they shard and gather weights."""
-    # transformers holds it weakly.
+    """Under ZeRO-3, makes transformers and peft shard and gather weights inside the block."""
+    # transformers keeps only a weak reference, so this variable keeps the object alive.
     _held = HfDeepSpeedConfig(deepspeed_config(config)) if config.zero.stage == 3 else None
     try:
         yield
@@ -53,7 +53,7 @@ def zero3_init(config: Config) -> Iterator[None]:
 
 
 def allow_slow_float16() -> None:
-    """DeepSpeed takes float16 only on CPUs with fast kernels for it; torch computes it on all."""
+    """Makes DeepSpeed accept float16 on a CPU without fast kernels, where torch emulates it."""
     from deepspeed.accelerator import get_accelerator
 
     accelerator: Any = get_accelerator()
@@ -67,13 +67,13 @@ def is_sharded(model: torch.nn.Module) -> bool:
 
 
 def full_shape(parameter: torch.Tensor) -> torch.Size:
-    """Its whole shape, also while ZeRO-3 has emptied it."""
+    """Returns the parameter's unsharded shape, even while ZeRO-3 has freed its data."""
     return getattr(parameter, "ds_shape", parameter.shape)
 
 
 @contextmanager
 def gather_parameter(parameter: torch.nn.Parameter) -> Iterator[torch.Tensor]:
-    """The parameter's whole value. Under ZeRO-3, every worker must ask for it."""
+    """Yields the parameter's unsharded value. Under ZeRO-3, every worker must call this."""
     context: Any = nullcontext()
     if hasattr(parameter, "ds_id"):
         import deepspeed
@@ -85,7 +85,10 @@ def gather_parameter(parameter: torch.nn.Parameter) -> Iterator[torch.Tensor]:
 
 @contextmanager
 def inference_engine(model: torch.nn.Module, config: Config) -> Iterator[Any]:
-    """The model to call before training: under ZeRO-3, an engine without an optimiser."""
+    """Yields the module to call for forward passes before training.
+
+    That is the model itself, or under ZeRO-3 a DeepSpeed engine without an optimiser.
+    """
     if not is_sharded(model):
         yield model
         return

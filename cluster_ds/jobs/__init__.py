@@ -1,1 +1,1 @@
-"""The worker process: from its command line to finished jobs."""
+"""The worker process: it reads its command line, then runs and records each job."""

@@ -1,4 +1,4 @@
-"""The jobs of one command: checked against the files on disk."""
+"""Reads a command's jobs, and checks their paths and worker counts before anything loads."""
 
 import argparse
 from collections.abc import Iterator
@@ -14,14 +14,17 @@ from cluster_ds.evaluation.suites import suite_problems, suites_of
 def read_jobs(
     arguments: argparse.Namespace, command: str, started: int | None = None, is_main: bool = True
 ) -> list[Job]:
-    """The jobs to run; none under `--cfg job`. `started` counts the workers, once there are any."""
+    """Returns the jobs to run. Under `--cfg job`, it prints them and returns an empty list.
+
+    `started` is the world size inside a worker, and None in the `cluster-ds` process.
+    """
     if arguments.cfg:
         if is_main:
             print("---\n".join(to_yaml(job.config) for job in compose_jobs(arguments)), end="")
         return []
 
     def check(config: Config) -> Iterator[str]:
-        if is_main:  # the only worker that reads the data
+        if is_main:  # only rank 0 reads the data
             yield from missing_path_problems("data.path", config.data.path)
             yield from missing_path_problems("data.eval_path", config.data.eval_path)
             yield from missing_path_problems("selection.target_path", config.selection.target_path)

@@ -1,4 +1,4 @@
-"""Keeps the record of a job as it runs: in its folder, in wandb and on the terminal."""
+"""Records a running job in its folder, in wandb and on the terminal."""
 
 import threading
 from collections.abc import Iterator
@@ -41,31 +41,37 @@ from cluster_ds.training.metrics import StepMetrics
 
 
 class RunRecorder:
-    """Every worker keeps one, and only the first worker's writes anything."""
+    """Records one job. Every worker has a recorder, but only rank 0's writes the run's files.
+
+    Every worker must make the same calls, because several of the methods are collectives.
+    """
 
     def __init__(self, config: Config, workers: Workers, label: JobLabel) -> None:
         assert config.output_dir
         self.folder = RunFolder(Path(config.output_dir))
         self._config, self._workers, self._label = config, workers, label
         self._resume = workers.on_main(self._lock_folder)
-        self._summary = {**self._resume.first_summary(), "role": asdict(label)}
+        self._summary = {**self._resume.initial_summary(), "role": asdict(label)}
         self.clock = Clock(self._summary.get("seconds"))
         self._tracker: WandbRun | None = None
         self._report: Path | None = None
-        # The job may be ended from another thread, whose summary must be the last.
-        self._writing, self._writes = threading.Lock(), False
+        # A watchdog thread may call `finish` at any time, and no write may follow its summary.
+        self._write_lock, self._may_write = threading.Lock(), False
         workers.watchdog.on_end = self.finish
-        if self._resume.checkpoint is None:  # otherwise not before the inputs are checked
-            workers.on_main(self._start)
+        # A resumed run leaves the folder untouched until `record_plan` has checked its inputs.
+        if self._resume.checkpoint is None:
+            workers.on_main(self._start_writing)
 
     @property
-    def measured_before(self) -> bool:
+    def has_loss_before(self) -> bool:
+        """Whether the held-out loss from before training came with the resumed checkpoint."""
         return self._resume.checkpoint is not None
 
-    def data(self, data: Data) -> None:
+    def record_data(self, data: Data) -> None:
         self._summary["data"] = data.summary()
 
-    def inputs(self, pool: Pool) -> None:
+    def record_inputs(self, pool: Pool) -> None:
+        """Records the hashes of the model and data, and refuses to resume if they have changed."""
         data = pool.data
         self._summary["inputs"] = inputs = {
             "model": pool.weights_hash,
@@ -73,22 +79,27 @@ class RunRecorder:
             "held_out": data.held_out.content_hash if self._config.data.eval_path else "",
         }
         self._summary["vocabulary"] = pool.model.vocabulary
-        self._resume.require_same(inputs)
-        self._origin = plan_origin(self._config, pool)
+        self._resume.require_same_inputs(inputs)
+        self._plan_origin = plan_origin(self._config, pool)
 
-    def earlier_plan(self, saved_plan: Plan | None) -> Plan | None:
-        """Beside a given plan, only for the order that the resumed run has added to it."""
+    def load_earlier_plan(self, saved_plan: Plan | None) -> Plan | None:
+        """Returns the plan that an earlier start left in the run's folder, if it can be reused.
+
+        `saved_plan`, from `selection.plan`, normally wins. The exception is a resumed run that
+        added a matched order to that plan, since only the folder's copy has the order.
+        """
         adds_order = saved_plan and not saved_plan.ordered and self._config.train.order == "matched"
         if saved_plan and not (adds_order and self._resume.checkpoint):
             return None
-        return self._workers.on_main(lambda: self._resume.earlier_plan(self._origin))
+        return self._workers.on_main(lambda: self._resume.load_earlier_plan(self._plan_origin))
 
-    def plan(self, plan: Plan, pool: Pool) -> None:
+    def record_plan(self, plan: Plan, pool: Pool) -> None:
+        """Saves and logs the plan, and refuses to resume if it differs from the checkpoint's."""
         data = pool.data
         self._summary["inputs"] = {**self._summary["inputs"], "plan": plan.digest()}
-        self._resume.require_same(self._summary["inputs"])
+        self._resume.require_same_inputs(self._summary["inputs"])
         if self._resume.checkpoint:
-            self._workers.on_main(self._start)
+            self._workers.on_main(self._start_writing)
         self._summary.update(
             rows_in_pool=len(data.pool),
             rows_kept=int(plan.selected.sum()),
@@ -101,64 +112,80 @@ class RunRecorder:
         )
         if plan.k > 1:
             log.info(cluster_table(plan, data.pool))
-        if self._writes:
+        if self._may_write:
             self._store_plan(plan, pool)
         self._write_summary()
 
-    def checkpointer(self, tokenizer: Tokenizer) -> Checkpointer:
+    def make_checkpointer(self, tokenizer: Tokenizer) -> Checkpointer:
         store, resumed = self.folder.checkpoints, self._resume.checkpoint
         return Checkpointer(
-            self._config, self._workers, self.clock, store, resumed, self._state, tokenizer
+            self._config,
+            self._workers,
+            self.clock,
+            store,
+            resumed,
+            self._checkpoint_state,
+            tokenizer,
         )
 
-    def step(self, metrics: StepMetrics) -> None:
-        with self._writing:
-            if self._writes:
+    def record_step(self, metrics: StepMetrics) -> None:
+        with self._write_lock:
+            if self._may_write:
                 self.folder.append_metrics(metrics.stored())
             self._summary["steps"] = metrics.step
             self._summary["rows_trained"] += len(metrics.rows)
             self._summary["tokens_trained"] += metrics.tokens
         self._track(step_values(metrics))
 
-    def loss_before(self, loss: float | None) -> None:
-        self._held_out_loss("eval_loss_before", loss)
+    def record_loss_before(self, loss: float | None) -> None:
+        self._record_held_out_loss("eval_loss_before", loss)
 
-    def loss_after(self, loss: float | None) -> None:
-        self._held_out_loss("eval_loss", loss)
+    def record_loss_after(self, loss: float | None) -> None:
+        self._record_held_out_loss("eval_loss", loss)
 
-    def model_folder(self) -> Path:
-        """The summary claims it first. Unclaimed, it would be the user's, and never replaced."""
+    def claim_model_folder(self) -> Path:
+        """Marks model/ as the run's own in summary.json, and returns its path.
+
+        A later start treats an unmarked model/ as the user's, and refuses to replace it.
+        """
         self._summary["has_model"] = True
         self._write_summary()
         return self.folder.model
 
     def finish(self, status: str, cause: str | None = None) -> str | None:
-        """Returns what to tell the user of a run that did not finish."""
-        if not self._workers.is_main:  # then the first worker is gone
+        """Writes the final summary, releases the folder's lock and ends the wandb run.
+
+        The watchdog also calls this, from its own thread, when the job fails or is interrupted.
+        Returns a line that names the last checkpoint, if there is one.
+        """
+        if not self._workers.is_main:  # another rank gets here only if rank 0 is gone
             self.folder.mark_failed(cause or status)
             return None
-        with self._writing:
-            if not self._writes:
+        with self._write_lock:
+            if not self._may_write:
                 return None
             self._summary.update(status=status, seconds=self.clock.seconds())
             if cause:
                 self._summary["error"] = cause.splitlines()[0]
-            self._lock.give_up_space()
+            self._folder_lock.release_space()
             self.folder.write_summary(self._summary.copy())  # the main thread may be adding to it
-            self._writes = False
-            self._lock.close()
+            self._may_write = False
+            self._folder_lock.close()
         if self._tracker:
             self._tracker.finish(self._summary)
         if step := max(self.folder.checkpoints.paths(), default=0):
             return f"The last checkpoint is of step {step:,}, in output_dir={self.folder.path}"
         return None
 
-    def closing_summary(self) -> str:
+    def format_closing_summary(self) -> str:
+        """Returns the text to print after the job. It is empty except on rank 0."""
         is_main = self._workers.is_main
         return closing_summary(self._summary, self.folder, self._report) if is_main else ""
 
     def close(self) -> None:
-        if self._workers.is_main:  # first, so that no finished run is without its report
+        """Writes the report, marks the run as finished and detaches from the watchdog."""
+        # The report comes first, so that a kill cannot leave a finished run without one.
+        if self._workers.is_main:
             final = {**self._summary, "status": "finished", "seconds": self.clock.seconds()}
             run = StoredRun(self.folder, self._config, without_nan(final))
             self._report = try_report([run], self.folder.path)
@@ -166,13 +193,16 @@ class RunRecorder:
         self._workers.watchdog.on_end, self._workers.watchdog.defer_signals = None, False
 
     def _store_plan(self, plan: Plan, pool: Pool) -> None:
+        """Writes the plan and its summary unless they are reused, and the subset for `select`."""
         config, folder, data = self._config, self.folder, pool.data
         plan_summary = (
             read_run_json(folder.path, PLAN_SUMMARY) if self._resume.reuses_plan else None
         )
         if not self._resume.reuses_plan:
             remove_plan_descriptions(folder.path)
-            save_plan(replace(plan, origin=plan.origin or self._origin), data, folder.selection)
+            save_plan(
+                replace(plan, origin=plan.origin or self._plan_origin), data, folder.selection
+            )
         if self._label.command == "select":
             write_subset(plan, config.data, folder.subset)
         with self.clock("report"):
@@ -188,44 +218,48 @@ class RunRecorder:
             log.warning(warning)
 
     def _lock_folder(self) -> ResumeState:
-        self._lock = RunLock(self.folder.path)
-        return ResumeState.after_earlier(self.folder, self._config)
+        self._folder_lock = RunLock(self.folder.path)
+        return ResumeState.from_folder(self.folder, self._config)
 
-    def _start(self) -> None:
+    def _start_writing(self) -> None:
+        """Starts writing to the run's folder and to wandb. Only rank 0 calls this."""
         write_launcher_note(folder=str(self.folder.path.resolve()))
-        with self._writing:
-            self._writes = True
+        with self._write_lock:
+            self._may_write = True
             self.folder.start(self._config, self._summary)
-            self._lock.occupy()
+            self._folder_lock.reserve_space()
         if checkpoint := self._resume.checkpoint:
             log.info(f"Resuming after step {checkpoint.step:,}, from {checkpoint.path}.")
         self._tracker = WandbRun(self._config, self.folder.path, self._summary["id"], self._label)
 
-    def _state(self) -> dict[str, Any]:
-        """What a checkpoint keeps of the run. The steps before it reach the disk first."""
+    def _checkpoint_state(self) -> dict[str, Any]:
+        """Returns the run's config and summary, for a checkpoint to store.
+
+        It first syncs metrics.jsonl, so that a checkpoint is never ahead of the metrics on disk.
+        """
         self.folder.sync_metrics()
         self._write_summary()
         return {"config": asdict(self._config), "summary": self._summary}
 
-    def _held_out_loss(self, name: str, loss: float | None) -> None:
+    def _record_held_out_loss(self, name: str, loss: float | None) -> None:
         self._summary[name] = loss
         if loss is not None:
             self._track({"eval/loss": loss})
 
     def _track(self, values: dict[str, Any]) -> None:
-        if self._tracker and self._writes:
+        if self._tracker and self._may_write:
             self._tracker.log(values, self._summary["steps"])
 
     def _write_summary(self) -> None:
-        with self._writing:
-            if self._writes:
+        with self._write_lock:
+            if self._may_write:
                 self._summary["seconds"] = self.clock.seconds()
                 self.folder.write_summary(self._summary)
 
 
 @contextmanager
 def record_run(config: Config, workers: Workers, label: JobLabel) -> Iterator[RunRecorder]:
-    """If the job fails or is stopped, the workers' watch completes the record."""
+    """Yields a recorder, and closes it on success. Otherwise the watchdog calls its `finish`."""
     recorder = RunRecorder(config, workers, label)
     yield recorder
     recorder.close()

@@ -1,4 +1,4 @@
-"""Gives a job the values that it left open, from the machine, its folder and its plan."""
+"""Fills in the settings that a job left unset, from the machine, its folder and its plan."""
 
 import copy
 from dataclasses import replace
@@ -14,7 +14,10 @@ from cluster_ds.selection.loading import with_settings_of_plan
 
 
 def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config:
-    """So that config.yaml says what the run really used. Call it on the first worker."""
+    """Returns a copy of `config` with the unset values filled in. Call it on rank 0.
+
+    The run stores this copy as config.yaml, so that the file says what was really used.
+    """
     config = replace(copy.deepcopy(config), workers=workers.count)
     config.model.dtype = choose_dtype(config.model.dtype, workers.device)
     config.cache_dir = str(config.cache_folder())
@@ -23,7 +26,7 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
     if config.selection.plan:
         config = with_settings_of_plan(config)
     elif config.selection.k is None:
-        earlier = _default_k_in(RunFolder(output_dir)) if output_dir else None
+        earlier = _earlier_default_k(RunFolder(output_dir)) if output_dir else None
         config.selection.k = earlier or config.selection.cluster_count(workers.count)
     if config.selection.size == ("r", 1):
         config.selection.r = 1.0
@@ -33,7 +36,10 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
 
 
 def is_done(config: Config, command: str) -> bool:
-    """Whether an earlier start of the same sweep finished this job."""
+    """Returns whether an earlier start of the same sweep finished this job.
+
+    Raises if the folder holds a finished run with other settings, or of another command.
+    """
     assert config.output_dir
     folder = RunFolder(Path(config.output_dir))
     summary, earlier = folder.read_summary(), folder.read_config()
@@ -47,8 +53,12 @@ def is_done(config: Config, command: str) -> bool:
     return True
 
 
-def _default_k_in(folder: RunFolder) -> int | None:
-    """K follows the number of workers, but a run that has a plan keeps its K on any number."""
+def _earlier_default_k(folder: RunFolder) -> int | None:
+    """Returns the K of the folder's earlier run, if it has a plan and K had its default value.
+
+    The default K depends on the number of workers, but a run must keep its K when it resumes on
+    another number.
+    """
     earlier = folder.read_config() if folder.has_plan else None
     if earlier is None or earlier.workers is None:
         return None

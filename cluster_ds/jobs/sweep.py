@@ -1,4 +1,4 @@
-"""Takes a command's jobs in turn on every worker. In a sweep, one may fail and the rest go on."""
+"""Runs a command's jobs in turn on every worker. In a sweep, one may fail and the rest go on."""
 
 import gc
 from collections.abc import Callable, Sequence
@@ -41,11 +41,15 @@ def run_sweep(
     stdout: TextIO,
     only: int | None = None,
 ) -> bool:
-    """Whether no job failed. With `only`, that one is run, and others are run elsewhere."""
+    """Runs the jobs, prints the sweep's table, and returns whether none failed.
+
+    A SLURM task passes `only`, the index of the one job that it runs, and prints no table.
+    """
     folders = workers.on_main(lambda: choose_folders(jobs, multirun=True))
     causes = {}
     for index in range(len(jobs)) if only is None else [only]:
-        if workers.watchdog.stop_requested:  # it came while the last job was saving its model
+        # A deferred signal may have arrived while the previous job was saving its model.
+        if workers.watchdog.stop_requested:
             raise Interrupted
         job, folder = jobs[index], folders[index]
         log.info(f"\nJob {index} ({index + 1} of {len(jobs)}): {' '.join(job.varied)}")
@@ -80,7 +84,7 @@ def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO)
 
 
 def _require_no_problems(job: Job, workers: Workers) -> None:
-    if problems := workers.on_main(lambda: job.problems):  # only the first sees the files
+    if problems := workers.on_main(lambda: job.problems):  # only rank 0 has checked the paths
         raise combine_problems(list(problems))
 
 
@@ -92,7 +96,11 @@ def _free_memory() -> None:
 def _try_job(
     run: RunJob, job: Job, folder: Path, label: JobLabel, workers: Workers, stdout: TextIO
 ) -> str | None:
-    """The cause, if the job failed in a way that left every worker free for the next."""
+    """Runs one job of a sweep. Returns None on success, or the message of its `UserError`.
+
+    The sweep can go on only if every worker raised the error. If some did not, they may be stuck in
+    a collective, so the error propagates and ends the sweep.
+    """
     config = replace(job.config, output_dir=str(folder))
     try:
         config = workers.on_main(partial(resolve, job.config, workers, folder))
@@ -107,7 +115,8 @@ def _try_job(
         cause = str(error)
     watchdog = workers.watchdog
     if not watchdog.on_end:
-        with suppress(UserError):  # the folder is another job's, and stays as it is
+        # The job failed before it had a recorder. A new one sets `on_end`, to record the failure.
+        with suppress(UserError):  # if the folder belongs to another job, leave it alone
             RunRecorder(config, workers, label)
     if (on_end := watchdog.on_end) and workers.is_main:
         on_end("failed", cause)
@@ -118,11 +127,11 @@ def _try_job(
 def _run(
     run: RunJob | None, config: Config, label: JobLabel, workers: Workers, stdout: TextIO
 ) -> None:
-    """Without `run`, only scores that are missing are made up."""
+    """Runs the job, then its evaluation suites. Without `run`, it only adds missing scores."""
     if run:
         summary = run(config, workers, label)
         if workers.is_main:
             print(f"\n{printable(summary)}", file=stdout, flush=True)
     if config.evaluate.suite and label.command == "train":
-        gc.collect()  # the trained model, whose memory is needed again
+        gc.collect()  # free the trained model before evaluation loads its own
         workers.on_main(partial(evaluate_after_training, config, stdout))

@@ -1,4 +1,4 @@
-"""A worker process from start to exit: reads the command line, and runs each job."""
+"""The main function of a worker process: it reads the command line and runs each job."""
 
 import gc
 import os
@@ -14,6 +14,7 @@ from cluster_ds.jobs.preflight import read_jobs
 
 
 def run_jobs(run: Callable[..., str]) -> None:
+    """Calls `run` for each job, under a watchdog that ends all the workers if one fails."""
     rank, count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     start_log(is_main=rank == 0)
     watchdog = Watchdog(rank, count)
@@ -36,7 +37,9 @@ def _run_jobs(
     try:
         jobs = read_jobs(arguments, command, count, is_main=rank == 0)
     except UserError:
-        if spans_nodes():  # no launcher tells the other nodes, which would wait for this one
+        # No launcher tells the other nodes of this error, and they would wait for this one. Join
+        # them, so that the watchdog can end them.
+        if spans_nodes():
             from cluster_ds.distributed.workers import init_distributed
 
             with quiet_libraries(verbose=False):
@@ -45,14 +48,16 @@ def _run_jobs(
     if not jobs:
         return True
 
-    # The libraries load only now: a mistyped key is answered at once, and their noise is caught.
+    # The slow libraries are imported only here, so that a mistyped key is reported at once and
+    # their import-time output is hidden.
     with quiet_libraries(jobs[0].config.verbose) as stdout:
         from cluster_ds.distributed.workers import join_workers
 
         with join_workers(watchdog) as workers:
             from cluster_ds.jobs.sweep import run_dry, run_one, run_sweep
 
-            gc.freeze()  # DeepSpeed collects often, and need not walk the libraries each time
+            # DeepSpeed calls gc.collect() often. Freezing lets it skip the libraries' objects.
+            gc.freeze()
             if jobs[0].config.dry_run:
                 return run_dry(jobs, command, workers, stdout)
             if arguments.multirun:

@@ -13,6 +13,11 @@ from cluster_ds.training.checkpoint.store import Checkpoint
 
 @dataclass(frozen=True)
 class SavedWeights:
+    """A run's trained weights on disk, with the config and summary that go with them.
+
+    `checkpoint` is None if the weights are the finished run's model/ folder.
+    """
+
     folder: RunFolder
     config: Config
     summary: dict[str, Any]
@@ -20,11 +25,18 @@ class SavedWeights:
 
     @classmethod
     def find(cls, run: str | None, checkpoint: str | None, command: str) -> "SavedWeights":
+        """Finds the weights that a command's `run` and `checkpoint` keys name.
+
+        `run` is a run's folder or a checkpoint's. Without `checkpoint`, a finished run gives its
+        model, and any other run its latest checkpoint. `command` is only for error messages.
+        """
         if not run:
             raise UserError(f"Name the run to {command}: cluster-ds {command} run=DIR")
         path = Path(run).expanduser()
         if (path / "checkpoint.json").exists():
-            return cls._of(RunFolder(path.resolve().parent.parent), _whole(path))
+            return cls._from_checkpoint(
+                RunFolder(path.resolve().parent.parent), _open_complete(path)
+            )
         folder = RunFolder(path)
         summary, config = folder.read_summary(), folder.read_config()
         if summary is None or config is None:
@@ -38,15 +50,16 @@ class SavedWeights:
             if not folder.model.is_dir():
                 raise UserError(f"{folder.model} is gone. Restore it, or set checkpoint=latest.")
             return cls(folder, config, summary, None)
-        return cls._of(folder, _choose(folder, checkpoint or "latest"))
+        return cls._from_checkpoint(folder, _choose_checkpoint(folder, checkpoint or "latest"))
 
     @classmethod
-    def _of(cls, folder: RunFolder, checkpoint: Checkpoint) -> "SavedWeights":
+    def _from_checkpoint(cls, folder: RunFolder, checkpoint: Checkpoint) -> "SavedWeights":
         state = checkpoint.state
         return cls(folder, from_dict(Config, state["config"]), state["summary"], checkpoint)
 
     @property
     def is_whole_model(self) -> bool:
+        """Whether the weights are a plain transformers model, not an adapter or a checkpoint."""
         return self.checkpoint is None and self.config.peft.method == "none"
 
     @property
@@ -54,21 +67,26 @@ class SavedWeights:
         return self.checkpoint.path / "tokenizer" if self.checkpoint else self.folder.model
 
     def local_config(self, base: str | None) -> Config:
-        """The run's settings for one process on this machine. The run may be someone else's."""
+        """Returns the run's config, adapted to a single process on this machine.
+
+        `base` replaces `model.name`. The run may be someone else's, so its `trust_remote_code` is
+        turned off.
+        """
         config, data = copy.deepcopy(self.config), self.summary["data"]
         config.zero.stage, config.zero.offload = 0, "none"
         config.model.name, config.model.trust_remote_code = base or config.model.name, False
         config.output_dir, config.verbose = None, False
         if not (config.cache_dir and Path(config.cache_dir, "tokens").is_dir()):
             config.cache_dir = None
-        # A template's file may have changed since. A chat template is saved with the tokenizer.
-        is_own = data["template"] == "your own"
-        own_text = data.get("template_text") or data["prompt"]
-        config.data.template = own_text if is_own else data["template"]
+        # Use the stored text of a custom template, because its file may have changed since the run.
+        # A chat template is saved with the tokenizer.
+        is_custom = data["template"] == "your own"
+        custom_text = data.get("template_text") or data["prompt"]
+        config.data.template = custom_text if is_custom else data["template"]
         return config
 
 
-def _choose(folder: RunFolder, asked: str) -> Checkpoint:
+def _choose_checkpoint(folder: RunFolder, asked: str) -> Checkpoint:
     paths = folder.checkpoints.paths()
     if asked == "latest" and (latest := folder.checkpoints.latest()):
         return latest
@@ -82,10 +100,10 @@ def _choose(folder: RunFolder, asked: str) -> Checkpoint:
             f"checkpoint={asked} is not in {folder.checkpoints.folder}. "
             f"Give latest, or one of {', '.join(map(str, paths))}."
         )
-    return _whole(paths[int(step)])
+    return _open_complete(paths[int(step)])
 
 
-def _whole(path: Path) -> Checkpoint:
+def _open_complete(path: Path) -> Checkpoint:
     if checkpoint := Checkpoint.open(path):
         return checkpoint
     raise UserError(f"{path} lacks a file or has one cut short. Copy it again, or take another.")

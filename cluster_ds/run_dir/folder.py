@@ -1,6 +1,6 @@
-"""The files in a run's folder. docs/outputs.md describes them.
+"""A run's folder: its files, its lock, and how its path is chosen.
 
-Keeps other jobs out of a run's folder, and keeps room in it for the last word.
+docs/outputs.md describes the files.
 """
 
 import itertools
@@ -34,10 +34,12 @@ FORMAT_VERSION = 1
 _STATUSES = ("running", "finished", "failed", "interrupted")
 
 _RESERVE_BYTES = 2**18
-_PATIENCE_SECONDS = 3  # a killed process takes a moment to let go
+_LOCK_WAIT_SECONDS = 3  # a killed process takes a moment to release its lock
 
 
 class RunFolder:
+    """The paths in a run's folder, and access to its config, summary and metrics."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.config = path / "config.yaml"
@@ -53,7 +55,7 @@ class RunFolder:
         return (self.selection / "plan.json").exists()
 
     def read_summary(self) -> dict[str, Any] | None:
-        """None if no run wrote one."""
+        """Returns summary.json, or None if it is missing, damaged or not written by a run."""
         try:
             summary = json.loads(self.summary.read_bytes())
             version = summary["format_version"]
@@ -71,7 +73,7 @@ class RunFolder:
             return None
 
     def require_unfinished(self) -> None:
-        """Only what an unfinished run left behind may be written over."""
+        """Raises if a job would overwrite a finished run, or files that no run wrote."""
         summary = self.read_summary()
         if summary and summary["status"] == "finished":
             raise UserError(f"{self.path} holds a finished run. Choose another output_dir.")
@@ -86,13 +88,14 @@ class RunFolder:
             )
 
     def start(self, config: Config, summary: dict[str, Any]) -> None:
-        """Takes the folder back to the summary's step."""
+        """Rolls the folder back to the step in `summary`, and writes the summary and config."""
         for folder in self.path, self.selection, self.checkpoints.folder:
             remove_tmp_files(folder)
         atomic_remove(self.model)
-        self.write_summary(summary)  # before the rest, since it marks the folder as a run's
+        # Write the summary before the other files, because it marks the folder as a run's.
+        self.write_summary(summary)
         self.subset.unlink(missing_ok=True)
-        self._keep_metrics(summary["steps"])
+        self._truncate_metrics(summary["steps"])
         with atomic_write(self.config) as tmp:
             tmp.write_text(to_yaml(config), encoding="utf-8")
 
@@ -103,11 +106,15 @@ class RunFolder:
             tmp.write_text(json.dumps({"format_version": FORMAT_VERSION, **values}, indent=2))
 
     def mark_failed(self, cause: str) -> None:
-        """For a process that has outlived the first worker, and may not even see its disk."""
+        """Marks a running job as failed, from a process that has outlived rank 0.
+
+        That process may not share rank 0's disk, so this does nothing if the summary is out of
+        reach.
+        """
         with suppress(UserError, OSError):
             if self.summary.exists():
                 with closing(RunLock(self.path)) as lock:
-                    lock.give_up_space()
+                    lock.release_space()
                     if (summary := self.read_summary()) and summary["status"] == "running":
                         error = cause.splitlines()[0]
                         self.write_summary({**summary, "status": "failed", "error": error})
@@ -119,19 +126,27 @@ class RunFolder:
     def sync_metrics(self) -> None:
         fsync_path(self.metrics)
 
-    def _keep_metrics(self, steps: int) -> None:
-        """Later steps are about to be taken again, and a kill may have left half a line."""
+    def _truncate_metrics(self, steps: int) -> None:
+        """Truncates metrics.jsonl to its first `steps` complete lines.
+
+        Later steps are about to run again, and a kill may have left half a line.
+        """
         if steps == 0:
             self.metrics.unlink(missing_ok=True)
             return
         with self.metrics.open("a+b") as file:
             file.seek(0)
-            whole = (line for line in itertools.islice(file, steps) if line.endswith(b"\n"))
-            file.truncate(sum(map(len, whole)))
+            complete_lines = (
+                line for line in itertools.islice(file, steps) if line.endswith(b"\n")
+            )
+            file.truncate(sum(map(len, complete_lines)))
 
 
 def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
-    """Each job's folder. One worker decides, or each would take its own time for the name."""
+    """Returns each job's folder, after checking that the job may write there.
+
+    Call it on one rank only: the default name is a timestamp, which would differ between ranks.
+    """
     try:
         default = None if all(job.config.output_dir for job in jobs) else new_folder()
         folders = []
@@ -151,6 +166,7 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
 
 
 def new_folder() -> Path:
+    """Creates and returns an unused folder in runs/, named after the current time."""
     name = time.strftime("%Y-%m-%d_%H-%M-%S")
     for attempt in itertools.count():
         folder = Path("runs", f"{name}_{attempt}" if attempt else name)
@@ -162,15 +178,13 @@ def new_folder() -> Path:
     raise AssertionError
 
 
-def _is_not_finite(value: object) -> bool:
-    return isinstance(value, float) and not math.isfinite(value)
-
-
 class RunLock:
+    """Keeps other jobs out of a run's folder, and reserves disk space for the final summary."""
+
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._file = open_for_update(folder / ".lock")
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _LOCK_WAIT_SECONDS
         while not acquire_lock(self._file, wait=False):
             if time.monotonic() > deadline:
                 with self._file:
@@ -181,14 +195,21 @@ class RunLock:
                 )
             time.sleep(0.1)
 
-    def occupy(self) -> None:
-        """Names the holder, and takes some space, so that a full disk can still be recorded."""
+    def reserve_space(self) -> None:
+        """Writes the holder's name and 256 KiB of filler to the lock file.
+
+        Releasing that space lets the job record its failure when the disk is full.
+        """
         holder = f"process {os.getpid()} on {socket.gethostname()}\n".encode()
         self._file.write(holder + os.urandom(_RESERVE_BYTES))  # zeros might be compressed away
         self._file.flush()
 
-    def give_up_space(self) -> None:
+    def release_space(self) -> None:
         self._file.truncate(0)
 
     def close(self) -> None:
         self._file.close()
+
+
+def _is_not_finite(value: object) -> bool:
+    return isinstance(value, float) and not math.isfinite(value)

@@ -1,4 +1,4 @@
-"""Loads a run's model, whole and in one process: as it was before training, or after."""
+"""Loads a run's base model or its tuned model, unsharded and in a single process."""
 
 import copy
 from dataclasses import dataclass, field, replace
@@ -16,7 +16,7 @@ from cluster_ds.models.lora import add_lora
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.run_dir.find_weights import SavedWeights
 
-_MOVED = "\nIf the base model has moved, give it with base=FOLDER."
+_MOVED_HINT = "\nIf the base model has moved, give it with base=FOLDER."
 
 
 @dataclass(frozen=True)
@@ -26,14 +26,15 @@ class WeightsLoader:
     workers: Workers = field(default_factory=Workers)
 
     def tokenizer(self) -> Tokenizer:
+        """Loads the tokenizer that the run saved, or the base model's if it saved none."""
         if not self.source.tokenizer_folder.is_dir():  # nothing is trained yet
             return load_tokenizer(self.config.model)
         if self.source.is_whole_model:
-            return load_tokenizer(self._of_saved_model().model)
+            return load_tokenizer(self._saved_model_config().model)
         try:
             tokenizer = load_tokenizer(self.config.model)
         except UserError as error:
-            raise UserError(f"{error}{_MOVED}") from None
+            raise UserError(f"{error}{_MOVED_HINT}") from None
         saved = replace(self.config.model, name=str(self.source.tokenizer_folder))
         with hub_errors_as_user_errors(saved):
             trust = saved.trust_remote_code
@@ -41,16 +42,26 @@ class WeightsLoader:
         return replace(tokenizer, backend=backend)
 
     def base(self, longest_row: int = 0, verified: bool = True) -> PackedModel:
+        """Loads the model that the run started from.
+
+        With `verified`, it raises if the hash of the weights differs from the one that the run
+        stored.
+        """
         config, summary = self.config, self.source.summary
         size = summary["vocabulary"]
         try:
             model = load_model(config, self.workers, DataRequirements(longest_row, size - 1, size))
         except UserError as error:
-            raise UserError(f"{error}{_MOVED}") from None
-        # Random rows for added tokens, and the rounding to 4 bits, depend on the device.
-        can_tell = config.peft.method != "qlora" and not model.grew_vocabulary
-        can_tell &= config.model.dtype == self.source.config.model.dtype
-        if verified and can_tell and hash_weights(model, Workers()) != summary["inputs"]["model"]:
+            raise UserError(f"{error}{_MOVED_HINT}") from None
+        # The hash cannot be compared after 4-bit rounding or with random embeddings for added
+        # tokens, which both depend on the device, nor in another dtype.
+        can_compare = config.peft.method != "qlora" and not model.grew_vocabulary
+        can_compare &= config.model.dtype == self.source.config.model.dtype
+        if (
+            verified
+            and can_compare
+            and hash_weights(model, Workers()) != summary["inputs"]["model"]
+        ):
             raise UserError(
                 f"{config.model.name} no longer has the weights that the run was trained on. "
                 "Give the original with base=FOLDER."
@@ -58,10 +69,12 @@ class WeightsLoader:
         return model
 
     def tuned(self, longest_row: int = 0, dequantised: bool = False) -> PackedModel:
-        """An adapter stays unmerged."""
+        """Loads the trained model. An adapter is attached, but not merged."""
         source, peft = self.source, self.config.peft
         if source.is_whole_model:
-            return load_model(self._of_saved_model(), self.workers, DataRequirements(longest_row))
+            return load_model(
+                self._saved_model_config(), self.workers, DataRequirements(longest_row)
+            )
         model = self.base(longest_row, verified=peft.method != "none")
         if dequantised and getattr(model.transformer, "is_quantized", False):
             model.transformer.dequantize()
@@ -76,13 +89,14 @@ class WeightsLoader:
             model.causal_lm.load_adapter(folder, "default", autocast_adapter_dtype=False)
         return model
 
-    def _of_saved_model(self) -> Config:
+    def _saved_model_config(self) -> Config:
         config = copy.deepcopy(self.config)
         config.model.name = str(self.source.folder.model)
         return config
 
 
 def _load_trained(model: PackedModel, weights: dict[str, torch.Tensor]) -> None:
+    """Copies a checkpoint's weights into the model's trainable parameters."""
     for name, parameter in model.named_parameters():
         if parameter.requires_grad:
             if name not in weights or weights[name].shape != parameter.shape:

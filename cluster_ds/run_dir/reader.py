@@ -1,4 +1,7 @@
-"""A run as its folder holds it, for reports. Nothing heavy is imported here."""
+"""Reads a run from its folder for reports, and stores its plan summary and analysis.
+
+It imports no slow library, such as torch.
+"""
 
 import json
 import re
@@ -21,6 +24,8 @@ _VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, "selection/plan.json": 2}
 
 @dataclass(frozen=True)
 class StoredRun:
+    """A read-only view of a run's folder."""
+
     folder: RunFolder
     config: Config
     summary: dict[str, Any]
@@ -37,7 +42,7 @@ class StoredRun:
 
     @classmethod
     def all_in(cls, path: Path) -> list["StoredRun"]:
-        """A run, or the jobs of a sweep."""
+        """Returns the run at `path`, or all the jobs in order if `path` is a sweep."""
         jobs = [p for p in path.glob("*/summary.json") if re.fullmatch("[0-9]+", p.parent.name)]
         if (path / "summary.json").exists() or not jobs:
             return [cls.open(path)]
@@ -45,6 +50,7 @@ class StoredRun:
 
     @cached_property
     def overview(self) -> dict[str, Any] | None:
+        """The content of selection/plan.json, or None if it is missing or damaged."""
         return read_run_json(self.folder.path, "selection/plan.json")
 
     @cached_property
@@ -63,7 +69,7 @@ class StoredRun:
         return headlines
 
     def steps(self) -> list[dict[str, Any]]:
-        """Without their rows. A kill may have left half a line."""
+        """Returns each step's metrics without its row ids. It stops at a line that a kill cut."""
         steps = []
         if self.folder.metrics.exists():
             with self.folder.metrics.open("rb") as file:
@@ -81,15 +87,15 @@ def write_run_json(folder: Path, name: str, content: dict[str, Any]) -> None:
 
 
 def remove_plan_descriptions(folder: Path) -> None:
-    """Removes what describes a plan that is being replaced."""
+    """Removes the plan summary and the analysis, which are stale once the plan is replaced."""
     for name in (PLAN_SUMMARY, ANALYSIS):
         with suppress(UserError):
-            if read_run_json(folder, name):  # anything else of that name is the user's
+            if read_run_json(folder, name):  # an unrecognised file may be the user's
                 (folder / name).unlink()
 
 
 def read_run_json(folder: Path, name: str) -> dict[str, Any] | None:
-    """None if it is missing or damaged."""
+    """Returns the content of a versioned JSON file, or None if it is missing or damaged."""
     try:
         content = json.loads((folder / name).read_bytes())
         version = content["format_version"]

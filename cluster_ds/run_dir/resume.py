@@ -1,14 +1,11 @@
-"""One start of a job, and what it takes over from the starts before it."""
+"""Decides what a job takes over from earlier starts in its folder, and whether it may resume."""
 
 import uuid
 from dataclasses import dataclass
 from typing import Any
 
 from cluster_ds.config import Config, from_dict
-from cluster_ds.config.diff import (
-    changed_settings,
-    refuse_changes,
-)
+from cluster_ds.config.diff import changed_settings, refuse_changes
 from cluster_ds.console import log
 from cluster_ds.errors import NewerFormat, UserError
 from cluster_ds.run_dir.folder import RunFolder
@@ -16,10 +13,10 @@ from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import load_plan
 from cluster_ds.training.checkpoint.store import Checkpoint
 
-_PROGRESS = {"steps": 0, "rows_trained": 0, "tokens_trained": 0, "eval_loss_before": None}
-# What these point at may move. It is the content that must stay.
+_INITIAL_PROGRESS = {"steps": 0, "rows_trained": 0, "tokens_trained": 0, "eval_loss_before": None}
+# These paths may change when a run resumes. The hashes of their content are compared instead.
 MOVABLE_KEYS = ("model.name", "data.path", "data.eval_path", "selection.plan")
-_INPUTS = {
+_CHANGED_INPUT_MESSAGES = {
     "model": "model.name gives other weights",
     "data": "data.path gives other rows or tokens (its content, the template or the tokenizer)",
     "held_out": "data.eval_path gives other rows or tokens",
@@ -29,6 +26,8 @@ _INPUTS = {
 
 @dataclass
 class ResumeState:
+    """What earlier starts left in the folder: the checkpoint, the summary and the plan."""
+
     folder: RunFolder
     config: Config
     checkpoint: Checkpoint | None
@@ -36,38 +35,50 @@ class ResumeState:
     reuses_plan: bool = False
 
     @classmethod
-    def after_earlier(cls, folder: RunFolder, config: Config) -> "ResumeState":
-        """Without a checkpoint there is nothing to lose, so a changed job may take the folder."""
+    def from_folder(cls, folder: RunFolder, config: Config) -> "ResumeState":
+        """Reads the folder, and raises if `config` cannot resume from its checkpoint.
+
+        Without a checkpoint there is nothing to lose, so a job with other settings may take the
+        folder.
+        """
         folder.require_unfinished()
         summary, checkpoint = folder.read_summary(), folder.checkpoints.latest()
-        attempt = cls(folder, config, checkpoint, {})
+        resume = cls(folder, config, checkpoint, {})
         if checkpoint:
             earlier = from_dict(Config, checkpoint.state["config"])
-            attempt._refuse(changed_settings(earlier, config, MOVABLE_KEYS))
-            attempt.earlier = summary or checkpoint.state["summary"]
+            resume._refuse_changes(changed_settings(earlier, config, MOVABLE_KEYS))
+            resume.earlier = summary or checkpoint.state["summary"]
         elif summary and (last := folder.read_config()) and not changed_settings(last, config):
-            attempt.earlier = summary
-        return attempt
+            resume.earlier = summary
+        return resume
 
-    def first_summary(self) -> dict[str, Any]:
-        """Work counts from the checkpoint, and time from the first start, lost time included."""
-        saved = self.checkpoint.state["summary"] if self.checkpoint else _PROGRESS
+    def initial_summary(self) -> dict[str, Any]:
+        """Returns the summary that this start begins with.
+
+        Steps, rows and tokens continue from the checkpoint. Time continues from the last summary,
+        so it includes the work lost since that checkpoint.
+        """
+        saved = self.checkpoint.state["summary"] if self.checkpoint else _INITIAL_PROGRESS
         return {
             "status": "running",
             "id": self.earlier.get("id") or uuid.uuid4().hex[:12],
             "starts": self.earlier.get("starts", 0) + 1,
-            **{name: saved[name] for name in _PROGRESS},
+            **{name: saved[name] for name in _INITIAL_PROGRESS},
             "eval_loss": None,
             "seconds": self.earlier.get("seconds", {}),
             "selection_seconds": self.earlier.get("selection_seconds"),
         }
 
-    def require_same(self, inputs: dict[str, str]) -> None:
+    def require_same_inputs(self, inputs: dict[str, str]) -> None:
+        """Raises if a hash in `inputs` differs from the one that the checkpoint stored."""
         if self.checkpoint:
-            self._refuse(changed_inputs(self.checkpoint.state["summary"]["inputs"], inputs))
+            self._refuse_changes(changed_inputs(self.checkpoint.state["summary"]["inputs"], inputs))
 
-    def earlier_plan(self, origin: dict[str, Any]) -> Plan | None:
-        """Selecting again would cost time, and with cuML might give another plan."""
+    def load_earlier_plan(self, origin: dict[str, Any]) -> Plan | None:
+        """Returns the folder's plan if there is a checkpoint, or if the plan has this `origin`.
+
+        Selecting again would cost time, and with cuML it might give a different plan.
+        """
         if not self.folder.has_plan:
             return None
         try:
@@ -84,14 +95,18 @@ class ResumeState:
         return plan
 
     def selection_seconds(self, plan: Plan) -> float | None:
-        """None for a plan that another run made."""
+        """Returns how long selection took, or None if another run made the plan."""
         return self.earlier.get("selection_seconds") if plan.seconds is None else plan.seconds
 
-    def _refuse(self, changes: list[str]) -> None:
+    def _refuse_changes(self, changes: list[str]) -> None:
         assert self.checkpoint
         step = self.checkpoint.step
         refuse_changes(changes, f"{self.folder.path} holds a run that stopped after step {step:,}")
 
 
 def changed_inputs(earlier: dict[str, str], now: dict[str, str]) -> list[str]:
-    return [text for name, text in _INPUTS.items() if name in now and now[name] != earlier[name]]
+    return [
+        text
+        for name, text in _CHANGED_INPUT_MESSAGES.items()
+        if name in now and now[name] != earlier[name]
+    ]

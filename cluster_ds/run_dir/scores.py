@@ -1,4 +1,4 @@
-"""scores.json, and how its entries are printed. docs/evaluation.md describes it."""
+"""Reads and writes scores.json, which docs/evaluation.md describes."""
 
 import json
 import math
@@ -12,17 +12,23 @@ FORMAT_VERSION = 1
 
 
 class ScoreFile:
+    """The scores of one model or checkpoint. `details` is the folder for the suites' own files."""
+
     def __init__(self, folder: Path, checkpoint: str | None = None) -> None:
         self.details = folder / (f"scores-{checkpoint}" if checkpoint else "scores")
         self.path = self.details.with_suffix(".json")
-        self._subject: dict[str, Any] = {}
+        self._scored_model: dict[str, Any] = {}
 
     def read(self) -> dict[str, dict[str, Any]]:
-        """The entries, by suite."""
+        """Returns the entry of each suite, by the suite's name."""
         return self._stored().get("suites", {})
 
     def flat(self) -> dict[str, float]:
-        """Every score under one key. A category's name is a row's text, and stays here."""
+        """Returns the scores as one flat dict, for wandb.
+
+        Losses by category are left out: a category's name is text from the data, so it is not
+        uploaded.
+        """
         values: dict[str, float | None] = {}
         for suite, entry in self.read().items():
             values |= {f"scores/{suite}/{name}": score for name, score in entry["scores"].items()}
@@ -31,20 +37,20 @@ class ScoreFile:
         return {key: value for key, value in values.items() if value is not None}
 
     def require_room_for(self, model: str, run: str | None) -> None:
-        """One file never mixes the scores of two models."""
+        """Claims the file for this model, or raises if the folder holds another model's results."""
         stored, summary = self._stored(), self.path.with_name("summary.json")
         same = stored.get("run") == run and (run or stored.get("model") == model)
         if (stored and not same) or (run is None and summary.exists()):
             raise UserError(
                 f"{self.path.parent} holds another model's results. Choose another output_dir."
             )
-        self._subject = {"model": model, "run": run}
+        self._scored_model = {"model": model, "run": run}
         self.details.mkdir(parents=True, exist_ok=True)
 
     def add(self, suite: str, entry: dict[str, Any]) -> None:
         with file_lock(self.details / ".lock"), atomic_write(self.path) as tmp:
             suites = {**self.read(), suite: without_nan(entry)}
-            content = {"format_version": FORMAT_VERSION, **self._subject, "suites": suites}
+            content = {"format_version": FORMAT_VERSION, **self._scored_model, "suites": suites}
             tmp.write_text(json.dumps(content, indent=2) + "\n")
 
     def _stored(self) -> dict[str, Any]:
@@ -63,7 +69,7 @@ class ScoreFile:
 
 
 def without_nan(value: Any) -> Any:
-    """JSON has no NaN."""
+    """Replaces NaN and infinity with None at any depth, since JSON has neither."""
     if isinstance(value, dict):
         return {key: without_nan(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""subset.jsonl: the kept rows with their own columns, then `cluster` and `weight`."""
+"""Writes subset.jsonl: the kept rows with their original columns, then `cluster` and `weight`."""
 
 from pathlib import Path
 from typing import Any
@@ -19,17 +19,17 @@ def write_subset(plan: Plan, config: DataConfig, path: Path) -> None:
         for row, record in enumerate(SourceRows(config).records()):
             if (cluster := cluster_of.get(row)) is not None:
                 added = {"cluster": cluster, "weight": float(plan.weights[cluster])}
-                file.write(to_json(_beside(record.columns, added)) + "\n")
+                file.write(to_json(_add_columns(record.columns, added)) + "\n")
 
 
-def _beside(columns: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
-    """A source's own `cluster` or `weight` survives as `source_cluster` or `source_weight`."""
+def _add_columns(columns: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
+    """Returns `columns` plus `added`. An original column that clashes gets the prefix `source_`."""
     merged = dict(columns)
     for name, value in added.items():
         if name in columns:
-            spare = f"source_{name}"
-            while spare in columns:
-                spare = f"source_{spare}"
-            merged[spare] = merged.pop(name)
+            new_name = f"source_{name}"
+            while new_name in columns:
+                new_name = f"source_{new_name}"
+            merged[new_name] = merged.pop(name)
         merged[name] = value
     return merged

@@ -1,6 +1,6 @@
 # @package _global_
-# What did best against random selection; see docs/quality.md. It sets the selection and the order
-# alone. Add a budget, or it keeps every distinct row.
+# These settings did best against random selection; see docs/quality.md. The recipe sets only the
+# selection and the training order. Add a budget, or it keeps every distinct row.
 defaults:
   - override /selection: cluster
 

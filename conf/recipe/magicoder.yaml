@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's main experiment. It used DDP, which is stage 0.
+# The paper's main experiment. It used DDP, which corresponds to ZeRO stage 0.
 defaults:
   - override /optimizer: adafactor
   - override /schedule: linear

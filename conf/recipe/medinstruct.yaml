@@ -1,5 +1,6 @@
 # @package _global_
-# The paper used FSDP, which is stage 3. The model and the proxy are gated on the hub.
+# The paper used FSDP, which corresponds to ZeRO stage 3. The model and the proxy model are gated
+# on the Hugging Face Hub.
 defaults:
   - override /optimizer: adamw
   - override /schedule: cosine
@@ -10,7 +11,7 @@ model:
 data:
   path: lavita/AlpaCare-MedInstruct-52k
   columns: {prompt: instruction, input: input, response: output}
-  template: alpaca  # AlpaCare's
+  template: alpaca  # the template that AlpaCare used
   max_length: 1024
   holdout: 0.0
 selection:

@@ -21,7 +21,7 @@ def job(model_dir, data_file):
 
 @pytest.fixture(scope="module")
 def trained(job, tmp_path_factory):
-    """Two workers, no output_dir, and no wandb key."""
+    """A run on two workers, with no output_dir and no wandb key."""
     home = tmp_path_factory.mktemp("trained")
     settings = ["workers=2", "zero.stage=2", "selection.k=3", "selection.budget=0.5"]
     settings += ["data.holdout=0.2", "train.epochs=3", "optimizer.lr=0.01", "cache_dir=cache"]
@@ -48,22 +48,16 @@ def test_the_saved_model_is_tied_and_generates_with_plain_transformers(trained):
     model = reference.load(trained.folder / "model")
 
     assert model.lm_head.weight is model.model.embed_tokens.weight
-    assert model.generate(torch.tensor([[0, 9]]), min_new_tokens=3, max_new_tokens=3).shape == (
-        1,
-        5,
-    )
+    generated = model.generate(torch.tensor([[0, 9]]), min_new_tokens=3, max_new_tokens=3)
+    assert generated.shape == (1, 5)
 
 
 def test_the_runs_files_agree_with_the_data_and_each_other(trained):
     plan, rows, summary = trained.plan, trained.rows, trained.summary
     lengths = [len(reference.tokens(tiny.make_tokenizer(), row)[0]) for row in tiny.ROWS]
 
-    assert (plan["format_version"], plan["method"], plan["n_rows"], plan["k"]) == (
-        1,
-        "cluster",
-        48,
-        3,
-    )
+    assert (plan["format_version"], plan["method"]) == (1, "cluster")
+    assert (plan["n_rows"], plan["k"]) == (48, 3)
     assert plan["sizes"] == [rows["cluster"].count(cluster) for cluster in range(3)]
     assert plan["kept"] == [8, 8, 8]
     assert max(plan["sizes"]) <= 24

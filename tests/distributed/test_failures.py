@@ -37,7 +37,7 @@ def has_checkpoint(folder):
 
 
 def in_step(number, code, rank):
-    """A prelude that runs `code` on one worker, in the middle of a step."""
+    """Returns a prelude that runs `code` on `rank`, just before it computes step `number`."""
     return (
         "import torch\n"
         "from cluster_ds.training.trainer import Trainer\n"
@@ -143,6 +143,7 @@ def test_without_a_checkpoint_a_corrected_job_may_take_the_folder(job, tmp_path)
 
 
 def running_command(command, folder):
+    """Starts `command`, waits for a checkpoint, and returns the process and its descendants."""
     process = start(command, folder)
     while not has_checkpoint(folder)():
         assert process.poll() is None, process.communicate()
@@ -150,30 +151,32 @@ def running_command(command, folder):
     return process, psutil.Process(process.pid).children(recursive=True)
 
 
-def test_cluster_ds_speaks_for_a_lone_worker_that_was_killed(job, tmp_path):
-    process, below = running_command([SCRIPTS / "cluster-ds", "train", *job, *LONG], tmp_path)
-    below[-1].kill()
+def test_cluster_ds_reports_a_single_worker_that_was_killed(job, tmp_path):
+    process, descendants = running_command([SCRIPTS / "cluster-ds", "train", *job, *LONG], tmp_path)
+    descendants[-1].kill()
 
     assert finish(process, fails=True).stderr.count("A worker was killed by SIGKILL") == 1
     assert summary(tmp_path)["status"] == "failed"
-    assert not any(map(faults.is_alive, below))
+    assert not any(map(faults.is_alive, descendants))
 
 
 def test_workers_save_and_stop_when_deepspeed_itself_is_terminated(job, tmp_path):
     """`deepspeed` dies at once, and tells neither its launcher nor the workers."""
     env = ["env", f"PATH={SCRIPTS}:{os.environ['PATH']}", f"PORT={forked.free_port()}", "GPUS=1"]
     command = [*env, CHECKOUT / "launch/one_node.sh", *job, *LONG, "wandb.mode=offline"]
-    process, below = running_command(command, tmp_path)
+    process, descendants = running_command(command, tmp_path)
     process.terminate()
-    finish(process, fails=True)  # which waits for all that hold its pipes
+    finish(process, fails=True)  # this waits for every process that holds the pipes
 
     assert summary(tmp_path)["status"] == "interrupted"
     assert checkpoints(tmp_path)[-1] == f"step-{summary(tmp_path)['steps']:06}"
-    psutil.wait_procs(below, timeout=3)
-    assert not any(map(faults.is_alive, below))
+    psutil.wait_procs(descendants, timeout=3)
+    assert not any(map(faults.is_alive, descendants))
 
 
 class ForkedCommand(forked.Job):
+    """Adapts a forked two-worker job to the interface that `faults.Trial` expects."""
+
     def __init__(self, arguments, folder):
         super().__init__(2, *arguments, cwd=folder)
 

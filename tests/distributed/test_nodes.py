@@ -10,10 +10,10 @@ from tests.support.commands import CHECKOUT, SCRIPTS, Run, execute
 from tests.support.namespaces import FIRST, TWO_NODES, isolated, needs_namespaces
 
 LAUNCH = CHECKOUT / "launch"
-# What a shell or pdsh would act on, if a script let them see it.
+# A shell or pdsh would expand parts of this file name, if a script left it unquoted.
 AWKWARD = "my $(rows) %h `é` [1].jsonl"
 
-# Stand-ins for the two ways of reaching another machine. Each runs its command on that node.
+# These fake `ssh` and `srun` run their command in the network namespace of a node.
 SSH = """#!/bin/sh
 while [ "${1#node}" = "$1" ]; do shift; done
 node=${1#node}; shift
@@ -40,7 +40,7 @@ def test_the_scripts_pass_shellcheck():
 
 @pytest.fixture
 def nodes(tmp_path):
-    """Only the first has the data."""
+    """Returns a folder with the fake launchers and a hostfile. Only node 1 has the data."""
     for folder in "bin", "disk1":
         (tmp_path / folder).mkdir()
     (tmp_path / "bin/ssh").write_text(SSH)
@@ -100,7 +100,7 @@ def test_under_torchrun_an_error_on_the_first_node_ends_the_second(nodes):
 
 @needs_namespaces
 def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_goes_on(model_dir, data_file, tmp_path):
-    """The disk takes two checkpoints and a part of the third."""
+    """The disk has room for two checkpoints and a part of the third."""
     job = [f"model.name={model_dir}", f"data.path={data_file}", "selection.budget=0.5"]
     job += ["train.max_steps=8", "train.save_every=2", "train.keep_checkpoints=9", "zero.stage=1"]
     script = """

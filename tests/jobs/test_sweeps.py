@@ -1,4 +1,4 @@
-"""Sweeps: shared work, independent jobs, failures that spare the rest, and submitit."""
+"""Sweeps: shared caches, independent jobs, failures that do not stop the rest, and submitit."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from tests.distributed.test_failures import in_step
 from tests.support import forked
 from tests.support.commands import Run, cluster_ds, sweep, write_cases
 
-# After each job, the bytes of all the tensors that are still alive.
+# This prelude writes the total bytes of all live tensors after each job.
 COUNT_TENSORS = """
 import gc, torch, cluster_ds.jobs.sweep as sweep
 attempt = sweep._try_job
@@ -59,10 +59,8 @@ def test_an_impossible_job_is_marked_failed_and_the_others_go_on(swept):
     table = result.stdout[result.stdout.index("job  settings") :]
 
     for index, name in enumerate(CASES):
-        summary, expected = (
-            status(folder / f"out/{index}"),
-            "failed" if index in FAILING else "finished",
-        )
+        summary = status(folder / f"out/{index}")
+        expected = "failed" if index in FAILING else "finished"
         assert summary["status"] == expected
         assert re.search(rf"^ *{index}  \+case={name} +{expected}", table, re.MULTILINE)
     for index, cause in FAILING.items():
@@ -110,11 +108,8 @@ def test_an_error_that_only_one_worker_meets_ends_the_sweep(job, tmp_path):
     error = "raise __import__('cluster_ds').UserError('Only here.')"
     impatient = "import cluster_ds.distributed.workers as w\n"
     impatient += "w._BARRIER_TIMEOUT = w.timedelta(seconds=3)\n"
-    arguments = [f"{key}={value}" for key, value in job.items()] + [
-        "-m",
-        "seed=0,1",
-        "output_dir=out",
-    ]
+    arguments = [f"{key}={value}" for key, value in job.items()]
+    arguments += ["-m", "seed=0,1", "output_dir=out"]
     prelude = impatient + in_step(2, error, rank=1)
     stderr = forked.train(2, *arguments, cwd=tmp_path, prelude=prelude, fails=True).stderr
 
@@ -123,7 +118,7 @@ def test_an_error_that_only_one_worker_meets_ends_the_sweep(job, tmp_path):
 
 
 def test_submitit_runs_each_job_in_a_task_of_its_own(job, tmp_path):
-    """A lone task starts its own worker, and two tasks are the workers."""
+    """A single task starts its own worker. With two tasks, each task is a worker."""
     arguments = [f"{key}={value}" for key, value in job.items()]
     arguments += ["-m", "hydra/launcher=submitit_local", "output_dir=out", "selection=random"]
 

@@ -23,7 +23,7 @@ _TIMEOUT = 600
 
 
 def start(command, cwd, env=None):
-    """On the CPU unless `env` says otherwise. A value of None removes the variable."""
+    """Starts `command`, on the CPU unless `env` says otherwise. None in `env` unsets a variable."""
     merged = {**os.environ, "DS_ACCELERATOR": "cpu", "CUDA_VISIBLE_DEVICES": "", **(env or {})}
     return subprocess.Popen(
         [str(part) for part in command],
@@ -38,6 +38,7 @@ def start(command, cwd, env=None):
 
 
 def finish(process, fails=False):
+    """Waits for `process`, and asserts that it fails only if `fails`, and without a traceback."""
     try:
         stdout, stderr = process.communicate(timeout=_TIMEOUT)
     except subprocess.TimeoutExpired:
@@ -57,7 +58,7 @@ def cluster_ds(*arguments, **options):
 
 
 def in_process(*arguments, cwd):
-    """`cluster-ds`, spared its imports. Returns the error, if there is one."""
+    """Runs `cluster-ds` in this process, to save the imports. Returns its error, if any."""
     argv = ["cluster-ds", *map(str, arguments)]
     with (
         chdir(cwd),
@@ -79,7 +80,7 @@ def deepspeed(workers, *arguments, program=("--module", "cluster_ds.train"), por
 
 
 def write_cases(cases, shared, folder):
-    """Arguments that run each case, a dict of overrides, as one job of a sweep."""
+    """Writes each case, a dict of overrides, as a config file. Returns the sweep's arguments."""
     (folder / "conf/case").mkdir(parents=True, exist_ok=True)
     for name, overrides in cases.items():
         settings = OmegaConf.from_dotlist([f"{k}={v}" for k, v in {**shared, **overrides}.items()])
@@ -99,6 +100,8 @@ def read_lines(path):
 
 
 class Run:
+    """A run's files, parsed without the package's own readers."""
+
     def __init__(self, folder, result=None):
         self.folder, self.result = folder, result
         self.config = OmegaConf.load(folder / "config.yaml")

@@ -1,7 +1,7 @@
 """Starts real workers without a launcher, as SLURM does.
 
-They fork from a process that has the libraries loaded, which spares each one ten seconds. Nothing
-of cluster_ds is loaded beforehand.
+They fork from a process that has already imported the libraries, which saves each one ten seconds.
+That process imports nothing from cluster_ds.
 """
 
 import multiprocessing
@@ -40,7 +40,10 @@ def _worker(program, arguments, cwd, env, logs, prelude):
 
 
 class Job:
-    """`prelude` is Python that each worker runs first. `cwd` may be a list: a folder for each."""
+    """Running workers. Each first executes `prelude`, Python code that can read `RANK`.
+
+    `cwd` is one folder, or a list with a folder for each rank.
+    """
 
     def __init__(self, workers, *arguments, cwd, env=None, prelude="", program="cluster_ds.train"):
         self._folder = tempfile.TemporaryDirectory()
@@ -53,11 +56,11 @@ class Job:
         self.workers = []
         for rank in range(workers):
             variables = {**shared, "RANK": rank, "LOCAL_RANK": rank}
-            own_env = {name: str(value) for name, value in variables.items() if value is not None}
-            own_cwd = cwd[rank] if isinstance(cwd, list) else cwd
-            options = (program, list(map(str, arguments)), own_cwd, own_env, self._logs, prelude)
+            rank_env = {name: str(value) for name, value in variables.items() if value is not None}
+            rank_cwd = cwd[rank] if isinstance(cwd, list) else cwd
+            options = (program, list(map(str, arguments)), rank_cwd, rank_env, self._logs, prelude)
             self.workers.append(_context.Process(target=_worker, args=options, daemon=True))
-            with chdir(Path(__file__).parents[2]):  # where the server finds `tests`
+            with chdir(Path(__file__).parents[2]):  # so the fork server can import `tests`
                 self.workers[-1].start()
 
     @property

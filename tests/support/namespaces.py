@@ -1,4 +1,4 @@
-"""Shell scripts in namespaces of their own: a small disk, or two nodes on a private network."""
+"""Runs shell scripts in private Linux namespaces, to simulate a small disk or two nodes."""
 
 import os
 import shutil
@@ -42,6 +42,6 @@ needs_namespaces = pytest.mark.skipif(not _works(), reason="needs unshare, ip an
 
 
 def isolated(script, *arguments, cwd, fails=False):
-    """The script's own loopback is all the network that it has. `arguments` are its "$@"."""
+    """Runs `script` with `arguments` as its "$@". Its only network is a private loopback."""
     command = [*_UNSHARE, "bash", "-ec", f"ip link set lo up\n{script}", "script", *arguments]
     return execute(*command, cwd=cwd, env={"PATH": _PATH, "OMP_NUM_THREADS": 1}, fails=fails)

@@ -1,4 +1,4 @@
-"""The libraries that `tests.support.forked` loads once."""
+"""Imports the slow libraries once, in the fork server of `tests.support.forked`."""
 
 import gc
 import importlib
@@ -27,6 +27,7 @@ for name in (
 ):
     importlib.import_module(name)
 
-tqdm.set_lock(threading.RLock())  # its own would be a named semaphore here, which a kill leaks
+# tqdm's default lock would be a named semaphore here, which leaks when a worker is killed.
+tqdm.set_lock(threading.RLock())
 gc.freeze()
 assert "cluster_ds" not in sys.modules

@@ -8,7 +8,7 @@ from transformers import Adafactor, AutoModelForCausalLM, AutoTokenizer, BitsAnd
 
 
 def tokens(tokenizer, row):
-    """A row's input ids and labels."""
+    """Returns a row's input ids and labels."""
     prompt = f"### Instruction:\n{row['instruction']}\n\n"
     if row.get("input"):
         prompt += f"### Input:\n{row['input']}\n\n"
@@ -51,7 +51,7 @@ def load_base(config):
 
 
 def load_tuned(run):
-    """The saved result, through plain transformers or peft."""
+    """Loads a run's saved model with plain transformers or peft."""
     if run.config.peft.method != "none":
         base = load_base(run.config)
         return PeftModel.from_pretrained(base, run.folder / "model", is_trainable=True)
@@ -73,7 +73,7 @@ def learning_rate(config, done, steps):
 
 
 class Replay:
-    """Takes a run's steps again. It is told only each step's rows and their clusters."""
+    """Repeats a run's training from its config, each step's rows and their clusters."""
 
     def __init__(self, run, rows, steps=None):
         config = run.config

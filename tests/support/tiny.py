@@ -89,7 +89,7 @@ ARCHITECTURES = {
         "num_experts_per_tok": 2,
         "moe_intermediate_size": 16,
     },
-    # Not among the tested architectures, so these are checked at start-up.
+    # The package does not list these architectures as tested, so it checks them at start-up.
     "olmo2": _GROUPED,
     "starcoder2": {**_GROUPED, "sliding_window": 100},
     "bloom": {},
@@ -127,7 +127,7 @@ def save_model(folder, architecture="llama", **settings):
 
 
 def random_examples(lengths, seed=0):
-    """Random tokens, of which a random part is trained."""
+    """Returns examples of random tokens, of which a random part is trained."""
     generator = np.random.default_rng(seed)
     examples = []
     for row, length in enumerate(lengths):
