@@ -1,1 +1,1 @@
-"""Speed beside a peer. docs/performance.md has the results."""
+"""Benchmarks of speed and quality. docs/performance.md and docs/quality.md have the results."""

@@ -1,6 +1,6 @@
-"""What clusters cost a step: the gradient hook, and 64 of them against 4.
+"""Measures what clusters add to a step: the gradient hook, and 64 clusters against 4.
 
-The same step runs again and again in one process, the two ways in turn.
+One process repeats the same step many times, alternating between the two variants.
 """
 
 import statistics
@@ -18,7 +18,10 @@ FEW, MANY = 4, 64
 
 
 def hook(config: Config, examples: Examples, pairs: int) -> tuple[float, tuple[list[float], float]]:
-    """Each pair's ratio. As the noise may exceed the cost, also the share spent inside the hook."""
+    """Returns each pair's time ratio with and without the hook, and the hook's share of the time.
+
+    The share is timed inside the hook, because the noise in the ratios may exceed the hook's cost.
+    """
     from cluster_ds.training.weight_hook import InPlaceHook
 
     scale, inside, is_on = InPlaceHook._scale, [], True
@@ -42,12 +45,12 @@ def hook(config: Config, examples: Examples, pairs: int) -> tuple[float, tuple[l
             seconds[hooked].append(next(steps).seconds)
             return seconds[hooked][-1]
 
-        ratios = _in_turn(lambda: step(True), lambda: step(False), pairs)
+        ratios = _paired_ratios(lambda: step(True), lambda: step(False), pairs)
     return 0, (ratios, sum(inside) / (sum(seconds[True]) - sum(inside)))
 
 
 def many_clusters(config: Config, examples: Examples, pairs: int) -> tuple[float, list[float]]:
-    """Each pair's ratio of the time with many to that with few."""
+    """Returns, for each pair of steps, the time with `MANY` clusters over that with `FEW`."""
     from cluster_ds.distributed.workers import join_workers
     from cluster_ds.models.loading import load_model
     from cluster_ds.training.trainer import Trainer
@@ -59,14 +62,16 @@ def many_clusters(config: Config, examples: Examples, pairs: int) -> tuple[float
             for plan in plans
         )
         next(many), next(few)
-        return 0, _in_turn(lambda: next(many).seconds, lambda: next(few).seconds, pairs)
+        return 0, _paired_ratios(lambda: next(many).seconds, lambda: next(few).seconds, pairs)
 
 
-def _in_turn(first: Callable[[], float], second: Callable[[], float], pairs: int) -> list[float]:
-    """Each goes first in every other pair, so that a drift in the machine's speed cancels."""
+def _paired_ratios(
+    first: Callable[[], float], second: Callable[[], float], pairs: int
+) -> list[float]:
+    """Returns first / second for each pair. The order alternates, so that speed drift cancels."""
     ratios = []
     for pair in range(pairs):
-        seconds = {way: way() for way in ((second, first) if pair % 2 else (first, second))}
+        seconds = {run: run() for run in ((second, first) if pair % 2 else (first, second))}
         ratios.append(seconds[first] / seconds[second])
     return ratios
 

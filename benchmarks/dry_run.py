@@ -1,4 +1,4 @@
-"""`dry_run=true` beside the real run. Each starts with an empty cache."""
+"""Compares the estimates of `dry_run=true` with a real run. Each starts with an empty cache."""
 
 import json
 import re
@@ -19,11 +19,12 @@ _UNITS = {"s": 1, "min": 60, "h": 3600, "GB": 1}
 
 
 def printed_figures(lines: list[str]) -> dict[str, float]:
+    """Parses a dry run's output into seconds or gigabytes, by the label of each line."""
     found = (re.match(r"(\w[\w ]*?) +([\d.]+) (s|min|h|GB)\b", line) for line in lines)
     return {match[1]: float(match[2]) * _UNITS[match[3]] for match in found if match}
 
 
-def _beside(estimate: float, real: float) -> str:
+def _format_estimate(estimate: float, real: float) -> str:
     error = f" ({estimate / real - 1:+.0%})" if real >= 0.05 else ""
     return f"{estimate:.1f}, {real:.1f}{error}"
 
@@ -44,12 +45,12 @@ def main() -> None:
             expected = printed_figures(dry.result)
             harness.print_row(
                 *(workload.name, case),
-                _beside(expected["Selection"], summary["selection_seconds"]),
-                _beside(expected["Training"], summary["seconds"]["train"]),
-                # A GPU's real peak is in wandb, not in the size of the process.
+                _format_estimate(expected["Selection"], summary["selection_seconds"]),
+                _format_estimate(expected["Training"], summary["seconds"]["train"]),
+                # The process's size says nothing of GPU memory, whose real peak is in wandb.
                 expected["Memory"]
                 if torch.cuda.is_available()
-                else _beside(expected["Memory"], real.peak_gb),
+                else _format_estimate(expected["Memory"], real.peak_gb),
             )
 
 

@@ -1,6 +1,6 @@
-"""The embedding pass, against its matrix products, and against padded batches with full logits.
+"""Times the embedding pass against its matmuls alone, and against padded batches with full logits.
 
-Each goes over the rows twice. The first time, in which memory is new, is not timed.
+Each variant passes over the rows twice. The first pass allocates memory and is not timed.
 """
 
 import statistics
@@ -19,7 +19,10 @@ PADDED_BATCH = 16
 
 
 def packed(config: Config, examples: Examples) -> tuple[float, tuple[np.ndarray, float]]:
-    """With the embeddings comes the time over that of the products, which follow every batch."""
+    """Times the packed pass, and returns its embeddings and its time over its matmuls' time.
+
+    The matmuls are replayed after every batch, and the replay is not counted in the pass's time.
+    """
     from benchmarks.support.matmuls import Matmuls
     from cluster_ds.distributed.workers import Workers
     from cluster_ds.models.loading import load_model
@@ -30,18 +33,18 @@ def packed(config: Config, examples: Examples) -> tuple[float, tuple[np.ndarray,
     model = load_model(config, workers)
     runner = InferenceRunner(model, model, workers, config.train.micro_batch_tokens)
     runner.collect(gradient_proxy, examples, "Warming up")
-    products, floors, pauses = Matmuls(model), [], []
+    matmuls, matmul_seconds, pauses = Matmuls(model), [], []
 
     def measure_and_repeat(*arguments: object) -> torch.Tensor:
         embeddings, paused = gradient_proxy(*arguments), harness.now()
-        floors.append(products.repeat())
+        matmul_seconds.append(matmuls.repeat())
         pauses.append(harness.now() - paused)
         return embeddings
 
     start = harness.now()
     embeddings = runner.collect(measure_and_repeat, examples, "Embedding")
     seconds = harness.now() - start - sum(pauses)
-    return seconds, (embeddings, seconds / sum(floors))
+    return seconds, (embeddings, seconds / sum(matmul_seconds))
 
 
 def padded(config: Config, examples: Examples) -> tuple[float, np.ndarray]:
@@ -61,7 +64,7 @@ def _padded_pass(model: Any, examples: Examples) -> tuple[float, np.ndarray]:
         ids = pad_sequence([torch.tensor(row.input_ids).long() for row in rows], True)
         labels = pad_sequence([torch.tensor(row.labels).long() for row in rows], True, IGNORED)
         ids, responses = ids.to(model.device), (labels[:, 1:] != IGNORED).to(model.device)
-        # Padding on the right needs no mask, which only makes attention slower.
+        # Right padding needs no attention mask, and passing one would slow attention down.
         output = model(ids, output_hidden_states=True, use_cache=False)
         p = output.logits.float().softmax(-1).gather(2, ids[:, 1:, None])
         proxies = (p - 1) * output.hidden_states[-1][:, :-1] * responses[..., None]
@@ -82,18 +85,18 @@ def main() -> None:
     for workload in workloads(arguments):
         config = workload.config()
         examples = workload.data({"data.max_rows": workload.sized(arguments.tokens)[1]}).pool
-        own, peer = [], []
+        ours, peer = [], []
         for _ in range(arguments.repeats):
-            own.append(harness.measure(packed, config, examples))
+            ours.append(harness.measure(packed, config, examples))
             peer.append(harness.measure(padded, config, examples))
-        tokens, seconds = int(examples.lengths.sum()), harness.median_seconds(own)
-        peak, theirs = (max(run.peak_gb for run in runs) for runs in (own, peer))
+        tokens, seconds = int(examples.lengths.sum()), harness.median_seconds(ours)
+        peak, theirs = (max(run.peak_gb for run in runs) for runs in (ours, peer))
         harness.print_row(
             *(workload.name, f"{tokens:,}", f"{tokens / seconds:,.0f}"),
-            f"{statistics.median(run.result[1] for run in own):.2f}",
+            f"{statistics.median(run.result[1] for run in ours):.2f}",
             f"{harness.median_seconds(peer) / seconds:.1f}",
             *(f"{peak:.1f}", f"{theirs:.1f}", f"{peak / theirs:.0%}"),
-            f"{np.linalg.norm(own[0].result[0] - peer[0].result, axis=1).max():.0e}",
+            f"{np.linalg.norm(ours[0].result[0] - peer[0].result, axis=1).max():.0e}",
         )
 
 

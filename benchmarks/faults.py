@@ -1,4 +1,4 @@
-"""Kills a job at seeded random moments in every phase, and checks that it still ends the same.
+"""Kills a job at seeded random moments in every phase, and checks that the result is unchanged.
 
 python -m benchmarks.faults --kills 50
 """
@@ -23,23 +23,23 @@ import psutil
 
 from cluster_ds.distributed.processes import is_alive
 
-# As they follow each other in one start of the job.
+# Every phase, in the order in which one launch of the job passes through them.
 _SEQUENCE = (
     *("starting", "tokenising", "loading", "embedding", "clustering", "preparing", "restoring"),
     *("training", "checkpointing", "evaluating", "saving the model", "ending"),
 )
-# Those aimed at, in an order in which one run can be hit in each.
+# The phases to kill in, ordered so that one run, restarted each time, reaches them all.
 PHASES = (
     *("starting", "tokenising", "embedding", "clustering", "training", "restoring"),
     *("checkpointing", "evaluating", "saving the model"),
 )
-BLOWS = ("SIGKILL to all", "SIGKILL to worker 0", "SIGKILL to worker 1", "SIGTERM")
+FAULTS = ("SIGKILL to all", "SIGKILL to worker 0", "SIGKILL to worker 1", "SIGTERM")
 VARIANTS = [[f"zero.stage={s}", f"peft={p}"] for p in ("none", "lora") for s in (3, 0, 2, 1)]
 STEPS = 14
 
 
 class Command:
-    """`cluster-ds train` on two workers."""
+    """Runs `cluster-ds train` on two workers, in the background."""
 
     def __init__(self, arguments: list[str], folder: Path) -> None:
         self._log = folder / "stderr"
@@ -62,47 +62,47 @@ class Command:
         return self._process.wait()
 
     def processes(self) -> list[psutil.Process]:
-        """The one that a user would signal first, and then all the rest."""
+        """Returns the launcher, which is the process that a user would signal, then all others."""
         top = psutil.Process(self._process.pid)
         return [top, *top.children(recursive=True)]
 
     def workers_by_rank(self) -> list[psutil.Process]:
-        """Empty until both have started."""
+        """Returns the two worker processes, or an empty list until both have started."""
         found = [p for p in self.processes() if any("--local_rank" in w for w in p.cmdline())]
         return sorted(found, key=lambda process: process.pid)[:2] if len(found) >= 2 else []
 
 
 @dataclass(frozen=True)
 class Kill:
-    phase: str  # as seen at the moment of the blow, which may be later than the one aimed at
-    blow: str
-    seconds: float  # until the last process was gone
+    phase: str  # the phase when the signal was sent, which may be later than the target phase
+    fault: str
+    seconds: float  # from the signal until the last process exited
 
 
 class Trial:
-    """One run that is left alone, and the same run killed again and again."""
+    """Runs a job undisturbed, then with kills and restarts, and compares the two results."""
 
     def __init__(self, folder: Path, arguments: list[str], start: Callable[..., Any] = Command):
         self._folder, self._start = folder, start
         self._arguments = [*arguments, f"train.max_steps={STEPS}", "train.save_every=3"]
         self._arguments += ["output_dir=out", "cache_dir=cache"]
-        self._lengths: dict[str, float] = {}
+        self._durations: dict[str, float] = {}
 
     def run(self, phases: list[str], generator: random.Random) -> list[Kill]:
-        calm, rough = self._folder / "calm", self._folder / "rough"
-        for folder in calm, rough:
+        baseline, killed = self._folder / "baseline", self._folder / "killed"
+        for folder in baseline, killed:
             folder.mkdir()
-        self._time_phases(calm)
-        blows = generator.sample(BLOWS * len(phases), len(phases))
+        self._time_phases(baseline)
+        faults = generator.sample(FAULTS * len(phases), len(phases))
         kills = []
-        for phase, blow in zip(phases, blows, strict=True):
-            if _status(rough) != "finished":
-                kills.append(self._kill(rough, phase, blow, generator.random()))
-        if _status(rough) != "finished":
-            job = self._start(self._arguments, rough)
+        for phase, fault in zip(phases, faults, strict=True):
+            if _status(killed) != "finished":
+                kills.append(self._kill(killed, phase, fault, generator.random()))
+        if _status(killed) != "finished":
+            job = self._start(self._arguments, killed)
             assert job.exit_code == 0, job.stderr
-        assert _outcome(rough) == _outcome(calm), f"the result differs after {kills}"
-        assert not list(rough.rglob(".draft-*")), "a killed job's drafts were left"
+        assert _outcome(killed) == _outcome(baseline), f"the result differs after {kills}"
+        assert not list(killed.rglob(".draft-*")), "a killed job's drafts were left"
         return kills
 
     def _time_phases(self, folder: Path) -> None:
@@ -110,13 +110,14 @@ class Trial:
         phase, since = "starting", time.monotonic()
         while job.is_running:
             if (now := _phase(folder, job.stderr)) != phase:
-                self._lengths.setdefault(phase, time.monotonic() - since)
+                self._durations.setdefault(phase, time.monotonic() - since)
                 phase, since = now, time.monotonic()
             time.sleep(0.002)
         assert job.exit_code == 0, job.stderr
-        self._lengths["restoring"] = self._lengths.get("preparing", 0)
+        self._durations["restoring"] = self._durations.get("preparing", 0)
 
-    def _kill(self, folder: Path, phase: str, blow: str, share: float) -> Kill:
+    def _kill(self, folder: Path, phase: str, fault: str, fraction: float) -> Kill:
+        """Starts the job, sends `fault` at `fraction` of the way through `phase`, and checks it."""
         saved, stale = _last_checkpoint(folder), set(folder.rglob(".draft-*"))
         job = self._start(self._arguments, folder)
 
@@ -127,42 +128,46 @@ class Trial:
 
         while job.is_running and is_early():
             time.sleep(0.002)
-        time.sleep(share * self._lengths.get(phase, 0))
+        time.sleep(fraction * self._durations.get(phase, 0))
         try:
-            while not (workers := job.workers_by_rank()) and "worker" in blow and job.is_running:
+            while not (workers := job.workers_by_rank()) and "worker" in fault and job.is_running:
                 time.sleep(0.01)
             everyone = job.processes()
         except psutil.NoSuchProcess:
             everyone = []
         if not (job.is_running and everyone):
             assert job.exit_code == 0, job.stderr
-            return Kill("missed", blow, 0)
-        victims = everyone if blow.endswith("all") else everyone[:1]
-        if "worker" in blow:
-            victims = [workers[int(blow[-1])]]
-        hit, struck = _phase(folder, job.stderr, stale), time.monotonic()
+            return Kill("missed", fault, 0)
+        victims = everyone if fault.endswith("all") else everyone[:1]
+        if "worker" in fault:
+            victims = [workers[int(fault[-1])]]
+        hit, sent_at = _phase(folder, job.stderr, stale), time.monotonic()
         for victim in victims:
             with contextlib.suppress(psutil.NoSuchProcess):
-                victim.send_signal(getattr(signal, blow.split()[0]))
+                victim.send_signal(getattr(signal, fault.split()[0]))
         while job.is_running or any(map(is_alive, everyone)):
-            assert time.monotonic() < struck + 60, f"{blow} while {hit} left processes"
+            assert time.monotonic() < sent_at + 60, f"{fault} while {hit} left processes"
             time.sleep(0.02)
-        kill = Kill(hit, blow, time.monotonic() - struck)
+        kill = Kill(hit, fault, time.monotonic() - sent_at)
 
         assert _last_checkpoint(folder) >= saved, f"a checkpoint was lost: {kill}"
         assert "Traceback" not in job.stderr, job.stderr
-        if _status(folder) != "finished" and hit != "starting" and not blow.endswith("all"):
-            word = "Interrupted." if blow == "SIGTERM" else "Error"
-            said = sum(line.startswith(word) for line in job.stderr.splitlines())
-            assert job.exit_code != 0 and said == 1, (kill, job.stderr)
-            if "Resuming" in job.stderr or not saved:  # before that, the folder is left as it was
-                expected = "interrupted" if blow == "SIGTERM" else "failed"
+        if _status(folder) != "finished" and hit != "starting" and not fault.endswith("all"):
+            prefix = "Interrupted." if fault == "SIGTERM" else "Error"
+            n_messages = sum(line.startswith(prefix) for line in job.stderr.splitlines())
+            assert job.exit_code != 0 and n_messages == 1, (kill, job.stderr)
+            # A job that is killed before it has resumed leaves the folder as it was.
+            if "Resuming" in job.stderr or not saved:
+                expected = "interrupted" if fault == "SIGTERM" else "failed"
                 assert _status(folder) == expected, (kill, job.stderr)
         return kill
 
 
 def _phase(folder: Path, stderr: str, stale: frozenset[Path] | set[Path] = frozenset()) -> str:
-    """What a job is doing, as far as its files and its messages tell."""
+    """Infers a job's current phase from its files and its messages.
+
+    `stale` holds the temporary files that an earlier kill left behind.
+    """
 
     def is_writing(pattern: str) -> bool:
         try:
@@ -198,7 +203,7 @@ def _status(folder: Path) -> str | None:
 
 
 def _last_checkpoint(folder: Path) -> int:
-    """Fails if any checkpoint is there only in part."""
+    """Returns the step of the last checkpoint, or 0. Fails if any checkpoint is incomplete."""
     steps = [0]
     for checkpoint in folder.glob("out/checkpoints/step-*"):
         manifest = json.loads((checkpoint / "checkpoint.json").read_text())
@@ -216,7 +221,7 @@ def _outcome(folder: Path) -> list[Any]:
 
 
 def _small_model(folder: Path) -> Path:
-    """GPT-2's dropout and vocabulary, with so few weights that the time goes into restarting."""
+    """Saves a model with GPT-2's dropout and vocabulary, so small that restarts take the time."""
     import torch
     from transformers import AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
@@ -245,10 +250,10 @@ def main() -> None:
             runs += 1
             print(f"{' '.join(variant)}: identical; {len(kills)} kills so far", flush=True)
 
-    counts = Counter((kill.phase, kill.blow) for kill in kills)
-    print(f"\n| phase | {' | '.join(BLOWS)} |\n{'|---' * (len(BLOWS) + 1)}|")
+    counts = Counter((kill.phase, kill.fault) for kill in kills)
+    print(f"\n| phase | {' | '.join(FAULTS)} |\n{'|---' * (len(FAULTS) + 1)}|")
     for phase in dict.fromkeys([*PHASES, *(kill.phase for kill in kills)]):
-        print(f"| {phase} | {' | '.join(str(counts[phase, blow]) for blow in BLOWS)} |")
+        print(f"| {phase} | {' | '.join(str(counts[phase, fault]) for fault in FAULTS)} |")
     print(f"\n{len(kills)} kills in {runs} runs, which all ended identical to the bit.")
     print(f"The last process was gone within {max(kill.seconds for kill in kills):.1f} s.")
 

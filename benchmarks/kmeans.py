@@ -1,4 +1,4 @@
-"""Capped k-means against k-means-constrained, with the same cap and as many restarts."""
+"""Times size-capped k-means against k-means-constrained, with the same cap and restarts."""
 
 import argparse
 from pathlib import Path
@@ -11,7 +11,7 @@ from cluster_ds.selection.budget import size_cap
 
 
 def ours(path: Path, k: int, cap: int, restarts: int) -> tuple[float, np.ndarray]:
-    import sklearn.cluster  # noqa: F401  as the peer's import is not timed
+    import sklearn.cluster  # noqa: F401  imported before the timer starts, as for the peer
 
     from cluster_ds.selection.kmeans.bounded import bounded_kmeans
 
@@ -21,20 +21,20 @@ def ours(path: Path, k: int, cap: int, restarts: int) -> tuple[float, np.ndarray
 
 
 def peer(path: Path, k: int, cap: int, restarts: int) -> tuple[float, np.ndarray]:
-    """Its restarts run side by side, one to a core."""
+    """Times k-means-constrained, which runs its restarts in parallel, one on each core."""
     from joblib.externals.loky import get_reusable_executor
     from k_means_constrained import KMeansConstrained
 
     points, start = np.load(path), harness.now()
     model = KMeansConstrained(k, size_max=cap, n_init=restarts, random_state=0, n_jobs=-1)
     clusters, seconds = model.fit_predict(points), harness.now() - start
-    get_reusable_executor(reuse=True).shutdown()  # or its idle workers hold the exit up for minutes
+    get_reusable_executor(reuse=True).shutdown()  # idle workers would delay the exit by minutes
     return seconds, clusters
 
 
 def inertia(points: np.ndarray, clusters: np.ndarray) -> float:
     members = (points[clusters == cluster].astype(np.float64) for cluster in np.unique(clusters))
-    return sum(own.var(0).sum() * len(own) for own in members)
+    return sum(group.var(0).sum() * len(group) for group in members)
 
 
 def main() -> None:
@@ -63,14 +63,15 @@ def main() -> None:
         points = np.load(path, mmap_mode="r")
         for k in arguments.k:
             cap = size_cap(arguments.alpha, len(points), k)
-            own, theirs = (
-                harness.measure(way, path, k, cap, arguments.restarts) for way in (ours, peer)
+            bounded, theirs = (
+                harness.measure(contender, path, k, cap, arguments.restarts)
+                for contender in (ours, peer)
             )
             harness.print_row(
-                *(k, f"{own.seconds:.1f}", f"{theirs.seconds:.1f}"),
-                f"{theirs.seconds / own.seconds:.1f}",
-                *(f"{inertia(points, run.result):.4f}" for run in (own, theirs)),
-                f"{np.bincount(own.result).max():,} of {cap:,}",
+                *(k, f"{bounded.seconds:.1f}", f"{theirs.seconds:.1f}"),
+                f"{theirs.seconds / bounded.seconds:.1f}",
+                *(f"{inertia(points, run.result):.4f}" for run in (bounded, theirs)),
+                f"{np.bincount(bounded.result).max():,} of {cap:,}",
             )
 
 

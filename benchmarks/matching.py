@@ -1,4 +1,6 @@
-"""What lies beyond the paper's selection, at two sizes. The rows pair a file's halves anew.
+"""Times `recipe=best`, deduplication and matched ordering at two pool sizes.
+
+The rows are random pairs of one file's prompts and responses.
 
 python -m benchmarks.matching code_alpaca_2k.json
 """
@@ -16,7 +18,7 @@ from cluster_ds.data.examples import Example, Examples
 BUDGET, EPOCHS, BATCH = 0.3, 3, 512
 
 
-def paired_anew(source: Examples, count: int) -> Examples:
+def recombined_rows(source: Examples, count: int) -> Examples:
     halves = [np.split(row.input_ids, [row.trained.argmax()]) for row in source]
     pairs = np.random.default_rng(0).integers(len(halves), size=(count, 2))
     return Examples.of(
@@ -37,7 +39,7 @@ def phases(data: Path, rows: int, folder: Path) -> tuple[float, dict[str, float]
     from cluster_ds.timing import Clock
     from cluster_ds.training.sampler import ClusterBalancedSampler
 
-    examples = paired_anew(Workload("", {"data.path": str(data)}).data().usable, rows)
+    examples = recombined_rows(Workload("", {"data.path": str(data)}).data().usable, rows)
     values = {"selection.budget_tokens": int(BUDGET * examples.lengths.sum())}
     config = compose_config(
         ["recipe=best", "model.dtype=float32"], values | {"cache_dir": str(folder)}

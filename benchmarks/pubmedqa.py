@@ -1,4 +1,4 @@
-"""Tunes a model on PubMedQA, and scores the test split here and with the harness's own command.
+"""Tunes a model on PubMedQA, and scores it with both `cluster-ds evaluate` and `lm_eval`.
 
 python -m benchmarks.pubmedqa ori_pqal.json test_ground_truth.json
 """
@@ -21,11 +21,14 @@ def write_lines(path: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def prepare(labelled: dict[str, Any], test_ids: set[str], folder: Path) -> None:
-    """The harness's own task on a local file, and the other half to train on, in its prompt."""
+    """Writes the test split, a harness task that reads it, and the other rows for training.
+
+    The training rows use the same prompt as the harness's PubMedQA task.
+    """
     columns = ("QUESTION", "CONTEXTS", "final_decision")
     rows = {key: {name: row[name] for name in columns} for key, row in labelled.items()}
     write_lines(folder / "test.jsonl", [row for key, row in rows.items() if key in test_ids])
-    lessons = [
+    train_rows = [
         {
             "prompt": "Abstract: {}\nQuestion: {}\nAnswer:".format(
                 "\n".join(row["CONTEXTS"]), row["QUESTION"]
@@ -35,7 +38,7 @@ def prepare(labelled: dict[str, Any], test_ids: set[str], folder: Path) -> None:
         for key, row in rows.items()
         if key not in test_ids
     ]
-    write_lines(folder / "train.jsonl", lessons)
+    write_lines(folder / "train.jsonl", train_rows)
     task = {
         "include": str(Path(lm_eval.__file__).parent / "tasks/pubmedqa/pubmedqa.yaml"),
         **{"task": "pubmedqa", "dataset_path": "json", "dataset_name": None},
@@ -60,12 +63,12 @@ def main() -> None:
         job = [f"data.path={folder}/train.jsonl", "data.template=none", "selection.budget=0.3"]
         job += [f"output_dir={folder}/run", "wandb.mode=disabled", *arguments.overrides]
         scoring = [f"run={folder}/run", "suite=pubmedqa", f"include_path={folder}/tasks"]
-        own = ["--model", "hf", "--model_args", f"pretrained={folder}/run/model"]
-        own += ["--tasks", "pubmedqa", "--include_path", f"{folder}/tasks"]
+        harness_args = ["--model", "hf", "--model_args", f"pretrained={folder}/run/model"]
+        harness_args += ["--tasks", "pubmedqa", "--include_path", f"{folder}/tasks"]
         for command in (
             ["cluster_ds", "train", *job],
             ["cluster_ds", "evaluate", *scoring],
-            ["lm_eval", *own, "--device", _device(), "--output_path", f"{folder}/own"],
+            ["lm_eval", *harness_args, "--device", _device(), "--output_path", f"{folder}/own"],
         ):
             subprocess.run([sys.executable, "-m", *command], check=True)
         ours = json.loads((folder / "run/scores.json").read_text())["suites"]["pubmedqa"]

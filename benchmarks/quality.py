@@ -1,4 +1,4 @@
-"""Held-out loss against time, for every method. Started again, it goes on where it stopped.
+"""Measures held-out loss against time for every method. A rerun resumes where it stopped.
 
 python -m benchmarks.quality code_alpaca_2k.json gsm8k_train.jsonl pubmedqa.json --out quality
 """
@@ -23,29 +23,34 @@ _STAGES = ("search", "one_epoch", "three_epochs", "equal_time", "curve", "contex
 
 @dataclass(frozen=True)
 class Study:
+    """The benchmark's stages. Each name in `_STAGES` is a method that takes a pool's name."""
+
     bench: Bench
     pools: list[str]
-    given: argparse.Namespace
+    arguments: argparse.Namespace
 
     def rate(self, method: str, epochs: int) -> float:
-        """The best on the first pool's validation split. The baselines take random's, and all
-        data takes that of the random run that is most like it."""
+        """Returns the learning rate with the lowest validation loss on the first pool.
+
+        The baselines use the rate found for random selection. Training on all data uses the rate of
+        the most similar random run, which is the resampled one if there are several epochs.
+        """
         if method != "best":
             resampled = epochs > 1 and method in ("resampled random", "all data")
             method = _RIVALS[resampled]
-        tried = self.given.rates
-        trials = [Trial(self.pools[0], method, epochs, self.given.share, lr, 0) for lr in tried]
+        tried = self.arguments.rates
+        trials = [Trial(self.pools[0], method, epochs, self.arguments.share, lr, 0) for lr in tried]
         losses = [result["row"] for result in self.bench.score(trials, "validation")]
         return tried[losses.index(min(losses))]
 
     def trials(
         self, pool: str, methods: tuple[str, ...], epochs: int, seeds: int = 0
     ) -> list[Trial]:
-        """Seed by seed, so that a drift in the machine's speed meets every method."""
+        """Returns trials seed by seed, so that a drift in machine speed affects every method."""
         rates = {method: self.rate(method, epochs) for method in methods}
         return [
-            Trial(pool, m, epochs, 1 if m == "all data" else self.given.share, rates[m], seed)
-            for seed in range(seeds or self.given.seeds)
+            Trial(pool, m, epochs, 1 if m == "all data" else self.arguments.share, rates[m], seed)
+            for seed in range(seeds or self.arguments.seeds)
             for m in methods
         ]
 
@@ -53,6 +58,7 @@ class Study:
         return fmean(result[name] for result in self.bench.score(trials, "test"))
 
     def search(self, pool: str) -> None:
+        """Scores the variants of `recipe=best` on the validation split."""
         (best,) = self.trials(pool, ("best",), 1, seeds=1)
         others = [replace(best, method=method) for method in CANDIDATES]
         self.bench.score([*self.trials(pool, ("random",), 1, seeds=1), best, *others], "validation")
@@ -64,18 +70,19 @@ class Study:
         self.bench.score(self.trials(pool, (*_RIVALS, "best", "all data"), 3), "test")
 
     def equal_time(self, pool: str) -> None:
+        """Reruns each faster random rival with enough tokens to take as long as `recipe=best`."""
         ours = self.mean("seconds", self.trials(pool, ("best",), 3))
         for rival in _RIVALS:
             trials = self.trials(pool, (rival,), 3)
             if (ratio := ours / self.mean("seconds", trials)) > _SAME_TIME:
-                share = round(self.given.share * ratio, 3)
+                share = round(self.arguments.share * ratio, 3)
                 self.bench.score([replace(trial, share=share) for trial in trials], "test")
 
     def curve(self, pool: str) -> None:
-        """Larger budgets: up to the aim, and past it until ours is as good as all data."""
+        """Tries larger budgets: all up to `AIM`, then more until the loss matches all data's."""
         goal = WITHIN * self.mean("row", self.trials(pool, ("all data",), 3))
         ours = self.trials(pool, ("best",), 3)
-        for share in self.given.larger:
+        for share in self.arguments.larger:
             if share > AIM and self.mean("row", ours) <= goal:
                 break
             ours = [replace(trial, share=share) for trial in ours]
@@ -83,8 +90,8 @@ class Study:
             self.bench.score([*ours, replace(rival, share=share)], "test")
 
     def context(self, pool: str) -> None:
-        """Rows of the table that no claim rests on."""
-        seeds = self.given.context_seeds
+        """Runs the trials that fill out the table, but on which no claim rests."""
+        seeds = self.arguments.context_seeds
         trials = self.trials(pool, ("all data",), 1, seeds) + self.trials(
             pool, _BASELINES, 3, seeds
         )
@@ -107,31 +114,37 @@ def parse() -> argparse.Namespace:
     add("--context-seeds", type=int, default=1)
     add("--stages", nargs="*", choices=_STAGES, default=_STAGES, help="none only reports")
     add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides for every run")
-    given = parser.parse_args()
-    if len(given.data) not in (1, 3):
+    arguments = parser.parse_args()
+    if len(arguments.data) not in (1, 3):
         parser.error("Give one file of code rows, or that, GSM8K and PubMedQA.")
-    for path in given.data:
+    for path in arguments.data:
         if not path.is_file():
             parser.error(f"{path} is not a file.")
-    return given
+    return arguments
 
 
 def main() -> None:
-    given = parse()
-    folder, stamp = given.out.resolve(), given.out / "settings.json"
-    sizes = {"test": given.test, "validation": given.validation, "train": given.rows}
-    settings = [[path.name for path in given.data], sizes, given.max_chars, given.share, given.set]
-    if stamp.exists() and json.loads(stamp.read_text()) != settings:
-        sys.exit(f"{given.out} holds results for other settings. Choose another --out.")
-    pools = write_pools(given.data, folder / "pools", sizes, given.max_chars)
-    stamp.write_text(json.dumps(settings))
+    arguments = parse()
+    folder, settings_file = arguments.out.resolve(), arguments.out / "settings.json"
+    sizes = {"test": arguments.test, "validation": arguments.validation, "train": arguments.rows}
+    settings = [
+        [path.name for path in arguments.data],
+        sizes,
+        arguments.max_chars,
+        arguments.share,
+        arguments.set,
+    ]
+    if settings_file.exists() and json.loads(settings_file.read_text()) != settings:
+        sys.exit(f"{arguments.out} holds results for other settings. Choose another --out.")
+    pools = write_pools(arguments.data, folder / "pools", sizes, arguments.max_chars)
+    settings_file.write_text(json.dumps(settings))
 
-    study = Study(Bench(folder, [*_SETTINGS, *given.set]), pools, given)
-    for stage in given.stages:
+    study = Study(Bench(folder, [*_SETTINGS, *arguments.set]), pools, arguments)
+    for stage in arguments.stages:
         for pool in pools:
             getattr(study, stage)(pool)
     results = list(study.bench.ledger.results.values())
-    print_report(results, pools, list(METHODS), given.share)
+    print_report(results, pools, list(METHODS), arguments.share)
     draw(results, pools, list(METHODS), folder / "quality.png")
 
 

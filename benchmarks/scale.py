@@ -1,7 +1,7 @@
-"""Each phase of a job at two sizes, apart from the model's passes.
+"""Times each phase of a job at two pool sizes, except the model's forward and backward passes.
 
-The rows pair a file's prompts and responses anew. Synthetic embeddings stand in for the forward
-pass; they go through the real cache, and are read back mapped.
+The rows are random pairs of one file's prompts and responses. Synthetic embeddings replace the
+forward pass. They are written to the real cache and read back memory-mapped.
 """
 
 import argparse
@@ -26,8 +26,8 @@ def write_rows(source: Path, count: int, path: Path) -> None:
     rows = [row for row in rows if row["output"].strip()]
     with path.open("w") as file:
         for number in range(count):
-            asked, answered = generator.choices(rows, k=2)
-            row = {**asked, "output": answered["output"]}
+            prompt_row, response_row = generator.choices(rows, k=2)
+            row = {**prompt_row, "output": response_row["output"]}
             print(json.dumps({**row, "instruction": f"{number}. {row['instruction']}"}), file=file)
 
 
@@ -77,10 +77,8 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
     with timed("checking the cached embeddings"):
         embeddings = RowCache(folder / "cache", "synthetic", n_rows).peek()
     for k in ks:
-        bounds, restarts = (
-            size_bounds(config.selection, data.pool.lengths, k),
-            config.selection.restarts,
-        )
+        bounds = size_bounds(config.selection, data.pool.lengths, k)
+        restarts = config.selection.restarts
         with timed(f"clustering, K = {k}"):
             clustering = bounded_kmeans(embeddings, k, *bounds, restarts, 0, harness.device())
     with timed("planning, and saving the plan"):
@@ -93,7 +91,8 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
         steps = StepDataset(data.pool, plan, Workers(0, WORKERS), "balanced", 2048, lockstep=True)
         drawn = [steps[draw].examples for draw in ClusterBalancedSampler(plan, BATCH, 1, None, 0)]
 
-    with (run.path / "metrics.jsonl").open("w") as file:  # of the right size, with made-up losses
+    # The report reads metrics.jsonl, so write one of the right size with made-up losses.
+    with (run.path / "metrics.jsonl").open("w") as file:
         for number, examples in enumerate(drawn, 1):
             step = {"step": number, "loss": 1, "lr": 1, "grad_norm": 1, "cluster_losses": [1] * k}
             print(json.dumps({**step, "rows": examples.rows.tolist()}), file=file)

@@ -1,4 +1,4 @@
-"""Each method's selection time on the same rows, beside the paper's ratios.
+"""Times each selection method on the same rows, and prints the paper's ratios for comparison.
 
 python -m benchmarks.selection code_alpaca_2k.json
 """
@@ -25,7 +25,10 @@ METHODS = {
 
 
 def thinner_copy(name: str, folder: Path) -> Path:
-    """A model about a sixth the size, as the paper's proxies are. Random weights time the same."""
+    """Saves a model of about a sixth the size, like the paper's proxy models.
+
+    Its weights are random, which does not affect the timing.
+    """
     from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
     config = AutoConfig.from_pretrained(name)
@@ -39,7 +42,7 @@ def thinner_copy(name: str, folder: Path) -> Path:
 
 
 def select(overrides: list[str]) -> dict[str, Any]:
-    """The summary of the real command, which starts with an empty cache."""
+    """Runs `cluster-ds select` with an empty cache, and returns the run's summary."""
     with harness.scratch() as folder:
         harness.run_command("select", overrides, folder)
         return json.loads((folder / "run/summary.json").read_text())

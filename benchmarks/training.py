@@ -1,6 +1,6 @@
-"""Training, against TRL at the best of its settings, and against its matrix products.
+"""Times training against TRL at its fastest setting, and against the step's matmuls alone.
 
-Ours has the rows in four weighted clusters. The first epoch, in which memory is new, is not timed.
+cluster_ds trains on four weighted clusters. The first epoch allocates memory and is not timed.
 """
 
 import statistics
@@ -14,21 +14,21 @@ from cluster_ds.data.examples import Examples
 
 
 def ours(config: Config, examples: Examples, uses_onednn: bool) -> tuple[float, float]:
-    """The seconds, and the steps' time over that of their products, which follow each in turn."""
+    """Returns the training time, and its ratio to that of the matmuls replayed after each step."""
     from benchmarks.support.matmuls import Matmuls
 
     torch.backends.mkldnn.enabled = uses_onednn
     with harness.trainer_for(config, examples, harness.in_clusters(examples, 4)) as trainer:
-        products, steps, floors, tokens = Matmuls(trainer.runner.model), [], [], 0
+        matmuls, steps, matmul_seconds, tokens = Matmuls(trainer.runner.model), [], [], 0
         start = harness.now()
         for step in trainer.steps():
             steps.append(harness.now() - start)
-            floors.append(products.repeat())
+            matmul_seconds.append(matmuls.repeat())
             tokens += step.tokens
             start = harness.now()
     assert tokens == config.train.epochs * examples.lengths.sum()
     seconds = sum(steps[trainer.steps_per_epoch :])
-    return seconds, seconds / sum(floors[trainer.steps_per_epoch :])
+    return seconds, seconds / sum(matmul_seconds[trainer.steps_per_epoch :])
 
 
 def main() -> None:
@@ -59,21 +59,27 @@ def main() -> None:
                 s: harness.measure(trl_peer.train, config, examples, s) for s in arguments.settings
             }
             best = min(tried, key=lambda setting: tried[setting].seconds)
-            own, peer = [], [tried.pop(best)]
+            our_runs, trl_runs = [], [tried.pop(best)]
             for repeat in range(arguments.repeats):
                 if repeat:
-                    peer.append(harness.measure(trl_peer.train, config, examples, best))
-                own.append(harness.measure(ours, config, examples, not arguments.without_onednn))
-            every = [("ours", m) for m in own] + [(best, m) for m in peer] + list(tried.items())
+                    trl_runs.append(harness.measure(trl_peer.train, config, examples, best))
+                our_runs.append(
+                    harness.measure(ours, config, examples, not arguments.without_onednn)
+                )
+            every = (
+                [("ours", m) for m in our_runs]
+                + [(best, m) for m in trl_runs]
+                + list(tried.items())
+            )
             harness.note("; ".join(f"{n} {m.seconds:.1f} s, {m.peak_gb:.1f} GB" for n, m in every))
 
             tokens = arguments.epochs * int(examples.lengths.sum())
-            speed, theirs = (tokens / harness.median_seconds(runs) for runs in (own, peer))
+            speed, theirs = (tokens / harness.median_seconds(runs) for runs in (our_runs, trl_runs))
             harness.print_row(
                 *(workload.name, peft, f"{tokens:,}", f"{speed:,.0f}", f"{theirs:,.0f}", best),
                 f"{speed / theirs:.2f}",
-                *(f"{max(run.peak_gb for run in runs):.1f}" for runs in (own, peer)),
-                f"{statistics.median(run.result for run in own):.2f}",
+                *(f"{max(run.peak_gb for run in runs):.1f}" for runs in (our_runs, trl_runs)),
+                f"{statistics.median(run.result for run in our_runs):.2f}",
             )
 
 

@@ -1,7 +1,7 @@
-"""`cluster-ds train` on 31% of the rows, against TRL on all of them: three epochs each.
+"""Times `cluster-ds train` on 31% of the rows against TRL on all rows, for three epochs each.
 
-Both are timed from the start of the process to its end, and both measure held-out loss. Only ours
-also tokenises, measures the loss beforehand, saves the model and writes a report.
+Both are timed from the start of the process to its end, and both measure held-out loss. Only
+cluster_ds also tokenises, measures the loss before training, saves the model and writes a report.
 """
 
 import json
@@ -26,7 +26,7 @@ def main() -> None:
         job = {"data.max_rows": arguments.rows, "data.holdout": 0.05, "train.epochs": EPOCHS}
         job |= {"selection.budget": BUDGET, "workers": 1}
         with harness.scratch() as folder:
-            own = harness.run_command("train", workload.overrides(job), folder)
+            ours = harness.run_command("train", workload.overrides(job), folder)
             summary = json.loads((folder / "run/summary.json").read_text())
         working = summary["selection_seconds"] + summary["seconds"]["train"]
 
@@ -37,7 +37,7 @@ def main() -> None:
         whole, (training, loss) = time.perf_counter() - start, peer.result
         harness.print_row(
             *(workload.name, "cluster_ds", f"{summary['tokens_trained']:,}"),
-            *(f"{summary['eval_loss']:.3f}", f"{own.seconds:.0f}", f"{whole / own.seconds:.2f}"),
+            *(f"{summary['eval_loss']:.3f}", f"{ours.seconds:.0f}", f"{whole / ours.seconds:.2f}"),
             *(f"{working:.0f}", f"{training / working:.2f}"),
         )
         harness.print_row(

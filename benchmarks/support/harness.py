@@ -1,4 +1,4 @@
-"""What the benchmarks share: equal conditions, the real command, and tables."""
+"""Helpers that time a function or a command under equal conditions, and print Markdown tables."""
 
 import multiprocessing
 import os
@@ -37,20 +37,23 @@ def device() -> torch.device:
 
 
 def now() -> float:
-    """Once the device has caught up."""
+    """Returns the time, after waiting for the GPU to finish its queued work."""
     if torch.cuda.is_available():
         torch.cuda.synchronize()
     return time.perf_counter()
 
 
 def measure(contender: Callable[..., tuple[float, Any]], *arguments: Any) -> Measurement:
-    """Runs a contender alone in a new process, with the threads and allocator that all get."""
+    """Runs `contender` in a new process, with the same threads and allocator as every other.
+
+    A contender times itself, and returns (seconds, result).
+    """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         return executor.submit(_measured, contender, arguments).result()
 
 
 def _measured(contender: Callable[..., tuple[float, Any]], arguments: tuple) -> Measurement:
-    # One GPU for everyone; the transformers Trainer would otherwise take them all.
+    # Every contender gets one GPU. The transformers Trainer would otherwise take them all.
     os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
     tune_cpu(local_workers=1)
     with quiet_libraries(verbose=False):
@@ -64,7 +67,7 @@ def median_seconds(measurements: Iterable[Measurement]) -> float:
 
 
 def in_clusters(examples: Examples, k: int) -> Plan:
-    """All of the rows, dealt out to clusters whose weights differ."""
+    """Returns a plan that keeps every row, in `k` round-robin clusters of unequal weight."""
     clusters, everything = np.arange(len(examples)) % k, np.ones(len(examples), dtype=bool)
     weights = np.linspace(0.6, 1.4, k)
     return Plan("cluster", examples.rows, clusters, np.zeros(len(examples)), everything, weights)
@@ -84,18 +87,21 @@ def trainer_for(config: Config, examples: Examples, plan: Plan) -> Iterator[Any]
 
 
 def run_command(command: str, overrides: list[str], folder: Path) -> Measurement:
-    """`cluster-ds`, with `folder` for its run and cache. The memory is its largest process's."""
-    places = [f"output_dir='{folder}/run'", f"cache_dir='{folder}/cache'", "wandb.mode=disabled"]
-    words = [sys.executable, "-c", _AS_CHILD, "-m", "cluster_ds", command, *overrides, *places]
+    """Runs `cluster-ds` with its output and cache in `folder`.
+
+    The result is its printed lines, and the peak memory is that of its largest process.
+    """
+    isolation = [f"output_dir='{folder}/run'", f"cache_dir='{folder}/cache'", "wandb.mode=disabled"]
+    argv = [sys.executable, "-c", _AS_CHILD, "-m", "cluster_ds", command, *overrides, *isolation]
     start = time.perf_counter()
-    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    done = subprocess.run(argv, capture_output=True, text=True, check=False)
     if done.returncode:
         sys.exit(done.stderr)
     *printed, kilobytes = done.stdout.splitlines()
     return Measurement(time.perf_counter() - start, int(kilobytes) * 1024 / 1e9, printed)
 
 
-# A process starts with its parent's peak, so the command gets a small one.
+# A child process inherits its parent's peak RSS, so a small process launches the command.
 _AS_CHILD = """import resource, subprocess, sys
 code = subprocess.call([sys.executable, *sys.argv[1:]])
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
@@ -121,7 +127,7 @@ def print_row(*cells: object) -> None:
 
 
 def print_growth(sizes: list[int], small: Measurement, large: Measurement) -> None:
-    """Each result has seconds by phase."""
+    """Prints each phase's time at two sizes. Both results map a phase to its seconds."""
     print_header("phase", *(f"seconds, {rows:,} rows" for rows in sizes), "ratio")
     for name, seconds in small.result.items():
         more = large.result[name]

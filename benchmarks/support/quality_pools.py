@@ -10,8 +10,8 @@ Row = dict[str, str]
 _MIX = {"code": 0.7, "math": 0.2, "medical": 0.1}
 _PROMPTS = ("instruction", "problem", "question", "QUESTION")
 _RESPONSES = ("output", "solution", "answer", "LONG_ANSWER")
-_COPIES = 0.25  # of the mixed pool's rows
-_COPIED = 0.1  # of its other rows are what they copy
+_COPIES = 0.25  # the share of the mixed pool's rows that are near-duplicates
+_COPIED = 0.1  # the share of its original rows that those are copies of
 _OPENINGS = ("Please answer. ", "Task: ", "Help me with this. ", "Question: ", "Quick one: ")
 
 
@@ -31,7 +31,11 @@ def _first_of(record: dict, names: tuple[str, ...]) -> str:
 
 
 def read_sources(paths: list[Path], max_chars: int) -> dict[str, list[Row]]:
-    """PubMedQA's abstracts are left out: they are four times the rest, and are not trained on."""
+    """Returns each category's distinct rows of at most `max_chars` characters.
+
+    PubMedQA's abstracts are left out: they are four times as long as the rest of a row, and carry
+    no loss.
+    """
     texts = {
         category: [
             (_first_of(record, _PROMPTS), record.get("input") or "", _first_of(record, _RESPONSES))
@@ -50,7 +54,7 @@ def read_sources(paths: list[Path], max_chars: int) -> dict[str, list[Row]]:
 
 
 def near_duplicate(row: Row, generator: random.Random) -> Row:
-    """Another opening to the prompt. Half of the code rows also get other numbers."""
+    """Copies a row with a new opening to its prompt. Half the code rows also get other digits."""
     shift = generator.randrange(2) if row["category"] == "code" else 0
 
     def shifted(text: str) -> str:
@@ -63,18 +67,20 @@ def near_duplicate(row: Row, generator: random.Random) -> Row:
 def make_splits(
     sources: dict[str, list[Row]], shares: dict[str, float], sizes: dict[str, int], copies: float
 ) -> dict[str, list[Row]]:
-    """Only `train` has near-duplicates, and only of its own rows."""
+    """Draws disjoint splits. Only `train` gets near-duplicates, and they copy only its rows."""
     generator = random.Random(0)
     splits: dict[str, list[Row]] = {split: [] for split in sizes}
     for category, share in shares.items():
         left = generator.sample(sources[category], len(sources[category]))
         for split, size in sizes.items():
             count = round(share * size)
-            own = count - round(count * copies) if split == "train" else count
-            if own > len(left):
+            n_originals = count - round(count * copies) if split == "train" else count
+            if n_originals > len(left):
                 raise SystemExit(f"Too few {category} rows. Ask for fewer, or raise --max-chars.")
-            rows, left = left[:own], left[own:]
-            copied = generator.choices(rows[: max(1, round(own * _COPIED))], k=count - own)
+            rows, left = left[:n_originals], left[n_originals:]
+            copied = generator.choices(
+                rows[: max(1, round(n_originals * _COPIED))], k=count - n_originals
+            )
             splits[split] += rows + [near_duplicate(row, generator) for row in copied]
     for rows in splits.values():
         generator.shuffle(rows)

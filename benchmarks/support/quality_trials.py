@@ -1,4 +1,4 @@
-"""Runs of the quality benchmark through the real commands, and the ledger that lets it resume."""
+"""Runs the quality benchmark's trials through the real commands, and logs them so it can resume."""
 
 import json
 import os
@@ -41,7 +41,7 @@ CANDIDATES = {
     "best, shuffled": ["recipe=best", "train.order=shuffled"],
     "random, without near-duplicates": ["selection.method=random", "selection.deduplicate=true"],
 }
-# These cost more than a run on all data, so every seed trains from one selection.
+# These methods cost more than training on all data, so all seeds share one selection.
 _SELECTED_ONCE = ("LESS", "S2L")
 
 
@@ -60,13 +60,13 @@ class Trial:
 
 
 class Ledger:
-    """A line for each trial and split that has been scored."""
+    """A JSON Lines file with a line for each trial and split that has been scored."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         path.touch()
-        *lines, cut_short = path.read_text().split("\n")
-        os.truncate(path, path.stat().st_size - len(cut_short))
+        *lines, partial_line = path.read_text().split("\n")
+        os.truncate(path, path.stat().st_size - len(partial_line))
         self.results: dict[tuple[Trial, str], dict[str, Any]] = {}
         for entry in map(json.loads, lines):
             self.results[Trial(**entry["trial"]), entry["split"]] = entry
@@ -78,13 +78,18 @@ class Ledger:
 
 
 class Bench:
+    """Trains and scores trials in `folder`, skipping those that the ledger already has."""
+
     def __init__(self, folder: Path, overrides: list[str]) -> None:
         self.folder, self.ledger = folder, Ledger(folder / "results.jsonl")
         self._shared = [*overrides, "data.holdout=0", "train.save_every=0"]
         self._shared.append(f"cache_dir={quoted(str(folder / 'cache'))}")
 
     def score(self, trials: Iterable[Trial], split: str) -> list[dict[str, Any]]:
-        """Trains what has not been, as one sweep: a job that starts a process has a slow start."""
+        """Returns each trial's result on `split`, training and scoring those that have none.
+
+        The trials are trained as one sweep, because the first job in a process starts slowly.
+        """
         trials = list(trials)
         unscored = [t for t in dict.fromkeys(trials) if (t, split) not in self.ledger.results]
         if untrained := [trial for trial in unscored if not self._run_of(trial)]:
@@ -93,23 +98,27 @@ class Bench:
             self.ledger.add(trial, split, values := self._measure(trial, split))
             note(f"{trial}: {split} loss {values['row']:.3f}, {values['seconds']:.0f} s")
             if split == "test":
-                shutil.rmtree(self._home(trial))
+                shutil.rmtree(self._trial_folder(trial))
         return [self.ledger.results[trial, split] for trial in trials]
 
     def _train(self, trials: list[Trial]) -> None:
         cases = self.folder / "conf/case"
         cases.mkdir(parents=True, exist_ok=True)
         for trial in trials:
-            shutil.rmtree(self._home(trial), ignore_errors=True)  # a resumed run's time is off
+            # Start from scratch, because a resumed run's time would be wrong.
+            shutil.rmtree(self._trial_folder(trial), ignore_errors=True)
             plan = self._plan(trial) if trial.method in _SELECTED_ONCE else None
-            own = [f"selection.plan={plan}"] if plan else self._selection(trial)
-            own += [f"data.path={self._data(trial.pool)}", f"output_dir={self._home(trial)}"]
-            own += [
+            overrides = [f"selection.plan={plan}"] if plan else self._selection(trial)
+            overrides += [
+                f"data.path={self._data(trial.pool)}",
+                f"output_dir={self._trial_folder(trial)}",
+            ]
+            overrides += [
                 f"train.epochs={trial.epochs}",
                 f"optimizer.lr={trial.lr}",
                 f"seed={trial.seed}",
             ]
-            settings: Any = OmegaConf.to_container(OmegaConf.from_dotlist(own))
+            settings: Any = OmegaConf.to_container(OmegaConf.from_dotlist(overrides))
             if recipe := settings.pop("recipe", None):
                 settings = {"defaults": [{"override /recipe": recipe}, "_self_"], **settings}
             (cases / f"{trial.slug}.yaml").write_text(f"# @package _global_\n{yaml.dump(settings)}")
@@ -125,25 +134,25 @@ class Bench:
 
     def _plan(self, trial: Trial) -> Path:
         target = quoted(str(self._data(trial.pool, "validation")))
-        own = [f"optimizer.lr={trial.lr}", f"selection.target_path={target}"]
-        return self._select(trial.pool, trial.method, [*self._selection(trial), *own])
+        overrides = [f"optimizer.lr={trial.lr}", f"selection.target_path={target}"]
+        return self._select(trial.pool, trial.method, [*self._selection(trial), *overrides])
 
     def _select(self, pool: str, name: str, overrides: list[str]) -> Path:
         folder = self.folder / "plans" / pool / name
         if _summary(folder).get("status") != "finished":
-            places = {"data.path": self._data(pool), "output_dir": folder}
+            paths = {"data.path": self._data(pool), "output_dir": folder}
             self._command(
-                "select", *overrides, *(f"{k}={quoted(str(v))}" for k, v in places.items())
+                "select", *overrides, *(f"{k}={quoted(str(v))}" for k, v in paths.items())
             )
         return folder
 
     def _measure(self, trial: Trial, split: str) -> dict[str, Any]:
-        """`cluster-ds evaluate`, in this process, which spares each trial its imports."""
+        """Runs `cluster-ds evaluate` in this process, so that no trial repeats the imports."""
         run = self._run_of(trial)
         assert run
         with (self.folder / "log.txt").open("a") as log, redirect_stdout(log), redirect_stderr(log):
-            given = {"data.eval_path": str(self._data(trial.pool, split))}
-            evaluate(ScoringConfig(run=str(run), by_cluster=False), given)
+            overrides = {"data.eval_path": str(self._data(trial.pool, split))}
+            evaluate(ScoringConfig(run=str(run), by_cluster=False), overrides)
         scores, summary = json.loads((run / "scores.json").read_text()), _summary(run)
         loss = scores["suites"]["loss"]
         selecting = _summary(self._plan(trial) if trial.method in _SELECTED_ONCE else run)
@@ -158,19 +167,19 @@ class Bench:
         }
 
     def _command(self, command: str, *arguments: str) -> None:
-        words = [sys.executable, "-m", "cluster_ds", command, *arguments, *self._shared]
+        argv = [sys.executable, "-m", "cluster_ds", command, *arguments, *self._shared]
         with (self.folder / "log.txt").open("a") as log:
-            if subprocess.run(words, stdout=log, stderr=log, check=False).returncode:
+            if subprocess.run(argv, stdout=log, stderr=log, check=False).returncode:
                 sys.exit(f"cluster-ds {command} has failed; see the end of {log.name}.")
 
     def _data(self, pool: str, split: str = "train") -> Path:
         return self.folder / "pools" / pool / f"{split}.jsonl"
 
-    def _home(self, trial: Trial) -> Path:
+    def _trial_folder(self, trial: Trial) -> Path:
         return self.folder / "runs" / trial.slug
 
     def _run_of(self, trial: Trial) -> Path | None:
-        jobs = self._home(trial).glob("[0-9]*")
+        jobs = self._trial_folder(trial).glob("[0-9]*")
         return next((job for job in jobs if _summary(job).get("status") == "finished"), None)
 
 

@@ -1,6 +1,7 @@
-"""Synthetic embeddings, for sizes that a CPU cannot embed.
+"""Synthetic embeddings, for pools that are too large to embed on a CPU.
 
-Like real ones, they have length 1 and share most of it. Their topics overlap and differ in size.
+Like real embeddings, they have unit norm and point in much the same direction. Their topics overlap
+and differ in size.
 """
 
 from collections.abc import Iterator
@@ -22,6 +23,8 @@ def embedding_blocks(rows: int, width: int) -> Iterator[np.ndarray]:
     popularity = 1 / torch.arange(1, _TOPICS + 1)
     for start in range(0, rows, _BLOCK_ROWS):
         count = min(_BLOCK_ROWS, rows - start)
-        own = topics[torch.multinomial(popularity, count, replacement=True, generator=generator)]
-        spread = (own + normal(count, _FACTORS)) @ factors + 2 * normal(count, width)
+        row_topics = topics[
+            torch.multinomial(popularity, count, replacement=True, generator=generator)
+        ]
+        spread = (row_topics + normal(count, _FACTORS)) @ factors + 2 * normal(count, width)
         yield torch.nn.functional.normalize(20 * common + spread).numpy()

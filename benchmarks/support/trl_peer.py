@@ -1,4 +1,4 @@
-"""TRL's SFTTrainer, on the same tokens, batch, optimiser, clipping, adapters and dropout."""
+"""Runs TRL's SFTTrainer with the same tokens, batch, optimiser, clipping, adapters and dropout."""
 
 import tempfile
 from typing import Any
@@ -15,7 +15,7 @@ SETTINGS = ("single", "grouped-4", "unpadded-2", "unpadded-4", "unpadded-all", "
 def train(
     config: Config, examples: Examples, setting: str, held_out: Examples | None = None
 ) -> tuple[float, tuple[float, float | None]]:
-    """The seconds of the epochs after the first; with those of all, and the held-out rows' loss."""
+    """Returns (seconds after the first epoch, (seconds of all epochs, held-out loss))."""
     import datasets
     from peft import LoraConfig
     from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerCallback
@@ -43,7 +43,7 @@ def train(
             disable_tqdm=True,
             **_arguments(setting, config.train.global_batch, examples),
         )
-        # Under bf16=True it keeps float32 weights and autocasts; ours keeps float32 masters.
+        # With bf16=True, TRL autocasts float32 weights; cluster_ds keeps float32 master weights.
         trainer = SFTTrainer(
             AutoModelForCausalLM.from_pretrained(config.model.name, dtype="float32"),
             arguments,
@@ -57,7 +57,7 @@ def train(
 
 
 def _arguments(setting: str, batch: int, examples: Examples) -> dict[str, Any]:
-    if setting == "packing":  # four packs hold about a batch's tokens, so the steps are as many
+    if setting == "packing":  # four packs hold about one batch, so the step counts match
         pack = max(int(examples.lengths.max()), round(examples.lengths.mean() * batch / 4))
         sizes = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4}
         return {"packing": True, "max_length": pack, **sizes}
@@ -65,8 +65,8 @@ def _arguments(setting: str, batch: int, examples: Examples) -> dict[str, Any]:
     rows = batch if count == "all" else int(count or 1)
     sizes = {"per_device_train_batch_size": rows, "gradient_accumulation_steps": batch // rows}
     grouping = "group_by_length" if kind == "grouped" else "random"
-    ways = {"train_sampling_strategy": grouping, "padding_free": kind == "unpadded"}
-    return {**sizes, **ways, "max_length": None}
+    batching = {"train_sampling_strategy": grouping, "padding_free": kind == "unpadded"}
+    return {**sizes, **batching, "max_length": None}
 
 
 @torch.no_grad()

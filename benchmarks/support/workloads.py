@@ -23,6 +23,8 @@ _LONG_ROW = 256
 
 @dataclass(frozen=True)
 class Workload:
+    """A model and a data file, as config overrides."""
+
     name: str
     settings: dict[str, Any]
 
@@ -41,7 +43,7 @@ class Workload:
             return load_data(config, load_tokenizer(config.model), Workers())
 
     def sized(self, tokens: int) -> tuple[int, int]:
-        """A batch, and the rows of whole batches that hold about so many tokens."""
+        """Returns a batch size, and a row count in whole batches that has about `tokens` tokens."""
         mean = np.mean(self.data({"data.max_rows": 200}).pool.lengths)
         batch = 8 if mean > _LONG_ROW else 16
         return batch, batch * max(2, round(tokens / mean / batch))
@@ -61,7 +63,7 @@ def make_parser(description: str) -> argparse.ArgumentParser:
 
 
 def workloads(arguments: argparse.Namespace) -> Iterator[Workload]:
-    """Every model on every file."""
+    """Yields a workload for every pair of a model and a data file."""
     with tempfile.TemporaryDirectory() as folder:
         llama = _save_llama(Path(folder)) if LLAMA in arguments.models else None
         for model, path in itertools.product(arguments.models, map(Path, arguments.data)):
@@ -74,7 +76,7 @@ def workloads(arguments: argparse.Namespace) -> Iterator[Workload]:
 
 
 def _save_llama(folder: Path) -> str:
-    """Grouped attention, rotary positions, RMS norms, a gated MLP and a head of its own."""
+    """Saves a random Llama: grouped-query attention, RoPE, RMSNorm, gated MLP and untied head."""
     with quiet_libraries(verbose=False):
         import torch
         from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM

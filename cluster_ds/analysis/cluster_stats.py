@@ -1,4 +1,4 @@
-"""Statistics of the clusters themselves, over every row of the pool."""
+"""Statistics of the clusters, computed over every row of the pool and without gradients."""
 
 from typing import Any
 
@@ -13,19 +13,26 @@ _BLOCK_ROWS, _TYPICAL_ROWS = 8192, 3
 
 
 def centroid_preservation(embeddings: np.ndarray, plan: Plan) -> dict[str, list[float | None]]:
-    """For each cluster, the cosine between its centroid and the mean of its kept rows.
+    """Returns, for each cluster, the cosine between its centroid and the mean of its kept rows.
 
-    Embeddings share most of their direction, so `centred` takes the pool's mean from both first.
+    All embeddings point in much the same direction, so `centred` subtracts the pool's mean first.
     """
-    every, kept = (_means(embeddings, plan, rows) for rows in (True, plan.selected))
-    middle = plan.sizes @ every / len(plan.rows)
-    return {"raw": _cosines(every, kept), "centred": _cosines(every - middle, kept - middle)}
+    centroids, kept = (_means(embeddings, plan, rows) for rows in (True, plan.selected))
+    pool_mean = plan.sizes @ centroids / len(plan.rows)
+    return {
+        "raw": _cosines(centroids, kept),
+        "centred": _cosines(centroids - pool_mean, kept - pool_mean),
+    }
 
 
 def cluster_meaning(
     plan: Plan, origins: pa.Table, generator: np.random.Generator
 ) -> dict[str, Any]:
-    """Agreement is the share of labelled rows that have their cluster's commonest label."""
+    """Returns each cluster's most central rows, and how well the clusters match the rows' labels.
+
+    The labels are the categories, or else the sources. `agreement` is the share of labelled rows
+    that have their cluster's most common label; `shuffled` is the same for random clusters.
+    """
     order = np.lexsort((plan.distances, plan.clusters))
     members = np.split(plan.rows[order], plan.sizes.cumsum()[:-1])
     found: dict[str, Any] = {"typical_rows": [rows[:_TYPICAL_ROWS].tolist() for rows in members]}
@@ -48,6 +55,7 @@ def _agreement(labels: np.ndarray, clusters: np.ndarray) -> float:
 
 
 def _means(embeddings: np.ndarray, plan: Plan, rows: np.ndarray | bool) -> np.ndarray:
+    """Returns each cluster's mean embedding, [k, width], over the rows in the mask `rows`."""
     weights = np.ones(len(plan.rows)) * rows
     members = sparse.csc_array((weights, (plan.clusters, np.arange(len(weights)))))
     spans = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(weights), _BLOCK_ROWS))

@@ -17,14 +17,15 @@ from cluster_ds.run_dir.reader import ANALYSIS, StoredRun, write_run_json
 
 SHARED_KEYS = ["model.dtype", "model.trust_remote_code", "data.path", "train.micro_batch_tokens"]
 SHARED_KEYS += ["wandb.mode", "cache_dir", "verbose"]
-_MOST_ROWS = 1024  # all pairs of six samples are held
+_MAX_ROWS = 1024  # the Gram matrix of six samples of this size must fit in memory
 
 
 def analyze(settings: AnalyzeConfig, shared: dict[str, Any]) -> None:
+    """Runs `cluster-ds analyze`. `shared` holds the user's overrides of `SHARED_KEYS`."""
     start_log(is_main=True)
     problems = list(value_problems(with_overrides(Config(), shared)))
-    if not 4 <= settings.rows <= _MOST_ROWS:
-        problems.append(f"rows={settings.rows} cannot be used. Give 4 to {_MOST_ROWS}.")
+    if not 4 <= settings.rows <= _MAX_ROWS:
+        problems.append(f"rows={settings.rows} cannot be used. Give 4 to {_MAX_ROWS}.")
     if not settings.run:
         problems.append("Name the run to analyze: cluster-ds analyze run=DIR")
     if problems:
@@ -43,7 +44,7 @@ def analyze(settings: AnalyzeConfig, shared: dict[str, Any]) -> None:
 
     with quiet_libraries(config.verbose) as stdout:
         try:
-            found = {"tuned": settings.tuned, **_study(config, source, settings)}
+            found = {"tuned": settings.tuned, **_load_and_analyze(config, source, settings)}
         except (MemoryError, RuntimeError) as error:
             if not out_of_memory(error):
                 raise
@@ -66,7 +67,9 @@ def analyze(settings: AnalyzeConfig, shared: dict[str, Any]) -> None:
             print(f"\nReport: {printable(str(report))}", file=stdout, flush=True)
 
 
-def _study(config: Config, source: SavedWeights, settings: AnalyzeConfig) -> dict[str, Any]:
+def _load_and_analyze(
+    config: Config, source: SavedWeights, settings: AnalyzeConfig
+) -> dict[str, Any]:
     from dataclasses import replace
 
     from cluster_ds.analysis.analyze_plan import analyze_plan

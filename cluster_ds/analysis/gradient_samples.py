@@ -1,4 +1,4 @@
-"""Seeded samples of a plan's rows, and the inner products of their true gradients."""
+"""Seeded samples of a plan's rows, and the Gram matrix of those rows' true gradients."""
 
 import numpy as np
 import torch
@@ -10,52 +10,60 @@ from cluster_ds.models.row_gradients import Sketch, row_gradients, trainable_par
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
-_HELD_ENTRIES, _LARGEST_SKETCH = 2**27, 2**18  # 512 MB in all
-_LEAST_ROWS = 3  # for a variance, and the jackknife of one
+_MAX_TOTAL_ENTRIES, _MAX_SKETCH_SIZE = 2**27, 2**18  # all sketches together fit in 512 MB
+_MIN_ROWS = 3  # a variance needs two rows, and the jackknife leaves one out
 
 
 class Samples:
-    """A row that several samples draw has its gradient taken once."""
+    """Draws samples of rows. A row that is in several samples has its gradient computed once."""
 
     def __init__(self, rows: int, seed: int) -> None:
         self._rows, self._seed = rows, seed
         self._generator = np.random.default_rng([seed, 6])
-        self._places: dict[int, int] = {}
+        self._positions: dict[int, int] = {}  # pool index -> row of the Gram matrix
 
     @property
     def indices(self) -> np.ndarray:
-        """For each row of `products`, its index in the pool."""
-        return np.array(list(self._places))
+        """The pool index of each row of the Gram matrix."""
+        return np.array(list(self._positions))
 
     def of_kept(self, plan: Plan) -> list[Stratum]:
+        """Samples each cluster's kept rows. A stratum's share is its cluster's weight over K."""
         groups = [plan.kept_in(cluster) for cluster in range(plan.k)]
         return self.of_groups(groups, plan.weights / plan.k)
 
     def of_groups(self, groups: list[np.ndarray], shares: np.ndarray) -> list[Stratum]:
-        strata, each = [], max(_LEAST_ROWS, self._rows // len(groups))
+        """Samples equally many rows from each group of pool indices, or all of a small group."""
+        strata, per_group = [], max(_MIN_ROWS, self._rows // len(groups))
         for group, share in zip(groups, shares, strict=True):
-            drawn = self._generator.permutation(group)[:each].tolist()
-            places = [self._places.setdefault(index, len(self._places)) for index in drawn]
-            strata.append(Stratum(np.array(places), len(group), float(share)))
+            drawn = self._generator.permutation(group)[:per_group].tolist()
+            positions = [self._positions.setdefault(index, len(self._positions)) for index in drawn]
+            strata.append(Stratum(np.array(positions), len(group), float(share)))
         return strata
 
-    def products(self, pool: Pool) -> tuple[np.ndarray, Sketch]:
-        """Lengths are exact, and so are angles if the sketch is."""
-        count, device = len(self._places), pool.workers.device
+    def gram_matrix(self, pool: Pool) -> tuple[np.ndarray, Sketch]:
+        """Returns the Gram matrix of all sampled rows' gradients, and the sketch that it used.
+
+        Each sketched gradient is rescaled to its true norm, so the norms are exact. The angles are
+        exact only if `sketch.is_exact`.
+        """
+        count, device = len(self._positions), pool.workers.device
         sizes = [parameter.numel() for parameter in trainable_parameters(pool.model)]
-        sketch = Sketch(sizes, min(_LARGEST_SKETCH, _HELD_ENTRIES // count), self._seed)
+        sketch = Sketch(sizes, min(_MAX_SKETCH_SIZE, _MAX_TOTAL_ENTRIES // count), self._seed)
         sketches = torch.zeros(count, sketch.size)
         with progress("Gradients", count, "rows") as bar:
-            for place, row in enumerate(pool.examples.take(self.indices)):
-                own, norms = torch.zeros(sketch.size, device=device), []
+            for position, row in enumerate(pool.examples.take(self.indices)):
+                sketched, norms = torch.zeros(sketch.size, device=device), []
                 for index, gradient in enumerate(row_gradients(pool.model, row, device)):
-                    sketch.add(own, index, gradient)
+                    sketch.add(sketched, index, gradient)
                     norms.append(gradient.norm())
-                sketches[place] = own * (torch.stack(norms).norm() / own.norm().clamp_min(1e-30))
+                sketches[position] = sketched * (
+                    torch.stack(norms).norm() / sketched.norm().clamp_min(1e-30)
+                )
                 bar.update()
         if not sketches.isfinite().all():
             raise UserError("A gradient is not finite. Try model.dtype=bfloat16 or float32.")
-        products = torch.zeros(count, count, dtype=torch.float64)
+        gram = torch.zeros(count, count, dtype=torch.float64)
         for part in sketches.split(4096, dim=1):
-            products.addmm_(part.double(), part.double().T)
-        return products.numpy(), sketch
+            gram.addmm_(part.double(), part.double().T)
+        return gram.numpy(), sketch

@@ -1,4 +1,4 @@
-"""Statistics of rows' gradients. All follow from `products`, the matrix of their inner products."""
+"""Statistics of per-row gradients, all computed from `gram`, their [rows, rows] Gram matrix."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,53 +11,58 @@ _BATCHES, _PERMUTATIONS = 200, 9999
 
 
 class Stratum(NamedTuple):
-    """A set of rows, known through a uniform sample of them."""
+    """A set of rows, such as a cluster, represented by a uniform sample of them."""
 
-    sample: np.ndarray  # indices into `products`
-    size: int
-    share: float = 1.0  # of the gradient
+    sample: np.ndarray  # indices into `gram`
+    size: int  # rows in the whole set
+    share: float = 1.0  # the weight of the set's mean gradient in the overall gradient
 
 
 Subset = Sequence[Stratum]
 
 
-def spread(products: np.ndarray, sample: np.ndarray) -> float:
-    """S²: the squared distances from the mean, over n − 1."""
-    block, n = products[np.ix_(sample, sample)], len(sample)
+def sample_variance(gram: np.ndarray, sample: np.ndarray) -> float:
+    """Returns S²: the sum of the gradients' squared distances from their mean, over n − 1."""
+    block, n = gram[np.ix_(sample, sample)], len(sample)
     return max(0.0, float(block.trace() - block.sum() / n) / (n - 1)) if n > 1 else 0.0
 
 
 def batches(subset: Subset, rows: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
-    """Each is [strata, rows of each]."""
+    """Yields random batches that take equally from each stratum, as [strata, rows per stratum]."""
     for _ in range(_BATCHES):
         yield np.stack([generator.choice(s.sample, rows // len(subset), False) for s in subset])
 
 
-def diversity(products: np.ndarray, drawn: Iterator[np.ndarray]) -> float:
-    """The mean over batches of Σ‖g‖² / ‖Σg‖²."""
-    blocks = (products[np.ix_(batch.ravel(), batch.ravel())] for batch in drawn)
+def diversity(gram: np.ndarray, drawn: Iterator[np.ndarray]) -> float:
+    """Returns the mean over batches of Σ‖g‖² / ‖Σg‖²."""
+    blocks = (gram[np.ix_(batch.ravel(), batch.ravel())] for batch in drawn)
     return float(np.mean([block.trace() / block.sum() for block in blocks]))
 
 
-def redundancy(products: np.ndarray, drawn: Iterator[np.ndarray], workers: int) -> float | None:
-    """The mean over batches of the workers' mean cosine. A stratum's rows share a worker."""
+def redundancy(gram: np.ndarray, drawn: Iterator[np.ndarray], workers: int) -> float | None:
+    """Returns the mean cosine between the workers' gradients, averaged over the batches.
+
+    Each worker takes consecutive rows of a batch, so a stratum's rows stay on one worker.
+    """
     cosines = []
     for batch in drawn:
-        block = products[np.ix_(batch.ravel(), batch.ravel())]
+        block = gram[np.ix_(batch.ravel(), batch.ravel())]
         cosines.append(mean_cosine(block.reshape([workers, batch.size // workers] * 2).sum((1, 3))))
     return None if None in cosines else float(np.mean(np.array(cosines)))
 
 
-def variance_split(products: np.ndarray, pool: Subset, batch: int) -> dict[str, float]:
-    """And the variance of a batch's gradient, drawn at random or evenly with weights.
+def variance_split(gram: np.ndarray, pool: Subset, batch: int) -> dict[str, float]:
+    """Splits the gradient variance into its parts within and between clusters.
 
-    With equal clusters these are (1−f)/B·(S²_intra + S²_inter) and (1−f)/B·S²_intra.
+    It also returns the variance of a batch's gradient, for a random batch and for a weighted batch
+    that takes equally from each cluster. With equal clusters these are (1−f)/B·(S²_intra +
+    S²_inter) and (1−f)/B·S²_intra, where B is `batch` and f is B / rows.
     """
-    n_rows, each = sum(s.size for s in pool), batch // len(pool)
-    intra = sum(s.share * spread(products, s.sample) for s in pool)
-    lengths = (s.share * _squared_length(products, [s._replace(share=1.0)]) for s in pool)
-    inter = max(0.0, sum(lengths) - _squared_length(products, pool))
-    within = sum((s.size - 1) * spread(products, s.sample) for s in pool)
+    n_rows, per_stratum = sum(s.size for s in pool), batch // len(pool)
+    intra = sum(s.share * sample_variance(gram, s.sample) for s in pool)
+    squared_norms = (s.share * _squared_norm(gram, [s._replace(share=1.0)]) for s in pool)
+    inter = max(0.0, sum(squared_norms) - _squared_norm(gram, pool))
+    within = sum((s.size - 1) * sample_variance(gram, s.sample) for s in pool)
     total = (within + n_rows * inter) / (n_rows - 1)
     return {
         "intra": intra,
@@ -65,72 +70,84 @@ def variance_split(products: np.ndarray, pool: Subset, batch: int) -> dict[str, 
         "total": total,
         "random_batch": (1 - batch / n_rows) / batch * total,
         "stratified_batch": sum(
-            s.share**2 * (1 - each / s.size) / each * spread(products, s.sample) for s in pool
+            s.share**2 * (1 - per_stratum / s.size) / per_stratum * sample_variance(gram, s.sample)
+            for s in pool
         ),
     }
 
 
 def proxy_validity(
-    products: np.ndarray, clusters: np.ndarray, generator: np.random.Generator
+    gram: np.ndarray, clusters: np.ndarray, generator: np.random.Generator
 ) -> dict[str, Any]:
-    """Cosines within and between clusters, and how often shuffled labels do as well."""
-    norms = np.sqrt(products.diagonal()).clip(1e-30)
-    cosines = products / np.outer(norms, norms)
+    """Returns the mean gradient cosine within and between clusters, with a permutation test.
+
+    `p` is how often shuffled cluster labels give as high a cosine within clusters.
+    """
+    norms = np.sqrt(gram.diagonal()).clip(1e-30)
+    cosines = gram / np.outer(norms, norms)
     np.fill_diagonal(cosines, 0)
     sizes = np.bincount(clusters)
-    alike, pairs = int((sizes * (sizes - 1)).sum()), len(clusters) * (len(clusters) - 1)
-    if alike in (0, pairs):
+    pairs_within, pairs = (
+        int((sizes * (sizes - 1)).sum()),
+        len(clusters) * (len(clusters) - 1),
+    )
+    if pairs_within in (0, pairs):
         return dict.fromkeys(("within", "between", "shuffled", "p"))
 
     def within(labels: np.ndarray) -> float:
         return float(cosines[labels[:, None] == labels].sum())
 
-    own = within(clusters)
+    observed = within(clusters)
     as_good = sum(
-        within(generator.permutation(clusters)) >= own - 1e-9 for _ in range(_PERMUTATIONS)
+        within(generator.permutation(clusters)) >= observed - 1e-9 for _ in range(_PERMUTATIONS)
     )
     return {
-        "within": own / alike,
-        "between": float(cosines.sum() - own) / (pairs - alike),
+        "within": observed / pairs_within,
+        "between": float(cosines.sum() - observed) / (pairs - pairs_within),
         "shuffled": float(cosines.sum()) / pairs,
         "p": (1 + as_good) / (1 + _PERMUTATIONS),
     }
 
 
-def gradient_error(products: np.ndarray, subset: Subset, pool: Subset) -> dict[str, float | None]:
-    """‖g_subset − g_pool‖ / ‖g_pool‖, with two standard errors of a jackknife on either side.
+def gradient_error(gram: np.ndarray, subset: Subset, pool: Subset) -> dict[str, float | None]:
+    """Estimates ‖g_subset − g_pool‖ / ‖g_pool‖, with a range of two jackknife standard errors.
 
     The two samples must have been drawn independently.
     """
     signed = [*subset, *(s._replace(share=-s.share) for s in pool)]
-    estimate, variance = _squared_length(products, signed), 0.0
+    estimate, variance = _squared_norm(gram, signed), 0.0
     for position, stratum in enumerate(signed):
         if 2 < (n := len(stratum.sample)) < stratum.size:
             rest = signed[:position] + signed[position + 1 :]
-            fewer = (stratum._replace(sample=np.delete(stratum.sample, out)) for out in range(n))
-            values = [_squared_length(products, [*rest, less]) for less in fewer]
+            leave_one_out = (
+                stratum._replace(sample=np.delete(stratum.sample, out)) for out in range(n)
+            )
+            values = [_squared_norm(gram, [*rest, reduced]) for reduced in leave_one_out]
             variance += (1 - n / stratum.size) * (n - 1) * float(np.var(values))
     margin = 2 * variance**0.5
     squares = {"error": estimate, "low": estimate - margin, "high": estimate + margin}
-    return {name: _relative(square, products, pool) for name, square in squares.items()}
+    return {name: _relative(square, gram, pool) for name, square in squares.items()}
 
 
-def random_error(products: np.ndarray, pool: Subset, count: int) -> float | None:
-    """The same for a random subset of `count` rows, as the root mean square over all of them."""
+def random_error(gram: np.ndarray, pool: Subset, count: int) -> float | None:
+    """Returns the root mean square of `gradient_error` over all subsets of `count` rows."""
     n_rows = sum(s.size for s in pool)
-    total = variance_split(products, pool, len(pool))["total"]
-    return _relative((1 - count / n_rows) / count * total, products, pool)
+    total = variance_split(gram, pool, len(pool))["total"]
+    return _relative((1 - count / n_rows) / count * total, gram, pool)
 
 
-def _relative(square: float, products: np.ndarray, pool: Subset) -> float | None:
-    length = _squared_length(products, pool)
-    return (max(0.0, square) / length) ** 0.5 if length > 0 else None
+def _relative(square: float, gram: np.ndarray, pool: Subset) -> float | None:
+    squared_norm = _squared_norm(gram, pool)
+    return (max(0.0, square) / squared_norm) ** 0.5 if squared_norm > 0 else None
 
 
-def _squared_length(products: np.ndarray, strata: Subset) -> float:
-    """Of Σ share · the stratum's mean gradient. A sample's mean is too long by its own noise."""
-    weights, noise = np.zeros(len(products)), 0.0
+def _squared_norm(gram: np.ndarray, strata: Subset) -> float:
+    """Estimates ‖Σ share · mean gradient‖² over the strata.
+
+    Sampling noise inflates the squared norm of a sample's mean, so its variance is subtracted.
+    """
+    weights, noise = np.zeros(len(gram)), 0.0
     for sample, size, share in strata:
         weights[sample] += share / len(sample)
-        noise += share**2 * (1 - len(sample) / size) / len(sample) * spread(products, sample)
-    return float(weights @ products @ weights) - noise
+        noise += share**2 * (1 - len(sample) / size) / len(sample) * sample_variance(gram, sample)
+    return float(weights @ gram @ weights) - noise

@@ -1,1 +1,1 @@
-"""Measuring a model."""
+"""`cluster-ds evaluate`: scores a model by held-out loss, lm-evaluation-harness or EvalPlus."""

@@ -1,4 +1,4 @@
-"""`cluster-ds evaluate`, and the same at the end of a training job."""
+"""`cluster-ds evaluate`, and the evaluation that a training job can end with."""
 
 import time
 import uuid
@@ -21,7 +21,7 @@ from cluster_ds.run_dir.folder import new_folder
 from cluster_ds.run_dir.reader import StoredRun
 from cluster_ds.run_dir.scores import ScoreFile
 
-# The keys that mean here what they mean for training.
+# `cluster-ds evaluate` also accepts these training keys, with the same meaning.
 SHARED_KEYS = [
     key
     for key in flatten(Config())
@@ -31,6 +31,7 @@ SHARED_KEYS = [
 
 
 def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
+    """Runs `cluster-ds evaluate`. `shared` holds the user's overrides of `SHARED_KEYS`."""
     start_log(is_main=True)
     settings.suite = settings.suite or "loss"
     if bool(settings.run) == ("model.name" in shared):
@@ -38,8 +39,8 @@ def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
             "Name either a run or a model: cluster-ds evaluate run=DIR, or model.name=NAME. "
             "If a run's base model has moved, give it with base=FOLDER."
         )
-    typed = with_overrides(Config(evaluate=settings), shared)
-    problems = [text.removeprefix("evaluate.") for text in value_problems(typed)]
+    requested = with_overrides(Config(evaluate=settings), shared)
+    problems = [text.removeprefix("evaluate.") for text in value_problems(requested)]
     if problems := problems or list(suite_problems(settings)):
         raise combine_problems(problems)
 
@@ -63,19 +64,23 @@ def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
 
 
 def evaluate_after_training(config: Config, stdout: TextIO) -> None:
-    """On the first worker, once the run is finished. Suites that it has scores for are left."""
+    """Scores a finished run, skipping suites that it has scores for. Only rank 0 calls this."""
     source = SavedWeights.find(config.output_dir, None, "evaluate")
-    own = source.local_config(base=None)
-    own.model, own.wandb, own.verbose = config.model, config.wandb, config.verbose
-    own.cache_dir, settings = config.cache_dir, EvaluateConfig(**asdict(config.evaluate))
+    eval_config = source.local_config(base=None)
+    eval_config.model, eval_config.wandb, eval_config.verbose = (
+        config.model,
+        config.wandb,
+        config.verbose,
+    )
+    eval_config.cache_dir, settings = config.cache_dir, EvaluateConfig(**asdict(config.evaluate))
     done = [entry["asked"] for entry in ScoreFile(source.folder.path).read().values()]
     settings.suite = [s for s in suites_of(settings) if _asked(s, settings) not in done]
     try:
         if settings.suite:
-            _score(settings, own, source, source.folder.path, stdout)
+            _score(settings, eval_config, source, source.folder.path, stdout)
     except UserError as error:
-        again = f"cluster-ds evaluate run={source.folder.path}"
-        raise UserError(f"{error}\nThe model is saved. To score it: {again}") from None
+        retry_command = f"cluster-ds evaluate run={source.folder.path}"
+        raise UserError(f"{error}\nThe model is saved. To score it: {retry_command}") from None
 
 
 def _score(
@@ -85,7 +90,7 @@ def _score(
     folder: Path,
     stdout: TextIO,
 ) -> None:
-    """Each suite's scores are stored as soon as they exist."""
+    """Runs the suites, and stores and prints each suite's scores as soon as it finishes."""
     file = ScoreFile(folder, source.checkpoint.path.name if source and source.checkpoint else None)
     scored = {}
     try:
@@ -138,11 +143,15 @@ def _run_suites(
 
 
 def _asked(suite: str, settings: EvaluateConfig) -> dict[str, Any]:
+    """Returns the request that is stored with the scores, by which a repeat is recognised."""
     return {"suite": suite, "limit": settings.limit, "fewshot": settings.fewshot}
 
 
 def _publish(config: Config, source: SavedWeights | None, folder: Path, file: ScoreFile) -> None:
-    """To the run's report and wandb run. Not for a checkpoint, whose run may be going on."""
+    """Logs the scores to wandb and, for a run, rewrites its report.
+
+    A checkpoint's scores are not published, because its run may still be training.
+    """
     from cluster_ds.tracking.wandb_run import JobLabel, WandbRun, add_to_run
 
     if source is None:

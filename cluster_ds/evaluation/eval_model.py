@@ -1,4 +1,4 @@
-"""What is being scored: a run's result, or any model."""
+"""The model that is being scored or analysed."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +19,8 @@ from cluster_ds.selection.plan import Plan
 
 @dataclass
 class EvalModel:
+    """A run's weights, or `config.model` if `source` is None, loaded on first use."""
+
     config: Config
     source: SavedWeights | None
     workers: Workers
@@ -31,7 +33,7 @@ class EvalModel:
         return cls(config, source, Workers(device=device))
 
     def data_and_plan(self) -> tuple[Data, Plan]:
-        """The run's, once the rows are found to be the same."""
+        """Loads the run's data and plan, and checks that the rows have not changed."""
         assert self.source
         config = with_overrides(self.config, {"selection.plan": str(self.source.folder.path)})
         with rename_key_in_errors("selection.plan", "run"):
@@ -44,7 +46,7 @@ class EvalModel:
         return self._weights.tokenizer() if self._weights else load_tokenizer(self.config.model)
 
     def model(self, requirements: DataRequirements | None = None) -> PackedModel:
-        """It is loaded once, for the first caller's demands."""
+        """Returns the model to score. It is loaded once, with the first caller's `requirements`."""
         if self._model is None:
             requirements = requirements or DataRequirements()
             self._model = (
@@ -55,6 +57,7 @@ class EvalModel:
         return self._model
 
     def untuned_model(self, requirements: DataRequirements) -> PackedModel:
+        """Loads the run's base model. Without a run, this is the model to score."""
         return (
             self._weights.base(requirements.longest_row)
             if self._weights

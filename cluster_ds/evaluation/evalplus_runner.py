@@ -1,6 +1,8 @@
-"""Runs a model's programs against EvalPlus's tests. This is a process of its own, without torch.
+"""Runs a model's programs against EvalPlus's tests, in a separate process without torch.
 
 python -m cluster_ds.evaluation.evalplus_runner BENCHMARK SAMPLES OUTCOME SECONDS GIGABYTES
+
+It writes JSON to OUTCOME: a list with a result for each sample, or an error message.
 """
 
 import json
@@ -24,8 +26,8 @@ from cluster_ds.errors import first_line
 class Benchmark(NamedTuple):
     problems: Callable[[], dict[str, Any]]
     content_hash: Callable[[], str]
-    variable: str  # EvalPlus's, for a local file of problems
-    any_output_passes: Collection[str]
+    env_var: str  # points EvalPlus at a local file of problems
+    any_output_passes: Collection[str]  # tasks that only check for an output other than None
 
 
 BENCHMARKS = {
@@ -58,9 +60,9 @@ def _check(
     name: str, problem: dict[str, Any], expected: Any, text: str, seconds: float, gigabytes: float
 ) -> dict[str, Any]:
     solution = text
-    with suppress(RecursionError, ValueError):  # not even Python's parser can take it
+    with suppress(RecursionError, ValueError):  # Python cannot parse it, so it runs as written
         solution = sanitize(text, problem["entry_point"])
-    # The limit is on the address space, of which the libraries hold much already.
+    # EvalPlus limits the address space, so add what the loaded libraries already take.
     limit = psutil.Process().memory_info().vms + int(gigabytes * 1e9)
     os.environ["EVALPLUS_MAX_MEMORY_BYTES"] = str(limit)
     result = check_correctness(

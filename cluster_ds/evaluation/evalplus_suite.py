@@ -1,4 +1,4 @@
-"""HumanEval(+) and MBPP(+): the model writes its answers here, and EvalPlus checks them apart."""
+"""HumanEval(+) and MBPP(+): generates the answers, and has EvalPlus test them in a subprocess."""
 
 import json
 import os
@@ -25,15 +25,18 @@ from cluster_ds.evaluation.generation import Generator
 from cluster_ds.files import atomic_write
 
 _INSTRUCTION = "Write a complete Python solution to this problem:\n```python\n{problem}\n```"
-_BEGUN, _FENCE = "```python\n", "\n```"
-# No key or token is among them.
+_RESPONSE_PREFIX, _FENCE = "```python\n", "\n```"
+# The model's programs inherit only these variables, which hold no API key or token.
 _VARIABLES_PASSED_ON = ("PATH", "HOME", "LANG", "TMPDIR", "PYTHONPATH", "XDG_CACHE_HOME")
 
 Problems = dict[str, dict[str, Any]]
 
 
 def load_problems(limit: int | None) -> dict[str, Problems]:
-    """By benchmark. EvalPlus downloads them once, unless its variables name a file."""
+    """Returns each benchmark's first `limit` problems.
+
+    EvalPlus downloads them once, unless its environment variables name local files.
+    """
     found = {}
     for name, benchmark in BENCHMARKS.items():
         try:
@@ -46,7 +49,7 @@ def load_problems(limit: int | None) -> dict[str, Problems]:
         except (OSError, ValueError, LookupError, TypeError, AssertionError) as error:
             raise UserError(
                 f"EvalPlus cannot load the {name} problems: {first_line(error).rstrip('.')}. "
-                f"Check the network, or set {benchmark.variable} to its JSON Lines file, unchanged."
+                f"Check the network, or set {benchmark.env_var} to its JSON Lines file, unchanged."
             ) from None
         found[name] = dict(list(problems.items())[:limit])
     return found
@@ -55,6 +58,7 @@ def load_problems(limit: int | None) -> dict[str, Problems]:
 def score_code(
     eval_model: EvalModel, settings: EvaluateConfig, benchmarks: dict[str, Problems], folder: Path
 ) -> dict[str, Any]:
+    """Returns each benchmark's pass@1, and saves the answers and their results in `folder`."""
     assert settings.allow_code
     template = Template(eval_model.config.data.template, eval_model.tokenizer.backend)
     scores: dict[str, float] = {}
@@ -85,41 +89,46 @@ def _answers(
     name: str,
     problems: Problems,
 ) -> dict[str, str]:
-    """Without a template, the model goes on from the problem's own code, as in EvalPlus."""
-    tokenizer, continues = eval_model.tokenizer, template.name == "none"
+    """Generates a program for each problem.
+
+    Without a template, the model completes the problem's code directly, as it does in EvalPlus.
+    """
+    tokenizer, is_completion = eval_model.tokenizer, template.name == "none"
 
     def encode(text: Rendered) -> tuple[np.ndarray, np.ndarray]:
         return next(tokenizer.encode([text], len(text.text) + 1, template.is_chat))
 
     codes = [problem["prompt"].strip() + "\n" for problem in problems.values()]
-    asked = (_INSTRUCTION.format(problem=code.strip()) for code in codes)
+    instructions = (_INSTRUCTION.format(problem=code.strip()) for code in codes)
     texts = (
         [Rendered(c, []) for c in codes]
-        if continues
-        else [template.opening(a, _BEGUN) for a in asked]
+        if is_completion
+        else [template.opening(a, _RESPONSE_PREFIX) for a in instructions]
     )
 
+    # A chat template may end a turn with a token other than EOS. Render one turn to find it.
     exchange = Conversation()
     exchange.add("user", "a")
     exchange.add("assistant", "b")
     ids, trained = encode(template.render(exchange))
-    ends = {tokenizer.backend.eos_token_id, int(ids[trained][-1])}  # a turn may have its own
-    stops = [*EOS, *extra_eos_for_direct_completion(name)] if continues else [_FENCE]
+    eos_ids = {tokenizer.backend.eos_token_id, int(ids[trained][-1])}
+    stop_strings = [*EOS, *extra_eos_for_direct_completion(name)] if is_completion else [_FENCE]
 
-    generate = Generator(eval_model.model().unpacked(), tokenizer, ends, stops)
+    generate = Generator(eval_model.model().unpacked(), tokenizer, eos_ids, stop_strings)
     batch_size = settings.batch_size or 8
     prompts = [encode(text)[0] for text in texts]
     written = generate(prompts, settings.max_new_tokens, batch_size, f"Answering {name}")
     return {
-        task: (code * continues + text).rstrip()
+        task: (code * is_completion + text).rstrip()
         for task, code, text in zip(problems, codes, written, strict=True)
     }
 
 
 def _check(name: str, samples: Path, settings: EvaluateConfig) -> list[dict[str, Any]]:
+    """Runs `evalplus_runner` on the file `samples`, and returns each sample's result."""
     env = {key: os.environ[key] for key in _VARIABLES_PASSED_ON if key in os.environ}
     env |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    if override := os.environ.get(variable := BENCHMARKS[name].variable):
+    if override := os.environ.get(variable := BENCHMARKS[name].env_var):
         env[variable] = str(Path(override).resolve())
     with tempfile.TemporaryDirectory() as scratch:
         outcome = Path(scratch, "outcome.json")
@@ -131,8 +140,8 @@ def _check(name: str, samples: Path, settings: EvaluateConfig) -> list[dict[str,
             *map(str, arguments),
         ]
         quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-        code = subprocess.run(command, cwd=scratch, env=env, check=False, **quiet).returncode
-        checked = json.loads(outcome.read_text()) if outcome.exists() else f"exit code {code}"
+        exit_code = subprocess.run(command, cwd=scratch, env=env, check=False, **quiet).returncode
+        checked = json.loads(outcome.read_text()) if outcome.exists() else f"exit code {exit_code}"
     if isinstance(checked, str):
         raise UserError(
             f"EvalPlus could not check the {name} answers: {checked}. They are kept in {samples}. "

@@ -25,7 +25,7 @@ from cluster_ds.evaluation.eval_model import EvalModel
 from cluster_ds.evaluation.suites import is_task_file
 from cluster_ds.files import atomic_write
 
-# It would run git, whose "fatal: not a git repository" reads like a failure of ours.
+# The harness would run git, whose "fatal: not a git repository" looks like an error in cluster_ds.
 lm_eval.evaluator.get_git_commit_hash = lambda: None
 
 _MMLU = ("anatomy", "clinical_knowledge", "college_medicine", "medical_genetics")
@@ -39,7 +39,7 @@ MEDICAL = {
 
 
 class Harness:
-    """Finds every task as it is made, so that a wrong name costs no time."""
+    """Runs the harness's tasks. It looks all of them up first, so a wrong name fails early."""
 
     def __init__(self, suites: list[str], settings: EvaluateConfig, verbose: bool) -> None:
         logging.getLogger("lm_eval").setLevel(logging.INFO if verbose else logging.ERROR)
@@ -49,7 +49,7 @@ class Harness:
         folders = [Path(settings.include_path).expanduser()] if settings.include_path else []
         files = [Path(s) for specs in self._specs.values() for s in specs if is_task_file(s)]
         has_group = any("group" in _read_task_file(file) for file in files)
-        # Listing the harness's own tasks takes a quarter of a minute.
+        # Indexing the built-in tasks takes about 15 seconds, so do it only if one may be needed.
         self._manager = TaskManager(include_path=folders, include_defaults=False)
         if has_group or not names <= set(self._manager.all_subtasks):
             self._manager = TaskManager(include_path=folders)
@@ -62,10 +62,10 @@ class Harness:
             )
 
     def score(self, suite: str, eval_model: EvalModel, folder: Path) -> tuple[str, dict[str, Any]]:
-        """The name to keep the scores under, and the scores."""
+        """Runs one suite, and returns the name to store its scores under and the scores."""
         settings, specs = self._settings, self._specs[suite]
         name = Path(suite).resolve().stem if is_task_file(suite) else suite
-        self._refuse_code(suite, specs)
+        self._require_code_allowed(suite, specs)
         log.info(f"Scoring {name} with lm-evaluation-harness.")
         model = HFLM(
             eval_model.model().unpacked(),
@@ -73,7 +73,7 @@ class Harness:
             batch_size=settings.batch_size
             or (8 if eval_model.workers.device.type == "cuda" else 1),
         )
-        with _explained(suite):
+        with _task_errors_as_user_errors(suite):
             outcome = lm_eval.simple_evaluate(
                 model,
                 tasks=specs,
@@ -94,8 +94,11 @@ class Harness:
             "harness": f"lm_eval {version('lm_eval')}",
         }
 
-    def _refuse_code(self, suite: str, specs: list[str]) -> None:
-        """Some tasks run code as soon as they load, before the harness asks."""
+    def _require_code_allowed(self, suite: str, specs: list[str]) -> None:
+        """Raises if a task runs model-written code and `allow_code` is not set.
+
+        The harness checks this too late: some tasks run code as soon as they are loaded.
+        """
         if self._settings.allow_code:
             os.environ.setdefault("HF_ALLOW_CODE_EVAL", "1")
             return
@@ -103,10 +106,11 @@ class Harness:
         for spec in specs:
             config = _read_task_file(Path(spec)) if is_task_file(spec) else index[spec].cfg
             if (config or {}).get("unsafe_code"):
-                raise _runs_code(suite)
+                raise _unsafe_code_error(suite)
 
 
 def _specs_of(suite: str) -> list[str]:
+    """Returns the task names or the paths of the task files that make up a suite."""
     if suite == "medical":
         return [task for tasks in MEDICAL.values() for task in tasks]
     if not is_task_file(suite):
@@ -121,7 +125,7 @@ def _specs_of(suite: str) -> list[str]:
 
 
 def _read_task_file(path: Path) -> dict[str, Any]:
-    """Without importing the functions that it names."""
+    """Parses a task's YAML file, without importing the functions that it names."""
     from lm_eval.tasks._yaml_loader import load_yaml
 
     try:
@@ -136,7 +140,7 @@ def _read_task_file(path: Path) -> dict[str, Any]:
     return config
 
 
-def _runs_code(suite: str) -> UserError:
+def _unsafe_code_error(suite: str) -> UserError:
     return UserError(
         f"suite={suite} runs the programs that the model writes, in no sandbox. "
         "To allow that, set allow_code=true."
@@ -144,14 +148,14 @@ def _runs_code(suite: str) -> UserError:
 
 
 @contextmanager
-def _explained(suite: str) -> Iterator[None]:
+def _task_errors_as_user_errors(suite: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # a task brings its own data, templates and code
+    except Exception as error:  # a task's data, templates and code may raise anything
         if out_of_memory(error):
             raise
         if "confirm_run_unsafe_code" in str(error) or "HF_ALLOW_CODE_EVAL" in str(error):
-            raise _runs_code(suite) from None
+            raise _unsafe_code_error(suite) from None
         raise UserError(
             f"The harness cannot run suite={suite}: {type(error).__name__}: "
             f"{first_line(error).rstrip('.')}. Check the task's file and that its data can be "
@@ -160,7 +164,10 @@ def _explained(suite: str) -> Iterator[None]:
 
 
 def _medical(results: dict[str, Any], counts: dict[str, int]) -> dict[str, float]:
-    """MMLU is one column, over all the questions of its five subjects."""
+    """Returns the paper's four columns, their average, and the accuracy of each MMLU subject.
+
+    The MMLU column is the accuracy over all the questions of its five subjects.
+    """
     accuracy = {task: results[task].get("acc,none") for task in counts}
     if missing := [task for task, value in accuracy.items() if value is None]:
         raise UserError(f"The task {missing[0]} reports no acc. Add that to its metric_list.")
@@ -173,7 +180,7 @@ def _medical(results: dict[str, Any], counts: dict[str, int]) -> dict[str, float
 
 
 def _every_metric(results: dict[str, Any]) -> dict[str, float]:
-    """The harness names each `metric,filter`."""
+    """Flattens the harness's results, whose keys are `metric,filter`, into named scores."""
     return {
         f"{task}/" * (len(results) > 1) + key.removesuffix(",none").replace(",", "/"): float(value)
         for task, metrics in results.items()

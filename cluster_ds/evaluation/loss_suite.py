@@ -26,22 +26,21 @@ _UNLABELLED = "(none)"
 
 
 def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any]:
-    data, plan = _read(eval_model)
+    """Returns the held-out loss, as a mean over rows and over tokens, and for each group."""
+    data, plan = _load_data(eval_model)
     rows = data.held_out.take(slice(settings.limit))
-    origins, requirements = (
-        data.held_out_origins[: len(rows)],
-        DataRequirements.of(data, eval_model.tokenizer),
-    )
+    origins = data.held_out_origins[: len(rows)]
+    requirements = DataRequirements.of(data, eval_model.tokenizer)
 
-    def measure(model: PackedModel, what: RowFunction, label: str) -> np.ndarray:
+    def measure(model: PackedModel, row_function: RowFunction, description: str) -> np.ndarray:
         runner = InferenceRunner(
             model, model, eval_model.workers, eval_model.config.train.micro_batch_tokens
         )
-        values = runner.collect(what, rows, label)
+        values = runner.collect(row_function, rows, description)
         assert values is not None
         return values
 
-    # For each way to group: the labels of the pool's rows, and of the held-out ones.
+    # Maps each grouping (cluster, category, source) to the pool's and the held-out rows' labels.
     labels: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     before = None
     has_pool = eval_model.source is not None or eval_model.config.data.path is not None
@@ -63,9 +62,8 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
         if len(set(held)) > 1 or (name == "category" and held[0] != _UNLABELLED):
             labels[name] = pooled if has_pool else pooled[:0], held
 
-    losses = measure(eval_model.model(requirements), row_losses, "Held-out loss")[:, 0].astype(
-        np.float64
-    )
+    losses = measure(eval_model.model(requirements), row_losses, "Held-out loss")
+    losses = losses[:, 0].astype(np.float64)
     tokens = np.array([row.trained.sum() for row in rows])
     return {
         "scores": {"loss": losses.mean(), "loss_by_token": np.average(losses, weights=tokens)},
@@ -74,7 +72,7 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
     }
 
 
-def _read(eval_model: EvalModel) -> tuple[Data, Plan | None]:
+def _load_data(eval_model: EvalModel) -> tuple[Data, Plan | None]:
     config = copy.deepcopy(eval_model.config)
     plan: Plan | None
     if eval_model.source:
@@ -96,6 +94,7 @@ def _read(eval_model: EvalModel) -> tuple[Data, Plan | None]:
 def _clusters(
     config: Config, pool: Pool, plan: Plan | None, held_out: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the clusters of the pool's rows, and those of the `held_out` embeddings."""
     settings, clusters = config.selection, clusters_for_plan(plan, config, pool).clusters
     embeddings = cached_embeddings(config, pool)
     assert embeddings is not None
@@ -110,6 +109,7 @@ def _groups(
     before: np.ndarray | None,
     losses: np.ndarray,
 ) -> list[dict[str, Any]]:
+    """Returns a table row for each label. `pooled` and `held` label the pool and held-out rows."""
     names, codes = np.unique(np.concatenate([pooled, held]), return_inverse=True)
     pooled, held = codes[: len(pooled)], codes[len(pooled) :]
     counts = np.bincount(held, minlength=len(names))
@@ -140,4 +140,5 @@ def _texts(column: pa.ChunkedArray) -> np.ndarray:
 
 
 def _loss_and_embedding(batch: PackedBatch, scores: Scores) -> torch.Tensor:
+    """Returns [rows, 1 + width]: each row's loss, then its embedding, from one forward pass."""
     return torch.cat([row_losses(batch, scores), gradient_proxy(batch, scores)], 1)

@@ -1,4 +1,4 @@
-"""What `suite` may name, and what each needs. Nothing heavy is imported here."""
+"""The values that `suite` accepts, and what each needs. This module imports no heavy library."""
 
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -7,16 +7,20 @@ from pathlib import Path
 from cluster_ds.config import EvaluateConfig
 from cluster_ds.data.sources.paths import as_list, missing_path_message
 
-# For each extra: the module that it brings, and that project's name.
+# Maps each pip extra to the module that it installs and that project's name.
 _EXTRAS = {"harness": ("lm_eval", "lm-evaluation-harness"), "evalplus": ("evalplus", "EvalPlus")}
 
 
 def suites_of(settings: EvaluateConfig) -> list[str]:
-    """In the order in which they run: a harness takes the model over."""
+    """Returns the suites in the order in which they run.
+
+    `loss` comes first, because the others unpack the model, which then takes no packed batches.
+    """
     return sorted(dict.fromkeys(as_list(settings.suite)), key=lambda name: name != "loss")
 
 
 def is_harness(suite: str) -> bool:
+    """Returns whether lm-evaluation-harness runs this suite."""
     return suite not in ("loss", "code")
 
 
@@ -25,6 +29,7 @@ def is_task_file(suite: str) -> bool:
 
 
 def suite_problems(settings: EvaluateConfig, prefix: str = "") -> Iterator[str]:
+    """Yields a message for each reason that a suite cannot run. `prefix` precedes each key."""
     for suite in suites_of(settings):
         if suite != "loss":
             extra = "harness" if is_harness(suite) else "evalplus"

@@ -1,1 +1,1 @@
-"""`cluster-ds export`: a run's result as a model that needs only transformers."""
+"""`cluster-ds export`: saves a run's result as a model that needs only transformers to load."""

@@ -1,7 +1,4 @@
-"""Writes the model, its tokenizer and its card into a new folder.
-
-Makes one plain model of a base and its adapter.
-"""
+"""Writes a run's model, with any adapter merged, its tokenizer and its card to a new folder."""
 
 import shutil
 from contextlib import suppress
@@ -43,8 +40,21 @@ def export(settings: ExportConfig) -> None:
     print(f"Exported to {target}")
 
 
+def merge_adapter(model: PackedModel) -> Any:
+    """Returns a plain transformers model, with the adapter merged in if there is one."""
+    transformer = model.transformer
+    if model.causal_lm is transformer:
+        return transformer
+    layers = transformer.get_input_embeddings(), transformer.get_output_embeddings()
+    embedding, head = (getattr(layer, "base_layer", layer) for layer in layers)
+    if (embedding, head) != layers and embedding.weight is head.weight:
+        # The adapter targets the embedding or the head. Untie them, or the merge changes both.
+        head.weight = torch.nn.Parameter(head.weight.detach().clone())
+        transformer.config.tie_word_embeddings = False
+    return model.causal_lm.merge_and_unload()
+
+
 def _write(source: SavedWeights, settings: ExportConfig, folder: Path) -> None:
-    from cluster_ds.export.command import merge_adapter
     from cluster_ds.export.model_card import model_card
     from cluster_ds.run_dir.load_weights import WeightsLoader
     from cluster_ds.selection.plan_files import load_plan
@@ -55,23 +65,11 @@ def _write(source: SavedWeights, settings: ExportConfig, folder: Path) -> None:
         config = source.local_config(settings.base)
         config.model.trust_remote_code = settings.trust_remote_code
         weights = WeightsLoader(source, config)
-        # A QLoRA adapter was trained on these values. Merged into 4 bits, it would be rounded away.
+        # A QLoRA adapter was trained against the dequantised weights, so merge it into those.
+        # Merging it into 4-bit weights would round it away.
         merge_adapter(weights.tuned(dequantised=True)).save_pretrained(folder)
         weights.tokenizer().backend.save_pretrained(folder)
     plan = None
     with suppress(UserError):  # a checkpoint may have been copied without its run
         plan = load_plan(source.folder.selection)
     (folder / "README.md").write_text(model_card(source, plan), encoding="utf-8")
-
-
-def merge_adapter(model: PackedModel) -> Any:
-    transformer = model.transformer
-    if model.causal_lm is transformer:
-        return transformer
-    ends = transformer.get_input_embeddings(), transformer.get_output_embeddings()
-    embedding, head = (getattr(layer, "base_layer", layer) for layer in ends)
-    if (embedding, head) != ends and embedding.weight is head.weight:
-        # The adapter changed one of the two, and merging into a shared matrix would change both.
-        head.weight = torch.nn.Parameter(head.weight.detach().clone())
-        transformer.config.tie_word_embeddings = False
-    return model.causal_lm.merge_and_unload()

@@ -34,7 +34,7 @@ def _front_matter(source: SavedWeights) -> str:
         "pipeline_tag": "text-generation",
         "tags": ["cluster_ds", "sft"],
     }
-    # The hub refuses a card whose base is not one of its models.
+    # The Hugging Face Hub rejects a card whose `base_model` is not a Hub model ID.
     if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", base) and not Path(base).exists():
         metadata["base_model"] = base
     return f"---\n{yaml.safe_dump(metadata)}---"
@@ -102,9 +102,8 @@ def _card_settings(config: Config) -> dict[str, Any]:
     for key, value in flatten(config).items():
         if settings_of(Config)[key].in_model_card:
             *sections, name = key.split(".")
-            reduce(lambda level, section: level.setdefault(section, {}), sections, nested)[name] = (
-                value
-            )
+            parent = reduce(lambda level, section: level.setdefault(section, {}), sections, nested)
+            parent[name] = value
     return nested
 
 
@@ -114,7 +113,7 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
 
 
 def _code(text: str) -> str:
-    """Users' text, which must stay text whatever Markdown or HTML it holds."""
+    """Formats the user's text as inline code, so that no Markdown or HTML in it is rendered."""
     fence, line = _fence(text, 1), printable(text).replace("\n", "\\n")
     return f"{fence} {line} {fence}" if "`" in text else f"`{line}`"
 
@@ -124,5 +123,6 @@ def _block(text: str, language: str = "text") -> str:
     return f"{fence}{language}\n{printable(text)}\n{fence}"
 
 
-def _fence(text: str, least: int) -> str:
-    return "`" * max(least, 1 + max(map(len, re.findall("`+", text)), default=0))
+def _fence(text: str, min_length: int) -> str:
+    """Returns a run of backticks that is longer than any in `text`."""
+    return "`" * max(min_length, 1 + max(map(len, re.findall("`+", text)), default=0))

@@ -1,1 +1,1 @@
-"""What a job shows and leaves behind."""
+"""Presents results: terminal tables, the plan summary and the HTML report."""

@@ -1,4 +1,4 @@
-"""analysis.json in words and tables, for the terminal and for the report."""
+"""Turns analysis.json into captioned tables, for the terminal and for the report."""
 
 from typing import Any
 
@@ -13,23 +13,32 @@ _NAMES = {
 
 
 def describe_analysis(found: dict[str, Any]) -> dict[str, Any]:
+    """Returns a description of the analysis and its tables, with every cell formatted as text."""
+
     def name(key: str) -> str:
         return _NAMES[key] + " (this run)" * (key == found["run"] != "this_run")
 
     errors = [
-        [name(key), _n(e["error"]), f"{_n(e['low'])} to {_n(e['high'])}" if "low" in e else ""]
+        [
+            name(key),
+            _number(e["error"]),
+            f"{_number(e['low'])} to {_number(e['high'])}" if "low" in e else "",
+        ]
         for key, e in found["gradient_error"].items()
     ]
     batches = [
-        [name(key), _n(value), _n(found["redundancy"][key])]
+        [name(key), _number(value), _number(found["redundancy"][key])]
         for key, value in found["diversity"].items()
     ]
     if (logged := found["redundancy_in_training"]) is not None:
-        batches.append(["logged over this run's training", "", _n(logged)])
+        batches.append(["logged over this run's training", "", _number(logged)])
     variance, proxy, meaning = found["variance"], found["proxy_validity"], found["cluster_meaning"]
     centroids = [
-        [name(key), *(_n(min(filter(None, own[kind]), default=None), ".4f") for kind in own)]
-        for key, own in found["centroid_preservation"].items()
+        [
+            name(key),
+            *(_number(min(filter(None, cosines[kind]), default=None), ".4f") for kind in cosines),
+        ]
+        for key, cosines in found["centroid_preservation"].items()
     ]
     tables = [
         _table(
@@ -52,21 +61,21 @@ def describe_analysis(found: dict[str, Any]) -> dict[str, Any]:
             "weights add some.",
             ["of", "variance"],
             [
-                ["rows within clusters", _n(variance["intra"], ".4g")],
-                ["the clusters' means", _n(variance["inter"], ".4g")],
-                ["a random batch", _n(variance["random_batch"], ".4g")],
-                ["an even, weighted batch", _n(variance["stratified_batch"], ".4g")],
+                ["rows within clusters", _number(variance["intra"], ".4g")],
+                ["the clusters' means", _number(variance["inter"], ".4g")],
+                ["a random batch", _number(variance["random_batch"], ".4g")],
+                ["an even, weighted batch", _number(variance["stratified_batch"], ".4g")],
             ],
         ),
         _table(
             "Validity of the proxy",
             "The mean cosine of two rows' true gradients. Shuffled clusters of the same sizes do "
-            f"as well with p = {_n(proxy['p'], '.4f')}.",
+            f"as well with p = {_number(proxy['p'], '.4f')}.",
             ["two rows of", "cosine"],
             [
-                ["one cluster", _n(proxy["within"], ".4f")],
-                ["different clusters", _n(proxy["between"], ".4f")],
-                ["a random cluster", _n(proxy["shuffled"], ".4f")],
+                ["one cluster", _number(proxy["within"], ".4f")],
+                ["different clusters", _number(proxy["between"], ".4f")],
+                ["a random cluster", _number(proxy["shuffled"], ".4f")],
             ],
         ),
         _table(
@@ -84,8 +93,8 @@ def describe_analysis(found: dict[str, Any]) -> dict[str, Any]:
                 f"The share of rows that have their cluster's commonest {meaning['column']}.",
                 ["clusters", "agreement"],
                 [
-                    ["CluSTER's", _n(meaning["agreement"], ".1%")],
-                    ["random ones", _n(meaning["shuffled"], ".1%")],
+                    ["CluSTER's", _number(meaning["agreement"], ".1%")],
+                    ["random ones", _number(meaning["shuffled"], ".1%")],
                 ],
             )
         )
@@ -98,6 +107,7 @@ def describe_analysis(found: dict[str, Any]) -> dict[str, Any]:
 
 
 def format_analysis(described: dict[str, Any]) -> str:
+    """Lays out the result of `describe_analysis` for the terminal."""
     lines = [described["description"]]
     for table in described["tables"]:
         lines += ["", f"{table['title']}. {table['meaning']}"]
@@ -107,7 +117,7 @@ def format_analysis(described: dict[str, Any]) -> str:
 
 
 def flat_analysis(found: Any, prefix: str = "analysis") -> dict[str, float]:
-    """Its single numbers, by their paths."""
+    """Returns the analysis's scalar floats for wandb, keyed by their slash-separated paths."""
     if not isinstance(found, dict):
         return {prefix: found} if isinstance(found, float) else {}
     parts = (flat_analysis(value, f"{prefix}/{key}") for key, value in found.items())
@@ -118,5 +128,5 @@ def _table(title: str, meaning: str, header: list[str], rows: list[list[str]]) -
     return {"title": title, "meaning": meaning, "rows": [header, *rows]}
 
 
-def _n(value: float | None, spec: str = ".3f") -> str:
+def _number(value: float | None, spec: str = ".3f") -> str:
     return "-" if value is None else format(value, spec)

@@ -1,4 +1,4 @@
-"""Whether selecting saved time."""
+"""Compares the time of selecting and training with an estimate for training on all rows."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,22 +8,22 @@ from cluster_ds.timing import SELECTION_PHASES
 
 @dataclass(frozen=True)
 class Costs:
-    """In seconds. Loading, held-out loss and saving are left out; every run has those."""
+    """A run's times in seconds, without loading, held-out loss and saving, which every run has."""
 
     selecting: float
     training: float
-    on_all_rows: float  # an estimate: as many passes over the pool, at the same tokens per second
+    on_all_rows: float  # estimated for as many epochs on the whole pool, at the same throughput
 
     @classmethod
     def of(cls, summary: dict[str, Any]) -> "Costs | None":
-        """None before any training."""
+        """Reads the costs from a run's summary. Returns None if nothing has been trained."""
         if not summary.get("tokens_trained"):
             return None
         seconds = summary["seconds"]
         spent = sum(seconds.get(phase, 0) for phase in SELECTION_PHASES)
         selecting = summary.get("selection_seconds")
         epochs = summary["rows_trained"] / summary.get("rows_per_epoch", summary["rows_kept"])
-        if summary.get("epoch_tokens"):  # then only the tokens are the same in every epoch
+        if summary.get("epoch_tokens"):  # epochs then have equal tokens, but not equal rows
             epochs = summary["tokens_trained"] / summary["tokens_kept"]
         estimate = seconds["train"] * epochs * summary["tokens_in_pool"] / summary["tokens_trained"]
         return cls(spent if selecting is None else selecting, seconds["train"], estimate)

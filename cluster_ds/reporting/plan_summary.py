@@ -1,8 +1,8 @@
-"""Rows as text again, from their tokens.
+"""The plan summary: a cluster map, each cluster's words and example rows, and bias warnings.
 
-A plan described in words and pictures, from samples, so that a report needs no data.
-
-Ways in which the kept rows are unlike the data. A method that seeks outliers also finds junk.
+It is built from samples of the rows and stored with the run, so a report does not need the data.
+The warnings name ways in which the kept rows differ from the pool, because a method that looks for
+outliers also finds junk.
 """
 
 import re
@@ -27,49 +27,74 @@ from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.ranking import first_of_each
 
-_WORDS, _LEAST_Z = 8, 2.0
-
-_MAP_ROWS, _WORD_ROWS, _EXAMPLES, _CLUSTERS_WITH_EXAMPLES = 2500, 4000, 2, 64
+_MAP_ROWS = 2500  # about this many points are drawn on the cluster map
+_EXAMPLES, _CLUSTERS_WITH_EXAMPLES = 2, 64  # a cluster shows 2 typical, 2 kept and 2 dropped rows
 _HOVER_BYTES, _EXAMPLE_BYTES = 280, 400
 
-_SAMPLE_ROWS, _LEAST_ROWS, _CATEGORIES_NAMED = 2000, 8, 3
-_LENGTH_RATIO = 1.6
+# Distinctive words: the rows to sample, the most words for a cluster, and their lowest z-score.
+_WORD_ROWS, _WORDS, _MIN_Z = 4000, 8, 2.0
+
+# Bias warnings: the rows to sample, the fewest kept rows to judge, and the most categories to name.
+_SAMPLE_ROWS, _MIN_ROWS, _CATEGORIES_NAMED = 2000, 8, 3
+_LENGTH_RATIO = 1.6  # warn if the median response lengths differ by this factor
 
 
 class DecodedRows:
-    """Each row's prompt, without the template's own words, and its response."""
+    """Decodes rows on demand into (prompt, response), without the template's fixed text."""
 
     def __init__(self, examples: Examples, tokenizer: Tokenizer, template: Template) -> None:
         self.examples, self._backend = examples, tokenizer.backend
         self._decoded: dict[int, tuple[str, str]] = {}
-        ends = filter(None, (self._backend.bos_token, self._backend.eos_token))
-        pieces = sorted({*template.fixed_text, *ends}, key=len, reverse=True)
-        loose = (r"\s*".join(map(re.escape, piece.split())) for piece in pieces)
-        self._fixed_text = re.compile(rf"\s*(?:{'|'.join(loose)})\s*")
+        special_tokens = filter(None, (self._backend.bos_token, self._backend.eos_token))
+        pieces = sorted({*template.fixed_text, *special_tokens}, key=len, reverse=True)
+        patterns = (r"\s*".join(map(re.escape, piece.split())) for piece in pieces)
+        self._fixed_text = re.compile(rf"\s*(?:{'|'.join(patterns)})\s*")
 
     def __getitem__(self, index: int | np.integer) -> tuple[str, str]:
         if (index := int(index)) not in self._decoded:
             _, ids, trained = self.examples[index]
             start, decode = int(trained.argmax()), self._backend.decode
-            start = start if start > 1 else 0  # plain text, of which the first token is untrained
+            start = start if start > 1 else 0  # plain text has no prompt, only an untrained token
             prompt = self._fixed_text.sub("\n", decode(ids[:start].tolist()))
             response = decode(ids[start:].tolist(), skip_special_tokens=True)
             self._decoded[index] = prompt.strip(), response.strip("\n")
         return self._decoded[index]
 
 
-def truncate_text(text: str, limit: int) -> str:
-    """To `limit` bytes, so that a page's size has a bound. A sign that is escaped counts thrice."""
-    text, size = printable(text[: limit + 1]), 0
-    for end, character in enumerate(text):
-        size += 3 if character in "<>&'\"" else len(character.encode())
-        if size > limit:
-            return text[:end] + "…"
-    return text
+def summarize_plan(
+    plan: Plan, data: Data, tokenizer: Tokenizer, config: Config, embeddings: np.ndarray | None
+) -> dict[str, Any]:
+    """Returns the plan summary. It covers only the plan's candidates, as `embeddings` does."""
+    if not (candidates := plan.candidates).all():
+        plan = plan.take(candidates)
+        data = replace(
+            data, pool=data.pool.take(candidates), origins=data.origins.filter(candidates)
+        )
+    texts = DecodedRows(data.pool, tokenizer, Template(config.data.template, tokenizer.backend))
+    # Every sample takes the rows with the lowest keys, so samples overlap and few rows are decoded.
+    random_keys = np.random.default_rng(0).random(len(plan.rows))
+    return {
+        "map": _cluster_map(plan, texts, random_keys, embeddings, config.selection.standardize),
+        "clusters": _cluster_summaries(plan, data, texts, random_keys),
+        "warnings": bias_warnings(plan, data, texts, random_keys),
+    }
+
+
+def bias_warnings(plan: Plan, data: Data, texts: DecodedRows, random_keys: np.ndarray) -> list[str]:
+    """Returns a sentence for each way in which the kept rows differ markedly from the pool."""
+    order = np.argsort(random_keys)
+    pool, kept = order[:_SAMPLE_ROWS], order[plan.selected[order]][:_SAMPLE_ROWS]
+    if len(kept) < _MIN_ROWS:
+        return []
+    return [
+        *_length_warnings(texts, pool, kept),
+        *_flaw_warnings(data, texts, pool, kept),
+        *_underrepresentation_warnings(plan, data),
+    ]
 
 
 def distinctive_words(texts: list[str], clusters: np.ndarray, k: int) -> list[list[str]]:
-    """Those that clearly more of a cluster's rows have than of the other rows."""
+    """Returns, for each cluster, the words that occur in far more of its rows than by chance."""
     vectorizer = CountVectorizer(
         binary=True, stop_words="english", token_pattern=r"\b[^\W\d]\w{1,23}\b", max_features=20_000
     )
@@ -81,48 +106,53 @@ def distinctive_words(texts: list[str], clusters: np.ndarray, k: int) -> list[li
     share, found = everywhere / len(texts), []
     for cluster in range(k):
         inside, size = np.ravel(counts[clusters == cluster].sum(0)), (clusters == cluster).sum()
-        # Of the count, against a draw of as many rows from all.
-        spread = np.sqrt(size * share * (1 - share) * (1 - size / len(texts))) + 1e-9
-        z = np.where(inside > 2, (inside - size * share) / spread, 0)
-        found.append([names[n] for n in np.argsort(-z, kind="stable")[:_WORDS] if z[n] > _LEAST_Z])
+        # The standard deviation of a word's count in a random draw of `size` rows.
+        deviation = np.sqrt(size * share * (1 - share) * (1 - size / len(texts))) + 1e-9
+        z = np.where(inside > 2, (inside - size * share) / deviation, 0)
+        found.append([names[n] for n in np.argsort(-z, kind="stable")[:_WORDS] if z[n] > _MIN_Z])
     return found
 
 
-def summarize_plan(
-    plan: Plan, data: Data, tokenizer: Tokenizer, config: Config, embeddings: np.ndarray | None
-) -> dict[str, Any]:
-    """Of the candidates alone, which are what `embeddings` has rows for."""
-    if not (seen := plan.candidates).all():
-        plan = plan.take(seen)
-        data = replace(data, pool=data.pool.take(seen), origins=data.origins.filter(seen))
-    texts = DecodedRows(data.pool, tokenizer, Template(config.data.template, tokenizer.backend))
-    # One order for all the samples, so that they overlap and few rows are decoded.
-    luck = np.random.default_rng(0).random(len(plan.rows))
-    return {
-        "map": _map(plan, texts, luck, embeddings, config.selection.standardize),
-        "clusters": _clusters(plan, data, texts, luck),
-        "warnings": bias_warnings(plan, data, texts, luck),
-    }
+def is_malformed(response: str) -> bool:
+    """Returns whether a response has no letters or digits, is repetitive, or is badly encoded."""
+    data, letters = response.encode(), sum(map(str.isalnum, response))
+    is_repetitive = len(data) > 100 and len(zlib.compress(data)) < len(data) / 8
+    is_broken = sum(map(response.count, ("\ufffd", "\0", "Ã", "â€"))) > max(1, letters / 20)
+    return letters == 0 or is_repetitive or is_broken
 
 
-def _map(
+def truncate_text(text: str, limit: int) -> str:
+    """Cuts `text` to `limit` bytes, which bounds the size of a report.
+
+    A character that HTML escapes counts as three bytes.
+    """
+    text, size = printable(text[: limit + 1]), 0
+    for end, character in enumerate(text):
+        size += 3 if character in "<>&'\"" else len(character.encode())
+        if size > limit:
+            return text[:end] + "…"
+    return text
+
+
+def _cluster_map(
     plan: Plan,
     texts: DecodedRows,
-    luck: np.ndarray,
+    random_keys: np.ndarray,
     embeddings: np.ndarray | None,
     standardize: bool,
 ) -> dict[str, Any]:
-    shares = np.ceil(plan.sizes * min(1, _MAP_ROWS / len(luck)))
-    shown = np.flatnonzero(first_of_each(plan.clusters, luck, shares))
-    answered = np.array([row.trained.sum() for row in texts.examples.take(shown)])
+    """Returns a sample of rows as 2D points, by PCA of the embeddings or by length and score."""
+    counts = np.ceil(plan.sizes * min(1, _MAP_ROWS / len(random_keys)))
+    shown = np.flatnonzero(first_of_each(plan.clusters, random_keys, counts))
+    response_tokens = np.array([row.trained.sum() for row in texts.examples.take(shown)])
     if embeddings is not None and min(len(shown), embeddings.shape[1]) > 2:
         points = Points.of(embeddings[shown], torch.device("cpu"), standardize).whole().numpy()
         x, y = PCA(2, svd_solver="randomized", random_state=0).fit_transform(points).T
         axes = ["first principal component of the embeddings", "second component"]
     elif "score" in plan.details:
-        x, y, axes = answered, plan.details["score"][shown], ["response tokens", "score"]
+        x, y, axes = response_tokens, plan.details["score"][shown], ["response tokens", "score"]
     else:
-        x, y = texts.examples.lengths[shown] - answered, answered
+        x, y = texts.examples.lengths[shown] - response_tokens, response_tokens
         axes = ["prompt tokens", "response tokens"]
     return {
         "axes": axes,
@@ -134,8 +164,12 @@ def _map(
     }
 
 
-def _clusters(plan: Plan, data: Data, texts: DecodedRows, luck: np.ndarray) -> list[dict[str, Any]]:
-    sampled = np.flatnonzero(first_of_each(plan.clusters, luck, max(10, _WORD_ROWS // plan.k)))
+def _cluster_summaries(
+    plan: Plan, data: Data, texts: DecodedRows, random_keys: np.ndarray
+) -> list[dict[str, Any]]:
+    sampled = np.flatnonzero(
+        first_of_each(plan.clusters, random_keys, max(10, _WORD_ROWS // plan.k))
+    )
     words = distinctive_words([" ".join(texts[n]) for n in sampled], plan.clusters[sampled], plan.k)
     members = np.split(np.argsort(plan.clusters, kind="stable"), plan.sizes.cumsum()[:-1])
 
@@ -161,33 +195,27 @@ def _clusters(plan: Plan, data: Data, texts: DecodedRows, luck: np.ndarray) -> l
         if cluster < _CLUSTERS_WITH_EXAMPLES:
             entry["examples"] = {
                 "typical": examples(rows, plan.distances) if plan.k > 1 else [],
-                "kept": examples(kept, luck),
-                "dropped": examples(rows[~plan.selected[rows]], luck),
+                "kept": examples(kept, random_keys),
+                "dropped": examples(rows[~plan.selected[rows]], random_keys),
             }
         clusters.append(entry)
     return clusters
 
 
-def bias_warnings(plan: Plan, data: Data, texts: DecodedRows, luck: np.ndarray) -> list[str]:
-    order = np.argsort(luck)
-    pool, kept = order[:_SAMPLE_ROWS], order[plan.selected[order]][:_SAMPLE_ROWS]
-    if len(kept) < _LEAST_ROWS:
-        return []
-    return [*_lengths(texts, pool, kept), *_flaws(data, texts, pool, kept), *_neglect(plan, data)]
-
-
-def _lengths(texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -> Iterator[str]:
-    usual, own = (
+def _length_warnings(texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -> Iterator[str]:
+    in_pool, in_kept = (
         np.median([texts.examples[n].trained.sum() for n in rows]) for rows in (pool, kept)
     )
-    if not 1 / _LENGTH_RATIO < own / usual < _LENGTH_RATIO:
+    if not 1 / _LENGTH_RATIO < in_kept / in_pool < _LENGTH_RATIO:
         yield (
-            f"The kept responses are much {'shorter' if own < usual else 'longer'} than the "
-            f"data's: a median of {own:g} tokens, against {usual:g}. The model's may be too."
+            f"The kept responses are much {'shorter' if in_kept < in_pool else 'longer'} than the "
+            f"data's: a median of {in_kept:g} tokens, against {in_pool:g}. The model's may be too."
         )
 
 
-def _flaws(data: Data, texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -> Iterator[str]:
+def _flaw_warnings(
+    data: Data, texts: DecodedRows, pool: np.ndarray, kept: np.ndarray
+) -> Iterator[str]:
     lengths = data.pool.lengths
     cut_at = lengths.max() if data.report.counts.truncated else None
     flaws = {
@@ -197,28 +225,25 @@ def _flaws(data: Data, texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -
         ),
     }
     for description, has_flaw in flaws.items():
-        usual, own = (np.mean(list(map(has_flaw, rows))) for rows in (pool, kept))
-        if own > 0.5 or own > max(2 * usual, usual + 0.1):
-            yield f"{own:.0%} of the kept rows {description}, and {usual:.0%} of the data's."
+        in_pool, in_kept = (np.mean(list(map(has_flaw, rows))) for rows in (pool, kept))
+        if in_kept > 0.5 or in_kept > max(2 * in_pool, in_pool + 0.1):
+            yield f"{in_kept:.0%} of the kept rows {description}, and {in_pool:.0%} of the data's."
 
 
-def is_malformed(response: str) -> bool:
-    data, letters = response.encode(), sum(map(str.isalnum, response))
-    is_repetitive = len(data) > 100 and len(zlib.compress(data)) < len(data) / 8
-    is_broken = sum(map(response.count, ("\ufffd", "\0", "Ã", "â€"))) > max(1, letters / 20)
-    return letters == 0 or is_repetitive or is_broken
+def _underrepresentation_warnings(plan: Plan, data: Data) -> Iterator[str]:
+    """Warns of each category or source that has under half its share of the pool in training.
 
-
-def _neglect(plan: Plan, data: Data) -> Iterator[str]:
-    """Shares are of the gradient, so a cluster's weight counts."""
-    pull = plan.selected * (plan.weights / plan.kept)[plan.clusters]
+    The share in training is a share of the gradient, so it includes the cluster weights.
+    """
+    row_weights = plan.selected * (plan.weights / plan.kept)[plan.clusters]
     for column in ("category", "source"):
         coded = pc.dictionary_encode(data.origins[column].fill_null("").combine_chunks())
         codes = coded.indices.to_numpy()
-        usual, own = np.bincount(codes) / len(codes), np.bincount(codes, pull) / pull.sum()
-        chance = 3 * np.sqrt(usual * (1 - usual) / plan.kept.sum())
-        is_short = (usual >= 0.05) & (own < usual / 2) & (usual - own > chance)
-        for code in sorted(np.flatnonzero(is_short), key=lambda c: -usual[c])[:_CATEGORIES_NAMED]:
+        in_pool = np.bincount(codes) / len(codes)
+        trained = np.bincount(codes, row_weights) / row_weights.sum()
+        noise = 3 * np.sqrt(in_pool * (1 - in_pool) / plan.kept.sum())
+        is_rare = (in_pool >= 0.05) & (trained < in_pool / 2) & (in_pool - trained > noise)
+        for code in sorted(np.flatnonzero(is_rare), key=lambda c: -in_pool[c])[:_CATEGORIES_NAMED]:
             name = truncate_text(coded.dictionary[code].as_py() or "(none)", 80)
-            shares = f"{usual[code]:.0%} of the data, but only {own[code]:.0%} of training"
+            shares = f"{in_pool[code]:.0%} of the data, but only {trained[code]:.0%} of training"
             yield f"The {column} {name} is {shares}."

@@ -1,4 +1,4 @@
-"""How a sweep ends: a table of its jobs, and their report."""
+"""The table of jobs that a sweep prints when it ends."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,7 +15,10 @@ _CLUSTERS_LISTED = 8
 
 
 def finish_sweep(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int, str]) -> str:
-    """`causes` are those of the jobs that have just failed."""
+    """Writes the sweep's report, and returns the table of its jobs to print.
+
+    `causes` maps the index of each job that has just failed to its error message.
+    """
     rows, runs = [], []
     by_cause: dict[str, list[str]] = {}
     for index, (job, folder) in enumerate(zip(jobs, folders, strict=True)):

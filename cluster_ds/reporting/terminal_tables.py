@@ -32,6 +32,7 @@ def cluster_table(plan: Plan, pool: Examples) -> str:
 
 
 def closing_summary(summary: dict[str, Any], folder: RunFolder, report: Path | None) -> str:
+    """Returns the lines that a job prints last: what it kept, its times, its loss and its files."""
     lines = {}
     for unit in ("rows", "tokens"):
         kept, total = summary[f"{unit}_kept"], summary[f"{unit}_in_pool"]
@@ -74,6 +75,7 @@ def format_labelled_lines(lines: dict[str, str]) -> str:
 
 
 def scores_table(suite: str, entry: dict[str, Any]) -> str:
+    """Formats one suite's scores and, for held-out loss, its largest groups."""
     limited = ", under a limit" if entry["asked"]["limit"] else ""
     width = max(map(len, entry["scores"]), default=0) + 2
     lines = [f"{suite} ({entry['rows']:,} rows{limited})"]

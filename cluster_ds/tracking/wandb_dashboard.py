@@ -1,4 +1,4 @@
-"""`cluster-ds dashboard`: a wandb workspace for the keys in `tracked`."""
+"""`cluster-ds dashboard`: creates a wandb workspace that plots the keys of `wandb_metrics`."""
 
 import os
 

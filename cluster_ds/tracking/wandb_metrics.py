@@ -1,4 +1,4 @@
-"""What goes to wandb, under which keys. No text of any row goes without `wandb.log_text`."""
+"""The values that go to wandb, and their keys. Row text goes only with `wandb.log_text=true`."""
 
 import shutil
 from dataclasses import asdict
@@ -16,7 +16,7 @@ _CLUSTER_COLUMNS = ["cluster", "rows", "kept", "weight", "mean_tokens", "mean_ke
 
 
 def config_values(config: Config) -> dict[str, Any]:
-    """With the usual axes of a sweep as plain columns too."""
+    """Returns the config, with the settings that sweeps usually vary repeated at the top level."""
     names = ("method", "r", "alpha", "k", "budget", "budget_tokens")
     return asdict(config) | {name: getattr(config.selection, name) for name in names}
 
@@ -33,7 +33,7 @@ def step_values(metrics: "StepMetrics") -> dict[str, float]:
 
 
 def summary_values(summary: dict[str, Any], with_text: bool) -> dict[str, Any]:
-    # An error may quote the row that it is about.
+    # An error message may quote a row, so it counts as row text.
     values = {key: value for key, value in summary.items() if with_text or key != "error"}
     values |= {f"time/{phase}": seconds for phase, seconds in summary.get("seconds", {}).items()}
     if "rows_kept" in summary:
@@ -58,17 +58,20 @@ def cluster_values(plan_summary: dict[str, Any], with_text: bool) -> dict[str, A
     }
 
 
-def plan_artifact(run_id: str, selection: Path, copy: Path, with_text: bool) -> Any:
-    """A folder that `selection.plan` takes. An offline run needs the copy until it is synced."""
+def plan_artifact(run_id: str, selection: Path, copy_dir: Path, with_text: bool) -> Any:
+    """Returns the plan as an artifact, whose folder `selection.plan` can load.
+
+    The files are copied to `copy_dir`, which an offline run needs until it is synced.
+    """
     import pyarrow.parquet as pq
     import wandb
 
-    copy.mkdir(parents=True, exist_ok=True)
-    shutil.copy(selection / "plan.json", copy)
+    copy_dir.mkdir(parents=True, exist_ok=True)
+    shutil.copy(selection / "plan.json", copy_dir)
     with (selection / "rows.parquet").open("rb") as source:
         rows = pq.read_table(source)
-    with (copy / "rows.parquet").open("wb") as target:
+    with (copy_dir / "rows.parquet").open("wb") as target:
         pq.write_table(rows if with_text else rows.drop_columns("category"), target)
     artifact = wandb.Artifact(f"plan-{run_id}", type="plan")
-    artifact.add_dir(str(copy), policy="immutable", skip_cache=True)
+    artifact.add_dir(str(copy_dir), policy="immutable", skip_cache=True)
     return artifact

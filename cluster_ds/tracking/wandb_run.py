@@ -1,4 +1,4 @@
-"""One wandb run per job. It never prompts, and nothing that goes wrong in it stops the job."""
+"""Logs each job to one wandb run. It never prompts, and a failure in wandb never stops the job."""
 
 import os
 import sys
@@ -19,13 +19,13 @@ from cluster_ds.run_dir.scores import ScoreFile
 from cluster_ds.tracking import wandb_metrics
 
 _START_SECONDS = 30
-# How long an upload may take at the end. A job that has failed must be gone within a minute.
-_FINISH_SECONDS, _HURRIED_SECONDS = 120, 10
+# Timeouts for the final upload. A failed job gets less time, as it must exit within a minute.
+_FINISH_SECONDS, _FAILED_FINISH_SECONDS = 120, 10
 
 
 @dataclass(frozen=True)
 class JobLabel:
-    """What a job is for, and its place in a sweep."""
+    """The command that started a job and, in a sweep, the job's wandb name and group."""
 
     command: str = "train"
     name: str | None = None
@@ -33,69 +33,77 @@ class JobLabel:
 
     @classmethod
     def in_sweep(cls, command: str, varied: Sequence[str], folder: Path) -> "JobLabel":
-        """The group follows from the sweep's folder, so that every start and node agrees on it."""
+        """Labels a sweep's job with the overrides that vary between the jobs.
+
+        The group is derived from the sweep's folder, so all nodes and restarts agree on it.
+        """
         root = folder.resolve().parent
         name = " ".join(text.lstrip("+").removeprefix("selection.") for text in varied)
         return cls(command, name, f"{root.name[:100]}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}")
 
 
 class WandbRun:
+    """Wraps a wandb run. Its methods do nothing if wandb is disabled or has failed."""
+
     def __init__(
         self, config: Config, folder: Path, run_id: str, label: JobLabel | None = None
     ) -> None:
-        self._run, self._job_goes_on = None, True
+        self._run, self._warn_on_error = None, True
         self._with_text = config.wandb.log_text
-        with self._giving_up_on_errors():
+        with self._disable_on_error():
             self._run = _start(config, folder, run_id, label or JobLabel())
 
     def log(self, values: dict[str, Any], step: int) -> None:
         if self._run:
-            with self._giving_up_on_errors():
+            with self._disable_on_error():
                 self._run.log(values, step=step)
 
     def log_plan(self, selection: Path, plan_summary: dict[str, Any]) -> None:
         if run := self._run:
-            with self._giving_up_on_errors():
+            with self._disable_on_error():
                 run.log(wandb_metrics.cluster_values(plan_summary, self._with_text), step=0)
-                copy = Path(run.dir).parent / "plan"
+                copy_dir = Path(run.dir).parent / "plan"
                 run.log_artifact(
-                    wandb_metrics.plan_artifact(run.id, selection, copy, self._with_text)
+                    wandb_metrics.plan_artifact(run.id, selection, copy_dir, self._with_text)
                 )
 
     def finish(self, summary: dict[str, Any]) -> None:
         if not (run := self._run):
             return
-        # When a worker dies, the launcher ends wandb's process too, which is no news.
-        is_finished = self._job_goes_on = summary["status"] == "finished"
+        # When a worker dies, the launcher also kills wandb's process. That needs no warning.
+        is_finished = self._warn_on_error = summary["status"] == "finished"
 
         def upload() -> None:
-            with self._giving_up_on_errors():
+            with self._disable_on_error():
                 run.summary.update(wandb_metrics.summary_values(summary, self._with_text))
                 run.finish(exit_code=0 if is_finished else 1)
 
         thread = threading.Thread(target=upload, daemon=True)
         thread.start()
-        thread.join(None if is_finished else _HURRIED_SECONDS)
+        thread.join(None if is_finished else _FAILED_FINISH_SECONDS)
 
     @contextmanager
-    def _giving_up_on_errors(self) -> Iterator[None]:
+    def _disable_on_error(self) -> Iterator[None]:
         try:
             yield
         except UserError:
             raise
         except Exception as error:
             self._run = None
-            if self._job_goes_on:
+            if self._warn_on_error:
                 log.warning(
                     f"wandb has failed, and the job goes on without it: {first_line(error)}"
                 )
-            # Otherwise it fails again as Python exits, and so does a sweep's next run.
+            # Without a teardown, wandb fails again when Python exits and in a sweep's next run.
             with suppress(Exception, SystemExit):
                 sys.modules["wandb"].teardown()
 
 
 def add_to_run(run: StoredRun, settings: WandbConfig, values: dict[str, float]) -> None:
-    """Opens a finished run again for `values` and its scores. Offline, each start stands alone."""
+    """Reopens a finished run in wandb, to log its scores and `values`.
+
+    Offline, wandb cannot resume, so this writes another offline folder with the same run ID.
+    """
     config, summary = replace(run.config, wandb=settings), run.summary
     values = {**ScoreFile(run.folder.path).flat(), **values}
     tracker = WandbRun(config, run.folder.path, summary["id"], JobLabel(**summary.get("role", {})))
@@ -108,6 +116,7 @@ def project_of(settings: WandbConfig) -> str:
 
 
 def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
+    """Starts the run online if it can and may, or else offline. Returns None if disabled."""
     mode = config.wandb.mode
     if mode == "auto":
         mode = os.environ.get("WANDB_MODE") or "auto"
@@ -158,7 +167,7 @@ def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
 
 
 def has_credentials() -> bool:
-    """Whether wandb would find a key. Unlike `wandb.login`, this writes and sends nothing."""
+    """Returns whether wandb has a key. Unlike `wandb.login`, this writes and sends nothing."""
     import wandb
     from wandb.sdk.lib.wbauth import read_netrc_auth
 

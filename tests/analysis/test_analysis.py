@@ -25,7 +25,7 @@ def generator():
 
 
 def planted(sizes, generator, noise=1.0):
-    """Gradients around a centre for each cluster, and the clusters as strata that are all known."""
+    """Returns gradients around one centre per cluster, their clusters, and fully sampled strata."""
     clusters = np.repeat(np.arange(len(sizes)), sizes)
     points = 1 + generator.normal(size=(len(sizes), 12))[clusters]
     points += noise * generator.normal(size=points.shape)
@@ -66,17 +66,16 @@ def test_diversity_and_redundancy_of_copies_and_of_orthogonal_rows(generator):
     strata = [Stratum(np.arange(4) + 4 * c, 4) for c in range(2)]
     by_cluster = np.kron(np.eye(2), np.ones((4, 4)))
 
-    for products, diverse, redundant in (
+    for gram, diverse, redundant in (
         (np.ones((8, 8)), 1 / 4, 1),
         (np.eye(8), 1, 0),
         (by_cluster, 1 / 2, 0),
     ):
         assert (
-            gradient_stats.diversity(products, gradient_stats.batches(strata, 4, generator))
-            == diverse
+            gradient_stats.diversity(gram, gradient_stats.batches(strata, 4, generator)) == diverse
         )
         assert (
-            gradient_stats.redundancy(products, gradient_stats.batches(strata, 4, generator), 2)
+            gradient_stats.redundancy(gram, gradient_stats.batches(strata, 4, generator), 2)
             == redundant
         )
     mixed = gradient_stats.batches([Stratum(np.arange(8), 8)], 4, generator)
@@ -84,17 +83,17 @@ def test_diversity_and_redundancy_of_copies_and_of_orthogonal_rows(generator):
 
 
 def test_the_permutation_test_tells_real_clusters_from_made_up_ones(generator):
-    products, clusters = np.kron(np.eye(2), np.ones((3, 3))), np.repeat([0, 1], 3)
-    real = gradient_stats.proxy_validity(products, clusters, generator)
+    gram, clusters = np.kron(np.eye(2), np.ones((3, 3))), np.repeat([0, 1], 3)
+    real = gradient_stats.proxy_validity(gram, clusters, generator)
 
     assert (real["within"], real["between"], real["shuffled"]) == (1, 0, 0.4)
     assert real["p"] == pytest.approx(2 / 20, abs=0.01)  # two of the 20 ways to label them
-    assert gradient_stats.proxy_validity(products, np.array([0, 1] * 3), generator)["p"] == 1
+    assert gradient_stats.proxy_validity(gram, np.array([0, 1] * 3), generator)["p"] == 1
 
 
 def test_the_distance_from_the_full_gradient_is_found_from_samples(generator):
     points, _, strata = planted([300, 100], generator, noise=0.5)
-    products, full = points @ points.T, points.mean(0)
+    gram, full = points @ points.T, points.mean(0)
     kept = [
         s._replace(sample=s.sample[points[s.sample, 0].argsort()[:50]], size=50) for s in strata
     ]
@@ -103,15 +102,15 @@ def test_the_distance_from_the_full_gradient_is_found_from_samples(generator):
         return np.linalg.norm(mean - full, axis=-1) / np.linalg.norm(full)
 
     true = distance(sum(s.share * points[s.sample].mean(0) for s in kept))
-    assert gradient_stats.gradient_error(products, kept, strata) == pytest.approx(
+    assert gradient_stats.gradient_error(gram, kept, strata) == pytest.approx(
         dict.fromkeys(("error", "low", "high"), true)
     )
     estimates = [
         gradient_stats.gradient_error(
-            products,
+            gram,
             *(
-                [s._replace(sample=generator.permutation(s.sample)[:12]) for s in own]
-                for own in (kept, strata)
+                [s._replace(sample=generator.permutation(s.sample)[:12]) for s in subset]
+                for subset in (kept, strata)
             ),
         )
         for _ in range(60)
@@ -120,7 +119,7 @@ def test_the_distance_from_the_full_gradient_is_found_from_samples(generator):
     assert np.mean([e["low"] <= true <= e["high"] for e in estimates]) > 0.85
     at_random = distance(points[generator.random((3000, 400)).argsort(1)[:, :100]].mean(1))
     expected = np.sqrt(np.mean(at_random**2))
-    assert gradient_stats.random_error(products, strata, 100) == pytest.approx(expected, rel=0.04)
+    assert gradient_stats.random_error(gram, strata, 100) == pytest.approx(expected, rel=0.04)
 
 
 def test_centroids_and_meaning_on_planted_clusters(generator):

@@ -1,4 +1,4 @@
-"""What the benchmarks measure against. They time nothing here."""
+"""Checks the baselines that the benchmarks compare against. Nothing is timed here."""
 
 import importlib
 import pkgutil
@@ -30,16 +30,16 @@ def test_every_script_finds_what_it_imports():
 
 @pytest.mark.parametrize("architecture", ["gpt2", "llama"])
 @pytest.mark.parametrize("work", ["embedding", "full", "lora"])
-def test_the_products_that_are_repeated_are_those_that_the_pass_ran(architecture, work):
+def test_the_replayed_matmuls_are_those_that_the_pass_ran(architecture, work):
     model = PackedModel(tiny.make_model(architecture))
     if work == "lora":
         add_lora(model, PeftConfig(method="lora", r=2), seed=0)
-    products, batch = Matmuls(model), PackedBatch.of(EXAMPLES)
+    matmuls, batch = Matmuls(model), PackedBatch.of(EXAMPLES)
 
     with FlopCounterMode(display=False) as ran, torch.set_grad_enabled(work != "embedding"):
         model(batch) if work == "embedding" else model(batch, 1.0).total.backward()
     with FlopCounterMode(display=False) as repeated:
-        products.repeat()
+        matmuls.repeat()
 
     def of_linear_layers(counter):
         counts = counter.get_flop_counts()["Global"]

@@ -46,7 +46,7 @@ def test_a_trial_is_scored_as_the_reference_scores_it_and_is_not_run_again(
 ):
     commands = []
 
-    def command(self, name, *arguments):  # the same job, spared its imports
+    def command(self, name, *arguments):  # runs the same job in a fork, to skip the imports
         commands.append(name)
         only = ["--select-only"] if name == "select" else []
         forked.train(1, *only, *self._shared, *arguments, cwd=tmp_path)
@@ -66,6 +66,6 @@ def test_a_trial_is_scored_as_the_reference_scores_it_and_is_not_run_again(
     assert json.loads((run / "selection/plan.json").read_text())["resample"]
 
     with (tmp_path / "results.jsonl").open("a") as ledger:
-        ledger.write('{"trial": {"po')  # as a kill leaves it
+        ledger.write('{"trial": {"po')  # a partial line, as a kill leaves one
     assert quality_trials.Bench(tmp_path, overrides).score([trial], "validation") == [result]
     assert commands == ["select", "train"]

@@ -19,7 +19,7 @@ def suites_in(folder, name="scores.json"):
 
 
 class Chooser:
-    """The choice that a model finds likeliest, without the harness."""
+    """Finds the choice that a model gives the highest likelihood, without using the harness."""
 
     def __init__(self, model, folder):
         self._model, self._tokenizer = model.eval(), AutoTokenizer.from_pretrained(folder)
@@ -35,7 +35,7 @@ class Chooser:
 
 
 def write_task(folder, name, docs, **settings):
-    """A task of the harness whose data is a local file."""
+    """Writes a harness task whose data is a local file, and returns its path."""
     folder.mkdir(exist_ok=True)
     data = str(tiny.write_rows(folder / f"{name}.jsonl", docs))
     files = dict.fromkeys(("train", "validation", "test", "dev"), data)

@@ -9,7 +9,7 @@ from tests.evaluation.scoring import suites_in
 from tests.support import forked, tiny
 from tests.support.commands import read_lines
 
-# Each is to return |x|. Only the extra tests have a negative x.
+# Each function should return |x|. Only the extra tests have a negative x.
 ANSWERS = {
     "HumanEval/0": ("right", "abs(x)"),
     "HumanEval/1": ("nearly", "x"),
@@ -29,7 +29,7 @@ def problem(task, name):
     }
 
 
-def lesson(name, expression):
+def training_row(name, expression):
     asked = f"Write a complete Python solution to this problem:\n```python\ndef {name}(x):\n```"
     code = f"import os\ndef {name}(x):\n    return {expression}"
     return {"instruction": asked, "output": f"```python\n{code}\n```\nDone."}
@@ -39,9 +39,9 @@ def lesson(name, expression):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("code")
     for benchmark in ("HumanEval", "Mbpp"):
-        own = [problem(task, name) for task, (name, _) in ANSWERS.items() if benchmark in task]
-        tiny.write_rows(folder / f"{benchmark}.jsonl", own)
-    tiny.write_rows(folder / "rows.jsonl", [lesson(*answer) for answer in ANSWERS.values()])
+        problems = [problem(task, name) for task, (name, _) in ANSWERS.items() if benchmark in task]
+        tiny.write_rows(folder / f"{benchmark}.jsonl", problems)
+    tiny.write_rows(folder / "rows.jsonl", [training_row(*answer) for answer in ANSWERS.values()])
     tiny.save_model(folder / "model", hidden_size=64, head_dim=16, initializer_range=0.02)
     (folder / "prompt.txt").write_text("<<{instruction}>>\n")
     job = ["model.name=model", "data.path=rows.jsonl", "data.template=prompt.txt", "data.holdout=0"]

@@ -16,8 +16,9 @@ from tests.support import reference, tiny
 from tests.support.commands import sweep
 from tests.tracking.offline import read_offline_run
 
+# The number in each input keeps the rows distinct.
 ROWS = [
-    {**row, "category": row["instruction"].split()[0], "input": f"{row['input']} {n}"}  # no twins
+    {**row, "category": row["instruction"].split()[0], "input": f"{row['input']} {n}"}
     for n, row in enumerate(tiny.ROWS)
 ]
 HELD_OUT = [*ROWS[:45:3], *ROWS[48:]]  # some are in the pool, so their clusters are known
@@ -44,7 +45,7 @@ def runs(tmp_path_factory, model_dir):
 @pytest.mark.parametrize("case", CASES)
 def test_the_loss_of_each_group_equals_the_naive_one(runs, model_dir, tmp_path, case):
     run, naive = runs[case], Naive(model_dir, HELD_OUT)
-    if case == "lora":  # the other was scored as it finished
+    if case == "lora":  # the full run was scored when it finished
         assert evaluate(f"run={run.folder}", cwd=tmp_path) is None
     entry = suites_in(run.folder)["loss"]
     before = naive.losses(range(len(HELD_OUT)))
@@ -116,7 +117,7 @@ def test_right_answers_score_one_and_wrong_ones_zero(runs, tmp_path, case):
 
 
 def test_the_medical_suite_gives_the_papers_columns_and_their_average(model_dir, tmp_path):
-    """The harness's own definitions, with local questions in place of the hub's."""
+    """Uses the harness's task definitions, with local questions in place of the Hub's."""
     choose, own = Chooser(reference.load(model_dir), model_dir), Path(lm_eval.__file__).parent
     options = "A. red\nB. green\nC. blue\nD. stone\nAnswer:"
 

@@ -1,4 +1,4 @@
-"""A plan's description on planted rows, and its size at a million."""
+"""The plan summary of planted rows, and the size of the report for a million rows."""
 
 from dataclasses import replace
 
@@ -35,7 +35,7 @@ def data(tmp_path_factory, tokenizer):
         }
         for n, kind in enumerate(kinds)
     ]
-    return read(rows, tmp_path_factory.mktemp("portrait"), tokenizer, 150)
+    return read(rows, tmp_path_factory.mktemp("plan_summary"), tokenizer, 150)
 
 
 def read(rows, folder, tokenizer, max_length):

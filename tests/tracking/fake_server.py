@@ -50,7 +50,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def serve(outage):
-    """It answers with errors while the file `outage` exists."""
+    """Starts the server, which answers with errors while the file `outage` exists."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
     server.outage, server.histories, server.views = outage, {}, []
     threading.Thread(target=server.serve_forever, daemon=True).start()

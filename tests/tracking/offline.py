@@ -10,7 +10,7 @@ _FULL, _LAST = 1, 4
 
 
 def _records(data):
-    """The log has LevelDB's format: fragments of records, in blocks, after a header of its own."""
+    """Parses wandb's log: a header, then blocks of record fragments in LevelDB's format."""
     position, pending = _HEADER, b""
     while position + _HEADER <= len(data):
         if (left := -position % _BLOCK) and left < _HEADER:
@@ -45,6 +45,6 @@ class OfflineRun:
 
 
 def read_offline_run(folder):
-    """Its configuration, its history and its exit code."""
+    """Returns the run's config, history and exit code."""
     run = OfflineRun(folder)
     return run.config, run.history, run.exit_code

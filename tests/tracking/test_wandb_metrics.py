@@ -103,7 +103,7 @@ def test_no_text_of_a_row_is_logged_unless_asked_for(logged):
 
 
 def keys_of(panel):
-    """The keys in the specification that is sent to the server."""
+    """Yields the metric keys in a panel's specification, as it is sent to the server."""
     config = panel["config"]
     yield from (*config.get("metrics", ()), *config.get("mediaKeys", ()))
     axes = [

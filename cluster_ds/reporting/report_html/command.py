@@ -37,7 +37,10 @@ def report_command(argv: Sequence[str]) -> None:
 
 
 def try_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool = False) -> Path | None:
-    """For the end of other work, which a report that cannot be written must not spoil."""
+    """Writes the report and returns its path, or logs a warning and returns None.
+
+    Commands call this after their main work, which a failed report must not spoil.
+    """
     try:
         return write_report(runs, folder, is_sweep) if runs else None
     except UserError as error:
@@ -46,6 +49,7 @@ def try_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool = False) 
 
 
 def write_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool) -> Path:
+    """Writes report.html in `folder` and returns its path. A sweep also gets report.csv."""
     name, values = ("sweep", sweep_page(runs, folder)) if is_sweep else ("run", run_page(runs[0]))
     page = _templates().get_template(f"{name}.html").render(values)
     _write(folder / "report.html", page, _HTML_START)
@@ -54,13 +58,13 @@ def write_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool) -> Pat
     return folder / "report.html"
 
 
-def _write(path: Path, text: str, start: str) -> None:
-    """Over an earlier report, but never over a file of the user's."""
-    assert text.startswith(start)
+def _write(path: Path, text: str, signature: str) -> None:
+    """Writes `text`, but replaces a file only if it starts with `signature`, as reports do."""
+    assert text.startswith(signature)
     try:
         if path.exists():
             with path.open("rb") as file:
-                if file.read(len(start)) != start.encode():
+                if file.read(len(signature)) != signature.encode():
                     raise UserError(f"{path} is not as cluster_ds wrote it. Move it away.")
         with atomic_write(path) as tmp:
             tmp.write_bytes(text.encode(errors="replace"))

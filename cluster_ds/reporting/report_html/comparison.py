@@ -1,4 +1,4 @@
-"""Runs that differ only in their seed, as one entry with a mean and a spread."""
+"""Groups a sweep's runs into entries, averages each over its seeds, and compares the entries."""
 
 import statistics
 from collections.abc import Sequence
@@ -14,13 +14,14 @@ from cluster_ds.reporting.costs import Costs
 from cluster_ds.run_dir.reader import StoredRun
 
 LOSS = "held-out loss"
-_OWN_COLUMNS = ("seed", *(f"selection.{key}" for key in ("method", "r", "budget", "budget_tokens")))
-_OF_EMBEDDINGS = ("selection.standardize", "selection.embedding", "selection.embed_model")
+# These keys have columns in the table, so an entry's label leaves them out.
+_COLUMN_KEYS = ("seed", *(f"selection.{key}" for key in ("method", "r", "budget", "budget_tokens")))
+_EMBEDDING_KEYS = ("selection.standardize", "selection.embedding", "selection.embed_model")
 
 
 class Spread(NamedTuple):
     mean: float
-    deviation: float | None  # over the seeds; None for one
+    deviation: float | None  # the standard deviation over seeds; None for a single seed
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Spread":
@@ -29,7 +30,9 @@ class Spread(NamedTuple):
 
 @dataclass
 class Entry:
-    settings: dict[str, Any]  # those in which the entries differ
+    """A row of the sweep's table: the runs that differ only in their seed."""
+
+    settings: dict[str, Any]  # only the settings in which the entries differ
     method: str
     budget: tuple[str, float]  # r, budget or budget_tokens, and its value
     runs: list[StoredRun]  # one for each seed
@@ -48,7 +51,7 @@ class Entry:
 
     @cached_property
     def values(self) -> dict[str, Spread]:
-        """Those that every seed has."""
+        """The mean and deviation of each value that all of the entry's runs have."""
         each = list(map(values_of, self.runs))
         names = [name for name in each[0] if all(name in values for values in each)]
         return {name: Spread.of([values[name] for values in each]) for name in names}
@@ -73,13 +76,14 @@ def values_of(run: StoredRun) -> dict[str, float]:
 
 
 def differing_settings(runs: Sequence[StoredRun]) -> list[dict[str, Any]]:
+    """Returns, for each run, the settings that affect results and vary between the runs."""
     every = [result_settings(run.config) for run in runs]
     keys = [key for key in every[0] if any(other[key] != every[0][key] for other in every)]
     return [{key: settings[key] for key in keys} for settings in every]
 
 
 def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
-    """Of the finished runs, from the largest budget down. A repeat of a seed counts once."""
+    """Groups the finished runs into entries, largest budget first. A repeated seed counts once."""
     finished = [run for run in runs if run.summary["status"] == "finished"]
     entries: dict[str, Entry] = {}
     for run, differing in zip(
@@ -90,7 +94,7 @@ def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
         settings = {
             key: value
             for key, value in differing.items()
-            if key not in _OWN_COLUMNS and _has_effect(key, run.config, budget[0])
+            if key not in _COLUMN_KEYS and _has_effect(key, run.config, budget[0])
         }
         key = repr((selection.method, budget, settings, bool(run.summary["steps"])))
         entry = entries.setdefault(key, Entry(settings, selection.method, budget, []))
@@ -102,9 +106,10 @@ def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
 
 
 def _has_effect(key: str, config: Config, sized_by: str) -> bool:
+    """Returns whether the run's selection method uses `key`. An unused key splits no entry."""
     method = config.selection.traits
     has_clusters = method.uses_clusters or sized_by == "r"
-    if key in _OF_EMBEDDINGS:
+    if key in _EMBEDDING_KEYS:
         return has_clusters or config.train.order == "matched"
     if key == "selection.pool":
         return method.takes_pool
@@ -119,32 +124,39 @@ def _has_effect(key: str, config: Config, sized_by: str) -> bool:
 
 
 def reference_for(entry: Entry, entries: Sequence[Entry], metric: str) -> Entry | None:
-    """The random subset of the same size and settings; without one, the best of all."""
+    """Returns the entry to compare `entry` with, or None if that would be `entry` itself.
+
+    It is the random subset with the same budget and settings or, if there is none, the best entry.
+    """
     measured = [other for other in entries if metric in other.values]
     for other in measured:
         alike = all(entry.settings.get(key, v) == v for key, v in other.settings.items())
         if other.method == "random" and other.budget == entry.budget and alike:
             return None if other is entry else other
-    best = min(measured, key=lambda other: _badness(metric, other.values[metric].mean))
+    best = min(measured, key=lambda other: _as_loss(metric, other.values[metric].mean))
     return None if best is entry else best
 
 
 def verdict(entry: Entry, entries: Sequence[Entry], metric: str) -> str:
-    """A difference is within the spread if the bars of one standard deviation overlap."""
+    """Says whether `entry` is better or worse than its reference, and by how much.
+
+    A difference counts as within the seeds' spread if error bars of one standard deviation overlap.
+    """
     if metric not in entry.values or not (other := reference_for(entry, entries, metric)):
         return ""
-    own, theirs = entry.values[metric], other.values[metric]
+    value, reference = entry.values[metric], other.values[metric]
     name = other.name if other.budget == entry.budget else f"{other.name} ({other.budget_label})"
-    gap = own.mean - theirs.mean
-    if own.deviation is None or theirs.deviation is None:
+    gap = value.mean - reference.mean
+    if value.deviation is None or reference.deviation is None:
         finding = "one seed cannot tell"
-    elif abs(gap) <= own.deviation + theirs.deviation:
+    elif abs(gap) <= value.deviation + reference.deviation:
         finding = "within the seeds' spread"
     else:
-        finding = "worse" if _badness(metric, gap) > 0 else "better"
+        finding = "worse" if _as_loss(metric, gap) > 0 else "better"
     return f"{finding}: {gap:+.3f} from {name}"
 
 
-def _badness(metric: str, value: float) -> float:
+def _as_loss(metric: str, value: float) -> float:
+    """Returns `value` with its sign chosen so that lower is better."""
     is_a_cost = any(word in metric for word in ("loss", "perplexity", "bits_per_byte"))
     return value if is_a_cost else -value

@@ -1,4 +1,4 @@
-"""Plotly's figures, as the plain dictionaries that both its libraries take."""
+"""Builds Plotly figures as plain dictionaries, which both plotly.js and plotly.py accept."""
 
 import html
 import textwrap
@@ -7,7 +7,7 @@ from typing import Any
 
 Figure = dict[str, Any]
 
-# Okabe and Ito's, which stay apart under colour blindness.
+# These follow the Okabe-Ito palette, which colour-blind readers can tell apart.
 _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31"]
 _CURVE_POINTS, _CLUSTERS_IN_LEGEND = 800, 12
 
@@ -17,7 +17,7 @@ def colour(index: int) -> str:
 
 
 def as_text(text: str) -> str:
-    """Plotly reads tags and links in its labels."""
+    """Escapes `text`, because Plotly interprets HTML tags and links in labels."""
     return html.escape(text, quote=False)
 
 
@@ -30,24 +30,25 @@ def figure(traces: list[dict[str, Any]], x: str, y: str, **layout: Any) -> Figur
     style = {"margin": {"t": 10, "r": 30, "b": 45, "l": 55}, "plot_bgcolor": "white"}
     style |= {"hovermode": "closest", "hoverlabel": {"align": "left", "namelength": -1}}
     style |= {"legend": {"orientation": "h", "y": 1, "yanchor": "bottom"}}
-    style |= {"modebar": {"orientation": "v"}}  # clear of the legend
+    style |= {"modebar": {"orientation": "v"}}  # keeps the toolbar clear of the legend
     return {"data": traces, "layout": {**style, **axes, "showlegend": len(traces) > 1, **layout}}
 
 
 def map_figure(points: dict[str, Any], with_text: bool = True) -> Figure:
+    """Draws the plan summary's cluster map, with kept rows filled and dropped rows hollow."""
     groups: dict[tuple[bool, int], list[int]] = {}
     for index, key in enumerate(zip(points["kept"], points["cluster"], strict=True)):
         groups.setdefault(key, []).append(index)
     k, traces = max(points["cluster"]) + 1, []
-    for (kept, cluster), indices in sorted(groups.items()):  # the kept rows lie on top
-        fate = "kept" if kept else "dropped"
-        name = f"cluster {cluster}" if k > 1 else fate
+    for (kept, cluster), indices in sorted(groups.items()):  # kept rows are drawn last, on top
+        status = "kept" if kept else "dropped"
+        name = f"cluster {cluster}" if k > 1 else status
         marker = {
             "color": colour(cluster),
             "size": 7 if kept else 6,
             "opacity": 0.9 if kept else 0.4,
         }
-        heading = f"{name}, {fate}" if k > 1 else fate
+        heading = f"{name}, {status}" if k > 1 else status
         traces.append(
             {
                 **{"type": "scatter", "mode": "markers", "name": name, "legendgroup": name},
@@ -75,21 +76,21 @@ def _hover(heading: str, parts: list[str]) -> str:
 
 
 def curve(name: str, points: Sequence[tuple[int, float]], index: int = 0) -> dict[str, Any]:
-    """A long one is drawn as the means of equal stretches."""
+    """Returns a line trace of (step, value) points. A long one is averaged over equal windows."""
     width = -(-len(points) // _CURVE_POINTS)
-    stretches = [points[start : start + width] for start in range(0, len(points), width)]
+    windows = [points[start : start + width] for start in range(0, len(points), width)]
     return {
         **{"type": "scatter", "name": name, "line": {"color": colour(index), "width": 1.6}},
         "mode": "lines" if len(points) > 20 else "lines+markers",
-        "x": [stretch[-1][0] for stretch in stretches],
-        "y": [float(f"{sum(y for _, y in s) / len(s):.5g}") for s in stretches],
+        "x": [window[-1][0] for window in windows],
+        "y": [float(f"{sum(y for _, y in s) / len(s):.5g}") for s in windows],
     }
 
 
-def spread(
+def error_bar_trace(
     name: str, index: int, points: list[tuple[Any, float, float | None, str]]
 ) -> dict[str, Any]:
-    """Each point is x, a mean, its standard deviation and a label."""
+    """Returns a trace with error bars. Each point is (x, mean, standard deviation, label)."""
     x, means, deviations, labels = zip(*points, strict=True)
     return {
         **{"type": "scatter", "mode": "lines+markers", "name": as_text(name), "x": x, "y": means},

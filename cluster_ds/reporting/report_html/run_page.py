@@ -1,4 +1,4 @@
-"""What the page of one run shows."""
+"""Collects the values for run.html, the report of a single run."""
 
 from typing import Any
 
@@ -43,7 +43,7 @@ def _curves(run: StoredRun) -> dict[str, Figure]:
     measured = [(step, loss) for step, loss in held_out.items() if loss is not None]
     losses = [curve("training", points("loss"))]
     if measured:
-        # Two ends say nothing of the way between them.
+        # Draw no line between only two points, as the loss between them is unknown.
         mode = {"mode": "markers", "marker": {"size": 9}} if len(measured) < 3 else {}
         losses.append(curve("held out", measured, 1) | mode)
     figures = {"Loss": figure(losses, "step", "loss")}

@@ -1,4 +1,4 @@
-"""What the page of several runs shows, and the same as CSV."""
+"""Collects the values for sweep.html, the report of several runs, and builds its table as CSV."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ from cluster_ds.reporting.report_html.comparison import (
     label_of,
     verdict,
 )
-from cluster_ds.reporting.report_html.figures import Figure, figure, spread
+from cluster_ds.reporting.report_html.figures import Figure, error_bar_trace, figure
 from cluster_ds.run_dir.reader import StoredRun
 
 _AXES = {
@@ -33,13 +33,13 @@ CSV_START = "method,budget,settings,seeds,"
 def sweep_page(runs: Sequence[StoredRun], folder: Path) -> dict[str, Any]:
     entries = entries_of(runs)
     metrics = _metrics(entries)
-    shown = metrics or ["rows kept"]  # which is all that a preview has
+    shown = metrics or ["rows kept"]  # runs that only selected have no metric
     return {
         "title": folder.resolve().name,
         "entries": entries,
         "metrics": metrics,
         "verdict": lambda entry, metric: verdict(entry, entries, metric),
-        "doubts": _doubts(entries),
+        "doubts": _comparability_warnings(entries),
         "against_time": {metric: _against_time(entries, metric) for metric in metrics},
         "sensitivity": {
             f"{metric.capitalize()} by {title}": drawn
@@ -75,11 +75,12 @@ def sweep_csv(runs: Sequence[StoredRun]) -> str:
         rows.append(
             [entry.method, entry.budget_label, entry.variant, len(entry.runs), *numbers, *verdicts]
         )
-    csv.writer(text).writerows([map(_never_a_formula, row) for row in rows])
+    csv.writer(text).writerows([map(_escape_formula, row) for row in rows])
     return text.getvalue()
 
 
-def _never_a_formula(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
+    """Prefixes a quote to text that a spreadsheet would run as a formula."""
     is_risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_risky else cell
 
@@ -88,7 +89,7 @@ def _metrics(entries: Sequence[Entry]) -> list[str]:
     return list(dict.fromkeys(n for entry in entries for n in entry.values if n not in _COSTS))
 
 
-def _doubts(entries: Sequence[Entry]) -> list[str]:
+def _comparability_warnings(entries: Sequence[Entry]) -> list[str]:
     runs = [run for entry in entries for run in entry.runs]
     measured = [run.summary["inputs"] for run in runs if run.summary["eval_loss"] is not None]
     doubts = []
@@ -113,7 +114,7 @@ def _against_time(entries: Sequence[Entry], metric: str) -> Figure:
 
 
 def _sensitivity(entries: Sequence[Entry], metric: str, axis: str) -> Figure | None:
-    """A line for each set of entries that differ in nothing else."""
+    """Plots `metric` against the setting `axis`. A line joins entries that differ only in that."""
     lines: dict[str, list[Any]] = {}
     several_budgets = len({entry.budget for entry in entries}) > 1
     for entry in entries:
@@ -132,6 +133,6 @@ def _sensitivity(entries: Sequence[Entry], metric: str, axis: str) -> Figure | N
 
 def _traces(lines: dict[str, list[Any]]) -> list[dict[str, Any]]:
     return [
-        spread(name, index, sorted(points, key=lambda point: point[0]))
+        error_bar_trace(name, index, sorted(points, key=lambda point: point[0]))
         for index, (name, points) in enumerate(lines.items())
     ]

@@ -28,7 +28,7 @@ def chromium():
 
 
 def open_page(browser, path):
-    """Returns once every plot is drawn."""
+    """Opens a report, waits for its plots, and checks that it logged and fetched nothing."""
     browser.get(path.resolve().as_uri())
     browser.execute_async_script(
         """const done = arguments[0], plots = [...document.querySelectorAll('.plot')];

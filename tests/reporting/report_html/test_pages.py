@@ -56,7 +56,7 @@ def test_a_runs_page_starts_with_its_verdict(out, browser):
     sections = [s.get_attribute("id") for s in browser.find_elements("tag name", "section")]
     assert sections == ["verdict", "map", "clusters", "curves", "analysis", "scores"]
     for data in browser.find_elements("css selector", "script.figure"):
-        Figure(json.loads(data.get_attribute("textContent")))  # which refuses a wrong property
+        Figure(json.loads(data.get_attribute("textContent")))  # raises on an invalid property
 
 
 def test_the_map_marks_the_kept_rows_and_shows_their_text_as_text(out, browser):
@@ -107,7 +107,7 @@ def test_a_sweeps_table_has_the_mean_and_deviation_over_seeds(out, browser):
 
 
 def planted(out, folder, runs):
-    """A sweep whose runs have the given selection settings and held-out losses."""
+    """Fakes a sweep from (seed, selection settings, held-out loss), and returns its CSV rows."""
     stored = Run(out / "0")
     for job, (seed, selection, loss) in enumerate(runs):
         (folder / str(job)).mkdir()
