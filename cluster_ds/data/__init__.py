@@ -1,1 +1,1 @@
-"""From source rows to tokenised examples."""
+"""Reads the user's data and turns its rows into tokenised examples."""

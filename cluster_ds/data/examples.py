@@ -1,4 +1,4 @@
-"""Tokenised rows, stored end to end."""
+"""Tokenised rows: one `Example`, and many `Examples` in flat arrays."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-IGNORED = -100
+IGNORED = -100  # the label that cross-entropy ignores
 
 
 class Example(NamedTuple):
-    row: int  # its position in the source
+    row: int  # counted over all sources, including the rows that were skipped
     input_ids: np.ndarray
-    trained: np.ndarray  # bool per token; never the first, which nothing predicts
+    trained: np.ndarray  # the loss mask; False for the first token, which nothing predicts
 
     @property
     def labels(self) -> np.ndarray:
@@ -22,24 +22,26 @@ class Example(NamedTuple):
 
     @property
     def content_hash(self) -> int:
-        """The same for duplicates."""
+        """A hash of the tokens and the loss mask, so duplicate rows share it."""
         tokens = self.input_ids.astype("<i4", copy=False)
         return xxhash.xxh3_64_intdigest(tokens.tobytes() + self.trained.tobytes())
 
     @property
     def responses(self) -> list[slice]:
-        """Each run of trained tokens."""
+        """One slice for each unbroken run of trained tokens."""
         edges = np.flatnonzero(np.diff(self.trained, prepend=False, append=False)).tolist()
         return list(map(slice, edges[::2], edges[1::2]))
 
 
 @dataclass(frozen=True)
 class Examples:
+    """A sequence of examples whose tokens are concatenated, often in a memory-mapped file."""
+
     input_ids: np.ndarray  # [tokens]
     trained: np.ndarray  # [tokens]
-    starts: np.ndarray  # [examples], into the two above
+    starts: np.ndarray  # [examples], offsets into `input_ids` and `trained`
     lengths: np.ndarray  # [examples]
-    rows: np.ndarray  # [examples]
+    rows: np.ndarray  # [examples], each example's `Example.row`
 
     @classmethod
     def of(cls, examples: Iterable[Example]) -> "Examples":
@@ -62,14 +64,14 @@ class Examples:
 
     @cached_property
     def content_hash(self) -> str:
-        """Of the tokens and the labels. Checkpoints store it."""
-        digest = xxhash.xxh3_128(self.lengths.astype("<i8").tobytes())
+        """A hash of all tokens and loss masks. Checkpoints store it, so it must stay stable."""
+        hasher = xxhash.xxh3_128(self.lengths.astype("<i8").tobytes())
         for _, input_ids, trained in self:
-            digest.update(input_ids.astype("<i4", copy=False).tobytes() + trained.tobytes())
-        return digest.hexdigest()
+            hasher.update(input_ids.astype("<i4", copy=False).tobytes() + trained.tobytes())
+        return hasher.hexdigest()
 
     def take(self, indices: np.ndarray | slice) -> "Examples":
-        """Some of the examples. The tokens are shared, not copied."""
+        """Returns the examples at `indices`. The tokens are shared, not copied."""
         return replace(
             self,
             starts=self.starts[indices],

@@ -1,4 +1,4 @@
-"""A job's data: the pool to select from, and the rows held out."""
+"""Loads a job's data: the pool to select from, and the held-out rows."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -18,19 +18,19 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 
 _SOURCES_LISTED = 10
-_ORIGINS = ["source", "source_row", "category"]
+_ORIGIN_COLUMNS = ["source", "source_row", "category"]
 
 
 @dataclass(frozen=True)
 class Data:
-    usable: Examples  # all of data.path's
+    usable: Examples  # every usable row of data.path, held out or not
     pool: Examples  # what selection chooses from
     origins: pa.Table  # for each row of the pool: source, source_row, category
     held_out: Examples
     held_out_origins: pa.Table
-    held_out_in_pool: int
+    held_out_in_pool: int  # how many held-out rows have a duplicate in the pool
     report: ReadReport
-    eval_report: ReadReport | None
+    eval_report: ReadReport | None  # None without data.eval_path
 
     @property
     def largest_token(self) -> int:
@@ -60,18 +60,23 @@ def load_data(
     pool_rows: np.ndarray | None = None,
     quietly: bool = False,
 ) -> Data:
+    """Reads the data and logs a description of it. Raises if too many rows were skipped."""
     data = read_data(config, tokenizer, workers, pool_rows)
     for line in () if quietly else describe_data(data):
         log.info(line)
-    if loss := skipped_rows_problem(data, config.data.max_skipped):
-        raise UserError(loss)
+    if problem := skipped_rows_problem(data, config.data.max_skipped):
+        raise UserError(problem)
     return data
 
 
 def read_data(
     config: Config, tokenizer: Tokenizer, workers: Workers, pool_rows: np.ndarray | None = None
 ) -> Data:
-    """`pool_rows` names the pool's source rows, in place of a draw of the ones to hold out."""
+    """Tokenises the data, and splits it into the pool and the held-out rows.
+
+    If `pool_rows` is given, the rows with those numbers form the pool, and no random split is
+    drawn.
+    """
     settings = config.data
     parts = (False, True) if settings.eval_path else (False,)
     main, *evaluation = (tokenise(config, tokenizer, workers, held_out) for held_out in parts)
@@ -80,22 +85,22 @@ def read_data(
             log.warning(notice)
     require_named_columns(settings.columns, main.report.columns, config.recipe != "none")
 
-    share = 0 if evaluation else settings.holdout
+    fraction = 0 if evaluation else settings.holdout
     if pool_rows is None:
-        pooled = ~_set_aside(len(main.examples), share, settings.holdout_seed)
+        in_pool = ~_holdout_mask(len(main.examples), fraction, settings.holdout_seed)
     else:
-        pooled = np.isin(main.examples.rows, pool_rows)
-    held = ~pooled & bool(share)
+        in_pool = np.isin(main.examples.rows, pool_rows)
+    held = ~in_pool & bool(fraction)
     held_out = evaluation[0].examples if evaluation else main.examples.take(held)
     held_out_index = evaluation[0].index if evaluation else main.index.filter(pa.array(held))
-    digests = held_out_index["digest"].to_numpy()
+    held_out_hashes = held_out_index["digest"].to_numpy()
     return Data(
         usable=main.examples,
-        pool=main.examples.take(pooled),
-        origins=main.index.select(_ORIGINS).filter(pa.array(pooled)),
+        pool=main.examples.take(in_pool),
+        origins=main.index.select(_ORIGIN_COLUMNS).filter(pa.array(in_pool)),
         held_out=held_out,
-        held_out_origins=held_out_index.select(_ORIGINS),
-        held_out_in_pool=int(np.isin(digests, main.row_hashes[pooled]).sum()),
+        held_out_origins=held_out_index.select(_ORIGIN_COLUMNS),
+        held_out_in_pool=int(np.isin(held_out_hashes, main.row_hashes[in_pool]).sum()),
         report=main.report,
         eval_report=evaluation[0].report if evaluation else None,
     )
@@ -104,17 +109,20 @@ def read_data(
 def tokenise(
     config: Config, tokenizer: Tokenizer, workers: Workers, held_out: bool = False
 ) -> TokenCacheEntry:
-    """`data.path`, or `data.eval_path`. The first worker does it, once, while the others wait."""
+    """Returns the tokenised rows of `data.path`, or of `data.eval_path` if `held_out`.
+
+    If they are not in the cache, rank 0 tokenises them while the other ranks wait.
+    """
 
     def prepare() -> Path:
         return Preprocessor(config, tokenizer).prepare(SourceRows(config.data, held_out)).resolve()
 
-    own = TokenCacheEntry.open(workers.on_main(prepare))
-    if workers.sum(own is None):  # a node that does not share the cache is sent a copy
-        copy = workers.on_main(lambda: own)
-        own = own or copy
-    assert own
-    return own
+    entry = TokenCacheEntry.open(workers.on_main(prepare))
+    if workers.sum(entry is None):  # rank 0 sends a copy to nodes that do not share its cache
+        copy = workers.on_main(lambda: entry)
+        entry = entry or copy
+    assert entry
+    return entry
 
 
 def describe_data(data: Data) -> list[str]:
@@ -138,6 +146,10 @@ def describe_data(data: Data) -> list[str]:
 
 
 def skipped_rows_problem(data: Data, max_skipped: float) -> str | None:
+    """Returns an error message if no row is usable, or more than `max_skipped` were skipped.
+
+    `max_skipped` is a fraction of the rows read.
+    """
     for key, report in ("data.path", data.report), ("data.eval_path", data.eval_report):
         if report is None:
             continue
@@ -154,8 +166,9 @@ def skipped_rows_problem(data: Data, max_skipped: float) -> str | None:
     return None
 
 
-def _set_aside(n_rows: int, share: float, seed: int) -> np.ndarray:
-    count = min(max(1, round(share * n_rows)), max(0, n_rows - 1)) if share else 0
+def _holdout_mask(n_rows: int, fraction: float, seed: int) -> np.ndarray:
+    """Draws the rows to hold out. Any `fraction` above 0 takes at least one, but never all."""
+    count = min(max(1, round(fraction * n_rows)), max(0, n_rows - 1)) if fraction else 0
     held = np.zeros(n_rows, dtype=bool)
     held[np.random.default_rng(seed).permutation(n_rows)[:count]] = True
     return held

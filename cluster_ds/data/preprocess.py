@@ -1,4 +1,4 @@
-"""Reads and tokenises sources into the cache, counting what is left out."""
+"""Reads sources, tokenises their rows into the token cache, and counts the rows it skips."""
 
 import itertools
 import json
@@ -30,7 +30,7 @@ _BATCH_ROWS = 1000
 
 
 class SourceRows:
-    """The rows of `data.path`, or of `data.eval_path`."""
+    """The raw rows of `data.path`, or of `data.eval_path` if `held_out`."""
 
     def __init__(self, config: DataConfig, held_out: bool = False) -> None:
         self.config = config
@@ -45,42 +45,47 @@ class SourceRows:
         return itertools.islice(every, self.max_rows)
 
     def open(self, source: DataSource, notices: list[str]) -> tuple[Iterator[RawRow], SchemaReader]:
+        """Returns the source's raw rows, and the reader that interprets their columns."""
         schemas = SchemaReader(self.config.columns, notices)
         context = ReadContext(schemas.recognises, self.split.choose, self.config.encoding, notices)
         return source.read(context), schemas
 
 
 class Preprocessor:
+    """Builds token cache entries for one tokenizer, template and maximum length."""
+
     def __init__(self, config: Config, tokenizer: Tokenizer) -> None:
         self._cache = config.cache_folder() / "tokens"
         self._tokenizer = tokenizer
         self._template = Template(config.data.template, tokenizer.backend)
-        asked, context = config.data.max_length, tokenizer.context
-        if asked and context and asked > context:
-            log.warning(f"data.max_length={asked} is above the model's context; using {context}.")
-        self._max_length = min(filter(None, (asked or _DEFAULT_MAX_LENGTH, context)))
+        requested, context_length = config.data.max_length, tokenizer.context
+        if requested and context_length and requested > context_length:
+            log.warning(
+                f"data.max_length={requested} is above the model's context; using {context_length}."
+            )
+        self._max_length = min(filter(None, (requested or _DEFAULT_MAX_LENGTH, context_length)))
 
-    def prepare(self, input: SourceRows) -> Path:
-        """The cache entry for `input`, which is made if it is not there."""
-        depends_on = [
-            [(source.name, source.content_hash()) for source in input.sources],
-            [input.split.name, input.split.held_out, input.max_rows, input.config.encoding],
-            asdict(input.config.columns),
+    def prepare(self, rows: SourceRows) -> Path:
+        """Returns the folder of the cache entry for `rows`, building it if missing or damaged."""
+        key_parts = [
+            [(source.name, source.content_hash()) for source in rows.sources],
+            [rows.split.name, rows.split.held_out, rows.max_rows, rows.config.encoding],
+            asdict(rows.config.columns),
             [self._template.name, self._template.definition, self._max_length],
             [self._tokenizer.definition, version("transformers")],
         ]
-        key = xxhash.xxh3_128_hexdigest(json.dumps(depends_on).encode())
+        key = xxhash.xxh3_128_hexdigest(json.dumps(key_parts).encode())
         folder = self._cache / f"v{token_cache.FORMAT_VERSION}-{key}"
         if TokenCacheEntry.open(folder) is None:
             with (
                 cache_errors_as_user_errors(self._cache),
                 file_lock(folder.with_suffix(".lock"), "tokenising the same rows"),
             ):
-                if TokenCacheEntry.open(folder) is None:
-                    self._build(input, folder)
+                if TokenCacheEntry.open(folder) is None:  # another job may have just built it
+                    self._build(rows, folder)
         return folder
 
-    def _build(self, input: SourceRows, folder: Path) -> None:
+    def _build(self, rows: SourceRows, folder: Path) -> None:
         if folder.exists():
             log.warning(f"{folder} is damaged, and is rebuilt.")
         remove_tmp_files(self._cache, folder.name)
@@ -89,33 +94,37 @@ class Preprocessor:
             token_cache.write_entry(folder, report) as writer,
             progress("Tokenising", None, "rows", 2) as bar,
         ):
-            for source in input.sources:
-                for count in self._add(source, input, report, writer):
+            for source in rows.sources:
+                for count in self._tokenise_source(source, rows, report, writer):
                     bar.update(count)
 
-    def _add(
-        self, source: DataSource, input: SourceRows, report: ReadReport, writer: token_cache.Writer
+    def _tokenise_source(
+        self,
+        source: DataSource,
+        rows: SourceRows,
+        report: ReadReport,
+        writer: token_cache.EntryWriter,
     ) -> Iterator[int]:
-        """Tokenises one source, yielding the size of each batch."""
+        """Tokenises one source, and yields the size of each batch for the progress bar."""
         counts, first_row, usable = report.counts, report.counts.read, report.counts.usable
-        if first_row == input.max_rows:
+        if first_row == rows.max_rows:
             report.notices.append(f"data.max_rows={first_row} is reached before {source.name}.")
             return
-        records, schemas = input.open(source, report.notices)
-        records = itertools.islice(records, input.max_rows and input.max_rows - first_row)
-        seen: dict[str, None] = {}
+        records, schemas = rows.open(source, report.notices)
+        records = itertools.islice(records, rows.max_rows and rows.max_rows - first_row)
+        seen_schemas: dict[str, None] = {}  # an ordered set
         while batch := list(itertools.islice(records, _BATCH_ROWS)):
             for record in batch:
-                require_within_limits(record.columns, record.place)
+                require_within_limits(record.columns, record.location)
             if counts.read == first_row:
                 schemas.infer_schemas(batch, source.name)
             rendered = []
             for number, record in enumerate(batch, counts.read):
                 row = schemas.read(record)
-                report.digest = _extended(report.digest, row)
-                if text := self._render(row, record.place, report):
+                report.digest = _extend_hash(report.digest, row)
+                if text := self._render(row, record.location, report):
                     rendered.append((number, row.category, text))
-                    seen[str(row.schema)] = None
+                    seen_schemas[str(row.schema)] = None
             counts.read += len(batch)
 
             kept, limit = [], self._max_length
@@ -132,14 +141,15 @@ class Preprocessor:
             yield len(batch)
 
         if counts.read == first_row:
-            if len(input.sources) == 1:
+            if len(rows.sources) == 1:
                 raise UserError(f"{source.name} has no rows. Check that it is the right file.")
             report.notices.append(f"{source.name} has no rows.")
         report.columns += [name for name in schemas.columns() if name not in report.columns]
         totals = {"read": counts.read - first_row, "usable": counts.usable - usable}
-        report.sources.append({"name": source.name, "shapes": list(seen), **totals})
+        report.sources.append({"name": source.name, "shapes": list(seen_schemas), **totals})
 
-    def _render(self, row: ParsedRow, place: str, report: ReadReport) -> Rendered | None:
+    def _render(self, row: ParsedRow, location: str, report: ReadReport) -> Rendered | None:
+        """Applies the template to `row`. A skipped row is counted in `report`, and gives None."""
         if row.content is None:
             report.counts.skipped_empty += 1
             return None
@@ -148,16 +158,24 @@ class Preprocessor:
         except Unrenderable as error:
             if not report.counts.skipped_by_template:
                 report.notices.append(
-                    f"{place} is the first row that the chat template cannot take: {error}. "
+                    f"{location} is the first row that the chat template cannot take: {error}. "
                     "Such rows are skipped; data.template=plain takes them all."
                 )
             report.counts.skipped_by_template += 1
             return None
 
 
-def _extended(digest: str, row: ParsedRow) -> str:
-    """Plans store the result, so the same rows must give it in every release."""
-    said: object = row.content
-    if isinstance(talk := row.content, Conversation):
-        said = [talk.messages, talk.trained, talk.input, talk.tools]
-    return xxhash.xxh3_128_hexdigest((digest + json.dumps(said, default=str)).encode())
+def _extend_hash(previous_hash: str, row: ParsedRow) -> str:
+    """Adds the content of `row` to a running hash.
+
+    Plans store the result, so the same rows must give the same hash in every release.
+    """
+    content: object = row.content
+    if isinstance(conversation := row.content, Conversation):
+        content = [
+            conversation.messages,
+            conversation.trained,
+            conversation.input,
+            conversation.tools,
+        ]
+    return xxhash.xxh3_128_hexdigest((previous_hash + json.dumps(content, default=str)).encode())

@@ -1,4 +1,4 @@
-"""Tokenised rows on disk, mapped into memory by every worker."""
+"""The on-disk cache of tokenised rows, which every rank memory-maps."""
 
 import json
 from collections.abc import Iterator
@@ -14,10 +14,10 @@ import xxhash
 from cluster_ds.data.examples import Example, Examples
 from cluster_ds.files import atomic_write
 
-# Raise this with any change to the tokens that a file yields; it is part of every entry's name.
+# Increase this whenever the same file would give different tokens. It is in every entry's name.
 FORMAT_VERSION = 1
 _FILES = ("report.json", "index.arrow", "input_ids.bin", "trained.bin")
-_INDEX = pa.schema(
+_INDEX_SCHEMA = pa.schema(
     {
         "row": pa.int64(),
         "tokens": pa.int64(),
@@ -45,24 +45,24 @@ class RowCounts:
             f"{self.read:,} rows read, {self.usable:,} usable ({self.truncated:,} truncated, "
             f"{self.duplicates:,} duplicates); skipped {self.skipped_empty:,} empty, "
             f"{self.skipped_no_response:,} with no response token left after truncation"
-            + refused
-            * bool(self.skipped_by_template)
+            + (refused * bool(self.skipped_by_template))
         )
 
 
 @dataclass
 class ReadReport:
-    """What reading found, apart from the rows."""
+    """The counts, warnings and other facts gathered while reading. It is stored as report.json."""
 
     template: str
     prompt: str | None = None
     template_text: str | None = None
     counts: RowCounts = field(default_factory=RowCounts)
-    sources: list[dict[str, Any]] = field(default_factory=list)  # name, shapes, read, usable
+    sources: list[dict[str, Any]] = field(default_factory=list)  # keys: name, shapes, read, usable
     columns: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     largest_token: int = 0
-    digest: str = ""  # of what the rows say, whatever the file's format, template or tokenizer
+    # A hash of the rows' content. The file format, the template and the tokenizer do not affect it.
+    digest: str = ""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class TokenCacheEntry:
 
     @classmethod
     def open(cls, folder: Path) -> "TokenCacheEntry | None":
-        """None if the entry is missing or damaged."""
+        """Memory-maps the entry in `folder`. Returns None if it is missing or damaged."""
         try:
             if (folder / "checksum").read_text() != _checksum(folder):
                 return None
@@ -81,8 +81,8 @@ class TokenCacheEntry:
             report = ReadReport(**{**fields, "counts": RowCounts(**fields["counts"])})
             index = pa.ipc.open_file(pa.memory_map(str(folder / "index.arrow"))).read_all()
             lengths = index["tokens"].to_numpy()
-            input_ids = _mapped(folder / "input_ids.bin", "<i4")
-            trained = _mapped(folder / "trained.bin", "?")
+            input_ids = _memory_map(folder / "input_ids.bin", "<i4")
+            trained = _memory_map(folder / "trained.bin", "?")
         except (OSError, ValueError, TypeError, KeyError):
             return None
         starts, rows = lengths.cumsum() - lengths, index["row"].to_numpy()
@@ -93,53 +93,58 @@ class TokenCacheEntry:
         return self.index["digest"].to_numpy()
 
 
-class Writer:
+class EntryWriter:
+    """Appends examples to the files of a new cache entry."""
+
     def __init__(self, report: ReadReport, files: list[Any]) -> None:
         self._report = report
         self._input_ids, self._trained, self._index = files
 
     def add(self, rows: list[tuple[Example, str, int, str]]) -> None:
-        """Each is an example, its source, its position there, and its category."""
+        """Appends rows, each given as (example, source name, row within that source, category)."""
         entries = []
         for example, source, source_row, category in rows:
             self._input_ids.write(example.input_ids.astype("<i4").tobytes())
             self._trained.write(example.trained.tobytes())
-            length, digest = len(example.trained), example.content_hash
-            values = (example.row, length, digest, source, source_row, category or None)
-            entries.append(dict(zip(_INDEX.names, values, strict=True)))
+            length, row_hash = len(example.trained), example.content_hash
+            values = (example.row, length, row_hash, source, source_row, category or None)
+            entries.append(dict(zip(_INDEX_SCHEMA.names, values, strict=True)))
             self._report.largest_token = max(
                 self._report.largest_token, int(example.input_ids.max())
             )
-        self._index.write_table(pa.Table.from_pylist(entries, _INDEX))
+        self._index.write_table(pa.Table.from_pylist(entries, _INDEX_SCHEMA))
 
 
 @contextmanager
-def write_entry(folder: Path, report: ReadReport) -> Iterator[Writer]:
-    """The entry appears only once it is whole. `report` may be filled in meanwhile."""
+def write_entry(folder: Path, report: ReadReport) -> Iterator[EntryWriter]:
+    """Yields a writer for a new entry, which appears at `folder` only once it is complete.
+
+    `report` is saved last, so the caller can fill it in while writing.
+    """
     with atomic_write(folder) as tmp:
         tmp.mkdir()
         with (
             (tmp / "input_ids.bin").open("wb") as input_ids,
             (tmp / "trained.bin").open("wb") as trained,
-            pa.ipc.new_file(str(tmp / "index.arrow"), _INDEX) as index,
+            pa.ipc.new_file(str(tmp / "index.arrow"), _INDEX_SCHEMA) as index,
         ):
-            yield Writer(report, [input_ids, trained, index])
+            yield EntryWriter(report, [input_ids, trained, index])
         with pa.ipc.open_file(str(tmp / "index.arrow")) as written:
-            digests = written.read_all()["digest"]
-            report.counts.duplicates = len(digests) - len(digests.unique())
+            row_hashes = written.read_all()["digest"]
+            report.counts.duplicates = len(row_hashes) - len(row_hashes.unique())
         (tmp / "report.json").write_text(json.dumps(asdict(report)))
         (tmp / "checksum").write_text(_checksum(tmp))
 
 
 def _checksum(folder: Path) -> str:
-    digest = xxhash.xxh3_128()
+    hasher = xxhash.xxh3_128()
     for name in _FILES:
         with (folder / name).open("rb") as file:
             while chunk := file.read(2**20):
-                digest.update(chunk)
-    return digest.hexdigest()
+                hasher.update(chunk)
+    return hasher.hexdigest()
 
 
-def _mapped(path: Path, dtype: str) -> np.ndarray:
+def _memory_map(path: Path, dtype: str) -> np.ndarray:
     is_empty = path.stat().st_size == 0
     return np.empty(0, dtype) if is_empty else np.asarray(np.memmap(path, dtype, mode="c"))

@@ -11,7 +11,7 @@ from tests.support import tiny
 
 @pytest.fixture
 def load(tmp_path, monkeypatch):
-    """Loads `content` saved as `name`, or whatever `path` names. The working folder is empty."""
+    """Loads `content` saved as `name`, or whatever `path` names, from an empty working folder."""
     (tmp_path / "data").mkdir()
     monkeypatch.chdir(tmp_path / "data")
 

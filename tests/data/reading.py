@@ -1,4 +1,4 @@
-"""Ways to look at loaded data, and what the reference makes of the same rows."""
+"""Helpers that compare loaded data with the reference tokenisation of the same rows."""
 
 import itertools
 
@@ -14,7 +14,7 @@ def expected(rows):
 
 
 def marked(data, backend=None):
-    """The one row's text, with what is trained «in guillemets»."""
+    """Decodes the pool's only row, and puts the trained text «in guillemets»."""
     (example,) = data.pool
     pairs = zip(example.trained, example.input_ids, strict=True)
     text = ""

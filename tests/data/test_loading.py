@@ -20,7 +20,7 @@ def save(name, rows):
     tiny.write_rows(Path(name), rows)
 
 
-def test_several_sources_follow_one_another_and_each_row_remembers_its_own(load):
+def test_several_sources_follow_one_another_and_each_row_records_its_source(load):
     save("a.jsonl", [ROWS[0], {}, ROWS[1]])
     Path("b.csv").write_text("question,answer,category\nHi,Ho,greeting\nbeyond,max_rows,\n")
     data = load(path=["a.jsonl", "b.csv"], max_rows=4)
@@ -93,7 +93,7 @@ def test_rows_are_tokenised_once_and_mapped_until_something_changes(load, monkey
 
 
 @pytest.mark.parametrize("name", ["input_ids.bin", "trained.bin", "index.arrow", "report.json"])
-def test_a_flipped_bit_in_the_cache_is_found_and_mended(load, tmp_path, log, name):
+def test_a_flipped_bit_in_the_cache_is_found_and_rebuilt(load, tmp_path, log, name):
     whole = tokens(load(tiny.ROWS))
     (file,) = (tmp_path / "cache").rglob(name)
     good = file.read_bytes()
@@ -130,7 +130,7 @@ def test_nothing_usable_always_stops(load):
         load(ROWS, max_length=2, max_skipped=1)
 
 
-def test_rows_never_outgrow_the_models_context(load, log):
+def test_rows_are_truncated_to_the_models_context(load, log):
     data = load([{"instruction": "a", "output": "long " * 500}], max_length=9999, context=256)
 
     assert data.pool.lengths.tolist() == [256]

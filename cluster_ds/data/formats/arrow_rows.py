@@ -1,4 +1,4 @@
-"""Parquet files, Arrow files, and the tables of `datasets`."""
+"""Reads Parquet files, Arrow files, and the tables of `datasets`."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -38,6 +38,7 @@ def read_arrow(path: Path, context: ReadContext) -> Iterator[RawRow]:
 
 
 def read_batches(batches: Iterable[Any], name: str) -> Iterator[RawRow]:
+    """Yields the rows of Arrow batches or tables. `name` identifies the source in messages."""
     rows = itertools.chain.from_iterable(batch.to_pylist() for batch in batches)
     try:
         for number, row in enumerate(rows, 1):
@@ -48,7 +49,7 @@ def read_batches(batches: Iterable[Any], name: str) -> Iterator[RawRow]:
 
 
 def _without_nulls(value: Any) -> Any:
-    """Arrow gives every struct the fields of all the others, as nulls."""
+    """Drops null struct fields, since Arrow gives each struct the fields of its whole column."""
     if isinstance(value, dict):
         return {key: _without_nulls(item) for key, item in value.items() if item is not None}
     return [_without_nulls(item) for item in value] if isinstance(value, list) else value

@@ -1,4 +1,4 @@
-"""CSV and TSV. The separator is the one under which the header is recognised."""
+"""Reads CSV and TSV. The separator is the one that splits the header into known column names."""
 
 import csv
 import io
@@ -18,9 +18,9 @@ _SEPARATORS = ",;\t|"
 def read_csv(path: Path, context: ReadContext) -> Iterator[RawRow]:
     csv.field_size_limit(MAX_ROW_CHARACTERS)
     with open_text(path, context) as stream:
-        top = stream.read(2**16).split("\n")[: header_row.HEADER_WITHIN]
-        separator, skipped = _layout(top, context)
-        header_row.note_title(skipped, f"{path}, line {skipped + 1}", context)
+        top = stream.read(2**16).split("\n")[: header_row.HEADER_SEARCH_ROWS]
+        separator, skipped = _find_separator_and_header(top, context)
+        header_row.report_skipped_title(skipped, f"{path}, line {skipped + 1}", context)
         header = top[skipped]
         dialect: dict[str, Any] = {
             "delimiter": separator,
@@ -32,23 +32,23 @@ def read_csv(path: Path, context: ReadContext) -> Iterator[RawRow]:
             return (line for line in itertools.islice(stream, skipped, None) if line != "\x1a")
 
         if header_row.width(_cells(header, separator)) == 1:
-            dialect["delimiter"] = "\x1f"  # with one column, a comma is only a comma
+            dialect["delimiter"] = "\x1f"  # a file with one column may have commas in its text
         if separator == "\t" and _quotes_are_text(lines, dialect):
             dialect["quoting"] = csv.QUOTE_NONE
-        yield from header_row.records(_rows(lines(), dialect, path, skipped), ragged=False)
+        yield from header_row.rows_under_header(
+            _rows(lines(), dialect, path, skipped), ragged=False
+        )
 
 
-def _layout(top: list[str], context: ReadContext) -> tuple[str, int]:
-    """The separator, and the number of lines above the header."""
+def _find_separator_and_header(top: list[str], context: ReadContext) -> tuple[str, int]:
+    """Returns the separator, and the number of lines above the header."""
     split = {separator: [_cells(line, separator) for line in top] for separator in _SEPARATORS}
     found = {
         s: n
         for s, rows in split.items()
         if (n := header_row.find_header(rows, context)) is not None
     }
-    found = found or {
-        separator: header_row.likeliest_header(rows) for separator, rows in split.items()
-    }
+    found = found or {separator: header_row.guess_header(rows) for separator, rows in split.items()}
     separator = max(found, key=lambda s: header_row.width(split[s][found[s]]))
     return separator, found[separator]
 
@@ -58,7 +58,11 @@ def _cells(line: str, separator: str) -> header_row.Cells:
 
 
 def _quotes_are_text(lines: Callable[[], Iterator[str]], dialect: dict[str, Any]) -> bool:
-    """Many programs write TSV without quoting. Then every line is a row, and quotes are loose."""
+    """Returns whether a TSV file has no quoting, so that its quotes are ordinary text.
+
+    Many programs write TSV that way. The sign is that all lines have the same number of tabs, but
+    parsing the quotes fails or joins lines.
+    """
     if len({line.count("\t") for line in lines() if line.strip()}) > 1:
         return False
     try:
@@ -71,18 +75,18 @@ def _quotes_are_text(lines: Callable[[], Iterator[str]], dialect: dict[str, Any]
 def _rows(
     lines: Iterable[str], dialect: dict[str, Any], path: Path, skipped: int
 ) -> Iterator[tuple[header_row.Cells, str]]:
-    # Strictly, or a quote left open would swallow the rows after it.
+    # Without strict=True, an unclosed quote would silently swallow the rows after it.
     reader = csv.reader(lines, strict=True, **dialect)
     while True:
-        place = f"{path}, line {skipped + reader.line_num + 1}"
+        location = f"{path}, line {skipped + reader.line_num + 1}"
         try:
-            yield next(reader), place
+            yield next(reader), location
         except StopIteration:
             return
         except csv.Error as error:
             if "field limit" in str(error):
-                raise too_large(place) from None
+                raise too_large(location) from None
             raise UserError(
-                f"{place}: a quote in this row is not closed where its cell ends ({error}). "
+                f"{location}: a quote in this row is not closed where its cell ends ({error}). "
                 'Inside a quoted cell, write each " as "".'
             ) from None

@@ -1,4 +1,4 @@
-"""One reader for each kind of file. They yield rows as they are, and retype nothing."""
+"""Detects a file's format, and hands the file to that format's reader."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,12 +23,13 @@ _BY_MAGIC = {
 
 
 def format_suffix(path: Path) -> str:
+    """Returns the file's suffix, ignoring compression: `.csv` for `rows.csv.gz`."""
     compressed = path.suffix.lower() in COMPRESSED_SUFFIXES
     return Path(path.stem if compressed else path.name).suffix.lower()
 
 
 def read_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
-    """The content decides the format. The name only settles JSON against CSV."""
+    """Returns the file's rows. The content decides the format; the name only JSON versus CSV."""
     with open_bytes(path) as stream:
         head = stream.read(8)
     for magic, reader in _BY_MAGIC.items():
@@ -37,6 +38,7 @@ def read_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
     text, suffix = peek_text(path), format_suffix(path)
     if text.startswith("version https://git-lfs"):
         raise UserError(f"{path} is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    # The two magic numbers are those of OLE (old or encrypted Excel files) and Zstandard.
     if "\0\0" in text or head.startswith((b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd")):
         raise UserError(
             f"{path} is in a binary format that is not read, or is encrypted. "

@@ -1,4 +1,4 @@
-"""JSON and JSON Lines, read as a stream whatever the file is called."""
+"""Streams rows from JSON and JSON Lines. The content decides which it is, not the file's name."""
 
 import itertools
 import json
@@ -10,7 +10,7 @@ from typing import Any, TextIO
 from cluster_ds.data.formats.encodings import open_text
 from cluster_ds.data.rows.raw_row import (
     MAX_ROW_CHARACTERS,
-    Numeral,
+    NumberText,
     RawRow,
     ReadContext,
     too_deep,
@@ -19,13 +19,14 @@ from cluster_ds.data.rows.raw_row import (
 from cluster_ds.errors import UserError
 
 _DECODER = json.JSONDecoder(
-    parse_int=Numeral, parse_float=Numeral, parse_constant=Numeral, strict=False
+    parse_int=NumberText, parse_float=NumberText, parse_constant=NumberText, strict=False
 )
-# Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
+# Skip the byte-order marks inside concatenated files, and the Ctrl-Z with which DOS ends a file.
 _CONTENT = re.compile(r"[^\s\ufeff\x1a]")
 _TRAILING_COMMA = re.compile(r",\s*[]}]")
 _BLOCK = 2**20
-# A character may be written as twelve; and one object may hold all the rows.
+# An escaped character takes up to 12 characters of JSON (a surrogate pair). The first object of a
+# file has a far higher limit than a row, because it may hold all the rows.
 _ROW_LIMIT, _DOCUMENT_LIMIT = 12 * MAX_ROW_CHARACTERS, 2**31
 
 
@@ -37,19 +38,22 @@ def read_json(path: Path, context: ReadContext) -> Iterator[RawRow]:
         head = list(itertools.islice(values, 2))
         if is_object and len(head) == 1:
             values = _unwrap(*head.pop(), path, context)
-        for value, place in itertools.chain(head, values):
+        for value, location in itertools.chain(head, values):
             if value is not None and not isinstance(value, dict):
                 raise UserError(
-                    f"{place}: a row must be a JSON object, such as "
+                    f"{location}: a row must be a JSON object, such as "
                     '{"instruction": "…", "output": "…"} or {"messages": […]}. Correct the row.'
                 )
-            yield RawRow(value or {}, place)
+            yield RawRow(value or {}, location)
 
 
 def _unwrap(
-    document: dict[str, Any], place: str, path: Path, context: ReadContext
+    document: dict[str, Any], location: str, path: Path, context: ReadContext
 ) -> Iterator[tuple[Any, str]]:
-    """The rows of a file that is one object: itself, or a table in one of the usual layouts."""
+    """Returns the rows of a file that holds a single JSON object.
+
+    The object is either a table in one of the common layouts, or is itself the only row.
+    """
     values = list(document.values())
     nested = len(values) > 0 and all(isinstance(value, list | dict) for value in values)
     lists = [k for k, v in document.items() if isinstance(v, list) and v and isinstance(v[0], dict)]
@@ -67,22 +71,24 @@ def _unwrap(
         columns = {k: v if isinstance(v, dict) else dict(enumerate(v)) for k, v in document.items()}
         ids = dict.fromkeys(key for column in columns.values() for key in column)
         rows = [{name: column.get(key) for name, column in columns.items()} for key in ids]
-    elif nested and all(isinstance(value, dict) for value in values):  # rows by their id
+    elif nested and all(isinstance(value, dict) for value in values):  # rows keyed by id
         rows = values
     elif len(lists) == 1 and not context.recognises(document):
         rows = document[lists[0]]
     else:
-        return iter([(document, place)])
+        return iter([(document, location)])
     return ((row, f"{path}, row {number}") for number, row in enumerate(rows, 1))
 
 
 class _Scanner:
+    """Parses JSON values one at a time from a stream, and tracks the line number for messages."""
+
     def __init__(self, stream: TextIO, path: Path) -> None:
         self._stream, self._path = stream, path
         self._text, self._position, self._line = "", 0, 1
 
     def values(self) -> Iterator[tuple[Any, str]]:
-        """The values in an array or one after another, each with its place."""
+        """Yields each value and its location, whether values are in an array or concatenated."""
         in_array, limit = False, _DOCUMENT_LIMIT if self.peek() == "{" else _ROW_LIMIT
         while character := self.peek():
             if character == ("]" if in_array else "["):
@@ -93,8 +99,8 @@ class _Scanner:
                     pass
                 self._advance(end if end >= 0 else len(self._text))
             else:
-                place = f"{self._path}, line {self._line}"
-                yield self._value(place, limit), place
+                location = f"{self._path}, line {self._line}"
+                yield self._value(location, limit), location
                 limit = _ROW_LIMIT
                 if self.peek() == ",":
                     self._advance(self._position + 1)
@@ -105,7 +111,7 @@ class _Scanner:
             )
 
     def peek(self) -> str:
-        """Skips to the next character that means something. It is empty at the end."""
+        """Skips whitespace and returns the next character, or an empty string at the end."""
         while not (found := _CONTENT.search(self._text, self._position)):
             self._advance(len(self._text))
             if not self._read_more():
@@ -113,20 +119,22 @@ class _Scanner:
         self._advance(found.start())
         return found[0]
 
-    def _value(self, place: str, limit: int) -> Any:
+    def _value(self, location: str, limit: int) -> Any:
         while True:
             try:
                 value, end = _DECODER.raw_decode(self._text, self._position)
             except RecursionError:
-                raise too_deep(place) from None
+                raise too_deep(location) from None
             except json.JSONDecodeError as error:
                 if self._drop_trailing_comma(error.pos):
                     continue
                 line = self._line + self._text.count("\n", self._position, error.pos)
-                cut = error.msg.startswith("Unterminated") or error.pos > len(self._text) - 16
-                if cut and len(self._text) - self._position > limit:
-                    raise too_large(place) from None
-                if not (cut and self._read_more()):
+                is_incomplete = (
+                    error.msg.startswith("Unterminated") or error.pos > len(self._text) - 16
+                )
+                if is_incomplete and len(self._text) - self._position > limit:
+                    raise too_large(location) from None
+                if not (is_incomplete and self._read_more()):
                     raise UserError(
                         f"{self._path}, line {line}: this is not JSON "
                         f"({error.msg.removesuffix(' at').removesuffix(' starting')}). "
@@ -137,7 +145,10 @@ class _Scanner:
                 return value
 
     def _drop_trailing_comma(self, near: int) -> bool:
-        """Python reports the comma itself from 3.13 on, and the bracket after it before that."""
+        """Blanks out a trailing comma that caused an error at `near`. Returns whether it did.
+
+        Python 3.13 and later report the comma's position, and earlier versions the bracket's.
+        """
         comma = self._text.rfind(",", self._position, near + 1)
         found = _TRAILING_COMMA.match(self._text, comma) if comma >= 0 else None
         if found is None or found.end() <= near:
@@ -150,7 +161,10 @@ class _Scanner:
         self._position = position
 
     def _read_more(self) -> bool:
-        """At least doubles what is unread, so that a long value takes linear time."""
+        """Reads more text, and returns whether there was any.
+
+        It at least doubles the unparsed text, so that retrying a long value takes linear time.
+        """
         rest = self._text[self._position :]
         more = self._stream.read(max(_BLOCK, len(rest)))
         self._text, self._position = rest + more, 0

@@ -1,6 +1,7 @@
-"""Excel workbooks. A cell reads as the text that it shows.
+"""Reads Excel workbooks. Each cell is read as the text that Excel displays.
 
-Excel stores a typed 007, 50% or 3/4/24 as a number and a format. This gives the text back.
+Excel stores a typed 007, 50% or 3/4/24 as a number and a format, so this module applies the format
+to recover the text.
 """
 
 import datetime as dt
@@ -32,17 +33,18 @@ def read_xlsx(path: Path, context: ReadContext) -> Iterator[RawRow]:
     with open_bytes(path) as stream:
         content = stream.read()
     try:
-        results, typed = (
+        results, formulas = (
             openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
             for only in (True, False)
         )
 
         def rows(name: str) -> Iterator[header_row.Cells]:
-            return _rows(results[name], typed[name])
+            return _rows(results[name], formulas[name])
 
         names = [sheet.title for sheet in results.worksheets if sheet.sheet_state == "visible"]
         tops = {
-            name: list(itertools.islice(rows(name), header_row.HEADER_WITHIN)) for name in names
+            name: list(itertools.islice(rows(name), header_row.HEADER_SEARCH_ROWS))
+            for name in names
         }
         headers = {
             name: header
@@ -51,15 +53,17 @@ def read_xlsx(path: Path, context: ReadContext) -> Iterator[RawRow]:
         }
         if not headers:
             fullest = max(names, key=lambda name: sum(map(header_row.width, tops[name])))
-            headers = {fullest: header_row.likeliest_header(tops[fullest])}
+            headers = {fullest: header_row.guess_header(tops[fullest])}
         name = context.choose_split(str(path), list(headers))
-        header_row.note_title(
+        header_row.report_skipped_title(
             headers[name], f"{path}, sheet {name}, row {headers[name] + 1}", context
         )
-        placed = (
+        located = (
             (cells, f"{path}, sheet {name}, row {n}") for n, cells in enumerate(rows(name), 1)
         )
-        yield from header_row.records(itertools.islice(placed, headers[name], None), ragged=True)
+        yield from header_row.rows_under_header(
+            itertools.islice(located, headers[name], None), ragged=True
+        )
     except UserError:
         raise
     except (BadZipFile, zlib.error, KeyError, OSError, SyntaxError, ValueError) as error:
@@ -69,21 +73,8 @@ def read_xlsx(path: Path, context: ReadContext) -> Iterator[RawRow]:
         ) from None
 
 
-def _rows(results: Any, typed: Any) -> Iterator[header_row.Cells]:
-    """A formula with no stored result is text that began with =, so it reads as it was typed."""
-    for sheet in (results, typed):
-        sheet.reset_dimensions()  # some programs record a size that leaves rows out
-    for result_row, typed_row in zip(results.iter_rows(), typed.iter_rows(), strict=True):
-        cells = []
-        for result, source in zip(result_row, typed_row, strict=True):
-            uncomputed = result.value is None and result.data_type != "str"
-            cells.append(
-                as_shown(source.value if uncomputed else result.value, result.number_format)
-            )
-        yield cells
-
-
-def as_shown(value: object, number_format: str | None) -> str:
+def displayed_text(value: object, number_format: str | None) -> str:
+    """Formats a cell's value as Excel displays it under `number_format`."""
     sections = (number_format or "General").split(";")
     if value is None:
         return ""
@@ -91,19 +82,37 @@ def as_shown(value: object, number_format: str | None) -> str:
         return str(value).upper()
     if isinstance(value, int | float):
         if value < 0 and len(sections) > 1:
-            return _number(-value, sections[1])
-        return _number(value, sections[0])
+            return _format_number(-value, sections[1])
+        return _format_number(value, sections[0])
     if isinstance(value, dt.time):
         value = dt.datetime.combine(dt.date.min, value)
     if isinstance(value, dt.date):
-        return _date(dt.datetime.fromisoformat(value.isoformat()), sections[0])
+        return _format_date(dt.datetime.fromisoformat(value.isoformat()), sections[0])
     if isinstance(value, dt.timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}" + f":{seconds:02}" * ("s" in sections[0])
     return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), str(value))
 
 
+def _rows(results: Any, formulas: Any) -> Iterator[header_row.Cells]:
+    """Yields each row's cells, from a sheet loaded once with results and once with formulas.
+
+    A formula without a stored result is taken to be text that starts with =, and is read as typed.
+    """
+    for sheet in (results, formulas):
+        sheet.reset_dimensions()  # some programs record a size that leaves rows out
+    for result_row, formula_row in zip(results.iter_rows(), formulas.iter_rows(), strict=True):
+        cells = []
+        for result, source in zip(result_row, formula_row, strict=True):
+            uncomputed = result.value is None and result.data_type != "str"
+            cells.append(
+                displayed_text(source.value if uncomputed else result.value, result.number_format)
+            )
+        yield cells
+
+
 def _literal(part: str) -> str:
+    """Returns the text that a literal part of a number format displays."""
     if part.startswith("["):  # a colour, or a currency as in [$€-407]
         return part[2:-1].split("-")[0] if part.startswith("[$") else ""
     if len(part) == 1:
@@ -111,7 +120,7 @@ def _literal(part: str) -> str:
     return {'"': part[1:-1], "\\": part[1:]}.get(part[0], "")
 
 
-def _number(value: float, pattern: str) -> str:
+def _format_number(value: float, pattern: str) -> str:
     parts = _NUMBER_PART.findall(pattern)
     digits = [part for part in parts if part[0] in "#0"]
     if "?/" in pattern:
@@ -128,12 +137,12 @@ def _number(value: float, pattern: str) -> str:
             padded = padded[: -len(part)]
         pieces.append(padded)
     else:
-        pieces = [_digits(magnitude, digits[0].upper())]
+        pieces = [_format_digits(magnitude, digits[0].upper())]
     text = "".join(pieces.pop() if part[0] in "#0" else _literal(part) for part in parts)
     return "-" * (value < 0) + text.strip()
 
 
-def _digits(magnitude: Decimal, pattern: str) -> str:
+def _format_digits(magnitude: Decimal, pattern: str) -> str:
     whole, _, decimals = pattern.partition("E")[0].partition(".")
     if "E" in pattern:
         return f"{float(magnitude):.{len(decimals)}E}"
@@ -143,8 +152,8 @@ def _digits(magnitude: Decimal, pattern: str) -> str:
     return left.zfill(whole.count("0")) + (f".{right}" if right else "")
 
 
-def _date(moment: dt.datetime, pattern: str) -> str:
-    if pattern in ("General", "mm-dd-yy"):  # the second stands for the reader's own locale
+def _format_date(moment: dt.datetime, pattern: str) -> str:
+    if pattern in ("General", "mm-dd-yy"):  # mm-dd-yy means the viewer's locale
         return moment.isoformat(" ").removesuffix(" 00:00:00")
     parts = _DATE_PART.findall(pattern)
     codes = [part.lower() for part in parts]

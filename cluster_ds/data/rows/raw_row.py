@@ -1,4 +1,4 @@
-"""A row as its source holds it, and the limits on one."""
+"""A row as its source stores it, and the limits on a row's size and nesting."""
 
 import json
 import math
@@ -14,51 +14,53 @@ MAX_NESTING = 64
 
 class RawRow(NamedTuple):
     columns: dict[str, Any]
-    place: str  # its file and line, for messages
+    location: str  # its file and line, for messages
 
 
 @dataclass(frozen=True)
 class ReadContext:
-    """What a reader needs besides its file."""
+    """What a format's reader needs besides its file."""
 
-    # Whether these names are columns that can be trained on. It finds a header below a title.
+    # Says whether these column names fit a schema. Readers use it to find a header below a title.
     recognises: Callable[[Iterable[str]], bool]
-    # The part to take from a source that has several, such as a workbook's sheet.
+    # Given a source's name and its parts, such as a workbook's sheets, returns the part to read.
     choose_split: Callable[[str, list[str]], str]
     encoding: str | None = None
-    notices: list[str] = field(default_factory=list)  # kept, so that a cached run repeats them
+    # Warnings for the user. The token cache stores them, so that a cached run shows them too.
+    notices: list[str] = field(default_factory=list)
 
 
-class Numeral(str):
-    """A JSON number as it was typed: 1e5 and 1.10 are text to a language model."""
+class NumberText(str):
+    """A JSON number kept as it was typed, because a model should see 1.10 and not 1.1."""
 
 
 def is_missing(value: object) -> bool:
-    """pandas writes a missing value as NaN."""
-    if isinstance(value, Numeral):
+    """Returns whether `value` is None or NaN, which pandas writes for a missing value."""
+    if isinstance(value, NumberText):
         return value == "NaN"
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
 def to_json(value: Any) -> str:
-    """JSON in which numbers are as they were typed. Dates and the like become strings."""
+    """Serialises `value`, keeping numbers as typed. Dates and other objects become strings."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{to_json(str(k))}: {to_json(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(to_json, value)) + "]"
     if is_missing(value):
         return "null"
-    if isinstance(value, Numeral):
+    if isinstance(value, NumberText):
         return str(value)
     return json.dumps(value, ensure_ascii=False, default=str)
 
 
-def require_within_limits(value: object, place: str) -> None:
+def require_within_limits(value: object, location: str) -> None:
+    """Raises if `value` holds too much text or is nested too deeply."""
     level, characters = [value], 0
     for _ in range(MAX_NESTING + 1):
         characters += sum(len(item) for item in level if isinstance(item, str))
         if characters > MAX_ROW_CHARACTERS:
-            raise too_large(place)
+            raise too_large(location)
         level = [
             child
             for item in level
@@ -67,15 +69,15 @@ def require_within_limits(value: object, place: str) -> None:
         ]
         if not level:
             return
-    raise too_deep(place)
+    raise too_deep(location)
 
 
-def too_large(place: str) -> UserError:
+def too_large(location: str) -> UserError:
     return UserError(
-        f"{place}: this row has over {MAX_ROW_CHARACTERS:,} characters, which is the limit. "
+        f"{location}: this row has over {MAX_ROW_CHARACTERS:,} characters, which is the limit. "
         "Shorten it, or look for a quote that was left open."
     )
 
 
-def too_deep(place: str) -> UserError:
-    return UserError(f"{place}: this row is nested over {MAX_NESTING} levels deep. Remove it.")
+def too_deep(location: str) -> UserError:
+    return UserError(f"{location}: this row is nested over {MAX_NESTING} levels deep. Remove it.")

@@ -1,4 +1,4 @@
-"""What a row's columns mean."""
+"""Detects a row's schema: which columns hold its prompt, response, messages or text."""
 
 import shlex
 from collections.abc import Iterable
@@ -16,6 +16,7 @@ from cluster_ds.data.rows.raw_row import RawRow, is_missing, to_json
 from cluster_ds.errors import UserError
 
 _CONVERSATIONS = ("messages", "conversations", "conversation")
+# The usual pairs of a prompt column and a response column.
 _PAIRS = {
     "instruction": "output",
     "prompt": "completion",
@@ -35,7 +36,7 @@ _MEDIA = ("image", "images", "audio", "audios", "video", "videos")
 
 @dataclass(frozen=True)
 class Schema:
-    """The column that plays each part, by its folded name."""
+    """Maps each part of a row, such as its prompt or response, to a normalised column name."""
 
     required: dict[str, str]
     optional: dict[str, str]
@@ -60,67 +61,75 @@ class ParsedRow:
 
 
 class SchemaReader:
-    """Reads one source's rows. They may differ in shape, as when files have been joined."""
+    """Parses one source's rows. Their schemas may differ, as when files were concatenated."""
 
     def __init__(self, named: ColumnsConfig, notices: list[str]) -> None:
-        self._notices, self._met_data = notices, False
-        self._named = {part: _fold(name) for part, name in asdict(named).items() if name}
-        self._seen: dict[str, str] = {}  # every column so far: its folded name, and as typed
+        self._notices, self._warned_of_json = notices, False
+        self._named = {part: _normalise(name) for part, name in asdict(named).items() if name}
+        self._seen: dict[str, str] = {}  # normalised name to original name, for every column so far
         self._schemas: list[Schema] = []
 
     def recognises(self, columns: Iterable[str]) -> bool:
-        folded = set(map(_fold, columns))
-        return bool(self._possible(folded) or _preference_columns(folded))
+        """Returns whether `columns` fit a schema, or are preference data that `read` rejects."""
+        normalised = set(map(_normalise, columns))
+        return bool(self._candidate_schemas(normalised) or _preference_columns(normalised))
 
     def infer_schemas(self, records: list[RawRow], source: str) -> None:
-        """Learns the columns from the first rows, any one of which may lack some."""
+        """Infers the schemas from the first rows together, since any one may lack a column."""
         for record in records:
-            self._note(record)
+            self._track_columns(record)
         if not self._schemas:
-            raise self._unknown(source, list(self._seen.values()))
+            raise self._unknown_columns_error(source, list(self._seen.values()))
 
     def read(self, record: RawRow) -> ParsedRow:
-        values = self._note(record)
+        """Parses a row under the most likely schema whose columns it fills."""
+        values = self._track_columns(record)
         filled = {name for name, value in values.items() if _is_filled(value)}
-        self._refuse_other_kinds(values, filled, record.place)
-        touched = [schema for schema in self._schemas if filled & set(schema.required.values())]
-        # Alpaca's `text` is the whole row again, and no stand-in for a missing answer.
-        touched = [schema for schema in touched if "text" not in schema.required] or touched
-        if not touched:
+        self._reject_media_and_preferences(values, filled, record.location)
+        matching = [schema for schema in self._schemas if filled & set(schema.required.values())]
+        # Alpaca's `text` column repeats the whole row, so it must not replace a missing answer.
+        matching = [schema for schema in matching if "text" not in schema.required] or matching
+        if not matching:
             if len(filled) > 1 and not any(
                 set(s.required.values()) & set(values) for s in self._schemas
             ):
-                raise self._unknown(record.place, list(record.columns))
+                raise self._unknown_columns_error(record.location, list(record.columns))
             return ParsedRow(None)
-        # In a table of joined sources, a row has the other shapes' columns too, but empty.
-        schema = next((s for s in touched if set(s.required.values()) <= filled), touched[0])
-        if "input" in schema.required.values() and touched[0].optional.get("input") == "input":
-            schema = touched[0]  # an Alpaca row with an input and no instruction
+        # In a table that joins several sources, a row also has other schemas' columns, left empty.
+        schema = next((s for s in matching if set(s.required.values()) <= filled), matching[0])
+        if "input" in schema.required.values() and matching[0].optional.get("input") == "input":
+            schema = matching[0]  # an Alpaca row with an input and no instruction
 
         parts = {
             part: values.get(name) for part, name in (schema.required | schema.optional).items()
         }
-        if not self._met_data and any(
+        if not self._warned_of_json and any(
             is_structured_data(parts.get(p)) for p in ("prompt", "response", "text")
         ):
-            self._met_data = True
+            self._warned_of_json = True
             self._notices.append(
-                f"{record.place} is the first row whose prompt or response is a list or an object. "
-                "Its JSON is trained on; if that is not meant, name another with data.columns.*."
+                f"{record.location} is the first row whose prompt or response is a list or an "
+                "object. Its JSON is trained on; if that is not meant, name another with "
+                "data.columns.*."
             )
         return ParsedRow(
-            build_conversation(parts, record.place), schema, as_text(parts.get("category"))
+            build_conversation(parts, record.location), schema, as_text(parts.get("category"))
         )
 
-    def _note(self, record: RawRow) -> dict[str, Any]:
-        values = {_fold(name): value for name, value in record.columns.items()}
+    def columns(self) -> list[str]:
+        """Returns the original name of every column seen so far."""
+        return list(self._seen.values())
+
+    def _track_columns(self, record: RawRow) -> dict[str, Any]:
+        """Returns the row's values by normalised name. A new column updates the schemas."""
+        values = {_normalise(name): value for name, value in record.columns.items()}
         if not values.keys() <= self._seen.keys():
-            self._seen.update({_fold(name): name for name in record.columns})
-            self._schemas = self._possible(set(self._seen))
+            self._seen.update({_normalise(name): name for name in record.columns})
+            self._schemas = self._candidate_schemas(set(self._seen))
         return values
 
-    def _possible(self, columns: set[str]) -> list[Schema]:
-        """The shapes that these columns allow, likeliest first."""
+    def _candidate_schemas(self, columns: set[str]) -> list[Schema]:
+        """Returns the schemas that these columns allow, most likely first."""
         named = self._named
         usual: list[dict[str, str]] = [
             *({"messages": name} for name in _CONVERSATIONS),
@@ -129,28 +138,29 @@ class SchemaReader:
                 {"prompt": prompt, "response": response}
                 for prompt in (*_PAIRS, "input")
                 for response in _PAIRS.values()
-                # A problem without its solution is empty, even if it has a bare answer.
+                # Prefer a prompt's usual partner: a problem that lacks its solution is empty, even
+                # if the row has a bare answer.
                 if _PAIRS.get(prompt) not in columns or response == "response"
             ),
             {"text": "text"},
         ]
-        asked = [
+        overridden = [
             {part: named.get(part, name) for part, name in required.items()}
             for required in usual
             if named.keys() & required.keys()
         ]
-        # Named columns win where they exist; another source in the mix may not have them.
-        allowed = [required for required in asked if set(required.values()) <= columns]
+        # The columns in data.columns.* win if this source has them. Other sources may lack them.
+        allowed = [required for required in overridden if set(required.values()) <= columns]
         allowed = allowed or [required for required in usual if set(required.values()) <= columns]
         schemas = []
         for required in allowed:
             optional = {}
             for part, names in _OPTIONAL.items():
-                free = columns - set(required.values())
+                unused = columns - set(required.values())
                 applies = part == "category" or "prompt" in required
                 applies |= "messages" in required and part in ("system", "tools")
                 if applies and (
-                    name := next((n for n in (named.get(part), *names) if n in free), None)
+                    name := next((n for n in (named.get(part), *names) if n in unused), None)
                 ):
                     optional[part] = name
             schema = Schema(required, optional)
@@ -158,46 +168,46 @@ class SchemaReader:
                 schemas.append(schema)
         return schemas
 
-    def columns(self) -> list[str]:
-        return list(self._seen.values())
-
-    def _refuse_other_kinds(self, values: dict[str, Any], filled: set[str], place: str) -> None:
+    def _reject_media_and_preferences(
+        self, values: dict[str, Any], filled: set[str], location: str
+    ) -> None:
         if media := [name for name in _MEDIA if name in filled]:
             raise UserError(
-                f"{place}: the column {', '.join(media)} holds images, audio or video, and only "
+                f"{location}: the column {', '.join(media)} holds images, audio or video, and only "
                 "text can be trained on. Remove those rows, or the column."
             )
         if not any(self._named.get(part) in values for part in ("response", "messages", "text")):
             columns = _preference_columns(set(values))
-            verdict = str(values.get("label")).casefold() in ("true", "false")
-            if columns or (verdict and "completion" in values):
-                raise _preference_data(place, columns or ["completion", "label"])
+            has_bool_label = str(values.get("label")).casefold() in ("true", "false")
+            if columns or (has_bool_label and "completion" in values):
+                raise _preference_data_error(location, columns or ["completion", "label"])
 
-    def _unknown(self, place: str, columns: list[str]) -> UserError:
-        if preference := _preference_columns(set(map(_fold, columns))):
-            return _preference_data(place, preference)
+    def _unknown_columns_error(self, location: str, columns: list[str]) -> UserError:
+        if preference := _preference_columns(set(map(_normalise, columns))):
+            return _preference_data_error(location, preference)
         prompt, response = (
-            _typed(part, next((c for c in columns if _fold(c) in names), fallback))
+            _column_override(part, next((c for c in columns if _normalise(c) in names), fallback))
             for part, names, fallback in (
                 ("prompt", _PAIRS.keys(), columns[0] if len(columns) == 2 else "NAME"),
                 ("response", _PAIRS.values(), columns[1] if len(columns) == 2 else "NAME"),
             )
         )
         return UserError(
-            f"{place}: these columns are not recognised: {', '.join(columns)[:500] or 'none'}. "
+            f"{location}: these columns are not recognised: {', '.join(columns)[:500] or 'none'}. "
             f"Name them, as in {prompt} {response}; or set data.columns.messages or "
             "data.columns.text."
         )
 
 
 def require_named_columns(named: ColumnsConfig, found: list[str], has_recipe: bool) -> None:
-    """A name that no source has is a mistake, even if the rows could be read without it.
+    """Raises if `data.columns.*` names a column that no source has.
 
-    The exception is a usual name under a recipe, which may be run on other data than its own.
+    Such a name is a mistake even if the rows can be read without it. Standard names are exempt
+    under a recipe, because a recipe may be run on other data than it was written for.
     """
-    excused = {*_PAIRS, *_PAIRS.values(), "input"} if has_recipe else set()
+    exempt = {*_PAIRS, *_PAIRS.values(), "input"} if has_recipe else set()
     for part, name in asdict(named).items():
-        if name and _fold(name) not in {*map(_fold, found), *excused}:
+        if name and _normalise(name) not in {*map(_normalise, found), *exempt}:
             raise UserError(
                 f"data.columns.{part}={name}, but there is no such column. "
                 f"Choose from: {', '.join(dict.fromkeys(found))[:500]}."
@@ -217,18 +227,19 @@ def _preference_columns(columns: set[str]) -> list[str]:
     return chosen + rejected if chosen and rejected else sorted(columns & {"kto_tag"})
 
 
-def _preference_data(place: str, columns: list[str]) -> UserError:
+def _preference_data_error(location: str, columns: list[str]) -> UserError:
     return UserError(
-        f"{place}: the columns {', '.join(columns)} show that this is preference data, which needs "
-        "a method such as DPO. To fine-tune on one column all the same, name it with "
+        f"{location}: the columns {', '.join(columns)} show that this is preference data, which "
+        "needs a method such as DPO. To fine-tune on one column all the same, name it with "
         "data.columns.response, or data.columns.messages if it holds whole conversations."
     )
 
 
-def _typed(part: str, name: str) -> str:
+def _column_override(part: str, name: str) -> str:
+    """Returns the shell-quoted override that sets `data.columns.<part>` to `name`."""
     plain = name.isascii() and name.isidentifier()
     return shlex.quote(f"data.columns.{part}={name if plain else to_json(name)}")
 
 
-def _fold(name: str) -> str:
+def _normalise(name: str) -> str:
     return name.strip("\ufeff\u200b").strip().casefold()

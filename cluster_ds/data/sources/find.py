@@ -1,4 +1,4 @@
-"""From what the user typed as a path to the files, or tables, that hold the rows."""
+"""Resolves a file, folder, glob pattern or hub id to the sources that hold its rows."""
 
 import glob
 import os
@@ -28,63 +28,66 @@ _NOT_DATA = ("dataset_info.json", "dataset_infos.json")
 
 @dataclass(frozen=True)
 class DataSource:
+    """One file or `datasets` table. It is read or hashed only on request."""
+
     name: str
     read: Callable[[ReadContext], Iterator[RawRow]]
-    content_hash: Callable[[], str]  # of its content
+    content_hash: Callable[[], str]
 
 
 def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSource]:
+    """Returns the sources for one path or a list of them. None gives the built-in demo data."""
     if paths is None:
         rows = stdlib_rows()
         records = [RawRow(row, BUILT_IN) for row in rows]
-        digest = xxhash.xxh3_128_hexdigest(to_json(rows).encode())
-        return [DataSource(BUILT_IN, lambda context: iter(records), lambda: digest)]
-    return [source for path in as_list(paths) for source in _sources(path, split, config)]
+        rows_hash = xxhash.xxh3_128_hexdigest(to_json(rows).encode())
+        return [DataSource(BUILT_IN, lambda context: iter(records), lambda: rows_hash)]
+    return [source for path in as_list(paths) for source in _resolve_path(path, split, config)]
 
 
-def _sources(typed: str, split: Split, config: DataConfig) -> list[DataSource]:
-    path = Path(typed).expanduser()
+def _resolve_path(given: str, split: Split, config: DataConfig) -> list[DataSource]:
+    path = Path(given).expanduser()
     if path.is_dir():
-        return _folder(path, split)
+        return _folder_sources(path, split)
     if path.exists():
-        return [_file(path)]
+        return [_file_source(path)]
     if matches := glob.glob(str(path), recursive=True):  # noqa: PTH207
-        found = sorted(map(Path, matches), key=_natural)
-        # A pattern such as data/* also meets READMEs and subfolders.
+        found = sorted(map(Path, matches), key=_natural_sort_key)
+        # A pattern such as data/* also matches READMEs and subfolders.
         if files := list(filter(_is_data, found)) or list(filter(Path.is_file, found)):
-            return list(map(_file, files))
-        return [source for folder in found for source in _folder(folder, split)]
-    if could_be_hub_id(typed):
-        return _hub(typed, split, config)
-    raise UserError(missing_path_message(typed))
+            return list(map(_file_source, files))
+        return [source for folder in found for source in _folder_sources(folder, split)]
+    if could_be_hub_id(given):
+        return _hub_sources(given, split, config)
+    raise UserError(missing_path_message(given))
 
 
-def _file(path: Path, name: str | None = None) -> DataSource:
-    return DataSource(name or str(path), partial(read_file, path), lambda: _digest([path]))
+def _file_source(path: Path, name: str | None = None) -> DataSource:
+    return DataSource(name or str(path), partial(read_file, path), lambda: _hash_files([path]))
 
 
-def _folder(folder: Path, split: Split) -> list[DataSource]:
+def _folder_sources(folder: Path, split: Split) -> list[DataSource]:
     if (folder / "dataset_dict.json").exists() or (folder / "state.json").exists():
-        return [_saved_dataset(folder, split)]
+        return [_saved_dataset_source(folder, split)]
     files = [
         file
-        for file in sorted(folder.rglob("*"), key=_natural)
+        for file in sorted(folder.rglob("*"), key=_natural_sort_key)
         if _is_data(file) and not any(p.startswith(".") for p in file.relative_to(folder).parts)
     ]
     if not files:
         raise UserError(f"{folder} holds no data. Files must end in {', '.join(SUFFIXES)}.")
     splits = {file: split_of(str(file.relative_to(folder))) for file in files}
     named = sorted(set(filter(None, splits.values())))
-    if len(named) > 1:  # never train on test.jsonl because it lies beside train.jsonl
+    if len(named) > 1:  # do not train on a test.jsonl that lies beside train.jsonl
         chosen = split.choose(str(folder), named)
         wanted = (chosen,) if split.held_out else (chosen, None)
         left_out = [file.name for file in files if splits[file] not in wanted]
         log.warning(f"{folder}: taking the {chosen} split, and leaving out {', '.join(left_out)}.")
         files = [file for file in files if splits[file] in wanted]
-    return list(map(_file, files))
+    return list(map(_file_source, files))
 
 
-def _saved_dataset(folder: Path, split: Split) -> DataSource:
+def _saved_dataset_source(folder: Path, split: Split) -> DataSource:
     import datasets
 
     try:
@@ -95,17 +98,17 @@ def _saved_dataset(folder: Path, split: Split) -> DataSource:
         ) from None
     if isinstance(dataset, datasets.DatasetDict):
         dataset = dataset[split.choose(str(folder), list(map(str, dataset)))]
-    return _table(dataset, str(folder))
+    return _dataset_source(dataset, str(folder))
 
 
-def _hub(name: str, split: Split, config: DataConfig) -> list[DataSource]:
+def _hub_sources(name: str, split: Split, config: DataConfig) -> list[DataSource]:
     import datasets
     from huggingface_hub import HfFileSystem, hf_hub_download
 
     try:
         builder = datasets.load_dataset_builder(name, config.subset, revision=config.revision)
         by_split = {str(key): urls for key, urls in (builder.config.data_files or {}).items()}
-        # A slice, such as train[:100], is left for `datasets` to make sense of.
+        # `datasets` interprets a sliced split, such as train[:100].
         sliced = split.name and not re.fullmatch(r"\w+", split.name)
         chosen = split.name if sliced or not by_split else split.choose(name, list(by_split))
         urls = by_split.get(chosen or "", [])
@@ -115,19 +118,19 @@ def _hub(name: str, split: Split, config: DataConfig) -> list[DataSource]:
             dataset = datasets.load_dataset(
                 name, config.subset, split=chosen or "train", revision=config.revision
             )
-            return [_table(dataset, name)]
-        # Our own readers, since those of `datasets` retype CSV and stop at a column of mixed types.
+            return [_dataset_source(dataset, name)]
+        # Read the files ourselves: `datasets` converts CSV cells, and fails on mixed-type columns.
         sources = []
         for url in urls:
             file: Any = HfFileSystem().resolve_path(url)
             local = hf_hub_download(
                 file.repo_id, file.path_in_repo, repo_type="dataset", revision=file.revision
             )
-            sources.append(_file(Path(local), f"{name}/{file.path_in_repo}"))
+            sources.append(_file_source(Path(local), f"{name}/{file.path_in_repo}"))
         return sources
     except UserError:
         raise
-    except Exception as error:  # `datasets`, the hub's client and httpx share no narrower class
+    except Exception as error:  # datasets, huggingface_hub and httpx share no narrower base
         raise UserError(
             f"{name} is not a path from {Path.cwd()}, and cannot be read from the hub: "
             f"{first_line(error).rstrip('.')}. Check it, and data.subset and data.revision; "
@@ -135,12 +138,12 @@ def _hub(name: str, split: Split, config: DataConfig) -> list[DataSource]:
         ) from None
 
 
-def _table(dataset: Any, name: str) -> DataSource:
+def _dataset_source(dataset: Any, name: str) -> DataSource:
     def read(context: ReadContext) -> Iterator[RawRow]:
         return read_batches(dataset.with_format("arrow").iter(BATCH_ROWS), name)
 
     files = [Path(entry["filename"]) for entry in dataset.cache_files]
-    return DataSource(name, read, lambda: f"{_digest(files)} {dataset.split} {len(dataset)}")
+    return DataSource(name, read, lambda: f"{_hash_files(files)} {dataset.split} {len(dataset)}")
 
 
 def _is_data(file: Path) -> bool:
@@ -149,17 +152,17 @@ def _is_data(file: Path) -> bool:
     return file.is_file() and format_suffix(file) in SUFFIXES and not is_hidden
 
 
-def _natural(path: Path) -> list[Any]:
-    """part-2 before part-10."""
+def _natural_sort_key(path: Path) -> list[Any]:
+    """Returns a key that sorts part-2 before part-10."""
     return [int(p) if n % 2 else p for n, p in enumerate(re.split(r"(\d+)", os.fspath(path)))]
 
 
-def _digest(files: list[Path]) -> str:
-    digest = xxhash.xxh3_128()
+def _hash_files(files: list[Path]) -> str:
+    hasher = xxhash.xxh3_128()
     for file in files:
         if not file.is_file():
             raise UserError(f"{file} is a pipe or a device, which cannot be read twice. Save it.")
         with open_bytes(file) as stream:
             while block := stream.read(2**22):
-                digest.update(block)
-    return digest.hexdigest()
+                hasher.update(block)
+    return hasher.hexdigest()

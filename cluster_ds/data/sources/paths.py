@@ -1,4 +1,4 @@
-"""What can be said of `data.path` without reading it. Nothing heavy is imported here."""
+"""Checks `data.path` without reading it. This module must import nothing heavy."""
 
 import glob
 import re
@@ -12,23 +12,25 @@ _FILE_ENDING = re.compile(
 
 
 def as_list(paths: Any) -> list[str]:
-    """Hydra reads a folder called 2024 as a number."""
+    """Returns the paths as a list of strings. Hydra parses a folder called 2024 as a number."""
     return [] if paths is None else list(map(str, paths if isinstance(paths, list) else [paths]))
 
 
-def could_be_hub_id(typed: str) -> bool:
-    shaped = re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", typed, re.ASCII)
-    beside_a_folder = "/" in typed and Path(typed).parent.is_dir()
-    return bool(shaped) and not _FILE_ENDING.search(typed) and not beside_a_folder
+def could_be_hub_id(given: str) -> bool:
+    """Returns whether a path that does not exist may be a hub id, rather than a typing error."""
+    looks_like_id = re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", given, re.ASCII)
+    parent_exists = "/" in given and Path(given).parent.is_dir()
+    return bool(looks_like_id) and not _FILE_ENDING.search(given) and not parent_exists
 
 
-def missing_path_message(typed: str) -> str:
-    return f"{typed} matches no file or folder. Check the path; it is read from {Path.cwd()}."
+def missing_path_message(given: str) -> str:
+    return f"{given} matches no file or folder. Check the path; it is read from {Path.cwd()}."
 
 
 def missing_path_problems(key: str, paths: Any) -> Iterator[str]:
-    for typed in as_list(paths):
-        path = Path(typed).expanduser()
+    """Yields an error message for each path that matches nothing and cannot be a hub id."""
+    for given in as_list(paths):
+        path = Path(given).expanduser()
         matches = glob.iglob(str(path), recursive=True)  # noqa: PTH207
-        if not (path.exists() or any(matches) or could_be_hub_id(typed)):
-            yield f"{key}={missing_path_message(typed)}"
+        if not (path.exists() or any(matches) or could_be_hub_id(given)):
+            yield f"{key}={missing_path_message(given)}"

@@ -11,6 +11,8 @@ _HELD_OUT = ("validation", "valid", "val", "dev", "eval", "test")
 
 @dataclass(frozen=True)
 class Split:
+    """The split that the user named, if any, and whether it is wanted for evaluation."""
+
     name: str | None
     held_out: bool = False
 
@@ -19,6 +21,11 @@ class Split:
         return "data.eval_split" if self.held_out else "data.split"
 
     def choose(self, source: str, parts: list[str]) -> str:
+        """Returns the named part, or by default the one with a usual name such as train or test.
+
+        A source's only part is also accepted, unless it is clearly another split than the named
+        one.
+        """
         by_name = {part.casefold(): part for part in parts}
         usual = _HELD_OUT if self.held_out else _TRAINING
         for name in [self.name.casefold()] if self.name else usual:
@@ -32,6 +39,6 @@ class Split:
 
 
 def split_of(name: str) -> str | None:
-    """The split that a file's name or folder says it belongs to."""
+    """Returns the split that a file's name or folder mentions, if any."""
     words = re.findall("[a-z]+", name.casefold())
     return next((word for word in reversed(words) if word in _TRAINING + _HELD_OUT), None)

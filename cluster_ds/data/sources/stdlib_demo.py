@@ -1,4 +1,4 @@
-"""Built-in data: write a function's body from its signature and docstring.
+"""The built-in demo data, whose task is to write a function from its signature and docstring.
 
 The functions come from the source of the running Python's standard library, which is parsed and
 never imported.

@@ -1,4 +1,4 @@
-"""Prompts for a model that is not tuned through a chat template."""
+"""Fixed prompt formats, such as Alpaca's, for tuning without a chat template."""
 
 import json
 import re
@@ -13,15 +13,21 @@ _RESPONSE_AT_END = re.compile(r"\{(response|output)\}\s*$")
 
 @dataclass(frozen=True)
 class Prompt:
+    """The format string for each section of a prompt.
+
+    Its repr is part of the token cache's key, so renaming a field invalidates the cache.
+    """
+
     user: str
     response: str = ""
-    input: str | None = None  # without it, or {input} in `user`, the input follows the instruction
+    # If this is None and `user` has no {input}, the input is appended to the instruction.
+    input: str | None = None
     system: str = "{system}\n\n"
-    preamble: str = ""  # gives way to a row's own system message
+    preamble: str = ""  # the system message of a row that has none
     preamble_with_input: str | None = None
 
     @classmethod
-    def of_user(cls, template: str) -> "Prompt":
+    def from_user_template(cls, template: str) -> "Prompt":
         user = _RESPONSE_AT_END.sub("", template)
         return cls(user, system="" if "{system}" in user else cls.system)
 
@@ -32,7 +38,9 @@ class Prompt:
             tools = json.dumps(row.tools, ensure_ascii=False)
             system = f"{system or preamble}\n\nTools: {tools}".lstrip("\n")
         text = _fill(self.system, system=system or preamble) if system or preamble else ""
-        asked = max((n for n, m in enumerate(row.messages) if m["role"] == "user"), default=None)
+        last_user = max(
+            (n for n, m in enumerate(row.messages) if m["role"] == "user"), default=None
+        )
 
         spans, gap = [], ""
         for index, message in enumerate(row.messages):
@@ -41,16 +49,18 @@ class Prompt:
             text, gap = text + gap, ""
             if message["role"] == "assistant":
                 start = len(text := text + self.response)
-                text, gap = text + _reply(message) + eos, "\n\n"
+                text, gap = text + _render_reply(message) + eos, "\n\n"
                 if index in row.trained:
                     spans.append((start, len(text)))
             elif message["role"] == "tool":
                 text += f"### Tool result:\n{message['content']}\n\n"
             else:
-                text += self._user(message["content"], row.input if index == asked else "", system)
+                text += self._render_user(
+                    message["content"], row.input if index == last_user else "", system
+                )
         return Rendered(text, spans)
 
-    def _user(self, instruction: str, input: str, system: str) -> str:
+    def _render_user(self, instruction: str, input: str, system: str) -> str:
         if self.input is not None:
             sections = ((self.user, instruction), (self.input, input))
             return "".join(
@@ -83,10 +93,10 @@ PROMPTS = {
 
 
 def _fill(template: str, **values: str) -> str:
-    """In one pass, and not with str.format: other braces, and the rows' own, are only text."""
+    """Fills the placeholders in one pass. Unlike str.format, it leaves other braces alone."""
     return _PLACEHOLDER.sub(lambda match: values.get(match[1], match[0]), template)
 
 
-def _reply(message: Message) -> str:
+def _render_reply(message: Message) -> str:
     calls = (json.dumps(c["function"], ensure_ascii=False) for c in message.get("tool_calls", ()))
     return "\n".join(filter(None, (message["content"], *calls)))

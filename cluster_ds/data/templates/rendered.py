@@ -1,15 +1,15 @@
-"""A row as one text, with the spans of it that are trained."""
+"""A row rendered as one text, with the spans to train on."""
 
 from typing import NamedTuple
 
-# A noncharacter, put inside a special token's spelling where a row only mentions that token.
-# The text is tokenised apart on either side of it, so the token cannot form.
+# Where a row's text spells out a special token, this Unicode noncharacter is inserted into it.
+# The text on each side is tokenised separately, so the special token cannot form.
 BREAK = "\ufdd0"
 
 
 class Rendered(NamedTuple):
     text: str
-    spans: list[tuple[int, int]]
+    spans: list[tuple[int, int]]  # (start, end) in characters
 
 
 class Unrenderable(Exception):

@@ -1,4 +1,4 @@
-"""However a file was saved, it gives the tokens of a clean one."""
+"""However a file was saved, it gives the same tokens as a clean file."""
 
 import bz2
 import codecs
@@ -138,7 +138,7 @@ def test_a_code_page_is_detected_and_the_guess_is_shown_every_time(load, log, en
     assert log.text.count("name its encoding with data.encoding") >= 2
 
 
-def test_what_is_passed_over_as_a_title_is_reported(load, log):
+def test_a_skipped_title_is_reported(load, log):
     load(SAVED_AS["title.csv"], "a.csv")
 
     assert "a.csv, line 4 is taken as the header" in log.text
@@ -266,6 +266,6 @@ def test_any_text_survives_any_format_and_block_size(
             [TABLE[0][::2], *([r["instruction"], r["output"]] for r in rows)], delimiter=way
         )
     (tmp_path / "rows").write_bytes(text.encode(encoding))
-    reading = ReadContext(lambda names: "output" in names, Split(None).choose)
+    context = ReadContext(lambda names: "output" in names, Split(None).choose)
 
-    assert [raw_row.columns for raw_row in read_file(tmp_path / "rows", reading)] == rows
+    assert [row.columns for row in read_file(tmp_path / "rows", context)] == rows

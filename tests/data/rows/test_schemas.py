@@ -8,7 +8,7 @@ from cluster_ds.errors import UserError
 from tests.data.reading import expected, marked, tokens
 
 USER, ASSISTANT = {"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Ho"}
-SHAPES = {
+SCHEMAS = {
     "alpaca": {"instruction": "Hi", "input": "<noinput>", "output": "Ho", "text": "Hi Ho"},
     "completion": {"prompt": "Hi", "completion": "Ho"},
     "answer": {"question": "Hi", "answer": "Ho"},
@@ -28,21 +28,21 @@ SHAPES = {
 (HI_HO,) = expected([{"instruction": "Hi", "output": "Ho"}])
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_every_shape_of_one_exchange_gives_the_same_tokens(load, shape):
-    assert tokens(load([SHAPES[shape]])) == [HI_HO]
+@pytest.mark.parametrize("schema", SCHEMAS)
+def test_every_schema_of_one_exchange_gives_the_same_tokens(load, schema):
+    assert tokens(load([SCHEMAS[schema]])) == [HI_HO]
 
 
-def test_shapes_may_be_mixed_in_one_file_or_table(load):
-    rows = [SHAPES[name] for name in ("alpaca", "completion", "answer", "solution", "sharegpt")]
+def test_schemas_may_be_mixed_in_one_file_or_table(load):
+    rows = [SCHEMAS[name] for name in ("alpaca", "completion", "answer", "solution", "sharegpt")]
 
     assert tokens(load(rows)) == [HI_HO] * 5
     assert tokens(load(pd.DataFrame(rows).to_parquet(), "rows.parquet")) == [HI_HO] * 5
 
 
-@pytest.mark.parametrize(("shape", "column"), [("alpaca", "output"), ("solution", "solution")])
-def test_a_missing_answer_is_not_replaced_by_another_column(load, shape, column):
-    data = load([SHAPES[shape], {**SHAPES[shape], column: None}])
+@pytest.mark.parametrize(("schema", "column"), [("alpaca", "output"), ("solution", "solution")])
+def test_a_missing_answer_is_not_replaced_by_another_column(load, schema, column):
+    data = load([SCHEMAS[schema], {**SCHEMAS[schema], column: None}])
 
     assert (len(data.pool), data.report.counts.skipped_empty) == (1, 1)
 
@@ -127,16 +127,16 @@ def test_columns_can_be_named(load, row, columns):
 
 def test_a_named_column_that_is_nowhere_is_refused(load):
     with pytest.raises(UserError, match=r"data\.columns\.response=beter.*prompt, completion"):
-        load([SHAPES["completion"]], columns=ColumnsConfig(response="beter"))
+        load([SCHEMAS["completion"]], columns=ColumnsConfig(response="beter"))
 
 
 @pytest.mark.parametrize(
     ("row", "message"),
     [
         ({"prompt": "a", "chosen": "b", "rejected": "c"}, "chosen, rejected show .* preference"),
-        ({**SHAPES["messages"], "chosen": [], "rejected": []}, "chosen, rejected"),
+        ({**SCHEMAS["messages"], "chosen": [], "rejected": []}, "chosen, rejected"),
         ({"prompt": "a", "completion": "b", "label": False}, "completion, label"),
-        ({**SHAPES["messages"], "images": ["a.png"]}, "column images"),
+        ({**SCHEMAS["messages"], "images": ["a.png"]}, "column images"),
         ({"messages": [{**USER, "content": [{"type": "image_url"}]}, ASSISTANT]}, "type image_url"),
         ({"messages": [{**USER, "content": [{"type": "input_audio"}]}]}, "type input_audio"),
         ({"messages": [{"role": "narrator", "content": "a"}]}, "role must be .*narrator"),

@@ -25,13 +25,13 @@ CHATML_MARKED = (
     "<s><|start|>system\nS<|end|>\n<|start|>user\na<|end|>\n<|start|>assistant\n«a<|end|>»\n"
     "<|start|>user\nc<|end|>\n<|start|>assistant\n«d<|end|>»\n"
 )
-# Each has the habit of a family of real templates.
+# Each imitates a family of real templates.
 TEMPLATES = {
     "no markers": (CHATML, CHATML_MARKED),
     "its own bos": ("{{ bos_token }}" + CHATML, CHATML_MARKED),
     "no generation prompt": (CHATML.removesuffix(ASK), CHATML_MARKED),
     "eos after the last turn": (CHATML + "{% if not add_generation_prompt %}</s>{% endif %}", CHATML_MARKED + "</s>"),
-    "markers without the closer": (
+    "markers without the end-of-turn token": (
         loop(
             "<|start|>{{ m.role }}\n{% if m.role == 'assistant' %}{% generation %}{{ m.content }}"
             "{% endgeneration %}{% else %}{{ m.content }}{% endif %}<|end|>\n"
@@ -67,9 +67,9 @@ def chat_tokenizer(template, bos=True):
     return backend
 
 
-@pytest.mark.parametrize("habit", TEMPLATES)
-def test_every_assistant_turn_is_trained_and_nothing_else(load, habit):
-    template, wanted = TEMPLATES[habit]
+@pytest.mark.parametrize("style", TEMPLATES)
+def test_every_assistant_turn_is_trained_and_nothing_else(load, style):
+    template, wanted = TEMPLATES[style]
     backend = chat_tokenizer(template)
 
     assert marked(load([{"messages": MESSAGES}], backend=backend), backend) == wanted
