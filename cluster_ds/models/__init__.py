@@ -1,1 +1,1 @@
-"""Loading and saving models, and the one fast forward that embeds, scores and trains."""
+"""Loads and saves models, and provides the fast forward pass that embeds, scores and trains."""

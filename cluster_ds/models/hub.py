@@ -1,4 +1,4 @@
-"""Finds a model on the hub or in a folder, and loads the parts that need no weights."""
+"""Locates a model on the hub or in a folder, and loads its tokenizer without its weights."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,9 +19,10 @@ from cluster_ds.errors import UserError, first_line
 
 
 def load_tokenizer(config: ModelConfig) -> Tokenizer:
+    """Loads the tokenizer, and reads the context length from the model's configuration."""
     with hub_errors_as_user_errors(config):
         trust = config.trust_remote_code
-        architecture = AutoConfig.from_pretrained(model_location(config), trust_remote_code=trust)
+        hf_config = AutoConfig.from_pretrained(model_location(config), trust_remote_code=trust)
         backend = AutoTokenizer.from_pretrained(model_location(config), trust_remote_code=trust)
     if backend.eos_token_id is None or not backend("a", add_special_tokens=False)["input_ids"]:
         raise UserError(
@@ -29,18 +30,22 @@ def load_tokenizer(config: ModelConfig) -> Tokenizer:
             "causal language model, and save its tokenizer beside it."
         )
     names = ("max_position_embeddings", "max_seq_len")
-    limits = (getattr(architecture.get_text_config(), name, None) for name in names)
+    limits = (getattr(hf_config.get_text_config(), name, None) for name in names)
     return Tokenizer(backend, next((limit for limit in limits if limit and limit > 0), None))
 
 
 def model_location(config: ModelConfig) -> str:
-    """A folder's path is made absolute, so that a saved adapter finds its base from anywhere."""
+    """Returns the hub id, or the folder as an absolute path.
+
+    A saved adapter records this path, and must find its base model from any working folder.
+    """
     folder = Path(config.name).expanduser()
     return str(folder.resolve()) if folder.exists() else config.name
 
 
 @contextmanager
 def hub_errors_as_user_errors(config: ModelConfig) -> Iterator[None]:
+    """Turns the errors of loading a model into a `UserError` that names the cause and the fix."""
     try:
         yield
     except (OSError, ValueError, ImportError, SafetensorError, StrictDataclassError) as error:

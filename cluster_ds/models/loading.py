@@ -1,7 +1,4 @@
-"""Loads a model's weights onto the workers.
-
-Tells one model's weights from another's.
-"""
+"""Loads a model's weights onto the workers' devices, and hashes them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -27,20 +24,21 @@ from cluster_ds.models.packed.support_check import length_dependent_positions, t
 
 @dataclass(frozen=True)
 class DataRequirements:
-    """What the data asks of the model."""
+    """What the model must support to take the data: its longest row and largest token id."""
 
     longest_row: int = 0
     largest_token: int = 0
-    vocabulary: int = 0  # the tokenizer's
+    vocabulary: int = 0  # the size of the tokenizer's vocabulary
 
     @classmethod
     def of(cls, data: Data, tokenizer: Tokenizer) -> "DataRequirements":
         return cls(data.longest_row, data.largest_token, len(tokenizer.backend))
 
 
-def choose_dtype(asked: str, device: torch.device) -> str:
-    if asked != "auto":
-        return asked
+def choose_dtype(requested: str, device: torch.device) -> str:
+    """Resolves `auto` to float32 on a CPU, and to bfloat16 or else float16 on a GPU."""
+    if requested != "auto":
+        return requested
     if device.type == "cpu":
         return "float32"
     return "bfloat16" if torch.cuda.is_bf16_supported(including_emulation=False) else "float16"
@@ -49,24 +47,27 @@ def choose_dtype(asked: str, device: torch.device) -> str:
 def load_model(
     config: Config, workers: Workers, requirements: DataRequirements | None = None
 ) -> PackedModel:
-    """Under ZeRO-3 the weights are sharded as they load, so no device holds them all."""
+    """Loads the model, and enables the packed forward pass if the architecture allows it.
+
+    Under ZeRO-3 the weights are sharded as they load, so no device ever holds them all.
+    """
     requirements = requirements or DataRequirements()
     dtype = getattr(torch, config.model.dtype)
     if dtype == torch.float16:
         allow_slow_float16()
-    has_liger = uses_liger(workers.device)  # may warn, which should not wait for the weights
+    has_liger = uses_liger(workers.device)  # any warning comes before the slow load
     with zero3_init(config):
         causal_lm = _from_pretrained(config, dtype, workers.device)
-        grew = _fit_vocabulary(causal_lm, requirements)
+        grew = _grow_embeddings(causal_lm, requirements)
     if config.zero.stage < 3:
         causal_lm.to(workers.device)
-    _require_same_path_on_all_workers(causal_lm, config)
+    _reject_per_expert_modules(causal_lm, config)
 
-    slow = length_dependent_positions(causal_lm.config, requirements.longest_row)
-    model = PackedModel(causal_lm, may_pack=not slow)
+    fallback_reason = length_dependent_positions(causal_lm.config, requirements.longest_row)
+    model = PackedModel(causal_lm, may_pack=not fallback_reason)
     model.grew_vocabulary = grew
-    if not (slow or model.uses_fast_path):
-        slow = try_packing(model, config, workers, requirements.longest_row)
+    if not (fallback_reason or model.uses_fast_path):
+        fallback_reason = try_packing(model, config, workers, requirements.longest_row)
 
     kernels = {
         "FlashAttention": uses_flash_attention(workers.device, dtype),
@@ -76,18 +77,37 @@ def load_model(
     log.info(
         f"Loaded {config.model.name}: {_count_parameters(causal_lm):,} parameters, "
         f"{config.model.dtype}, {workers.count} × {workers.device.type}, ZeRO-{config.zero.stage}"
-        + ("." if slow else f", packed rows{extras}.")
+        + ("." if fallback_reason else f", packed rows{extras}.")
     )
-    if slow:
+    if fallback_reason:
         log.warning(
-            f"This {causal_lm.config.model_type} model cannot take packed rows: {slow}. Rows go "
-            "one at a time through its own forward, which is exact but slower."
+            f"This {causal_lm.config.model_type} model cannot take packed rows: {fallback_reason}. "
+            "Rows go one at a time through its own forward, which is exact but slower."
         )
     return model
 
 
+def hash_weights(model: torch.nn.Module, workers: Workers) -> str:
+    """Returns a hash of the weights as loaded, including their dtype. Checkpoints store it.
+
+    Every rank must call this.
+    """
+    hasher = xxhash.xxh3_128()
+    for name, parameter in model.named_parameters():
+        with gather_parameter(parameter) as value:
+            if workers.is_main:
+                hasher.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
+                # Copy first: numpy() would pin the storage that ZeRO-3 is about to free.
+                copy = value.to("cpu", copy=True).reshape(-1)
+                hasher.update(copy.view(torch.uint8).numpy().data)
+    return workers.on_main(hasher.hexdigest)
+
+
 def _count_parameters(causal_lm: Any) -> int:
-    """transformers counts two in each byte of 4-bit weights, and none that ZeRO-3 has sharded."""
+    """Adds the parameters that ZeRO-3 has sharded, which transformers does not count.
+
+    The count starts from transformers' own, which allows for two 4-bit weights in each byte.
+    """
     sharded = (p.ds_numel - p.numel() for p in causal_lm.parameters() if hasattr(p, "ds_numel"))
     return causal_lm.num_parameters() + sum(sharded)
 
@@ -100,7 +120,8 @@ def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -
             dtype=dtype,
             trust_remote_code=config.model.trust_remote_code,
             output_loading_info=True,
-            # By default it would fetch code from the hub, and undo our own on every train().
+            # By default transformers fetches kernels from the hub, and reapplies them over our
+            # patched forwards on every train().
             use_kernels=False,
             **options,
         )
@@ -118,39 +139,33 @@ def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -
     return causal_lm
 
 
-def _fit_vocabulary(causal_lm: Any, requirements: DataRequirements) -> bool:
-    """Gives tokens that were added to the tokenizer alone an embedding, if the data uses any."""
+def _grow_embeddings(causal_lm: Any, requirements: DataRequirements) -> bool:
+    """Grows the embeddings if the data uses tokens they lack. Returns whether they grew.
+
+    That happens when tokens were added to the tokenizer but not to the model.
+    """
     rows = full_shape(causal_lm.get_input_embeddings().weight)[0]
     if requirements.largest_token < rows:
         return False
     size = max(requirements.vocabulary, requirements.largest_token + 1)
     log.warning(f"The data uses added tokens, so the embeddings grow from {rows:,} to {size:,}.")
-    torch.manual_seed(0)  # not the job's seed, which must not change the cached embeddings
+    torch.manual_seed(0)  # fixed, because the job's seed must not affect cached row embeddings
     causal_lm.resize_token_embeddings(size)
     return True
 
 
-def _require_same_path_on_all_workers(causal_lm: Any, config: Config) -> None:
-    """transformers holds all experts in one tensor. A model's own code may call each by itself."""
-    separate = any(
+def _reject_per_expert_modules(causal_lm: Any, config: Config) -> None:
+    """Refuses a mixture of experts that has one module per expert, under ZeRO-2 and ZeRO-3.
+
+    Ranks would call different experts, so their collectives would not match. transformers keeps all
+    experts in one tensor, which is safe, but a model's remote code may not.
+    """
+    has_expert_modules = any(
         name.endswith("experts") and isinstance(module, torch.nn.ModuleList | torch.nn.ModuleDict)
         for name, module in causal_lm.named_modules()
     )
-    if separate and config.zero.stage >= 2:
+    if has_expert_modules and config.zero.stage >= 2:
         raise UserError(
             f"model.name={config.model.name} has a module for each expert. Workers would call "
             f"different ones and hang under zero.stage={config.zero.stage}. Set zero.stage=1."
         )
-
-
-def hash_weights(model: torch.nn.Module, workers: Workers) -> str:
-    """Of the weights as loaded, so of their precision too. Checkpoints store it."""
-    digest = xxhash.xxh3_128()
-    for name, parameter in model.named_parameters():
-        with gather_parameter(parameter) as value:
-            if workers.is_main:
-                digest.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
-                # numpy() would pin the storage, which ZeRO-3 is about to free; so, a copy.
-                copy = value.to("cpu", copy=True).reshape(-1)
-                digest.update(copy.view(torch.uint8).numpy().data)
-    return workers.on_main(digest.hexdigest)

@@ -1,4 +1,4 @@
-"""Low-rank adapters, through peft."""
+"""Adds low-rank adapters (LoRA, DoRA) to a model, using peft."""
 
 import re
 from functools import partial
@@ -15,7 +15,10 @@ from cluster_ds.models.qlora import import_bitsandbytes
 
 
 def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
-    """A new adapter adds zero, so the model stays the one that was embedded."""
+    """Adds adapters in place. They start at zero, so the model's outputs do not change.
+
+    Row embeddings that were computed before the call therefore stay valid.
+    """
     import_bitsandbytes()
     from peft import LoraConfig, get_peft_model
     from peft.tuners.lora import Linear
@@ -31,7 +34,8 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
     was_fast = model.uses_fast_path
     torch.manual_seed(seed)
     try:
-        # DeepSpeed keeps the float32 copies, and ZeRO-3 cannot gather two dtypes at once.
+        # Keep the adapter in the model's dtype. DeepSpeed holds float32 master weights anyway, and
+        # ZeRO-3 cannot gather two dtypes at once.
         model.causal_lm = get_peft_model(model.causal_lm, lora, autocast_adapter_dtype=False)
     except ValueError as error:
         layers = {
@@ -45,7 +49,7 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
         model.patches.narrow_last_layer()
         if config.method == "lora":
             adapted = (m for m in model.modules() if type(m) is Linear)
-            model.patches.replace({layer: partial(_forward, layer) for layer in adapted})
+            model.patches.replace({layer: partial(_lora_forward, layer) for layer in adapted})
     if was_fast and not model.uses_fast_path:
         log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
     if model.grew_vocabulary:
@@ -58,16 +62,19 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
 
 
 def attention_layers(model: PackedModel) -> list[str] | None:
-    """The projections to queries, keys, values and outputs, however a model names or fuses them."""
+    """Returns the names of the attention projections, or None if none are found.
+
+    These are the query, key, value and output projections, however the model names or fuses them.
+    """
     names = (name for name, module in model.transformer.named_modules() if _has_matrix(module))
     found = (re.search(r"\w*(attn|attention)\.\w+$", name) for name in names)
     return sorted({match[0] for match in found if match}) or None
 
 
-def _forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
-    """peft's, with the scale applied where the adapter is narrow."""
-    narrow = layer.lora_A.default(layer.lora_dropout.default(states)) * layer.scaling["default"]
-    return layer.base_layer(states) + layer.lora_B.default(narrow)
+def _lora_forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
+    """Computes peft's LoRA forward, but scales the low-rank activations, which are smaller."""
+    low_rank = layer.lora_A.default(layer.lora_dropout.default(states)) * layer.scaling["default"]
+    return layer.base_layer(states) + layer.lora_B.default(low_rank)
 
 
 def _has_matrix(module: torch.nn.Module) -> bool:

@@ -1,4 +1,4 @@
-"""QLoRA's 4-bit weights, through bitsandbytes."""
+"""Loads 4-bit weights for QLoRA, using bitsandbytes."""
 
 import importlib
 import importlib.util
@@ -12,10 +12,11 @@ from cluster_ds.errors import UserError
 
 
 def import_bitsandbytes() -> bool:
-    """Whether it is installed. Call this before importing peft, which imports it too.
+    """Imports bitsandbytes, and returns whether it is installed.
 
-    On some CPUs, its import fetches an inference kernel from the hub and runs it. Training has no
-    use for that kernel, so the package that would fetch it is hidden meanwhile.
+    On some CPUs, the import fetches an inference kernel from the hub and runs it. Training does not
+    need that kernel, so the `kernels` package is hidden during the import. Call this before
+    importing peft, which also imports bitsandbytes.
     """
     if importlib.util.find_spec("bitsandbytes") is None:
         return False
@@ -32,6 +33,7 @@ def import_bitsandbytes() -> bool:
 
 
 def loading_options(dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+    """Returns the arguments that make `from_pretrained` quantise the weights to NF4."""
     if not import_bitsandbytes():
         raise UserError(
             "peft=qlora needs bitsandbytes. Run pip install '.[qlora]' in the checkout."
@@ -43,7 +45,7 @@ def loading_options(dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
 
 
 def disable_inference_repacking(model: torch.nn.Module) -> None:
-    """On those CPUs it would also repack the weights for inference, with no way back."""
+    """Stops bitsandbytes from irreversibly repacking weights for inference on AVX512-BF16 CPUs."""
     module: Any
     for module in model.modules():
         if hasattr(module, "support_avx512bf16_for_cpu"):

@@ -1,7 +1,4 @@
-"""One row's own gradient. No engine is involved, which would average it across the workers.
-
-Shrinks a gradient to a fixed length in one pass, keeping its inner products with others.
-"""
+"""Computes the gradient of a single row, and compresses gradients into fixed-size sketches."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,7 +18,11 @@ def trainable_parameters(model: torch.nn.Module) -> list[torch.nn.Parameter]:
 
 
 def row_gradients(model: PackedModel, row: Example, device: torch.device) -> Iterator[torch.Tensor]:
-    """Of the row's loss without dropout, in float32, for each trainable parameter in turn."""
+    """Yields the gradient of the row's loss for each trainable parameter, flat and in float32.
+
+    It puts the model in eval mode, so there is no dropout. It bypasses the DeepSpeed engine, which
+    would average the gradient across ranks.
+    """
     if model.training:
         model.eval()
     parameters = trainable_parameters(model)
@@ -33,40 +34,47 @@ def row_gradients(model: PackedModel, row: Example, device: torch.device) -> Ite
 
 
 class Sketch:
-    """The parameters, end to end, are cut into lengths of `size` and added up with random signs.
+    """A random projection of a gradient to `size` entries, which takes one pass.
 
-    An inner product stays right on average, and a cosine is off by about 1/√size. With no more
-    parameters than `size`, nothing is lost.
+    The parameters, whose element counts are `sizes`, are treated as one flat vector. It is cut into
+    chunks of `size`, which are summed with random signs. Inner products stay unbiased, and a cosine
+    is off by about 1/√size. With at most `max_size` elements, the sketch is exact.
     """
 
-    def __init__(self, sizes: Sequence[int], largest: int, seed: int) -> None:
+    def __init__(self, sizes: Sequence[int], max_size: int, seed: int) -> None:
         total = sum(sizes)
-        # A prime, so that a matrix's columns, some of which are far heavier, do not line up.
-        self.size = total if total <= largest else next(filter(_is_prime, range(largest, 1, -1)))
+        # The size is prime so that a matrix's columns, some of which have far larger gradients, do
+        # not keep landing on the same entries.
+        self.size = total if total <= max_size else next(filter(_is_prime, range(max_size, 1, -1)))
         self.is_exact = self.size == total
         self._starts = [0, *np.cumsum(sizes).tolist()]
         signs = np.random.default_rng([seed, 5]).choice([-1.0, 1.0], total // self.size + 1)
         self._signs = torch.from_numpy(signs).float()
 
     def add(self, sketch: torch.Tensor, parameter: int, gradient: torch.Tensor) -> None:
-        """Adds the gradient of the parameter with that index to the float32 `sketch`."""
+        """Adds `gradient`, which belongs to parameter number `parameter`, to a float32 `sketch`."""
         flat = gradient.detach().to_dense().reshape(-1).float()
         first, offset = divmod(self._starts[parameter], self.size)
         head, rest = flat[: self.size - offset], flat[self.size - offset :]
         sketch[offset : offset + len(head)].add_(head, alpha=self._signs[first].item())
-        whole, left = divmod(len(rest), self.size)
-        if whole:
-            signs = self._signs[first + 1 : first + 1 + whole].to(flat.device)
-            sketch.addmv_(rest[: whole * self.size].view(whole, -1).T, signs)
-        if left:
-            sketch[:left].add_(rest[-left:], alpha=self._signs[first + 1 + whole].item())
+        n_chunks, remainder = divmod(len(rest), self.size)
+        if n_chunks:
+            signs = self._signs[first + 1 : first + 1 + n_chunks].to(flat.device)
+            sketch.addmv_(rest[: n_chunks * self.size].view(n_chunks, -1).T, signs)
+        if remainder:
+            sketch[:remainder].add_(
+                rest[-remainder:], alpha=self._signs[first + 1 + n_chunks].item()
+            )
 
 
-def mean_cosine(products: np.ndarray) -> float | None:
-    """Over all pairs of vectors that are not zero, from the matrix of their inner products."""
-    norms = np.sqrt(products.diagonal().clip(0))
+def mean_cosine(gram: np.ndarray) -> float | None:
+    """Returns the mean cosine over all pairs of nonzero vectors, from their Gram matrix.
+
+    The result is None if there is no such pair.
+    """
+    norms = np.sqrt(gram.diagonal().clip(0))
     used = np.flatnonzero(norms > 0)
-    cosines = products[np.ix_(used, used)] / np.outer(norms[used], norms[used])
+    cosines = gram[np.ix_(used, used)] / np.outer(norms[used], norms[used])
     return float(cosines[np.triu_indices(len(used), 1)].mean()) if len(used) > 1 else None
 
 

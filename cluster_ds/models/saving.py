@@ -12,11 +12,12 @@ from cluster_ds.models.packed.model import PackedModel
 
 
 def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: Workers) -> None:
+    """Writes the model and tokenizer to `folder` on rank 0. Every rank must call this."""
     causal_lm = model.causal_lm
     is_adapter = causal_lm is not model.transformer
 
-    # Copies, because ZeRO-3 leaves empty tensors in the model (huggingface/peft#1443), and ZeRO-1
-    # and 2 leave views of one flat buffer. Tied weights share a copy, and so stay tied.
+    # Save copies, because ZeRO-3 leaves empty tensors in the model (huggingface/peft#1443), and
+    # ZeRO-1 and 2 leave views of one flat buffer. Tied weights share a copy, so they stay tied.
     copies: dict[int, torch.Tensor] = {}
     for parameter in causal_lm.parameters():
         if parameter.requires_grad or not is_adapter:

@@ -1,7 +1,8 @@
-"""Matrix products, on the faster of torch's two CPU libraries.
+"""Runs matmuls on oneDNN, on the CPUs where it is faster than MKL.
 
-torch gives float32 to MKL, which is tuned for Intel's CPUs. On AMD's, oneDNN gives the same
-precision sooner. The CPU's name decides, not a timing, so that a resumed run rounds the same.
+torch sends float32 matmuls to MKL, which is tuned for Intel's CPUs. On AMD's, oneDNN is faster at
+the same precision. The choice depends on the CPU's name and not on a timing, so that a resumed run
+rounds the same way.
 """
 
 from functools import cache, partial
@@ -10,49 +11,50 @@ from typing import Any
 import torch
 from transformers.pytorch_utils import Conv1D
 
-_LEAST_WORK = 2**24  # multiplications; less does not repay oneDNN's set-up for a new shape
-_TRANSPOSED_ELEMENTS = 2**21  # copied at once
+# Below this many multiplications, a matmul does not repay oneDNN's set-up for a new shape.
+_LEAST_WORK = 2**24
+_TRANSPOSED_ELEMENTS = 2**21  # how many elements `weight_grad` copies at a time
 
 
 @cache
 def prefers_onednn() -> bool:
-    described: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
-    is_amd = "AMD" in described.get("cpu_name", "") and described.get("avx512_f", False)
+    capabilities: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
+    is_amd = "AMD" in capabilities.get("cpu_name", "") and capabilities.get("avx512_f", False)
     return is_amd and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 def matmul(a: torch.Tensor, b: torch.Tensor, bias: torch.Tensor | None = None) -> torch.Tensor:
-    """a @ b + bias, of matrices. It has no gradient."""
+    """Returns a @ b + bias for 2-D tensors. It does not support autograd."""
     if not _suits_onednn(a, b):
         return a @ b if bias is None else torch.addmm(bias, a, b)
-    # Any other layout would fall to oneDNN's reference kernel, which is a thousand times slower.
+    # For any other memory layout oneDNN uses its reference kernel, which is 1,000 times slower.
     dense = b if b.is_contiguous() or b.T.is_contiguous() else b.contiguous()
     return torch.ops.mkldnn._linear_pointwise(a, dense.T, bias, "none", [], "")
 
 
 def weight_grad(a: torch.Tensor, b: torch.Tensor, into: torch.Tensor | None = None) -> torch.Tensor:
-    """a.T @ b, which is added to `into` if there is one."""
+    """Returns a.T @ b, a linear layer's weight gradient. If `into` is given, adds it there."""
     if not _suits_onednn(a.T, b):
         return a.T @ b if into is None else into.addmm_(a.T, b)
     columns = max(256, _TRANSPOSED_ELEMENTS // len(a) // 256 * 256)
     if into is None and a.size(1) <= columns:
         return matmul(a.T, b)
     total = a.new_empty(a.size(1), b.size(1)) if into is None else into
-    for part, own in zip(total.split(columns), a.split(columns, 1), strict=True):
-        (part.copy_ if into is None else part.add_)(matmul(own.contiguous().T, b))
+    for part, a_part in zip(total.split(columns), a.split(columns, 1), strict=True):
+        (part.copy_ if into is None else part.add_)(matmul(a_part.contiguous().T, b))
     return total
 
 
 def linear_layers(model: Any) -> list[torch.nn.Module]:
-    """All but the head."""
+    """Returns all linear layers except the output head."""
     head = model.get_output_embeddings()
     return [m for m in model.modules() if type(m) in (torch.nn.Linear, Conv1D) and m is not head]
 
 
 def onednn_forwards(model: Any) -> dict[torch.nn.Module, Any]:
-    """For the linear layers, where torch's own are slower."""
+    """Returns a oneDNN forward for each linear layer, or none if torch's own is as fast."""
     is_slow = prefers_onednn() and model.dtype == torch.float32 and model.device.type == "cpu"
-    return {layer: partial(_forward, layer) for layer in linear_layers(model) if is_slow}
+    return {layer: partial(_linear_forward, layer) for layer in linear_layers(model) if is_slow}
 
 
 def _suits_onednn(a: torch.Tensor, b: torch.Tensor) -> bool:
@@ -61,7 +63,7 @@ def _suits_onednn(a: torch.Tensor, b: torch.Tensor) -> bool:
     return is_large and is_on and a.is_cpu and a.dtype == torch.float32
 
 
-def _forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
+def _linear_forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
     flat = _Linear.apply(states.flatten(0, -2), layer.weight, layer.bias, type(layer) is Conv1D)
     return flat.unflatten(0, states.shape[:-1])
 
@@ -73,9 +75,9 @@ class _Linear(torch.autograd.Function):
         states: torch.Tensor,
         weight: torch.Tensor,
         bias: torch.Tensor | None,
-        inputs_first: bool,
+        inputs_first: bool,  # the weight is [in, out], as in GPT-2's Conv1D
     ) -> torch.Tensor:
-        # The weight itself: a view of it would keep what ZeRO-3 has released.
+        # Save the weight itself, because a view would keep alive the memory that ZeRO-3 releases.
         ctx.save_for_backward(states if ctx.needs_input_grad[1] else None, weight)
         ctx.inputs_first = inputs_first
         return matmul(states, weight if inputs_first else weight.T, bias)

@@ -1,7 +1,7 @@
-"""Causal attention over packed rows, in which no row sees another.
+"""Causal attention over packed rows, in which no row attends to another.
 
-It costs the sum of the rows' squared lengths; a block-diagonal mask would cost the square of their
-sum. transformers builds no mask for an implementation that registers none.
+Its cost is the sum of the rows' squared lengths, whereas a block-diagonal mask would cost the
+square of their sum. No mask function is registered for it, so transformers builds no mask.
 """
 
 import importlib.util
@@ -27,30 +27,34 @@ def packed_attention(
     *,
     row_lengths: tuple[int, ...],
     last_layer: int | None = None,
-    skipped_queries: tuple[
-        int, ...
-    ] = (),  # in that layer, at the start of each row; they get zeros
+    skipped_queries: tuple[int, ...] = (),  # [rows]
     scaling: float | None = None,
     dropout: float = 0.0,
     sliding_window: int | None = None,
     softcap: float | None = None,
     **unused: Any,
 ) -> tuple[torch.Tensor, None]:
+    """Returns the attention output, [1, tokens, heads, width], and None for the weights.
+
+    In the layer whose index is `last_layer`, the first `skipped_queries[i]` tokens of row i do not
+    affect the loss. Their outputs are left as zeros, except under FlashAttention.
+    """
     scale = query.size(-1) ** -0.5 if scaling is None else scaling
     if uses_flash_attention(query.device, query.dtype):
         return _flash(query, key, value, row_lengths, scale, dropout, sliding_window, softcap), None
     if (groups := query.size(1) // key.size(1)) > 1:
         key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
     is_last = last_layer is not None and module.layer_idx == last_layer
-    unread = skipped_queries if is_last else (0,) * len(row_lengths)
-    parts = [part for n, skip in zip(row_lengths, unread, strict=True) for part in (skip, n - skip)]
-    # Split by tokens as the projections lay them out, so that the gradients join without a copy.
+    skips = skipped_queries if is_last else (0,) * len(row_lengths)
+    parts = [part for n, skip in zip(row_lengths, skips, strict=True) for part in (skip, n - skip)]
+    # Split in the projections' own layout, [1, tokens, heads, width], so that the gradients are
+    # concatenated without an extra copy.
     queries = query.transpose(1, 2).split(parts, dim=1)[1::2]
     keys, values = (states.transpose(1, 2).split(row_lengths, dim=1) for states in (key, value))
     outputs = []
-    for skip, *row in zip(unread, queries, keys, values, strict=True):
+    for skip, *row in zip(skips, queries, keys, values, strict=True):
         q, k, v = (states.transpose(1, 2) for states in row)
-        output = _one_row(q, k, v, scale, dropout, sliding_window, softcap).transpose(1, 2)
+        output = _attend_one_row(q, k, v, scale, dropout, sliding_window, softcap).transpose(1, 2)
         outputs += [output.new_zeros(1, skip, *output.shape[2:]), output] if skip else [output]
     return torch.cat(outputs, dim=1), None
 
@@ -65,7 +69,7 @@ def uses_flash_attention(device: torch.device, dtype: torch.dtype) -> bool:
     )
 
 
-def _one_row(
+def _attend_one_row(
     query: torch.Tensor,
     key: torch.Tensor,
     value: torch.Tensor,
@@ -74,7 +78,7 @@ def _one_row(
     window: int | None,
     softcap: float | None,
 ) -> torch.Tensor:
-    """The queries are those of the row's last tokens."""
+    """Attends within one row. If there are fewer queries than keys, they are the last tokens'."""
     length, skipped = key.size(2), key.size(2) - query.size(2)
     window = window or length
     attend = partial(
@@ -84,7 +88,7 @@ def _one_row(
         scale=scale,
     )
     if window >= length and not softcap:
-        if _suits_blocks(query, length, dropout):
+        if _prefers_blocked_attention(query, length, dropout):
             unbatched = (states.squeeze(0) for states in (query, key, value))
             return BlockedAttention.apply(*unbatched, scale, dropout)[None]
         if not skipped:
@@ -98,10 +102,11 @@ def _one_row(
     return F.dropout(weights.to(value.dtype), dropout) @ value
 
 
-def _suits_blocks(query: torch.Tensor, length: int, dropout: float) -> bool:
+def _prefers_blocked_attention(query: torch.Tensor, length: int, dropout: float) -> bool:
     if not query.is_cpu or dropout == 1:
         return False
-    # Where MKL is slow, so is the fused kernel. But it keeps no scores, which long rows need more.
+    # torch's fused kernel is slow where MKL is. Long rows still use it, because it saves memory by
+    # not storing the attention weights.
     return dropout > 0 or (prefers_onednn() and query.dtype == torch.float32 and length <= 1024)
 
 

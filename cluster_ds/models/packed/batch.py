@@ -1,4 +1,4 @@
-"""Rows laid end to end without padding, and shared out by their number of tokens."""
+"""Packs rows into batches without padding, and balances rows across ranks by token count."""
 
 import bisect
 import heapq
@@ -11,23 +11,26 @@ import torch
 
 from cluster_ds.data.examples import Example
 
-# What a worker without rows runs, so that it makes the same collective calls as the others.
+# A rank that has no rows runs this one, so that it makes the same collective calls as the others.
 FILLER = Example(-1, np.zeros(2, dtype=np.int32), np.array([False, True]))
 
 
 @dataclass(frozen=True)
 class PackedBatch:
+    """Rows concatenated into one sequence. In the shapes, `responses` counts trained tokens."""
+
     input_ids: torch.Tensor  # [1, tokens]
-    position_ids: torch.Tensor  # [1, tokens], from 0 in every row
+    position_ids: torch.Tensor  # [1, tokens], restarting at 0 in every row
     loss_positions: torch.Tensor  # [responses], the position before each response token
     targets: torch.Tensor  # [responses]
-    row_index: torch.Tensor  # [responses], the row that each belongs to
-    shares: torch.Tensor  # [responses], 1 / the number of response tokens in its row
+    row_index: torch.Tensor  # [responses], the row of the batch that each token belongs to
+    mean_weights: torch.Tensor  # [responses], 1 / the number of response tokens in its row
     lengths: tuple[int, ...]  # [rows]
-    first_loss_positions: tuple[int, ...]  # [rows], the tokens before the first predictor
+    first_loss_positions: tuple[int, ...]  # [rows], each counted from the start of its row
 
     @classmethod
     def of(cls, examples: Iterable[Example]) -> "PackedBatch":
+        """Packs `examples`. If there are none, the batch holds `FILLER`."""
         rows = list(examples) or [FILLER]
         lengths = tuple(len(row.input_ids) for row in rows)
         input_ids = torch.from_numpy(np.concatenate([row.input_ids for row in rows])).long()
@@ -39,7 +42,7 @@ class PackedBatch:
             loss_positions=responses - 1,
             targets=input_ids[responses],
             row_index=row_index,
-            shares=1 / torch.bincount(row_index)[row_index].float(),
+            mean_weights=1 / torch.bincount(row_index)[row_index].float(),
             lengths=lengths,
             first_loss_positions=tuple(max(0, int(row.trained.argmax()) - 1) for row in rows),
         )
@@ -50,8 +53,8 @@ class PackedBatch:
         return replace(self, **moved)
 
     def row_means(self, values: torch.Tensor) -> torch.Tensor:
-        """[responses, …] to [rows, …]: each row's mean over its response tokens."""
-        weighted = values * self.shares.view(-1, *[1] * (values.dim() - 1))
+        """Averages over each row's response tokens, from [responses, …] to [rows, …]."""
+        weighted = values * self.mean_weights.view(-1, *[1] * (values.dim() - 1))
         means = weighted.new_zeros(len(self.lengths), *values.shape[1:])
         return means.index_add_(0, self.row_index, weighted)
 
@@ -61,7 +64,10 @@ def longest_first(indices: np.ndarray, lengths: np.ndarray) -> list[int]:
 
 
 def pack(indices: np.ndarray, lengths: np.ndarray, budget: int) -> list[np.ndarray]:
-    """Batches of at most `budget` tokens, by best fit. A longer row is a batch of its own."""
+    """Groups `indices` into batches of at most `budget` tokens, by best-fit decreasing.
+
+    A row that is longer than the budget gets a batch of its own.
+    """
     batches: list[list[int]] = []
     free: list[tuple[int, int]] = []  # (tokens left, batch), sorted
     for index in longest_first(indices, lengths):
@@ -77,11 +83,14 @@ def pack(indices: np.ndarray, lengths: np.ndarray, budget: int) -> list[np.ndarr
 
 
 def split_by_tokens(indices: np.ndarray, lengths: np.ndarray, parts: int) -> list[np.ndarray]:
-    """Gives each row, longest first, to the part with the fewest tokens so far."""
-    shares: list[list[int]] = [[] for _ in range(parts)]
+    """Splits `indices` into `parts` groups with about equal token counts.
+
+    Each row, longest first, goes to the group that has the fewest tokens so far.
+    """
+    assigned: list[list[int]] = [[] for _ in range(parts)]
     loads = [(0, part) for part in range(parts)]
     for index in longest_first(indices, lengths):
         load, part = loads[0]
-        shares[part].append(index)
+        assigned[part].append(index)
         heapq.heapreplace(loads, (load + int(lengths[index]), part))
-    return [np.array(share, dtype=np.int64) for share in shares]
+    return [np.array(share, dtype=np.int64) for share in assigned]

@@ -1,4 +1,4 @@
-"""The output head and the loss, a slice of the logits at a time."""
+"""Computes the output head and the loss in slices, so that the full logits never exist."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import torch
 
 from cluster_ds.models.cpu_kernels.onednn_matmul import matmul, weight_grad
 
-# Logits held at once. Scoring on a CPU is fastest on a slice that stays in cache.
+# How many logits exist at once. On a CPU, scoring is fastest if the slice fits in the cache.
 _SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
 _TRAINING_SLICE = {"cpu": 2**24, "cuda": 2**26}
 _LOG2_E = math.log2(math.e)
@@ -16,7 +16,7 @@ _LOG2_E = math.log2(math.e)
 
 @dataclass(frozen=True)
 class LogitTransform:
-    """What a model does to its head's output: scale it, then squash it to within ±softcap."""
+    """What a model does to its head's output: it scales it, then soft-caps it to ±softcap."""
 
     scale: float = 1.0
     softcap: float | None = None
@@ -32,10 +32,10 @@ class LogitTransform:
             return logits.mul_(self.scale / self.softcap).tanh_().mul_(self.softcap)
         return logits if self.scale == 1 else logits.mul_(self.scale)
 
-    def slope(self, mapped: torch.Tensor) -> torch.Tensor | float | None:
-        """The derivative, from the result. None stands for 1."""
+    def derivative(self, transformed: torch.Tensor) -> torch.Tensor | float | None:
+        """Returns the transform's derivative, computed from its output. None means 1."""
         if self.softcap:
-            return mapped.square().mul_(-self.scale / self.softcap**2).add_(self.scale)
+            return transformed.square().mul_(-self.scale / self.softcap**2).add_(self.scale)
         return None if self.scale == 1 else self.scale
 
 
@@ -46,10 +46,10 @@ def target_log_probs(
     logit_transform: LogitTransform,
     targets: torch.Tensor,  # [tokens]
 ) -> torch.Tensor:
-    """The log-probability of each target, walking the vocabulary. It has no gradient."""
+    """Returns each target's log-probability, one vocabulary slice at a time, without autograd."""
     columns = max(256, _SCORING_SLICE[hidden.device.type] // len(hidden) // 256 * 256)
     picked = hidden.new_zeros(len(hidden), dtype=torch.float32)
-    totals = []
+    log_sums = []
     for start in range(0, len(weight), columns):
         span = slice(start, start + columns)
         logits = matmul(hidden, weight[span].T, None if bias is None else bias[span]).float()
@@ -58,14 +58,15 @@ def target_log_probs(
         picked = torch.where(targets >= start, logits.gather(1, column[:, None])[:, 0], picked)
         peak = logits.amax(1)
         # torch's exp goes through MKL on a CPU, and is several times slower than its exp2.
-        totals.append(logits.sub_(peak[:, None]).mul_(_LOG2_E).exp2_().sum(1).log_() + peak)
-    return picked - torch.stack(totals).logsumexp(0)
+        log_sums.append(logits.sub_(peak[:, None]).mul_(_LOG2_E).exp2_().sum(1).log_() + peak)
+    return picked - torch.stack(log_sums).logsumexp(0)
 
 
 class WeightedLoss(torch.autograd.Function):
-    """Σ token_weight · cross-entropy, with its gradient taken while each slice of logits exists.
+    """Returns Σ token_weight · cross-entropy, and each target's log-probability.
 
-    Each target's log-probability comes with it.
+    The forward pass works through the tokens in slices, and computes the gradients while each
+    slice's logits exist. The backward pass only rescales them, and can run only once.
     """
 
     @staticmethod
@@ -78,12 +79,12 @@ class WeightedLoss(torch.autograd.Function):
         targets: torch.Tensor,
         token_weights: torch.Tensor,
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        # float16's loss scale arrives only in backward. Until then, weights that sum to about 16
-        # keep the gradient in its range.
-        boost = token_weights.new_ones(())
+        # The float16 loss scale arrives only in backward. Until then, scaling the token weights to
+        # sum to about 16 keeps the head's gradient within float16's range.
+        prescale = token_weights.new_ones(())
         if hidden.dtype == torch.float16:
-            boost = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
-        boosted = (token_weights * boost)[:, None]
+            prescale = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
+        scaled_weights = (token_weights * prescale)[:, None]
         _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
         grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
         log_probs = torch.empty_like(token_weights)
@@ -94,38 +95,40 @@ class WeightedLoss(torch.autograd.Function):
             span = slice(start, start + tokens)
             target = targets[span, None]
             logits = logit_transform.apply_(matmul(hidden[span], weight.T, bias).float())
-            slope = logit_transform.slope(logits)
-            # A target's own probability may underflow; the likeliest token's cannot.
+            derivative = logit_transform.derivative(logits)
+            # The target's probability may underflow, so its log is taken relative to the most
+            # likely token's, which cannot.
             below_peak = logits.gather(1, target) - logits.amax(1, keepdim=True)
             probabilities = torch.softmax(logits, 1, out=logits)
             picked = below_peak + probabilities.amax(1, keepdim=True).log_()
             log_probs[span] = picked[:, 0]
 
             grad_logits = probabilities.scatter_(1, target, picked.expm1())
-            if slope is not None:
-                grad_logits.mul_(slope)
+            if derivative is not None:
+                grad_logits.mul_(derivative)
             grad_logits = grad_logits.to(hidden.dtype)
             grad_hidden[span] = matmul(grad_logits, weight)
             if wants_weight:
-                weighted = (hidden[span] * boosted[span]).to(hidden.dtype)
+                weighted = (hidden[span] * scaled_weights[span]).to(hidden.dtype)
                 grad_weight = weight_grad(grad_logits, weighted, into=grad_weight)
             if wants_bias:
-                part = boosted[span, 0].to(hidden.dtype) @ grad_logits
+                part = scaled_weights[span, 0].to(hidden.dtype) @ grad_logits
                 grad_bias = part if grad_bias is None else grad_bias + part
-            del logits, probabilities, grad_logits, slope  # before the next slice is made
+            del logits, probabilities, grad_logits, derivative  # free them before the next slice
 
-        ctx.save_for_backward(grad_hidden, token_weights, boost)
-        ctx.grads = grad_weight, grad_bias  # to be given away: autograd copies what others hold
+        ctx.save_for_backward(grad_hidden, token_weights, prescale)
+        # Backward pops these, because autograd copies a gradient that is referenced elsewhere.
+        ctx.grads = grad_weight, grad_bias
         ctx.mark_non_differentiable(log_probs)
         return -log_probs @ token_weights, log_probs
 
     @staticmethod
     def backward(ctx: Any, grad_loss: torch.Tensor, _: object) -> tuple[torch.Tensor | None, ...]:
-        grad_hidden, token_weights, boost = ctx.saved_tensors
+        grad_hidden, token_weights, prescale = ctx.saved_tensors
         grad_weight, grad_bias = vars(ctx).pop("grads")
         grad_hidden = (grad_hidden * (token_weights * grad_loss)[:, None]).to(grad_hidden.dtype)
-        factor = grad_loss / boost
-        is_one = factor.is_cpu and factor == 1  # a GPU would have to stop to tell
+        factor = grad_loss / prescale
+        is_one = factor.is_cpu and factor == 1  # on a GPU, the comparison would force a sync
         for grad in (grad_weight, grad_bias):
             if grad is not None and not is_one:
                 grad.mul_(factor)

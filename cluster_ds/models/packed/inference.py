@@ -1,4 +1,4 @@
-"""Runs the model over many rows without gradients, split over the workers by tokens."""
+"""Runs the model over many rows without gradients, balancing the tokens across ranks."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,21 +14,23 @@ from cluster_ds.distributed.zero import is_sharded
 from cluster_ds.models.packed.batch import PackedBatch, pack, split_by_tokens
 from cluster_ds.models.packed.model import PackedModel, Scores
 
-# Results go to the first worker a block at a time. No worker holds them all, and a kill loses one.
+# Results go to rank 0 one block at a time, so no rank has to hold them all, and a killed job loses
+# at most one block.
 _BLOCK_BATCHES_PER_WORKER = 8
 
+# Computes one result for each row of a batch, as a tensor of shape [rows, …].
 RowFunction = Callable[[PackedBatch, Scores], torch.Tensor]
 
 
 def row_losses(batch: PackedBatch, scores: Scores) -> torch.Tensor:
-    """[rows, 1]"""
+    """Returns each row's mean loss, with shape [rows, 1]."""
     return -batch.row_means(scores.log_probs[:, None])
 
 
 def gather_rows(
     results: list[tuple[np.ndarray, np.ndarray]], workers: Workers
 ) -> Iterator[np.ndarray]:
-    """On the first worker, yields the values of all workers' (indices, values), by index."""
+    """Gathers every rank's (indices, values) pairs. Rank 0 yields the values, sorted by index."""
     if shares := workers.gather(results):
         order, values = zip(*(pair for share in shares for pair in share), strict=True)
         yield np.concatenate(values)[np.argsort(np.concatenate(order))]
@@ -46,10 +48,11 @@ class InferenceRunner:
     def map(
         self, measure: RowFunction, examples: Examples, label: str, first: int = 0
     ) -> Iterator[np.ndarray]:
-        """Yields `measure` of consecutive blocks of rows, on the first worker only.
+        """Applies `measure` to the rows from `first` on. Rank 0 yields the results in blocks.
 
-        Every worker must run the iterator to its end. If `first` is where a block of an earlier
-        pass ended, the rest is batched as in that pass, and so rounds the same.
+        Every rank must run the iterator to its end. If `first` is where a block of an earlier pass
+        ended, the remaining rows are batched as in that pass, so they round the same way. `label`
+        names the progress bar.
         """
         self.engine.eval()
         delay = 0 if self.shows_progress else 60
@@ -58,7 +61,7 @@ class InferenceRunner:
                 if start > first:
                     self.between_blocks()
                 block = examples.take(slice(start, stop))
-                batches = self._own_batches(block)
+                batches = self._local_batches(block)
                 results = []
                 for done, indices in enumerate(batches, 1):
                     results.append((indices, self._measure(measure, block, indices)))
@@ -66,26 +69,30 @@ class InferenceRunner:
                 yield from gather_rows(results, self.workers)
 
     def collect(self, measure: RowFunction, examples: Examples, label: str) -> np.ndarray | None:
-        """All of `map`'s blocks as one; None where it yields none."""
+        """Concatenates the results of `map`. Returns None off rank 0, or if there are no rows."""
         blocks = list(self.map(measure, examples, label))
         return np.concatenate(blocks) if blocks else None
 
     def _blocks(self, lengths: np.ndarray, start: int) -> Iterator[tuple[int, int]]:
-        ends, least = lengths.cumsum(), _BLOCK_BATCHES_PER_WORKER * self.workers.count
+        ends, min_batches = lengths.cumsum(), _BLOCK_BATCHES_PER_WORKER * self.workers.count
         while start < len(lengths):
-            limit = ends[start] - lengths[start] + least * self.batch_tokens
-            stop = max(int(ends.searchsorted(limit, "right")), start + least)
+            limit = ends[start] - lengths[start] + min_batches * self.batch_tokens
+            stop = max(int(ends.searchsorted(limit, "right")), start + min_batches)
             yield start, stop
             start = stop
 
-    def _own_batches(self, block: Examples) -> list[np.ndarray]:
+    def _local_batches(self, block: Examples) -> list[np.ndarray]:
+        """Returns this rank's batches of the block.
+
+        Under ZeRO-3 every rank must run equally many forward passes, so empty batches pad the list.
+        """
         budget = self.model.token_budget(self.batch_tokens)
         shares = split_by_tokens(np.arange(len(block)), block.lengths, self.workers.count)
-        own = pack(shares[self.workers.rank], block.lengths, budget)
+        local = pack(shares[self.workers.rank], block.lengths, budget)
         if not is_sharded(self.model):
-            return own
+            return local
         rounds = max(len(pack(share, block.lengths, budget)) for share in shares)
-        return own + [np.empty(0, dtype=np.int64)] * (rounds - len(own))
+        return local + [np.empty(0, dtype=np.int64)] * (rounds - len(local))
 
     @torch.no_grad()
     def _measure(self, measure: RowFunction, block: Examples, indices: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Liger's fused norm and gated activation, on a GPU that has the liger extra."""
+"""Uses Liger's fused RMSNorm and SwiGLU kernels on a GPU, if the liger extra is installed."""
 
 import importlib.util
 import os
@@ -12,13 +12,13 @@ import torch
 
 from cluster_ds.console import log
 
-# Those whose norm and MLP are Llama's in all but name.
+# The model families whose RMSNorm and MLP are the same as Llama's.
 _FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
 
 
 @cache
 def uses_liger(device: torch.device) -> bool:
-    """Whether Liger is installed and can run. Warns once if only a build tool is missing."""
+    """Returns whether Liger is installed and can run. Warns once if it lacks only a build tool."""
     if device.type != "cuda" or importlib.util.find_spec("liger_kernel") is None:
         return False
     if missing := _missing_build_tool():
@@ -30,7 +30,7 @@ def uses_liger(device: torch.device) -> bool:
 
 
 def _missing_build_tool() -> str | None:
-    """Triton compiles a small C module at run time, with $CC, gcc or clang."""
+    """Names what Triton lacks to compile its small C module at run time, if anything."""
     compilers = [os.environ["CC"]] if os.environ.get("CC") else ["gcc", "clang"]
     if not any(map(shutil.which, compilers)):
         return "a C compiler (install one, as with `apt-get install gcc`, or point CC at yours)"
@@ -40,6 +40,7 @@ def _missing_build_tool() -> str | None:
 
 
 def fused_forwards(model: Any) -> dict[torch.nn.Module, Any]:
+    """Returns a Liger forward for each of the model's modules that has one."""
     forwards: dict[str, Any] = {f"{family}RMSNorm": _norm for family in _FAMILIES}
     if getattr(model.config, "hidden_act", None) == "silu":
         forwards |= {f"{family}MLP": _mlp for family in _FAMILIES}
@@ -50,7 +51,7 @@ def fused_forwards(model: Any) -> dict[torch.nn.Module, Any]:
 def _norm(norm: Any, states: torch.Tensor) -> torch.Tensor:
     from liger_kernel.ops.rms_norm import LigerRMSNormFunction
 
-    offset, in_place = 0.0, False  # the gradient that arrives may be shared with another branch
+    offset, in_place = 0.0, False  # another branch may share the incoming gradient
     arguments = (norm.weight, norm.variance_epsilon, offset, "llama", in_place)
     return LigerRMSNormFunction.apply(states, *arguments)
 

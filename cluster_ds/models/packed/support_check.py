@@ -1,4 +1,4 @@
-"""Decides whether a model that the tests do not cover may take the packed forward."""
+"""Checks at start-up whether an untested architecture can use the packed forward pass."""
 
 from typing import Any
 
@@ -13,31 +13,38 @@ from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import PackedModel, Scores
 
-# For two kernels that round differently. Runs of one kernel are held to the first in any precision.
+# The relative error allowed between two kernels that round differently. Two runs of the same
+# kernel must meet float32's tolerance in every dtype.
 _TOLERANCE = {"float32": 1e-4, "float16": 5e-3, "bfloat16": 3e-2}
-_EXACT = _TOLERANCE["float32"]
+_TIGHT_TOLERANCE = _TOLERANCE["float32"]
 
 
-def length_dependent_positions(architecture: Any, longest_row: int) -> str | None:
-    """LongRoPE picks its frequencies by the longest row in a batch, and so would couple rows."""
-    settings = architecture.get_text_config()
+def length_dependent_positions(hf_config: Any, longest_row: int) -> str | None:
+    """Returns the reason not to pack if position encodings depend on row length, or None.
+
+    LongRoPE picks its frequencies by the longest row in a batch, so rows would affect each other.
+    """
+    settings = hf_config.get_text_config()
     rope = getattr(settings, "rope_parameters", None) or {}
-    short = (
+    original_length = (
         rope.get("original_max_position_embeddings")
         if rope.get("rope_type") == "longrope"
         else None
     )
-    if short and longest_row > short:
-        return f"its positions change for rows of over {short:,} tokens"
+    if original_length and longest_row > original_length:
+        return f"its positions change for rows of over {original_length:,} tokens"
     return None
 
 
 def try_packing(
     model: PackedModel, config: Config, workers: Workers, longest_row: int
 ) -> str | None:
-    """Turns packing on if that changes no row's loss. Otherwise returns the reason."""
-    reason = _obstacle(model.transformer, longest_row)
-    rows = _made_up_rows(full_shape(model.transformer.get_input_embeddings().weight)[0])
+    """Turns packing on if it changes no row's loss. Otherwise returns the reason not to pack.
+
+    Every rank must call this. It raises if the model is not causal.
+    """
+    reason = _structural_obstacle(model.transformer, longest_row)
+    rows = _random_rows(full_shape(model.transformer.get_input_embeddings().weight)[0])
     tolerance = _TOLERANCE[config.model.dtype]
 
     with inference_engine(model, config) as engine, torch.no_grad():
@@ -51,7 +58,7 @@ def try_packing(
         changed_end = second._replace(
             input_ids=np.append(second.input_ids[:-2], first.input_ids[:2])
         )
-        if _differ(alone.hidden[:-2], score(changed_end).hidden[:-2]) > tolerance:
+        if _relative_error(alone.hidden[:-2], score(changed_end).hidden[:-2]) > tolerance:
             raise UserError(
                 f"model.name={config.model.name} reads ahead, so it is not a causal language "
                 "model. Choose one that is, such as a GPT or a Llama."
@@ -65,10 +72,10 @@ def try_packing(
             except Exception as error:  # any failure on the packed path only rules that path out
                 reason = f"it does not take packed rows ({first_line(error)})"
             else:
-                own = slice(-len(alone.hidden), None)
-                if not _differ(after_first[own], after_other[own]) <= _EXACT:
+                span = slice(-len(alone.hidden), None)
+                if not _relative_error(after_first[span], after_other[span]) <= _TIGHT_TOLERANCE:
                     reason = "state leaks from one packed row to the next"
-                elif not _differ(alone.hidden, after_first[own]) <= tolerance:
+                elif not _relative_error(alone.hidden, after_first[span]) <= tolerance:
                     reason = "a packed row differs from the same row alone"
     if workers.sum(reason is not None):
         model.pack_rows(False)
@@ -76,8 +83,8 @@ def try_packing(
     return None
 
 
-def _obstacle(causal_lm: Any, longest_row: int) -> str | None:
-    """What a few short rows could fail to show."""
+def _structural_obstacle(causal_lm: Any, longest_row: int) -> str | None:
+    """Returns a reason not to pack that a trial on a few short rows could miss, or None."""
     settings = causal_lm.config.get_text_config()
     has_convolution = any(isinstance(module, torch.nn.Conv1d) for module in causal_lm.modules())
     if has_convolution or "linear_attention" in (getattr(settings, "layer_types", None) or ()):
@@ -93,7 +100,7 @@ def _obstacle(causal_lm: Any, longest_row: int) -> str | None:
 
 
 def _score_and_check_head(model: PackedModel, score: Any) -> tuple[Scores, float]:
-    """Also how far the model's logits are from what the fast head would make of the same input."""
+    """Returns `score()`, and the relative error of `LogitTransform` against the model's logits."""
     seen: dict[str, torch.Tensor] = {}
     causal_lm = model.transformer
     with (
@@ -107,11 +114,11 @@ def _score_and_check_head(model: PackedModel, score: Any) -> tuple[Scores, float
         scores = score()
     if seen["raw"].shape != seen["final"].shape:
         return scores, np.inf
-    return scores, _differ(seen["final"], model.logit_transform.apply_(seen["raw"]))
+    return scores, _relative_error(seen["final"], model.logit_transform.apply_(seen["raw"]))
 
 
-def _made_up_rows(vocabulary: int) -> list[Example]:
-    """Two of one length, to stand before the third in turn."""
+def _random_rows(vocabulary: int) -> list[Example]:
+    """Returns three random rows. The first two have equal length, and each precedes the third."""
     generator = np.random.default_rng(0)
     return [
         Example(0, generator.integers(vocabulary, size=n, dtype=np.int32), np.arange(n) > 0)
@@ -119,5 +126,5 @@ def _made_up_rows(vocabulary: int) -> list[Example]:
     ]
 
 
-def _differ(expected: torch.Tensor, got: torch.Tensor) -> float:
+def _relative_error(expected: torch.Tensor, got: torch.Tensor) -> float:
     return ((expected.float() - got.float()).norm() / expected.float().norm()).item()

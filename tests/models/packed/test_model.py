@@ -16,8 +16,8 @@ def _several_slices(monkeypatch):
     monkeypatch.setitem(chunked_loss._TRAINING_SLICE, "cpu", 7 * tiny.VOCABULARY)
 
 
-def assert_same_losses_and_gradients(own, model, batches, tolerance=1e-5):
-    expected = torch.stack([reference.row_loss(own, e.input_ids, e.labels) for e in EXAMPLES])
+def assert_same_losses_and_gradients(original, model, batches, tolerance=1e-5):
+    expected = torch.stack([reference.row_loss(original, e.input_ids, e.labels) for e in EXAMPLES])
     (0.3 * expected.sum()).backward()
 
     with torch.no_grad():
@@ -28,7 +28,7 @@ def assert_same_losses_and_gradients(own, model, batches, tolerance=1e-5):
     assert losses.tolist() == pytest.approx(expected.tolist(), rel=tolerance)
     assert total.item() == pytest.approx(0.3 * expected.sum().item(), rel=tolerance)
     got, wanted = (
-        torch.cat([p.grad.flatten().cpu() for p in m.parameters()]) for m in (model, own)
+        torch.cat([p.grad.flatten().cpu() for p in m.parameters()]) for m in (model, original)
     )
     assert (got - wanted).norm() < tolerance * wanted.norm()
 

@@ -1,4 +1,4 @@
-"""The cheaper ways give what the plain ones give."""
+"""A patched model gives the same results as the original."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ from tests.support.commands import sweep
 from tests.training import test_equivalence as equivalence
 
 needs_onednn = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN")
-# Tiny matrices, and any make of CPU.
+# Forces oneDNN, even for tiny matrices and on any make of CPU.
 ON_ONEDNN = """
 from cluster_ds.models.cpu_kernels import onednn_matmul
 onednn_matmul._LEAST_WORK, onednn_matmul.prefers_onednn = 1, lambda: True
@@ -67,15 +67,17 @@ def with_prompt(prompt, response=3):
 @pytest.mark.parametrize("architecture", sorted(TESTED_ARCHITECTURES))
 def test_long_prompts_that_the_last_layer_skips_change_nothing(architecture):
     rows = [with_prompt(40), with_prompt(1), with_prompt(9, response=1)]
-    own, model = tiny.make_model(architecture), PackedModel(tiny.make_model(architecture))
-    expected = torch.stack([reference.row_loss(own, row.input_ids, row.labels) for row in rows])
+    original, model = tiny.make_model(architecture), PackedModel(tiny.make_model(architecture))
+    expected = torch.stack(
+        [reference.row_loss(original, row.input_ids, row.labels) for row in rows]
+    )
     (expected @ torch.tensor([1.0, 2, 3])).backward()
 
     loss = model(PackedBatch.of(rows), torch.tensor([1.0, 2, 3]))
     loss.total.backward()
 
     assert loss.rows.tolist() == pytest.approx(expected.tolist(), rel=1e-5)
-    got, wanted = (torch.cat([p.grad.flatten() for p in m.parameters()]) for m in (model, own))
+    got, wanted = (torch.cat([p.grad.flatten() for p in m.parameters()]) for m in (model, original))
     assert (got - wanted).norm() < 1e-5 * wanted.norm()
 
 
@@ -102,7 +104,7 @@ def test_an_unpacked_model_is_the_original_to_the_last_bit(onednn, architecture)
     assert torch.equal(model.unpacked()(ids).logits, tiny.make_model(architecture)(ids).logits)
 
 
-def test_a_loaded_model_keeps_its_shortcuts_from_mode_to_mode(tmp_path):
+def test_a_loaded_model_keeps_its_patches_across_eval_and_train(tmp_path):
     settings = {"model.name": str(tiny.save_model(tmp_path, "gpt2")), "model.dtype": "float32"}
     model = load_model(with_overrides(Config(), settings), Workers()).eval().train()
     with torch.profiler.profile() as profile:
@@ -151,7 +153,7 @@ def test_attention_with_dropout_is_the_formula_under_the_same_draws(queries, ear
 
 
 def test_a_model_with_attention_dropout_trains_on_the_same_function():
-    """With so low a rate, nothing is dropped."""
+    """The dropout rate is so low that nothing is dropped."""
     model = PackedModel(tiny.make_model("llama", attention_dropout=1e-9)).train()
 
     assert_same_losses_and_gradients(tiny.make_model("llama"), model, [PackedBatch.of(EXAMPLES)])

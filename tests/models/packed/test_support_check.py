@@ -32,7 +32,7 @@ def assert_exact(model, folder):
 
 
 @pytest.mark.parametrize("architecture", ["olmo2", "starcoder2"])
-def test_one_that_passes_takes_packed_rows(load, tmp_path, architecture):
+def test_an_architecture_that_passes_takes_packed_rows(load, tmp_path, architecture):
     assert load(architecture, "bfloat16").uses_fast_path
     model = load(architecture)
 
@@ -62,7 +62,7 @@ LONGROPE = {
         ),
     ],
 )
-def test_one_that_cannot_falls_back_with_a_notice(
+def test_an_architecture_that_cannot_pack_falls_back_with_a_notice(
     load, log, tmp_path, architecture, settings, reason
 ):
     model = load(architecture, **settings)
@@ -93,18 +93,18 @@ def scale_logits(self, forward, *arguments, **options):
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 @pytest.mark.parametrize(
-    ("module", "habit", "reason"),
+    ("module", "quirk", "reason"),
     [
         (olmo2.Olmo2MLP, leak, "state leaks"),
         (olmo2.Olmo2MLP, count_positions, "differs from the same row alone"),
         (olmo2.Olmo2ForCausalLM, scale_logits, "reshapes its logits"),
     ],
 )
-def test_a_habit_that_no_setting_shows_is_caught(
-    load, log, tmp_path, monkeypatch, module, habit, reason, dtype
+def test_a_quirk_that_no_setting_shows_is_caught(
+    load, log, tmp_path, monkeypatch, module, quirk, reason, dtype
 ):
     forward = module.forward
-    monkeypatch.setattr(module, "forward", lambda self, *a, **k: habit(self, forward, *a, **k))
+    monkeypatch.setattr(module, "forward", lambda self, *a, **k: quirk(self, forward, *a, **k))
     model = load("olmo2", dtype)
 
     assert not model.uses_fast_path
