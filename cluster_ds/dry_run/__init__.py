@@ -1,1 +1,1 @@
-"""`dry_run=true`: what a job would cost, from a sample of its rows and a few of its steps."""
+"""`dry_run=true`: estimates a job's cost from a sample of its rows and a few training steps."""

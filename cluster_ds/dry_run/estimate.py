@@ -1,6 +1,6 @@
-"""The figures of a dry run, and what follows from them.
+"""Runs one job's dry run, and formats the estimates and the verdict.
 
-One job's dry run. It writes to the cache alone, and tells wandb nothing.
+A dry run writes only to the cache, and logs nothing to wandb.
 """
 
 import math
@@ -18,20 +18,22 @@ from cluster_ds.training.metrics import memory_in_use
 from cluster_ds.training.sampler import total_steps
 from cluster_ds.training.trainer import Trainer
 
-# A smaller saving than this share is within the estimates' error.
+# A saving below this share of the time is within the error of the estimates.
 _TOO_CLOSE = 0.1
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The result of a dry run. `str()` gives the report that the user sees."""
+
     config: Config
     rows: int
     tokens: int
-    rows_kept: int  # those of an epoch
+    rows_kept: int  # per epoch
     tokens_kept: int
-    selecting: float
-    sample: int | None  # its rows, unless the plan is the real one
-    throughput: Throughput | None  # None where the job would not train
+    selection_seconds: float
+    sample_rows: int | None  # the size of the sample; None if the plan is the real one
+    throughput: Throughput | None  # None if the job would not train
 
     @property
     def steps_per_epoch(self) -> int:
@@ -50,18 +52,19 @@ class Estimate:
         return whole + steps * self.throughput.rows_per_step / self.rows_kept
 
     def __str__(self) -> str:
-        about = "about " if self.sample else ""
+        about = "about " if self.sample_rows else ""
         settings = self.config.selection
         sized_by = "budget" if settings.traits.keeps_all_rows else settings.size[0]
         counted = "" if sized_by == "budget" else about
         lines = {
             "Rows kept": counted + format_share(self.rows_kept, self.rows),
             "Tokens kept": about + format_share(self.tokens_kept, self.tokens),
-            "Selection": format_duration(self.selecting) + self._basis(),
+            "Selection": format_duration(self.selection_seconds) + self._selection_note(),
         }
         if throughput := self.throughput:
-            training = throughput.start + self.epochs * self.rows_kept * throughput.kept_row
-            on_all_rows = throughput.start + self.epochs * self.rows * throughput.any_row
+            startup = throughput.startup_seconds
+            training = startup + self.epochs * self.rows_kept * throughput.kept_row_seconds
+            on_all_rows = startup + self.epochs * self.rows * throughput.pool_row_seconds
             lines["Training"] = f"{format_duration(training)}, for {self.steps:,} steps"
             lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker"
             if not settings.traits.keeps_all_rows:
@@ -75,23 +78,23 @@ class Estimate:
         note = "A dry run: these are estimates, apart from loading, held-out loss and saving."
         return f"{note}\n{format_labelled_lines(lines)}"
 
-    def _basis(self) -> str:
+    def _selection_note(self) -> str:
         settings = self.config.selection
-        if not self.sample:
-            return ", as it took now" if self.selecting else ""
+        if not self.sample_rows:
+            return ", as it took now" if self.selection_seconds else ""
         warms_up = settings.traits.warms_up(settings)
         rough = "; likely less, since a warm-up's fixed costs are scaled up too" if warms_up else ""
-        return f", from a sample of {self.sample:,} rows{rough}"
+        return f", from a sample of {self.sample_rows:,} rows{rough}"
 
     def _verdict(self, training: float, on_all_rows: float) -> str:
-        total, spared = self.selecting + training, on_all_rows - training
+        total, saved = self.selection_seconds + training, on_all_rows - training
         share = f"{total / on_all_rows:.0%} of the time on all rows"
         if total < (1 - _TOO_CLOSE) * on_all_rows:
             return f"Selection pays: {share}, which saves {format_duration(on_all_rows - total)}."
         outcome = "will not pay" if total >= on_all_rows else "will barely pay"
         advice = "Keep fewer rows, or use selection=full."
-        if spared > _TOO_CLOSE * on_all_rows:
-            epochs = max(self.epochs, self.epochs * self.selecting / spared)
+        if saved > _TOO_CLOSE * on_all_rows:
+            epochs = max(self.epochs, self.epochs * self.selection_seconds / saved)
             advice = (
                 f"It gains from {math.floor(epochs) + 1:,} epochs on, or with fewer rows. "
                 "selection=random with a budget costs nothing to select."
@@ -100,16 +103,18 @@ class Estimate:
 
 
 def estimate_job(config: Config, workers: Workers, trains: bool) -> Estimate:
-    memory_in_use(workers.device)  # forgets the peak of an earlier job
+    """Estimates the cost of selecting, and of training if `trains`. Every worker must call this."""
+    memory_in_use(workers.device)  # resets the GPU's peak memory from an earlier job
     pool, saved_plan = load_pool(config, workers, Clock(), Trainer.on_every_row)
-    seen = estimate_selection(config, pool, saved_plan)
+    selection = estimate_selection(config, pool, saved_plan)
+    n_sampled = len(selection.examples)
     return Estimate(
         config,
         rows=len(pool.examples),
         tokens=int(pool.examples.lengths.sum()),
-        rows_kept=seen.rows_per_epoch,
-        tokens_kept=round(seen.rows_per_epoch * seen.kept.lengths.mean()),
-        selecting=seen.seconds,
-        sample=len(seen.examples) if len(seen.examples) < len(pool.examples) else None,
-        throughput=measure_throughput(config, pool, seen) if trains else None,
+        rows_kept=selection.rows_per_epoch,
+        tokens_kept=round(selection.rows_per_epoch * selection.kept.lengths.mean()),
+        selection_seconds=selection.seconds,
+        sample_rows=n_sampled if n_sampled < len(pool.examples) else None,
+        throughput=measure_throughput(config, pool, selection) if trains else None,
     )

@@ -1,4 +1,4 @@
-"""What selection would keep, and how long it would take."""
+"""Estimates how many rows selection would keep, and how long it would take."""
 
 import logging
 import math
@@ -25,14 +25,15 @@ from cluster_ds.selection.ranking import first_of_each
 from cluster_ds.selection.select import apply_train_order, select_plan
 from cluster_ds.timing import SELECTION_PHASES
 
-_SAMPLE_SHARE, _LEAST_ROWS, _MOST_ROWS, _ROWS_PER_CLUSTER = 0.02, 128, 4096, 16
-_MORE_FOR_R = 4  # r hangs on the size of the smallest cluster, which a small sample gets wrong
+_SAMPLE_SHARE, _MIN_ROWS, _MAX_ROWS, _ROWS_PER_CLUSTER = 0.02, 128, 4096, 16
+# `selection.r` depends on the size of the smallest cluster, which a small sample gets wrong.
+_SAMPLE_FACTOR_FOR_R = 4
 
 
 @dataclass(frozen=True)
 class SelectionCost:
     plan: Plan
-    examples: Examples  # those that the plan is of: the pool, or a sample of it
+    examples: Examples  # the rows that `plan` covers: the pool, or a sample of it
     rows_per_epoch: int  # of the real job
     seconds: float
 
@@ -42,65 +43,70 @@ class SelectionCost:
 
 
 def estimate_selection(config: Config, pool: Pool, saved_plan: Plan | None) -> SelectionCost:
-    """The real plan where that needs no long pass of the model, and otherwise a sample's."""
-    _ = pool.weights_hash  # here, where every worker asks and no clock runs
+    """Selects for real if that is cheap, and otherwise extrapolates from a sample of the rows."""
+    _ = pool.weights_hash  # hash here, where all workers take part and no phase is timed
     if saved_plan:
         plan = apply_train_order(config, pool, saved_plan)
     else:
         config, pool = draw_candidates(config, pool)
         size = _sample_size(config.selection, pool)
-        if 2 * size < len(pool.examples) and not _needs_no_pass(config, pool):
-            return _from_a_sample(config, pool, size)
+        if 2 * size < len(pool.examples) and not _needs_no_forward_pass(config, pool):
+            return _estimate_from_sample(config, pool, size)
         plan = select_plan(config, pool)
     seconds = sum(pool.clock.seconds().get(phase, 0) for phase in SELECTION_PHASES)
     return SelectionCost(plan, pool.examples, plan.k * int(plan.kept.max()), seconds)
 
 
 def _sample_size(settings: SelectionConfig, pool: Pool) -> int:
-    size = max(round(len(pool.examples) * _SAMPLE_SHARE), _LEAST_ROWS)
-    size *= _MORE_FOR_R if settings.size[0] == "r" else 1
+    size = max(round(len(pool.examples) * _SAMPLE_SHARE), _MIN_ROWS)
+    size *= _SAMPLE_FACTOR_FOR_R if settings.size[0] == "r" else 1
     k = settings.cluster_count(pool.workers.count)
-    return max(min(size, _MOST_ROWS), _ROWS_PER_CLUSTER * k)
+    return max(min(size, _MAX_ROWS), _ROWS_PER_CLUSTER * k)
 
 
-def _from_a_sample(config: Config, pool: Pool, size: int) -> SelectionCost:
+def _estimate_from_sample(config: Config, pool: Pool, size: int) -> SelectionCost:
     settings, n_rows, tokens = config.selection, len(pool.examples), pool.examples.lengths.sum()
     method = settings.traits
     drawn = np.sort(np.random.default_rng([config.seed, 5]).permutation(n_rows)[:size])
     sample = pool.take(drawn)
     log.info(f"Selecting from a sample of {size:,} rows.")
-    with inference_engine(pool.model, config) as engine:  # a first batch is slower than any other
+    # The first batch is slower than any other, so run one before the timing starts.
+    with inference_engine(pool.model, config) as engine:
         runner = InferenceRunner(pool.model, engine, pool.workers, config.train.micro_batch_tokens)
-        first = sample.examples.take(slice(8 * pool.workers.count))
-        replace(runner, shows_progress=False).collect(row_losses, first, "Warming up")
+        first_rows = sample.examples.take(slice(8 * pool.workers.count))
+        replace(runner, shows_progress=False).collect(row_losses, first_rows, "Warming up")
     budget = min(1, settings.budget_tokens / tokens) if settings.budget_tokens else settings.budget
-    with _on_a_sample(config, budget, size, settings.cluster_count(pool.workers.count)) as own:
-        plan = select_plan(own, sample)
+    k = settings.cluster_count(pool.workers.count)
+    with _sample_config(config, budget, size, k) as sample_config:
+        plan = select_plan(sample_config, sample)
     spent, scale = pool.clock.seconds(), tokens / sample.examples.lengths.sum()
-    passes = sum(spent.get(phase, 0) for phase in SELECTION_PHASES if phase != "cluster")
+    model_seconds = sum(spent.get(phase, 0) for phase in SELECTION_PHASES if phase != "cluster")
 
     if method.keeps_all_rows:
-        share = n_rows
+        per_cluster = n_rows
     elif settings.budget_tokens:
-        each = plan.k * sample.examples.lengths[plan.selected].mean()
-        share = int(np.clip(settings.budget_tokens / each, 1, n_rows // plan.k))
+        tokens_per_round = plan.k * sample.examples.lengths[plan.selected].mean()
+        per_cluster = int(np.clip(settings.budget_tokens / tokens_per_round, 1, n_rows // plan.k))
     elif budget:
-        share = rows_per_group(budget, n_rows, plan.k)
+        per_cluster = rows_per_group(budget, n_rows, plan.k)
         if method.uses_clusters and not method.budget_sets_floor and budget == 1:
-            share = int(plan.sizes.max()) * n_rows // size
+            per_cluster = int(plan.sizes.max()) * n_rows // size
     else:
-        share = rows_per_cluster(settings.r or 1, plan.kept * n_rows // size, warns=False)
+        per_cluster = rows_per_cluster(settings.r or 1, plan.kept * n_rows // size, warns=False)
         if "pick" in method.own_keys:
-            pick = "random" if settings.pick == "matched" else settings.pick  # as typical
+            # A random pick stands in for herding, since both keep typical rows.
+            pick = "random" if settings.pick == "matched" else settings.pick
             priority = pick_priority(pick, plan.distances, config.seed)
-            selected = first_of_each(plan.clusters, priority, math.ceil(share * size / n_rows))
+            selected = first_of_each(
+                plan.clusters, priority, math.ceil(per_cluster * size / n_rows)
+            )
             plan = replace(plan, selected=selected)
     return SelectionCost(
-        plan, sample.examples, share * plan.k, float(scale * passes + spent["cluster"])
+        plan, sample.examples, per_cluster * plan.k, float(scale * model_seconds + spent["cluster"])
     )
 
 
-def _needs_no_pass(config: Config, pool: Pool) -> bool:
+def _needs_no_forward_pass(config: Config, pool: Pool) -> bool:
     settings = config.selection
     method = settings.traits
     if method.runs_model:
@@ -113,12 +119,14 @@ def _needs_no_pass(config: Config, pool: Pool) -> bool:
 
 
 @contextmanager
-def _on_a_sample(config: Config, budget: float | None, size: int, k: int) -> Iterator[Config]:
-    """Settings that keep some rows of so few, and a cache that holds nothing but the tokens.
+def _sample_config(config: Config, budget: float | None, size: int, k: int) -> Iterator[Config]:
+    """Yields a config for selecting from a sample of `size` rows.
 
-    What the method would say of its rows is not true of the pool, and is not shown.
+    The budget is large enough to keep some of the rows, and the cache is temporary, except for the
+    tokenised data. The log is silenced, because the method's messages would describe the sample and
+    not the pool.
     """
-    settings, hush = config.selection, logging.Filter("nothing")
+    settings, drop_all = config.selection, logging.Filter("nothing")
     budget = budget and max(budget, 4 * k / size)
     values = {"selection.budget": budget, "selection.r": None if budget else 1.0}
     values["selection.budget_tokens"] = None
@@ -126,8 +134,8 @@ def _on_a_sample(config: Config, budget: float | None, size: int, k: int) -> Ite
         values["selection.target_rows"] = None
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "tokens").symlink_to(config.cache_folder().resolve() / "tokens")
-        log.addFilter(hush)
+        log.addFilter(drop_all)
         try:
             yield with_overrides(config, {**values, "cache_dir": folder})
         finally:
-            log.removeFilter(hush)
+            log.removeFilter(drop_all)

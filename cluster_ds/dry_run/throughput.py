@@ -1,4 +1,4 @@
-"""How fast the job trains, and in how much memory."""
+"""Measures the speed and the memory use of training, from a few real steps."""
 
 import math
 from dataclasses import dataclass
@@ -16,54 +16,65 @@ from cluster_ds.selection.pool import Pool
 from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.training.trainer import Trainer
 
-_TIMED_ROWS, _LEAST_STEPS, _MOST_STEPS = 48, 3, 6
-_ROWS_COUNTED = 4096
+_TIMED_ROWS, _MIN_STEPS, _MAX_STEPS = 48, 3, 6
+_SAMPLE_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class Throughput:
-    kept_row: float  # seconds for a row of the subset, on average
-    any_row: float
-    start: float  # what the first steps take on top, while memory is new
+    kept_row_seconds: float  # the mean time to train on a selected row
+    pool_row_seconds: float  # the same for a row of the whole pool
+    startup_seconds: float  # the extra time of the first steps, which allocate memory
     rows_per_step: int
-    memory_gb: float  # the most that a worker needed
+    memory_gb: float  # the highest peak of any worker
 
 
-def measure_throughput(config: Config, pool: Pool, preview: SelectionCost) -> Throughput:
-    """Trains on rows like those kept. The first step and the last are not typical, nor timed."""
+def measure_throughput(config: Config, pool: Pool, selection: SelectionCost) -> Throughput:
+    """Trains for a few steps on rows like the selected ones, and times them.
+
+    The first and the last step are not typical, so the rate leaves them out.
+    """
     timed = math.ceil(_TIMED_ROWS / config.train.global_batch)
-    steps = 2 + int(np.clip(timed, _LEAST_STEPS, _MOST_STEPS))
-    batch = min(config.train.global_batch, preview.rows_per_epoch)
-    few = with_overrides(
+    steps = 2 + int(np.clip(timed, _MIN_STEPS, _MAX_STEPS))
+    batch = min(config.train.global_batch, selection.rows_per_epoch)
+    timing_config = with_overrides(
         config, {"train.global_batch": batch, "train.epochs": 1, "train.max_steps": None}
     )
-    plan, examples = _stand_in(few, pool, preview.plan, steps)
-    work, every = _Work(pool.model), pool.examples
-    with Trainer(few, pool.model, plan, examples, pool.workers) as trainer:
+    plan, examples = _timing_plan(timing_config, pool, selection.plan, steps)
+    cost, all_rows = _ForwardCost(pool.model), pool.examples
+    with Trainer(timing_config, pool.model, plan, examples, pool.workers) as trainer:
         measured = list(trainer.steps("Timing"))
 
     seconds = np.array([step.seconds for step in measured])
-    done = np.array([work.of(every.take(every.rows.searchsorted(s.rows))) for s in measured])
-    rate = float(np.median((seconds / done)[1:-1]))
+    step_costs = np.array(
+        [cost.of(all_rows.take(all_rows.rows.searchsorted(s.rows))) for s in measured]
+    )
+    rate = float(np.median((seconds / step_costs)[1:-1]))
     memory = max(step.memory_gb for step in measured)
     if pool.workers.device.type == "cpu":
         memory = peak_resident_bytes() / 1e9
     return Throughput(
-        kept_row=rate * work.of(preview.kept) / len(preview.kept),
-        any_row=rate * work.of(every) / len(every),
-        start=max(0, float((seconds - rate * done)[:-1].sum())),
+        kept_row_seconds=rate * cost.of(selection.kept) / len(selection.kept),
+        pool_row_seconds=rate * cost.of(all_rows) / len(all_rows),
+        startup_seconds=max(0, float((seconds - rate * step_costs)[:-1].sum())),
         rows_per_step=len(measured[0].rows),
         memory_gb=max(pool.workers.gather(memory), default=memory),
     )
 
 
-def _stand_in(config: Config, pool: Pool, real: Plan, steps: int) -> tuple[Plan, Examples]:
-    """A plan of so many steps. Its last has the pool's longest row, which needs the most memory."""
+def _timing_plan(config: Config, pool: Pool, real: Plan, steps: int) -> tuple[Plan, Examples]:
+    """Returns a plan of `steps` steps, and its rows.
+
+    The last step includes the pool's longest row, which needs the most memory.
+    """
     batch, generator = config.train.global_batch, np.random.default_rng(0)
-    each = max(1, batch // real.k)
-    drawn = [np.resize(generator.permutation(real.kept_in(c)), each * steps) for c in range(real.k)]
+    per_cluster = max(1, batch // real.k)
+    drawn = [
+        np.resize(generator.permutation(real.kept_in(c)), per_cluster * steps)
+        for c in range(real.k)
+    ]
     rows = real.rows[np.concatenate(drawn)]
-    clusters = np.repeat(np.arange(real.k), each * steps)
+    clusters = np.repeat(np.arange(real.k), per_cluster * steps)
     plan = Plan(real.method, rows, clusters, np.zeros(len(rows)), rows >= 0, real.weights)
 
     *_, last = ClusterBalancedSampler(plan, batch, 1, None, config.seed)
@@ -72,8 +83,11 @@ def _stand_in(config: Config, pool: Pool, real: Plan, steps: int) -> tuple[Plan,
     return plan, pool.examples.take(indices)
 
 
-class _Work:
-    """Multiplications in a forward pass. The layers see every token, the head responses."""
+class _ForwardCost:
+    """Estimates the multiplications in a forward pass.
+
+    The layers process every token, and the LM head only the response tokens.
+    """
 
     def __init__(self, model: PackedModel) -> None:
         self._head = model.vocabulary * model.width
@@ -81,6 +95,6 @@ class _Work:
         self._layers = sum(size.numel() for size in sizes) - self._head
 
     def of(self, examples: Examples) -> float:
-        counted = examples.take(slice(None, None, 1 + len(examples) // _ROWS_COUNTED))
-        responses = sum(int(row.trained.sum()) for row in counted) / counted.lengths.sum()
-        return float(examples.lengths.sum() * (self._layers + self._head * responses))
+        counted = examples.take(slice(None, None, 1 + len(examples) // _SAMPLE_ROWS))
+        response_share = sum(int(row.trained.sum()) for row in counted) / counted.lengths.sum()
+        return float(examples.lengths.sum() * (self._layers + self._head * response_share))

@@ -1,1 +1,1 @@
-"""From tokenised rows to a `Plan`. Start reading at select.py."""
+"""Turns a pool of tokenised rows into a `Plan`. Start reading at select.py."""

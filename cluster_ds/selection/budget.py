@@ -1,4 +1,4 @@
-"""How many rows a cluster may hold, and how many are kept."""
+"""Turns `selection.r`, the budgets and `selection.alpha` into row counts."""
 
 import bisect
 import math
@@ -10,37 +10,40 @@ import numpy as np
 from cluster_ds.console import log
 from cluster_ds.errors import UserError
 
-# Below this share of what equal clusters would give, r no longer means what it seems to.
+# `rows_per_cluster` warns when r keeps less than this share of what it would with equal clusters.
 _SURPRISINGLY_FEW = 0.5
 
-
-TopN = Callable[[int], np.ndarray]  # from a count to the rows kept, as indices or as a mask
-ApplyBudget = Callable[[TopN], np.ndarray]  # calls it with the count that the budget allows
+# Given a count, returns the rows that a method would keep, as indices or as a mask.
+TopN = Callable[[int], np.ndarray]
+# Calls a `TopN` with the count that the budget allows, and returns its result.
+ApplyBudget = Callable[[TopN], np.ndarray]
 
 
 def size_cap(alpha: float, n_rows: int, k: int) -> int:
-    return max(math.floor(_as_typed(alpha) * n_rows / k), math.ceil(n_rows / k))
+    """Returns the maximum cluster size, αN/K rounded down, but large enough to fit every row."""
+    return max(math.floor(_exact_decimal(alpha) * n_rows / k), math.ceil(n_rows / k))
 
 
 def rows_per_group(budget: float, n_rows: int, groups: int) -> int:
-    """An equal share of `budget` for each group, which for clusters is also their least size."""
-    count = min(round(_as_typed(budget) * n_rows / groups), n_rows // groups)
+    """Returns each group's equal share of `budget`, in rows. CluSTER's size floor is this too."""
+    count = min(round(_exact_decimal(budget) * n_rows / groups), n_rows // groups)
     if count == 0:
         fewer = ", or lower selection.k" if groups > 1 else ""
         raise UserError(
             f"selection.budget={budget} keeps no rows out of {n_rows:,}. "
-            f"Raise it to {_rounded_up(groups / n_rows)}{fewer}."
+            f"Raise it to {_format_rounded_up(groups / n_rows)}{fewer}."
         )
     return count
 
 
 def rows_per_cluster(r: float, sizes: np.ndarray, warns: bool = True) -> int:
+    """Returns the rows that each cluster keeps: a share `r` of the smallest cluster's size."""
     smallest, n_rows, k = int(sizes.min()), int(sizes.sum()), len(sizes)
-    count = math.floor(_as_typed(r) * smallest)
+    count = math.floor(_exact_decimal(r) * smallest)
     if count == 0:
         raise UserError(
             f"selection.r={r} keeps no rows: the smallest of {k} clusters has {smallest}.\n"
-            f"Raise selection.r to {_rounded_up(1 / smallest)}, lower selection.k, "
+            f"Raise selection.r to {_format_rounded_up(1 / smallest)}, lower selection.k, "
             "or set selection.budget."
         )
     if warns and count * k < _SURPRISINGLY_FEW * r * n_rows:
@@ -53,13 +56,13 @@ def rows_per_cluster(r: float, sizes: np.ndarray, warns: bool = True) -> int:
     return count
 
 
-def count_within(tokens: int, lengths: np.ndarray, choose: TopN, most: int) -> int:
-    """The largest count, up to `most`, whose rows have no more than so many tokens."""
+def count_within_tokens(tokens: int, lengths: np.ndarray, top_n: TopN, max_count: int) -> int:
+    """Returns the largest count, up to `max_count`, whose rows total at most `tokens` tokens."""
 
     def tokens_of(count: int) -> int:
-        return int(lengths[choose(count)].sum())
+        return int(lengths[top_n(count)].sum())
 
-    if count := bisect.bisect_right(range(1, most + 1), tokens, key=tokens_of):
+    if count := bisect.bisect_right(range(1, max_count + 1), tokens, key=tokens_of):
         return count
     raise UserError(
         f"selection.budget_tokens={tokens} keeps no rows: the first that would be kept have "
@@ -68,11 +71,11 @@ def count_within(tokens: int, lengths: np.ndarray, choose: TopN, most: int) -> i
     )
 
 
-def _as_typed(value: float) -> Fraction:
-    """In floating point, 0.29 × 100 rounds down to 28."""
+def _exact_decimal(value: float) -> Fraction:
+    """Returns the decimal that the user typed. In floating point, 0.29 × 100 rounds down to 28."""
     return Fraction(str(value))
 
 
-def _rounded_up(share: float) -> str:
+def _format_rounded_up(share: float) -> str:
     scale = 10 ** (1 - math.floor(math.log10(share)))  # two significant digits
-    return f"{math.ceil(_as_typed(share) * scale) / scale:g}"
+    return f"{math.ceil(_exact_decimal(share) * scale) / scale:g}"

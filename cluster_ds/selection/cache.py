@@ -1,6 +1,7 @@
-"""Per-row results on disk, kept a block at a time, under a key of all that they depend on.
+"""A disk cache of per-row results, such as embeddings and losses.
 
-Passes over the pool that all workers share, and whose results the first one caches.
+All workers compute the results, and rank 0 writes them a block at a time, so an interrupted pass
+can resume. The key is a hash of everything that the results depend on.
 """
 
 import io
@@ -23,11 +24,11 @@ FORMAT_VERSION = 1
 
 
 class RowCache:
-    """A float32 matrix with a row per example, in a NumPy file without pickles.
+    """A float32 matrix with one row per example, stored as a NumPy file without pickles.
 
-    A journal beside it has a line for each block: the rows, bytes and milliseconds so far, and a
-    checksum. What counts as stored is the run of blocks that match their lines, so an unfinished
-    entry and a damaged one are the same thing: both go on from the last good block.
+    A journal file beside it has one line per block: the rows, bytes and milliseconds so far, and a
+    checksum. Only the leading blocks that match their lines count as stored, so both an unfinished
+    entry and a damaged one resume from the last good block.
     """
 
     def __init__(self, folder: Path, key: str, n_rows: int) -> None:
@@ -38,7 +39,7 @@ class RowCache:
 
     @property
     def seconds(self) -> float:
-        """What the stored rows took to compute."""
+        """The time that it took to compute the stored rows."""
         return self._milliseconds / 1000
 
     def start_over(self) -> None:
@@ -46,7 +47,7 @@ class RowCache:
 
     @contextmanager
     def claimed(self, activity: str) -> Iterator[int]:
-        """Yields the number of rows stored. If any are missing, other jobs wait meanwhile."""
+        """Yields the number of stored rows. If any are missing, holds a lock against other jobs."""
         with ExitStack() as stack:
             self._verify()
             if self._rows < self._n_rows:
@@ -67,16 +68,16 @@ class RowCache:
             data = header.getvalue() + data
         rows, size = self._rows + len(block), self._bytes + len(data)
         milliseconds = self._milliseconds + round(1000 * seconds)
-        line = _line(rows, size, milliseconds, data)
-        # The matrix is written over and never cut: another job may have it mapped.
+        line = _journal_line(rows, size, milliseconds, data)
+        # The matrix file is never truncated, because another job may have it memory-mapped.
         with cache_errors_as_user_errors(self.path.parent):
-            _write_at(self.path, self._bytes, data, last=False)
-            _write_at(self._journal, self._journal_bytes, line, last=True)
+            _write_at(self.path, self._bytes, data, truncate=False)
+            _write_at(self._journal, self._journal_bytes, line, truncate=True)
         self._rows, self._bytes, self._milliseconds = rows, size, milliseconds
         self._journal_bytes += len(line)
 
     def peek(self) -> np.ndarray | None:
-        """The matrix, if all of it is there."""
+        """Returns the matrix if it is complete, and otherwise None. Takes no lock."""
         self._verify()
         return self.read() if self._rows == self._n_rows else None
 
@@ -86,7 +87,7 @@ class RowCache:
         return np.load(self.path, mmap_mode="c", allow_pickle=False)
 
     def _verify(self) -> bool:
-        """Moves on over the good blocks. Returns whether every whole line of the journal held."""
+        """Advances past the valid blocks. Returns False if a complete journal line is invalid."""
         lines: list[bytes] = []
         with suppress(OSError):
             *lines, _ = self._journal.read_bytes()[self._journal_bytes :].split(b"\n")
@@ -100,38 +101,24 @@ class RowCache:
                     data = file.read(size - self._bytes)
             except (OSError, ValueError):
                 return False
-            if _line(rows, size, milliseconds, data) != line + b"\n":
+            if _journal_line(rows, size, milliseconds, data) != line + b"\n":
                 return False
             self._rows, self._bytes, self._milliseconds = rows, size, milliseconds
             self._journal_bytes += len(line) + 1
         return True
 
 
-def _line(rows: int, size: int, milliseconds: int, data: bytes) -> bytes:
-    counts = f"{rows} {size} {milliseconds}"
-    checksum = xxhash.xxh3_64_hexdigest(data, seed=xxhash.xxh3_64_intdigest(counts.encode()))
-    return f"{counts} {checksum}\n".encode()
-
-
-def _write_at(path: Path, position: int, data: bytes, last: bool) -> None:
-    with open_for_update(path) as file:
-        file.seek(position)
-        file.write(data)
-        if last:
-            file.truncate()
-
-
 def cached_forward_pass(
     config: Config, pool: Pool, measure: RowFunction, kind: str, label: str
 ) -> np.ndarray | None:
-    """`measure` of every row, from one forward pass."""
+    """Returns `measure` of every row on rank 0, from the cache or from one forward pass."""
 
-    def compute(first: int) -> Iterator[np.ndarray]:
+    def compute(first_row: int) -> Iterator[np.ndarray]:
         with inference_engine(pool.model, config) as engine:
             runner = InferenceRunner(
                 pool.model, engine, pool.workers, config.train.micro_batch_tokens
             )
-            yield from runner.map(measure, pool.examples, label, first)
+            yield from runner.map(measure, pool.examples, label, first_row)
 
     return compute_cached(config, pool, kind, pool.fingerprint(), compute)
 
@@ -145,33 +132,47 @@ def compute_cached(
     n_rows: int | None = None,
     resumable: bool = True,
 ) -> np.ndarray | None:
-    """A memory-mapped matrix on the first worker, and None on the others.
+    """Computes the rows that the cache lacks. Returns the memory-mapped matrix on rank 0, or None.
 
-    Every worker runs `compute(first row)`, and the first one gets blocks of rows from it. The
-    matrix has a row for each of the pool's, unless `n_rows` is given.
+    Every worker runs `compute(first_row)`, which must yield blocks of rows on rank 0. The matrix
+    has one row per example of the pool, unless `n_rows` is given. If `resumable` is false, an
+    unfinished entry is recomputed from row 0.
     """
     workers, clock, n_rows = pool.workers, pool.clock, n_rows or len(pool.examples)
-    cache, asked = RowCache(config.cache_folder() / kind, key, n_rows), clock.elapsed_with_cached()
+    cache, start = RowCache(config.cache_folder() / kind, key, n_rows), clock.elapsed_with_cached()
     what = kind.replace("_", " ")
     with ExitStack() as stack:
         claim = cache.claimed(f"computing the same {what}")
-        stored = workers.on_main(lambda: stack.enter_context(claim))
-        if stored < n_rows and not resumable:
+        n_stored = workers.on_main(lambda: stack.enter_context(claim))
+        if n_stored < n_rows and not resumable:
             cache.start_over()
-            stored = 0
-        if stored:
-            which = what.capitalize() if stored == n_rows else f"The first {stored:,} {what}"
+            n_stored = 0
+        if n_stored:
+            which = what.capitalize() if n_stored == n_rows else f"The first {n_stored:,} {what}"
             log.info(f"{which} come from the cache: {cache.path}")
-        clock.add_cached_time(
-            cache.seconds - (clock.elapsed_with_cached() - asked)
-        )  # a wait for another job is no work
+        # Time spent waiting for another job is already on the clock, so it is not added twice.
+        clock.add_cached_time(cache.seconds - (clock.elapsed_with_cached() - start))
         since = clock.elapsed_with_cached()
-        for block in compute(stored) if stored < n_rows else ():
+        for block in compute(n_stored) if n_stored < n_rows else ():
             if block is not None:
                 _require_finite(block, config.model.dtype)
                 cache.append(block, clock.elapsed_with_cached() - since)
                 since = clock.elapsed_with_cached()
     return cache.read() if workers.is_main else None
+
+
+def _journal_line(rows: int, size: int, milliseconds: int, data: bytes) -> bytes:
+    counts = f"{rows} {size} {milliseconds}"
+    checksum = xxhash.xxh3_64_hexdigest(data, seed=xxhash.xxh3_64_intdigest(counts.encode()))
+    return f"{counts} {checksum}\n".encode()
+
+
+def _write_at(path: Path, position: int, data: bytes, truncate: bool) -> None:
+    with open_for_update(path) as file:
+        file.seek(position)
+        file.write(data)
+        if truncate:
+            file.truncate()
 
 
 def _require_finite(block: np.ndarray, dtype: str) -> None:

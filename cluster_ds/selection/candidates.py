@@ -1,6 +1,7 @@
-"""The rows that a method gets to see: without near-duplicates, or only a random part.
+"""Narrows the pool to the candidate rows that a method selects from.
 
-Rows that nearly repeat an earlier one, by MinHash on their pairs of tokens.
+`selection.deduplicate` drops near-duplicates, which are found by MinHash over token bigrams.
+`selection.pool` keeps a random sample of the rows.
 """
 
 import math
@@ -15,26 +16,29 @@ from cluster_ds.selection.ngrams import mix64, ngrams_of
 from cluster_ds.selection.pool import Pool
 
 _HASHES = 32
-_ALIKE = 0.5  # the share of their pairs that two prompts must have in common, and two responses
-# A prompt's pair that so many rows have is of a template or a system message, and is passed over.
+# Two rows are near-duplicates if both their prompts and their responses reach this Jaccard index.
+_MIN_SIMILARITY = 0.5
+# A bigram that occurs in this many prompts comes from a template or system message, so is ignored.
 _COMMON_SHARE, _COMMON_ROWS = 0.05, 20
-_ROWS_COUNTED, _BUCKETS = 4096, 2**22
+_SAMPLE_ROWS, _BUCKETS = 4096, 2**22
 _MULTIPLIERS = mix64(np.arange(_HASHES, dtype=np.uint64)).astype(np.uint32) | 1
 
 
 def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
-    """The candidates, and settings that keep as much of them as `config` would of all rows."""
+    """Returns the config and the pool that the method should run with.
+
+    The config's budget is rescaled, so that the method keeps as many rows as it would have kept
+    from the whole pool.
+    """
     settings, n_rows = config.selection, len(pool.examples)
     multiple = settings.pool if settings.traits.takes_pool else None
     if not (multiple or settings.deduplicate):
         return config, pool
-    is_copy = _copies_in(pool) if settings.deduplicate else np.zeros(n_rows, dtype=bool)
+    is_copy = _find_duplicates(pool) if settings.deduplicate else np.zeros(n_rows, dtype=bool)
     order = np.argsort(np.random.default_rng([config.seed, 6]).random(n_rows) + is_copy)
-    k = (
-        min(settings.cluster_count(pool.workers.count), n_rows)
-        if settings.traits.uses_clusters
-        else 1
-    )
+    k = 1
+    if settings.traits.uses_clusters:
+        k = min(settings.cluster_count(pool.workers.count), n_rows)
     kept = k * rows_per_group(settings.budget, n_rows, k) if settings.budget else None
 
     def rows_for(budgets: float) -> int:
@@ -43,17 +47,34 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
         return math.ceil(round(budgets * (kept or 0), 6))
 
     size = min(n_rows - int(is_copy.sum()), rows_for(multiple) if multiple else n_rows)
-    if not settings.traits.keeps_all_rows:  # a budget that needs copies gets them
+    if not settings.traits.keeps_all_rows:  # add duplicates back if the budget needs them
         size = max(size, rows_for(1), k)
-    done = {"selection.pool": None, "selection.deduplicate": False}
+    applied = {"selection.pool": None, "selection.deduplicate": False}
     if size >= n_rows:
-        return with_overrides(config, done), pool
+        return with_overrides(config, applied), pool
     log.info(f"Selecting from {size:,} candidates of the {n_rows:,} rows.")
-    own = with_overrides(config, {**done, "selection.budget": kept and kept / size})
-    return own, pool.take(np.sort(order[:size]))
+    method_config = with_overrides(config, {**applied, "selection.budget": kept and kept / size})
+    return method_config, pool.take(np.sort(order[:size]))
 
 
-def _copies_in(pool: Pool) -> np.ndarray:
+def near_duplicates(examples: Examples) -> np.ndarray:
+    """Returns a bool mask of the rows that nearly repeat an earlier row.
+
+    For each hash function, a row is compared only with the first row that has the same MinHash for
+    both the prompt and the response.
+    """
+    signatures = _minhash_signatures(examples)
+    is_copy = np.zeros(len(examples), dtype=bool)
+    for band in range(_HASHES):
+        keys = np.ascontiguousarray(signatures[:, :, band]).view(np.uint64)[:, 0]
+        _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
+        later = np.flatnonzero((firsts[groups] != np.arange(len(keys))) & ~is_copy)
+        shared = (signatures[later] == signatures[firsts[groups[later]]]).mean(2)
+        is_copy[later] = shared.min(1) >= _MIN_SIMILARITY
+    return is_copy
+
+
+def _find_duplicates(pool: Pool) -> np.ndarray:
     with pool.clock("cluster"):
         is_copy = pool.workers.on_main(lambda: near_duplicates(pool.examples))
     log.info(
@@ -62,35 +83,22 @@ def _copies_in(pool: Pool) -> np.ndarray:
     return is_copy
 
 
-def near_duplicates(examples: Examples) -> np.ndarray:
-    """bool. A row is compared only with the first that shares a prompt's and a response's hash."""
-    signatures = _signatures(examples)
-    is_copy = np.zeros(len(examples), dtype=bool)
-    for band in range(_HASHES):
-        keys = np.ascontiguousarray(signatures[:, :, band]).view(np.uint64)[:, 0]
-        _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
-        later = np.flatnonzero((firsts[groups] != np.arange(len(keys))) & ~is_copy)
-        shared = (signatures[later] == signatures[firsts[groups[later]]]).mean(2)
-        is_copy[later] = shared.min(1) >= _ALIKE
-    return is_copy
-
-
-def _signatures(examples: Examples) -> np.ndarray:
-    """[rows, 2, hashes]: the least value of each hash over the prompt, and over the response."""
-    is_common, blocks = _common_pairs(examples), []
+def _minhash_signatures(examples: Examples) -> np.ndarray:
+    """Returns [rows, 2, hashes]: each hash's minimum over the prompt and over the response."""
+    is_common, blocks = _common_bigrams(examples), []
     for n_rows, row_index, trained, _, pairs in ngrams_of(examples):
         block = np.zeros((n_rows, 2, _HASHES), dtype=np.uint32)
-        for side, counts in enumerate([~trained & ~is_common[pairs % _BUCKETS], trained]):
-            rows, starts = np.unique(row_index[counts], return_index=True)
-            values = _MULTIPLIERS[:, None] * (pairs[counts] >> 32).astype(np.uint32)
+        for side, mask in enumerate([~trained & ~is_common[pairs % _BUCKETS], trained]):
+            rows, starts = np.unique(row_index[mask], return_index=True)
+            values = _MULTIPLIERS[:, None] * (pairs[mask] >> 32).astype(np.uint32)
             block[rows, side] = np.minimum.reduceat(values, starts, axis=1).T
         blocks.append(block)
     return np.concatenate(blocks)
 
 
-def _common_pairs(examples: Examples) -> np.ndarray:
-    """bool, by a pair's hash."""
-    sample = examples.take(np.random.default_rng(0).permutation(len(examples))[:_ROWS_COUNTED])
+def _common_bigrams(examples: Examples) -> np.ndarray:
+    """Returns a bool mask, indexed by hash bucket, of the bigrams that many prompts contain."""
+    sample = examples.take(np.random.default_rng(0).permutation(len(examples))[:_SAMPLE_ROWS])
     rows = np.zeros(_BUCKETS, dtype=np.int32)
     for _, row_index, trained, _, pairs in ngrams_of(sample):
         cells = row_index * _BUCKETS + (pairs % _BUCKETS).astype(np.int64)

@@ -16,7 +16,10 @@ from cluster_ds.selection.pool import Pool
 
 
 def size_bounds(settings: SelectionConfig, lengths: np.ndarray, k: int) -> tuple[int, int]:
-    """Only CluSTER's own budget sets a floor; the baselines see the paper's clusters."""
+    """Returns the minimum and maximum cluster size.
+
+    Only CluSTER's budget raises the minimum. The baselines get the clusters of the paper.
+    """
     if k > (n_rows := len(lengths)):
         raise UserError(
             f"selection.k={k} asks for more clusters than there are rows ({n_rows}). "
@@ -30,15 +33,16 @@ def size_bounds(settings: SelectionConfig, lengths: np.ndarray, k: int) -> tuple
     return floor, size_cap(settings.alpha, n_rows, k)
 
 
-def cluster_pool(config: Config, pool: Pool, least: int = 1) -> Clustering:
+def cluster_pool(config: Config, pool: Pool, min_size: int = 1) -> Clustering:
+    """Embeds and clusters the pool. Every worker must call this, and each gets the same result."""
     settings, workers = config.selection, pool.workers
     k = settings.cluster_count(workers.count)
     floor, cap = size_bounds(settings, pool.examples.lengths, k)
-    embeddings, name = embed(config, pool)
-    arguments = (k, max(floor, least), cap, settings.restarts, config.seed)
+    embeddings, embeddings_key = embed(config, pool)
+    arguments = (k, max(floor, min_size), cap, settings.restarts, config.seed)
 
-    def compute(first: int) -> Iterator[np.ndarray]:
-        # Once, not on every worker: a seed does not make cuML repeatable (rapidsai/cuml#5731).
+    def compute(first_row: int) -> Iterator[np.ndarray]:
+        # Only rank 0 clusters, because a seed does not make cuML repeatable (rapidsai/cuml#5731).
         if embeddings is not None:
             found = bounded_kmeans(embeddings, *arguments, workers.device, settings.standardize)
             yield np.column_stack(found)
@@ -48,28 +52,33 @@ def cluster_pool(config: Config, pool: Pool, least: int = 1) -> Clustering:
         return Clustering(stored[:, 0].astype(np.int64), stored[:, 1].astype(np.float64))
 
     with pool.clock("cluster"):
-        key = pool.fingerprint(name, arguments, settings.standardize)
+        key = pool.fingerprint(embeddings_key, arguments, settings.standardize)
         stored = compute_cached(config, pool, "clusters", key, compute)
         return workers.on_main(read)
 
 
 def clusters_for_plan(plan: Plan | None, config: Config, pool: Pool) -> Clustering:
-    """The plan's, or else those that CluSTER finds, so that methods can be compared by them."""
+    """Returns the plan's clusters, or computes CluSTER's if any row lacks one.
+
+    This lets methods that do not cluster be compared with CluSTER, cluster by cluster.
+    """
     if plan and not np.isnan(plan.distances).any():
         return Clustering(plan.clusters, plan.distances)
     log.info("Not every row has a cluster yet, so the pool is clustered as CluSTER would.")
     k = min(config.selection.cluster_count(1), len(pool.examples))
-    papers = {"selection.k": k, "selection.embedding": "gradient", "selection.embed_model": None}
-    return cluster_pool(with_overrides(config, papers), pool)
+    paper = {"selection.k": k, "selection.embedding": "gradient", "selection.embed_model": None}
+    return cluster_pool(with_overrides(config, paper), pool)
 
 
 def pick_priority(pick: str, distances: np.ndarray, seed: int) -> np.ndarray:
+    """Returns each row's priority under `selection.pick`. The lowest values are kept first."""
     if pick == "random":
         return np.random.default_rng(seed).random(len(distances))
     return -distances if pick == "peripheral" else distances
 
 
 def kept_per_cluster(settings: SelectionConfig, sizes: np.ndarray) -> int:
+    """Returns the rows that each cluster keeps under `selection.budget` or `selection.r`."""
     if settings.budget is None:
         return rows_per_cluster(settings.r or 1.0, sizes)
     return rows_per_group(settings.budget, int(sizes.sum()), len(sizes))

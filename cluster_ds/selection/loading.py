@@ -38,20 +38,20 @@ def load_pool(
 
 
 def with_settings_of_plan(config: Config) -> Config:
-    """The settings that made the plan take the place of the job's own. So does its order."""
-    asked = config.selection
-    assert asked.plan
-    plan = load_plan(asked.plan)
+    """Returns `config` with the selection settings and the order of the saved plan."""
+    requested = config.selection
+    assert requested.plan
+    plan = load_plan(requested.plan)
     if not {"selection", "data"} <= plan.origin.keys():
         raise UserError(
-            f"selection.plan={asked.plan} does not say what data it is for. "
+            f"selection.plan={requested.plan} does not say what data it is for. "
             "Make it again with `cluster-ds select`."
         )
-    settings = replace(from_dict(SelectionConfig, plan.origin["selection"]), plan=asked.plan)
+    settings = replace(from_dict(SelectionConfig, plan.origin["selection"]), plan=requested.plan)
     defaults, used = flatten(SelectionConfig()), flatten(settings)
     unused = [
         f"selection.{key}={value}"
-        for key, value in flatten(asked).items()
+        for key, value in flatten(requested).items()
         if value not in (defaults[key], used[key])
     ]
     if unused:
@@ -63,14 +63,17 @@ def with_settings_of_plan(config: Config) -> Config:
 def load_data_and_plan(
     config: Config, tokenizer: Tokenizer, workers: Workers
 ) -> tuple[Data, Plan | None]:
-    """With `selection.plan`, the pool is the plan's, and what it left out is held out."""
+    """Loads the data, and the saved plan if `selection.plan` names one.
+
+    With a saved plan, the pool is the plan's rows, and the rows outside it are held out.
+    """
     if (path := config.selection.plan) is None:
         return load_data(config, tokenizer, workers), None
     plan = workers.on_main(lambda: load_plan(path))
     data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
     _require_same_data(plan, data, config)
     log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")
-    return data, replace(_on_usable_rows(plan, data.pool.rows), tokens=data.pool.lengths)
+    return data, replace(_restrict_to_usable_rows(plan, data.pool.rows), tokens=data.pool.lengths)
 
 
 def _require_same_data(plan: Plan, data: Data, config: Config) -> None:
@@ -89,8 +92,8 @@ def _require_same_data(plan: Plan, data: Data, config: Config) -> None:
     )
 
 
-def _on_usable_rows(plan: Plan, usable: np.ndarray) -> Plan:
-    """Another tokenizer or length may leave a row without a response token."""
+def _restrict_to_usable_rows(plan: Plan, usable: np.ndarray) -> Plan:
+    """Drops the rows that have no response token with this tokenizer and maximum length."""
     fitted = plan.take(np.isin(plan.rows, usable))
     if not fitted.kept.all():
         raise UserError(

@@ -1,4 +1,4 @@
-"""`train.order=matched`: every step's rows resemble their epoch's, and not only by chance."""
+"""`train.order=matched`: orders the rows so that each step's mean embedding is near its epoch's."""
 
 from dataclasses import replace
 
@@ -13,16 +13,22 @@ from cluster_ds.selection.ranking import Ranking, rank_by_herding
 
 
 def apply_matched_order(config: Config, pool: Pool, plan: Plan) -> Plan:
-    """Herds each epoch's rows of each cluster. Rows that are never drawn need no embedding."""
-    parts = _parts(plan)
+    """Returns the plan with each epoch's rows of each cluster ordered by herding.
+
+    Rows that training never draws need no embedding.
+    """
+    parts = _split_by_epoch(plan)
     drawn = np.concatenate([part for queue in parts for part in queue])
     groups = np.repeat(np.arange(sum(map(len, parts))), [len(p) for q in parts for p in q])
     is_clustered = not np.isnan(plan.distances[drawn]).any()
-    known = np.flatnonzero(plan.candidates) if is_clustered else np.sort(drawn)
-    embedded = embed(config, pool.take(known))
+    # Clustering has already embedded all candidates, so asking for the same rows reuses them.
+    needed = np.flatnonzero(plan.candidates) if is_clustered else np.sort(drawn)
+    embedded = embed(config, pool.take(needed))
 
     def decide() -> Plan:
-        points = points_of(config, pool, embedded).take(torch.from_numpy(known.searchsorted(drawn)))
+        points = points_of(config, pool, embedded).take(
+            torch.from_numpy(needed.searchsorted(drawn))
+        )
         ranking = Ranking.by(np.zeros(len(plan.rows)))
         ranking.priority[drawn], ranking.blocks[drawn] = rank_by_herding(
             points, groups, config.seed
@@ -34,13 +40,13 @@ def apply_matched_order(config: Config, pool: Pool, plan: Plan) -> Plan:
 
 
 def order_by_ranking(plan: Plan, ranking: Ranking) -> Plan:
-    """The same rows in each epoch, trained by the ranking."""
-    queues = [np.concatenate(list(map(ranking.sort, parts))) for parts in _parts(plan)]
+    """Returns a plan with the same rows in each epoch, trained in the order of `ranking`."""
+    queues = [np.concatenate(list(map(ranking.sort, parts))) for parts in _split_by_epoch(plan)]
     return replace(plan.with_queues(queues), ordered=True)
 
 
-def _parts(plan: Plan) -> list[list[np.ndarray]]:
-    """Each cluster's queue, cut where the epochs end on their first way along it."""
+def _split_by_epoch(plan: Plan) -> list[list[np.ndarray]]:
+    """Splits each cluster's queue into one part per epoch, until the queue is used up once."""
     queues = [plan.queue(cluster) for cluster in range(plan.k)]
     counts, longest = Epochs(plan).counts(), max(map(len, queues))
     ends = [next(counts)]

@@ -1,9 +1,8 @@
-"""Hashes of tokens and of pairs of them, for many rows at once.
+"""Hashes tokens and bigrams, for MinHash and for `selection.embedding=tokens`.
 
-An embedding that needs no model: how often each token, and each pair, is predicted in a row.
-
-The head's gradient for a token has a part for the token that is predicted and a part for what it
-follows. These counts keep both, roughly, where the paper's proxy drops the first.
+That embedding needs no model: it counts the tokens and bigrams in a row's response. The LM head's
+gradient depends both on the predicted token and on its context. The counts roughly capture both,
+whereas the paper's gradient proxy drops the predicted token.
 """
 
 from collections.abc import Iterator
@@ -13,49 +12,47 @@ import numpy as np
 
 from cluster_ds.data.examples import Examples
 
+WIDTH = 1024  # of a token-count embedding
 _BLOCK_ROWS = 1024
-
-WIDTH = 1024
 
 
 class Ngrams(NamedTuple):
-    """Each array has an entry for every token of a block, but a row's first."""
+    """A block of rows. Each array has one entry per token, except for each row's first token."""
 
     n_rows: int
-    row_index: np.ndarray  # the row within the block, rising
-    trained: np.ndarray
-    tokens: np.ndarray  # uint64, as are the pairs
-    pairs: np.ndarray  # with the token before
+    row_index: np.ndarray  # the token's row within the block, ascending
+    trained: np.ndarray  # bool: whether the token is part of a response
+    tokens: np.ndarray  # uint64 hash of the token
+    pairs: np.ndarray  # uint64 hash of the previous token and this one
 
 
-def ngrams_of(examples: Examples, first: int = 0) -> Iterator[Ngrams]:
-    for start in range(first, len(examples), _BLOCK_ROWS):
+def ngrams_of(examples: Examples, first_row: int = 0) -> Iterator[Ngrams]:
+    for start in range(first_row, len(examples), _BLOCK_ROWS):
         block = examples.take(slice(start, start + _BLOCK_ROWS))
         counts = block.lengths - 1
         row_index = np.repeat(np.arange(len(block)), counts)
-        places = (
-            np.arange(len(row_index)) + (block.starts + 1 - counts.cumsum() + counts)[row_index]
-        )
-        token, before = (block.input_ids[at].astype(np.uint64) for at in (places, places - 1))
-        pairs = (before + 1) << 32 | token
-        yield Ngrams(len(block), row_index, block.trained[places], mix64(token), mix64(pairs))
+        at = np.arange(len(row_index)) + (block.starts + 1 - counts.cumsum() + counts)[row_index]
+        token, previous = (block.input_ids[i].astype(np.uint64) for i in (at, at - 1))
+        pairs = (previous + 1) << 32 | token
+        yield Ngrams(len(block), row_index, block.trained[at], mix64(token), mix64(pairs))
 
 
 def mix64(keys: np.ndarray) -> np.ndarray:
-    """Two rounds of multiplying and folding, after which every bit depends on the whole key."""
+    """Hashes uint64 keys by two multiply-xorshift rounds, so every bit depends on the whole key."""
     for _ in range(2):
         keys = (keys + 1) * np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
         keys ^= keys >> 32
     return keys
 
 
-def token_counts(examples: Examples, first: int = 0) -> Iterator[np.ndarray]:
-    """Blocks of [rows, WIDTH]. Each token and pair adds 1 or −1 in a column, by its hash, which
-    keeps the expected product of two rows' counts.
+def token_counts(examples: Examples, first_row: int = 0) -> Iterator[np.ndarray]:
+    """Yields [rows, WIDTH] blocks of hashed counts of the response's tokens and bigrams.
 
-    A row is divided by the root of its response's length, or herding would put long ones last.
+    Each token and bigram adds 1 or −1 to the column that its hash picks, which preserves inner
+    products in expectation. Each row is divided by the square root of its response's length,
+    because herding would otherwise put long rows last.
     """
-    for n_rows, row_index, trained, tokens, pairs in ngrams_of(examples, first):
+    for n_rows, row_index, trained, tokens, pairs in ngrams_of(examples, first_row):
         hashes, row_index = np.concatenate([tokens[trained], pairs[trained]]), row_index[trained]
         cells = np.tile(row_index, 2) * WIDTH + (hashes % WIDTH).astype(np.int64)
         counts = np.bincount(cells, 1.0 - 2.0 * (hashes >> 63), n_rows * WIDTH).reshape(-1, WIDTH)

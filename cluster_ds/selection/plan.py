@@ -1,7 +1,4 @@
-"""What every selection method returns, and all that training knows of it.
-
-Which of a plan's rows each epoch holds.
-"""
+"""`Plan` is what a selection method hands to training. `Epochs` lists each epoch's rows."""
 
 import bisect
 import itertools
@@ -13,34 +10,38 @@ from typing import Any
 import numpy as np
 import xxhash
 
-NONE = -1  # the cluster of a row that was no candidate, and the rank of one that is never drawn
+# The cluster of a row that was not a candidate, and the rank of a row that is never drawn.
+NONE = -1
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Every array but `weights` has an entry for each row of the pool."""
+    """Which rows to train on, with their clusters and the clusters' weights.
+
+    Every array except `weights` has one entry per row of the pool. A cluster's queue is its rows in
+    the order of `ranks`, and starts with the selected rows.
+    """
 
     method: str
-    rows: np.ndarray  # positions in the source, rising
+    rows: np.ndarray  # row numbers in the source data, ascending
     clusters: np.ndarray
     distances: np.ndarray  # to the centroid; NaN without clustering
-    selected: np.ndarray  # bool: in the first epoch
+    selected: np.ndarray  # bool: whether the first epoch trains on the row
     weights: np.ndarray  # [clusters]
     origin: dict[str, Any] = field(default_factory=dict, repr=False)  # see docs/outputs.md
-    details: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  # a method's own
-    seconds: float | None = None  # what it took to make; not stored with it
-    # Each cluster's rows form a queue, which starts with the selected ones; see epochs.py.
-    ranks: np.ndarray | None = field(default=None, repr=False)
-    ordered: bool = False  # an epoch follows the queue, and is not shuffled
-    resample: bool = False  # each epoch goes on in the queue from where the last one ended
-    epoch_tokens: int | None = None  # and takes rows up to so many tokens, not up to a count
-    tokens: np.ndarray | None = field(default=None, repr=False)  # of each row, for that
+    details: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  # extra columns
+    seconds: float | None = None  # the time that selection took; not saved with the plan
+    ranks: np.ndarray | None = field(default=None, repr=False)  # position in the cluster's queue
+    ordered: bool = False  # an epoch follows the queue's order instead of being shuffled
+    resample: bool = False  # each epoch continues in the queue where the previous one ended
+    epoch_tokens: int | None = None  # with `resample`, a token budget that sizes each epoch
+    tokens: np.ndarray | None = field(default=None, repr=False)  # row lengths, for `epoch_tokens`
 
     @classmethod
     def unclustered(
         cls, method: str, rows: np.ndarray, kept: np.ndarray | slice, **details: np.ndarray
     ) -> "Plan":
-        """One group of weight 1, for which the training formula is the plain mean over rows."""
+        """Builds a plan with one cluster of weight 1, so the loss is the plain mean over rows."""
         selected = np.zeros(len(rows), dtype=bool)
         selected[kept] = True
         clusters, distances = np.zeros(len(rows), np.int64), np.full(len(rows), np.nan)
@@ -52,33 +53,37 @@ class Plan:
 
     @property
     def candidates(self) -> np.ndarray:
-        """bool: the rows that the method saw, which `selection.pool` makes fewer than all."""
+        """A bool mask of the rows that the method chose from; see `selection.pool`."""
         return self.clusters != NONE
 
     @property
     def sizes(self) -> np.ndarray:
+        """The number of rows in each cluster."""
         return np.bincount(self.clusters[self.candidates], minlength=self.k)
 
     @property
     def kept(self) -> np.ndarray:
+        """The number of selected rows in each cluster."""
         return np.bincount(self.clusters[self.selected], minlength=self.k)
 
     @property
     def kept_rows(self) -> np.ndarray:
+        """The selected rows' numbers in the source data."""
         return self.rows[self.selected]
 
     def kept_in(self, cluster: int) -> np.ndarray:
-        """Indices into the arrays, not positions in the source."""
+        """Returns a cluster's selected rows, as indices into the plan's arrays."""
         return np.flatnonzero(self.selected & (self.clusters == cluster))
 
     def queue(self, cluster: int) -> np.ndarray:
-        """Indices of the rows that training may draw from a cluster, by rank."""
+        """Returns the indices of the rows that training may draw from a cluster, by rank."""
         if self.ranks is None:
             return self.kept_in(cluster)
         members = np.flatnonzero((self.ranks != NONE) & (self.clusters == cluster))
         return members[np.argsort(self.ranks[members])]
 
     def with_queues(self, queues: Iterable[np.ndarray]) -> "Plan":
+        """Returns a copy whose `ranks` follow `queues`, which has one index array per cluster."""
         ranks = np.full(len(self.rows), NONE)
         for queue in queues:
             ranks[queue] = np.arange(len(queue))
@@ -87,35 +92,36 @@ class Plan:
     def resampled(
         self, queues: Iterable[np.ndarray], epoch_tokens: int | None, tokens: np.ndarray
     ) -> "Plan":
+        """Returns a copy in which each epoch takes the next rows from `queues`."""
         plan = self.with_queues(queues)
         return replace(plan, resample=True, epoch_tokens=epoch_tokens, tokens=tokens)
 
     def take(self, indices: np.ndarray) -> "Plan":
-        return self._with_each(lambda values: values[indices])
+        return self._map_arrays(lambda values: values[indices])
 
     def spread_over(self, rows: np.ndarray) -> "Plan":
-        """The same plan for a larger pool, whose other rows were no candidates."""
-        places = rows.searchsorted(self.rows)
+        """Extends the plan to a larger pool. The added rows are marked as non-candidates."""
+        positions = rows.searchsorted(self.rows)
 
         def spread(values: np.ndarray) -> np.ndarray:
             blank = {"b": False, "f": np.nan}.get(values.dtype.kind, NONE)
-            whole = np.full(len(rows), blank, values.dtype)
-            whole[places] = values
-            return whole
+            padded = np.full(len(rows), blank, values.dtype)
+            padded[positions] = values
+            return padded
 
-        return replace(self._with_each(spread), rows=rows)
+        return replace(self._map_arrays(spread), rows=rows)
 
     def digest(self) -> str:
-        """Of all that decides how it trains."""
+        """Returns a hash of everything in the plan that affects training."""
         kept = np.stack([self.rows, self.clusters])[:, self.selected].astype("<i8")
-        digest = xxhash.xxh3_128(kept.tobytes() + self.weights.astype("<f8").tobytes())
+        hasher = xxhash.xxh3_128(kept.tobytes() + self.weights.astype("<f8").tobytes())
         if self.ranks is not None:
-            digest.update(repr((self.ordered, self.resample, self.epoch_tokens)).encode())
+            hasher.update(repr((self.ordered, self.resample, self.epoch_tokens)).encode())
             for cluster in range(self.k):
-                digest.update(self.rows[self.queue(cluster)].astype("<i8").tobytes())
-        return digest.hexdigest()
+                hasher.update(self.rows[self.queue(cluster)].astype("<i8").tobytes())
+        return hasher.hexdigest()
 
-    def _with_each(self, change: Callable[[np.ndarray], np.ndarray]) -> "Plan":
+    def _map_arrays(self, change: Callable[[np.ndarray], np.ndarray]) -> "Plan":
         names = ("rows", "clusters", "distances", "selected", "ranks", "tokens")
         arrays: dict[str, Any] = {
             name: change(values) for name in names if (values := getattr(self, name)) is not None
@@ -125,27 +131,33 @@ class Plan:
 
 
 class Epochs:
-    """Without end. Under `resample` they move along each cluster's queue, and round again."""
+    """An endless sequence of a plan's epochs.
+
+    Every epoch has the selected rows, unless `plan.resample` is set. Then each epoch takes the next
+    rows of each cluster's queue, and wraps around at its end.
+    """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._first = plan, int(plan.kept.max())
+        self._plan, self._first_count = plan, int(plan.kept.max())
         self._queues = [plan.queue(cluster) for cluster in range(plan.k)]
         if plan.epoch_tokens:
             assert plan.tokens is not None
-            self._before = [np.append(0, plan.tokens[queue].cumsum()) for queue in self._queues]
+            self._cumulative_tokens = [
+                np.append(0, plan.tokens[queue].cumsum()) for queue in self._queues
+            ]
 
     def __iter__(self) -> Iterator[list[np.ndarray]]:
-        """For each cluster, indices into the pool, in the queue's order."""
+        """Yields each epoch as one array of pool indices per cluster, in queue order."""
         first = [queue[:kept] for queue, kept in zip(self._queues, self._plan.kept, strict=True)]
         start = 0
         for count in self.counts():
-            places = np.arange(start, start + count)
-            yield [q[places[: len(q)] % len(q)] for q in self._queues] if start else first
+            positions = np.arange(start, start + count)
+            yield [q[positions[: len(q)] % len(q)] for q in self._queues] if start else first
             start += count * self._plan.resample
 
     def counts(self) -> Iterator[int]:
-        """The rows that each epoch takes from a cluster."""
-        budget, start, count = self._plan.epoch_tokens, 0, self._first
+        """Yields, for each epoch, the number of rows that it takes from each cluster."""
+        budget, start, count = self._plan.epoch_tokens, 0, self._first_count
         if not budget:
             yield from itertools.repeat(count)
             return
@@ -158,6 +170,7 @@ class Epochs:
     def _tokens(self, start: int, count: int) -> int:
         return self._tokens_up_to(start + count) - self._tokens_up_to(start)
 
-    def _tokens_up_to(self, place: int) -> int:
-        laps = ((before, *divmod(place, len(before) - 1)) for before in self._before)
+    def _tokens_up_to(self, position: int) -> int:
+        """Returns the tokens in the first `position` rows of all queues, with wrap-around."""
+        laps = ((before, *divmod(position, len(before) - 1)) for before in self._cumulative_tokens)
         return sum(int(before[-1]) * whole + int(before[rest]) for before, whole, rest in laps)

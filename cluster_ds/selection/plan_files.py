@@ -1,4 +1,4 @@
-"""A plan on disk: plan.json and rows.parquet."""
+"""Saves and loads a plan as two files, plan.json and rows.parquet."""
 
 import json
 import os
@@ -23,11 +23,11 @@ FORMAT_VERSION = 2
 OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
 _DETAILS = ["score", "target", "trajectory_cluster"]
-_DRAWING = ["ordered", "resample", "epoch_tokens"]
+_QUEUE_FIELDS = ["ordered", "resample", "epoch_tokens"]
 
 
 def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
-    """What a plan is made from. Two plans with one origin are interchangeable."""
+    """Describes the inputs of a plan. Two plans with the same origin are interchangeable."""
     inputs = pool.weights_hash + pool.examples.content_hash
     return {
         "model": config.model.name,
@@ -44,7 +44,10 @@ def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
 
 
 def save_plan(plan: Plan, data: Data, folder: Path) -> None:
-    """plan.json goes first and comes last, so that where it is, the plan is whole."""
+    """Writes the plan into `folder`.
+
+    plan.json is removed first and written last, so a folder that has it holds a complete plan.
+    """
     (folder / OVERVIEW).unlink(missing_ok=True)
     version = 1 if plan.ranks is None and plan.candidates.all() else FORMAT_VERSION
     rows = {
@@ -69,7 +72,7 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
         "sizes": plan.sizes.tolist(),
         "weights": plan.weights.tolist(),
         "kept": plan.kept.tolist(),
-        **{name: getattr(plan, name) for name in _DRAWING if plan.ranks is not None},
+        **{name: getattr(plan, name) for name in _QUEUE_FIELDS if plan.ranks is not None},
         "origin": plan.origin,
     }
     with atomic_write(folder / OVERVIEW) as tmp:
@@ -78,7 +81,7 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
 
 def load_plan(path: str | os.PathLike[str]) -> Plan:
     """Reads the plan in a run's folder, or in its `selection` folder."""
-    folder = _folder_of(Path(path).expanduser())
+    folder = _find_plan_folder(Path(path).expanduser())
     try:
         overview = json.loads((folder / OVERVIEW).read_bytes())
         require_known_version(overview["format_version"], FORMAT_VERSION, f"The plan in {folder}")
@@ -91,11 +94,11 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         plan = Plan(
             overview["method"], rows, clusters, distances, selected, weights, origin, details
         )
-        if "rank" in table.column_names or overview.keys() & _DRAWING:
-            drawing = {name: overview[name] for name in _DRAWING}
+        if "rank" in table.column_names or overview.keys() & _QUEUE_FIELDS:
+            queue_fields = {name: overview[name] for name in _QUEUE_FIELDS}
             ranks, tokens = table["rank"].to_numpy(), table["tokens"].to_numpy()
-            plan = replace(plan, ranks=ranks, tokens=tokens, **drawing)
-        _require_sound(plan, overview)
+            plan = replace(plan, ranks=ranks, tokens=tokens, **queue_fields)
+        _require_consistent(plan, overview)
     except UserError:
         raise
     except (OSError, ValueError, KeyError, TypeError, IndexError, pa.ArrowException) as error:
@@ -106,7 +109,7 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
     return plan
 
 
-def _folder_of(path: Path) -> Path:
+def _find_plan_folder(path: Path) -> Path:
     beside = [path.parent] if path.name in (OVERVIEW, _ROWS) else []
     for folder in (path / "selection", path, *beside):
         if (folder / OVERVIEW).is_file():
@@ -119,7 +122,7 @@ def _folder_of(path: Path) -> Path:
     )
 
 
-def _require_sound(plan: Plan, overview: dict[str, Any]) -> None:
+def _require_consistent(plan: Plan, overview: dict[str, Any]) -> None:
     if plan.selected.dtype != bool or plan.rows.dtype.kind != "i":
         raise ValueError("a column has another type")
     if [plan.sizes.tolist(), plan.kept.tolist()] != [overview["sizes"], overview["kept"]]:

@@ -1,4 +1,4 @@
-"""What a selection method has to work with."""
+"""`Pool` bundles what a selection method works with: the rows, the model and the workers."""
 
 import gc
 import json
@@ -29,14 +29,14 @@ _NOT_ARCHITECTURE = ("_name_or_path", "transformers_version")
 
 
 class WarmUp(Protocol):
-    """All that selection knows of a trainer."""
+    """The part of `Trainer` that selection uses to train a model briefly before scoring rows."""
 
     runner: InferenceRunner
     total_steps: int
     steps_per_epoch: int
 
     def steps(self, label: str) -> Iterator[Any]:
-        """Each has its `step`, from 1, and its `lr`."""
+        """Trains, and yields an object with `step` (counted from 1) and `lr` after each step."""
 
     def adam_moments(self, parameter: torch.nn.Parameter) -> list[torch.Tensor]: ...
 
@@ -45,7 +45,9 @@ StartWarmUp = Callable[[Config, PackedModel, Examples, Workers], AbstractContext
 
 
 def config_for_model(config: Config, name: str) -> Config:
-    template = "auto" if config.data.template == "chat" else config.data.template  # it may lack one
+    """Returns `config` for another model, such as a proxy or an embedding model, without PEFT."""
+    # The other model may have no chat template.
+    template = "auto" if config.data.template == "chat" else config.data.template
     return with_overrides(
         config, {"model.name": name, "peft.method": "none", "data.template": template}
     )
@@ -53,6 +55,8 @@ def config_for_model(config: Config, name: str) -> Config:
 
 @dataclass(frozen=True)
 class Pool:
+    """The rows to select from, with the model and the workers that can score them."""
+
     examples: Examples
     model: PackedModel
     workers: Workers
@@ -60,24 +64,25 @@ class Pool:
     data: Data
     tokenizer: Tokenizer
     start_warm_up: StartWarmUp | None = None  # needed only by methods that train before they score
-    # Shared with every part that is taken, so that no rows are embedded twice; see embeddings.py.
+    # Embeddings computed so far. Pools made by `take` share this, to avoid embedding rows again.
     embedded: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @cached_property
     def weights_hash(self) -> str:
-        """Every worker must ask for it at the same point."""
+        """A hash of the model's weights. The first access is collective: all workers must join."""
         return hash_weights(self.model, self.workers)
 
     def take(self, indices: np.ndarray) -> "Pool":
-        """Some of the rows, with the same model, which is not hashed again."""
+        """Returns a pool of some of the rows. It shares the model and reuses `weights_hash`."""
         part = replace(self, examples=self.examples.take(indices))
         vars(part)["weights_hash"] = self.weights_hash
         return part
 
     def fingerprint(self, *settings: object) -> str:
-        """A hash of the architecture, the weights, the tokens and `settings`.
+        """Returns a cache key: a hash of the architecture, weights, tokens and `settings`.
 
-        No path or date goes in: a copy of a file has its key, and an edit in place does not.
+        It includes no path or timestamp, so copying a file keeps the key, and editing the file in
+        place changes it.
         """
         config = self.model.transformer.config.to_dict()
         architecture = {key: v for key, v in config.items() if key not in _NOT_ARCHITECTURE}
@@ -85,7 +90,7 @@ class Pool:
         return xxhash.xxh3_128_hexdigest(json.dumps(parts, sort_keys=True, default=str).encode())
 
     def tokenise_for(self, config: Config) -> tuple[Examples, DataRequirements]:
-        """The rows in another model's tokens, without those whose response it has no room for."""
+        """Tokenises the rows for another model, and drops those with no room for a response."""
         tokenizer = load_tokenizer(config.model)
         read = tokenise(config, tokenizer, self.workers)
         examples = read.examples.take(np.isin(read.examples.rows, self.examples.rows))
@@ -103,23 +108,25 @@ class Pool:
     def with_another_model(
         self, config: Config, requirements: DataRequirements
     ) -> Iterator["Pool"]:
-        """The same rows with a newly loaded model, which a warm-up is free to change.
+        """Yields the same rows with a newly loaded model, which a warm-up is free to change.
 
-        The job's own model leaves the GPU meanwhile.
+        Meanwhile the job's model moves to the CPU, unless ZeRO-3 has sharded it.
         """
-        moves = self.workers.device.type != "cpu" and not is_sharded(self.model)
-        if moves:
+        offloads = self.workers.device.type != "cpu" and not is_sharded(self.model)
+        if offloads:
             self.model.to("cpu")
         model = load_model(config, self.workers, requirements)
         yield replace(self, model=model)
-        for parameter in model.parameters():  # DeepSpeed's hooks, and the caller, still hold them
+        # Free the storage explicitly: DeepSpeed's hooks and the caller still hold references.
+        for parameter in model.parameters():
             parameter.grad, parameter.data = None, parameter.new_empty(0)
         model.causal_lm = None
         gc.collect()
         torch.cuda.empty_cache()
-        if moves:
+        if offloads:
             self.model.to(self.workers.device)
 
     def warm_up(self, config: Config, examples: Examples) -> AbstractContextManager[WarmUp]:
+        """Returns a trainer that trains the pool's model on all of `examples`."""
         assert self.start_warm_up
         return self.start_warm_up(config, self.model, examples, self.workers)

@@ -1,6 +1,7 @@
-"""Each group's rows from the first choice to the last.
+"""Ranks the rows within each group, by a given priority or by herding.
 
-Herding: next comes the row that brings the running mean closest to the mean.
+Herding is greedy: it always picks the row that brings the mean of the picked rows closest to the
+mean of all rows.
 """
 
 from collections.abc import Callable
@@ -12,51 +13,52 @@ import torch
 from cluster_ds.console import progress
 from cluster_ds.selection.kmeans.points import Points
 
-# A greedy choice compares every row with every other, so a larger group is dealt into blocks.
+# Herding compares every pair of rows, so a larger group is split into random blocks.
 BLOCK_ROWS = 2048
 
 
 class Ranking(NamedTuple):
-    priority: np.ndarray  # [rows], the lowest first
-    blocks: np.ndarray  # [rows]; the rows of a block were chosen with regard to each other
+    priority: np.ndarray  # [rows]; the lowest value ranks first
+    blocks: np.ndarray  # [rows], each row's block; the rows of one block were ranked together
 
     @classmethod
     def by(cls, priority: np.ndarray) -> "Ranking":
+        """Ranks by `priority` alone, with all rows in one block."""
         return cls(priority, np.zeros(len(priority), dtype=np.int64))
 
     @classmethod
     def in_blocks(
         cls, groups: np.ndarray, order_of: Callable[[np.ndarray], np.ndarray], seed: int, label: str
     ) -> "Ranking":
-        """`order_of` sorts a block's indices. Any first part of a group takes evenly from its
-        blocks, and each of those is a random sample of the group."""
+        """Splits each group into random blocks, and ranks each block with `order_of`.
+
+        `order_of` takes a block's indices and returns the permutation that sorts them. The
+        priorities interleave the blocks, so any prefix of a group draws evenly from all of them.
+        """
         priority, blocks = np.empty(len(groups)), np.empty(len(groups), dtype=np.int64)
         generator = np.random.default_rng([seed, 8])
         with progress(label, len(groups), "rows", delay=2) as bar:
             for members in members_of(groups):
-                dealt = np.array_split(generator.permutation(members), _blocks_for(len(members)))
-                for number, block in enumerate(map(np.sort, dealt)):
+                split = np.array_split(generator.permutation(members), _block_count(len(members)))
+                for number, block in enumerate(map(np.sort, split)):
                     priority[block[order_of(block)]] = (np.arange(len(block)) + 0.5) / len(block)
                     blocks[block] = number
                     bar.update(len(block))
         return cls(priority, blocks)
 
     def sort(self, indices: np.ndarray) -> np.ndarray:
-        """With each block's rows together, so that neighbours still balance each other."""
+        """Sorts by block and then by priority, so that adjacent rows still balance each other."""
         return indices[np.lexsort((self.priority[indices], self.blocks[indices]))]
 
 
-def _blocks_for(rows: int) -> int:
-    return -(-rows // BLOCK_ROWS)
-
-
 def members_of(groups: np.ndarray, priority: np.ndarray | None = None) -> list[np.ndarray]:
-    """The indices in each group that has any, by `priority` or else rising."""
+    """Returns the indices in each non-empty group, sorted by `priority` or else ascending."""
     order = np.lexsort((groups,) if priority is None else (priority, groups))
     return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 
 
 def ranks_within(groups: np.ndarray, priority: np.ndarray) -> np.ndarray:
+    """Returns each row's rank within its group, where 0 is the lowest `priority`."""
     sizes, order = np.bincount(groups), np.lexsort((priority, groups))
     ranks = np.empty(len(groups), dtype=np.int64)
     ranks[order] = np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)
@@ -64,7 +66,7 @@ def ranks_within(groups: np.ndarray, priority: np.ndarray) -> np.ndarray:
 
 
 def first_of_each(groups: np.ndarray, priority: np.ndarray, counts: int | np.ndarray) -> np.ndarray:
-    """Marks the rows of lowest `priority` in every group: `counts` of them, or all that it has."""
+    """Returns a mask of the `counts` rows of lowest `priority` in each group, or all if fewer."""
     return ranks_within(groups, priority) < np.broadcast_to(counts, groups.max() + 1)[groups]
 
 
@@ -76,13 +78,20 @@ def rank_by_herding(points: Points, groups: np.ndarray, seed: int) -> Ranking:
 
 
 def herd(vectors: torch.Tensor) -> np.ndarray:
-    """With s the sum of the centred rows so far, the next y has the least ‖s + y‖², and so the
-    least s·y + ‖y‖²/2. Taking a row adds its products with all the others to that."""
+    """Returns the herding order of `vectors` [rows, width].
+
+    Let s be the sum of the centred rows picked so far. The next row y minimises ‖s + y‖², and so
+    s·y + ‖y‖²/2. Picking a row adds its row of the Gram matrix to those costs.
+    """
     centred = vectors - vectors.mean(0)
-    products = (centred @ centred.T).cpu().numpy()
-    costs, order = products.diagonal().astype(np.float64) / 2, np.empty(len(vectors), np.int64)
-    for place in range(len(order)):
-        order[place] = row = costs.argmin()
-        costs += products[row]
+    gram = (centred @ centred.T).cpu().numpy()
+    costs, order = gram.diagonal().astype(np.float64) / 2, np.empty(len(vectors), np.int64)
+    for position in range(len(order)):
+        order[position] = row = costs.argmin()
+        costs += gram[row]
         costs[row] = np.inf
     return order
+
+
+def _block_count(rows: int) -> int:
+    return -(-rows // BLOCK_ROWS)

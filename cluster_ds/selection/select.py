@@ -1,4 +1,4 @@
-"""Choosing rows. Every method is a function from a `Pool` to a `Plan`."""
+"""Runs a selection method. Every method is a function from a config and a `Pool` to a `Plan`."""
 
 from dataclasses import replace
 from pkgutil import resolve_name
@@ -7,7 +7,7 @@ import numpy as np
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.selection.budget import ApplyBudget, count_within, rows_per_group
+from cluster_ds.selection.budget import ApplyBudget, count_within_tokens, rows_per_group
 from cluster_ds.selection.candidates import draw_candidates
 from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster
 from cluster_ds.selection.matched_order import apply_matched_order
@@ -34,21 +34,23 @@ def select_plan(config: Config, pool: Pool) -> Plan:
 
 
 def apply_train_order(config: Config, pool: Pool, plan: Plan) -> Plan:
-    """The plan with the order that `train.order` asks for, unless it has one."""
+    """Returns the plan in the order that `train.order` asks for, unless it is already ordered."""
     if plan.ordered or config.train.order != "matched":
         return plan
     return apply_matched_order(config, pool, plan)
 
 
 def _budget_fn(config: Config, pool: Pool) -> ApplyBudget:
+    """Returns the `ApplyBudget` for a token budget, a row budget, or else CluSTER's row count."""
     settings, lengths = config.selection, pool.examples.lengths
     if tokens := settings.budget_tokens:
-        return lambda choose: choose(count_within(tokens, lengths, choose, len(lengths)))
+        return lambda top_n: top_n(count_within_tokens(tokens, lengths, top_n, len(lengths)))
     if settings.budget is not None:
         count = rows_per_group(settings.budget, len(lengths), groups=1)
     else:
         log.info("Clustering to keep as many rows as CluSTER would; selection.budget skips this.")
         sizes = np.bincount(cluster_pool(config, pool).clusters)
         count = len(sizes) * kept_per_cluster(settings, sizes)
-        pool.embedded.clear()  # or an order would seem to get them for nothing
-    return lambda choose: choose(count)
+        # Forget the embeddings, so that their cost is counted if matched ordering needs them.
+        pool.embedded.clear()
+    return lambda top_n: top_n(count)

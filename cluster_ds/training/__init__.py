@@ -1,1 +1,1 @@
-"""From a plan to tuned weights."""
+"""Trains the model on a `Plan`. Start reading at trainer.py."""

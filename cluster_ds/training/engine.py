@@ -1,4 +1,4 @@
-"""The DeepSpeed engine that trains."""
+"""Builds the DeepSpeed engine for training."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ from cluster_ds.training.optimizer import build_optimizer, build_schedule
 def build_engine(
     model: torch.nn.Module, config: Config, steps: int, loads_universal: bool = False
 ) -> tuple[Any, Callable[[], float]]:
-    """The engine, and a function that gives the last step's gradient norm before clipping."""
+    """Returns the engine, and a function that gives the last step's unclipped gradient norm."""
     optimizer = build_optimizer(model, config.optimizer)
     partitioned, max_norm = config.zero.stage > 0, config.train.max_grad_norm
     engine, *_ = deepspeed.initialize(
@@ -26,7 +26,7 @@ def build_engine(
             **deepspeed_config(config),
             # A step ends when step() is called, however many micro-batches it had.
             "managed_gradient_accumulation": False,
-            # Left out, this would be 1.
+            # DeepSpeed's default is 1. At stage 0, `_clip_before_step` clips instead.
             "gradient_clipping": max_norm if partitioned else 0.0,
             "checkpoint": {"load_universal": loads_universal},
             "zero_allow_untested_optimizer": True,
@@ -44,10 +44,10 @@ def build_engine(
 
 
 def _apply_loss_scale(engine: Any) -> None:
-    """At stage 0, DeepSpeed divides by float16's loss scale without having multiplied by it.
+    """Applies float16's loss scale at stage 0, where DeepSpeed divides by it but never multiplies.
 
-    See deepspeedai/DeepSpeed#8393. The loss's gradient is set rather than multiplied, which stays
-    right once that is fixed.
+    See deepspeedai/DeepSpeed#8393. The hook sets the loss's gradient rather than multiplying it, so
+    it stays correct once that bug is fixed.
     """
 
     def scale(module: torch.nn.Module, inputs: object, loss: object) -> None:
@@ -60,7 +60,11 @@ def _apply_loss_scale(engine: Any) -> None:
 
 
 def _clip_before_step(optimizer: torch.optim.Optimizer, max_norm: float) -> Callable[[], float]:
-    """At stage 0, DeepSpeed reports no norm in float32, and a loss-scaled one in float16."""
+    """Clips the gradients before each step, and returns a function that gives their norm.
+
+    This is for stage 0, where DeepSpeed reports no norm in float32, and a loss-scaled one in
+    float16.
+    """
     norm = torch.tensor(torch.nan)
 
     def clip(optimizer: torch.optim.Optimizer, *_: Any) -> None:

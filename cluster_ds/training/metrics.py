@@ -1,7 +1,4 @@
-"""What is measured of each step.
-
-Loss on rows that were not trained on.
-"""
+"""What training measures: per-step metrics, memory, gradient redundancy and held-out loss."""
 
 from dataclasses import dataclass, fields
 from functools import partial
@@ -21,7 +18,7 @@ from cluster_ds.models.row_gradients import Sketch, mean_cosine, trainable_param
 from cluster_ds.timing import Clock
 
 _SKETCH_SIZE = 2**16
-_OF_THE_MACHINE = ("seconds", "imbalance", "memory_gb")
+_MACHINE_DEPENDENT = ("seconds", "imbalance", "memory_gb")
 
 
 @dataclass(frozen=True)
@@ -33,21 +30,21 @@ class StepMetrics:
     grad_norm: float
     tokens: int
     rows: list[int]
-    cluster_losses: list[float]  # without the weights
+    cluster_losses: list[float]  # each cluster's mean loss, unweighted
     eval_loss: float | None
     redundancy: float | None
     seconds: float
-    imbalance: float  # the tokens of the worker with the most, over the mean
+    imbalance: float  # the busiest worker's tokens divided by the mean over workers
     memory_gb: float
 
     def stored(self) -> dict[str, Any]:
-        """A line of metrics.jsonl."""
+        """Returns the fields that go into a line of metrics.jsonl."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return {k: v for k, v in values.items() if v is not None and k not in _OF_THE_MACHINE}
+        return {k: v for k, v in values.items() if v is not None and k not in _MACHINE_DEPENDENT}
 
 
 def memory_in_use(device: torch.device) -> float:
-    """In GB. On a GPU, the peak since the last call; on a CPU, what the process holds."""
+    """Returns GB: on a GPU the peak since the last call, and on a CPU the resident set size."""
     if device.type != "cuda":
         return psutil.Process().memory_info().rss / 1e9
     peak = torch.cuda.max_memory_allocated(device)
@@ -56,7 +53,10 @@ def memory_in_use(device: torch.device) -> float:
 
 
 class Redundancy:
-    """The mean cosine between the workers' own gradients, which DeepSpeed only ever adds up."""
+    """Measures the mean cosine between the workers' local gradients.
+
+    DeepSpeed exposes only the reduced gradient, so hooks add each local one to a small sketch.
+    """
 
     def __init__(self, model: torch.nn.Module, workers: Workers, config: Config) -> None:
         self.is_on, self._workers = False, workers
@@ -72,10 +72,10 @@ class Redundancy:
         self._sum.zero_()
 
     def measure(self) -> float | None:
-        """Since the last reset. Every worker calls this, and the first gets the answer."""
-        shares = self._workers.gather(self._sum.cpu().numpy()) if self.is_on else []
-        sketches = np.array(shares, dtype=np.float64)
-        return mean_cosine(sketches @ sketches.T) if shares else None
+        """Returns the cosine since the last `reset` on rank 0. Every worker must call this."""
+        gathered = self._workers.gather(self._sum.cpu().numpy()) if self.is_on else []
+        sketches = np.array(gathered, dtype=np.float64)
+        return mean_cosine(sketches @ sketches.T) if gathered else None
 
     def _add(self, parameter: int, gradient: torch.Tensor) -> None:
         if self.is_on:
@@ -87,7 +87,7 @@ class Redundancy:
 
 
 def held_out_loss(examples: Examples, clock: Clock, runner: InferenceRunner) -> float | None:
-    """The mean over rows of each row's loss. None without rows, and on all but the first worker."""
+    """Returns the mean of the rows' losses on rank 0. Returns None elsewhere, or without rows."""
     with clock("evaluate"):
         losses = runner.collect(row_losses, examples, "Held-out loss") if len(examples) else None
     return None if losses is None else float(losses.mean(dtype=np.float64))

@@ -14,17 +14,6 @@ from cluster_ds.distributed.zero import full_shape
 ParamGroups = list[dict[str, Any]]
 
 
-class _Adafactor(Adafactor):
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Its statistics are float32, which torch would round to the weights' precision."""
-        super().load_state_dict(state_dict)
-        parameters = [p for group in self.param_groups for p in group["params"]]
-        for index, stored in state_dict["state"].items():
-            parameter = parameters[index]
-            tensors = {k: v.to(parameter.device) for k, v in stored.items() if torch.is_tensor(v)}
-            self.state[parameter].update(tensors)
-
-
 def build_optimizer(model: torch.nn.Module, config: OptimizerConfig) -> torch.optim.Optimizer:
     # Biases and norms are not decayed.
     by_decay: dict[float, list[torch.nn.Parameter]] = {}
@@ -50,7 +39,18 @@ def build_sgd(groups: ParamGroups, config: OptimizerConfig) -> torch.optim.Optim
 
 
 def build_schedule(optimizer: torch.optim.Optimizer, config: ScheduleConfig, steps: int) -> Any:
-    """The schedules of the transformers Trainer, step for step."""
+    """Returns the same learning-rate schedule as the transformers Trainer would use."""
     warmup = config.warmup if config.warmup >= 1 else Fraction(str(config.warmup)) * steps
     name = "constant_with_warmup" if config.name == "constant" else config.name
     return get_scheduler(name, optimizer, math.ceil(warmup), steps)
+
+
+class _Adafactor(Adafactor):
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Keeps the statistics in float32, where torch would cast them to the weights' dtype."""
+        super().load_state_dict(state_dict)
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        for index, stored in state_dict["state"].items():
+            parameter = parameters[index]
+            tensors = {k: v.to(parameter.device) for k, v in stored.items() if torch.is_tensor(v)}
+            self.state[parameter].update(tensors)

@@ -1,16 +1,17 @@
-"""Which worker takes which of a step's rows. This changes the speed, never the gradient."""
+"""Assigns a step's rows to the workers. Placement changes the speed, never the gradient."""
 
 import numpy as np
 
 from cluster_ds.models.packed.batch import longest_first, split_by_tokens
 from cluster_ds.training.sampler import Draw
 
-# How much slower the slowest worker may be, in return for fewer and larger micro-batches.
+# Keeping clusters together gives fewer and larger micro-batches, so it is preferred as long as the
+# busiest worker gets at most this many times the tokens that it otherwise would.
 _TOLERANCE = 1.05
 
 
 def place_rows(draw: Draw, lengths: np.ndarray, workers: int, placement: str) -> list[np.ndarray]:
-    """Each worker's rows."""
+    """Returns each worker's rows, as indices into the pool."""
     if placement == "pinned":
         return _pinned(draw, lengths, workers)
     together = _clusters_together(draw, lengths, workers)
@@ -20,7 +21,7 @@ def place_rows(draw: Draw, lengths: np.ndarray, workers: int, placement: str) ->
 
 
 def _pinned(draw: Draw, lengths: np.ndarray, workers: int) -> list[np.ndarray]:
-    """Cluster c on worker c. Spare clusters wrap around, and spare workers share a cluster."""
+    """Puts cluster c on worker c. Extra clusters wrap around, and extra workers share a cluster."""
     k = len(draw)
     if k >= workers:
         return [np.concatenate(draw[worker::workers]) for worker in range(workers)]

@@ -1,4 +1,4 @@
-"""The sampler for loops of other people's, which take equally many micro-batches in every step."""
+"""A sampler for users' own training loops, which need equally many micro-batches in every step."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,9 +14,9 @@ from cluster_ds.training.sampler import ClusterBalancedSampler, Draw
 
 @dataclass(frozen=True)
 class MicroBatch:
-    rows: list[int]  # positions in the source; all of one cluster
+    rows: list[int]  # row numbers in the source data, all from one cluster
     cluster: int
-    weight: float  # w_c, for the hook
+    weight: float  # the cluster's weight w_c, to set on `ClusterWeightHook`
     scale: float  # multiplies the mean of the rows' losses; 1 where a step divides evenly
 
 
@@ -65,6 +65,6 @@ def _split(draw: Draw, plan: Plan, parts: int, slots: int) -> Iterator[MicroBatc
         for part in np.array_split(plan.rows[drawn], parts):
             scale = slots * len(part) / (plan.k * len(drawn))
             yield MicroBatch(part.tolist(), cluster, float(plan.weights[cluster]), scale)
-    # A slot that is left over runs one row to no effect, so that the workers stay in step.
+    # Fill each unused slot with one row at scale 0, so that the workers stay in lockstep.
     for _ in range(slots - parts * plan.k):
         yield MicroBatch([int(plan.rows[draw[0][0]])], 0, 1.0, 0.0)

@@ -1,4 +1,4 @@
-"""Which rows are in each step. It depends on the plan and the seed, never on the workers."""
+"""Decides which rows are in each step, from the plan and the seed but not the number of workers."""
 
 import itertools
 import math
@@ -10,18 +10,19 @@ from torch.utils.data import Sampler
 from cluster_ds.errors import UserError
 from cluster_ds.selection.plan import Epochs, Plan
 
-Draw = tuple[np.ndarray, ...]  # for each cluster, indices into the pool
+Draw = tuple[np.ndarray, ...]  # one step's rows: an array of pool indices for each cluster
 
 
 def total_steps(steps_per_epoch: int, epochs: int | None, max_steps: int | None) -> int:
-    """The first limit that is reached."""
+    """Returns the number of steps until `epochs` or `max_steps` is reached, whichever is first."""
     return min(limit for limit in (epochs and epochs * steps_per_epoch, max_steps) if limit)
 
 
 class ClusterBalancedSampler(Sampler[Draw]):
-    """Every step takes the same number of rows from each cluster, and an epoch takes each once.
+    """Yields steps that take equally many rows from each cluster.
 
-    A cluster that keeps fewer rows than the others starts over until the epoch ends.
+    An epoch takes each of its rows once. A cluster that keeps fewer rows than the others repeats
+    them until the epoch ends.
     """
 
     def __init__(
@@ -34,12 +35,12 @@ class ClusterBalancedSampler(Sampler[Draw]):
             )
         self._epochs, self._ordered, self._seed = Epochs(plan), plan.ordered, seed
         self.rows_per_cluster = global_batch // plan.k
-        self.steps_per_epoch = self._steps_for(int(plan.kept.max()))  # the first epoch's
+        self.steps_per_epoch = self._steps_for(int(plan.kept.max()))  # in the first epoch
         self.steps = total_steps(self.steps_per_epoch, epochs, max_steps)
         if epochs and plan.epoch_tokens:  # then the epochs differ in length
             counts = itertools.islice(self._epochs.counts(), min(epochs, max_steps or epochs))
             self.steps = total_steps(sum(map(self._steps_for, counts)), 1, max_steps)
-        self.done = 0  # steps to pass over
+        self.done = 0  # steps to skip when a run resumes
 
     def __len__(self) -> int:
         return self.steps - self.done
@@ -53,7 +54,7 @@ class ClusterBalancedSampler(Sampler[Draw]):
 
     def _draws(self, epoch: int, clusters: list[np.ndarray]) -> Iterator[Draw]:
         if not self._ordered:
-            # The 1 keeps epoch 0 apart from the stream that random selection draws from.
+            # The 1 keeps epoch 0's random stream distinct from that of random selection.
             generator = np.random.default_rng([self._seed, 1, epoch])
             clusters = list(map(generator.permutation, clusters))
         longest = max(map(len, clusters))

@@ -1,4 +1,4 @@
-"""From a step's rows to one worker's micro-batches."""
+"""Packs one worker's share of a step's rows into weighted micro-batches."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,29 +14,35 @@ from cluster_ds.selection.plan import Plan
 from cluster_ds.training.placement import place_rows
 from cluster_ds.training.sampler import Draw
 
-# Every micro-batch writes and adds a whole gradient. One with less than this share of the token
-# budget does too little work for that, so such remnants of different clusters go together.
-_REMNANT = 1 / 8
+# Every micro-batch pays for writing and accumulating a full gradient. A remnant, which fills less
+# than this share of the token budget, is not worth that, so remnants of different clusters are
+# merged.
+_REMNANT_SHARE = 1 / 8
 
 
 class WeightedBatch(NamedTuple):
+    """A micro-batch and its weights. P_c is the step's rows of cluster c, and w_c its weight."""
+
     batch: PackedBatch
     clusters: torch.Tensor  # [rows]
-    shares: torch.Tensor  # [rows], of the step before w_c: 1 / (K·|P_c|), or 0 for a filler
-    weight: float  # for the hook: w_c, or the largest if several clusters share the batch
-    row_weights: torch.Tensor  # [rows], for the loss: the shares, times any part of w_c left over
+    shares: torch.Tensor  # [rows]: 1 / (K·|P_c|), or 0 in a filler batch
+    weight: float  # for the gradient hook: w_c, or the largest w_c if the batch mixes clusters
+    row_weights: torch.Tensor  # [rows], for the loss: shares · w_c / weight
 
 
 @dataclass(frozen=True)
 class Step:
-    micro_batches: list[WeightedBatch]  # this worker's
-    examples: Examples  # all workers'
-    imbalance: float  # the most tokens that a worker has, over the mean
+    micro_batches: list[WeightedBatch]  # this worker's only
+    examples: Examples  # the rows of all workers
+    imbalance: float  # the busiest worker's tokens divided by the mean over workers
 
 
 @dataclass(frozen=True)
 class StepDataset(Dataset[Step]):
-    """Indexed by the sampler's draws. Every worker works out the same placement, unprompted."""
+    """Maps a sampler's `Draw` to this worker's `Step`.
+
+    Every worker computes the same placement, so they need not communicate.
+    """
 
     examples: Examples
     plan: Plan
@@ -49,13 +55,13 @@ class StepDataset(Dataset[Step]):
         return int(self.plan.selected.sum())
 
     def __getitem__(self, draw: Draw) -> Step:
-        shares = place_rows(draw, self.examples.lengths, self.workers.count, self.placement)
-        rounds = max(len(self._pack(share)) for share in shares) if self.lockstep else 1
-        batches = self._pack(shares[self.workers.rank])
-        batches += [np.empty(0, dtype=np.int64)] * (rounds - len(batches))
+        by_worker = place_rows(draw, self.examples.lengths, self.workers.count, self.placement)
+        n_batches = max(len(self._pack(share)) for share in by_worker) if self.lockstep else 1
+        batches = self._pack(by_worker[self.workers.rank])
+        batches += [np.empty(0, dtype=np.int64)] * (n_batches - len(batches))
         drawn = np.array([len(rows) for rows in draw])
         micro_batches = [self._micro_batch(rows, drawn) for rows in batches]
-        tokens = [int(self.examples.lengths[share].sum()) for share in shares]
+        tokens = [int(self.examples.lengths[share].sum()) for share in by_worker]
         imbalance = max(tokens) * len(tokens) / sum(tokens)
         return Step(micro_batches, self.examples.take(np.concatenate(draw)), imbalance)
 
@@ -73,13 +79,13 @@ class StepDataset(Dataset[Step]):
         )
 
     def _pack(self, rows: np.ndarray) -> list[np.ndarray]:
-        """The largest batches go first, so that workers in lockstep match."""
+        """Packs rows into micro-batches, largest first, so workers in lockstep wait the least."""
         clusters, lengths = self.plan.clusters[rows], self.examples.lengths
         batches: list[np.ndarray] = []
         remnants = [rows[:0]]
         for cluster in np.unique(clusters):
             for batch in pack(rows[clusters == cluster], lengths, self.token_budget):
-                is_remnant = lengths[batch].sum() < _REMNANT * self.token_budget
+                is_remnant = lengths[batch].sum() < _REMNANT_SHARE * self.token_budget
                 (remnants if is_remnant else batches).append(batch)
         batches += pack(np.concatenate(remnants), lengths, self.token_budget)
         return sorted(batches, key=lambda batch: -lengths[batch].sum())

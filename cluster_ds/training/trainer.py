@@ -28,12 +28,16 @@ from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.training.step_dataset import Step, StepDataset
 from cluster_ds.training.weight_hook import ClusterWeightHook, InPlaceHook
 
-# Enough halvings to take float16's loss scale from 2¹⁶ to 2, after one that DeepSpeed forgives.
+# Enough to halve float16's loss scale from 2¹⁶ to 2. DeepSpeed ignores the first overflow.
 _MAX_ATTEMPTS = 17
 
 
 class Trainer:
-    """Hands the optimiser g = (1/K) · Σ_c w_c · mean of ∇ℓ over the step's rows of cluster c."""
+    """Trains a model on a plan with DeepSpeed. Use it as a context manager.
+
+    Each step's gradient is g = (1/K) · Σ_c w_c · (the mean of ∇ℓ over the step's rows of cluster
+    c), where K is the number of clusters and w_c is the weight of cluster c.
+    """
 
     def __init__(
         self,
@@ -59,18 +63,19 @@ class Trainer:
             with zero3_init(config):
                 add_lora(model, config.peft, config.seed)
         if train.gradient_checkpointing:
-            # The other kind keeps frozen weights that ZeRO-3 then empties, and fails on them.
+            # ZeRO-3 needs the reentrant kind: the other holds frozen weights that ZeRO-3 frees.
             reentrant = config.zero.stage == 3
             model.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
         hook = InPlaceHook if model.patches else ClusterWeightHook
         self._hook = hook(model.parameters())
-        self._redundancy = Redundancy(model, workers, config)  # after the hook, whose weight counts
+        # Its hooks are registered after the weight hook, so they see the weighted gradients.
+        self._redundancy = Redundancy(model, workers, config)
         universal = checkpointer is not None and checkpointer.reshards
         self._engine, self._grad_norm = build_engine(model, config, sampler.steps, universal)
         if checkpointer:
             checkpointer.restore(self._engine)
             sampler.done = checkpointer.step
-        self._checkpointer, self._done = checkpointer, sampler.done
+        self._checkpointer, self._steps_done = checkpointer, sampler.done
         self.total_steps, self.steps_per_epoch = sampler.steps, sampler.steps_per_epoch
 
         budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
@@ -82,19 +87,19 @@ class Trainer:
             num_local_io_workers=0,
         )
         self.runner = InferenceRunner(
-            model, self._engine, workers, train.micro_batch_tokens, self._pause
+            model, self._engine, workers, train.micro_batch_tokens, self._checkpoint_if_due
         )
 
     @classmethod
     def on_every_row(
         cls, config: Config, model: PackedModel, examples: Examples, workers: Workers
     ) -> "Trainer":
-        """What selection is handed for its warm-ups."""
+        """Builds an unweighted trainer over all `examples`. Selection uses it for warm-ups."""
         plan = Plan.unclustered("full", examples.rows, slice(None))
         return cls(config, model, plan, examples, workers)
 
     def adam_moments(self, parameter: torch.nn.Parameter) -> list[torch.Tensor]:
-        """m and v, whole. Every worker must ask, and ZeRO must be on."""
+        """Returns Adam's m and v, unsharded. It needs ZeRO, and every worker must call it."""
         names = ("exp_avg", "exp_avg_sq")
         return [safe_get_full_optimizer_state(parameter, name) for name in names]
 
@@ -103,25 +108,28 @@ class Trainer:
         label: str = "Training",
         evaluate: Callable[[InferenceRunner], float | None] | None = None,
     ) -> Iterator[StepMetrics]:
-        """`evaluate` is called every `train.eval_every` steps, but not after the last."""
+        """Trains, and yields each step's metrics.
+
+        `evaluate` is called every `train.eval_every` steps, but not after the last step.
+        """
         self._workers.watchdog.defer_signals = self._checkpointer is not None
-        with progress(label, self.total_steps, "steps", done=self._done) as bar:
-            for number, step in enumerate(self._loader, self._done + 1):
-                metrics = self._measured(step, number)
+        with progress(label, self.total_steps, "steps", done=self._steps_done) as bar:
+            for number, step in enumerate(self._loader, self._steps_done + 1):
+                metrics = self._run_and_measure(step, number)
                 bar.set_postfix(loss=f"{metrics.loss:.3f}", refresh=False)
                 bar.update()
                 is_due = _is_due(number, self._config.train.eval_every)
                 if evaluate and is_due and number < self.total_steps:
-                    # No pause in it: this step is taken, but not yet recorded.
+                    # Do not checkpoint during this evaluation: the step is not yet recorded.
                     runner = replace(self.runner, between_blocks=lambda: None, shows_progress=False)
                     metrics = replace(metrics, eval_loss=evaluate(runner))
                 yield metrics
-                self._done = number
-                self._pause()
+                self._steps_done = number
+                self._checkpoint_if_due()
 
-    def _measured(self, step: Step, number: int) -> StepMetrics:
+    def _run_and_measure(self, step: Step, number: int) -> StepMetrics:
         start, workers = time.perf_counter(), self._workers
-        # Dropout's draws follow from the step's number, so there is no state to save.
+        # Dropout is seeded from the step number, so a checkpoint needs no RNG state.
         seed = np.random.SeedSequence([self._config.seed, workers.rank, number])
         torch.manual_seed(int(seed.generate_state(1)[0]))
         self._engine.train()  # the runner may have been used since the last step
@@ -144,11 +152,12 @@ class Trainer:
             memory_gb=memory_in_use(workers.device),
         )
 
-    def _pause(self) -> None:
+    def _checkpoint_if_due(self) -> None:
         if self._checkpointer:
-            self._checkpointer.after(self._done, self._engine)
+            self._checkpointer.after_step(self._steps_done, self._engine)
 
     def _take(self, step: Step, number: int) -> list[float]:
+        """Runs one optimiser step, and returns each cluster's loss."""
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.
         for attempt in range(_MAX_ATTEMPTS if self._engine.fp16_enabled() else 1):

@@ -1,4 +1,4 @@
-"""The gradient hook that restores the data's distribution."""
+"""The gradient hook that weights each cluster, to restore the data's original distribution."""
 
 from collections.abc import Iterable
 
@@ -22,7 +22,10 @@ class ClusterWeightHook:
 
 
 class InPlaceHook(ClusterWeightHook):
-    """Half the traffic, for models in which no matrix's gradient is also another tensor's."""
+    """Scales the gradients of matrices in place, which halves the memory traffic.
+
+    This is safe only for models in which no matrix shares its gradient tensor with another tensor.
+    """
 
     def _scale(self, gradient: torch.Tensor) -> torch.Tensor:
         if self.weight == 1 or gradient.dim() < 2:

@@ -97,8 +97,19 @@ def test_cached_embeddings_give_the_real_plan_and_a_finished_run_is_left_alone(r
 )
 def test_the_verdict_counts_selection_as_a_third_of_an_epoch(kept, epochs, expected):
     config = with_overrides(Config(), {"train.epochs": epochs})
-    pace = Throughput(kept_row=0.3, any_row=0.3, start=0, rows_per_step=16, memory_gb=1)
-    estimate = Estimate(config, 1000, 9000, kept, 9 * kept, selecting=100, sample=128, pace=pace)
+    throughput = Throughput(
+        kept_row_seconds=0.3, pool_row_seconds=0.3, startup_seconds=0, rows_per_step=16, memory_gb=1
+    )
+    estimate = Estimate(
+        config,
+        1000,
+        9000,
+        kept,
+        9 * kept,
+        selection_seconds=100,
+        sample_rows=128,
+        throughput=throughput,
+    )
 
     assert re.search(expected, str(estimate), re.DOTALL)
 

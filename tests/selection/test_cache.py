@@ -29,11 +29,11 @@ def test_an_interrupted_pass_keeps_its_blocks(tmp_path):
 
 
 @given(st.sampled_from([".npy", ".blocks"]), st.floats(0, 0.999), st.none() | st.integers(0, 7))
-def test_any_flipped_bit_or_cut_is_found_and_mended(tmp_path_factory, suffix, place, bit):
+def test_any_flipped_bit_or_cut_is_found_and_mended(tmp_path_factory, suffix, fraction, bit):
     folder = tmp_path_factory.mktemp("cache")
     file = fill(folder)[0].path.with_suffix(suffix)
     data = bytearray(file.read_bytes())
-    position = int(place * len(data))
+    position = int(fraction * len(data))
     if bit is None:
         del data[position:]
     else:

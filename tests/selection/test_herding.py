@@ -67,8 +67,8 @@ def test_token_counts_keep_the_distances_between_exact_counts():
     exact = [
         Counter(
             key
-            for place in np.flatnonzero(row.trained)
-            for key in (row.input_ids[place], tuple(row.input_ids[place - 1 : place + 1]))
+            for position in np.flatnonzero(row.trained)
+            for key in (row.input_ids[position], tuple(row.input_ids[position - 1 : position + 1]))
         )
         for row in examples
     ]

@@ -1,4 +1,4 @@
-"""What lies beside the paper's method, through the real command on two workers."""
+"""The options beyond the paper's method, through the real command on two workers."""
 
 import json
 import shutil

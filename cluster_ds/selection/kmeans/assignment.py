@@ -5,8 +5,9 @@ goes where cost plus price is least. That is optimal as soon as the sizes are wi
 cluster with a positive price is at the cap, and every one with a negative price is at the floor.
 
 A few vectorised sweeps bring the prices close. Successive shortest paths, on a graph of the
-clusters rather than the rows, then move the last rows and make the result exact. Of many rows, only
-those near a border take part, as long as the prices move too little to sway any other.
+clusters rather than the rows, then move the last rows and make the result exact. A large problem is
+solved only for the rows near a border between clusters, provided that the prices change too little
+to move any other row.
 """
 
 import itertools
@@ -18,16 +19,19 @@ _MAX_SWEEPS = 100
 _FEW_ROWS = 1024
 _BLOCK_ELEMENTS = 2**20
 
-Bound = int | np.ndarray  # for all clusters, or for each
+Bound = int | np.ndarray  # one size for all clusters, or one per cluster
 
 
 def assign_clusters(
     costs: torch.Tensor, floor: Bound, cap: Bound, prices: np.ndarray | None = None
 ) -> tuple[torch.Tensor, np.ndarray]:
-    """Each row's cluster, from float64 `costs` [rows, k], and prices for the next call."""
+    """Returns each row's cluster, given float64 `costs` [rows, k], and the final prices.
+
+    Pass the prices to the next call as a warm start.
+    """
     n_rows, k = costs.shape
     floor, cap = np.broadcast_to(floor, k), np.broadcast_to(cap, k)
-    assert _can_be_met(floor, cap, n_rows)
+    assert _is_feasible(floor, cap, n_rows)
     if k == 1:
         return costs.new_zeros(n_rows, dtype=torch.long), np.zeros(1)
     prices = np.zeros(k) if prices is None else prices
@@ -35,39 +39,55 @@ def assign_clusters(
     return solution or _assign_all(costs, floor, cap, prices)
 
 
-def best_offers(costs: torch.Tensor, prices: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-    """Each row's cheapest cluster at these prices, and how much more its next would cost."""
+def cheapest_clusters(costs: torch.Tensor, prices: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+    """Returns each row's cheapest cluster at these prices, and its margin over the runner-up."""
     added = torch.from_numpy(prices).to(costs.device)
     clusters, margins = [], []
     for block in costs.split(max(1, _BLOCK_ELEMENTS // len(prices))):
-        offers = block + added
-        least, cluster = offers.min(1)
+        priced = block + added
+        least, cluster = priced.min(1)
         clusters.append(cluster)
-        margins.append(offers.scatter_(1, cluster[:, None], torch.inf).amin(1) - least)
+        margins.append(priced.scatter_(1, cluster[:, None], torch.inf).amin(1) - least)
     return torch.cat(clusters), torch.cat(margins)
 
 
-def _can_be_met(floor: np.ndarray, cap: np.ndarray, n_rows: int) -> bool:
+def border_prices(costs: torch.Tensor, floor: int, cap: int) -> np.ndarray:
+    """Returns optimal prices that put the borders between rows, for assigning new points.
+
+    The prices from `assign_clusters` leave some rows exactly on a border.
+    """
+    clusters, k = assign_clusters(costs, floor, cap)[0], costs.size(1)
+    extra = costs - costs.gather(1, clusters[:, None])
+    # slack[a, b]: how far a's price may exceed b's before a row moves from a to b.
+    slack = torch.stack([extra[clusters == a].amin(0) for a in range(k)]).cpu().numpy() + 1e-12
+    for via in range(k):
+        slack = np.minimum(slack, slack[:, via, None] + slack[via])
+    return (slack.mean(1) - slack.mean(0)) / 2  # the middle of the extreme solutions
+
+
+def _is_feasible(floor: np.ndarray, cap: np.ndarray, n_rows: int) -> bool:
     return bool(cap.min() >= 0 and floor.clip(min=0).sum() <= n_rows <= cap.sum())
 
 
 def _assign_near_borders(
     costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
 ) -> tuple[torch.Tensor, np.ndarray] | None:
-    """None if that is not enough."""
-    (n_rows, k), (clusters, margins) = costs.shape, best_offers(costs, prices)
+    """Solves only for the rows of smallest margin. Returns None if that may not be optimal."""
+    (n_rows, k), (clusters, margins) = costs.shape, cheapest_clusters(costs, prices)
     sizes = torch.bincount(clusters, minlength=k).cpu().numpy()
     misplaced = int(np.abs(sizes - _quotas(sizes, floor, cap, prices)).sum())
     if not misplaced:
         return clusters, prices
     count = max(_FEW_ROWS // 4, 4 * k * misplaced)
     while count <= n_rows // 2:
-        nearest, near = margins.topk(count, largest=False, sorted=False)
+        near_margins, near = margins.topk(count, largest=False, sorted=False)
         staying = sizes - torch.bincount(clusters[near], minlength=k).cpu().numpy()
-        if _can_be_met(floor - staying, cap - staying, count):
-            own, moved = _assign_all(costs[near], floor - staying, cap - staying, prices)
-            if np.ptp(moved - prices) <= nearest.max():
-                return clusters.index_put_((near,), own), moved
+        if _is_feasible(floor - staying, cap - staying, count):
+            near_clusters, new_prices = _assign_all(
+                costs[near], floor - staying, cap - staying, prices
+            )
+            if np.ptp(new_prices - prices) <= near_margins.max():
+                return clusters.index_put_((near,), near_clusters), new_prices
         count *= 4
     return None
 
@@ -75,6 +95,7 @@ def _assign_near_borders(
 def _quotas(
     sizes: np.ndarray, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
 ) -> np.ndarray:
+    """Returns the size that each cluster must have for its price to be optimal."""
     return np.where(prices > 0, cap, np.where(prices < 0, floor, sizes.clip(floor, cap)))
 
 
@@ -95,25 +116,14 @@ def _assign_all(
     return flow.clusters, flow.prices
 
 
-def border_prices(costs: torch.Tensor, floor: int, cap: int) -> np.ndarray:
-    """Prices whose borders lie between rows. Those of `assign_clusters` pass through some rows."""
-    clusters, k = assign_clusters(costs, floor, cap)[0], costs.size(1)
-    extra = costs - costs.gather(1, clusters[:, None])
-    # slack[a, b]: how far a's price may exceed b's before a row leaves it.
-    slack = torch.stack([extra[clusters == a].amin(0) for a in range(k)]).cpu().numpy() + 1e-12
-    for via in range(k):
-        slack = np.minimum(slack, slack[:, via, None] + slack[via])
-    return (slack.mean(1) - slack.mean(0)) / 2  # the middle of the extreme solutions
-
-
 def _sweep(
     costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
 ) -> np.ndarray:
-    """Sets each price in turn so that its cluster is within bounds. `costs` is [k, rows]."""
+    """Sets each price in turn so that its cluster's size is in bounds. `costs` is [k, rows]."""
     k, n_rows = costs.shape
     prices = prices.copy()
     earlier = torch.full_like(costs[0], torch.inf)
-    later = [earlier]  # a stack of the best offers from the clusters after each one
+    later = [earlier]  # a stack of the least cost plus price among the later clusters
     for cluster in range(k - 1, 0, -1):
         later.append(torch.minimum(later[-1], costs[cluster] + prices[cluster]))
     for cluster in range(k):
@@ -131,9 +141,10 @@ def _sweep(
 
 
 class _Flow:
-    """Rows at their cheapest clusters, and the size that each cluster's price commits it to.
+    """A min-cost flow problem, which starts with every row in its cheapest cluster.
 
-    Node k is a sink: an edge to it raises a cluster's quota, and an edge from it lowers one.
+    Nodes 0 to k − 1 are the clusters, and each has a quota: the size that its price requires. Node
+    k is a sink. An edge to the sink raises a cluster's quota, and an edge from it lowers one.
     """
 
     def __init__(
@@ -154,17 +165,18 @@ class _Flow:
         return int(self.excess.clip(min=0).sum())
 
     def settle(self) -> None:
+        """Moves rows along shortest paths until every cluster's size equals its quota."""
         sink = self.k
         potentials = np.append(self.prices, 0.0)
         edges = np.full((sink + 1, sink + 1), np.inf)
-        # For each cluster, its rows and what moving each to every other cluster would add.
+        # For each cluster: its rows, and the extra cost [rows, k] of moving each one elsewhere.
         exits: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}
         stale = list(range(sink))
         while self.misplaced:
             for cluster in stale:
                 members = (self.clusters == cluster).nonzero()[:, 0]
-                own = self.costs[members]
-                exits[cluster] = members, own - own[:, cluster, None]
+                member_costs = self.costs[members]
+                exits[cluster] = members, member_costs - member_costs[:, cluster, None]
                 cheapest = exits[cluster][1].amin(0).cpu().numpy() if len(members) else np.inf
                 edges[cluster, :sink] = cheapest
             edges[:sink, sink] = np.where(self.quotas < self.cap, 0, np.inf)
@@ -184,7 +196,7 @@ class _Flow:
         edges: np.ndarray,
         exits: dict[int, tuple[torch.Tensor, torch.Tensor]],
     ) -> None:
-        """Moves as many rows along `path` as cost the same, so duplicates go in one step."""
+        """Moves rows along `path`. Rows of equal cost, such as duplicates, move together."""
         sink, excess = self.k, self.excess
         amount = min(excess[path[0]], -excess[path[-1]])
         tied = {}
@@ -209,7 +221,7 @@ class _Flow:
 
 
 def _shortest_path(edges: np.ndarray, excess: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """Dijkstra from any node with too much to the nearest with too little.
+    """Returns the shortest path from a node with a surplus to one with a deficit, by Dijkstra.
 
     Also returns every node's distance, capped at the length of the path.
     """

@@ -12,23 +12,23 @@ from cluster_ds.selection.kmeans.assignment import border_prices
 from cluster_ds.selection.kmeans.lloyd import Lloyd
 from cluster_ds.selection.kmeans.points import Points
 
-_PLAIN_ROUNDS = 300
-_STARTING_ROUNDS = 10
-# The first heat has at least so many rows, and so many for each cluster.
+_PLAIN_ITERATIONS = 300
+_INIT_ITERATIONS = 10
+# The smallest sample has at least this many rows in total, and this many per cluster.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_CLUSTER = 2048, 64
-# Shares of the inertia that a round must gain: while starts compete, and for the winner.
-_ROUGH, _FINE = 1e-5, 1e-9
+# Relative tolerances on the inertia: one while the restarts compete, and one for the winner.
+_ROUGH_TOLERANCE, _FINE_TOLERANCE = 1e-5, 1e-9
 
 
 class Clustering(NamedTuple):
     clusters: np.ndarray  # [rows]
-    distances: np.ndarray  # [rows], to the mean of the cluster's members
+    distances: np.ndarray  # [rows], from each row to its cluster's centroid
 
 
 def plain_kmeans(
-    points: np.ndarray, k: int, seed: int, device: torch.device, iterations: int = _PLAIN_ROUNDS
+    points: np.ndarray, k: int, seed: int, device: torch.device, iterations: int = _PLAIN_ITERATIONS
 ) -> np.ndarray:
-    """Each point's cluster. None is empty, so there may be fewer than `k`."""
+    """Returns each point's cluster. Empty clusters are dropped, so there may be fewer than `k`."""
     _, kmeans = _kmeans_library(device)
     model = kmeans(n_clusters=min(k, len(points)), n_init=1, max_iter=iterations, random_state=seed)
     return np.unique(model.fit(np.ascontiguousarray(points)).labels_, return_inverse=True)[1]
@@ -44,10 +44,10 @@ def bounded_kmeans(
     device: torch.device,
     standardize: bool = False,
 ) -> Clustering:
-    """The best of `restarts` descents from plain k-means' centres.
+    """Runs size-bounded k-means from `restarts` starts, and returns the best clustering.
 
-    On many rows they compete in heats, each on four times the sample of the one before, and the
-    better half goes on.
+    Plain k-means gives each start its centres. On a large pool the starts compete by successive
+    halving: each round runs on four times as many rows as the last, and keeps the better half.
     """
     points, generator = Points.of(embeddings, device, standardize), np.random.default_rng(seed)
     if k == 1:
@@ -57,32 +57,28 @@ def bounded_kmeans(
     log.info(f"Clustering with {library}: K = {k}, {floor:,} to {cap:,} rows in each.")
     n_rows, order = len(points), torch.from_numpy(generator.permutation(len(points)))
     sizes = _sample_sizes(n_rows, k)
-    counts = [math.ceil(restarts / 2**heat) for heat in range(len(sizes))]
+    counts = [math.ceil(restarts / 2**halvings) for halvings in range(len(sizes))]
 
-    first = points.take(order[: sizes[0]]).whole().cpu().numpy()
+    first_sample = points.take(order[: sizes[0]]).whole().cpu().numpy()
     starts: list[tuple[torch.Tensor, np.ndarray | None]] = []
     for state in generator.integers(2**31, size=restarts).tolist():
-        model = kmeans(n_clusters=k, n_init=1, max_iter=_STARTING_ROUNDS, random_state=state)
-        centres = np.asarray(model.fit(first).cluster_centers_)
+        model = kmeans(n_clusters=k, n_init=1, max_iter=_INIT_ITERATIONS, random_state=state)
+        centres = np.asarray(model.fit(first_sample).cluster_centers_)
         starts.append((torch.as_tensor(centres, device=device).double(), None))
 
     with progress("Clustering", sum(counts) + 1, "descents", delay=2) as bar:
         for size, count in zip(sizes, counts, strict=True):
             sample = points if size == n_rows else points.take(order[:size].sort().values)
             bounds = max(1, floor * size // n_rows), -(-cap * size // n_rows)
-            heat = []
+            runs = []
             for start, prices in starts[:count]:
-                heat.append(Lloyd(sample, start, *bounds, prices).run(_ROUGH))
+                runs.append(Lloyd(sample, start, *bounds, prices).run(_ROUGH_TOLERANCE))
                 bar.update()
-            heat.sort(key=lambda descent: descent.inertia)
-            starts = [(descent.centres, descent.prices) for descent in heat]
-        best = heat[0].run(_FINE)
+            runs.sort(key=lambda run: run.inertia)
+            starts = [(run.centres, run.prices) for run in runs]
+        best = runs[0].run(_FINE_TOLERANCE)
         bar.update()
     return _clustering(points, best.centres, best.clusters)
-
-
-def _clustering(points: Points, centres: torch.Tensor, clusters: torch.Tensor) -> Clustering:
-    return Clustering(clusters.cpu().numpy(), points.distances(centres, clusters).cpu().numpy())
 
 
 def place_new_points(
@@ -93,16 +89,25 @@ def place_new_points(
     new: np.ndarray,
     standardize: bool = False,
 ) -> np.ndarray:
-    """The cluster of each `new` point. A bound moves a border away from halfway, for them too."""
-    points, own = Points.of(embeddings, torch.device("cpu"), standardize), torch.tensor(clusters)
-    sizes = torch.bincount(own)
-    centres = points.sums(own, len(sizes)) / sizes[:, None]
+    """Returns the cluster of each `new` point, given the clustering of `embeddings`.
+
+    A size bound shifts a border away from the midpoint between two centres. New points are assigned
+    by the shifted borders, not simply to the nearest centre.
+    """
+    points, labels = Points.of(embeddings, torch.device("cpu"), standardize), torch.tensor(clusters)
+    sizes = torch.bincount(labels)
+    centres = points.sums(labels, len(sizes)) / sizes[:, None]
     prices = border_prices(points.costs(centres), floor, cap)
     costs = replace(points, embeddings=torch.from_numpy(new)).costs(centres)
     return (costs.numpy() + prices).argmin(1)
 
 
+def _clustering(points: Points, centres: torch.Tensor, clusters: torch.Tensor) -> Clustering:
+    return Clustering(clusters.cpu().numpy(), points.distances(centres, clusters).cpu().numpy())
+
+
 def _sample_sizes(n_rows: int, k: int) -> list[int]:
+    """Returns the number of rows in each round of successive halving. The last is `n_rows`."""
     sizes = [n_rows]
     while sizes[0] // 4 >= max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_CLUSTER * k):
         sizes.insert(0, sizes[0] // 4)

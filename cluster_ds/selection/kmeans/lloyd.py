@@ -3,12 +3,13 @@
 import numpy as np
 import torch
 
-from cluster_ds.selection.kmeans.assignment import assign_clusters, best_offers
+from cluster_ds.selection.kmeans.assignment import assign_clusters, cheapest_clusters
 from cluster_ds.selection.kmeans.points import Points
 
-_MAX_ROUNDS = 300
+_MAX_ITERATIONS = 300
 _FEW_ROWS = 2048
-_BORDER_SHARE = 8  # one row in so many counts as near a border
+# One row in this many counts as near a border. Those rows get up to this many extra iterations.
+_BORDER_SHARE = 8
 
 
 class Lloyd:
@@ -37,33 +38,39 @@ class Lloyd:
         return self._points.scatter - (self._sums * self.centres).sum().item()
 
     def run(self, tolerance: float) -> "Lloyd":
-        """Until a round over all rows gains no more than this share of the inertia."""
-        # Identical rows can trade places for ever, so it is the cost that has to settle.
-        least = max(tolerance * self.inertia, 1e-12)
-        self._rounds(self._points, self.clusters, least, _MAX_ROUNDS)
+        """Iterates until a pass over all rows lowers the inertia by at most this share of it."""
+        # Identical rows can swap clusters for ever, so test the cost and not the assignment.
+        min_gain = max(tolerance * self.inertia, 1e-12)
+        self._iterate(self._points, self.clusters, min_gain, _MAX_ITERATIONS)
         return self
 
-    def _rounds(self, points: Points, clusters: torch.Tensor, least: float, rounds: int) -> None:
-        """Moves `points` alone, in `clusters`. All other rows stay, and count towards the sizes."""
+    def _iterate(
+        self, points: Points, clusters: torch.Tensor, min_gain: float, iterations: int
+    ) -> None:
+        """Reassigns `points`, updating `clusters` in place.
+
+        All other rows stay where they are, but still count towards the cluster sizes.
+        """
         k = len(self._sizes)
         staying = (self._sizes - torch.bincount(clusters, minlength=k)).cpu().numpy()
         floors, caps = self._floors - staying, self._caps - staying
-        for _ in range(rounds):
+        for _ in range(iterations):
             costs = points.costs(self.centres)
             proposal, self.prices = assign_clusters(costs, floors, caps, self.prices)
             moved = (proposal != clusters).nonzero()[:, 0]
             old, new = clusters[moved], proposal[moved]
-            if (costs[moved, old] - costs[moved, new]).sum() <= least:
+            if (costs[moved, old] - costs[moved, new]).sum() <= min_gain:
                 return
-            self._sums += points.take(moved).sums(new, k, less=old)
+            self._sums += points.take(moved).sums(new, k, subtract_from=old)
             self._sizes += torch.bincount(new, minlength=k) - torch.bincount(old, minlength=k)
             clusters[moved] = new
 
-            # Most rounds move few rows, all near a border, and need not read the others.
+            # Most iterations move only a few rows near a border, so iterate on those alone.
             count = len(points) // _BORDER_SHARE
             if len(points) > _FEW_ROWS and len(moved) < count // 4:
-                margins = best_offers(costs, self.prices)[1]
+                margins = cheapest_clusters(costs, self.prices)[1]
                 del costs
                 near = margins.topk(count, largest=False, sorted=False).indices.sort().values
-                self._rounds(points.take(near), own := clusters[near], least, _BORDER_SHARE)
-                clusters[near] = own
+                near_clusters = clusters[near]
+                self._iterate(points.take(near), near_clusters, min_gain, _BORDER_SHARE)
+                clusters[near] = near_clusters

@@ -1,4 +1,4 @@
-"""CluSTER: embed, cluster, pick, weigh."""
+"""CluSTER: clusters the rows, keeps equally many of each cluster, and weights it by its size."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from cluster_ds.config import Config, SelectionConfig
 from cluster_ds.data.examples import Examples
-from cluster_ds.selection.budget import count_within
+from cluster_ds.selection.budget import count_within_tokens
 from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster, pick_priority
 from cluster_ds.selection.embeddings import embed, points_of
 from cluster_ds.selection.kmeans.bounded import Clustering
@@ -34,7 +34,8 @@ def select_cluster(config: Config, pool: Pool) -> Plan:
         clustering = cluster_pool(config, pool, floor)
         with pool.clock("cluster"):
             plan = pool.workers.on_main(partial(decide, clustering))
-        # Short rows can use up the smallest cluster before they use up a budget in tokens.
+        # If the kept rows are short, the smallest cluster can run out before a token budget is
+        # spent. In that case, raise the minimum cluster size and cluster again.
         spent, smallest = int(examples.lengths[plan.selected].sum()), int(plan.sizes.min())
         floor = min(smallest * (settings.budget_tokens or 0) // spent, len(examples) // plan.k)
         if plan.kept.max() < smallest or floor <= smallest:
@@ -44,15 +45,18 @@ def select_cluster(config: Config, pool: Pool) -> Plan:
 def plan_from_clusters(
     clustering: Clustering, ranking: Ranking, examples: Examples, settings: SelectionConfig
 ) -> Plan:
+    """Keeps each cluster's top-ranked rows. Cluster c of size N_c gets the weight K·N_c/N."""
     clusters, distances = clustering
     sizes, ranks = np.bincount(clusters), ranks_within(clusters, ranking.priority)
     n_rows, k = len(clusters), len(sizes)
     if tokens := settings.budget_tokens:
-        share = count_within(tokens, examples.lengths, lambda count: ranks < count, sizes.min())
+        per_cluster = count_within_tokens(
+            tokens, examples.lengths, lambda count: ranks < count, sizes.min()
+        )
     else:
-        share = kept_per_cluster(settings, sizes)
+        per_cluster = kept_per_cluster(settings, sizes)
     weights = sizes * k / n_rows if settings.weighting else np.ones(k)
-    plan = Plan("cluster", examples.rows, clusters, distances, ranks < share, weights)
+    plan = Plan("cluster", examples.rows, clusters, distances, ranks < per_cluster, weights)
     if settings.resample:
         return plan.resampled(members_of(clusters, ranks), settings.budget_tokens, examples.lengths)
     return plan

@@ -1,4 +1,8 @@
-"""IFD (Li et al. 2024): keeps the rows whose prompt helps least to predict their response."""
+"""IFD (Li et al. 2024): keeps the rows whose prompt helps least to predict their response.
+
+A row's IFD, or instruction-following difficulty, is the loss of its response with the prompt
+divided by the loss without it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -40,7 +44,7 @@ def select_ifd(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
         log.warning(f"{(~has_prompt).sum():,} rows have no prompt, and so no IFD. They rank last.")
 
     with pool.clock("score"):
-        ratios = _ratios(config, pool.take(has_prompt), marker)
+        ratios = _cached_ifd(config, pool.take(has_prompt), marker)
 
     def decide() -> Plan:
         assert ratios is not None
@@ -54,29 +58,41 @@ def select_ifd(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
 
 
 def keep_hardest(scores: np.ndarray, apply_budget: ApplyBudget) -> np.ndarray:
-    """The highest that are at most 1, then the lowest above 1, then those without a score."""
+    """Returns the rows to keep: the highest scores up to 1, then the lowest above 1, then NaNs."""
     order = np.argsort(np.where(scores <= 1, -scores, scores), kind="stable")
     kept = apply_budget(lambda count: order[:count])
-    if (sound := int((scores <= 1).sum())) < len(kept):
+    if (n_valid := int((scores <= 1).sum())) < len(kept):
         log.warning(
-            f"Only {sound:,} rows have an IFD of at most 1. The other {len(kept) - sound:,} that "
-            "are kept are the lowest above 1, whose prompt makes their response less likely."
+            f"Only {n_valid:,} rows have an IFD of at most 1. The other {len(kept) - n_valid:,} "
+            "that are kept are the lowest above 1, whose prompt makes their response less likely."
         )
     return kept
 
 
 def marker_tokens(template_choice: str, tokenizer: Tokenizer) -> np.ndarray:
-    """What a response follows when its prompt is taken away. Never empty."""
+    """Returns the tokens that precede a response once its prompt is removed. Never empty."""
     template, backend = Template(template_choice, tokenizer.backend), tokenizer.backend
     text = template.response_marker
-    # With a word after it, since a space at its end would belong to that word's token.
+    # Append a word, because a trailing space in the marker belongs to the next word's token.
     rendered = Rendered(text + "a", [(len(text), len(text) + 1)])
     ((ids, trained),) = tokenizer.encode([rendered], len(text) + 2, template.is_chat)
     start = backend.eos_token_id if backend.bos_token_id is None else backend.bos_token_id
     return ids[: trained.argmax()] if trained.any() else np.array([start], dtype=np.int32)
 
 
-def _ratios(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None:
+def sample_interquartile(
+    clusters: np.ndarray, losses: np.ndarray, count: int, seed: int
+) -> np.ndarray:
+    """Draws up to `count` rows per cluster from between its 25th and 75th percentile of loss."""
+    sizes = np.bincount(clusters)
+    outer = (sizes + 2) // 4 * (sizes > 2)
+    is_outer = first_of_each(clusters, losses, outer) | first_of_each(clusters, -losses, outer)
+    priority = np.random.default_rng(seed).random(len(losses)) + is_outer
+    return np.flatnonzero(first_of_each(clusters, priority, np.minimum(count, sizes - 2 * outer)))
+
+
+def _cached_ifd(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None:
+    """Returns each row's IFD as [rows, 1] on rank 0, after the warm-up if there is one."""
     settings = config.selection.ifd
     depends_on: list[object] = [marker.tolist()]
     if settings.warmup:
@@ -85,26 +101,29 @@ def _ratios(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None
             warm_up_cache_key(_warm_up_config(config, len(pool.examples))),
         ]
 
-    def compute(first: int) -> Iterator[np.ndarray | None]:
+    def compute(first_row: int) -> Iterator[np.ndarray | None]:
         if not settings.warmup:
-            yield _measure(config, pool, marker)
+            yield _compute_ifd(config, pool, marker)
             return
         rows = pool.examples.take(_warm_up_rows(config, pool))
-        with pool.with_another_model(
-            config, DataRequirements.of(pool.data, pool.tokenizer)
-        ) as warmed:
+        requirements = DataRequirements.of(pool.data, pool.tokenizer)
+        with pool.with_another_model(config, requirements) as warmed:
             warm = _warm_up_config(config, len(rows))
             with pool.clock("warm_up"), warmed.warm_up(warm, rows) as trainer:
                 for _ in trainer.steps("IFD's warm-up"):
                     pass
-            yield _measure(config, warmed, marker)
+            yield _compute_ifd(config, warmed, marker)
 
     return compute_cached(config, pool, "scores", pool.fingerprint("ifd", *depends_on), compute)
 
 
-def _measure(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None:
-    """Each turn of a conversation is scored alone, and counts by its tokens."""
-    alone = Examples.of(
+def _compute_ifd(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None:
+    """Returns each row's IFD as [rows, 1] on rank 0.
+
+    For the loss without the prompt, each response of a conversation is scored separately and
+    weighted by its number of tokens.
+    """
+    turns = Examples.of(
         Example(
             index,
             np.concatenate([marker, row.input_ids[span]]),
@@ -113,22 +132,25 @@ def _measure(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | Non
         for index, row in enumerate(pool.examples)
         for span in row.responses
     )
-    given = cached_forward_pass(config, pool, row_losses, "losses", "Loss with the prompt")
-    bare_pool = replace(pool, examples=alone)
+    with_prompt = cached_forward_pass(config, pool, row_losses, "losses", "Loss with the prompt")
+    bare_pool = replace(pool, examples=turns)
     bare = cached_forward_pass(config, bare_pool, row_losses, "losses", "Loss without the prompt")
-    if given is None or bare is None:
+    if with_prompt is None or bare is None:
         return None
-    tokens = alone.lengths - len(marker)
-    without = np.bincount(alone.rows, bare[:, 0] * tokens) / np.bincount(alone.rows, tokens)
-    return given / without.clip(1e-12)[:, None]
+    tokens = turns.lengths - len(marker)
+    bare_mean = np.bincount(turns.rows, bare[:, 0] * tokens) / np.bincount(turns.rows, tokens)
+    return with_prompt / bare_mean.clip(1e-12)[:, None]
 
 
 def _warm_up_config(config: Config, n_rows: int) -> Config:
-    return warm_up_config(config, n_rows, epochs=1, least_steps=_WARM_UP_STEPS)
+    return warm_up_config(config, n_rows, epochs=1, min_steps=_WARM_UP_STEPS)
 
 
 def _warm_up_rows(config: Config, pool: Pool) -> np.ndarray:
-    """A varied few, of middling difficulty. Like IFD's authors, this looks at the prompts alone."""
+    """Picks a small, diverse set of rows of medium difficulty for the warm-up.
+
+    As in the authors' code, the clusters and the difficulty come from the prompts alone.
+    """
     settings = config.selection.ifd
     prompts = Examples.of(
         Example(row.row, row.input_ids[:end], np.arange(end) > 0)
@@ -137,7 +159,7 @@ def _warm_up_rows(config: Config, pool: Pool) -> np.ndarray:
     )
     prompt_pool = replace(pool, examples=prompts)
     measured = cached_forward_pass(
-        config, prompt_pool, _loss_and_state, "prompt_states", "Reading prompts"
+        config, prompt_pool, _loss_and_hidden_state, "prompt_states", "Reading prompts"
     )
 
     def draw() -> np.ndarray:
@@ -153,16 +175,5 @@ def _warm_up_rows(config: Config, pool: Pool) -> np.ndarray:
     return pool.workers.on_main(draw)
 
 
-def sample_interquartile(
-    clusters: np.ndarray, losses: np.ndarray, count: int, seed: int
-) -> np.ndarray:
-    """From each cluster, a draw from between its 25th and 75th percentile."""
-    sizes = np.bincount(clusters)
-    outer = (sizes + 2) // 4 * (sizes > 2)
-    is_outer = first_of_each(clusters, losses, outer) | first_of_each(clusters, -losses, outer)
-    priority = np.random.default_rng(seed).random(len(losses)) + is_outer
-    return np.flatnonzero(first_of_each(clusters, priority, np.minimum(count, sizes - 2 * outer)))
-
-
-def _loss_and_state(batch: PackedBatch, scores: Scores) -> torch.Tensor:
+def _loss_and_hidden_state(batch: PackedBatch, scores: Scores) -> torch.Tensor:
     return torch.cat([row_losses(batch, scores), batch.row_means(scores.hidden.float())], 1)

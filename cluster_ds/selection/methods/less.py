@@ -1,6 +1,7 @@
 """LESS (Xia et al. 2024): keeps the rows whose Adam update points along a target's gradient.
 
-A random ±1 projection whose matrix is never whole: each block of it is drawn when needed.
+It trains a LoRA adapter on a few rows and saves a snapshot after each epoch. At each snapshot it
+compares every row's update with the target's gradients, after a random projection of both.
 """
 
 import copy
@@ -30,18 +31,17 @@ from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_conf
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
-_LEAST_WARM_UP_ROWS, _LEAST_STEPS_PER_EPOCH = 16, 4
-# Gradients wait to be projected together, since drawing the matrix costs the same for any number.
-_WAITING_ROWS, _WAITING_ENTRIES = 256, {"cpu": 2**26, "cuda": 2**32}
-
-_BLOCK_ENTRIES = {"cpu": 2**21, "cuda": 2**27}
+_MIN_WARM_UP_ROWS, _MIN_STEPS_PER_EPOCH = 16, 4
+# Gradients are buffered and projected together, since every projection regenerates the matrix.
+_BUFFER_ROWS, _BUFFER_ENTRIES = 256, {"cpu": 2**26, "cuda": 2**32}
+_BLOCK_ENTRIES = {"cpu": 2**21, "cuda": 2**27}  # in one block of the projection matrix
 
 
 def select_less(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
     with pool.clock("score"):
         target = choose_target(config, pool)
         candidates = pool.take(~target.set_aside)
-        influence = _Less(config, candidates, target).scores()
+        influence = _InfluenceScorer(config, candidates, target).scores()
 
     def decide() -> Plan:
         assert influence is not None
@@ -58,10 +58,41 @@ def select_less(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
 
 
 @dataclass(frozen=True)
-class _Snapshot:
-    """The adapter and its optimiser after an epoch, as one row of the cache."""
+class Projection:
+    """A random ±1 projection. Its matrix is generated a block at a time and never stored.
 
-    values: np.ndarray  # the epoch's mean learning rate; then the weights, m and v, end to end
+    The matrix depends only on the seed and the device type, so every worker has the same one. The
+    repr of this class is part of LESS's cache keys.
+    """
+
+    dimensions: int
+    seed: int
+
+    def __call__(self, vectors: torch.Tensor) -> torch.Tensor:
+        """Projects [rows, parameters] to float32 [rows, dimensions]."""
+        device = vectors.device
+        generator = torch.Generator(device)
+        generator.manual_seed(int(np.random.SeedSequence([self.seed, 3]).generate_state(1)[0]))
+        # A table maps 16 random bits to 16 signs, which is many times faster than a draw per entry.
+        bits = torch.arange(2**16, device=device)[:, None] >> torch.arange(16, device=device) & 1
+        signs = (2 * bits - 1).to(vectors.dtype)
+        words = -(-self.dimensions // 64)
+        height = max(1, _BLOCK_ENTRIES[device.type] // (64 * words))
+
+        result = torch.zeros(len(vectors), self.dimensions, device=device)
+        for part in vectors.split(height, dim=1):
+            draws = torch.empty(part.size(1) * words, dtype=torch.int64, device=device)
+            patterns = draws.random_(-(2**63), None, generator=generator).view(torch.int16)
+            block = signs.index_select(0, patterns.int() + 2**15).view(part.size(1), -1)
+            result += part @ block[:, : self.dimensions]
+        return result
+
+
+@dataclass(frozen=True)
+class _Snapshot:
+    """The adapter and its Adam state after one warm-up epoch, stored as one row of the cache."""
+
+    values: np.ndarray  # the epoch's mean learning rate, then the flattened weights, m and v
 
     @property
     def mean_lr(self) -> float:
@@ -71,7 +102,7 @@ class _Snapshot:
         return torch.from_numpy(self.values[1:]).to(device).chunk(3)
 
 
-class _Less:
+class _InfluenceScorer:
     def __init__(self, config: Config, pool: Pool, target: Target) -> None:
         settings, n_rows = config.selection.less, len(pool.examples)
         self._pool, self._target = pool, target
@@ -82,19 +113,20 @@ class _Less:
             largest_token=max(requirements.largest_token, int(target.examples.input_ids.max())),
         )
 
-        # The authors' rank of 128 and 8,192 dimensions go with a width of 4,096.
+        # The authors use rank 128 and 8,192 dimensions at width 4,096. The defaults scale those.
         width = pool.model.width
         rank = settings.rank or min(128, max(8, width // 32))
         dimensions = settings.dimensions or min(8192, max(1024, 2 * width))
         self._projection = Projection(dimensions, config.seed)
-        size = max(round(settings.warmup_share * n_rows), _LEAST_WARM_UP_ROWS)
+        size = max(round(settings.warmup_share * n_rows), _MIN_WARM_UP_ROWS)
         drawn = np.sort(np.random.default_rng([config.seed, 4]).permutation(n_rows)[:size])
         self._warm_up_rows = pool.examples.take(drawn)
 
-        least_steps = _LEAST_STEPS_PER_EPOCH * settings.epochs
-        warm = self._warm = warm_up_config(config, len(drawn), settings.epochs, least_steps)
+        min_steps = _MIN_STEPS_PER_EPOCH * settings.epochs
+        warm = self._warm = warm_up_config(config, len(drawn), settings.epochs, min_steps)
         warm.optimizer, warm.schedule.name = OptimizerConfig(lr=settings.lr), "linear"
-        warm.zero = ZeroConfig(stage=1)  # whole weights, and Adam's state within reach
+        # ZeRO-1 leaves the weights unsharded, and `adam_moments` needs ZeRO to be on.
+        warm.zero = ZeroConfig(stage=1)
         warm.peft = PeftConfig(
             method="qlora" if config.peft.method == "qlora" else "lora",
             r=rank,
@@ -104,29 +136,30 @@ class _Less:
         )
 
     def scores(self) -> np.ndarray | None:
-        """[rows, 1]"""
+        """Returns [rows, 1] on rank 0: the influence summed over epochs, for the best task."""
         pool, warm, target = self._pool, self._warm, self._target
         warm_up_key = pool.fingerprint(self._warm_up_rows.content_hash, warm_up_cache_key(warm))
-        aim = [target.examples.content_hash, target.tasks.tolist(), self._projection]
-        aim.append(pool.workers.device.type)
+        target_key = [target.examples.content_hash, target.tasks.tolist(), self._projection]
+        target_key.append(pool.workers.device.type)
 
-        def compute(first: int) -> Iterator[np.ndarray]:
+        def compute(first_row: int) -> Iterator[np.ndarray]:
             with pool.clock("warm_up"):
                 stored = compute_cached(
                     warm, pool, "adapters", warm_up_key, self._warm_up, warm.train.epochs, False
                 )
-            by_task = list(self._by_task(stored, aim))
-            if by_task:
-                yield np.sum(by_task, axis=0, dtype=np.float64).max(1, keepdims=True)
+            per_epoch = list(self._influence_per_epoch(stored, target_key))
+            if per_epoch:
+                yield np.sum(per_epoch, axis=0, dtype=np.float64).max(1, keepdims=True)
 
-        key = pool.fingerprint("less", warm_up_key, aim)
+        key = pool.fingerprint("less", warm_up_key, target_key)
         return compute_cached(warm, pool, "scores", key, compute)
 
-    def _warm_up(self, first: int) -> Iterator[np.ndarray]:
+    def _warm_up(self, first_row: int) -> Iterator[np.ndarray]:
+        """Trains the adapter, and yields the values of a `_Snapshot` on rank 0 after each epoch."""
         warm, rows = self._warm, self._warm_up_rows
         log.info(f"LESS warms an adapter of rank {warm.peft.r} up on {len(rows):,} rows.")
         with self._pool.with_another_model(warm, self._requirements) as pool:
-            pool.model.grew_vocabulary = False  # or the embeddings would be tuned too
+            pool.model.grew_vocabulary = False  # otherwise the embeddings would be tuned too
             with pool.warm_up(warm, rows) as trainer:
                 rates = []
                 for step in trainer.steps("LESS's warm-up"):
@@ -140,8 +173,10 @@ class _Less:
                             yield torch.cat([mean_lr, *(p.cpu() for p in parts)]).numpy()[None]
                         rates.clear()
 
-    def _by_task(self, snapshots: np.ndarray | None, aim: list[object]) -> Iterator[np.ndarray]:
-        """For each epoch, [rows, tasks]: the mean cosine with the task's rows, times the rate."""
+    def _influence_per_epoch(
+        self, snapshots: np.ndarray | None, target_key: list[object]
+    ) -> Iterator[np.ndarray]:
+        """Yields [rows, tasks] for each epoch: `_cosines` times the epoch's mean learning rate."""
         config = copy.deepcopy(self._warm)
         config.zero.stage, epochs = 0, config.train.epochs or 1
         with self._pool.with_another_model(config, self._requirements) as pool:
@@ -149,16 +184,19 @@ class _Less:
             add_lora(pool.model, config.peft, config.seed)
             for epoch in range(epochs):
                 snapshot = pool.workers.on_main(partial(_snapshot_of, snapshots, epoch))
-                # Keyed by the adapter itself, which a second warm-up might not repeat to the bit.
-                key = self._pool.fingerprint(xxhash.xxh3_128_hexdigest(snapshot.values.data), aim)
+                # The key hashes the snapshot, since a second warm-up may not be bit-identical.
+                key = self._pool.fingerprint(
+                    xxhash.xxh3_128_hexdigest(snapshot.values.data), target_key
+                )
                 label = f"Gradients at checkpoint {epoch + 1} of {epochs}"
                 compute = partial(self._cosines, pool, snapshot, label)
                 if (cosines := compute_cached(config, pool, "cosines", key, compute)) is not None:
                     yield snapshot.mean_lr * cosines.astype(np.float64)
 
     def _cosines(
-        self, pool: Pool, snapshot: _Snapshot, label: str, first: int
+        self, pool: Pool, snapshot: _Snapshot, label: str, first_row: int
     ) -> Iterator[np.ndarray]:
+        """Yields [rows, tasks]: the mean cosine between a row's update and a task's gradients."""
         target, device = self._target, pool.workers.device
         weights, m, v = snapshot.tensors(device)
         parameters = trainable_parameters(pool.model)
@@ -177,7 +215,7 @@ class _Less:
             return sums / np.bincount(target.tasks)[:, None]
 
         means = task_means() if pool.workers.is_main else None
-        for block in self._features(pool, pool.examples, adam, label, first):
+        for block in self._features(pool, pool.examples, adam, label, first_row):
             assert means is not None
             yield block @ means.T
 
@@ -187,26 +225,26 @@ class _Less:
         examples: Examples,
         direction: Callable[[torch.Tensor], torch.Tensor],
         label: str,
-        first: int,
+        first_row: int,
     ) -> Iterator[np.ndarray]:
-        """Blocks of projected directions of length 1, on the first worker."""
+        """Yields blocks of each row's `direction(gradient)` on rank 0, projected and normalised."""
         model, workers = pool.model, pool.workers
         device, size = workers.device, sum(p.numel() for p in trainable_parameters(model))
-        capacity = min(max(1, _WAITING_ENTRIES[device.type] // size), _WAITING_ROWS, len(examples))
+        capacity = min(max(1, _BUFFER_ENTRIES[device.type] // size), _BUFFER_ROWS, len(examples))
         dtype = torch.bfloat16 if device.type == "cuda" else torch.float32
-        waiting = torch.empty(capacity, size, dtype=dtype, device=device)
-        with progress(label, len(examples), "rows", done=first) as bar:
-            for start in range(first, len(examples), capacity * workers.count):
+        buffer = torch.empty(capacity, size, dtype=dtype, device=device)
+        with progress(label, len(examples), "rows", done=first_row) as bar:
+            for start in range(first_row, len(examples), capacity * workers.count):
                 block = examples.take(slice(start, start + capacity * workers.count))
                 shares = split_by_tokens(np.arange(len(block)), block.lengths, workers.count)
-                own, results = shares[workers.rank], []
-                for part in range(math.ceil(len(own) / capacity)):
-                    indices = own[part * capacity : (part + 1) * capacity]
+                local_rows, results = shares[workers.rank], []
+                for part in range(math.ceil(len(local_rows) / capacity)):
+                    indices = local_rows[part * capacity : (part + 1) * capacity]
                     for slot, index in enumerate(indices):
                         gradient = torch.cat(list(row_gradients(model, block[index], device)))
-                        waiting[slot] = direction(gradient)
+                        buffer[slot] = direction(gradient)
                         bar.update(min(workers.count, start + len(block) - bar.n))
-                    projected = F.normalize(self._projection(waiting[: len(indices)]), eps=1e-30)
+                    projected = F.normalize(self._projection(buffer[: len(indices)]), eps=1e-30)
                     results.append((indices, projected.cpu().numpy()))
                 bar.update(start + len(block) - bar.n)
                 yield from gather_rows(results, workers)
@@ -215,30 +253,3 @@ class _Less:
 def _snapshot_of(snapshots: np.ndarray | None, epoch: int) -> _Snapshot:
     assert snapshots is not None
     return _Snapshot(np.array(snapshots[epoch]))
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The matrix follows from the seed and the kind of device, so every worker has the same."""
-
-    dimensions: int
-    seed: int
-
-    def __call__(self, vectors: torch.Tensor) -> torch.Tensor:
-        """[rows, parameters] to float32 [rows, dimensions]."""
-        device = vectors.device
-        generator = torch.Generator(device)
-        generator.manual_seed(int(np.random.SeedSequence([self.seed, 3]).generate_state(1)[0]))
-        # Looking 16 bits up at a time is many times faster than a draw for each entry.
-        bits = torch.arange(2**16, device=device)[:, None] >> torch.arange(16, device=device) & 1
-        signs = (2 * bits - 1).to(vectors.dtype)
-        words = -(-self.dimensions // 64)
-        height = max(1, _BLOCK_ENTRIES[device.type] // (64 * words))
-
-        result = torch.zeros(len(vectors), self.dimensions, device=device)
-        for part in vectors.split(height, dim=1):
-            draws = torch.empty(part.size(1) * words, dtype=torch.int64, device=device)
-            patterns = draws.random_(-(2**63), None, generator=generator).view(torch.int16)
-            block = signs.index_select(0, patterns.int() + 2**15).view(part.size(1), -1)
-            result += part @ block[:, : self.dimensions]
-        return result

@@ -1,4 +1,4 @@
-"""LESS's target: examples of what the model should get better at."""
+"""Chooses LESS's target: examples of what the model should get better at."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -16,12 +16,15 @@ from cluster_ds.selection.pool import Pool
 @dataclass(frozen=True)
 class Target:
     examples: Examples
-    tasks: np.ndarray  # for each example, from 0
-    set_aside: np.ndarray  # bool, for each row of the pool
+    tasks: np.ndarray  # each example's task, numbered from 0
+    set_aside: np.ndarray  # bool mask of the pool's rows that were taken as the target
 
 
 def choose_target(config: Config, pool: Pool) -> Target:
-    """No row that the run is evaluated on is in it, nor a duplicate of one."""
+    """Reads the target from `selection.target_path`, or sets random rows of the pool aside.
+
+    The target never contains a held-out row, or a duplicate of one.
+    """
     held_out = {row.content_hash for row in pool.data.held_out}
     generator = np.random.default_rng([config.seed, 2])
     choose = _from_path if config.selection.target_path else _from_pool
@@ -52,12 +55,12 @@ def _from_pool(
 def _from_path(
     config: Config, pool: Pool, held_out: set[int], generator: np.random.Generator
 ) -> Target:
-    path, own = config.selection.target_path, copy.copy(config)
-    own.data = replace(
+    path, target_config = config.selection.target_path, copy.copy(config)
+    target_config.data = replace(
         config.data, path=path, split=None, subset=None, revision=None, max_rows=None
     )
     with rename_key_in_errors("data.path", "selection.target_path"):
-        read = tokenise(own, pool.tokenizer, pool.workers)
+        read = tokenise(target_config, pool.tokenizer, pool.workers)
     for notice in read.report.notices:
         log.warning(notice)
     if not len(read.examples):
@@ -79,7 +82,7 @@ def _from_path(
     for index, name in enumerate(names):
         if allowed[index]:
             by_task.setdefault(name, []).append(index)
-    # A limit takes from the tasks in turn, so that a small one is not lost.
+    # `target_rows` takes from the tasks round-robin, so that a small task is not lost.
     turns = sorted(
         (turn, task, index)
         for task, indices in enumerate(by_task.values())

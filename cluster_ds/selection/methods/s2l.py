@@ -1,4 +1,4 @@
-"""S2L (Yang et al. 2024): an even draw from clusters of a small model's loss trajectories."""
+"""S2L (Yang et al. 2024): samples evenly from clusters of a small model's loss trajectories."""
 
 import copy
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ def select_s2l(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
     settings, rows = config.selection.s2l, pool.examples.rows
     key = "selection.proxy_model" if config.selection.proxy_model else "model.name"
     with pool.clock("score"), rename_key_in_errors("model.name", key):
-        proxy, examples, requirements = _proxy(config, pool)
+        proxy, examples, requirements = _prepare_proxy(config, pool)
         with pool.with_another_model(proxy, requirements) as loaded:
             trajectories = _trajectories(proxy, replace(loaded, examples=examples))
 
@@ -47,15 +47,15 @@ def select_s2l(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
 
 
 def quotas(sizes: np.ndarray, count: int) -> np.ndarray:
-    """From the smallest cluster up, each gets an equal part of what is left, or all its rows."""
+    """Splits `count` evenly over the clusters. What a small one cannot fill goes to larger ones."""
     taken = np.zeros_like(sizes)
     for done, cluster in enumerate(np.argsort(sizes, kind="stable")):
         taken[cluster] = min(sizes[cluster], (count - taken.sum()) // (len(sizes) - done))
     return taken
 
 
-def _proxy(config: Config, pool: Pool) -> tuple[Config, Examples, DataRequirements]:
-    """How the proxy trains, and the pool as its own tokenizer reads it."""
+def _prepare_proxy(config: Config, pool: Pool) -> tuple[Config, Examples, DataRequirements]:
+    """Returns the proxy model's training config, and the pool tokenised for that model."""
     settings, name = config.selection.s2l, config.selection.proxy_model
     if not name:
         log.warning(
@@ -72,10 +72,10 @@ def _proxy(config: Config, pool: Pool) -> tuple[Config, Examples, DataRequiremen
 
 
 def _trajectories(config: Config, pool: Pool) -> np.ndarray | None:
-    """[rows, checkpoints]: every row's loss at evenly spaced steps, of which the last is one."""
+    """Returns [rows, checkpoints] on rank 0: each row's loss at even intervals up to the end."""
     wanted = config.selection.s2l.checkpoints
 
-    def compute(first: int) -> Iterator[np.ndarray]:
+    def compute(first_row: int) -> Iterator[np.ndarray]:
         columns: list[np.ndarray] = []
         with pool.clock("warm_up"), pool.warm_up(config, pool.examples) as trainer:
             total = trainer.total_steps

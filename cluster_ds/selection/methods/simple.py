@@ -1,15 +1,10 @@
-"""Every row.
-
-A uniform draw: the baseline that selection has to beat.
-
-An equal random draw from each of CluSTER's clusters, without weights.
-"""
+"""The baselines that score no rows: `full`, `random` and `uniform`."""
 
 import numpy as np
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.selection.budget import ApplyBudget, count_within
+from cluster_ds.selection.budget import ApplyBudget, count_within_tokens
 from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster, pick_priority
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
@@ -21,6 +16,7 @@ def select_full(config: Config, pool: Pool) -> Plan:
 
 
 def select_random(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
+    """Keeps a uniform random sample. This is the baseline that selection has to beat."""
     order = np.random.default_rng(config.seed).permutation(len(pool.examples))
     plan = Plan.unclustered("random", pool.examples.rows, apply_budget(lambda count: order[:count]))
     if config.selection.resample:
@@ -29,7 +25,10 @@ def select_random(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan
 
 
 def select_uniform(config: Config, pool: Pool) -> Plan:
-    """A cluster that is smaller than its share is kept whole, and the sampler repeats its rows."""
+    """Keeps equally many random rows from each of CluSTER's clusters, without weights.
+
+    A cluster that is smaller than its share is kept whole, and the sampler repeats its rows.
+    """
     clusters, distances = cluster_pool(config, pool)
     sizes = np.bincount(clusters)
     ranks = ranks_within(clusters, pick_priority("random", distances, config.seed))
@@ -39,14 +38,15 @@ def select_uniform(config: Config, pool: Pool) -> Plan:
         def with_repeats(count: int) -> np.ndarray:
             return np.concatenate([np.resize(rows, count) for rows in members])
 
-        share = count_within(tokens, pool.examples.lengths, with_repeats, sizes.max())
+        per_cluster = count_within_tokens(tokens, pool.examples.lengths, with_repeats, sizes.max())
     else:
         is_full = config.selection.budget == 1
-        share = int(sizes.max()) if is_full else kept_per_cluster(config.selection, sizes)
-    if repeats := int((share - sizes).clip(0).sum()):
+        per_cluster = int(sizes.max()) if is_full else kept_per_cluster(config.selection, sizes)
+    if repeats := int((per_cluster - sizes).clip(0).sum()):
         log.info(
-            f"An epoch takes {share:,} rows from each cluster, so it has {share * len(sizes):,}, "
-            f"of which {repeats:,} are repeats from the smaller clusters."
+            f"An epoch takes {per_cluster:,} rows from each cluster, so it has "
+            f"{per_cluster * len(sizes):,}, of which {repeats:,} are repeats from the smaller "
+            "clusters."
         )
-    selected = ranks < share
+    selected = ranks < per_cluster
     return Plan("uniform", pool.examples.rows, clusters, distances, selected, np.ones(len(sizes)))

@@ -1,4 +1,4 @@
-"""When the workers save a checkpoint, and how they all take part in saving and loading one."""
+"""Decides when to save a checkpoint, and coordinates the workers in saving and loading one."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -27,19 +27,21 @@ class Checkpointer:
     clock: Clock
     store: CheckpointStore
     resumed: Checkpoint | None
-    describe: Callable[[], dict[str, Any]]  # the run's own state; called on the first worker
+    get_run_state: Callable[[], dict[str, Any]]  # called on rank 0, for `Checkpoint.state`
     tokenizer: Tokenizer
 
     def __post_init__(self) -> None:
-        self.step = self.resumed.step if self.resumed else 0  # the last that is saved
+        self.step = self.resumed.step if self.resumed else 0  # the last step that was saved
 
     @property
     def reshards(self) -> bool:
+        """Whether the checkpoint's ZeRO shards were saved by another number of workers."""
         if self.resumed is None or self.config.zero.stage == 0:
             return False
         return self.resumed.state["config"]["workers"] != self.workers.count
 
     def restore(self, engine: Any) -> None:
+        """Loads the checkpoint to resume from, if there is one. Every worker must call this."""
         if self.resumed is None:
             return
         folder, optimizer = self.resumed.path, self.config.optimizer
@@ -53,12 +55,15 @@ class Checkpointer:
         with self.clock("checkpoint"), ExitStack() as stack:
             if self.reshards:
                 log.info(f"Converting the checkpoint for {self.workers.count} workers.")
-                folder = self.workers.on_main(lambda: self._converted(stack, has_moments))
-            own = stack.enter_context(broadcast_files(folder, self.store.folder, self.workers))
-            load_engine(engine, own, with_optimizer=has_moments or not self.reshards)
+                folder = self.workers.on_main(lambda: self._to_universal(stack, has_moments))
+            local = stack.enter_context(broadcast_files(folder, self.store.folder, self.workers))
+            load_engine(engine, local, with_optimizer=has_moments or not self.reshards)
 
-    def after(self, step: int, engine: Any) -> None:
-        """Every worker calls this between steps. If a signal has come, the job ends here."""
+    def after_step(self, step: int, engine: Any) -> None:
+        """Saves a checkpoint if one is due. Every worker must call this between steps.
+
+        If any worker has received a stop signal, this saves and then raises `Interrupted`.
+        """
         stopping = bool(self.workers.sum(self.workers.watchdog.stop_requested))
         every = self.config.train.save_every
         if step > self.step and (stopping or (every and step % every == 0)):
@@ -71,15 +76,16 @@ class Checkpointer:
         keep = self.config.train.keep_checkpoints
         with ExitStack() as stack:
             tmp = self.workers.on_main(
-                lambda: stack.enter_context(self.store.adding(step, self.describe(), keep))
+                lambda: stack.enter_context(self.store.adding(step, self.get_run_state(), keep))
             )
-            with gather_files(tmp, self.workers) as own:
-                save_engine(engine, own)
-            if self.workers.is_main:  # for an export, when the template's file may be gone
+            with gather_files(tmp, self.workers) as local:
+                save_engine(engine, local)
+            # An export needs the tokenizer, and the chat template's file may be gone by then.
+            if self.workers.is_main:
                 self.tokenizer.backend.save_pretrained(tmp / "tokenizer")
         self.step = step
 
-    def _converted(self, stack: ExitStack, has_moments: bool) -> Path:
+    def _to_universal(self, stack: ExitStack, has_moments: bool) -> Path:
         assert self.resumed
         target = tmp_path_for(self.resumed.path)
         stack.callback(remove, target)

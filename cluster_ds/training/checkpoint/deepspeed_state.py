@@ -1,8 +1,7 @@
-"""DeepSpeed's part of a checkpoint: weights, optimiser, schedule and loss scale.
+"""Saves and loads DeepSpeed's part of a checkpoint: weights, optimiser, schedule and loss scale.
 
-A checkpoint of ZeRO 1 to 3 is cut to the number of workers; see `universal` for another number.
-
-Resuming ZeRO 1 to 3 on another number of workers, through DeepSpeed's universal checkpoints.
+Under ZeRO 1 to 3, a checkpoint has one shard per worker. To resume on another number of workers,
+`convert_to_universal` first rewrites it in DeepSpeed's universal format.
 """
 
 import io
@@ -23,29 +22,29 @@ from deepspeed.utils.tensor_fragment import fragment_address
 from cluster_ds.errors import UserError
 
 TAG = "deepspeed"
-_HARMLESS: list[Any] = [DynamicLossScaler, LossScaler, ZeroStageEnum, fragment_address, set]
+_SAFE_GLOBALS: list[Any] = [DynamicLossScaler, LossScaler, ZeroStageEnum, fragment_address, set]
 
 
 def save_engine(engine: Any, folder: Path) -> None:
-    """Every worker calls this, and writes its own part."""
+    """Saves the engine's state. Every worker must call this, and writes its own shard."""
     engine.checkpoint_engine.save = save_tensors
     frozen = any(not parameter.requires_grad for parameter in engine.module.parameters())
     engine.save_checkpoint(str(folder), TAG, exclude_frozen_parameters=frozen)
     for script in folder.glob("*.py") if engine.global_rank == 0 else ():
-        script.unlink()  # DeepSpeed's own converters; a checkpoint should hold no code
+        script.unlink()  # DeepSpeed adds its conversion scripts; a checkpoint should hold no code
 
 
 def load_engine(engine: Any, folder: Path, with_optimizer: bool = True) -> None:
     groups = engine.basic_optimizer.param_groups
     decays = [group["weight_decay"] for group in groups]
     with safe_checkpoint_path(folder) as path:
-        # Not strict, since frozen weights are not in it.
+        # The load is not strict, because the checkpoint has no frozen weights.
         loaded, _ = engine.load_checkpoint(
             str(path), TAG, load_module_strict=False, load_optimizer_states=with_optimizer
         )
     assert loaded
-    # A universal checkpoint of stage 3 gives every group the settings of the first, and one
-    # step counter between them, which would then count each step once for every group.
+    # A universal ZeRO-3 checkpoint gives every parameter group the first group's settings, and one
+    # shared step tensor, which each group would then increment. Undo both.
     for state in engine.basic_optimizer.state.values():
         if torch.is_tensor(state.get("step")):
             state["step"] = state["step"].clone()
@@ -55,7 +54,7 @@ def load_engine(engine: Any, folder: Path, with_optimizer: bool = True) -> None:
 
 
 def read_weights(folder: Path, stage: int) -> dict[str, torch.Tensor]:
-    """The trained weights, whole. This needs no engine."""
+    """Returns the trained weights, unsharded, without building an engine."""
     from deepspeed.utils.zero_to_fp32 import get_fp32_state_dict_from_zero_checkpoint
 
     with safe_checkpoint_path(folder) as path:
@@ -65,7 +64,7 @@ def read_weights(folder: Path, stage: int) -> dict[str, torch.Tensor]:
 
 
 def save_tensors(state_dict: object, path: str | Path) -> None:
-    """Through a Python file: given a path, torch does not say that the disk is full."""
+    """Calls `torch.save` on an open file, because with a path it does not report a full disk."""
     with Path(path).open("wb") as file:
         torch.save(state_dict, file)
         file.flush()
@@ -74,14 +73,15 @@ def save_tensors(state_dict: object, path: str | Path) -> None:
 
 @contextmanager
 def safe_checkpoint_path(folder: Path) -> Iterator[Path]:
-    """A path at which DeepSpeed may read `folder`, while no pickle can run code.
+    """Yields an alias of `folder` for DeepSpeed, and meanwhile stops pickles from running code.
 
-    DeepSpeed puts paths into globs and regular expressions, which `[` or `+` would upset.
+    DeepSpeed puts paths into globs and regular expressions, where a `[` or `+` would break them.
+    The alias contains no such characters.
     """
     descriptor, variable = os.open(folder, os.O_RDONLY), "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
-    outer, os.environ[variable] = os.environ.get(variable, "0"), "1"
+    previous, os.environ[variable] = os.environ.get(variable, "0"), "1"
     try:
-        with torch.serialization.safe_globals(_HARMLESS):
+        with torch.serialization.safe_globals(_SAFE_GLOBALS):
             yield Path(f"/proc/self/fd/{descriptor}")
     except pickle.UnpicklingError:
         raise UserError(
@@ -89,7 +89,7 @@ def safe_checkpoint_path(folder: Path) -> Iterator[Path]:
             "Delete it to use an earlier one."
         ) from None
     finally:
-        os.environ[variable] = outer
+        os.environ[variable] = previous
         os.close(descriptor)
 
 
@@ -101,13 +101,13 @@ def convert_to_universal(checkpoint: Path, target: Path, has_moments: bool) -> N
     with (
         safe_checkpoint_path(checkpoint) as source,
         safe_checkpoint_path(target) as output,
-        redirect_stderr(io.StringIO()),  # its progress bars
+        redirect_stderr(io.StringIO()),  # hides the converter's progress bars
     ):
         ds_to_universal.main(
             Namespace(
                 input_folder=str(source / TAG),
                 output_folder=str(output / TAG),
-                # More would fork a process that has CUDA and a process group running.
+                # More workers would fork this process, which has CUDA and a process group running.
                 num_extract_workers=1,
                 num_merge_workers=1,
                 keep_temp_folder=False,
@@ -118,7 +118,7 @@ def convert_to_universal(checkpoint: Path, target: Path, has_moments: bool) -> N
 
 
 def _with_zero_moments(checkpoint: Path, copy: Path) -> Path:
-    """The converter knows only Adam, so plain SGD's shards are dressed as Adam's."""
+    """Copies an SGD checkpoint and adds zero moments, because the converter supports only Adam."""
     (copy / TAG).mkdir(parents=True)
     with safe_checkpoint_path(checkpoint):
         for file in (checkpoint / TAG).iterdir():
@@ -127,7 +127,7 @@ def _with_zero_moments(checkpoint: Path, copy: Path) -> Path:
                 inner = zero.get("base_optimizer_state") or zero["optimizer_state_dict"]
                 groups = zero.get("single_partition_of_fp32_groups") or zero["fp32_flat_groups"]
                 for index, weights in enumerate(groups):
-                    nothing = torch.zeros(1).expand(len(weights))
-                    inner["state"][index] = {"exp_avg": nothing, "exp_avg_sq": nothing}
+                    zeros = torch.zeros(1).expand(len(weights))
+                    inner["state"][index] = {"exp_avg": zeros, "exp_avg_sq": zeros}
             save_tensors(shard, copy / TAG / file.name)
     return copy

@@ -1,4 +1,4 @@
-"""A run's checkpoints on disk. One appears whole or not at all, and only then do older ones go."""
+"""A run's checkpoints on disk. Each is written atomically, before any older one is deleted."""
 
 import json
 import re
@@ -21,11 +21,11 @@ _NAME = re.compile(r"step-(\d+)")
 class Checkpoint:
     path: Path
     step: int
-    state: dict[str, Any]  # the run's own: config, inputs, summary
+    state: dict[str, Any]  # the run's state outside DeepSpeed: config, inputs and summary
 
     @classmethod
     def open(cls, path: Path) -> "Checkpoint | None":
-        """None if a file is missing or cut short, as after an incomplete copy."""
+        """Reads the manifest. Returns None if a file is missing or truncated, as by a bad copy."""
         try:
             manifest = json.loads((path / _MANIFEST).read_text())
             require_known_version(manifest["format_version"], FORMAT_VERSION, path)
@@ -43,11 +43,12 @@ class CheckpointStore:
     folder: Path
 
     def paths(self) -> dict[int, Path]:
-        """By step, the oldest first."""
+        """Returns each checkpoint's folder by its step, the oldest first."""
         matches = ((_NAME.fullmatch(path.name), path) for path in self.folder.glob("step-*"))
         return dict(sorted((int(match[1]), path) for match, path in matches if match))
 
     def latest(self) -> Checkpoint | None:
+        """Returns the newest complete checkpoint, or None if the run has not saved one."""
         paths = list(self.paths().values())
         for path in reversed(paths):
             if checkpoint := Checkpoint.open(path):
@@ -63,14 +64,14 @@ class CheckpointStore:
 
     @contextmanager
     def adding(self, step: int, state: dict[str, Any], keep: int) -> Iterator[Path]:
-        """Yields the new checkpoint's folder, to be filled."""
+        """Yields a temporary folder to fill, then commits it and keeps the newest `keep`."""
         with atomic_write(self.folder / f"step-{step:06}") as tmp:
             tmp.mkdir()
             yield tmp
             manifest = {"format_version": FORMAT_VERSION, "step": step, "run": state}
             (tmp / _MANIFEST).write_text(json.dumps({**manifest, "files": _sizes(tmp)}))
         paths = self.paths()
-        # A later step's is one that could not be resumed from.
+        # Checkpoints of later steps go too: the run was unable to resume from them.
         kept = [number for number in paths if number <= step][-keep:]
         for number in paths.keys() - kept:
             atomic_remove(paths[number])

@@ -57,7 +57,7 @@ def test_the_result_is_a_fixed_point_within_its_bounds(sizes, seed, data):
 
 
 @pytest.mark.parametrize(("floor", "cap"), [(1, 450), (280, 330)])
-def test_heats_and_border_rounds_end_at_a_fixed_point_too(monkeypatch, floor, cap):
+def test_successive_halving_and_border_iterations_end_at_a_fixed_point_too(monkeypatch, floor, cap):
     monkeypatch.setattr(bounded, "_SAMPLE_ROWS", 50)
     monkeypatch.setattr(bounded, "_SAMPLE_ROWS_PER_CLUSTER", 4)
     monkeypatch.setattr(lloyd, "_FEW_ROWS", 50)

@@ -1,4 +1,4 @@
-"""The baselines' scores in plain PyTorch, one row at a time, from nothing of cluster_ds."""
+"""The baselines' scores in plain PyTorch, one row at a time, without any code of cluster_ds."""
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ class Naive:
         """AdamW with a linear decay, on each step's source rows. Yields each step's rate."""
         self.parameters = [p for p in self.model.parameters() if p.requires_grad]
         self.optimizer = torch.optim.AdamW(self.parameters, weight_decay=0)
-        assert len(steps) < 34  # or the rate would rise first
+        assert len(steps) < 34  # with more steps, the learning rate would warm up first
         for done, step in enumerate(steps):
             torch.stack([self.loss(self.rows[n]) for n in step]).mean().backward()
             torch.nn.utils.clip_grad_norm_(self.parameters, 1.0)
@@ -64,12 +64,12 @@ class Naive:
             )
             matrix = matrix_for(len(m))
             aims = [[self.gradient(row) @ matrix for row in task] for task in tasks]
-            for place, n in enumerate(positions):
+            for position, n in enumerate(positions):
                 g = self.gradient(self.rows[n])
                 feature = ((0.9 * m + 0.1 * g) / (0.999 * v + 0.001 * g**2 + 1e-8).sqrt()) @ matrix
                 for task, aim in enumerate(aims):
                     cosines = [torch.cosine_similarity(feature, t, dim=0).item() for t in aim]
-                    totals[place, task] += np.mean(rates) * np.mean(cosines)
+                    totals[position, task] += np.mean(rates) * np.mean(cosines)
             rates = []
         return totals.max(1)
 
@@ -99,12 +99,12 @@ def herding(vectors):
 
 
 def assert_herded(vectors, order, among=None):
-    """Each row was the best of those left, or as good: duplicates tie, and so do two last rows."""
+    """Asserts that each row was a best choice of those left. Duplicates and the last two tie."""
     vectors = np.asarray(vectors, dtype=np.float64)
     among = list(order if among is None else among)
     centred = vectors - vectors[among].mean(0)
     slack = 1e-3 * np.linalg.norm(centred[among], axis=1).mean()
-    for place, row in enumerate(order):
-        so_far = centred[order[:place]].sum(0)
-        gaps = {n: np.linalg.norm(so_far + centred[n]) for n in among if n not in order[:place]}
-        assert gaps[row] <= min(gaps.values()) + slack, (place, row)
+    for position, row in enumerate(order):
+        so_far = centred[order[:position]].sum(0)
+        gaps = {n: np.linalg.norm(so_far + centred[n]) for n in among if n not in order[:position]}
+        assert gaps[row] <= min(gaps.values()) + slack, (position, row)

@@ -15,7 +15,7 @@ from tests.support import forked, tiny
 from tests.support.commands import read_lines, sweep
 from tests.support.reference import Replay
 
-# Writes down the rows of each warm-up step, which is all that the references are told.
+# Records the rows of each warm-up step, which is all that the naive references get from the run.
 WATCH_WARM_UPS = """
 import json
 from cluster_ds.training.trainer import Trainer

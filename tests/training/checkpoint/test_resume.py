@@ -212,7 +212,7 @@ def test_a_checkpoint_cannot_run_code(again, tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
-def test_a_sweep_passes_over_its_finished_jobs(home, shared, undisturbed):
+def test_a_sweep_skips_its_finished_jobs(home, shared, undisturbed):
     before = contents(home / "out")
     arguments = write_cases(cases_in(SAME_WORKERS | OTHER_WORKERS, home), shared, home)
     stderr = forked.train(1, *arguments, cwd=home).stderr
