@@ -1,0 +1,49 @@
+"""The package is laid out as docs/architecture.md says."""
+
+import ast
+import re
+from collections import Counter
+
+from tests.support.commands import CHECKOUT
+
+PACKAGE = CHECKOUT / "cluster_ds"
+FOLDERS = re.findall(
+    r"^\| `(\w+)/` \|", (CHECKOUT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
+)
+LAYERS = ["train", "api", *FOLDERS, "files", "console", "timing", "errors"]
+
+
+def folders_in(path):
+    return {module.parent.name for module in path.glob("*/*.py")}
+
+
+def imported_layers(module):
+    for node in ast.walk(ast.parse(module.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            paths = (f"{start}{alias.name}".split(".") for alias in node.names)
+            yield from (path[1] for path in paths if path[0] == "cluster_ds")
+
+
+def test_the_docs_list_every_folder_and_the_tests_mirror_them():
+    assert set(FOLDERS) == folders_in(PACKAGE)
+    assert set(FOLDERS) == folders_in(CHECKOUT / "tests") - {"support", "benchmarks"}
+
+
+def test_a_folder_imports_only_those_below_it():
+    upward = [
+        (str(module.relative_to(PACKAGE)), imported)
+        for module in PACKAGE.rglob("*.py")
+        if (layer := module.relative_to(PACKAGE).parts[0].removesuffix(".py")) in LAYERS
+        for imported in imported_layers(module)
+        if LAYERS.index(imported) < LAYERS.index(layer)
+    ]
+
+    assert upward == []
+
+
+def test_no_folder_is_crowded():
+    modules = Counter(path.parent for path in PACKAGE.rglob("*.py"))
+
+    assert modules[PACKAGE] <= 8
+    assert max(modules.values()) <= 15
