@@ -78,7 +78,7 @@ def _load_and_analyze(
     from cluster_ds.models.loading import DataRequirements
     from cluster_ds.models.lora import add_lora
     from cluster_ds.selection.clustering import clusters_for_plan
-    from cluster_ds.selection.embeddings import cached_embeddings
+    from cluster_ds.selection.embeddings import gradient_embeddings
     from cluster_ds.selection.pool import Pool
     from cluster_ds.timing import Clock
 
@@ -94,7 +94,10 @@ def _load_and_analyze(
         data,
         eval_model.tokenizer,
     )
-    clustering, embeddings = clusters_for_plan(plan, config, pool), cached_embeddings(config, pool)
+    clustering, embeddings = (
+        clusters_for_plan(plan, config, pool),
+        gradient_embeddings(config, pool),
+    )
     assert embeddings is not None
     if settings.tuned:
         pool = replace(pool, model=eval_model.model(requirements))

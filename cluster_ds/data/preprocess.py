@@ -58,7 +58,7 @@ class Preprocessor:
         self._cache = config.cache_folder() / "tokens"
         self._tokenizer = tokenizer
         self._template = Template(config.data.template, tokenizer.backend)
-        requested, context_length = config.data.max_length, tokenizer.context
+        requested, context_length = config.data.max_length, tokenizer.context_length
         if requested and context_length and requested > context_length:
             log.warning(
                 f"data.max_length={requested} is above the model's context; using {context_length}."

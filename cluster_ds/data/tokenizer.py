@@ -19,7 +19,7 @@ class Tokenizer:
     """A model's tokenizer, together with the model's context length."""
 
     backend: Any  # the transformers tokenizer
-    context: int | None  # the model's context length in tokens, if it states one
+    context_length: int | None  # the model's context length in tokens, if it states one
 
     def encode(self, rows: Sequence[Rendered], max_length: int, is_chat: bool) -> Iterator[Tokens]:
         """Yields the token ids and the loss mask of each row.

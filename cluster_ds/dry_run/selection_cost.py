@@ -18,7 +18,7 @@ from cluster_ds.models.packed.inference import InferenceRunner, row_losses
 from cluster_ds.selection.budget import rows_per_cluster, rows_per_group
 from cluster_ds.selection.candidates import draw_candidates
 from cluster_ds.selection.clustering import pick_priority
-from cluster_ds.selection.embeddings import stored_embeddings
+from cluster_ds.selection.embeddings import embeddings_if_cached
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.selection.ranking import first_of_each
@@ -115,7 +115,7 @@ def _needs_no_forward_pass(config: Config, pool: Pool) -> bool:
     is_drawn = method.keeps_all_rows or (method.ranks_rows and settings.r is None)
     if settings.embedding == "tokens" or (is_drawn and config.train.order == "shuffled"):
         return True
-    return pool.workers.on_main(lambda: stored_embeddings(config, pool) is not None)
+    return pool.workers.on_main(lambda: embeddings_if_cached(config, pool) is not None)
 
 
 @contextmanager

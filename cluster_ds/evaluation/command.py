@@ -17,7 +17,7 @@ from cluster_ds.evaluation.suites import is_harness, suite_problems, suites_of
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.reporting.terminal_tables import scores_table
 from cluster_ds.run_dir.find_weights import SavedWeights
-from cluster_ds.run_dir.folder import new_folder
+from cluster_ds.run_dir.folder import create_default_folder
 from cluster_ds.run_dir.reader import StoredRun
 from cluster_ds.run_dir.scores import ScoreFile
 
@@ -55,7 +55,7 @@ def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
     if config.output_dir:
         folder = Path(config.output_dir).expanduser()
     else:
-        folder = source.folder.path if source else new_folder()
+        folder = source.folder.path if source else create_default_folder()
     with quiet_libraries(config.verbose) as stdout:
         from cluster_ds.distributed.cpu_setup import tune_cpu
 
@@ -94,7 +94,7 @@ def _score(
     file = ScoreFile(folder, source.checkpoint.path.name if source and source.checkpoint else None)
     scored = {}
     try:
-        file.require_room_for(config.model.name, source.summary["id"] if source else None)
+        file.claim_for(config.model.name, source.summary["id"] if source else None)
         start = time.perf_counter()
         for suite, name, entry in _run_suites(settings, config, source, file.details):
             seconds, start = time.perf_counter() - start, time.perf_counter()

@@ -103,7 +103,7 @@ def _answers(
     texts = (
         [Rendered(c, []) for c in codes]
         if is_completion
-        else [template.opening(a, _RESPONSE_PREFIX) for a in instructions]
+        else [template.render_generation_prompt(a, _RESPONSE_PREFIX) for a in instructions]
     )
 
     # A chat template may end a turn with a token other than EOS. Render one turn to find it.

@@ -32,7 +32,7 @@ class Generator:
     def __call__(
         self, prompts: list[np.ndarray], max_new_tokens: int, batch_size: int, description: str
     ) -> list[str]:
-        context_length = self._tokenizer.context or np.inf
+        context_length = self._tokenizer.context_length or np.inf
         limits = [int(min(max_new_tokens, context_length - len(prompt))) for prompt in prompts]
         if unanswered := sum(tokens < 1 for tokens in limits):
             log.warning(f"{unanswered} prompts fill the model's context, and count as failed.")

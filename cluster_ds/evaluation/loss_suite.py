@@ -16,8 +16,8 @@ from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.inference import InferenceRunner, RowFunction, row_losses
 from cluster_ds.models.packed.model import PackedModel, Scores
 from cluster_ds.selection.clustering import clusters_for_plan, size_bounds
-from cluster_ds.selection.embeddings import cached_embeddings, gradient_proxy
-from cluster_ds.selection.kmeans.bounded import place_new_points
+from cluster_ds.selection.embeddings import gradient_embeddings, gradient_proxy
+from cluster_ds.selection.kmeans.bounded import assign_new_points
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.timing import Clock
@@ -96,10 +96,12 @@ def _clusters(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the clusters of the pool's rows, and those of the `held_out` embeddings."""
     settings, clusters = config.selection, clusters_for_plan(plan, config, pool).clusters
-    embeddings = cached_embeddings(config, pool)
+    embeddings = gradient_embeddings(config, pool)
     assert embeddings is not None
     bounds = size_bounds(settings, pool.examples.lengths, int(clusters.max()) + 1)
-    return clusters, place_new_points(embeddings, clusters, *bounds, held_out, settings.standardize)
+    return clusters, assign_new_points(
+        embeddings, clusters, *bounds, held_out, settings.standardize
+    )
 
 
 def _groups(

@@ -3,16 +3,12 @@
 import shutil
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
-
-import torch
 
 from cluster_ds.config import ExportConfig
 from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.distributed.failure_messages import disk_is_full
 from cluster_ds.errors import UserError, first_line, rename_key_in_errors
 from cluster_ds.files import atomic_write
-from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.run_dir.find_weights import SavedWeights
 
 
@@ -40,26 +36,13 @@ def export(settings: ExportConfig) -> None:
     print(f"Exported to {target}")
 
 
-def merge_adapter(model: PackedModel) -> Any:
-    """Returns a plain transformers model, with the adapter merged in if there is one."""
-    transformer = model.transformer
-    if model.causal_lm is transformer:
-        return transformer
-    layers = transformer.get_input_embeddings(), transformer.get_output_embeddings()
-    embedding, head = (getattr(layer, "base_layer", layer) for layer in layers)
-    if (embedding, head) != layers and embedding.weight is head.weight:
-        # The adapter targets the embedding or the head. Untie them, or the merge changes both.
-        head.weight = torch.nn.Parameter(head.weight.detach().clone())
-        transformer.config.tie_word_embeddings = False
-    return model.causal_lm.merge_and_unload()
-
-
 def _write(source: SavedWeights, settings: ExportConfig, folder: Path) -> None:
     from cluster_ds.export.model_card import model_card
+    from cluster_ds.models.lora import merge_adapter
     from cluster_ds.run_dir.load_weights import WeightsLoader
     from cluster_ds.selection.plan_files import load_plan
 
-    if source.is_whole_model:
+    if source.is_plain_model:
         shutil.copytree(source.folder.model, folder)
     else:
         config = source.local_config(settings.base)

@@ -29,7 +29,7 @@ from cluster_ds.run_dir.reader import (
 from cluster_ds.run_dir.resume import ResumeState
 from cluster_ds.run_dir.scores import without_nan
 from cluster_ds.run_dir.subset import write_subset
-from cluster_ds.selection.embeddings import stored_embeddings
+from cluster_ds.selection.embeddings import embeddings_if_cached
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import plan_origin, save_plan
 from cluster_ds.selection.pool import Pool
@@ -131,7 +131,7 @@ class RunRecorder:
     def record_step(self, metrics: StepMetrics) -> None:
         with self._write_lock:
             if self._may_write:
-                self.folder.append_metrics(metrics.stored())
+                self.folder.append_metrics(metrics.to_record())
             self._summary["steps"] = metrics.step
             self._summary["rows_trained"] += len(metrics.rows)
             self._summary["tokens_trained"] += metrics.tokens
@@ -209,7 +209,7 @@ class RunRecorder:
             if plan_summary is None:
                 has_clusters = not np.isnan(plan.distances).all()
                 candidates = pool if plan.candidates.all() else pool.take(plan.candidates)
-                embeddings = stored_embeddings(config, candidates) if has_clusters else None
+                embeddings = embeddings_if_cached(config, candidates) if has_clusters else None
                 plan_summary = summarize_plan(plan, data, pool.tokenizer, config, embeddings)
                 write_run_json(folder.path, PLAN_SUMMARY, plan_summary)
             if self._tracker and not self._resume.checkpoint:

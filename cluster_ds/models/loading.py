@@ -71,7 +71,7 @@ def load_model(
 
     kernels = {
         "FlashAttention": uses_flash_attention(workers.device, dtype),
-        "Liger": has_liger and bool(fused_forwards(causal_lm)),
+        "Liger": has_liger and bool(model.patches and fused_forwards(causal_lm)),
     }
     extras = "".join(f", {name}" for name, is_used in kernels.items() if is_used)
     log.info(

@@ -61,6 +61,20 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
             layer.weight.requires_grad_(True)
 
 
+def merge_adapter(model: PackedModel) -> Any:
+    """Returns a plain transformers model, with the adapter merged in if there is one."""
+    transformer = model.transformer
+    if model.causal_lm is transformer:
+        return transformer
+    layers = transformer.get_input_embeddings(), transformer.get_output_embeddings()
+    embedding, head = (getattr(layer, "base_layer", layer) for layer in layers)
+    if (embedding, head) != layers and embedding.weight is head.weight:
+        # The adapter targets the embedding or the head. Untie them, or the merge changes both.
+        head.weight = torch.nn.Parameter(head.weight.detach().clone())
+        transformer.config.tie_word_embeddings = False
+    return model.causal_lm.merge_and_unload()
+
+
 def attention_layers(model: PackedModel) -> list[str] | None:
     """Returns the names of the attention projections, or None if none are found.
 

@@ -146,7 +146,7 @@ def _cluster_map(
     shown = np.flatnonzero(first_of_each(plan.clusters, random_keys, counts))
     response_tokens = np.array([row.trained.sum() for row in texts.examples.take(shown)])
     if embeddings is not None and min(len(shown), embeddings.shape[1]) > 2:
-        points = Points.of(embeddings[shown], torch.device("cpu"), standardize).whole().numpy()
+        points = Points.of(embeddings[shown], torch.device("cpu"), standardize).to_tensor().numpy()
         x, y = PCA(2, svd_solver="randomized", random_state=0).fit_transform(points).T
         axes = ["first principal component of the embeddings", "second component"]
     elif "score" in plan.details:

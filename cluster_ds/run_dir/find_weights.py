@@ -58,7 +58,7 @@ class SavedWeights:
         return cls(folder, from_dict(Config, state["config"]), state["summary"], checkpoint)
 
     @property
-    def is_whole_model(self) -> bool:
+    def is_plain_model(self) -> bool:
         """Whether the weights are a plain transformers model, not an adapter or a checkpoint."""
         return self.checkpoint is None and self.config.peft.method == "none"
 

@@ -148,7 +148,7 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
     Call it on one rank only: the default name is a timestamp, which would differ between ranks.
     """
     try:
-        default = None if all(job.config.output_dir for job in jobs) else new_folder()
+        default = None if all(job.config.output_dir for job in jobs) else create_default_folder()
         folders = []
         for index, job in enumerate(jobs):
             root = Path(job.config.output_dir or default or "").expanduser()
@@ -165,7 +165,7 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
     return folders
 
 
-def new_folder() -> Path:
+def create_default_folder() -> Path:
     """Creates and returns an unused folder in runs/, named after the current time."""
     name = time.strftime("%Y-%m-%d_%H-%M-%S")
     for attempt in itertools.count():

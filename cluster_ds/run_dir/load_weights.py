@@ -29,7 +29,7 @@ class WeightsLoader:
         """Loads the tokenizer that the run saved, or the base model's if it saved none."""
         if not self.source.tokenizer_folder.is_dir():  # nothing is trained yet
             return load_tokenizer(self.config.model)
-        if self.source.is_whole_model:
+        if self.source.is_plain_model:
             return load_tokenizer(self._saved_model_config().model)
         try:
             tokenizer = load_tokenizer(self.config.model)
@@ -71,7 +71,7 @@ class WeightsLoader:
     def tuned(self, longest_row: int = 0, dequantised: bool = False) -> PackedModel:
         """Loads the trained model. An adapter is attached, but not merged."""
         source, peft = self.source, self.config.peft
-        if source.is_whole_model:
+        if source.is_plain_model:
             return load_model(
                 self._saved_model_config(), self.workers, DataRequirements(longest_row)
             )

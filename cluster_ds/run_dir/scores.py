@@ -36,7 +36,7 @@ class ScoreFile:
                 values[f"scores/{suite}/cluster_{group['name']}"] = group["loss"]
         return {key: value for key, value in values.items() if value is not None}
 
-    def require_room_for(self, model: str, run: str | None) -> None:
+    def claim_for(self, model: str, run: str | None) -> None:
         """Claims the file for this model, or raises if the folder holds another model's results."""
         stored, summary = self._stored(), self.path.with_name("summary.json")
         same = stored.get("run") == run and (run or stored.get("model") == model)

@@ -44,12 +44,12 @@ def points_of(config: Config, pool: Pool, embedded: Embedded) -> Points:
     return Points.of(embedded.values, pool.workers.device, config.selection.standardize)
 
 
-def cached_embeddings(config: Config, pool: Pool) -> np.ndarray | None:
+def gradient_embeddings(config: Config, pool: Pool) -> np.ndarray | None:
     """Computes or loads the gradient proxies of the pool's model, ignoring `config.selection`."""
     return cached_forward_pass(config, pool, gradient_proxy, _KIND, "Embedding")
 
 
-def stored_embeddings(config: Config, pool: Pool) -> np.ndarray | None:
+def embeddings_if_cached(config: Config, pool: Pool) -> np.ndarray | None:
     """Returns `embed`'s values if they are available without computing, and otherwise None.
 
     A single worker may call this, provided that `pool.weights_hash` has already been computed.
@@ -87,7 +87,7 @@ def _embed(config: Config, pool: Pool) -> Embedded:
     if name := config.selection.embed_model:
         with rename_key_in_errors("model.name", "selection.embed_model"):
             return _embed_with_another_model(config_for_model(config, name), pool)
-    return Embedded(cached_embeddings(config, pool), pool.fingerprint())
+    return Embedded(gradient_embeddings(config, pool), pool.fingerprint())
 
 
 def _embed_with_another_model(config: Config, pool: Pool) -> Embedded:
@@ -102,4 +102,4 @@ def _embed_with_another_model(config: Config, pool: Pool) -> Embedded:
         examples = examples.take(indices)
     with pool.with_another_model(config, requirements) as loaded:
         other_pool = replace(loaded, examples=examples)
-        return Embedded(cached_embeddings(config, other_pool), other_pool.fingerprint())
+        return Embedded(gradient_embeddings(config, other_pool), other_pool.fingerprint())

@@ -72,7 +72,7 @@ def first_of_each(groups: np.ndarray, priority: np.ndarray, counts: int | np.nda
 
 def rank_by_herding(points: Points, groups: np.ndarray, seed: int) -> Ranking:
     def order_of(block: np.ndarray) -> np.ndarray:
-        return herd(points.take(torch.from_numpy(block)).whole())
+        return herd(points.take(torch.from_numpy(block)).to_tensor())
 
     return Ranking.in_blocks(groups, order_of, seed, "Matching")
 

@@ -37,7 +37,7 @@ class StepMetrics:
     imbalance: float  # the busiest worker's tokens divided by the mean over workers
     memory_gb: float
 
-    def stored(self) -> dict[str, Any]:
+    def to_record(self) -> dict[str, Any]:
         """Returns the fields that go into a line of metrics.jsonl."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {k: v for k, v in values.items() if v is not None and k not in _MACHINE_DEPENDENT}

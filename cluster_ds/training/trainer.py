@@ -135,7 +135,7 @@ class Trainer:
         self._engine.train()  # the runner may have been used since the last step
         lr = self._engine.get_lr()[0]
         self._redundancy.is_on = _is_due(number, self._config.train.redundancy_every)
-        losses = self._take(step, number)
+        losses = self._run_step(step, number)
         return StepMetrics(
             step=number,
             time=time.time(),
@@ -156,7 +156,7 @@ class Trainer:
         if self._checkpointer:
             self._checkpointer.after_step(self._steps_done, self._engine)
 
-    def _take(self, step: Step, number: int) -> list[float]:
+    def _run_step(self, step: Step, number: int) -> list[float]:
         """Runs one optimiser step, and returns each cluster's loss."""
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.

@@ -41,11 +41,11 @@ def in_step(number, code, rank):
     return (
         "import torch\n"
         "from cluster_ds.training.trainer import Trainer\n"
-        "take = Trainer._take\n"
+        "take = Trainer._run_step\n"
         "def faulty(self, step, number):\n"
         f"    if number == {number} and RANK == {rank}: {code}\n"
         "    return take(self, step, number)\n"
-        "Trainer._take = faulty\n"
+        "Trainer._run_step = faulty\n"
     )
 
 

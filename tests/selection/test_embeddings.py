@@ -11,7 +11,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.models.loading import load_model
 from cluster_ds.models.packed import inference
 from cluster_ds.selection.cache import RowCache
-from cluster_ds.selection.embeddings import cached_embeddings
+from cluster_ds.selection.embeddings import gradient_embeddings
 from cluster_ds.selection.pool import Pool
 from cluster_ds.timing import Clock
 from tests.support import reference, tiny
@@ -30,7 +30,7 @@ def embed(tmp_path):
         model, calls = load_model(config, Workers()), []
         model.register_forward_hook(lambda *_: calls.append(1))
         pool = Pool(examples, model, Workers(), Clock(), data=None, tokenizer=None)
-        return cached_embeddings(config, pool), bool(calls)
+        return gradient_embeddings(config, pool), bool(calls)
 
     return run
 

@@ -33,7 +33,7 @@ def test_herding_takes_the_row_that_brings_the_mean_closest(rows, width, seed):
     # Far from 0, as raw embeddings are.
     vectors = (np.random.default_rng(seed).normal(size=(rows + 2, width)) + 100).astype(np.float32)
 
-    assert herd(Points.of(vectors, CPU).whole()).tolist() == herding(vectors)
+    assert herd(Points.of(vectors, CPU).to_tensor()).tolist() == herding(vectors)
 
 
 def test_standardising_is_scikit_learns_and_survives_a_constant_dimension():
@@ -41,7 +41,7 @@ def test_standardising_is_scikit_learns_and_survives_a_constant_dimension():
     vectors = vectors.astype(np.float32)
     expected = StandardScaler().fit_transform(vectors.astype(np.float64))
 
-    assert Points.of(vectors, CPU, True).whole().numpy() == pytest.approx(expected, abs=1e-3)
+    assert Points.of(vectors, CPU, True).to_tensor().numpy() == pytest.approx(expected, abs=1e-3)
 
 
 def test_in_blocks_every_step_and_the_subset_still_match_far_better_than_chance(monkeypatch):

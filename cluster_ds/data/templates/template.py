@@ -76,7 +76,7 @@ class Template:
     @property
     def prompt(self) -> str | None:
         """The text before a response, with an {instruction} placeholder. None for chat."""
-        return None if self.is_chat else self.opening("{instruction}").text
+        return None if self.is_chat else self.render_generation_prompt("{instruction}").text
 
     @property
     def response_marker(self) -> str:
@@ -86,16 +86,23 @@ class Template:
         ):
             return marker
         return (
-            self.opening(_PLACEHOLDER, input=_PLACEHOLDER).text.rpartition(_PLACEHOLDER)[2].lstrip()
+            self.render_generation_prompt(_PLACEHOLDER, input=_PLACEHOLDER)
+            .text.rpartition(_PLACEHOLDER)[2]
+            .lstrip()
         )
 
     @property
     def fixed_text(self) -> list[str]:
         """The pieces of text that the template puts around a row's prompt."""
-        texts = (self.opening(_PLACEHOLDER, input=input).text for input in ("", _PLACEHOLDER))
+        texts = (
+            self.render_generation_prompt(_PLACEHOLDER, input=input).text
+            for input in ("", _PLACEHOLDER)
+        )
         return [piece for text in texts for piece in text.split(_PLACEHOLDER) if piece.strip()]
 
-    def opening(self, instruction: str, response_start: str = "", input: str = "") -> Rendered:
+    def render_generation_prompt(
+        self, instruction: str, response_start: str = "", input: str = ""
+    ) -> Rendered:
         """Renders a prompt for generation: the text up to and including `response_start`."""
         row = Conversation(input=input)
         row.add("user", instruction)

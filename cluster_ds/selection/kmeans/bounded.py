@@ -59,7 +59,7 @@ def bounded_kmeans(
     sizes = _sample_sizes(n_rows, k)
     counts = [math.ceil(restarts / 2**halvings) for halvings in range(len(sizes))]
 
-    first_sample = points.take(order[: sizes[0]]).whole().cpu().numpy()
+    first_sample = points.take(order[: sizes[0]]).to_tensor().cpu().numpy()
     starts: list[tuple[torch.Tensor, np.ndarray | None]] = []
     for state in generator.integers(2**31, size=restarts).tolist():
         model = kmeans(n_clusters=k, n_init=1, max_iter=_INIT_ITERATIONS, random_state=state)
@@ -81,7 +81,7 @@ def bounded_kmeans(
     return _clustering(points, best.centres, best.clusters)
 
 
-def place_new_points(
+def assign_new_points(
     embeddings: np.ndarray,
     clusters: np.ndarray,
     floor: int,

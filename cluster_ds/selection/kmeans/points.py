@@ -44,7 +44,7 @@ class Points:
         scale = variance.rsqrt().where(variance > _MIN_RELATIVE_VARIANCE * squares, 0)
         return replace(self, origin=(self.origin + mean).float(), scale=scale.float())
 
-    def whole(self) -> torch.Tensor:
+    def to_tensor(self) -> torch.Tensor:
         """Returns the points as one [rows, width] tensor. Use it only for a few rows."""
         return torch.cat(list(self._read()))
 
