@@ -1,7 +1,8 @@
 """Tokenised rows: one `Example`, and many `Examples` in flat arrays."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,12 +10,47 @@ import numpy as np
 import xxhash
 
 IGNORED = -100  # the label that cross-entropy ignores
+_NO_CUTS = np.empty(0, dtype=np.int64)
 
 
 class Example(NamedTuple):
+    """One row. It is one sequence, or several end to end that do not attend to each other."""
+
     row: int  # counted over all sources, including the rows that were skipped
     input_ids: np.ndarray
-    trained: np.ndarray  # the loss mask; False for the first token, which nothing predicts
+    trained: np.ndarray  # the loss mask; False for a sequence's first token, which nothing predicts
+    cuts: tuple[int, ...] = ()  # the offsets at which the second and later sequences start
+
+    @classmethod
+    def of(cls, row: int, sequences: Sequence[tuple[np.ndarray, np.ndarray]]) -> "Example":
+        """Joins sequences, each given as its token ids and its loss mask."""
+        if len(sequences) == 1:
+            return cls(row, *sequences[0])
+        input_ids, trained = zip(*sequences, strict=True)
+        cuts = tuple(itertools.accumulate(map(len, input_ids[:-1])))
+        return cls(row, np.concatenate(input_ids), np.concatenate(trained), cuts)
+
+    @property
+    def sequences(self) -> list["Example"]:
+        return self.pieces(0)
+
+    def pieces(self, max_tokens: int) -> list["Example"]:
+        """Groups consecutive sequences into parts of at most `max_tokens`, or of one sequence."""
+        if not self.cuts:
+            return [self]
+        edges = [0]
+        for cut, end in itertools.pairwise((*self.cuts, len(self.input_ids))):
+            if end - edges[-1] > max_tokens:
+                edges.append(cut)
+        return [
+            Example(
+                self.row,
+                self.input_ids[start:end],
+                self.trained[start:end],
+                tuple(cut - start for cut in self.cuts if start < cut < end),
+            )
+            for start, end in itertools.pairwise((*edges, len(self.input_ids)))
+        ]
 
     @property
     def labels(self) -> np.ndarray:
@@ -23,8 +59,11 @@ class Example(NamedTuple):
     @property
     def content_hash(self) -> int:
         """A hash of the tokens and the loss mask, so duplicate rows share it."""
-        tokens = self.input_ids.astype("<i4", copy=False)
-        return xxhash.xxh3_64_intdigest(tokens.tobytes() + self.trained.tobytes())
+        return xxhash.xxh3_64_intdigest(self.to_bytes())
+
+    def to_bytes(self) -> bytes:
+        content = self.input_ids.astype("<i4", copy=False).tobytes() + self.trained.tobytes()
+        return content + np.array(self.cuts, dtype="<i8").tobytes() if self.cuts else content
 
     @property
     def responses(self) -> list[slice]:
@@ -42,22 +81,28 @@ class Examples:
     starts: np.ndarray  # [examples], offsets into `input_ids` and `trained`
     lengths: np.ndarray  # [examples]
     rows: np.ndarray  # [examples], each example's `Example.row`
+    # Rising offsets into `input_ids` of the sequences that do not start an example.
+    cuts: np.ndarray = field(default_factory=lambda: _NO_CUTS)
 
     @classmethod
     def of(cls, examples: Iterable[Example]) -> "Examples":
-        rows, input_ids, trained = zip(*examples, strict=True)
+        rows, input_ids, trained, cuts = zip(*examples, strict=True)
         lengths = np.array(list(map(len, input_ids)), dtype=np.int64)
         starts = lengths.cumsum() - lengths
-        return cls(
-            np.concatenate(input_ids), np.concatenate(trained), starts, lengths, np.array(rows)
-        )
+        offsets = [start + cut for start, own in zip(starts, cuts, strict=True) for cut in own]
+        tokens = np.concatenate(input_ids), np.concatenate(trained)
+        return cls(*tokens, starts, lengths, np.array(rows), np.array(offsets, dtype=np.int64))
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, index: int) -> Example:
         span = slice(self.starts[index], self.starts[index] + self.lengths[index])
-        return Example(int(self.rows[index]), self.input_ids[span], self.trained[span])
+        cuts: tuple[int, ...] = ()
+        if len(self.cuts):
+            first, last = self.cuts.searchsorted([span.start, span.stop])
+            cuts = tuple((self.cuts[first:last] - span.start).tolist())
+        return Example(int(self.rows[index]), self.input_ids[span], self.trained[span], cuts)
 
     def __iter__(self) -> Iterator[Example]:
         return (self[index] for index in range(len(self)))
@@ -66,9 +111,18 @@ class Examples:
     def content_hash(self) -> str:
         """A hash of all tokens and loss masks. Checkpoints store it, so it must stay stable."""
         hasher = xxhash.xxh3_128(self.lengths.astype("<i8").tobytes())
-        for _, input_ids, trained in self:
-            hasher.update(input_ids.astype("<i4", copy=False).tobytes() + trained.tobytes())
+        for example in self:
+            hasher.update(example.to_bytes())
         return hasher.hexdigest()
+
+    @property
+    def longest_sequence(self) -> int:
+        if not len(self.cuts):
+            return int(self.lengths.max(initial=0))
+        ends = self.starts + self.lengths
+        is_cut = self.cuts.searchsorted(self.starts) < self.cuts.searchsorted(ends)
+        parts = (len(part.input_ids) for row in self.take(is_cut) for part in row.sequences)
+        return max([int(self.lengths[~is_cut].max(initial=0)), *parts])
 
     def take(self, indices: np.ndarray | slice) -> "Examples":
         """Returns the examples at `indices`. The tokens are shared, not copied."""

@@ -38,7 +38,8 @@ class Data:
 
     @property
     def longest_row(self) -> int:
-        return int(max(part.lengths.max(initial=0) for part in (self.pool, self.held_out)))
+        """The longest sequence that the model must run."""
+        return max(part.longest_sequence for part in (self.pool, self.held_out))
 
     def summary(self) -> dict[str, Any]:
         return {

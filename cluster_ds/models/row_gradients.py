@@ -27,8 +27,14 @@ def row_gradients(model: PackedModel, row: Example, device: torch.device) -> Ite
         model.eval()
     parameters = trainable_parameters(model)
     scale = _FLOAT16_LOSS_SCALE if parameters[0].dtype == torch.float16 else 1.0
-    loss = model(PackedBatch.of([row]).to(device), scale).total
-    for gradient in torch.autograd.grad(loss, parameters, materialize_grads=True):
+    totals: Sequence[torch.Tensor] = ()
+    for sequence in row.sequences:  # one at a time, so that memory does not grow with the row
+        share = float(sequence.trained.sum() / row.trained.sum())
+        loss = model(PackedBatch.of([sequence]).to(device), scale * share).total
+        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        pairs = zip(totals, gradients, strict=True)
+        totals = [a.to_dense().float() + b.to_dense() for a, b in pairs] if totals else gradients
+    for gradient in totals:
         flat = gradient.to_dense().reshape(-1).float()
         yield flat if scale == 1 else flat / scale
 

@@ -1,5 +1,6 @@
 """Packs one worker's share of a step's rows into weighted micro-batches."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch.utils.data import Dataset
 
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.models.packed.batch import PackedBatch, pack
+from cluster_ds.models.packed.batch import PackedBatch, count_passes, forward_passes, pack
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.placement import place_rows
 from cluster_ds.training.sampler import Draw
@@ -56,27 +57,39 @@ class StepDataset(Dataset[Step]):
 
     def __getitem__(self, draw: Draw) -> Step:
         by_worker = place_rows(draw, self.examples.lengths, self.workers.count, self.placement)
-        n_batches = max(len(self._pack(share)) for share in by_worker) if self.lockstep else 1
-        batches = self._pack(by_worker[self.workers.rank])
-        batches += [np.empty(0, dtype=np.int64)] * (n_batches - len(batches))
+        n_passes = max(map(self._count_passes, by_worker)) if self.lockstep else 1
         drawn = np.array([len(rows) for rows in draw])
-        micro_batches = [self._micro_batch(rows, drawn) for rows in batches]
+        batches = self._pack(by_worker[self.workers.rank])
+        micro_batches = [batch for rows in batches for batch in self._micro_batches(rows, drawn)]
+        while len(micro_batches) < n_passes:
+            micro_batches += self._micro_batches(np.empty(0, dtype=np.int64), drawn)
         tokens = [int(self.examples.lengths[share].sum()) for share in by_worker]
         imbalance = max(tokens) * len(tokens) / sum(tokens)
         return Step(micro_batches, self.examples.take(np.concatenate(draw)), imbalance)
 
-    def _micro_batch(self, rows: np.ndarray, drawn: np.ndarray) -> WeightedBatch:
+    def _count_passes(self, rows: np.ndarray) -> int:
+        return count_passes(self.examples, self._pack(rows), self.token_budget)
+
+    def _micro_batches(self, rows: np.ndarray, drawn: np.ndarray) -> Iterator[WeightedBatch]:
+        """Yields one micro-batch, or several for a row whose sequences need several passes."""
         clusters = self.plan.clusters[rows] if len(rows) else np.zeros(1, dtype=np.int64)
-        shares = bool(len(rows)) / (len(drawn) * drawn[clusters])
         weights = self.plan.weights[clusters]
         weight = float(weights.max())
-        return WeightedBatch(
-            PackedBatch.of(self.examples.take(rows)),
-            torch.tensor(clusters, dtype=torch.long),
-            torch.tensor(shares, dtype=torch.float32),
-            weight,
-            torch.tensor(shares * weights / (weight or 1), dtype=torch.float32),
-        )
+        passes = forward_passes(self.examples.take(rows), self.token_budget)
+        batches = list(map(PackedBatch.of, passes))
+        n_targets = sum(len(batch.targets) for batch in batches)
+        for batch in batches:
+            # The row's loss is the mean over all of its trained tokens, whichever pass has them.
+            shares = (
+                bool(len(rows)) * len(batch.targets) / n_targets / (len(drawn) * drawn[clusters])
+            )
+            yield WeightedBatch(
+                batch,
+                torch.tensor(clusters, dtype=torch.long),
+                torch.tensor(shares, dtype=torch.float32),
+                weight,
+                torch.tensor(shares * weights / (weight or 1), dtype=torch.float32),
+            )
 
     def _pack(self, rows: np.ndarray) -> list[np.ndarray]:
         """Packs rows into micro-batches, largest first, so workers in lockstep wait the least."""

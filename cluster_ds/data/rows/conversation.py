@@ -25,12 +25,28 @@ _LONE_SURROGATE = re.compile("[\ud800-\udfff]")
 _NO_INPUT = ("<noinput>", "<no input>")  # how Alpaca marks an empty input
 
 
+class JsonObject(dict[str, Any]):
+    """Tool call arguments that were stored as a string, which some templates want unchanged."""
+
+    def __init__(self, parsed: dict[str, Any], text: str) -> None:
+        super().__init__(parsed)
+        self.text = text
+
+
+@dataclass(frozen=True)
+class Pretokenised:
+    """A row that is already token ids. Each sequence is its ids and its loss mask."""
+
+    sequences: list[tuple[list[int], list[bool]]]
+
+
 @dataclass
 class Conversation:
     messages: list[Message] = field(default_factory=list)
     trained: list[int] = field(default_factory=list)  # indices of the messages to train on
     input: str = ""  # Alpaca's input, which is rendered with the last user message
     tools: list[Any] | None = None
+    variables: dict[str, Any] = field(default_factory=dict)  # the row's chat_template_kwargs
 
     @property
     def is_empty(self) -> bool:

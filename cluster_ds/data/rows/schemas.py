@@ -8,6 +8,7 @@ from typing import Any
 from cluster_ds.config import ColumnsConfig
 from cluster_ds.data.rows.conversation import (
     Conversation,
+    Pretokenised,
     as_text,
     build_conversation,
     is_structured_data,
@@ -55,9 +56,11 @@ class Schema:
 
 @dataclass(frozen=True)
 class ParsedRow:
-    content: Conversation | str | None  # None if there is nothing to train on
+    content: Conversation | Pretokenised | str | None  # None if there is nothing to train on
     schema: Schema | None = None
     category: str = ""
+    # True if release 0.1 read other content from this row, or none.
+    reread: bool = False
 
 
 class SchemaReader:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cluster_ds.data.examples import Example
+from cluster_ds.data.examples import Example, Examples
 
 # A rank that has no rows runs this one, so that it makes the same collective calls as the others.
 FILLER = Example(-1, np.zeros(2, dtype=np.int32), np.array([False, True]))
@@ -17,25 +17,29 @@ FILLER = Example(-1, np.zeros(2, dtype=np.int32), np.array([False, True]))
 
 @dataclass(frozen=True)
 class PackedBatch:
-    """Rows concatenated into one sequence. In the shapes, `responses` counts trained tokens."""
+    """The sequences of some rows, end to end. In the shapes, `responses` counts trained tokens."""
 
     input_ids: torch.Tensor  # [1, tokens]
-    position_ids: torch.Tensor  # [1, tokens], restarting at 0 in every row
+    position_ids: torch.Tensor  # [1, tokens], restarting at 0 in every sequence
     loss_positions: torch.Tensor  # [responses], the position before each response token
     targets: torch.Tensor  # [responses]
     row_index: torch.Tensor  # [responses], the row of the batch that each token belongs to
     mean_weights: torch.Tensor  # [responses], 1 / the number of response tokens in its row
-    lengths: tuple[int, ...]  # [rows]
-    first_loss_positions: tuple[int, ...]  # [rows], each counted from the start of its row
+    lengths: tuple[int, ...]  # [sequences]
+    first_loss_positions: tuple[int, ...]  # [sequences], each counted from its sequence's start
+    n_rows: int
 
     @classmethod
     def of(cls, examples: Iterable[Example]) -> "PackedBatch":
         """Packs `examples`. If there are none, the batch holds `FILLER`."""
         rows = list(examples) or [FILLER]
-        lengths = tuple(len(row.input_ids) for row in rows)
+        sequences = [sequence for row in rows for sequence in row.sequences]
+        lengths = tuple(len(sequence.input_ids) for sequence in sequences)
         input_ids = torch.from_numpy(np.concatenate([row.input_ids for row in rows])).long()
         responses = torch.from_numpy(np.flatnonzero(np.concatenate([row.trained for row in rows])))
-        row_index = torch.repeat_interleave(torch.tensor(lengths))[responses]
+        row_index = torch.repeat_interleave(torch.tensor([len(row.input_ids) for row in rows]))[
+            responses
+        ]
         return cls(
             input_ids=input_ids[None],
             position_ids=torch.cat([torch.arange(length) for length in lengths])[None],
@@ -44,7 +48,8 @@ class PackedBatch:
             row_index=row_index,
             mean_weights=1 / torch.bincount(row_index)[row_index].float(),
             lengths=lengths,
-            first_loss_positions=tuple(max(0, int(row.trained.argmax()) - 1) for row in rows),
+            first_loss_positions=tuple(max(0, int(s.trained.argmax()) - 1) for s in sequences),
+            n_rows=len(rows),
         )
 
     def to(self, device: torch.device) -> "PackedBatch":
@@ -55,8 +60,22 @@ class PackedBatch:
     def row_means(self, values: torch.Tensor) -> torch.Tensor:
         """Averages over each row's response tokens, from [responses, …] to [rows, …]."""
         weighted = values * self.mean_weights.view(-1, *[1] * (values.dim() - 1))
-        means = weighted.new_zeros(len(self.lengths), *values.shape[1:])
+        means = weighted.new_zeros(self.n_rows, *values.shape[1:])
         return means.index_add_(0, self.row_index, weighted)
+
+
+def forward_passes(examples: Examples, budget: int) -> list[list[Example]]:
+    """Returns what each forward pass runs, for one of the batches that `pack` makes.
+
+    That is one pass, unless the batch is a single row whose sequences exceed the budget together.
+    """
+    if len(examples) == 1:
+        return [[piece] for piece in examples[0].pieces(budget)]
+    return [list(examples)]
+
+
+def count_passes(examples: Examples, batches: list[np.ndarray], budget: int) -> int:
+    return sum(len(examples[b[0]].pieces(budget)) if len(b) == 1 else 1 for b in batches)
 
 
 def longest_first(indices: np.ndarray, lengths: np.ndarray) -> list[int]:

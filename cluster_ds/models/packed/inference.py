@@ -11,7 +11,13 @@ from cluster_ds.console import progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import is_sharded
-from cluster_ds.models.packed.batch import PackedBatch, pack, split_by_tokens
+from cluster_ds.models.packed.batch import (
+    PackedBatch,
+    count_passes,
+    forward_passes,
+    pack,
+    split_by_tokens,
+)
 from cluster_ds.models.packed.model import PackedModel, Scores
 
 # Results go to rank 0 one block at a time, so no rank has to hold them all, and a killed job loses
@@ -91,10 +97,17 @@ class InferenceRunner:
         local = pack(shares[self.workers.rank], block.lengths, budget)
         if not is_sharded(self.model):
             return local
-        rounds = max(len(pack(share, block.lengths, budget)) for share in shares)
-        return local + [np.empty(0, dtype=np.int64)] * (rounds - len(local))
+        passes = [count_passes(block, pack(s, block.lengths, budget), budget) for s in shares]
+        return local + [np.empty(0, dtype=np.int64)] * (max(passes) - passes[self.workers.rank])
 
     @torch.no_grad()
     def _measure(self, measure: RowFunction, block: Examples, indices: np.ndarray) -> np.ndarray:
-        batch = PackedBatch.of(block.take(indices)).to(self.workers.device)
-        return measure(batch, self.engine(batch))[: len(indices)].cpu().numpy()
+        rows, device = block.take(indices), self.workers.device
+        batch = PackedBatch.of(rows).to(device)
+        passes = forward_passes(rows, self.model.token_budget(self.batch_tokens))
+        if len(passes) == 1:
+            scores = self.engine(batch)
+        else:
+            parts = [self.engine(PackedBatch.of(piece).to(device)) for piece in passes]
+            scores = Scores(*map(torch.cat, zip(*parts, strict=True)))
+        return measure(batch, scores)[: len(indices)].cpu().numpy()
