@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,7 @@ class DataSource:
     name: str
     read: Callable[[ReadContext], Iterator[RawRow]]
     content_hash: Callable[[], str]
+    entry: int = 0  # the index, in the list of paths, of the path that led to it
 
 
 def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSource]:
@@ -42,7 +43,11 @@ def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSourc
         records = [RawRow(row, BUILT_IN) for row in rows]
         rows_hash = xxhash.xxh3_128_hexdigest(to_json(rows).encode())
         return [DataSource(BUILT_IN, lambda context: iter(records), lambda: rows_hash)]
-    return [source for path in as_list(paths) for source in _resolve_path(path, split, config)]
+    return [
+        replace(source, entry=entry)
+        for entry, path in enumerate(as_list(paths))
+        for source in _resolve_path(path, split, config)
+    ]
 
 
 def _resolve_path(given: str, split: Split, config: DataConfig) -> list[DataSource]:
