@@ -17,6 +17,8 @@ from cluster_ds.errors import UserError
 if TYPE_CHECKING:
     from cluster_ds.data.loading import Data
 
+_SEQUENCES_SHOWN = 4
+
 
 def inspect(config: Config) -> None:
     start_log(is_main=True)
@@ -32,11 +34,10 @@ def inspect(config: Config) -> None:
                 raise UserError(problem)
             log.warning(f"Training would stop here. {problem}")
         if config.inspect.jsonl:
-            lines = map(_as_json, data.usable)
+            lines = (_as_json(sequence) for row in data.usable for sequence in row.sequences)
         else:
-            lines = map(
-                printable, [*describe_data(data), *_overview(data, tokenizer, config.inspect.rows)]
-            )
+            overview = _overview(data, tokenizer, config.inspect.rows)
+            lines = (printable(line) for line in [*describe_data(data), *overview])
         stdout.writelines(f"{line}\n" for line in lines)
 
 
@@ -49,17 +50,21 @@ def _overview(data: "Data", tokenizer: Tokenizer, rows: int) -> Iterator[str]:
     """Yields a table of token counts, then `rows` sample rows with their trained tokens marked."""
     examples = data.usable
     yield f"\nTokens{'total':>14}{'min':>8}{'median':>8}{'95%':>8}{'max':>8}"
-    trained = np.add.reduceat(examples.trained, examples.starts, dtype=np.int64)
+    trained = np.array([np.count_nonzero(example.trained) for example in examples])
     for name, lengths in ("all", examples.lengths), ("trained", trained):
         spread = "".join(f"{n:8,.0f}" for n in np.percentile(lengths, [0, 50, 95, 100]))
         yield f"{name:<8}{lengths.sum():12,}{spread}"
     # Show the first row of each source, and fill up with the first rows of the whole data set.
-    counts = np.array([source["usable"] for source in data.report.sources])
-    first_rows = (counts.cumsum() - counts)[counts > 0].tolist()
+    counts = np.array([source["read"] for source in data.report.sources])
+    starts = examples.rows.searchsorted(counts.cumsum() - counts)
+    first_rows = starts[starts < len(examples)].tolist()
     shown = list(dict.fromkeys([*first_rows, *range(min(rows, len(examples)))]))[:rows]
     for example in map(examples.__getitem__, sorted(shown)):
-        yield f"\n── row {example.row}: trained tokens are ⟦in brackets⟧ ──"
-        yield "".join(_mark_trained_spans(example, tokenizer))
+        sequences = example.sequences
+        for number, sequence in enumerate(sequences[:_SEQUENCES_SHOWN], 1):
+            part = f", sequence {number} of {len(sequences):,}" if example.cuts else ""
+            yield f"\n── row {example.row}{part}: trained tokens are ⟦in brackets⟧ ──"
+            yield "".join(_mark_trained_spans(sequence, tokenizer))
 
 
 def _mark_trained_spans(example: Example, tokenizer: Tokenizer) -> Iterator[str]:

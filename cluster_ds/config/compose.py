@@ -26,6 +26,7 @@ from yaml import YAMLError
 
 from cluster_ds.config import Config, flatten
 from cluster_ds.config.choices import METHODS, OPTIMIZERS
+from cluster_ds.config.fields import settings_of
 from cluster_ds.config.validation import value_problems
 from cluster_ds.errors import UserError, combine_problems, first_line
 
@@ -101,7 +102,9 @@ def compose_jobs(
     main_folder = Path(arguments.config_path).resolve() if arguments.config_path else CONF
 
     def build(overrides: Sequence[str]) -> Config:
-        composed = compose(arguments.config_name, [search_path, *overrides])
+        # Hydra adds a name to a mapping only if it is told to, with ++.
+        forced = ["++" + text if _mapping_of(text) else text for text in overrides]
+        composed = compose(arguments.config_name, [search_path, *forced])
         # The merge also catches what Hydra lets through: `+typo=1`, and files without a schema.
         return cast(
             Config, OmegaConf.to_object(OmegaConf.merge(Config, OmegaConf.to_container(composed)))
@@ -155,12 +158,13 @@ def parse_settings(
             # These commands have no sweeps, so KEY=A,B is a list.
             text = "{}=[{}]".format(*text.split("=", 1))
         override = OverridesParser.create().parse_override(text)
-        if (key := override.key_or_group) not in keys:
+        key = _mapping_of(override.key_or_group) or override.key_or_group
+        if key not in keys:
             near = "".join(f" Did you mean {k}?" for k in difflib.get_close_matches(key, keys, n=1))
             raise UserError(f"{key} is not a key of {prog}.{near} `{prog} --help` lists them.")
         try:
             settings = training if key in shared else command_settings
-            OmegaConf.update(settings, key, override.value(), merge=False)
+            OmegaConf.update(settings, override.key_or_group, override.value(), merge=False)
             OmegaConf.resolve(settings)
         except OmegaConfBaseException as error:
             raise UserError(_wrong_value(typed, error)) from None
@@ -169,6 +173,14 @@ def parse_settings(
     return cast(T, OmegaConf.to_object(command_settings)), {
         key: values[key] for key in given if key in shared
     }
+
+
+def _mapping_of(text: str) -> str | None:
+    """If `text` sets one name of a key that holds a mapping, returns that key."""
+    mappings = (
+        key for key, entry in settings_of(Config).items() if isinstance(entry.default, dict)
+    )
+    return next((key for key in mappings if text.startswith(f"{key}.")), None)
 
 
 def _as_override(value: object) -> str:

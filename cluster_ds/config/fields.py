@@ -33,7 +33,10 @@ class Setting:
 
 def setting(default: Any, doc: str, rule: Rule | None = None, **flags: bool) -> Any:
     """Declares a key as a dataclass field. `flags` are those of `Setting`."""
-    return field(default=default, metadata={"setting": Setting(default, doc, rule, **flags)})
+    metadata = {"setting": Setting(default, doc, rule, **flags)}
+    if isinstance(default, dict):
+        return field(default_factory=default.copy, metadata=metadata)
+    return field(default=default, metadata=metadata)
 
 
 def local_setting(default: Any, doc: str, rule: Rule | None = None) -> Any:
@@ -86,6 +89,8 @@ def format_value(value: Any) -> str:
     """Writes a value as a user would type it in an override."""
     if value is None or isinstance(value, bool):
         return {None: "null", True: "true", False: "false"}[value]
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{format_value(item)}" for key, item in value.items()) + "}"
     return f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)
 
 

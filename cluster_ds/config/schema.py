@@ -27,6 +27,12 @@ from cluster_ds.config.fields import (
     setting,
 )
 
+# The arguments of `apply_chat_template` that are not variables of the template.
+RESERVED_VARIABLES = {
+    *("messages", "conversation", "tools", "chat_template", "add_generation_prompt", "tokenize"),
+    *("continue_final_message", "return_assistant_tokens_mask", "sanitize_control_tokens"),
+}
+
 
 @dataclass(kw_only=True)
 class ModelConfig:
@@ -47,6 +53,7 @@ class ColumnsConfig:
     prompt: str | None = setting(None, "The column of the instruction.")
     input: str | None = setting(None, "The column of the optional input.")
     response: str | None = setting(None, "The column of the response.")
+    reasoning: str | None = setting(None, "The column of the response's reasoning.")
     category: str | None = setting(None, "The column of a label, which is never trained on.")
     system: str | None = setting(None, "The column of the system message.")
     history: str | None = setting(None, "The column of earlier exchanges, as pairs.")
@@ -64,6 +71,15 @@ class DataConfig:
         "functions from Python's standard library.",
         PATHS,
     )
+    weights: list[float] | None = setting(
+        None,
+        "Each source's share of the pool, in the order of `data.path`. The pool is the largest "
+        "that has these shares without repeating a row.",
+        Rule(
+            lambda shares: all(0 <= share < math.inf for share in shares) and any(shares),
+            "a share of at least 0 for each source, such as [0.7,0.3]",
+        ),
+    )
     eval_path: Any = setting(
         None, "Held-out rows, in any form that `data.path` takes. Replaces `data.holdout`.", PATHS
     )
@@ -79,6 +95,20 @@ class DataConfig:
         "`chat` if the model has a chat template, and otherwise `plain`.",
         NOT_EMPTY,
     )
+    chat_template_kwargs: dict[str, Any] = setting(
+        {},
+        "Variables for the chat template, as in `data.chat_template_kwargs.enable_thinking=false`. "
+        "A column of the same name wins over them.",
+        Rule(
+            lambda variables: not RESERVED_VARIABLES & variables.keys(),
+            "variables of the template only; messages and tools come from the rows",
+        ),
+    )
+    reasoning: str = setting(
+        "train",
+        "`drop` leaves the assistant's reasoning out of every row.",
+        one_of(("train", "drop")),
+    )
     holdout: float = setting(
         0.05, "The share of rows that is held out before selection; 0 for none.", BELOW_ONE
     )
@@ -93,7 +123,7 @@ class DataConfig:
     )
     max_length: int | None = setting(
         None,
-        "The most tokens in a row; 2,048 unless set, and never above the model's context.",
+        "The most tokens in a sequence; 2,048 unless set, and never above the model's context.",
         at_least(2),
     )
     max_skipped: float = setting(

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from operator import attrgetter
 
-from cluster_ds.config.fields import settings_of
-from cluster_ds.config.schema import Config, SelectionConfig
+from cluster_ds.config.fields import format_value, settings_of
+from cluster_ds.config.schema import Config, DataConfig, SelectionConfig
 
 
 def value_problems(config: Config) -> Iterator[str]:
@@ -13,8 +13,19 @@ def value_problems(config: Config) -> Iterator[str]:
         value = attrgetter(key)(config)
         if setting.rule and value is not None and not setting.rule.accepts(value):
             yield f"{key}={value} cannot be used. Give {setting.rule.wanted}."
+    yield from _data_conflicts(config.data)
     yield from _selection_conflicts(config.selection)
     yield from _training_conflicts(config)
+
+
+def _data_conflicts(data: DataConfig) -> Iterator[str]:
+    n_paths = len(data.path) if isinstance(data.path, list) else 1
+    if data.weights and len(data.weights) != n_paths:
+        yield (
+            f"data.weights={format_value(data.weights)} has {len(data.weights)} shares, but "
+            f"data.path lists {n_paths}. Give one share for each, as in "
+            "data.path=[a.jsonl,b.jsonl] data.weights=[0.7,0.3]."
+        )
 
 
 def _training_conflicts(config: Config) -> Iterator[str]:

@@ -10,20 +10,22 @@ import pyarrow as pa
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
+from cluster_ds.data.mixing import describe_mix, split_rows
 from cluster_ds.data.preprocess import Preprocessor, SourceRows
 from cluster_ds.data.rows.schemas import require_named_columns
-from cluster_ds.data.token_cache import ReadReport, TokenCacheEntry
+from cluster_ds.data.token_cache import FORMAT_VERSION, ReadReport, TokenCacheEntry
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 
 _SOURCES_LISTED = 10
+_TEMPLATE_FIX = "See the warnings above, or choose another data.template, such as plain"
 _ORIGIN_COLUMNS = ["source", "source_row", "category"]
 
 
 @dataclass(frozen=True)
 class Data:
-    usable: Examples  # every usable row of data.path, held out or not
+    usable: Examples  # the rows of data.path that are used, held out or not
     pool: Examples  # what selection chooses from
     origins: pa.Table  # for each row of the pool: source, source_row, category
     held_out: Examples
@@ -31,6 +33,7 @@ class Data:
     held_out_in_pool: int  # how many held-out rows have a duplicate in the pool
     report: ReadReport
     eval_report: ReadReport | None  # None without data.eval_path
+    mix: list[str]  # what data.weights takes from each path, in words
 
     @property
     def largest_token(self) -> int:
@@ -46,6 +49,7 @@ class Data:
             **asdict(self.report.counts),
             "held_out": len(self.held_out),
             "held_out_in_training": self.held_out_in_pool,
+            "tokenisation": FORMAT_VERSION,
             "template": self.report.template,
             "prompt": self.report.prompt,
             "template_text": self.report.template_text,
@@ -87,16 +91,16 @@ def read_data(
     require_named_columns(settings.columns, main.report.columns, config.recipe != "none")
 
     fraction = 0 if evaluation else settings.holdout
-    if pool_rows is None:
-        in_pool = ~_holdout_mask(len(main.examples), fraction, settings.holdout_seed)
-    else:
+    in_pool, held = split_rows(main.report, settings, fraction)
+    used = in_pool | held
+    if pool_rows is not None:
         in_pool = np.isin(main.examples.rows, pool_rows)
-    held = ~in_pool & bool(fraction)
+        held, used = used & ~in_pool & bool(fraction), used | in_pool
     held_out = evaluation[0].examples if evaluation else main.examples.take(held)
     held_out_index = evaluation[0].index if evaluation else main.index.filter(pa.array(held))
     held_out_hashes = held_out_index["digest"].to_numpy()
     return Data(
-        usable=main.examples,
+        usable=main.examples.take(used),
         pool=main.examples.take(in_pool),
         origins=main.index.select(_ORIGIN_COLUMNS).filter(pa.array(in_pool)),
         held_out=held_out,
@@ -104,6 +108,7 @@ def read_data(
         held_out_in_pool=int(np.isin(held_out_hashes, main.row_hashes[in_pool]).sum()),
         report=main.report,
         eval_report=evaluation[0].report if evaluation else None,
+        mix=describe_mix(main.report, settings, used) if settings.weights else [],
     )
 
 
@@ -142,6 +147,7 @@ def describe_data(data: Data) -> list[str]:
         overlap += ", so held-out loss will look better than it is"
     return [
         *lines,
+        *data.mix,
         f"{len(data.pool):,} rows to select from; {len(data.held_out):,} held out, {overlap}.",
     ]
 
@@ -160,16 +166,8 @@ def skipped_rows_problem(data: Data, max_skipped: float) -> str | None:
         _, fix = max(
             (counts.skipped_empty, "Check data.columns.*"),
             (counts.skipped_no_response, "Raise data.max_length"),
-            (counts.skipped_by_template, "Set data.template=plain"),
+            (counts.skipped_by_template + counts.skipped_incomplete, _TEMPLATE_FIX),
         )
         anyway = ", or go on with data.max_skipped=1" if counts.usable else ""
         return f"Too many rows of {key} would be lost: {counts}. {fix}{anyway}."
     return None
-
-
-def _holdout_mask(n_rows: int, fraction: float, seed: int) -> np.ndarray:
-    """Draws the rows to hold out. Any `fraction` above 0 takes at least one, but never all."""
-    count = min(max(1, round(fraction * n_rows)), max(0, n_rows - 1)) if fraction else 0
-    held = np.zeros(n_rows, dtype=bool)
-    held[np.random.default_rng(seed).permutation(n_rows)[:count]] = True
-    return held

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
 from importlib.metadata import version
@@ -13,20 +14,22 @@ from cluster_ds.config import Config, DataConfig
 from cluster_ds.console import log, progress
 from cluster_ds.data import token_cache
 from cluster_ds.data.examples import Example
-from cluster_ds.data.rows.conversation import Conversation
+from cluster_ds.data.rows.conversation import Conversation, Pretokenised
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext, require_within_limits
 from cluster_ds.data.rows.schemas import ParsedRow, SchemaReader
 from cluster_ds.data.sources.find import DataSource, find_sources
 from cluster_ds.data.sources.splits import Split
-from cluster_ds.data.templates.rendered import Rendered, Unrenderable
+from cluster_ds.data.templates.rendered import Refused, Rendered, Unrenderable
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.token_cache import ReadReport, TokenCacheEntry
-from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.data.tokenizer import Tokenizer, Tokens, as_tokens
 from cluster_ds.errors import UserError
 from cluster_ds.files import cache_errors_as_user_errors, file_lock, remove_tmp_files
 
 _DEFAULT_MAX_LENGTH = 2048
 _BATCH_ROWS = 1000
+_BATCH_CHARACTERS = 2**22  # tokenised at once; offsets take some 100 bytes a token
+_REASONS_LISTED = 10
 
 
 class SourceRows:
@@ -51,13 +54,34 @@ class SourceRows:
         return source.read(context), schemas
 
 
+class _Findings:
+    """Counts the rows that share a reason for being skipped, or a warning."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[tuple[str, str]] = Counter()
+        self._first: dict[tuple[str, str], str] = {}
+
+    def add(self, outcome: str, reason: str, location: str) -> None:
+        self._counts[outcome, reason] += 1
+        self._first.setdefault((outcome, reason), location)
+
+    def notices(self) -> list[str]:
+        lines = []
+        for (outcome, reason), count in self._counts.most_common(_REASONS_LISTED):
+            others = f" and {count - 1:,} more" if count > 1 else ""
+            lines.append(f"{self._first[outcome, reason]}{others}: {outcome}{reason}.")
+        if (more := len(self._counts) - _REASONS_LISTED) > 0:
+            lines.append(f"There are {more:,} more reasons, which fewer rows have.")
+        return lines
+
+
 class Preprocessor:
     """Builds token cache entries for one tokenizer, template and maximum length."""
 
     def __init__(self, config: Config, tokenizer: Tokenizer) -> None:
         self._cache = config.cache_folder() / "tokens"
         self._tokenizer = tokenizer
-        self._template = Template(config.data.template, tokenizer.backend)
+        self._template = Template(config.data, tokenizer.backend)
         requested, context_length = config.data.max_length, tokenizer.context_length
         if requested and context_length and requested > context_length:
             log.warning(
@@ -68,7 +92,7 @@ class Preprocessor:
     def prepare(self, rows: SourceRows) -> Path:
         """Returns the folder of the cache entry for `rows`, building it if missing or damaged."""
         key_parts = [
-            [(source.name, source.content_hash()) for source in rows.sources],
+            [(source.name, source.entry, source.content_hash()) for source in rows.sources],
             [rows.split.name, rows.split.held_out, rows.max_rows, rows.config.encoding],
             asdict(rows.config.columns),
             [self._template.name, self._template.definition, self._max_length],
@@ -94,15 +118,18 @@ class Preprocessor:
             token_cache.write_entry(folder, report) as writer,
             progress("Tokenising", None, "rows", 2) as bar,
         ):
+            findings = _Findings()
             for source in rows.sources:
-                for count in self._tokenise_source(source, rows, report, writer):
+                for count in self._tokenise_source(source, rows, report, findings, writer):
                     bar.update(count)
+            report.notices += findings.notices()
 
     def _tokenise_source(
         self,
         source: DataSource,
         rows: SourceRows,
         report: ReadReport,
+        findings: _Findings,
         writer: token_cache.EntryWriter,
     ) -> Iterator[int]:
         """Tokenises one source, and yields the size of each batch for the progress bar."""
@@ -113,29 +140,30 @@ class Preprocessor:
         records, schemas = rows.open(source, report.notices)
         records = itertools.islice(records, rows.max_rows and rows.max_rows - first_row)
         seen_schemas: dict[str, None] = {}  # an ordered set
-        while batch := list(itertools.islice(records, _BATCH_ROWS)):
-            for record in batch:
-                require_within_limits(record.columns, record.location)
+        while batch := list(itertools.islice(map(_checked, records), _BATCH_ROWS)):
             if counts.read == first_row:
                 schemas.infer_schemas(batch, source.name)
-            rendered = []
+            parsed = []
             for number, record in enumerate(batch, counts.read):
                 row = schemas.read(record)
                 report.digest = _extend_hash(report.digest, row)
-                if text := self._render(row, record.location, report):
-                    rendered.append((number, row.category, text))
+                report.reread += row.reread
+                if content := self._render(row, record.location, report, findings):
+                    parsed.append((number, row.category, content))
                     seen_schemas[str(row.schema)] = None
             counts.read += len(batch)
 
-            kept, limit = [], self._max_length
-            texts = [text for _, _, text in rendered]
-            tokens = self._tokenizer.encode(texts, limit, self._template.is_chat) if texts else ()
-            for (number, category, _), (ids, trained) in zip(rendered, tokens, strict=True):
-                if trained[:limit].any():
-                    example = Example(number, ids[:limit], trained[:limit])
-                    kept.append((example, source.name, number - first_row, category))
-                    counts.truncated += len(ids) > limit
-            counts.skipped_no_response += len(rendered) - len(kept)
+            kept = []
+            encoded = self._encode([content for _, _, content in parsed])
+            for (number, category, _), sequences in zip(parsed, encoded, strict=True):
+                fitted, is_truncated = self._tokenizer.fit(sequences, self._max_length)
+                if fitted:
+                    kept.append(
+                        (Example.of(number, fitted), source.name, number - first_row, category)
+                    )
+                    counts.truncated += is_truncated
+                    counts.sequences += len(fitted)
+            counts.skipped_no_response += len(parsed) - len(kept)
             counts.usable += len(kept)
             writer.add(kept)
             yield len(batch)
@@ -146,23 +174,64 @@ class Preprocessor:
             report.notices.append(f"{source.name} has no rows.")
         report.columns += [name for name in schemas.columns() if name not in report.columns]
         totals = {"read": counts.read - first_row, "usable": counts.usable - usable}
-        report.sources.append({"name": source.name, "shapes": list(seen_schemas), **totals})
+        report.sources.append(
+            {"name": source.name, "entry": source.entry, "shapes": list(seen_schemas), **totals}
+        )
 
-    def _render(self, row: ParsedRow, location: str, report: ReadReport) -> Rendered | None:
+    def _render(
+        self, row: ParsedRow, location: str, report: ReadReport, findings: _Findings
+    ) -> list[Rendered] | Pretokenised | None:
         """Applies the template to `row`. A skipped row is counted in `report`, and gives None."""
-        if row.content is None:
-            report.counts.skipped_empty += 1
-            return None
+        counts = report.counts
+        if isinstance(row.content, Pretokenised):
+            self._require_known_ids(row.content, location)
+            return row.content
+        warnings: list[str] = []
         try:
-            return self._template.render(row.content)
-        except Unrenderable as error:
-            if not report.counts.skipped_by_template:
-                report.notices.append(
-                    f"{location} is the first row that the chat template cannot take: {error}. "
-                    "Such rows are skipped; data.template=plain takes them all."
-                )
-            report.counts.skipped_by_template += 1
+            sequences = [] if row.content is None else self._template.render(row.content, warnings)
+        except Refused as error:
+            counts.skipped_by_template += 1
+            findings.add("skipped, because the chat template refuses it: ", str(error), location)
             return None
+        except Unrenderable as error:
+            counts.skipped_incomplete += 1
+            findings.add("skipped, because ", str(error), location)
+            return None
+        for warning in dict.fromkeys(warnings):
+            findings.add("", warning, location)
+        counts.skipped_empty += not sequences
+        return sequences or None
+
+    def _require_known_ids(self, row: Pretokenised, location: str) -> None:
+        """An id beyond the vocabulary shows that another tokenizer made the row."""
+        largest = max(max(ids, default=0) for ids, _ in row.sequences)
+        if largest >= (size := self._tokenizer.vocabulary_size):
+            raise UserError(
+                f"{location}: the token id {largest:,} is beyond the {size:,} tokens of this "
+                "model's tokenizer. Tokenise the rows with that tokenizer, or give their text."
+            )
+
+    def _encode(self, rows: list[list[Rendered] | Pretokenised]) -> Iterator[list[Tokens]]:
+        """Yields each row's sequences. Texts are tokenised in batches of bounded size."""
+        texts = [text for row in rows if isinstance(row, list) for text in row]
+        sizes = itertools.accumulate(len(text.text) for text in texts)
+        batches = itertools.groupby(
+            zip(sizes, texts, strict=True), lambda p: p[0] // _BATCH_CHARACTERS
+        )
+        encoded = itertools.chain.from_iterable(
+            self._tokenizer.encode([text for _, text in batch], self._max_length)
+            for _, batch in batches
+        )
+        for row in rows:
+            if isinstance(row, Pretokenised):
+                yield list(itertools.starmap(as_tokens, row.sequences))
+            else:
+                yield [tokens for _ in row for tokens in next(encoded)]
+
+
+def _checked(record: RawRow) -> RawRow:
+    require_within_limits(record.columns, record.location)
+    return record
 
 
 def _extend_hash(previous_hash: str, row: ParsedRow) -> str:
@@ -177,5 +246,8 @@ def _extend_hash(previous_hash: str, row: ParsedRow) -> str:
             conversation.trained,
             conversation.input,
             conversation.tools,
+            *([conversation.variables] if conversation.variables else []),
         ]
+    elif isinstance(row.content, Pretokenised):
+        content = row.content.sequences
     return xxhash.xxh3_128_hexdigest((previous_hash + json.dumps(content, default=str)).encode())

@@ -15,8 +15,8 @@ from cluster_ds.data.examples import Example, Examples
 from cluster_ds.files import atomic_write
 
 # Increase this whenever the same file would give different tokens. It is in every entry's name.
-FORMAT_VERSION = 1
-_FILES = ("report.json", "index.arrow", "input_ids.bin", "trained.bin")
+FORMAT_VERSION = 2
+_FILES = ("report.json", "index.arrow", "input_ids.bin", "trained.bin", "cuts.bin")
 _INDEX_SCHEMA = pa.schema(
     {
         "row": pa.int64(),
@@ -35,18 +35,26 @@ class RowCounts:
     usable: int = 0
     skipped_empty: int = 0
     skipped_no_response: int = 0
-    skipped_by_template: int = 0
+    skipped_by_template: int = 0  # `apply_chat_template` refuses them
+    skipped_incomplete: int = 0  # a part of them would not appear in their tokens
     truncated: int = 0
     duplicates: int = 0
+    sequences: int = 0  # of the usable rows
 
     def __str__(self) -> str:
-        refused = f", {self.skipped_by_template:,} that the template refuses"
-        return (
-            f"{self.read:,} rows read, {self.usable:,} usable ({self.truncated:,} truncated, "
-            f"{self.duplicates:,} duplicates); skipped {self.skipped_empty:,} empty, "
-            f"{self.skipped_no_response:,} with no response token left after truncation"
-            + (refused * bool(self.skipped_by_template))
+        text = f"{self.read:,} rows read, {self.usable:,} usable"
+        if self.sequences > self.usable:
+            text += f" as {self.sequences:,} sequences"
+        text += (
+            f" ({self.truncated:,} truncated, {self.duplicates:,} duplicates); skipped "
+            f"{self.skipped_empty:,} empty, {self.skipped_no_response:,} with no response token "
+            "left after truncation"
         )
+        if self.skipped_by_template:
+            text += f", {self.skipped_by_template:,} that the template refuses"
+        if self.skipped_incomplete:
+            text += f", {self.skipped_incomplete:,} that would lose a part"
+        return text
 
 
 @dataclass
@@ -57,12 +65,13 @@ class ReadReport:
     prompt: str | None = None
     template_text: str | None = None
     counts: RowCounts = field(default_factory=RowCounts)
-    sources: list[dict[str, Any]] = field(default_factory=list)  # keys: name, shapes, read, usable
+    sources: list[dict[str, Any]] = field(default_factory=list)  # name, entry, shapes, read, usable
     columns: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     largest_token: int = 0
     # A hash of the rows' content. The file format, the template and the tokenizer do not affect it.
     digest: str = ""
+    reread: int = 0  # the rows from which format 1 read other content, and so took another hash
 
 
 @dataclass(frozen=True)
@@ -83,10 +92,11 @@ class TokenCacheEntry:
             lengths = index["tokens"].to_numpy()
             input_ids = _memory_map(folder / "input_ids.bin", "<i4")
             trained = _memory_map(folder / "trained.bin", "?")
+            cuts = _memory_map(folder / "cuts.bin", "<i8")
         except (OSError, ValueError, TypeError, KeyError):
             return None
         starts, rows = lengths.cumsum() - lengths, index["row"].to_numpy()
-        return cls(Examples(input_ids, trained, starts, lengths, rows), index, report)
+        return cls(Examples(input_ids, trained, starts, lengths, rows, cuts), index, report)
 
     @property
     def row_hashes(self) -> np.ndarray:
@@ -98,7 +108,8 @@ class EntryWriter:
 
     def __init__(self, report: ReadReport, files: list[Any]) -> None:
         self._report = report
-        self._input_ids, self._trained, self._index = files
+        self._input_ids, self._trained, self._cuts, self._index = files
+        self._n_tokens = 0
 
     def add(self, rows: list[tuple[Example, str, int, str]]) -> None:
         """Appends rows, each given as (example, source name, row within that source, category)."""
@@ -106,7 +117,10 @@ class EntryWriter:
         for example, source, source_row, category in rows:
             self._input_ids.write(example.input_ids.astype("<i4").tobytes())
             self._trained.write(example.trained.tobytes())
+            if example.cuts:
+                self._cuts.write((self._n_tokens + np.array(example.cuts, dtype="<i8")).tobytes())
             length, row_hash = len(example.trained), example.content_hash
+            self._n_tokens += length
             values = (example.row, length, row_hash, source, source_row, category or None)
             entries.append(dict(zip(_INDEX_SCHEMA.names, values, strict=True)))
             self._report.largest_token = max(
@@ -126,9 +140,10 @@ def write_entry(folder: Path, report: ReadReport) -> Iterator[EntryWriter]:
         with (
             (tmp / "input_ids.bin").open("wb") as input_ids,
             (tmp / "trained.bin").open("wb") as trained,
+            (tmp / "cuts.bin").open("wb") as cuts,
             pa.ipc.new_file(str(tmp / "index.arrow"), _INDEX_SCHEMA) as index,
         ):
-            yield EntryWriter(report, [input_ids, trained, index])
+            yield EntryWriter(report, [input_ids, trained, cuts, index])
         with pa.ipc.open_file(str(tmp / "index.arrow")) as written:
             row_hashes = written.read_all()["digest"]
             report.counts.duplicates = len(row_hashes) - len(row_hashes.unique())

@@ -91,7 +91,7 @@ class _ForwardCost:
 
     def __init__(self, model: PackedModel) -> None:
         self._head = model.vocabulary * model.width
-        sizes = [full_shape(weight) for weight in model.transformer.base_model.parameters()]
+        sizes = [full_shape(weight) for weight in model.decoder.parameters()]
         self._layers = sum(size.numel() for size in sizes) - self._head
 
     def of(self, examples: Examples) -> float:

@@ -60,7 +60,7 @@ def score_code(
 ) -> dict[str, Any]:
     """Returns each benchmark's pass@1, and saves the answers and their results in `folder`."""
     assert settings.allow_code
-    template = Template(eval_model.config.data.template, eval_model.tokenizer.backend)
+    template = Template(eval_model.config.data, eval_model.tokenizer.backend)
     scores: dict[str, float] = {}
     for name, problems in benchmarks.items():
         answers = _answers(eval_model, settings, template, name, problems)
@@ -96,7 +96,7 @@ def _answers(
     tokenizer, is_completion = eval_model.tokenizer, template.name == "none"
 
     def encode(text: Rendered) -> tuple[np.ndarray, np.ndarray]:
-        return next(tokenizer.encode([text], len(text.text) + 1, template.is_chat))
+        return next(tokenizer.encode([text], len(text.text) + 1))[0]
 
     codes = [problem["prompt"].strip() + "\n" for problem in problems.values()]
     instructions = (_INSTRUCTION.format(problem=code.strip()) for code in codes)
@@ -110,7 +110,7 @@ def _answers(
     exchange = Conversation()
     exchange.add("user", "a")
     exchange.add("assistant", "b")
-    ids, trained = encode(template.render(exchange))
+    ids, trained = encode(template.render(exchange)[0])
     eos_ids = {tokenizer.backend.eos_token_id, int(ids[trained][-1])}
     stop_strings = [*EOS, *extra_eos_for_direct_completion(name)] if is_completion else [_FENCE]
 

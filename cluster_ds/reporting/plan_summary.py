@@ -5,7 +5,6 @@ The warnings name ways in which the kept rows differ from the pool, because a me
 outliers also finds junk.
 """
 
-import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,17 +18,18 @@ from sklearn.feature_extraction.text import CountVectorizer
 
 from cluster_ds.config import Config
 from cluster_ds.console import printable
-from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import Data
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.reporting.decoded_rows import DecodedRows
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.ranking import first_of_each
 
 _MAP_ROWS = 2500  # about this many points are drawn on the cluster map
 _EXAMPLES, _CLUSTERS_WITH_EXAMPLES = 2, 64  # a cluster shows 2 typical, 2 kept and 2 dropped rows
-_HOVER_BYTES, _EXAMPLE_BYTES = 280, 400
+_HOVER_BYTES, _EXAMPLE_BYTES = 280, 400  # for a whole row, and for each turn of an example
+_HOVER_TURNS, _EXAMPLE_TURNS = 4, 8
 
 # Distinctive words: the rows to sample, the most words for a cluster, and their lowest z-score.
 _WORD_ROWS, _WORDS, _MIN_Z = 4000, 8, 2.0
@@ -37,28 +37,6 @@ _WORD_ROWS, _WORDS, _MIN_Z = 4000, 8, 2.0
 # Bias warnings: the rows to sample, the fewest kept rows to judge, and the most categories to name.
 _SAMPLE_ROWS, _MIN_ROWS, _CATEGORIES_NAMED = 2000, 8, 3
 _LENGTH_RATIO = 1.6  # warn if the median response lengths differ by this factor
-
-
-class DecodedRows:
-    """Decodes rows on demand into (prompt, response), without the template's fixed text."""
-
-    def __init__(self, examples: Examples, tokenizer: Tokenizer, template: Template) -> None:
-        self.examples, self._backend = examples, tokenizer.backend
-        self._decoded: dict[int, tuple[str, str]] = {}
-        special_tokens = filter(None, (self._backend.bos_token, self._backend.eos_token))
-        pieces = sorted({*template.fixed_text, *special_tokens}, key=len, reverse=True)
-        patterns = (r"\s*".join(map(re.escape, piece.split())) for piece in pieces)
-        self._fixed_text = re.compile(rf"\s*(?:{'|'.join(patterns)})\s*")
-
-    def __getitem__(self, index: int | np.integer) -> tuple[str, str]:
-        if (index := int(index)) not in self._decoded:
-            _, ids, trained = self.examples[index]
-            start, decode = int(trained.argmax()), self._backend.decode
-            start = start if start > 1 else 0  # plain text has no prompt, only an untrained token
-            prompt = self._fixed_text.sub("\n", decode(ids[:start].tolist()))
-            response = decode(ids[start:].tolist(), skip_special_tokens=True)
-            self._decoded[index] = prompt.strip(), response.strip("\n")
-        return self._decoded[index]
 
 
 def summarize_plan(
@@ -70,7 +48,7 @@ def summarize_plan(
         data = replace(
             data, pool=data.pool.take(candidates), origins=data.origins.filter(candidates)
         )
-    texts = DecodedRows(data.pool, tokenizer, Template(config.data.template, tokenizer.backend))
+    texts = DecodedRows(data.pool, tokenizer, Template(config.data, tokenizer.backend))
     # Every sample takes the rows with the lowest keys, so samples overlap and few rows are decoded.
     random_keys = np.random.default_rng(0).random(len(plan.rows))
     return {
@@ -160,8 +138,12 @@ def _cluster_map(
         "row": plan.rows[shown].tolist(),
         "cluster": plan.clusters[shown].tolist(),
         "kept": plan.selected[shown].tolist(),
-        "text": [[truncate_text(part, _HOVER_BYTES // 2) for part in texts[n]] for n in shown],
+        "text": [_hover_text(texts[n][:_HOVER_TURNS]) for n in shown],
     }
+
+
+def _hover_text(turns: list[str]) -> list[str]:
+    return [truncate_text(turn, _HOVER_BYTES // len(turns)) for turn in turns]
 
 
 def _cluster_summaries(
@@ -175,7 +157,11 @@ def _cluster_summaries(
 
     def examples(rows: np.ndarray, priority: np.ndarray) -> list[dict[str, Any]]:
         return [
-            {"row": int(plan.rows[n]), "text": [truncate_text(t, _EXAMPLE_BYTES) for t in texts[n]]}
+            {
+                "row": int(plan.rows[n]),
+                "text": [truncate_text(turn, _EXAMPLE_BYTES) for turn in texts[n][:_EXAMPLE_TURNS]],
+                "more_turns": len(texts[n][_EXAMPLE_TURNS:]),
+            }
             for n in rows[np.argsort(priority[rows], kind="stable")[:_EXAMPLES]]
         ]
 
@@ -216,12 +202,13 @@ def _length_warnings(texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -> 
 def _flaw_warnings(
     data: Data, texts: DecodedRows, pool: np.ndarray, kept: np.ndarray
 ) -> Iterator[str]:
-    lengths = data.pool.lengths
-    cut_at = lengths.max() if data.report.counts.truncated else None
+    cut_at = data.pool.longest_sequence if data.report.counts.truncated else None
     flaws = {
-        "are cut off at data.max_length": lambda n: lengths[n] == cut_at,
+        "are cut off at data.max_length": (
+            lambda n: any(len(part.input_ids) == cut_at for part in data.pool[n].sequences)
+        ),
         "look malformed (no letters or digits, one thing repeated, or broken characters)": (
-            lambda n: is_malformed(texts[n][1])
+            lambda n: is_malformed("\n".join(texts[n][1::2]))
         ),
     }
     for description, has_flaw in flaws.items():

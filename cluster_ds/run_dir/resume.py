@@ -2,12 +2,14 @@
 
 import uuid
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from cluster_ds.config import Config, from_dict
 from cluster_ds.config.diff import changed_settings, refuse_changes
 from cluster_ds.console import log
+from cluster_ds.data import token_cache
 from cluster_ds.errors import NewerFormat, UserError
+from cluster_ds.models.loading import froze_towers
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import load_plan
@@ -71,8 +73,25 @@ class ResumeState:
 
     def require_same_inputs(self, inputs: dict[str, str]) -> None:
         """Raises if a hash in `inputs` differs from the one that the checkpoint stored."""
-        if self.checkpoint:
-            self._refuse_changes(changed_inputs(self.checkpoint.state["summary"]["inputs"], inputs))
+        if self.checkpoint is None:
+            return
+        saved = self.checkpoint.state["summary"]
+        tokens = {name: inputs[name] for name in ("data", "held_out")}
+        is_older = saved["data"].get("tokenisation", 1) < token_cache.FORMAT_VERSION
+        if is_older and changed_inputs(saved["inputs"], tokens):
+            self._refuse_correction(
+                "its rows now give other tokens. Unless the data has changed, that is because this "
+                "release corrects how they are tokenised"
+            )
+        if (
+            is_older
+            and froze_towers(inputs["model"])
+            and not froze_towers(saved["inputs"]["model"])
+        ):
+            self._refuse_correction(
+                "that release did not freeze the model's vision or audio tower, as this one does"
+            )
+        self._refuse_changes(changed_inputs(saved["inputs"], inputs))
 
     def load_earlier_plan(self, origin: dict[str, Any]) -> Plan | None:
         """Returns the folder's plan if there is a checkpoint, or if the plan has this `origin`.
@@ -97,6 +116,16 @@ class ResumeState:
     def selection_seconds(self, plan: Plan) -> float | None:
         """Returns how long selection took, or None if another run made the plan."""
         return self.earlier.get("selection_seconds") if plan.seconds is None else plan.seconds
+
+    def _refuse_correction(self, cause: str) -> NoReturn:
+        assert self.checkpoint
+        path = self.folder.path
+        raise UserError(
+            f"{path} holds a run that an earlier release stopped after step "
+            f"{self.checkpoint.step:,}, and {cause}. So the run cannot go on as it began. Nothing "
+            "in the folder was changed.\nStart again in another output_dir, or finish the run with "
+            f"the earlier release. `cluster-ds export run={path}` gives its weights so far."
+        )
 
     def _refuse_changes(self, changes: list[str]) -> None:
         assert self.checkpoint

@@ -80,6 +80,12 @@ def _require_same_data(plan: Plan, data: Data, config: Config) -> None:
     made_for, read = plan.origin["data"], data.report.counts.read
     if made_for["digest"] == data.report.digest:
         return
+    if "tokenisation" not in made_for and data.report.reread and read == made_for["rows"]:
+        log.warning(
+            f"The plan was made by a release that misread {data.report.reread:,} of these rows, so "
+            "their content cannot be compared with the plan's. The number of rows is the same."
+        )
+        return
     difference = (
         f"{read:,} rows were read, and the plan is for {made_for['rows']:,}"
         if read != made_for["rows"]

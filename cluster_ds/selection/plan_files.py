@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import xxhash
 
 from cluster_ds.config import Config
+from cluster_ds.data import token_cache
 from cluster_ds.data.loading import Data
 from cluster_ds.errors import UserError, first_line, require_known_version
 from cluster_ds.files import atomic_write
@@ -38,6 +39,7 @@ def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
             "path": config.data.path,
             "rows": pool.data.report.counts.read,
             "digest": pool.data.report.digest,
+            "tokenisation": token_cache.FORMAT_VERSION,
         },
         "inputs": xxhash.xxh3_128_hexdigest(inputs.encode() + pool.examples.rows.tobytes()),
     }

@@ -99,7 +99,7 @@ class Pool:
                 f"model.name={config.model.name} has room for no row's response. "
                 "Choose one with a longer context."
             )
-        longest = int(examples.lengths.max())
+        longest = examples.longest_sequence
         return examples, DataRequirements(
             longest, read.report.largest_token, len(tokenizer.backend)
         )

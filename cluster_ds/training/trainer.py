@@ -65,7 +65,7 @@ class Trainer:
         if train.gradient_checkpointing:
             # ZeRO-3 needs the reentrant kind: the other holds frozen weights that ZeRO-3 frees.
             reentrant = config.zero.stage == 3
-            model.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
+            model.checkpoint_activations(reentrant)
         hook = InPlaceHook if model.patches else ClusterWeightHook
         self._hook = hook(model.parameters())
         # Its hooks are registered after the weight hook, so they see the weighted gradients.

@@ -1,158 +1,224 @@
-"""Renders a conversation through a chat template, and finds the assistant's turns in the text."""
+"""Renders a conversation through a chat template, as one or more sequences.
 
-import os
+A template may drop a part of a conversation without complaint. So each shape of conversation is
+first rendered with a marker in place of every text, and a row is rendered only in a spelling under
+which all the markers come through.
+"""
+
+import itertools
+import json
 import re
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
-
-from jinja2 import TemplateError
-from transformers.utils.chat_template_utils import render_jinja_template
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from cluster_ds.data.rows.conversation import Conversation, Message
-from cluster_ds.data.templates.rendered import Rendered, Unrenderable
-from cluster_ds.errors import UserError, first_line
+from cluster_ds.data.templates.chat_spelling import Spelling, call_id
+from cluster_ds.data.templates.chat_syntax import ChatSyntax, Options, marker
+from cluster_ds.data.templates.chat_turns import SequenceBuilder, Turn
+from cluster_ds.data.templates.reasoning import (
+    REASONING_KEYS,
+    split_reasoning,
+    with_inline_reasoning,
+)
+from cluster_ds.data.templates.rendered import Refused, Rendered, Unrenderable
 
-_PLACEHOLDER = "\ufdd1\ufdd1"  # Unicode noncharacters, which real text does not contain
-_GENERATION_TAG = re.compile(r"\{%-?\s*generation\s*-?%\}")
+_MARKER = re.compile(marker(0).replace("0", r"\d+"))
+_FRESH_ID = re.compile(r"call\d{5}")
+_NO_TOOLS = "the chat template does not show the model the row's tool definitions"
+_PARTS = {"system": "a system message", "user": "a user message", "tool": "a tool's result"}
+
+
+class _MessageShape(NamedTuple):
+    role: str
+    has_content: bool
+    has_id: bool  # on its calls, or on itself if it is a result
+    has_name: bool
+    calls: int
+    is_trained: bool
+
+
+class _Verdict(NamedTuple):
+    """How a shape of conversation is to be rendered, or else why it cannot be."""
+
+    spelling: Spelling | None
+    message: str = ""  # the reason, or a warning beside a spelling
 
 
 class ChatTemplate:
-    """A tokenizer's chat template, which transformers runs in Jinja's sandbox."""
+    def __init__(self, backend: Any, variables: dict[str, Any]) -> None:
+        self.syntax = ChatSyntax(backend, variables)
+        self._variables = variables
+        self._verdict = lru_cache(4096)(self._find_spelling)
 
-    def __init__(self, backend: Any) -> None:
-        self._backend = backend
-        added = sorted(
-            backend.get_added_vocab().keys() | {backend.eos_token}, key=len, reverse=True
-        )
-        tokens = "|".join(re.escape(token) for token in added if token.strip())
-        self._stop = re.compile(rf"\s*(?:{tokens})")
-        self._ends_with_stop = re.compile(rf"(?:{tokens})\s*$")
+    def render(self, row: Conversation, warnings: list[str]) -> list[Rendered]:
+        """Raises `Unrenderable` if the row must be skipped, and adds any doubts to `warnings`."""
+        row = replace(_merge_input(row), variables=self._variables | row.variables)
+        variables = json.dumps(row.variables, sort_keys=True) if row.variables else "{}"
+        spelling, message = self._verdict(_shape_of(row), bool(row.tools), variables)
         try:
-            turns = [
-                {"role": "user", "content": "a"},
-                {"role": "assistant", "content": _PLACEHOLDER},
-            ]
-            _, found, tail = self._text(turns, None).rpartition(_PLACEHOLDER)
-            if not found:
-                raise Unrenderable("it leaves the assistant's text out")
+            if spelling is None:
+                raise Unrenderable(message)
+            try:
+                sequences, found = self._build(row, spelling)
+            except Refused:  # the probe had valid call ids, and the row's may not be
+                sequences, found = self._build(row, spelling._replace(fresh_ids=True))
         except Unrenderable as error:
-            raise UserError(
-                f"The chat template cannot be used: {error}. Choose another with data.template."
-            ) from None
-        stop = re.search(tokens, tail)
-        # The text that ends a turn, such as <|im_end|>, without the separator that follows it.
-        self._end_of_turn = tail[: stop.end()] if stop else tail.rstrip()
+            raise self._blame(row, error) from None
+        warnings += [*found, message] if message else found
+        return sequences
 
-    @property
-    def generation_prompt(self) -> str:
-        """The text that opens the assistant's turn. It is empty if the user's turn includes it."""
-        turns = [{"role": "user", "content": "a"}]
-        with_prompt, without_prompt = (
-            self._text(turns, None, generate=True),
-            self._text(turns, None),
-        )
-        return with_prompt[len(without_prompt) :] if with_prompt.startswith(without_prompt) else ""
+    def _build(self, row: Conversation, spelling: Spelling) -> tuple[list[Rendered], list[str]]:
+        builder = SequenceBuilder(self.syntax, Options(row.tools, row.variables))
+        return builder.build(self._turns(row, spelling)), builder.warnings
 
-    def render(self, row: Conversation, eos: str) -> Rendered:
-        """Renders `row`. Raises `Unrenderable` if the template refuses it or drops part of it."""
-        row = _with_input(row)
-        system = row.messages[0]["content"].strip() if row.messages[0]["role"] == "system" else ""
+    def _turns(self, row: Conversation, spelling: Spelling) -> list[Turn]:
+        row, syntax = spelling.apply(row), self.syntax
+        trained, turns = set(row.trained), []
+        for index, message in enumerate(row.messages):
+            if message["role"] != "assistant":
+                turns.append(Turn(message, message, message))
+                continue
+            reasoning, bare = split_reasoning(message, syntax.think_block)
+            if syntax.reasoning_key is None:  # a server would pass the earlier turn on as it is
+                forms = [message, with_inline_reasoning(message), bare]
+            elif reasoning:
+                forms = [syntax.with_reasoning(bare, reasoning, syntax.reasoning_key)] * 2 + [bare]
+            else:
+                forms = [bare] * 3
+            if spelling.no_empty_content and "tool_calls" in message:
+                forms = [form if form["content"] else {**form, "content": None} for form in forms]
+            turns.append(Turn(forms[0], forms[1], forms[2], reasoning, index in trained))
+        return turns
+
+    def _find_spelling(
+        self, shape: tuple[_MessageShape, ...], has_tools: bool, variables: str
+    ) -> _Verdict:
+        probe, tool = _probe_for(shape), marker(10**9)
+        schema = {"name": tool, "description": "d", "parameters": _PARAMETERS}
+        probe.tools = [{"type": "function", "function": schema}] if has_tools else None
+        probe.variables = json.loads(variables)
+        failures: list[Unrenderable] = []
+        for spelling in Spelling.candidates(probe):
+            try:
+                text = self._render_probe(probe, spelling)
+            except Unrenderable as error:
+                failures.append(error)
+                continue
+            if any(message.calls and not message.has_id for message in shape):
+                spelling = self._with_ids_if_blank(probe, spelling, text)
+            return _Verdict(spelling, _NO_TOOLS if has_tools and tool not in text else "")
+        return _Verdict(None, str(min(failures, key=lambda error: isinstance(error, Refused))))
+
+    def _render_probe(self, probe: Conversation, spelling: Spelling) -> str:
+        """Returns the text of all sequences, and raises if a part of the probe is not in them."""
+        sequences, warnings = self._build(probe, spelling)
+        text = "\n".join(sequence.text for sequence in sequences)
+        generated = "\n".join(s.text[start:end] for s in sequences for start, end in s.spans)
+        shown, trained = set(_MARKER.findall(text)), set(_MARKER.findall(generated))
+        # Messages after the last trained turn cannot affect it. A greeting is only context.
+        for index, message in enumerate(probe.messages[: probe.trained[-1] + 1]):
+            is_greeting = bool(warnings) and index == probe.trained[0]
+            found = trained if index in probe.trained and not is_greeting else shown
+            for part, markers in _parts_of(message):
+                if not found.issuperset(markers):
+                    raise Unrenderable(f"{part} would not appear in its tokens")
+        if re.search(r"\{'" + _MARKER.pattern, text):
+            raise Unrenderable("a tool call's arguments would be written as Python and not as JSON")
+        return text
+
+    def _with_ids_if_blank(self, probe: Conversation, spelling: Spelling, text: str) -> Spelling:
+        """Gives calls ids if the template would otherwise leave the place for them blank."""
+        with_ids = spelling._replace(fresh_ids=True)
         try:
-            rendered = self._render(row)
-            if system not in rendered.text:
-                raise Unrenderable("it leaves the system message out")
+            filled = self._render_probe(probe, with_ids)
         except Unrenderable:
-            if not system or row.messages[1]["role"] != "user":
-                raise
-            rendered = self._render(_without_system_role(row))
+            return spelling
+        return with_ids if filled != text and _FRESH_ID.sub("", filled) == text else spelling
 
-        text, (*spans, (start, end)) = rendered
-        if not self._ends_with_stop.search(text, max(start, end - 200), end):
-            # Without a token to stop at, the tuned model would never stop.
-            text, end = text[:end] + eos + text[end:], end + len(eos)
-        return Rendered(text, [*spans, (start, end)])
-
-    def _render(self, row: Conversation) -> Rendered:
-        text, marked = self._run_jinja(row.messages, row.tools)
-        turns = [n for n, message in enumerate(row.messages) if message["role"] == "assistant"]
-        by_turn = dict(zip(turns, marked, strict=True)) if len(marked) == len(turns) else {}
-        spans = []
-        for index in row.trained:
-            start, end = by_turn.get(index) or self._find_turn(text, row, index)
-            for call in row.messages[index].get("tool_calls", ()):
-                if call["function"]["name"] not in text[start:end]:
-                    raise Unrenderable("it leaves tool calls out")
-            spans.append((start, self._include_end_of_turn(text, start, end)))
-        return Rendered(text, spans)
-
-    def _find_turn(self, text: str, row: Conversation, index: int) -> tuple[int, int]:
-        """Returns a turn's span in `text`: the part that changes if a placeholder replaces it.
-
-        Comparing with a shorter conversation is not enough, because many templates render a turn
-        differently once another follows it.
-        """
-        before, after = row.messages[:index], row.messages[index + 1 :]
-        turn = {k: v for k, v in row.messages[index].items() if k in ("role", "name")}
-        changed = self._text([*before, {**turn, "content": _PLACEHOLDER}, *after], row.tools)
-        head, found, tail = changed.partition(_PLACEHOLDER)
-        if not found:
-            raise Unrenderable("it leaves a turn of the assistant's out")
-        start = _common_prefix_length(text, head)
-        if before:
-            # The turn begins where generation would, which may be before an empty <think> block.
-            prompt = self._text(before, row.tools, generate=True)
-            if text.startswith(prompt) and not self._text(before, row.tools).startswith(prompt):
-                start = len(prompt)
-        return start, len(text) - _common_prefix_length(text[start:][::-1], tail[::-1])
-
-    def _include_end_of_turn(self, text: str, start: int, end: int) -> int:
-        """Returns `end`, moved past the end-of-turn token if one follows the span."""
-        if self._end_of_turn and text[start:end].rstrip().endswith(self._end_of_turn.strip()):
-            return end
-        if self._end_of_turn and text.startswith(self._end_of_turn, end):
-            return end + len(self._end_of_turn)
-        stop = self._stop.match(text, end) if self._end_of_turn else None
-        return stop.end() if stop else end
-
-    def _text(self, messages: list[Message], tools: Any, generate: bool = False) -> str:
-        return self._run_jinja(messages, tools, generate)[0]
-
-    def _run_jinja(
-        self, messages: list[Message], tools: Any, generate: bool = False
-    ) -> tuple[str, list[tuple[int, int]]]:
-        """Returns the text, and the spans that the template marks with {% generation %}."""
-        try:
-            template = self._backend.get_chat_template(None, tools)
-            texts, spans = render_jinja_template(
-                [messages],
-                tools=tools,
-                chat_template=template,
-                add_generation_prompt=generate,
-                return_assistant_tokens_mask=bool(_GENERATION_TAG.search(template)),
-                **self._backend.special_tokens_map,
-            )
-        except (TemplateError, TypeError, ValueError, LookupError) as error:
-            raise Unrenderable(first_line(error).rstrip(".")) from None
-        return texts[0], spans[0] if spans else []
+    def _blame(self, row: Conversation, error: Unrenderable) -> Unrenderable:
+        """The template is blamed only if it refuses the whole row, however that is spelt."""
+        refusals = []
+        for spelling in Spelling.candidates(row):
+            messages = [turn.earlier for turn in self._turns(row, spelling)]
+            try:
+                self.syntax.render(messages, Options(row.tools, row.variables))
+                return Unrenderable(str(error))
+            except Refused as refusal:
+                refusals.append(refusal)
+        return refusals[0]
 
 
-def _common_prefix_length(a: str, b: str) -> int:
-    return len(b) if a.startswith(b) else len(os.path.commonprefix([a, b]))  # noqa: RUF071
+_PARAMETERS = {
+    "type": "object",
+    "properties": {"p": {"type": "string", "description": "d"}},
+    "required": ["p"],
+}
 
 
-def _with_input(row: Conversation) -> Conversation:
-    """Appends Alpaca's input to the last user message."""
-    messages = [dict(message) for message in row.messages]
-    user_messages = [message for message in messages if message["role"] == "user"]
-    if row.input and user_messages:
-        user_messages[-1]["content"] = "\n\n".join(
-            filter(None, (user_messages[-1]["content"], row.input))
-        )
+def _merge_input(row: Conversation) -> Conversation:
+    """Returns `row` with its `input` appended to the last user message."""
+    users = [n for n, m in enumerate(row.messages) if m["role"] == "user"] if row.input else []
+    if not users:
+        return row
+    messages, last = list(row.messages), row.messages[users[-1]]
+    messages[users[-1]] = {
+        **last,
+        "content": "\n\n".join(filter(None, (last["content"], row.input))),
+    }
     return replace(row, messages=messages, input="")
 
 
-def _without_system_role(row: Conversation) -> Conversation:
-    """Merges the system message into the first user message, for templates such as Gemma 2's."""
-    system, user, *rest = row.messages
-    merged = {**user, "content": f"{system['content']}\n\n{user['content']}"}
-    return replace(row, messages=[merged, *rest], trained=[index - 1 for index in row.trained])
+def _shape_of(row: Conversation) -> tuple[_MessageShape, ...]:
+    trained, shape = set(row.trained), []
+    for index, message in enumerate(row.messages):
+        role, calls = message["role"], message.get("tool_calls", ())
+        content = message["content"]
+        if calls:  # a template may take reasoning beside a call, but no other text
+            content = split_reasoning(message)[1]["content"]
+        has_content = bool(content) or (not calls and any(k in message for k in REASONING_KEYS))
+        has_id = all("id" in call for call in calls) if calls else "tool_call_id" in message
+        shape.append(
+            _MessageShape(
+                role, has_content, has_id, "name" in message, len(calls), index in trained
+            )
+        )
+    return tuple(shape)
+
+
+def _probe_for(shape: tuple[_MessageShape, ...]) -> Conversation:
+    """Builds a conversation of this shape in which every text is a marker of its own."""
+    markers, numbers = map(marker, itertools.count(1)), itertools.count()
+    probe = Conversation()
+    unanswered: list[str] = []
+    for role, has_content, has_id, has_name, n_calls, is_trained in shape:
+        extra: Message = {"name": "f"} if has_name else {}
+        if n_calls:
+            unanswered = [call_id(next(numbers)) for _ in range(n_calls)]
+            extra["tool_calls"] = [
+                {
+                    **({"id": identity} if has_id else {}),
+                    "type": "function",
+                    "function": {
+                        "name": next(markers),
+                        "arguments": {next(markers): next(markers)},
+                    },
+                }
+                for identity in unanswered
+            ]
+        elif has_id:
+            extra["tool_call_id"] = unanswered.pop(0) if unanswered else call_id(next(numbers))
+        probe.add(role, next(markers) if has_content else "", is_trained, **extra)
+    return probe
+
+
+def _parts_of(message: Message) -> Iterator[tuple[str, list[str]]]:
+    """Yields a description of each part of a probe's message, and its markers."""
+    yield (
+        _PARTS.get(message["role"], "an assistant turn's text"),
+        _MARKER.findall(message["content"]),
+    )
+    for number, call in enumerate(message.get("tool_calls", ())):
+        part = "a parallel tool call" if number else "a tool call"
+        yield part, _MARKER.findall(str(call["function"]))

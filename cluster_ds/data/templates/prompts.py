@@ -15,7 +15,7 @@ _RESPONSE_AT_END = re.compile(r"\{(response|output)\}\s*$")
 class Prompt:
     """The format string for each section of a prompt.
 
-    Its repr is part of the token cache's key, so renaming a field invalidates the cache.
+    Its repr is part of the token cache's key.
     """
 
     user: str

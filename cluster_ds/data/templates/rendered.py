@@ -1,6 +1,6 @@
-"""A row rendered as one text, with the spans to train on."""
+"""A sequence of a row as text, with the spans to train on."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 # Where a row's text spells out a special token, this Unicode noncharacter is inserted into it.
 # The text on each side is tokenised separately, so the special token cannot form.
@@ -10,7 +10,12 @@ BREAK = "\ufdd0"
 class Rendered(NamedTuple):
     text: str
     spans: list[tuple[int, int]]  # (start, end) in characters
+    kind: Literal["prompt", "chat", "text"] = "prompt"  # each kind is tokenised by its own rules
 
 
 class Unrenderable(Exception):
-    """The template refuses this row, or would lose part of it."""
+    """A part of the row would not appear in its tokens. The message says which."""
+
+
+class Refused(Unrenderable):
+    """`apply_chat_template` raises an error for these messages."""

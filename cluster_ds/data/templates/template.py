@@ -2,15 +2,19 @@
 
 import re
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from cluster_ds.config import DataConfig
+from cluster_ds.config.schema import RESERVED_VARIABLES
 from cluster_ds.data.formats.encodings import open_text
-from cluster_ds.data.rows.conversation import Conversation
+from cluster_ds.data.rows.conversation import Conversation, JsonObject
 from cluster_ds.data.rows.raw_row import ReadContext
 from cluster_ds.data.templates.chat import ChatTemplate
 from cluster_ds.data.templates.prompts import PROMPTS, Prompt
-from cluster_ds.data.templates.rendered import BREAK, Rendered
+from cluster_ds.data.templates.reasoning import THINK, split_reasoning, with_inline_reasoning
+from cluster_ds.data.templates.rendered import BREAK, Rendered, Unrenderable
 from cluster_ds.errors import UserError
 
 _PLACEHOLDER = "\ufdd2"  # a Unicode noncharacter, which no template contains
@@ -19,11 +23,12 @@ _PLACEHOLDER = "\ufdd2"  # a Unicode noncharacter, which no template contains
 class Template:
     """Renders rows as text. `backend` is the transformers tokenizer.
 
-    If `choice` gives a custom chat template, it replaces the template of `backend`.
+    If `data.template` gives a custom chat template, it replaces the template of `backend`.
     """
 
-    def __init__(self, choice: str, backend: Any) -> None:
-        self._eos = backend.eos_token
+    def __init__(self, settings: DataConfig, backend: Any) -> None:
+        choice, variables = settings.template, settings.chat_template_kwargs
+        self._eos, self._drops_reasoning = backend.eos_token, settings.reasoning == "drop"
         text = _read_custom_template(choice)
         if text is not None and ("{%" in text or "{{" in text) and "messages" in text:
             backend.chat_template, choice = text, "chat"  # so that it is saved with the model
@@ -32,7 +37,7 @@ class Template:
 
         self._renderer: ChatTemplate | Prompt
         if choice == "chat" and backend.chat_template:
-            self._renderer = ChatTemplate(backend)
+            self._renderer = ChatTemplate(backend, variables)
         elif choice in PROMPTS:
             self._renderer = PROMPTS[choice]
         elif text is not None and "{instruction}" in text:
@@ -47,31 +52,45 @@ class Template:
         self.name, self.is_chat = choice, choice == "chat"
         self.text = None if self.is_chat else text  # set only for a custom prompt
         # The token cache's key includes this.
-        self.definition = str(backend.chat_template if self.is_chat else self._renderer)
+        self._source = str(backend.chat_template if self.is_chat else self._renderer)
+        self.definition = [self._source, variables, settings.reasoning]
+        self._variables = variables
 
-        # Reserve the tokens that structure a conversation. Rows may use any other added token.
+        # Reserve the tokens that delimit turns. Rows may use any other, such as reasoning markers.
         special = {str(token) for token in backend.added_tokens_decoder.values() if token.special}
-        reserved = {token for token in special if token in self.definition}
-        reserved |= {backend.bos_token, backend.eos_token, backend.pad_token}
+        reserved = {backend.bos_token, backend.eos_token, backend.pad_token}
+        if isinstance(self._renderer, ChatTemplate):
+            syntax = self._renderer.syntax
+            reserved |= (special & syntax.turn_tokens) | {syntax.stop}
+            self._think_block, stop = syntax.think_block, syntax.stop
+        else:
+            reserved |= {token for token in special if token in self._source}
+            self._think_block, stop = THINK, None
+        self._stops = tuple(filter(None, (self._eos, stop)))
         spellings = "|".join(re.escape(token) for token in reserved if token and len(token) > 1)
         self._reserved = re.compile(spellings) if spellings and choice != "none" else None
 
-    def render(self, row: Conversation | str) -> Rendered:
+    def render(self, row: Conversation | str, warnings: list[str] | None = None) -> list[Rendered]:
+        """Returns the row's sequences, or none if it has nothing to train on.
+
+        It raises `Unrenderable` if the row must be skipped, and adds any doubts to `warnings`.
+        """
         if isinstance(row, str):  # plain text is often preformatted, so keep its special tokens
-            text = (row.rstrip() if row.rstrip().endswith(self._eos) else row).removesuffix(
-                self._eos
-            )
-            return Rendered(text + self._eos, [(0, len(text + self._eos))])
+            text = row.rstrip() if row.rstrip().endswith(self._eos) else row
+            text = text.removesuffix(self._eos) + self._eos
+            return [Rendered(text, [(0, len(text))], "text")]
+        warnings = [] if warnings is None else warnings
+        if self._variables or row.variables:
+            warnings += self._unused_variables(self._variables | row.variables)
+        row = self._cleaned(row)
+        if not row.trained:
+            return []
+        if isinstance(self._renderer, ChatTemplate):
+            return self._renderer.render(row, warnings)
         messages = [
-            {**message, "content": message["content"].removesuffix(self._eos)}
-            if message["role"] == "assistant"
-            else message
-            for message in row.messages
+            with_inline_reasoning(m) if m["role"] == "assistant" else m for m in row.messages
         ]
-        messages, input, tools = self._escape_reserved_tokens([messages, row.input, row.tools])
-        return self._renderer.render(
-            replace(row, messages=messages, input=input, tools=tools), self._eos
-        )
+        return [self._renderer.render(replace(row, messages=messages), self._eos)]
 
     @property
     def prompt(self) -> str | None:
@@ -81,24 +100,30 @@ class Template:
     @property
     def response_marker(self) -> str:
         """The text that introduces a response, such as "### Response:", without any row's text."""
-        if isinstance(self._renderer, ChatTemplate) and (
-            marker := self._renderer.generation_prompt
-        ):
-            return marker
-        return (
-            self.render_generation_prompt(_PLACEHOLDER, input=_PLACEHOLDER)
-            .text.rpartition(_PLACEHOLDER)[2]
-            .lstrip()
-        )
+        if isinstance(self._renderer, ChatTemplate) and self._renderer.syntax.generation_prompt:
+            return self._renderer.syntax.generation_prompt
+        text = self.render_generation_prompt(_PLACEHOLDER, input=_PLACEHOLDER).text
+        return text.rpartition(_PLACEHOLDER)[2].lstrip()
 
     @property
     def fixed_text(self) -> list[str]:
-        """The pieces of text that the template puts around a row's prompt."""
-        texts = (
-            self.render_generation_prompt(_PLACEHOLDER, input=input).text
-            for input in ("", _PLACEHOLDER)
-        )
-        return [piece for text in texts for piece in text.split(_PLACEHOLDER) if piece.strip()]
+        """The pieces of text that the template puts around a row's prompts."""
+        texts = [self.render_generation_prompt(_PLACEHOLDER, input=i) for i in ("", _PLACEHOLDER)]
+        contexts = (text[: spans[0][0]] if spans else text for text, spans, _ in texts)
+        pieces = [piece for context in contexts for piece in context.split(_PLACEHOLDER)]
+        return [piece for piece in (*pieces, *self.between_turns) if piece.strip()]
+
+    @cached_property
+    def between_turns(self) -> list[str]:
+        """The text from an answer to the next question, with its stop token and then without."""
+        row = Conversation()
+        for role in ("user", "assistant") * 2:
+            row.add(role, _PLACEHOLDER)
+        try:
+            text = self.render(row)[-1].text.split(_PLACEHOLDER)[2]
+        except (Unrenderable, IndexError):  # the template takes only one exchange
+            return []
+        return [text, *(text.partition(stop)[2] for stop in self._stops if stop in text)]
 
     def render_generation_prompt(
         self, instruction: str, response_start: str = "", input: str = ""
@@ -107,19 +132,47 @@ class Template:
         row = Conversation(input=input)
         row.add("user", instruction)
         row.add("assistant", response_start + _PLACEHOLDER)
-        text, ((start, _),) = self.render(row)
+        ((text, ((start, _),), kind),) = self.render(row)
         end = text.rindex(_PLACEHOLDER)
-        return Rendered(text[:end], [(start, end)] if start < end else [])
+        return Rendered(text[:end], [(start, end)] if start < end else [], kind)
+
+    def _unused_variables(self, variables: dict[str, Any]) -> list[str]:
+        if reserved := RESERVED_VARIABLES & variables.keys():
+            raise Unrenderable(f"its chat_template_kwargs set {min(reserved)}, which is reserved")
+        return [
+            f"the template ({self.name}) does not read the variable {name} of chat_template_kwargs"
+            for name in variables
+            if not (self.is_chat and re.search(rf"\b{re.escape(name)}\b", self._source))
+        ]
+
+    def _cleaned(self, row: Conversation) -> Conversation:
+        """Removes stop tokens that end an answer, and reasoning if asked, and escapes the rest."""
+        messages, trained = list(row.messages), row.trained
+        for index, message in enumerate(messages):
+            if message["role"] != "assistant":
+                continue
+            if self._drops_reasoning:
+                message = split_reasoning(message, self._think_block)[1]
+                if not (message["content"].strip() or "tool_calls" in message):
+                    trained = [other for other in trained if other != index]
+            if message["content"].endswith(self._stops):
+                stop = next(filter(message["content"].endswith, self._stops))
+                message = {**message, "content": message["content"].removesuffix(stop)}
+            messages[index] = message
+        messages, input, tools = self._escape_reserved_tokens([messages, row.input, row.tools])
+        return Conversation(messages, trained, input, tools, row.variables)
 
     def _escape_reserved_tokens(self, value: Any) -> Any:
         """Breaks up the reserved tokens in a row's strings, so that they are tokenised as text."""
-        if isinstance(value, dict):
-            return {key: self._escape_reserved_tokens(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return list(map(self._escape_reserved_tokens, value))
-        if isinstance(value, str) and self._reserved:
+        escape = self._escape_reserved_tokens
+        if isinstance(value, str):
+            if self._reserved is None:
+                return value
             return self._reserved.sub(lambda match: match[0][0] + BREAK + match[0][1:], value)
-        return value
+        if isinstance(value, dict):
+            items = {key: escape(item) for key, item in value.items()}
+            return JsonObject(items, escape(value.text)) if isinstance(value, JsonObject) else items
+        return list(map(escape, value)) if isinstance(value, list) else value
 
 
 def _read_custom_template(choice: str) -> str | None:

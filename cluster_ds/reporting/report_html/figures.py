@@ -67,12 +67,14 @@ def map_figure(points: dict[str, Any], with_text: bool = True) -> Figure:
 
 
 def _hover(heading: str, parts: list[str]) -> str:
+    """`parts` are prompts and responses in turn. An arrow marks a response that has a prompt."""
     paragraphs = (
-        "<br>".join(map(as_text, textwrap.wrap(" ".join(part.split()), 60)))
-        for part in parts
+        "→ " * (number % 2 and bool(parts[number - 1]))
+        + "<br>".join(map(as_text, textwrap.wrap(" ".join(part.split()), 60)))
+        for number, part in enumerate(parts)
         if part
     )
-    return f"<b>{heading}</b><br>" + "<br>→ ".join(paragraphs)
+    return f"<b>{heading}</b><br>" + "<br>".join(paragraphs)
 
 
 def curve(name: str, points: Sequence[tuple[int, float]], index: int = 0) -> dict[str, Any]:

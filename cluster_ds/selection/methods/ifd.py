@@ -10,7 +10,7 @@ from dataclasses import asdict, replace
 import numpy as np
 import torch
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, DataConfig
 from cluster_ds.console import log
 from cluster_ds.data.examples import Example, Examples
 from cluster_ds.data.templates.rendered import Rendered
@@ -33,7 +33,7 @@ _WARM_UP_STEPS = 8
 
 
 def select_ifd(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
-    marker = marker_tokens(config.data.template, pool.tokenizer)
+    marker = marker_tokens(config.data, pool.tokenizer)
     has_prompt = np.array([row.trained.argmax() > len(marker) for row in pool.examples])
     if not has_prompt.any():
         raise UserError(
@@ -69,13 +69,13 @@ def keep_hardest(scores: np.ndarray, apply_budget: ApplyBudget) -> np.ndarray:
     return kept
 
 
-def marker_tokens(template_choice: str, tokenizer: Tokenizer) -> np.ndarray:
+def marker_tokens(settings: DataConfig, tokenizer: Tokenizer) -> np.ndarray:
     """Returns the tokens that precede a response once its prompt is removed. Never empty."""
-    template, backend = Template(template_choice, tokenizer.backend), tokenizer.backend
+    template, backend = Template(settings, tokenizer.backend), tokenizer.backend
     text = template.response_marker
     # Append a word, because a trailing space in the marker belongs to the next word's token.
     rendered = Rendered(text + "a", [(len(text), len(text) + 1)])
-    ((ids, trained),) = tokenizer.encode([rendered], len(text) + 2, template.is_chat)
+    ((ids, trained),) = next(tokenizer.encode([rendered], len(text) + 2))
     start = backend.eos_token_id if backend.bos_token_id is None else backend.bos_token_id
     return ids[: trained.argmax()] if trained.any() else np.array([start], dtype=np.int32)
 

@@ -109,7 +109,7 @@ class _InfluenceScorer:
         requirements = DataRequirements.of(pool.data, pool.tokenizer)
         self._requirements = replace(
             requirements,
-            longest_row=max(requirements.longest_row, int(target.examples.lengths.max())),
+            longest_row=max(requirements.longest_row, target.examples.longest_sequence),
             largest_token=max(requirements.largest_token, int(target.examples.input_ids.max())),
         )
 

@@ -1,0 +1,68 @@
+"""Splits the usable rows into the pool and the held-out rows, in the shares of `data.weights`."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from cluster_ds.config import DataConfig
+from cluster_ds.data.sources.paths import as_list
+from cluster_ds.data.token_cache import ReadReport
+from cluster_ds.errors import UserError
+
+
+def split_rows(
+    report: ReadReport, settings: DataConfig, holdout: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns masks of the usable rows: those in the pool, and those held out.
+
+    With `data.weights`, the rest of a source that has more rows than its share is in neither.
+    """
+    n_rows = report.counts.usable
+    order = np.random.default_rng(settings.holdout_seed).permutation(n_rows)
+    in_pool, held = np.zeros(n_rows, dtype=bool), np.zeros(n_rows, dtype=bool)
+    groups = _draw_shares(order, report, settings) if settings.weights else [order]
+    for rows in groups:
+        # Any share above 0 takes at least one row, but never all.
+        count = min(max(1, round(holdout * len(rows))), max(0, len(rows) - 1)) if holdout else 0
+        held[rows[:count]], in_pool[rows[count:]] = True, True
+    return in_pool, held
+
+
+def describe_mix(report: ReadReport, settings: DataConfig, used: np.ndarray) -> list[str]:
+    """Says how many rows `data.weights` takes from each path. `used` is a mask of usable rows."""
+    paths, entries = as_list(settings.path), _entries(report)
+    sizes, taken = (np.bincount(e, minlength=len(paths)) for e in (entries, entries[used]))
+    return [
+        f"data.weights takes {count:,} of the {size:,} usable rows of {path} "
+        f"({count / taken.sum():.1%} of the mix)."
+        for path, size, count in zip(paths, sizes, taken, strict=False)
+    ]
+
+
+def _entries(report: ReadReport) -> np.ndarray:
+    """For each usable row, the index of its path in `data.path`."""
+    entries, counts = ([source[key] for source in report.sources] for key in ("entry", "usable"))
+    return np.repeat(np.array(entries, dtype=np.int64), counts)
+
+
+def _draw_shares(order: np.ndarray, report: ReadReport, settings: DataConfig) -> list[np.ndarray]:
+    """Takes as many rows from each path as the scarcest allows, since no row is repeated."""
+    assert settings.weights
+    paths, entries = as_list(settings.path) or ["the built-in data"], _entries(report)[order]
+    if len(paths) != len(settings.weights):
+        raise UserError(
+            f"data.weights has {len(settings.weights)} shares, but data.path lists {len(paths)}. "
+            "Give one share for each."
+        )
+    rows = [order[entries == entry] for entry in range(len(paths))]
+    weights = [Fraction(str(weight)) for weight in settings.weights]
+    for path, own, weight in zip(paths, rows, weights, strict=True):
+        if weight and not len(own):
+            fix = "Raise data.max_rows, or set" if settings.max_rows else "Check it, or set"
+            raise UserError(
+                f"{path} has a share in data.weights, but no usable row. {fix} it to 0."
+            )
+    scale = min(len(own) / weight for own, weight in zip(rows, weights, strict=True) if weight)
+    counts = (max(math.ceil(min(weight, 1)), round(scale * weight)) for weight in weights)
+    return [own[:count] for own, count in zip(rows, counts, strict=True)]
