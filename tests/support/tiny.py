@@ -1,5 +1,6 @@
 """Tiny random models and made-up rows, so that the tests download nothing."""
 
+import copy
 import json
 import random
 from functools import cache
@@ -7,7 +8,12 @@ from functools import cache
 import numpy as np
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
-from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    PreTrainedTokenizerFast,
+)
 
 from cluster_ds.data.examples import Example, Examples
 
@@ -64,6 +70,17 @@ def make_tokenizer(bos=True):
 
 _GROUPED = {"num_key_value_heads": 2, "intermediate_size": 48, "head_dim": 8}
 _SLIDING = {"sliding_window": 5, "layer_types": ["sliding_attention", "full_attention"]}
+_EXPERTS = {"num_experts": 6, "num_experts_per_tok": 2, "moe_intermediate_size": 16}
+_DELTA_NET = {
+    **_GROUPED,
+    "layer_types": ["linear_attention", "full_attention"],
+    "linear_key_head_dim": 8,
+    "linear_value_head_dim": 8,
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 4,
+}
+_DELTA_NET_EXPERTS = {**_DELTA_NET, **_EXPERTS, "shared_expert_intermediate_size": 16}
+_MAMBA2 = {**_GROUPED, "mamba_n_heads": 4, "mamba_d_state": 8, "mamba_chunk_size": 8}
 ARCHITECTURES = {
     "llama": {**_GROUPED, "tie_word_embeddings": True},
     "mistral": {**_GROUPED, "sliding_window": 5},
@@ -95,10 +112,117 @@ ARCHITECTURES = {
     "bloom": {},
     "mamba": {"state_size": 4},
     "roberta": {"intermediate_size": 48, "pad_token_id": 1},
+    "gemma4_text": {
+        **_GROUPED,
+        "num_hidden_layers": 4,
+        "sliding_window": 5,
+        "layer_types": ["sliding_attention", "full_attention"] * 2,
+        "num_kv_shared_layers": 2,
+        "global_head_dim": 16,
+        "vocab_size_per_layer_input": VOCABULARY,
+        "hidden_size_per_layer_input": 4,
+        "final_logit_softcapping": 2.0,
+        "pad_token_id": 0,
+    },
+    "llama4_text": {
+        **_GROUPED,
+        "intermediate_size_mlp": 48,
+        "num_local_experts": 4,
+        "interleave_moe_layer_step": 2,
+        "no_rope_layer_interval": 2,
+        "attention_chunk_size": 5,
+        "floor_scale": 4,
+    },
+    "ministral3": {
+        **_GROUPED,
+        "sliding_window": 5,
+        "rope_parameters": {
+            "rope_type": "yarn",
+            "rope_theta": 1e4,
+            "factor": 32.0,
+            "original_max_position_embeddings": 8,
+            "llama_4_scaling_beta": 0.1,
+        },
+    },
+    # Hybrids of attention with convolutions or recurrences.
+    "qwen3_5_text": _DELTA_NET,
+    "qwen3_5_moe_text": _DELTA_NET_EXPERTS,
+    "qwen3_next": _DELTA_NET_EXPERTS,
+    "lfm2": {**_GROUPED, "layer_types": ["conv", "full_attention"], "block_multiple_of": 8},
+    "lfm2_moe": {
+        **_GROUPED,
+        **_EXPERTS,
+        "layer_types": ["full_attention", "conv"],
+        "num_dense_layers": 1,
+    },
+    "granitemoehybrid": {
+        **_MAMBA2,
+        "layer_types": ["linear_attention", "full_attention"],
+        "num_local_experts": 4,
+        "shared_intermediate_size": 48,
+        "logits_scaling": 4.0,
+    },
+    "falcon_h1": {**_MAMBA2, "mamba_d_ssm": 32, "lm_head_multiplier": 0.3},
+}
+
+_TOWER = {"hidden_size": 16, "intermediate_size": 24, "num_attention_heads": 2}
+_IMAGES = {**_TOWER, "num_hidden_layers": 3, "image_size": 16, "patch_size": 4}
+_QWEN_TOWER = {
+    "vision_config": {
+        "hidden_size": 16,
+        "intermediate_size": 24,
+        "num_heads": 2,
+        "depth": 3,
+        "patch_size": 4,
+        "out_hidden_size": 32,
+        "num_position_embeddings": 16,
+    }
+}
+# The architectures that are published with towers: each one's text decoder, and its other settings.
+MULTIMODAL = {
+    "gemma3": ("gemma3_text", {"vision_config": _IMAGES, "mm_tokens_per_image": 4}),
+    "gemma4": (
+        "gemma4_text",
+        {
+            "vision_config": {
+                **_TOWER,
+                "num_hidden_layers": 3,
+                "num_key_value_heads": 2,
+                "head_dim": 8,
+                "patch_size": 4,
+                "position_embedding_size": 16,
+            },
+            "audio_config": {
+                "hidden_size": 16,
+                "num_hidden_layers": 1,
+                "num_attention_heads": 2,
+                "subsampling_conv_channels": [8, 4],
+                "output_proj_dims": 16,
+            },
+        },
+    ),
+    "llama4": (
+        "llama4_text",
+        {
+            "vision_config": {
+                **_IMAGES,
+                "intermediate_size": 64,
+                "vision_output_dim": 16,
+                "projector_input_dim": 16,
+                "projector_output_dim": 16,
+            }
+        },
+    ),
+    "mistral3": ("mistral", {"vision_config": {**_IMAGES, "model_type": "pixtral"}}),
+    "qwen3_5": ("qwen3_5_text", _QWEN_TOWER),
+    "qwen3_5_moe": ("qwen3_5_moe_text", _QWEN_TOWER),
 }
 
 
 def make_model(architecture="llama", seed=0, **settings):
+    """Builds a model of `ARCHITECTURES`, or of `MULTIMODAL` with `settings` for its decoder."""
+    if architecture in MULTIMODAL:
+        return make_multimodal(architecture, seed, **settings)
     shared = {
         "vocab_size": VOCABULARY,
         "hidden_size": 32,
@@ -118,6 +242,20 @@ def make_model(architecture="llama", seed=0, **settings):
     if (bias := model.get_output_embeddings().bias) is not None:
         torch.nn.init.normal_(bias)
     return model.eval()
+
+
+def make_multimodal(architecture, seed=0, decoder=None, **settings):
+    """Builds a `…ForConditionalGeneration`. `decoder` replaces its usual text architecture."""
+    usual, towers = MULTIMODAL[architecture]
+    text = make_model(decoder or usual, **settings).config
+    config = AutoConfig.for_model(
+        architecture,
+        text_config=text.to_dict(),
+        tie_word_embeddings=text.tie_word_embeddings,
+        **copy.deepcopy(towers),
+    )
+    torch.manual_seed(seed)
+    return AutoModelForImageTextToText.from_config(config, attn_implementation="eager").eval()
 
 
 def save_model(folder, architecture="llama", **settings):

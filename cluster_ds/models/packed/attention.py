@@ -16,6 +16,7 @@ from cluster_ds.models.cpu_kernels.attention import BlockedAttention
 from cluster_ds.models.cpu_kernels.onednn_matmul import prefers_onednn
 
 PACKED_ATTENTION = "packed_rows"
+_WIDEST_FLASH_HEAD = 256  # the heads of Gemma 4's global layers are twice as wide
 
 
 def packed_attention(
@@ -40,7 +41,9 @@ def packed_attention(
     affect the loss. Their outputs are left as zeros, except under FlashAttention.
     """
     scale = query.size(-1) ** -0.5 if scaling is None else scaling
-    if uses_flash_attention(query.device, query.dtype):
+    if hasattr(module, "attn_temperature_tuning"):
+        query, row_lengths = _as_llama4(module, query, row_lengths)
+    if uses_flash_attention(query.device, query.dtype) and query.size(-1) <= _WIDEST_FLASH_HEAD:
         return _flash(query, key, value, row_lengths, scale, dropout, sliding_window, softcap), None
     if (groups := query.size(1) // key.size(1)) > 1:
         key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
@@ -59,6 +62,16 @@ def packed_attention(
     return torch.cat(outputs, dim=1), None
 
 
+def set_attention(decoder: Any, implementation: str) -> None:
+    """Sets the attention implementation of a text decoder, and of no tower beside it."""
+    decoder.set_attn_implementation(implementation)
+    for module in decoder.modules():
+        if hasattr(module, "attn_temperature_tuning"):
+            # Llama 4 would count positions from the start of the batch, so `_as_llama4` takes over.
+            is_own = implementation != PACKED_ATTENTION
+            module.attn_temperature_tuning = is_own and module.config.attn_temperature_tuning
+
+
 @cache
 def uses_flash_attention(device: torch.device, dtype: torch.dtype) -> bool:
     return (
@@ -67,6 +80,29 @@ def uses_flash_attention(device: torch.device, dtype: torch.dtype) -> bool:
         and torch.cuda.get_device_capability(device) >= (8, 0)
         and importlib.util.find_spec("flash_attn") is not None
     )
+
+
+def _as_llama4(
+    module: Any, query: torch.Tensor, lengths: tuple[int, ...]
+) -> tuple[torch.Tensor, tuple[int, ...]]:
+    """Returns the queries, and the lengths of the spans within which a Llama 4 layer attends.
+
+    Its layers without RoPE scale each query by its position. Its chunked layers attend within
+    fixed chunks of a row, which is the same as treating each chunk as a row.
+    """
+    config = module.config
+    if (
+        config.attn_temperature_tuning
+        and not module.use_rope
+        and max(lengths) >= module.floor_scale
+    ):
+        counts = torch.cat([torch.arange(1.0, n + 1) for n in lengths]).to(query.device)
+        scales = (counts / module.floor_scale).floor().log1p() * module.attn_scale + 1
+        query = (query * scales[:, None]).to(query.dtype)
+    if config.layer_types[module.layer_idx] == "chunked_attention":
+        size = config.attention_chunk_size
+        lengths = tuple(min(size, n - start) for n in lengths for start in range(0, n, size))
+    return query, lengths
 
 
 def _attend_one_row(

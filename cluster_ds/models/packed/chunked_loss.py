@@ -23,9 +23,20 @@ class LogitTransform:
 
     @classmethod
     def of(cls, config: Any) -> "LogitTransform":
-        scale = getattr(config, "logit_scale", None) or 1.0  # Cohere
-        divisor = getattr(config, "logits_scaling", None) or 1.0  # Granite
-        return cls(scale / divisor, getattr(config, "final_logit_softcapping", None))  # Gemma
+        """Returns the transform that a text model's config names."""
+        scale = _first_set(config, "logit_scale", "lm_head_multiplier") or 1.0  # Cohere, Falcon-H1
+        divisor = _first_set(config, "logits_scaling") or 1.0  # Granite
+        softcap = _first_set(config, "final_logit_softcapping", "logits_soft_cap")  # the Gemmas
+        return cls(scale / divisor, softcap)
+
+    def variants(self) -> list["LogitTransform"]:
+        """Returns this transform, and the others that a model with the same config may apply.
+
+        Gemma 3 ignores its soft cap when it has a vision tower, and HyperCLOVA X multiplies by the
+        `logits_scaling` that Granite divides by.
+        """
+        scales, softcaps = (self.scale, 1 / self.scale, 1.0), (self.softcap, None)
+        return [LogitTransform(scale, softcap) for scale in scales for softcap in softcaps]
 
     def apply_(self, logits: torch.Tensor) -> torch.Tensor:
         if self.softcap:
@@ -37,6 +48,10 @@ class LogitTransform:
         if self.softcap:
             return transformed.square().mul_(-self.scale / self.softcap**2).add_(self.scale)
         return None if self.scale == 1 else self.scale
+
+
+def _first_set(config: Any, *names: str) -> float | None:
+    return next(filter(None, (getattr(config, name, None) for name in names)), None)
 
 
 def target_log_probs(

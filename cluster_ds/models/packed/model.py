@@ -5,20 +5,19 @@ from typing import Any, NamedTuple
 
 import torch
 
+from cluster_ds.console import log
 from cluster_ds.distributed.zero import full_shape
-from cluster_ds.models.packed.attention import PACKED_ATTENTION
+from cluster_ds.models.packed.architectures import (
+    HYBRID_DECODERS,
+    PATCHED_ARCHITECTURES,
+    TESTED_ARCHITECTURES,
+    body_and_decoder_names,
+)
+from cluster_ds.models.packed.attention import PACKED_ATTENTION, set_attention
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.chunked_loss import LogitTransform, WeightedLoss, target_log_probs
 from cluster_ds.models.packed.patches import ModelPatches
-
-# The tests show that under these architectures, a packed row has the same loss as it has alone.
-# support_check.py checks any other architecture when the job starts.
-TESTED_ARCHITECTURES = frozenset(
-    """
-    cohere gemma2 gemma3_text gpt2 gpt_neox granite llama mistral mixtral phi phi3 qwen2 qwen3
-    qwen3_moe
-    """.split()  # noqa: SIM905
-)
+from cluster_ds.models.packed.recurrence import wrap_kernels
 
 
 class Scores(NamedTuple):
@@ -34,19 +33,25 @@ class Loss(NamedTuple):
 class PackedModel(torch.nn.Module):
     """A causal language model that takes `PackedBatch`es.
 
-    Unless `uses_fast_path`, a batch must hold one row, which goes through the model's own forward.
+    Unless `uses_fast_path`, a batch must hold one sequence. Unless `chunks_loss`, that sequence
+    goes through the model's own forward, with its full logits.
     """
 
     def __init__(self, causal_lm: Any, may_pack: bool = True) -> None:
         super().__init__()
         self.causal_lm = causal_lm  # `add_lora` replaces this with peft's wrapper
         self.grew_vocabulary = False
-        self.logit_transform = LogitTransform.of(causal_lm.config.get_text_config())
-        self._original_attention = causal_lm.config._attn_implementation
-        self._packs, self.patches = False, None
-        if may_pack and causal_lm.config.model_type in TESTED_ARCHITECTURES:
-            self.pack_rows(True)
-            self.patches = ModelPatches(causal_lm)
+        # These are names, because a module held here would be registered a second time.
+        self._body_name, self._decoder_name = body_and_decoder_names(causal_lm)
+        self._original_attention = self.decoder.config._attn_implementation
+        self._packs = False
+        self.patches: ModelPatches | None = None
+        # This stays None until it is known to turn the head's output into the model's logits.
+        self.logit_transform: LogitTransform | None = None
+        if causal_lm.config.model_type in TESTED_ARCHITECTURES:
+            self.logit_transform = LogitTransform.of(causal_lm.config)
+            if may_pack:
+                self.pack_rows(True)
 
     @property
     def transformer(self) -> Any:
@@ -55,9 +60,20 @@ class PackedModel(torch.nn.Module):
         return unwrap() if unwrap else self.causal_lm
 
     @property
+    def decoder(self) -> Any:
+        """The text decoder: the model without its head, and without any vision or audio tower."""
+        return self.transformer.get_submodule(self._decoder_name)
+
+    @property
+    def chunks_loss(self) -> bool:
+        """Whether the loss is computed in chunks, which needs a plain linear head."""
+        head = self.transformer.get_output_embeddings()
+        return self.logit_transform is not None and type(head) is torch.nn.Linear
+
+    @property
     def uses_fast_path(self) -> bool:
-        """Whether rows can be packed and the loss chunked, which needs a plain linear head."""
-        return self._packs and type(self.transformer.get_output_embeddings()) is torch.nn.Linear
+        """Whether rows are packed and the loss is chunked."""
+        return self._packs and self.chunks_loss
 
     @property
     def vocabulary(self) -> int:
@@ -73,19 +89,44 @@ class PackedModel(torch.nn.Module):
         Other libraries can use the result. Do not pass this object a `PackedBatch` afterwards.
         """
         self.pack_rows(False)
-        if self.patches:
-            self.patches.remove()
         return self.transformer.eval()
 
     def pack_rows(self, packs: bool) -> None:
-        """Switches between packed attention and the model's original attention."""
-        self.transformer.set_attn_implementation(
-            PACKED_ATTENTION if packs else self._original_attention
+        """Switches between packed rows, with any patches, and the model's original attention."""
+        causal_lm, decoder = self.transformer, self.decoder
+        set_attention(decoder, PACKED_ATTENTION if packs else self._original_attention)
+        if packs and decoder.config.model_type in HYBRID_DECODERS:
+            wrap_kernels(decoder)
+        if self.patches:
+            self.patches.remove()
+        is_patched = packs and causal_lm.config.model_type in PATCHED_ARCHITECTURES
+        head = causal_lm.get_output_embeddings()
+        self._packs, self.patches = packs, ModelPatches(decoder, head) if is_patched else None
+
+    def checkpoint_activations(self, reentrant: bool) -> None:
+        """Makes the backward pass recompute each layer's activations.
+
+        The reentrant kind follows only a layer's arguments and results. It would silently lose the
+        gradient of the keys and values that Gemma's layers share, so those layers are left out.
+        """
+        self.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
+        if not (reentrant and getattr(self.decoder.config, "num_kv_shared_layers", 0)):
+            return
+        layers = self.decoder.layers
+        sharing = [
+            layer
+            for layer in layers
+            if layer.self_attn.is_kv_shared_layer or layer.self_attn.store_full_length_kv
+        ]
+        for layer in sharing:
+            layer.gradient_checkpointing = False
+        log.warning(
+            f"{len(sharing)} of the {len(layers)} layers share keys and values, so under ZeRO-3 "
+            "they keep their activations. With zero.stage=2, every layer is checkpointed."
         )
-        self._packs = packs
 
     def token_budget(self, requested: int) -> int:
-        """Returns the token budget for `pack`. Off the fast path it is 1: one row per batch."""
+        """Returns the token budget for `pack`. Off the fast path it is 1: a sequence a batch."""
         return requested if self.uses_fast_path else 1
 
     def forward(
@@ -95,18 +136,19 @@ class PackedModel(torch.nn.Module):
 
         `row_weights` is one number for all rows, or a tensor of shape [rows].
         """
-        attention_kwargs = {"row_lengths": batch.lengths} if self._packs else {}
+        assert self._packs or len(batch.lengths) == 1
+        attention_kwargs: dict[str, Any] = {"row_lengths": batch.lengths} if self._packs else {}
         if self.patches:
             attention_kwargs |= self.patches.set_batch(batch)
         if row_weights is None:
-            if not self.uses_fast_path:
+            if not self.chunks_loss:
                 return self._original_forward(batch, attention_kwargs)
             hidden = self._hidden_states(batch, attention_kwargs)
             return Scores(self._run_as_head(target_log_probs, hidden, batch.targets), hidden)
 
         per_token = row_weights[batch.row_index] if torch.is_tensor(row_weights) else row_weights
         token_weights = per_token * batch.mean_weights
-        if self.uses_fast_path:
+        if self.chunks_loss:
             weight = self.patches.enable_sparse_embedding_grad() if self.patches else None
             inputs = (self._hidden_states(batch, attention_kwargs), batch.targets, token_weights)
             total, log_probs = self._run_as_head(WeightedLoss.apply, *inputs, weight=weight)
@@ -116,12 +158,10 @@ class PackedModel(torch.nn.Module):
         return Loss(total, -batch.row_means(log_probs.detach()))
 
     def _hidden_states(self, batch: PackedBatch, attention_kwargs: dict[str, Any]) -> torch.Tensor:
-        output = self.transformer.base_model(
-            input_ids=batch.input_ids,
-            position_ids=batch.position_ids,
-            use_cache=False,
-            **attention_kwargs,
-        )
+        # A sequence on its own is left to the model's numbering, which need not start at 0.
+        positions = {"position_ids": batch.position_ids} if self._packs else {}
+        body = self.transformer.get_submodule(self._body_name)
+        output = body(input_ids=batch.input_ids, use_cache=False, **positions, **attention_kwargs)
         return output.last_hidden_state.squeeze(0).index_select(0, batch.loss_positions)
 
     def _run_as_head(

@@ -16,37 +16,37 @@ from cluster_ds.models.packed.batch import PackedBatch
 # The modules of a layer that act on each token separately and produce no keys or values, under
 # their names in all the tested architectures.
 _PER_TOKEN_MODULES = (
-    *("mlp", "self_attn.q_proj"),
-    *("self_attn.o_proj", "self_attn.dense", "attn.c_proj", "attention.dense"),
+    *("mlp", "feed_forward", "shared_mlp", "block_sparse_moe", "self_attn.q_proj"),
+    *("self_attn.o_proj", "self_attn.out_proj", "self_attn.dense"),
+    *("attn.c_proj", "attention.dense"),
 )
 
 
 class ModelPatches:
-    """The speed-ups applied to one model, which `remove` undoes.
+    """The speed-ups applied to one text decoder, which `remove` undoes.
 
     They install faster forwards for linear layers, norms, activations and dropout. They also run
     most of the last layer only at the loss positions, since nothing reads its other outputs.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, decoder: Any, head: torch.nn.Module) -> None:
         # The batch is kept after the forward pass, for activation checkpointing to recompute with.
         self._batch: PackedBatch | None = None
-        *_, last_mlp = (name for name, _ in model.named_modules() if name.endswith(".mlp"))
-        self._last_layer = model.get_submodule(last_mlp.removesuffix(".mlp"))
-        self._last_index = model.config.num_hidden_layers - 1
+        layers = next(m for m in decoder.children() if isinstance(m, torch.nn.ModuleList))
+        self._last_layer, self._last_index = layers[-1], len(layers) - 1
         self._narrowing_hooks: list[Any] = []
         self.narrow_last_layer()
 
         self._replaced: set[torch.nn.Module] = set()
-        self.replace(onednn_matmul.onednn_forwards(model))
-        if liger.uses_liger(model.device):
-            self.replace(liger.fused_forwards(model))
-        for module in model.modules():
+        self.replace(onednn_matmul.onednn_forwards(decoder))
+        if liger.uses_liger(decoder.device):
+            self.replace(liger.fused_forwards(decoder))
+        for module in decoder.modules():
             if type(module) is NewGELUActivation:
                 self.replace({module: _gelu})
             elif type(module) is torch.nn.Dropout:
                 self.replace({module: partial(dropout, module)})
-        self._embedding_and_head = model.get_input_embeddings(), model.get_output_embeddings()
+        self._embedding_and_head = decoder.get_input_embeddings(), head
 
     def replace(self, forwards: dict[torch.nn.Module, Any]) -> None:
         for module, forward in forwards.items():

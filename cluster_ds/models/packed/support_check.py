@@ -1,5 +1,6 @@
-"""Checks at start-up whether an untested architecture can use the packed forward pass."""
+"""Checks at start-up whether a model can have its loss chunked, and its rows packed."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,18 @@ import torch
 from cluster_ds.config import Config
 from cluster_ds.data.examples import Example
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.distributed.zero import full_shape, inference_engine
+from cluster_ds.distributed.zero import inference_engine
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.packed.architectures import HYBRID_DECODERS, WINDOWED_DECODERS
 from cluster_ds.models.packed.batch import PackedBatch
-from cluster_ds.models.packed.model import PackedModel, Scores
+from cluster_ds.models.packed.chunked_loss import LogitTransform
+from cluster_ds.models.packed.model import PackedModel
 
 # The relative error allowed between two kernels that round differently. Two runs of the same
 # kernel must meet float32's tolerance in every dtype.
 _TOLERANCE = {"float32": 1e-4, "float16": 5e-3, "bfloat16": 3e-2}
 _TIGHT_TOLERANCE = _TOLERANCE["float32"]
+_LARGEST_LOGIT = 100  # large enough for any soft cap to show
 
 
 def length_dependent_positions(hf_config: Any, longest_row: int) -> str | None:
@@ -39,91 +43,167 @@ def length_dependent_positions(hf_config: Any, longest_row: int) -> str | None:
 def try_packing(
     model: PackedModel, config: Config, workers: Workers, longest_row: int
 ) -> str | None:
-    """Turns packing on if it changes no row's loss. Otherwise returns the reason not to pack.
+    """Turns on the chunked loss, and then packing, if each changes no row's loss.
 
-    Every rank must call this. It raises if the model is not causal.
+    It returns the reason not to pack, or None. Every rank must call it. It raises if the model is
+    not causal.
     """
-    reason = _structural_obstacle(model.transformer, longest_row)
-    rows = _random_rows(full_shape(model.transformer.get_input_embeddings().weight)[0])
-    tolerance = _TOLERANCE[config.model.dtype]
-
+    obstacle = _structural_obstacle(model, longest_row)
     with inference_engine(model, config) as engine, torch.no_grad():
         engine.eval()
+        trial = _Trial(model, engine, config, workers)
+        if reason := _on_any_rank(trial.chunk_loss(), workers):
+            model.logit_transform = None
+            return reason
+        if obstacle:
+            return obstacle
+        if reason := _on_any_rank(trial.pack(), workers):
+            model.pack_rows(False)
+        return reason
 
-        def score(*packed: Example) -> Scores:
-            return engine(PackedBatch.of(packed).to(workers.device))
 
-        first, other, second = rows
-        alone, head_error = _score_and_check_head(model, lambda: score(second))
-        changed_end = second._replace(
-            input_ids=np.append(second.input_ids[:-2], first.input_ids[:2])
+def _on_any_rank(reason: str | None, workers: Workers) -> str | None:
+    if workers.sum(reason is not None):
+        return reason or "it failed the check on another worker"
+    return None
+
+
+def _structural_obstacle(model: PackedModel, longest_row: int) -> str | None:
+    """Returns a reason not to pack that a trial on a few short rows could miss, or None."""
+    decoder, settings = model.decoder, model.transformer.config.get_text_config()
+    is_recurrent = "linear_attention" in (getattr(settings, "layer_types", None) or ())
+    if (is_recurrent or _mixers(decoder)) and settings.model_type not in HYBRID_DECODERS:
+        return "it carries state from token to token"
+    if not decoder._can_set_attn_implementation():
+        return "its attention cannot be replaced"
+    if settings.model_type not in WINDOWED_DECODERS:
+        for name in ("sliding_window", "attention_chunk_size", "window_size", "index_topk"):
+            if (
+                isinstance(window := getattr(settings, name, None), int)
+                and 0 < window < longest_row
+            ):
+                return f"its attention changes for rows of over {window:,} tokens"
+    return length_dependent_positions(settings, longest_row)
+
+
+def _mixers(decoder: torch.nn.Module) -> list[torch.nn.Module]:
+    """Returns the modules that own a convolution. In a hybrid, they hold its recurrences too."""
+    return [
+        module
+        for module in decoder.modules()
+        if any(isinstance(child, torch.nn.Conv1d) for child in module.children())
+    ]
+
+
+class _Trial:
+    """Compares the faster ways of running a model with its own forward, on three random rows.
+
+    Each method turns one of them on, and returns the reason to turn it off again, or None.
+    """
+
+    def __init__(self, model: PackedModel, engine: Any, config: Config, workers: Workers) -> None:
+        self._model, self._engine, self._device = model, engine, workers.device
+        self._tolerance = _TOLERANCE[config.model.dtype]
+        generator = np.random.default_rng(0)
+        # The first two rows have equal length, and each is packed in front of the third.
+        self._first, self._other, self._row = (
+            Example(
+                0, generator.integers(model.vocabulary, size=n, dtype=np.int32), np.arange(n) > 0
+            )
+            for n in (13, 13, 24)
         )
-        if _relative_error(alone.hidden[:-2], score(changed_end).hidden[:-2]) > tolerance:
+        model.logit_transform = None
+        self._alone = self._hidden(self._row)
+        changed_end = np.append(self._row.input_ids[:-2], self._first.input_ids[:2])
+        changed = self._hidden(self._row._replace(input_ids=changed_end))
+        if _relative_error(self._alone[:-2], changed[:-2]) > self._tolerance:
             raise UserError(
                 f"model.name={config.model.name} reads ahead, so it is not a causal language "
                 "model. Choose one that is, such as a GPT or a Llama."
             )
-        if reason is None and not head_error <= tolerance / 3:
-            reason = "it reshapes its logits in a way of its own"
-        if reason is None:
-            try:
-                model.pack_rows(True)
-                after_first, after_other = (score(row, second).hidden for row in (first, other))
-            except Exception as error:  # any failure on the packed path only rules that path out
-                reason = f"it does not take packed rows ({first_line(error)})"
-            else:
-                span = slice(-len(alone.hidden), None)
-                if not _relative_error(after_first[span], after_other[span]) <= _TIGHT_TOLERANCE:
-                    reason = "state leaks from one packed row to the next"
-                elif not _relative_error(alone.hidden, after_first[span]) <= tolerance:
-                    reason = "a packed row differs from the same row alone"
-    if workers.sum(reason is not None):
-        model.pack_rows(False)
-        return reason or "a packed row differs on another worker"
-    return None
 
+    def chunk_loss(self) -> str | None:
+        if type(self._model.transformer.get_output_embeddings()) is not torch.nn.Linear:
+            return "its head is not a plain linear layer"
+        self._model.logit_transform = self._find_logit_transform()
+        if self._model.logit_transform is None:
+            return "it reshapes its logits in a way of its own"
+        try:
+            hidden = self._hidden(self._row)
+        except Exception as error:  # any failure on a faster path only rules that path out
+            return f"it does not run without its head ({first_line(error)})"
+        is_same = hidden.shape == self._alone.shape and self._equals_alone(hidden)
+        return None if is_same else "it changes its hidden states on their way to the head"
 
-def _structural_obstacle(causal_lm: Any, longest_row: int) -> str | None:
-    """Returns a reason not to pack that a trial on a few short rows could miss, or None."""
-    settings = causal_lm.config.get_text_config()
-    has_convolution = any(isinstance(module, torch.nn.Conv1d) for module in causal_lm.modules())
-    if has_convolution or "linear_attention" in (getattr(settings, "layer_types", None) or ()):
-        return "it carries state from token to token"
-    if not causal_lm._can_set_attn_implementation():
-        return "its attention cannot be replaced"
-    if type(causal_lm.get_output_embeddings()) is not torch.nn.Linear:
-        return "its head is not a plain linear layer"
-    for name in ("sliding_window", "attention_chunk_size", "window_size", "index_topk"):
-        if isinstance(window := getattr(settings, name, None), int) and 0 < window < longest_row:
-            return f"its attention changes for rows of over {window:,} tokens"
-    return None
+    def pack(self) -> str | None:
+        span = slice(-len(self._alone), None)
+        try:
+            self._model.pack_rows(True)
+            after_first = self._hidden(self._first, self._row)[span]
+            after_other = self._hidden(self._other, self._row)[span]
+            leaks = self._a_mixer_leaks()
+        except Exception as error:
+            return f"it does not take packed rows ({first_line(error)})"
+        if leaks or not _relative_error(after_first, after_other) <= _TIGHT_TOLERANCE:
+            return "state leaks from one packed row to the next"
+        if not self._equals_alone(after_first):
+            return "a packed row differs from the same row alone"
+        return None
 
+    def _hidden(self, *rows: Example) -> torch.Tensor:
+        return self._engine(PackedBatch.of(rows).to(self._device)).hidden
 
-def _score_and_check_head(model: PackedModel, score: Any) -> tuple[Scores, float]:
-    """Returns `score()`, and the relative error of `LogitTransform` against the model's logits."""
-    seen: dict[str, torch.Tensor] = {}
-    causal_lm = model.transformer
-    with (
-        causal_lm.get_output_embeddings().register_forward_hook(
-            lambda module, inputs, output: seen.update(raw=output.float().clone())
-        ),
-        causal_lm.register_forward_hook(
-            lambda module, inputs, output: seen.update(final=output.logits.float())
-        ),
-    ):
-        scores = score()
-    if seen["raw"].shape != seen["final"].shape:
-        return scores, np.inf
-    return scores, _relative_error(seen["final"], model.logit_transform.apply_(seen["raw"]))
+    def _equals_alone(self, hidden: torch.Tensor) -> bool:
+        return _relative_error(self._alone, hidden) <= self._tolerance
 
+    def _find_logit_transform(self) -> LogitTransform | None:
+        """Replaces the head's output with a ramp, and sees what the model makes of it."""
+        causal_lm, seen = self._model.transformer, {}
 
-def _random_rows(vocabulary: int) -> list[Example]:
-    """Returns three random rows. The first two have equal length, and each precedes the third."""
-    generator = np.random.default_rng(0)
-    return [
-        Example(0, generator.integers(vocabulary, size=n, dtype=np.int32), np.arange(n) > 0)
-        for n in (13, 13, 24)
-    ]
+        def ramp(module: object, inputs: object, output: torch.Tensor) -> torch.Tensor:
+            values = torch.linspace(-_LARGEST_LOGIT, _LARGEST_LOGIT, output.numel())
+            seen["raw"] = values.view(output.shape).to(output)
+            return seen["raw"].clone()
+
+        with (
+            causal_lm.get_output_embeddings().register_forward_hook(ramp),
+            causal_lm.register_forward_hook(lambda _, __, output: seen.update(final=output.logits)),
+        ):
+            self._hidden(self._row)
+        if seen["raw"].shape != seen["final"].shape:
+            return None
+        errors = {
+            variant: _relative_error(seen["final"], variant.apply_(seen["raw"].float().clone()))
+            for variant in LogitTransform.of(causal_lm.config.get_text_config()).variants()
+        }
+        best = min(errors, key=errors.__getitem__)
+        return best if errors[best] <= self._tolerance / 3 else None
+
+    def _a_mixer_leaks(self) -> bool:
+        """Gives each mixer NaNs for the first row, and looks for them in the second.
+
+        A NaN survives any decay and any rounding, so this finds a leak that is too faint for a
+        comparison. A kernel that takes the bounds may mask by multiplying, which spreads NaNs, so
+        those kernels run once for each row here. recurrence.py probes them separately.
+        """
+        bound, finite = len(self._first.input_ids), []
+
+        def poison(module: object, args: tuple[()], kwargs: dict[str, Any]) -> Any:
+            states = kwargs["hidden_states"].clone()
+            states[:, :bound] = torch.nan
+            return args, kwargs | {"hidden_states": states, "may_pass_bounds": False}
+
+        def inspect(module: object, inputs: object, output: torch.Tensor) -> torch.Tensor:
+            finite.append(output[:, bound:].isfinite().all())
+            return output.nan_to_num()
+
+        with ExitStack() as hooks:
+            for mixer in (mixers := _mixers(self._model.decoder)):
+                hooks.enter_context(mixer.register_forward_pre_hook(poison, with_kwargs=True))
+                hooks.enter_context(mixer.register_forward_hook(inspect))
+            if mixers:
+                self._hidden(self._first, self._row)
+        return not all(finite)
 
 
 def _relative_error(expected: torch.Tensor, got: torch.Tensor) -> float:

@@ -3,8 +3,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cluster_ds.models.packed import chunked_loss
+from cluster_ds.models.packed.architectures import TESTED_ARCHITECTURES
 from cluster_ds.models.packed.batch import PackedBatch
-from cluster_ds.models.packed.model import TESTED_ARCHITECTURES, PackedModel
+from cluster_ds.models.packed.model import PackedModel
 from tests.support import reference, tiny
 
 EXAMPLES = tiny.random_examples([12, 2, 31, 7])

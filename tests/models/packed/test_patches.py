@@ -14,8 +14,9 @@ from cluster_ds.models.cpu_kernels import onednn_matmul
 from cluster_ds.models.cpu_kernels.attention import BlockedAttention
 from cluster_ds.models.loading import load_model
 from cluster_ds.models.lora import add_lora
+from cluster_ds.models.packed.architectures import TESTED_ARCHITECTURES
 from cluster_ds.models.packed.batch import PackedBatch
-from cluster_ds.models.packed.model import TESTED_ARCHITECTURES, PackedModel
+from cluster_ds.models.packed.model import PackedModel
 from tests.models.packed.test_model import EXAMPLES, assert_same_losses_and_gradients
 from tests.support import forked, reference, tiny
 from tests.support.commands import sweep

@@ -1,0 +1,51 @@
+"""Lists the architectures that the tests cover, and finds the text decoder within a model."""
+
+from typing import Any
+
+from transformers import PreTrainedModel
+
+# The tests show that under these architectures, a packed row has the same loss as it has alone.
+# support_check.py checks any other architecture when the job starts.
+TESTED_ARCHITECTURES = frozenset(
+    """
+    cohere gemma2 gemma3_text gpt2 gpt_neox granite llama mistral mixtral phi phi3 qwen2 qwen3
+    qwen3_moe
+    """.split()  # noqa: SIM905
+)
+
+# The text decoders whose convolutions and recurrences all go through the kernels of recurrence.py.
+HYBRID_DECODERS = frozenset(
+    """
+    falcon_h1 granitemoehybrid lfm2 lfm2_moe qwen3_5_text qwen3_5_moe_text qwen3_next
+    """.split()  # noqa: SIM905
+)
+
+# The text decoders whose sliding windows or attention chunks packed attention is tested to follow.
+# The start-up check cannot show that, because its rows are shorter than a window.
+WINDOWED_DECODERS = TESTED_ARCHITECTURES | {"gemma4_text", "llama4_text", "ministral3"}
+
+# The architectures that patches.py is tested on. Its patches change the rounding, so adding an
+# architecture that already packs changes the last bits of its runs.
+PATCHED_ARCHITECTURES = (
+    TESTED_ARCHITECTURES | HYBRID_DECODERS | {"mistral3", "qwen3_5", "qwen3_5_moe"}
+)
+
+
+def body_and_decoder_names(causal_lm: Any) -> tuple[str, str]:
+    """Returns the names of two submodules, which in most text-only models are the same.
+
+    The body turns tokens into the head's input, and may hold vision or audio towers. The decoder
+    is the part of it that handles text. They are the outermost and the innermost transformers
+    model that holds the token embeddings but not the head.
+    """
+    embeddings, head = causal_lm.get_input_embeddings(), causal_lm.get_output_embeddings()
+    names = [
+        name
+        for name, module in causal_lm.named_modules()
+        if isinstance(module, PreTrainedModel)
+        and embeddings in (parts := set(module.modules()))
+        and head not in parts
+    ]
+    if not names:  # remote code may build its body from plain modules
+        names = ["" if causal_lm.base_model is causal_lm else causal_lm.base_model_prefix]
+    return names[0], names[-1]
