@@ -1,1 +1,1 @@
-"""Interprets a row's columns as a conversation or as plain text."""
+"""Interprets a row's columns as a conversation, as plain text, or as token ids."""

@@ -1,38 +1,36 @@
 """Detects a row's schema: which columns hold its prompt, response, messages or text."""
 
+import functools
 import shlex
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from cluster_ds.config import ColumnsConfig
-from cluster_ds.data.rows.conversation import (
-    Conversation,
-    Pretokenised,
-    as_text,
-    build_conversation,
-    is_structured_data,
+from cluster_ds.data.rows.assembly import build_conversation, is_structured_data
+from cluster_ds.data.rows.cells import RowNotes, as_list, as_text, is_filled, parse_if_json
+from cluster_ds.data.rows.columns import (
+    CONVERSATIONS,
+    MAIN_PARTS,
+    MEDIA,
+    OPTIONAL,
+    PAIRS,
+    PART_OF_COLUMN,
+    fix_for_unused,
+    is_redundant,
 )
-from cluster_ds.data.rows.raw_row import RawRow, is_missing, to_json
+from cluster_ds.data.rows.conversation import Conversation, Pretokenised
+from cluster_ds.data.rows.pretokenised import TOKEN_COLUMNS, read_pretokenised
+from cluster_ds.data.rows.raw_row import RawRow, to_json
 from cluster_ds.errors import UserError
 
-_CONVERSATIONS = ("messages", "conversations", "conversation")
-# The usual pairs of a prompt column and a response column.
-_PAIRS = {
-    "instruction": "output",
-    "prompt": "completion",
-    "problem": "solution",
-    "question": "answer",
-    "query": "response",
-}
-_OPTIONAL = {
-    "input": ("input", "context"),
-    "system": ("system", "system_prompt"),
-    "history": ("history",),
-    "tools": ("tools", "functions"),
-    "category": ("category",),
-}
-_MEDIA = ("image", "images", "audio", "audios", "video", "videos")
+_SCHEMA_NAMES = {"messages": "OpenAI messages", "contents": "Gemini"}
+_STRUCTURED_DATA = (
+    "whose prompt or response is a list or an object. Its JSON is trained on; if that is not "
+    "meant, name another with data.columns.*."
+)
+# Release 0.1 read no column of these names unless data.columns.* named it.
+_NEWER_COLUMNS = {"systeminstruction", "system_instruction", "toolconfig", "tool_config"}
 
 
 @dataclass(frozen=True)
@@ -43,12 +41,26 @@ class Schema:
     optional: dict[str, str]
 
     def __str__(self) -> str:
-        columns = {**self.required, **self.optional}
+        return self._description
+
+    @functools.cached_property
+    def columns(self) -> dict[str, str]:
+        return self.required | self.optional
+
+    @functools.cached_property
+    def required_names(self) -> frozenset[str]:
+        return frozenset(self.required.values())
+
+    @functools.cached_property
+    def _description(self) -> str:
+        columns = self.columns
         if "response" in columns:
             name = f"{columns['prompt']}/{columns['response']}"
             name = "Alpaca" if name == "instruction/output" else name
         elif "messages" in columns:
-            name = "OpenAI messages" if columns["messages"] == "messages" else "ShareGPT"
+            name = _SCHEMA_NAMES.get(columns["messages"], "ShareGPT")
+        elif "input_ids" in columns:
+            return f"token ids ({', '.join(columns.values())})"
         else:
             name = "plain text"
         return f"{name} ({', '.join(f'{part}={column}' for part, column in columns.items())})"
@@ -67,10 +79,16 @@ class SchemaReader:
     """Parses one source's rows. Their schemas may differ, as when files were concatenated."""
 
     def __init__(self, named: ColumnsConfig, notices: list[str]) -> None:
-        self._notices, self._warned_of_json = notices, False
+        self._notices = notices
+        self._warned: set[str] = set()
         self._named = {part: _normalise(name) for part, name in asdict(named).items() if name}
         self._seen: dict[str, str] = {}  # normalised name to original name, for every column so far
         self._schemas: list[Schema] = []
+        self._has_gemini_turns = False
+        # The recognised columns that have had no warning yet, and the part that each holds.
+        self._watched = PART_OF_COLUMN | {
+            name: part for part, name in self._named.items() if part != "category"
+        }
 
     def recognises(self, columns: Iterable[str]) -> bool:
         """Returns whether `columns` fit a schema, or are preference data that `read` rejects."""
@@ -87,37 +105,31 @@ class SchemaReader:
     def read(self, record: RawRow) -> ParsedRow:
         """Parses a row under the most likely schema whose columns it fills."""
         values = self._track_columns(record)
-        filled = {name for name, value in values.items() if _is_filled(value)}
+        filled = {name for name, value in values.items() if is_filled(value)}
         self._reject_media_and_preferences(values, filled, record.location)
-        matching = [schema for schema in self._schemas if filled & set(schema.required.values())]
-        # Alpaca's `text` column repeats the whole row, so it must not replace a missing answer.
-        matching = [schema for schema in matching if "text" not in schema.required] or matching
-        if not matching:
-            if len(filled) > 1 and not any(
-                set(s.required.values()) & set(values) for s in self._schemas
-            ):
-                raise self._unknown_columns_error(record.location, list(record.columns))
+        if (schema := self._choose_schema(values, filled, record)) is None:
             return ParsedRow(None)
-        # In a table that joins several sources, a row also has other schemas' columns, left empty.
-        schema = next((s for s in matching if set(s.required.values()) <= filled), matching[0])
-        if "input" in schema.required.values() and matching[0].optional.get("input") == "input":
-            schema = matching[0]  # an Alpaca row with an input and no instruction
+        is_gemini = "contents" in schema.required_names and "contents" not in self._named.values()
+        notes = RowNotes(record.location, reread=is_gemini)
+        schema = self._with_filled_aliases(schema, filled, notes)
+        fields = {part: values.get(name) for part, name in schema.columns.items()}
+        if any(map(is_structured_data, map(fields.get, ("prompt", "response", "text")))):
+            notes.warnings.append(_STRUCTURED_DATA)
 
-        parts = {
-            part: values.get(name) for part, name in (schema.required | schema.optional).items()
-        }
-        if not self._warned_of_json and any(
-            is_structured_data(parts.get(p)) for p in ("prompt", "response", "text")
-        ):
-            self._warned_of_json = True
-            self._notices.append(
-                f"{record.location} is the first row whose prompt or response is a list or an "
-                "object. Its JSON is trained on; if that is not meant, name another with "
-                "data.columns.*."
-            )
-        return ParsedRow(
-            build_conversation(parts, record.location), schema, as_text(parts.get("category"))
-        )
+        content: Conversation | Pretokenised | str | None
+        if "input_ids" in fields:
+            content, notes.reread = read_pretokenised(fields, record.location), True
+        elif "text" in fields:
+            content = as_text(fields["text"]) or None
+        else:
+            content = build_conversation(fields, notes)
+        if content is not None:
+            self._note_unused_columns(values, filled, schema, content, notes)
+        for warning in notes.warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                self._notices.append(f"{record.location} is the first row {warning}")
+        return ParsedRow(content, schema, as_text(fields.get("category")), notes.reread)
 
     def columns(self) -> list[str]:
         """Returns the original name of every column seen so far."""
@@ -126,25 +138,91 @@ class SchemaReader:
     def _track_columns(self, record: RawRow) -> dict[str, Any]:
         """Returns the row's values by normalised name. A new column updates the schemas."""
         values = {_normalise(name): value for name, value in record.columns.items()}
-        if not values.keys() <= self._seen.keys():
+        # Search corpora also have a column `contents`, which holds plain text.
+        is_first_gemini = not self._has_gemini_turns and _is_gemini_turns(values.get("contents"))
+        if is_first_gemini or not values.keys() <= self._seen.keys():
+            self._has_gemini_turns |= is_first_gemini
             self._seen.update({_normalise(name): name for name in record.columns})
-            self._schemas = self._candidate_schemas(set(self._seen))
+            self._schemas = self._candidate_schemas(set(self._seen), self._has_gemini_turns)
         return values
 
-    def _candidate_schemas(self, columns: set[str]) -> list[Schema]:
+    def _choose_schema(
+        self, values: dict[str, Any], filled: set[str], record: RawRow
+    ) -> Schema | None:
+        matching = [s for s in self._schemas if not filled.isdisjoint(s.required_names)]
+        if len(matching) == 1:
+            return matching[0]
+        if not matching:
+            if len(filled) > 1 and all(s.required_names.isdisjoint(values) for s in self._schemas):
+                raise self._unknown_columns_error(record.location, list(record.columns))
+            return None
+        # Alpaca's `text` column repeats the whole row, so it must not replace a missing answer.
+        matching = [schema for schema in matching if "text" not in schema.required] or matching
+        # In a table that joins several sources, a row also has other schemas' columns, left empty.
+        schema = next((s for s in matching if s.required_names <= filled), matching[0])
+        if "input" in schema.required_names and matching[0].optional.get("input") == "input":
+            return matching[0]  # an Alpaca row with an input and no instruction
+        return schema
+
+    def _with_filled_aliases(self, schema: Schema, filled: set[str], notes: RowNotes) -> Schema:
+        """Returns `schema` with the system and tools columns that this row fills.
+
+        A source that joins several formats has each one's name for them.
+        """
+        for part in ("system", "tools"):
+            name = schema.optional.get(part)
+            if name is None or name == self._named.get(part):
+                continue
+            if name in filled:
+                notes.reread |= name in _NEWER_COLUMNS
+            elif aliases := [n for n in OPTIONAL[part] if n in filled - schema.required_names]:
+                schema = Schema(schema.required, schema.optional | {part: aliases[0]})
+                notes.reread = True
+        return schema
+
+    def _note_unused_columns(
+        self,
+        values: dict[str, Any],
+        filled: set[str],
+        schema: Schema,
+        content: object,
+        notes: RowNotes,
+    ) -> None:
+        """Warns of each recognised column whose value is not in `content`."""
+        unused = (filled & self._watched.keys()).difference(schema.columns.values())
+        # A row's own system message, or reasoning, wins over the column.
+        unused.update(
+            name
+            for part in ("system", "reasoning")
+            if (name := schema.optional.get(part)) in filled and name in self._watched
+        )
+        for name in sorted(unused):
+            part = self._watched[name]
+            is_overruled = not schema.required_names.isdisjoint(self._named.values())
+            if (part in MAIN_PARTS and is_overruled) or is_redundant(part, values[name], content):
+                continue
+            del self._watched[name]
+            notes.warnings.append(
+                f"whose column {self._seen[name]} is not used, as it is read as {schema}. "
+                + fix_for_unused(part, self._seen[name])
+            )
+
+    def _candidate_schemas(self, columns: set[str], gemini: bool = True) -> list[Schema]:
         """Returns the schemas that these columns allow, most likely first."""
         named = self._named
         usual: list[dict[str, str]] = [
-            *({"messages": name} for name in _CONVERSATIONS),
-            *({"prompt": prompt, "response": response} for prompt, response in _PAIRS.items()),
+            {"input_ids": "input_ids"},
+            *({"messages": name} for name in CONVERSATIONS),
+            *({"prompt": prompt, "response": response} for prompt, response in PAIRS.items()),
             *(
                 {"prompt": prompt, "response": response}
-                for prompt in (*_PAIRS, "input")
-                for response in _PAIRS.values()
+                for prompt in (*PAIRS, "input")
+                for response in PAIRS.values()
                 # Prefer a prompt's usual partner: a problem that lacks its solution is empty, even
                 # if the row has a bare answer.
-                if _PAIRS.get(prompt) not in columns or response == "response"
+                if PAIRS.get(prompt) not in columns or response == "response"
             ),
+            *([{"messages": "contents"}] if gemini else []),
             {"text": "text"},
         ]
         overridden = [
@@ -158,14 +236,16 @@ class SchemaReader:
         schemas = []
         for required in allowed:
             optional = {}
-            for part, names in _OPTIONAL.items():
+            for part, names in OPTIONAL.items():
                 unused = columns - set(required.values())
                 applies = part == "category" or "prompt" in required
-                applies |= "messages" in required and part in ("system", "tools")
+                applies |= "messages" in required and part not in ("input", "history")
                 if applies and (
                     name := next((n for n in (named.get(part), *names) if n in unused), None)
                 ):
                     optional[part] = name
+            if "input_ids" in required:
+                optional |= {name: name for name in TOKEN_COLUMNS if name in columns}
             schema = Schema(required, optional)
             if len(set(required.values())) == len(required) and schema not in schemas:
                 schemas.append(schema)
@@ -174,7 +254,8 @@ class SchemaReader:
     def _reject_media_and_preferences(
         self, values: dict[str, Any], filled: set[str], location: str
     ) -> None:
-        if media := [name for name in _MEDIA if name in filled]:
+        if not filled.isdisjoint(MEDIA):
+            media = [name for name in MEDIA if name in filled]
             raise UserError(
                 f"{location}: the column {', '.join(media)} holds images, audio or video, and only "
                 "text can be trained on. Remove those rows, or the column."
@@ -191,8 +272,8 @@ class SchemaReader:
         prompt, response = (
             _column_override(part, next((c for c in columns if _normalise(c) in names), fallback))
             for part, names, fallback in (
-                ("prompt", _PAIRS.keys(), columns[0] if len(columns) == 2 else "NAME"),
-                ("response", _PAIRS.values(), columns[1] if len(columns) == 2 else "NAME"),
+                ("prompt", PAIRS.keys(), columns[0] if len(columns) == 2 else "NAME"),
+                ("response", PAIRS.values(), columns[1] if len(columns) == 2 else "NAME"),
             )
         )
         return UserError(
@@ -208,7 +289,7 @@ def require_named_columns(named: ColumnsConfig, found: list[str], has_recipe: bo
     Such a name is a mistake even if the rows can be read without it. Standard names are exempt
     under a recipe, because a recipe may be run on other data than it was written for.
     """
-    exempt = {*_PAIRS, *_PAIRS.values(), "input"} if has_recipe else set()
+    exempt = {*PAIRS, *PAIRS.values(), "input"} if has_recipe else set()
     for part, name in asdict(named).items():
         if name and _normalise(name) not in {*map(_normalise, found), *exempt}:
             raise UserError(
@@ -217,10 +298,10 @@ def require_named_columns(named: ColumnsConfig, found: list[str], has_recipe: bo
             )
 
 
-def _is_filled(value: object) -> bool:
-    if isinstance(value, str):
-        return bool(value.strip()) and not is_missing(value)
-    return not is_missing(value) and value != []
+def _is_gemini_turns(value: object) -> bool:
+    turns = as_list(parse_if_json(value))
+    first = parse_if_json(turns[0]) if turns else None
+    return isinstance(first, dict) and not first.keys().isdisjoint(("parts", "role"))
 
 
 def _preference_columns(columns: set[str]) -> list[str]:
@@ -244,5 +325,6 @@ def _column_override(part: str, name: str) -> str:
     return shlex.quote(f"data.columns.{part}={name if plain else to_json(name)}")
 
 
+@functools.lru_cache(maxsize=4096)
 def _normalise(name: str) -> str:
     return name.strip("\ufeff\u200b").strip().casefold()
