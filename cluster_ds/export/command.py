@@ -39,6 +39,7 @@ def export(settings: ExportConfig) -> None:
 def _write(source: SavedWeights, settings: ExportConfig, folder: Path) -> None:
     from cluster_ds.export.model_card import model_card
     from cluster_ds.models.lora import merge_adapter
+    from cluster_ds.models.saving import write_plain_model
     from cluster_ds.run_dir.load_weights import WeightsLoader
     from cluster_ds.selection.plan_files import load_plan
 
@@ -50,8 +51,8 @@ def _write(source: SavedWeights, settings: ExportConfig, folder: Path) -> None:
         weights = WeightsLoader(source, config)
         # A QLoRA adapter was trained against the dequantised weights, so merge it into those.
         # Merging it into 4-bit weights would round it away.
-        merge_adapter(weights.tuned(dequantised=True)).save_pretrained(folder)
-        weights.tokenizer().backend.save_pretrained(folder)
+        merged = merge_adapter(weights.tuned(dequantised=True))
+        write_plain_model(merged, weights.tokenizer(), folder)
     plan = None
     with suppress(UserError):  # a checkpoint may have been copied without its run
         plan = load_plan(source.folder.selection)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from huggingface_hub.errors import (
     GatedRepoError,
@@ -16,14 +17,18 @@ from transformers import AutoConfig, AutoTokenizer
 from cluster_ds.config import ModelConfig
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.processor_files import processor_chat_template
+from cluster_ds.models.towers import is_multimodal
 
 
 def load_tokenizer(config: ModelConfig) -> Tokenizer:
     """Loads the tokenizer, and reads the context length from the model's configuration."""
+    hf_config, location = load_hf_config(config), model_location(config)
     with hub_errors_as_user_errors(config):
         trust = config.trust_remote_code
-        hf_config = AutoConfig.from_pretrained(model_location(config), trust_remote_code=trust)
-        backend = AutoTokenizer.from_pretrained(model_location(config), trust_remote_code=trust)
+        backend = AutoTokenizer.from_pretrained(location, trust_remote_code=trust)
+        if not backend.chat_template and is_multimodal(hf_config):
+            backend.chat_template = processor_chat_template(location)
     if backend.eos_token_id is None or not backend("a", add_special_tokens=False)["input_ids"]:
         raise UserError(
             f"model.name={config.name} has no tokenizer with an end-of-sequence token. Choose a "
@@ -32,6 +37,12 @@ def load_tokenizer(config: ModelConfig) -> Tokenizer:
     names = ("max_position_embeddings", "max_seq_len")
     limits = (getattr(hf_config.get_text_config(), name, None) for name in names)
     return Tokenizer(backend, next((limit for limit in limits if limit and limit > 0), None))
+
+
+def load_hf_config(config: ModelConfig) -> Any:
+    with hub_errors_as_user_errors(config):
+        trust = config.trust_remote_code
+        return AutoConfig.from_pretrained(model_location(config), trust_remote_code=trust)
 
 
 def model_location(config: ModelConfig) -> str:

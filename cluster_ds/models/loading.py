@@ -15,11 +15,17 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import allow_slow_float16, full_shape, gather_parameter, zero3_init
 from cluster_ds.errors import UserError
 from cluster_ds.models import qlora
-from cluster_ds.models.hub import hub_errors_as_user_errors, model_location
+from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, model_location
+from cluster_ds.models.original import Original
 from cluster_ds.models.packed.attention import uses_flash_attention
 from cluster_ds.models.packed.liger import fused_forwards, uses_liger
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.packed.support_check import length_dependent_positions, try_packing
+from cluster_ds.models.towers import auto_classes, freeze_towers, frozen_towers
+
+# This starts the hash of a model whose towers are frozen. Earlier releases trained the towers or
+# did not load them, so their runs, whose hashes lack it, have other trainable parameters.
+_FROZEN_TOWERS_MARK = "frozen-towers-"
 
 
 @dataclass(frozen=True)
@@ -45,11 +51,15 @@ def choose_dtype(requested: str, device: torch.device) -> str:
 
 
 def load_model(
-    config: Config, workers: Workers, requirements: DataRequirements | None = None
+    config: Config,
+    workers: Workers,
+    requirements: DataRequirements | None = None,
+    freezes_towers: bool = True,
 ) -> PackedModel:
     """Loads the model, and enables the packed forward pass if the architecture allows it.
 
-    Under ZeRO-3 the weights are sharded as they load, so no device ever holds them all.
+    Under ZeRO-3 the weights are sharded as they load, so no device ever holds them all. Without
+    `freezes_towers`, a multimodal model loads as it did for the runs of earlier releases.
     """
     requirements = requirements or DataRequirements()
     dtype = getattr(torch, config.model.dtype)
@@ -57,8 +67,10 @@ def load_model(
         allow_slow_float16()
     has_liger = uses_liger(workers.device)  # any warning comes before the slow load
     with zero3_init(config):
-        causal_lm = _from_pretrained(config, dtype, workers.device)
+        causal_lm = _from_pretrained(config, dtype, workers, freezes_towers)
         grew = _grow_embeddings(causal_lm, requirements)
+    if freezes_towers:
+        freeze_towers(causal_lm)
     if config.zero.stage < 3:
         causal_lm.to(workers.device)
     _reject_per_expert_modules(causal_lm, config)
@@ -66,12 +78,12 @@ def load_model(
     fallback_reason = length_dependent_positions(causal_lm.config, requirements.longest_row)
     model = PackedModel(causal_lm, may_pack=not fallback_reason)
     model.grew_vocabulary = grew
-    if not (fallback_reason or model.uses_fast_path):
+    if not model.uses_fast_path:
         fallback_reason = try_packing(model, config, workers, requirements.longest_row)
 
     kernels = {
         "FlashAttention": uses_flash_attention(workers.device, dtype),
-        "Liger": has_liger and bool(model.patches and fused_forwards(causal_lm)),
+        "Liger": has_liger and bool(model.patches and fused_forwards(model.decoder)),
     }
     extras = "".join(f", {name}" for name, is_used in kernels.items() if is_used)
     log.info(
@@ -79,15 +91,23 @@ def load_model(
         f"{config.model.dtype}, {workers.count} × {workers.device.type}, ZeRO-{config.zero.stage}"
         + ("." if fallback_reason else f", packed rows{extras}.")
     )
+    if towers := frozen_towers(causal_lm):
+        log.info(f"Text does not reach these parts, so they are frozen: {', '.join(towers)}.")
     if fallback_reason:
+        cost = (
+            ", which is exact but slower."
+            if model.chunks_loss
+            else " through its own forward, with full logits, which is exact but slower and needs "
+            "more memory."
+        )
         log.warning(
             f"This {causal_lm.config.model_type} model cannot take packed rows: {fallback_reason}. "
-            "Rows go one at a time through its own forward, which is exact but slower."
+            f"Sequences go one at a time{cost}"
         )
     return model
 
 
-def hash_weights(model: torch.nn.Module, workers: Workers) -> str:
+def hash_weights(model: PackedModel, workers: Workers) -> str:
     """Returns a hash of the weights as loaded, including their dtype. Checkpoints store it.
 
     Every rank must call this.
@@ -100,7 +120,13 @@ def hash_weights(model: torch.nn.Module, workers: Workers) -> str:
                 # Copy first: numpy() would pin the storage that ZeRO-3 is about to free.
                 copy = value.to("cpu", copy=True).reshape(-1)
                 hasher.update(copy.view(torch.uint8).numpy().data)
-    return workers.on_main(hasher.hexdigest)
+    mark = _FROZEN_TOWERS_MARK if frozen_towers(model.transformer) else ""
+    return mark + workers.on_main(hasher.hexdigest)
+
+
+def froze_towers(weights_hash: str) -> bool:
+    """Whether the run that stored `weights_hash` had towers, and froze them."""
+    return weights_hash.startswith(_FROZEN_TOWERS_MARK)
 
 
 def _count_parameters(causal_lm: Any) -> int:
@@ -112,30 +138,39 @@ def _count_parameters(causal_lm: Any) -> int:
     return causal_lm.num_parameters() + sum(sharded)
 
 
-def _from_pretrained(config: Config, dtype: torch.dtype, device: torch.device) -> Any:
-    options = qlora.loading_options(dtype, device) if config.peft.method == "qlora" else {}
-    with hub_errors_as_user_errors(config.model):
-        causal_lm, report = AutoModelForCausalLM.from_pretrained(
-            model_location(config.model),
-            dtype=dtype,
-            trust_remote_code=config.model.trust_remote_code,
-            output_loading_info=True,
-            # By default transformers fetches kernels from the hub, and reapplies them over our
-            # patched forwards on every train().
-            use_kernels=False,
-            **options,
-        )
-    qlora.disable_inference_repacking(causal_lm)
-    if missing := sorted(report["missing_keys"]):
+def _from_pretrained(config: Config, dtype: torch.dtype, workers: Workers, whole: bool) -> Any:
+    options = qlora.loading_options(dtype, workers.device) if config.peft.method == "qlora" else {}
+    hf_config, location = load_hf_config(config.model), model_location(config.model)
+    trust = config.model.trust_remote_code
+    for auto_class in auto_classes(hf_config, trust) if whole else [AutoModelForCausalLM]:
+        with hub_errors_as_user_errors(config.model):
+            causal_lm, report = auto_class.from_pretrained(
+                location,
+                dtype=dtype,
+                trust_remote_code=trust,
+                output_loading_info=True,
+                # By default transformers fetches kernels from the hub, and reapplies them over our
+                # patched forwards on every train().
+                use_kernels=False,
+                **options,
+            )
+        if not (missing := sorted(report["missing_keys"])):
+            break
+        causal_lm = None  # frees it before the next attempt
+    else:
         raise UserError(
             f"model.name={config.model.name} lacks {len(missing)} of a causal language model's "
             f"weights, such as {missing[0]}. Choose a checkpoint that has them all."
         )
+    qlora.disable_inference_repacking(causal_lm)
     if getattr(causal_lm, "is_quantized", False) and config.peft.method == "none":
         raise UserError(
             f"model.name={config.model.name} is quantised, so its weights cannot be tuned. "
             "Set peft=lora, or choose the unquantised model."
         )
+    if workers.is_main:  # only rank 0 saves
+        with hub_errors_as_user_errors(config.model):
+            causal_lm.original = Original.read(location, hf_config, causal_lm)
     return causal_lm
 
 

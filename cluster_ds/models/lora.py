@@ -1,6 +1,7 @@
 """Adds low-rank adapters (LoRA, DoRA) to a model, using peft."""
 
 import re
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from cluster_ds.distributed.zero import full_shape
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.qlora import import_bitsandbytes
+from cluster_ds.models.towers import frozen_towers, is_inside
 
 
 def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
@@ -23,11 +25,13 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
     from peft import LoraConfig, get_peft_model
     from peft.tuners.lora import Linear
 
+    excluded, layers = _excluded_modules(model), _adaptable_layers(model)
+    _reject_excluded_targets(model, config.target_modules or [])
     lora = LoraConfig(
         r=config.r,
         lora_alpha=config.alpha,
-        lora_dropout=config.dropout,
         target_modules=config.target_modules or "all-linear",
+        exclude_modules=rf"({'|'.join(map(re.escape, excluded))})(\..*)?" if excluded else None,
         use_dora=config.method == "dora",
         task_type="CAUSAL_LM",
     )
@@ -38,13 +42,21 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
         # ZeRO-3 cannot gather two dtypes at once.
         model.causal_lm = get_peft_model(model.causal_lm, lora, autocast_adapter_dtype=False)
     except ValueError as error:
-        layers = {
-            name.rpartition(".")[2] for name, module in model.named_modules() if _has_matrix(module)
-        }
+        if "ParamWrapper" in str(error) and config.method == "dora":
+            raise UserError(
+                "peft=dora cannot adapt this model's experts, whose weights are fused. Set "
+                "peft=lora, or name only attention layers in peft.target_modules."
+            ) from None
         raise UserError(
             f"peft.target_modules={config.target_modules} cannot be used: {first_line(error)} "
-            f"This model has {', '.join(sorted(layers))}."
+            f"This model has {_last_parts(layers)}."
         ) from None
+    if excluded:
+        # peft has expanded "all-linear" over the towers too, and would save their layers' names.
+        saved = model.causal_lm.peft_config["default"]
+        saved.target_modules = {t for t in saved.target_modules if _matches_any(t, layers)}
+    if config.dropout:
+        _add_dropout(model.causal_lm, config.dropout)
     if model.patches:
         model.patches.narrow_last_layer()
         if config.method == "lora":
@@ -71,7 +83,8 @@ def merge_adapter(model: PackedModel) -> Any:
     if (embedding, head) != layers and embedding.weight is head.weight:
         # The adapter targets the embedding or the head. Untie them, or the merge changes both.
         head.weight = torch.nn.Parameter(head.weight.detach().clone())
-        transformer.config.tie_word_embeddings = False
+        for settings in (transformer.config, transformer.config.get_text_config()):
+            settings.tie_word_embeddings = False
     return model.causal_lm.merge_and_unload()
 
 
@@ -80,9 +93,69 @@ def attention_layers(model: PackedModel) -> list[str] | None:
 
     These are the query, key, value and output projections, however the model names or fuses them.
     """
-    names = (name for name, module in model.transformer.named_modules() if _has_matrix(module))
+    names = _adaptable_layers(model)
     found = (re.search(r"\w*(attn|attention)\.\w+$", name) for name in names)
     return sorted({match[0] for match in found if match}) or None
+
+
+def _add_dropout(peft_model: Any, rate: float) -> None:
+    """Puts dropout on the input of every adapter that has an input of its own.
+
+    The adapters of fused experts and of their router have none: peft adds them to the weights, and
+    refuses any `lora_dropout` beside them, also when it loads a saved adapter.
+    """
+    from peft.tuners.lora import LoraLayer, ParamWrapper
+
+    adapted = [module for module in peft_model.modules() if isinstance(module, LoraLayer)]
+    with_input = [layer for layer in adapted if not isinstance(layer, ParamWrapper)]
+    for layer in with_input:
+        is_training = layer.lora_dropout["default"].training
+        layer.lora_dropout["default"] = torch.nn.Dropout(rate).train(is_training)
+    if len(with_input) == len(adapted):
+        peft_model.peft_config["default"].lora_dropout = rate
+    else:
+        log.warning(
+            f"peft.dropout={rate} applies to {len(with_input):,} of the {len(adapted):,} adapters. "
+            "Those of the experts and routers are added to the weights, and have no input to drop."
+        )
+
+
+def _excluded_modules(model: PackedModel) -> list[str]:
+    """Returns the names of the modules that get no adapter, whatever the targets are.
+
+    These are the towers, and routers such as Llama 4's. Those pass for linear layers but return a
+    tuple, to which peft cannot add.
+    """
+    routers = [
+        name
+        for name, module in model.transformer.named_modules()
+        if isinstance(module, torch.nn.Linear) and type(module).__name__.endswith("Router")
+    ]
+    return [*frozen_towers(model.transformer), *routers]
+
+
+def _reject_excluded_targets(model: PackedModel, targets: list[str]) -> None:
+    excluded, names = _excluded_modules(model), dict(model.transformer.named_modules())
+    inside = {name for name in names if is_inside(name, excluded)}
+    for target in targets:
+        if _matches_any(target, inside) and not _matches_any(target, names.keys() - inside):
+            raise UserError(
+                f"peft.target_modules has {target}, which is a router or a part of a frozen tower, "
+                f"and cannot be adapted. Choose from {_last_parts(_adaptable_layers(model))}."
+            )
+
+
+def _adaptable_layers(model: PackedModel) -> list[str]:
+    excluded, modules = _excluded_modules(model), model.transformer.named_modules()
+    return [name for name, layer in modules if _has_matrix(layer) and not is_inside(name, excluded)]
+
+
+def _matches_any(target: str, names: Iterable[str]) -> bool:
+    return any(f".{name}".endswith(f".{target}") for name in names)
+
+
+def _last_parts(names: Iterable[str]) -> str:
+    return ", ".join(sorted({name.rpartition(".")[2] for name in names}))
 
 
 def _lora_forward(layer: Any, states: torch.Tensor) -> torch.Tensor:

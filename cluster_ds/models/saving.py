@@ -1,6 +1,7 @@
 """Saves the tuned model, or its adapter, for plain transformers or peft to load."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -9,6 +10,7 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import gather_parameter
 from cluster_ds.files import atomic_write
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.processor_files import write_processor_files
 
 
 def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: Workers) -> None:
@@ -30,9 +32,30 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
             name: copies.get(id(tensor), tensor)
             for name, tensor in causal_lm.state_dict(keep_vars=True).items()
         }
-        options = {"save_embedding_layers": model.grew_vocabulary} if is_adapter else {}
         with atomic_write(folder) as tmp:
-            causal_lm.save_pretrained(tmp, state_dict=weights, **options)
-            tokenizer.backend.save_pretrained(tmp)
+            if is_adapter:
+                grew = model.grew_vocabulary
+                causal_lm.save_pretrained(tmp, state_dict=weights, save_embedding_layers=grew)
+                _write_tokenizer(model.transformer, tokenizer, tmp)
+            else:
+                write_plain_model(causal_lm, tokenizer, tmp, weights)
 
     workers.on_main(write)
+
+
+def write_plain_model(
+    causal_lm: Any,
+    tokenizer: Tokenizer,
+    folder: Path,
+    weights: dict[str, torch.Tensor] | None = None,
+) -> None:
+    """Writes a model that came from `load_model` and has no adapter, with all of its files."""
+    causal_lm.original.save(causal_lm, weights or causal_lm.state_dict(keep_vars=True), folder)
+    _write_tokenizer(causal_lm, tokenizer, folder)
+
+
+def _write_tokenizer(causal_lm: Any, tokenizer: Tokenizer, folder: Path) -> None:
+    """Writes the tokenizer, and the processor's files if the model has any."""
+    tokenizer.backend.save_pretrained(folder)
+    files = causal_lm.original.processor_files
+    write_processor_files(files, tokenizer.backend.chat_template, folder)

@@ -11,7 +11,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.models.hub import hub_errors_as_user_errors, load_tokenizer
-from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
+from cluster_ds.models.loading import DataRequirements, froze_towers, hash_weights, load_model
 from cluster_ds.models.lora import add_lora
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.run_dir.find_weights import SavedWeights
@@ -48,20 +48,17 @@ class WeightsLoader:
         stored.
         """
         config, summary = self.config, self.source.summary
-        size = summary["vocabulary"]
+        size, stored_hash = summary["vocabulary"], summary["inputs"]["model"]
+        requirements = DataRequirements(longest_row, size - 1, size)
         try:
-            model = load_model(config, self.workers, DataRequirements(longest_row, size - 1, size))
+            model = load_model(config, self.workers, requirements, froze_towers(stored_hash))
         except UserError as error:
             raise UserError(f"{error}{_MOVED_HINT}") from None
         # The hash cannot be compared after 4-bit rounding or with random embeddings for added
         # tokens, which both depend on the device, nor in another dtype.
         can_compare = config.peft.method != "qlora" and not model.grew_vocabulary
         can_compare &= config.model.dtype == self.source.config.model.dtype
-        if (
-            verified
-            and can_compare
-            and hash_weights(model, Workers()) != summary["inputs"]["model"]
-        ):
+        if verified and can_compare and hash_weights(model, Workers()) != stored_hash:
             raise UserError(
                 f"{config.model.name} no longer has the weights that the run was trained on. "
                 "Give the original with base=FOLDER."
