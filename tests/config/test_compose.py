@@ -5,8 +5,8 @@ from dataclasses import asdict
 import pytest
 
 from cluster_ds.cli.launch_local import choose_devices
-from cluster_ds.config import Config, flatten
-from cluster_ds.config.compose import CONF, parse_arguments, to_yaml
+from cluster_ds.config import Config, ScoringConfig, flatten
+from cluster_ds.config.compose import CONF, parse_arguments, parse_settings, to_yaml
 from cluster_ds.errors import UserError
 from cluster_ds.jobs.preflight import read_jobs
 from tests.support.commands import CHECKOUT
@@ -60,6 +60,9 @@ def test_every_problem_is_reported_at_once():
         "selection.pick=edge",
         "selection.weighting=maybe",
         "data.holdout=1",
+        "data.reasoning=keep",
+        "data.weights=[0.5,0.5]",
+        "data.weights=[-1.0]",
         "data.encoding=base64",
         "model.dtype=fp16",
         "optimizer.lr=-1",
@@ -93,6 +96,20 @@ def test_an_impossible_value_is_refused_by_name(override):
 )
 def test_a_refusal_names_the_way_out(argv, advice):
     assert re.search(advice, refusal(*argv))
+
+
+def test_template_variables_need_no_plus_sign():
+    key = "data.chat_template_kwargs"
+    (job,) = jobs(f"{key}.enable_thinking=false", f"+{key}.effort=low", f"{key}.user.age=7")
+    _, shared = parse_settings(ScoringConfig, "evaluate", [f"{key}.effort=low"], [key])
+
+    assert flatten(job.config)[key] == {
+        "enable_thinking": False,
+        "effort": "low",
+        "user": {"age": 7},
+    }
+    assert shared == {key: {"effort": "low"}}
+    assert "messages and tools come from the rows" in refusal(f"{key}.tools=1")
 
 
 def test_workers_must_match_the_launcher():

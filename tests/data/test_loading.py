@@ -1,10 +1,13 @@
 import ast
+import itertools
 import mmap
 import os
 from pathlib import Path
 
 import datasets
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from cluster_ds.data.sources.stdlib_demo import stdlib_rows
 from cluster_ds.data.tokenizer import Tokenizer
@@ -123,6 +126,32 @@ def test_unusable_rows_are_skipped_and_counted_and_the_rest_keep_their_numbers(l
     counts = data.summary()
     assert (counts["read"], counts["skipped_empty"], counts["skipped_no_response"]) == (7, 3, 1)
     assert (counts["usable"], counts["truncated"], counts["duplicates"]) == (3, 1, 1)
+
+
+@pytest.mark.parametrize("bos", [True, False])
+@settings(max_examples=20, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(n_words=st.integers(1, 300), max_length=st.integers(2, 60))
+def test_long_plain_text_is_cut_into_sequences_and_loses_no_token(load, bos, n_words, max_length):
+    backend, text = tiny.make_tokenizer(bos), " ".join(map(str, range(n_words)))
+    data = load([{"text": text}], backend=backend, max_length=max_length)
+    (example,), whole = data.pool, [*backend(text).input_ids, backend.eos_token_id]
+    sequences = example.sequences
+
+    assert example.input_ids[example.trained].tolist() == whole[1:]
+    assert len(sequences) == -(-(len(whole) - 1) // (max_length - 1))
+    assert data.longest_row == max(len(part.input_ids) for part in sequences) <= max_length
+    assert (data.report.counts.truncated, data.report.counts.sequences) == (0, len(sequences))
+    for before, part in itertools.pairwise(sequences):
+        assert part.input_ids[0] == (backend.bos_token_id if bos else before.input_ids[-1])
+
+
+def test_token_ids_are_trained_as_given_if_the_tokenizer_has_them(load):
+    row = {"text": "other", "input_ids": [7, 8, 9, 10], "labels": [-100, -100, 9, 10]}
+
+    assert tokens(load([row])) == [(row["input_ids"], row["labels"])]
+    assert tokens(load([row], max_length=3)) == [([7, 8, 9], [-100, -100, 9])]
+    with pytest.raises(UserError, match="line 1: the token id 320 is beyond the 320 tokens"):
+        load([{"input_ids": [7, tiny.VOCABULARY]}])
 
 
 def test_nothing_usable_always_stops(load):

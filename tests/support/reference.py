@@ -75,7 +75,9 @@ def learning_rate(config, done, steps):
 class Replay:
     """Repeats a run's training from its config, each step's rows and their clusters."""
 
-    def __init__(self, run, rows, steps=None):
+    def __init__(self, run, rows, steps=None, loss=None):
+        """`loss(model, tokenizer, row)` is for rows that are not Alpaca's."""
+        loss = loss or (lambda model, tokenizer, row: row_loss(model, *tokens(tokenizer, row)))
         config = run.config
         tokenizer, model = AutoTokenizer.from_pretrained(config.model.name), load_base(config)
         if config.peft.method != "none":
@@ -97,7 +99,7 @@ class Replay:
                 size = run.rows["cluster"].count(cluster)
                 weight = size * k / n if config.selection.weighting else 1
                 drawn = [row for row in step["rows"] if cluster_of[row] == cluster]
-                losses = [row_loss(model, *tokens(tokenizer, rows[row])) for row in drawn]
+                losses = [loss(model, tokenizer, rows[row]) for row in drawn]
                 objective = objective + weight * torch.stack(losses).mean() / k
             objective.backward()
             norm = torch.nn.utils.clip_grad_norm_(
