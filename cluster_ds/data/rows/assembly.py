@@ -13,7 +13,7 @@ from cluster_ds.data.rows.cells import (
 from cluster_ds.data.rows.conversation import REASONING_KEYS, Conversation
 from cluster_ds.data.rows.parts import is_multipart, read_system
 from cluster_ds.data.rows.tools import read_tools
-from cluster_ds.data.rows.turns import add_turn, add_turns, is_turns
+from cluster_ds.data.rows.turns import add_turn, add_turns, is_turns, spelt_turns
 from cluster_ds.errors import UserError
 
 _NO_INPUT = ("<noinput>", "<no input>")  # how Alpaca marks an empty input
@@ -64,12 +64,30 @@ def _add_exchange(row: Conversation, fields: dict[str, Any], notes: RowNotes) ->
         else:
             add_turn(row, pair, notes)
     n_history_responses = len(row.trained)
-    _add_cell(row, "user", fields["prompt"], notes)
+    prompt, response = _parse_spelt_turns(fields["prompt"], fields["response"], notes)
+    _add_cell(row, "user", prompt, notes)
     raw_input = fields.get("input")
     text = as_text("\n".join(raw_input) if _is_paragraphs(raw_input) else raw_input)
     row.input = "" if text.strip().casefold() in _NO_INPUT else text
-    _add_cell(row, "assistant", fields["response"], notes)
+    _add_cell(row, "assistant", response, notes)
     return len(row.trained) > n_history_responses
+
+
+def _parse_spelt_turns(prompt: object, response: object, notes: RowNotes) -> tuple[object, object]:
+    """Parses a prompt and a response that are both turns in JSON, as a CSV file holds them.
+
+    A prompt alone is left as it is, because the task may be to judge the conversation in it.
+    """
+    if not (prompt_turns := spelt_turns(prompt)):
+        return prompt, response
+    if response_turns := spelt_turns(response):
+        notes.reread = True
+        return prompt_turns, response_turns
+    notes.warnings.append(
+        "whose prompt is the JSON of some messages, while its response is not. That JSON is used "
+        "as text; to have it read as messages, write the response as a list of messages too."
+    )
+    return prompt, response
 
 
 def _add_cell(row: Conversation, role: str, value: object, notes: RowNotes) -> None:

@@ -23,7 +23,7 @@ OPTIONAL = {
     "history": ("history",),
     "tools": ("tools", "functions", "toolconfig", "tool_config"),
     "category": ("category",),
-    "variables": ("chat_template_kwargs",),
+    "variables": ("chat_template_kwargs", "chat template kwargs"),
     # A column called `reasoning` is as often a grader's remark or a switch, so it must be named.
     "reasoning": (),
 }

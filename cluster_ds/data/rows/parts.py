@@ -31,7 +31,12 @@ _MEDIA = re.compile(r"(input|output)?(image|audio|video|file|document|inline)(ur
 # These keys say how a provider caches, verifies or numbers a part. No model reads them.
 _BOOKKEEPING = {"cachePoint", "cacheControl", "thought", "thoughtSignature", "index"}
 _SYSTEM_KEYS = {"text", "guardContent", "cachePoint"}
+_LIKE_PARTS = re.compile(r"""\s*\[\s*\{\s*["'](type|text)["']""")
 
+_SYSTEM_AS_JSON = (
+    "whose system prompt is a list or an object, but not valid text parts. Its JSON is used as "
+    "the prompt; if that is not meant, write it as text."
+)
 _ENCRYPTED = (
     "whose reasoning is encrypted. Such a turn is trained without it; remove those rows if the "
     "model should always reason."
@@ -79,13 +84,14 @@ def read_text(content: Any, notes: RowNotes, what: str) -> str:
 def read_system(value: Any, notes: RowNotes) -> str:
     """Reads a system prompt that is text, a list of parts, or a message."""
     content = parse_if_json(value)
-    if isinstance(content, dict) and ("parts" in content or "role" in content):
-        fields = without_nulls(content)
-        if not fields.keys() <= {"role", "parts", "content"}:
-            return as_text(value)
+    fields = without_nulls(content) if isinstance(content, dict) else {}
+    if isinstance(fields.get("parts"), list | dict) or {"role", "content"} <= fields.keys():
         content = fields.get("parts", fields.get("content"))
     elif not (is_multipart(content) or _is_keyed_text(content)):
-        return as_text(value)
+        text = as_text(value)
+        if text and (isinstance(value, list | dict) or _LIKE_PARTS.match(text)):
+            notes.warnings.append(_SYSTEM_AS_JSON)
+        return text
     notes.reread = True
     return read_text(content, notes, "a system prompt")
 
@@ -221,7 +227,7 @@ def _is_keyed_text(content: object) -> bool:
     return (
         isinstance(content, list)
         and bool(content)
-        and all(isinstance(p, dict) and without_nulls(p).keys() <= _SYSTEM_KEYS for p in content)
+        and all(isinstance(p, dict) and (not p or p.keys() & _SYSTEM_KEYS) for p in content)
     )
 
 

@@ -31,7 +31,7 @@ _ROLES = {
     **dict.fromkeys(("tool", "function", "observation", "function_response", "ipython"), "tool"),
     "function_call": "function_call",
 }
-_COMMON_ROLES = ("user", "assistant", "system")
+_COMMON_ROLES = ("user", "assistant", "system", "human", "gpt")
 _WEIGHT_KEYS = (
     *("weight", "loss_weight", "loss_scale", "loss_mask", "step_loss_mask", "loss"),
     *("train", "training", "trainable", "mask", "masked"),
@@ -55,10 +55,10 @@ def add_turns(row: Conversation, turns: Any, notes: RowNotes, train: bool = True
         if (
             type(turn) is dict
             and len(turn) == 2
-            and type(content := turn.get("content")) is str
-            and (role := turn.get("role")) in _COMMON_ROLES
+            and type(content := turn.get("content", turn.get("value"))) is str
+            and (role := turn.get("role", turn.get("from"))) in _COMMON_ROLES
         ):
-            row.add(str(role), as_text(content), train)
+            row.add(_ROLES[str(role)], as_text(content), train)
         else:
             add_turn(row, parse_if_json(turn), notes, train)
 
@@ -104,6 +104,15 @@ def add_turn(row: Conversation, turn: Any, notes: RowNotes, train: bool = True) 
 def is_turns(value: object) -> bool:
     first = value[0] if isinstance(value, list) and value else value
     return isinstance(first, dict) and ("role" in first or "from" in first)
+
+
+def spelt_turns(value: object) -> list[Any] | None:
+    """Returns the turns that a string spells in JSON, or None if it is any other text."""
+    turns = parse_if_json(value)
+    if turns is value or not isinstance(turns, list) or not turns:
+        return None
+    roles = (turn.get("role", turn.get("from")) if type(turn) is dict else None for turn in turns)
+    return turns if all(str(role).casefold() in _ROLES for role in roles) else None
 
 
 def _read_content(turn: dict[str, Any], role: str, notes: RowNotes) -> Parts:

@@ -234,3 +234,11 @@ def test_a_system_prompt_that_only_looks_like_parts_is_kept(system):
         "role": "system",
         "content": system,
     }
+
+
+def test_a_system_prompt_of_parts_is_its_text_or_gets_a_warning():
+    systems = [[{"text": "a", "note": "b"}], "[{'text': 'a'}]", ["a"]]
+    rows, (notice,) = parse([{"system": s, "messages": [USER, ASSISTANT]} for s in systems])
+
+    assert [row.content.messages[0]["content"] for row in rows] == ["a", systems[1], '["a"]']
+    assert notice.startswith("row 2 is the first row whose system prompt is a list")

@@ -145,6 +145,14 @@ def test_bad_template_variables_are_refused(value, message):
         content(chat() | {"chat_template_kwargs": value})
 
 
+def test_a_prompt_and_a_response_of_turns_may_both_be_json_in_cells():
+    assert content({"prompt": [USER], "completion": [ASSISTANT]}, "cells") == content(chat())
+
+    (row,), (notice,) = parse([{"prompt": [USER], "completion": "Ho"}], "cells")
+    assert row.content.messages == [USER | {"content": json.dumps([USER])}, ASSISTANT]
+    assert "JSON is used as text" in notice
+
+
 CALL = {"function": {"arguments": '{"b":1.50}', "name": "f"}, "id": "c"}
 RESULT = {"tool_call_id": "c", "content": {"n": 2}, "name": "f", "role": "function"}
 # Each row, and the hash that release 0.1 gave its content. Stored plans hold such hashes.
