@@ -11,6 +11,7 @@ import yaml
 from cluster_ds.config import Config, flatten
 from cluster_ds.config.fields import settings_of
 from cluster_ds.console import printable
+from cluster_ds.models.loading import froze_towers
 from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.selection.plan import Plan
 
@@ -49,6 +50,8 @@ def _introduction(source: SavedWeights) -> str:
     )
     if adapter != "none":
         text += f" Its {_code(adapter)} adapter is merged into the weights."
+    if froze_towers(summary["inputs"]["model"]):
+        text += " It was tuned on text alone, and its vision or audio parts are the original's."
     if source.checkpoint:
         text += f" These are the weights of the checkpoint after step {source.checkpoint.step:,}."
     return text + " The terms of the base model and of the data apply."

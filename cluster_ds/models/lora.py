@@ -15,6 +15,9 @@ from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.qlora import import_bitsandbytes
 from cluster_ds.models.towers import frozen_towers, is_inside
 
+# peft refuses `out_proj` in these, though its own "all-linear" includes it.
+_MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
+
 
 def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
     """Adds adapters in place. They start at zero, so the model's outputs do not change.
@@ -26,6 +29,7 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
     from peft.tuners.lora import Linear
 
     excluded, layers = _excluded_modules(model), _adaptable_layers(model)
+    towers = frozen_towers(model.transformer)
     _reject_excluded_targets(model, config.target_modules or [])
     lora = LoraConfig(
         r=config.r,
@@ -33,7 +37,9 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
         target_modules=config.target_modules or "all-linear",
         exclude_modules=rf"({'|'.join(map(re.escape, excluded))})(\..*)?" if excluded else None,
         use_dora=config.method == "dora",
-        task_type="CAUSAL_LM",
+        # Without a task, peft records the model's class. Its auto classes then load that one, and
+        # not the bare decoder, in which the adapted layers have other names.
+        task_type=None if towers else "CAUSAL_LM",
     )
     was_fast = model.uses_fast_path
     torch.manual_seed(seed)
@@ -51,10 +57,11 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
             f"peft.target_modules={config.target_modules} cannot be used: {first_line(error)} "
             f"This model has {_last_parts(layers)}."
         ) from None
-    if excluded:
-        # peft has expanded "all-linear" over the towers too, and would save their layers' names.
+    if towers:
+        # Save full names. With short ones, peft would put the adapter on a bare decoder too, and
+        # only warn that it found none of its weights.
         saved = model.causal_lm.peft_config["default"]
-        saved.target_modules = {t for t in saved.target_modules if _matches_any(t, layers)}
+        saved.target_modules = set(model.causal_lm.targeted_module_names)
     if config.dropout:
         _add_dropout(model.causal_lm, config.dropout)
     if model.patches:
@@ -123,15 +130,17 @@ def _add_dropout(peft_model: Any, rate: float) -> None:
 def _excluded_modules(model: PackedModel) -> list[str]:
     """Returns the names of the modules that get no adapter, whatever the targets are.
 
-    These are the towers, and routers such as Llama 4's. Those pass for linear layers but return a
-    tuple, to which peft cannot add.
+    These are the towers, and two kinds of linear layer that peft cannot adapt: a router such as
+    Llama 4's, which returns a tuple, and the output projection of a Mamba block.
     """
-    routers = [
+    is_mamba = model.transformer.config.model_type in _MAMBA_TYPES
+    unsupported = [
         name
         for name, module in model.transformer.named_modules()
-        if isinstance(module, torch.nn.Linear) and type(module).__name__.endswith("Router")
+        if isinstance(module, torch.nn.Linear)
+        and (type(module).__name__.endswith("Router") or (is_mamba and name.endswith(".out_proj")))
     ]
-    return [*frozen_towers(model.transformer), *routers]
+    return [*frozen_towers(model.transformer), *unsupported]
 
 
 def _reject_excluded_targets(model: PackedModel, targets: list[str]) -> None:
@@ -140,8 +149,8 @@ def _reject_excluded_targets(model: PackedModel, targets: list[str]) -> None:
     for target in targets:
         if _matches_any(target, inside) and not _matches_any(target, names.keys() - inside):
             raise UserError(
-                f"peft.target_modules has {target}, which is a router or a part of a frozen tower, "
-                f"and cannot be adapted. Choose from {_last_parts(_adaptable_layers(model))}."
+                f"peft.target_modules has {target}, which is in a frozen tower or is a layer that "
+                f"peft cannot adapt. Choose from {_last_parts(_adaptable_layers(model))}."
             )
 
 

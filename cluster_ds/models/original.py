@@ -125,7 +125,7 @@ class Original:
 
 
 def _open_tensors(location: str, hf_config: Any) -> Readers:
-    """Returns a function that reads it for each tensor of a checkpoint that has just loaded."""
+    """Returns a reader for each tensor of a checkpoint that is already on this machine."""
     find = partial(
         cached_file,
         location,
@@ -134,7 +134,10 @@ def _open_tensors(location: str, hf_config: Any) -> Readers:
         _raise_exceptions_for_connection_errors=False,
     )
     named = getattr(hf_config, "transformers_weights", None)
-    first = Path(next(filter(None, map(find, [named] if named else _WEIGHT_FILES))))
+    found = next(filter(None, map(find, [named] if named else _WEIGHT_FILES)), None)
+    if found is None:  # a model's own code may load it from files of any name
+        return {}
+    first = Path(found)
     paths = [first]
     if first.suffix == ".json":
         shards = set(json.loads(first.read_bytes())["weight_map"].values())
