@@ -30,6 +30,12 @@ PATCHED_ARCHITECTURES = (
     TESTED_ARCHITECTURES | HYBRID_DECODERS | {"mistral3", "qwen3_5", "qwen3_5_moe"}
 )
 
+# The architectures that the tests cover, but that are checked at start-up all the same, because
+# their results depend on the installed kernels or on the decoder inside them.
+TESTED_AND_CHECKED = (PATCHED_ARCHITECTURES - TESTED_ARCHITECTURES) | frozenset(
+    ("gemma3", "gemma4", "gemma4_text", "llama4", "llama4_text", "ministral3")
+)
+
 
 def body_and_decoder_names(causal_lm: Any) -> tuple[str, str]:
     """Returns the names of two submodules, which in most text-only models are the same.

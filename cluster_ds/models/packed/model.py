@@ -110,7 +110,7 @@ class PackedModel(torch.nn.Module):
         gradient of the keys and values that Gemma's layers share, so those layers are left out.
         """
         self.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
-        if not (reentrant and getattr(self.decoder.config, "num_kv_shared_layers", 0)):
+        if not (reentrant and getattr(self.decoder.config, "num_kv_shared_layers", None)):
             return
         layers = self.decoder.layers
         sharing = [
@@ -162,7 +162,9 @@ class PackedModel(torch.nn.Module):
         positions = {"position_ids": batch.position_ids} if self._packs else {}
         body = self.transformer.get_submodule(self._body_name)
         output = body(input_ids=batch.input_ids, use_cache=False, **positions, **attention_kwargs)
-        return output.last_hidden_state.squeeze(0).index_select(0, batch.loss_positions)
+        hidden = output.last_hidden_state.squeeze(0).index_select(0, batch.loss_positions)
+        # Mamba keeps its hidden states in float32, whatever the head's dtype.
+        return hidden.to(self.transformer.get_output_embeddings().weight.dtype)
 
     def _run_as_head(
         self,

@@ -114,7 +114,7 @@ def test_so_do_adapters_under_gradient_checkpointing(architecture, reentrant):
     assert_trains_as_each_row_alone(model, original)
 
 
-@pytest.mark.parametrize("architecture", some("qwen3_5", "granitemoehybrid", of=TEXT_ONLY))
+@pytest.mark.parametrize("architecture", some("gemma4_text", "granitemoehybrid", of=TEXT_ONLY))
 def test_the_check_passes_in_bfloat16(architecture):
     assert checked(tiny.make_model(architecture).bfloat16())[1] is None
 
@@ -163,12 +163,13 @@ def test_on_two_workers_the_weights_equal_the_replay(data_file, tmp_path):
     adapted["peft.target_modules"] = "[q_proj,v_proj,in_proj]"
     grid = {
         **cases(some("qwen3_5_text", "falcon_h1", of=TEXT_ONLY), (0, 3)),
-        **cases(some("lfm2_moe", of=TEXT_ONLY), some(3, of=(2, 3)), **adapted),
+        **cases(some("gemma4_text", of=TEXT_ONLY), some(3, of=(2, 3)), **adapted),
     }
     shared = {
         **equivalence.SHARED,
         "data.path": data_file,
         "train.epochs": 1,
+        "optimizer.lr": 0.01,  # longer steps amplify the rounding in the tiny delta rules
         "train.micro_batch_tokens": 150,
     }
     runs = sweep(2, grid, shared, tmp_path)

@@ -68,8 +68,13 @@ def test_an_architecture_that_cannot_pack_falls_back_with_a_notice(
     model = load(architecture, **settings)
 
     assert not model.uses_fast_path
+    assert model.chunks_loss
     assert reason in log.text
     assert_exact(model, tmp_path)
+
+
+def test_a_model_that_keeps_float32_states_has_its_loss_chunked_in_bfloat16(load):
+    assert load("mamba", "bfloat16").chunks_loss
 
 
 def leak(self, forward, states):
@@ -91,6 +96,18 @@ def scale_logits(self, forward, *arguments, **options):
     return output
 
 
+def cap_logits(self, forward, *arguments, **options):
+    """The cap is too high to show in the logits of random tokens."""
+    output = forward(self, *arguments, **options)
+    output.logits = output.logits.clamp(max=30)
+    return output
+
+
+def halve_head_input(self, forward, *arguments, **options):
+    with self.lm_head.register_forward_pre_hook(lambda _, inputs: inputs[0] / 2, prepend=True):
+        return forward(self, *arguments, **options)
+
+
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 @pytest.mark.parametrize(
     ("module", "quirk", "reason"),
@@ -98,6 +115,8 @@ def scale_logits(self, forward, *arguments, **options):
         (olmo2.Olmo2MLP, leak, "state leaks"),
         (olmo2.Olmo2MLP, count_positions, "differs from the same row alone"),
         (olmo2.Olmo2ForCausalLM, scale_logits, "reshapes its logits"),
+        (olmo2.Olmo2ForCausalLM, cap_logits, "reshapes its logits"),
+        (olmo2.Olmo2ForCausalLM, halve_head_input, "on their way to the head"),
     ],
 )
 def test_a_quirk_that_no_setting_shows_is_caught(
@@ -108,6 +127,7 @@ def test_a_quirk_that_no_setting_shows_is_caught(
     model = load("olmo2", dtype)
 
     assert not model.uses_fast_path
+    assert model.chunks_loss == (module is olmo2.Olmo2MLP)
     assert reason in log.text
     if dtype == "float32":
         assert_exact(model, tmp_path)
