@@ -1,43 +1,49 @@
 """Reads CSV and TSV. The separator is the one that splits the header into known column names."""
 
+import contextlib
 import csv
 import io
-import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from cluster_ds.data.formats import header_row
 from cluster_ds.data.formats.encodings import open_text
-from cluster_ds.data.rows.raw_row import MAX_ROW_CHARACTERS, RawRow, ReadContext, too_large
+from cluster_ds.data.formats.limits.csv_lines import BoundedLines, RowPastLimit
+from cluster_ds.data.rows import raw_row
+from cluster_ds.data.rows.raw_row import RawRow, ReadContext, too_large
 from cluster_ds.errors import UserError
 
+TOP_CHARACTERS = 2**16  # how much of a file shows its header and dialect
 _SEPARATORS = ",;\t|"
 
 
 def read_csv(path: Path, context: ReadContext) -> Iterator[RawRow]:
-    csv.field_size_limit(MAX_ROW_CHARACTERS)
+    csv.field_size_limit(raw_row.MAX_ROW_CHARACTERS)
+    quiet = replace(context, notices=[])  # only the last pass reports the encoding
+    with open_text(path, quiet) as stream:
+        skipped, separator, dialect = find_dialect(stream.read(TOP_CHARACTERS), context)
+    header_row.report_skipped_title(skipped, f"{path}, line {skipped + 1}", context)
+    if separator == "\t" and _quotes_are_text(path, quiet, skipped, dialect):
+        dialect["quoting"] = csv.QUOTE_NONE
     with open_text(path, context) as stream:
-        top = stream.read(2**16).split("\n")[: header_row.HEADER_SEARCH_ROWS]
-        separator, skipped = _find_separator_and_header(top, context)
-        header_row.report_skipped_title(skipped, f"{path}, line {skipped + 1}", context)
-        header = top[skipped]
-        dialect: dict[str, Any] = {
-            "delimiter": separator,
-            "skipinitialspace": 0 < header.count(separator) == header.count(separator + " "),
-        }
+        lines = BoundedLines(stream, skipped, dialect["delimiter"])
+        yield from header_row.rows_under_header(_rows(lines, dialect, path, skipped), ragged=False)
 
-        def lines() -> Iterator[str]:
-            stream.seek(0)
-            return (line for line in itertools.islice(stream, skipped, None) if line != "\x1a")
 
-        if header_row.width(_cells(header, separator)) == 1:
-            dialect["delimiter"] = "\x1f"  # a file with one column may have commas in its text
-        if separator == "\t" and _quotes_are_text(lines, dialect):
-            dialect["quoting"] = csv.QUOTE_NONE
-        yield from header_row.rows_under_header(
-            _rows(lines(), dialect, path, skipped), ragged=False
-        )
+def find_dialect(top: str, context: ReadContext) -> tuple[int, str, dict[str, Any]]:
+    """Returns the number of lines above the header, the separator, and `csv.reader`'s options."""
+    lines = top.split("\n")[: header_row.HEADER_SEARCH_ROWS]
+    separator, skipped = _find_separator_and_header(lines, context)
+    header = lines[skipped]
+    dialect: dict[str, Any] = {
+        "delimiter": separator,
+        "skipinitialspace": 0 < header.count(separator) == header.count(separator + " "),
+    }
+    if header_row.width(_cells(header, separator)) == 1:
+        dialect["delimiter"] = "\x1f"  # a file with one column may have commas in its text
+    return skipped, separator, dialect
 
 
 def _find_separator_and_header(top: list[str], context: ReadContext) -> tuple[str, int]:
@@ -57,13 +63,23 @@ def _cells(line: str, separator: str) -> header_row.Cells:
     return next(csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True), [])
 
 
-def _quotes_are_text(lines: Callable[[], Iterator[str]], dialect: dict[str, Any]) -> bool:
+def _quotes_are_text(
+    path: Path, context: ReadContext, skipped: int, dialect: dict[str, Any]
+) -> bool:
     """Returns whether a TSV file has no quoting, so that its quotes are ordinary text.
 
     Many programs write TSV that way. The sign is that all lines have the same number of tabs, but
     parsing the quotes fails or joins lines.
     """
-    if len({line.count("\t") for line in lines() if line.strip()}) > 1:
+
+    def lines() -> Iterator[str]:
+        # The lines above an oversized one decide. Reading the rows then refuses it by its number.
+        with open_text(path, context) as stream, contextlib.suppress(RowPastLimit):
+            yield from BoundedLines(stream, skipped, "\t", joins_lines=False)
+
+    tabs = (line.count("\t") for line in lines() if line.strip())
+    first = next(tabs, 0)
+    if any(count != first for count in tabs):
         return False
     try:
         reader = csv.reader(lines(), strict=True, **dialect)
@@ -73,16 +89,19 @@ def _quotes_are_text(lines: Callable[[], Iterator[str]], dialect: dict[str, Any]
 
 
 def _rows(
-    lines: Iterable[str], dialect: dict[str, Any], path: Path, skipped: int
+    lines: BoundedLines, dialect: dict[str, Any], path: Path, skipped: int
 ) -> Iterator[tuple[header_row.Cells, str]]:
     # Without strict=True, an unclosed quote would silently swallow the rows after it.
     reader = csv.reader(lines, strict=True, **dialect)
     while True:
         location = f"{path}, line {skipped + reader.line_num + 1}"
+        lines.in_new_row = True
         try:
             yield next(reader), location
         except StopIteration:
             return
+        except RowPastLimit as error:
+            raise error.at(location) from None
         except csv.Error as error:
             if "field limit" in str(error):
                 raise too_large(location) from None

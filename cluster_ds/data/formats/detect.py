@@ -1,12 +1,15 @@
 """Detects a file's format, and hands the file to that format's reader."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from cluster_ds.data.formats.arrow_rows import read_arrow, read_parquet
-from cluster_ds.data.formats.csv_rows import read_csv
-from cluster_ds.data.formats.encodings import COMPRESSED_SUFFIXES, open_bytes, peek_text
+from cluster_ds.data.formats.csv_rows import TOP_CHARACTERS, read_csv
+from cluster_ds.data.formats.encodings import COMPRESSED_SUFFIXES, open_bytes, open_text, peek_text
 from cluster_ds.data.formats.json_rows import read_json
+from cluster_ds.data.formats.text_rows import read_text
+from cluster_ds.data.formats.text_sniffing import holds_json, holds_table, looks_tab_separated
 from cluster_ds.data.formats.xlsx_rows import read_xlsx
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext
 from cluster_ds.errors import UserError
@@ -14,6 +17,8 @@ from cluster_ds.errors import UserError
 _JSON = (".json", ".jsonl", ".ndjson")
 _TABLE = (".csv", ".tsv")
 SUFFIXES = (*_JSON, *_TABLE, ".parquet", ".arrow", ".xlsx", ".xlsm")
+_MARKDOWN = (".md", ".markdown")
+TEXT_SUFFIXES = (".txt", ".text", *_MARKDOWN)
 _BY_MAGIC = {
     b"PAR1": read_parquet,
     b"ARROW1": read_arrow,
@@ -29,7 +34,7 @@ def format_suffix(path: Path) -> str:
 
 
 def read_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
-    """Returns the file's rows. The content decides the format; the name only JSON versus CSV."""
+    """Returns the file's rows. The name decides only between JSON, CSV and plain text."""
     with open_bytes(path) as stream:
         head = stream.read(8)
     for magic, reader in _BY_MAGIC.items():
@@ -44,6 +49,24 @@ def read_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
             f"{path} is in a binary format that is not read, or is encrypted. "
             "Save it as JSON Lines, CSV, Parquet or xlsx."
         )
+    if suffix in TEXT_SUFFIXES:
+        return _read_text_file(path, context)
     if suffix in _JSON or (suffix not in _TABLE and text.lstrip().startswith(("[", "{"))):
         return read_json(path, context)
     return read_csv(path, context)
+
+
+def _read_text_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
+    """Reads a file that is named as text. Many programs export JSON and tables under such names."""
+    with open_text(path, replace(context, notices=[])) as stream:
+        top = stream.read(TOP_CHARACTERS)
+    if holds_json(top):
+        return read_json(path, context)
+    if holds_table(top, format_suffix(path) in _MARKDOWN, context):
+        return read_csv(path, context)
+    if looks_tab_separated(top):
+        context.notices.append(
+            f"{path} is read as plain text, though its lines are divided by tabs. If it is a "
+            "table, give it a header, and name its columns with data.columns.*."
+        )
+    return read_text(path, context)

@@ -4,9 +4,11 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import re
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,6 +35,7 @@ _BYTE_ORDER_MARKS = (
 )
 _BLOCK = 2**20
 _SAMPLE_BYTES = 100_000  # how much of the non-ASCII lines is enough to guess the encoding
+_SAMPLE_REACH = 2**25  # how far past the first such line the others are looked for
 
 # The code pages that Windows, Excel and old Macs use. Adding rarer ones would worsen the guess.
 _LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "cp850", "mac-roman"]
@@ -44,12 +47,10 @@ _NOT_WINDOWS = re.compile(rb"[a-z][\x81-\x83\x86-\x90\x9d\x9f]")
 
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+def open_bytes(path: Path, decompress: bool = True) -> Iterator[IO[bytes]]:
     """Opens a file, decompressing it if its content is gzip, bzip2 or xz."""
     try:
-        with path.open("rb") as file:
-            head = file.read(8)
-        opener = next((f for magic, f in _COMPRESSIONS.items() if re.match(magic, head)), open)
+        opener = (decompress and _decompressor(path)) or open
         with opener(path, "rb") as stream:
             yield stream
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
@@ -57,18 +58,27 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         raise UserError(f"{path} cannot be read: {cause}. Check it, or copy it again.") from None
 
 
+def is_compressed(path: Path) -> bool:
+    """Returns whether `open_bytes` decompresses the file, so that seeking in it is slow."""
+    return _decompressor(path) is not None
+
+
 @contextmanager
 def open_text(path: Path, context: ReadContext) -> Iterator[TextIO]:
     """Opens a file as text in its own encoding. Every kind of line ending reads as a newline."""
-    encoding = _detect_encoding(path, context)
-    try:
-        with open_bytes(path) as stream:
-            yield io.TextIOWrapper(stream, encoding)
-    except UnicodeError:
-        raise UserError(
-            f"{path}, line {_first_bad_line(path, encoding)}: this is not {encoding} text. "
-            "Correct the line, or name the file's encoding with data.encoding."
-        ) from None
+    with open_bytes(path) as stream:
+        encoding = _unicode_encoding(stream.read(4096)) or context.encoding
+        stream.seek(0)
+        detecting = _AsUtf8(stream, path, context)
+        try:
+            source: Any = stream if encoding else io.BufferedReader(detecting, 2**16)
+            yield io.TextIOWrapper(source, encoding or "utf-8")
+        except UnicodeError:
+            encoding = encoding or detecting.encoding
+            raise UserError(
+                f"{path}, line {_first_bad_line(path, encoding)}: this is not {encoding} text. "
+                "Correct the line, or name the file's encoding with data.encoding."
+            ) from None
 
 
 def peek_text(path: Path) -> str:
@@ -95,22 +105,62 @@ def guess_code_page(sample: bytes) -> str:
     return max(scores, key=scores.__getitem__)
 
 
-def _detect_encoding(path: Path, context: ReadContext) -> str:
-    with open_bytes(path) as stream:
-        if encoding := _unicode_encoding(stream.read(4096)) or context.encoding:
-            return encoding
-        stream.seek(0)
+class _AsUtf8(io.RawIOBase):
+    """Converts text of unknown encoding to UTF-8 as it is read.
+
+    Every candidate encoding agrees on ASCII, so the guess waits for the first other byte. Finding
+    that byte beforehand could take a pass over the whole file.
+    """
+
+    def __init__(self, stream: IO[bytes], path: Path, context: ReadContext) -> None:
+        self.encoding = "utf-8"
+        self._blocks = filter(None, self._convert(stream, path, context))
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        rest = self._rest or memoryview(next(self._blocks, b""))
+        count = min(len(buffer), len(rest))
+        buffer[:count], self._rest = rest[:count], rest[count:]
+        return count
+
+    def _convert(self, stream: IO[bytes], path: Path, context: ReadContext) -> Iterator[bytes]:
+        blocks = iter(lambda: stream.read(_BLOCK) + stream.readline(_BLOCK), b"")
+        for first in blocks:
+            if not first.isascii():
+                break
+            yield first
+        else:
+            return
+        ahead: deque[bytes] = deque()
         sample = b""
-        while len(sample) < _SAMPLE_BYTES and (
-            block := stream.read(_BLOCK) + stream.readline(_BLOCK)
-        ):
+        for block in itertools.chain([first], blocks):
+            ahead.append(block)
             if not block.isascii():
                 sample += b"\n".join(line for line in block.splitlines() if not line.isascii())
+            if len(sample) >= _SAMPLE_BYTES or sum(map(len, ahead)) >= _SAMPLE_REACH:
+                break
+        self.encoding = _guess_encoding(sample, path, context)
+        rest = itertools.chain((ahead.popleft() for _ in range(len(ahead))), blocks)
+        if self.encoding == "utf-8":
+            yield from rest
+        else:
+            yield from map(str.encode, codecs.iterdecode(rest, self.encoding))
 
+
+def _decompressor(path: Path) -> Callable[..., Any] | None:
+    with path.open("rb") as file:
+        head = file.read(8)
+    return next((opener for magic, opener in _COMPRESSIONS.items() if re.match(magic, head)), None)
+
+
+def _guess_encoding(sample: bytes, path: Path, context: ReadContext) -> str:
     # Text in a code page is valid UTF-8 only by accident, so mostly valid text is damaged UTF-8.
-    decoded = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(sample + b"\n")
-    invalid = len(re.findall("[\udc80-\udcff]", decoded))
-    if len(re.findall("[^\0-\x7f]", decoded)) - invalid >= invalid:
+    valid = sample.decode(errors="ignore")
+    invalid = len(sample) - len(valid.encode())
+    if len(valid) - len(valid.encode("ascii", "ignore")) >= invalid:
         return "utf-8"
 
     guess = guess_code_page(sample)
@@ -138,5 +188,10 @@ def _unicode_encoding(head: bytes) -> str | None:
 def _first_bad_line(path: Path, encoding: str) -> int:
     codecs.register_error("cluster_ds.mark", lambda error: ("\udfff", error.end))
     with open_bytes(path) as stream:
-        lines = io.TextIOWrapper(stream, encoding, errors="cluster_ds.mark")
-        return next((number for number, line in enumerate(lines, 1) if "\udfff" in line), 1)
+        text, line = io.TextIOWrapper(stream, encoding, errors="cluster_ds.mark"), 1
+        while block := text.read(2**16):
+            before, mark, _ = block.partition("\udfff")
+            line += before.count("\n")
+            if mark:
+                return line
+    return 1

@@ -5,20 +5,24 @@ to recover the text.
 """
 
 import datetime as dt
-import io
 import itertools
 import re
+import shutil
+import tempfile
 import zlib
 from collections.abc import Iterator
+from contextlib import ExitStack
 from decimal import ROUND_HALF_UP, Context, Decimal
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from zipfile import BadZipFile
 
 from cluster_ds.data.formats import header_row
-from cluster_ds.data.formats.encodings import open_bytes
-from cluster_ds.data.rows.raw_row import RawRow, ReadContext
+from cluster_ds.data.formats.encodings import is_compressed, open_bytes
+from cluster_ds.data.formats.limits.xlsx_parts import BoundedArchive
+from cluster_ds.data.rows import raw_row
+from cluster_ds.data.rows.raw_row import RawRow, ReadContext, too_large
 from cluster_ds.errors import UserError, first_line
 
 _LITERAL = r'"[^"]*"|\\.|\[[^\]]*\]|[_*].'
@@ -28,18 +32,35 @@ _ESCAPE = re.compile("_x([0-9A-Fa-f]{4})_")
 
 
 def read_xlsx(path: Path, context: ReadContext) -> Iterator[RawRow]:
-    import openpyxl
+    with ExitStack() as stack:
+        stream = stack.enter_context(open_bytes(path))
+        if is_compressed(path):  # reading a zip archive takes many seeks
+            copy = stack.enter_context(tempfile.SpooledTemporaryFile(2**26))
+            shutil.copyfileobj(stream, copy, 2**20)
+            stream = copy
+        yield from _read_workbook(stream, path, context)
 
-    with open_bytes(path) as stream:
-        content = stream.read()
+
+def _load_workbook(archive: BoundedArchive, stream: IO[bytes], data_only: bool) -> Any:
+    """Does what `openpyxl.load_workbook` does, but reads the parts from `archive`."""
+    from openpyxl.reader.excel import ExcelReader
+
+    reader = ExcelReader(stream, read_only=True, data_only=data_only)
+    reader.archive = archive
     try:
-        results, formulas = (
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-            for only in (True, False)
-        )
+        reader.read()
+    except ValueError as error:  # openpyxl wraps every ValueError in one of its own
+        raise error.__cause__ if isinstance(error.__cause__, UserError) else error from None
+    return reader.wb
+
+
+def _read_workbook(stream: IO[bytes], path: Path, context: ReadContext) -> Iterator[RawRow]:
+    try:
+        archive = BoundedArchive(stream, str(path))
+        results, formulas = (_load_workbook(archive, stream, only) for only in (True, False))
 
         def rows(name: str) -> Iterator[header_row.Cells]:
-            return _rows(results[name], formulas[name])
+            return _rows(results[name], formulas[name], f"{path}, sheet {name}")
 
         names = [sheet.title for sheet in results.worksheets if sheet.sheet_state == "visible"]
         tops = {
@@ -94,20 +115,24 @@ def displayed_text(value: object, number_format: str | None) -> str:
     return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), str(value))
 
 
-def _rows(results: Any, formulas: Any) -> Iterator[header_row.Cells]:
+def _rows(results: Any, formulas: Any, location: str) -> Iterator[header_row.Cells]:
     """Yields each row's cells, from a sheet loaded once with results and once with formulas.
 
     A formula without a stored result is taken to be text that starts with =, and is read as typed.
     """
     for sheet in (results, formulas):
         sheet.reset_dimensions()  # some programs record a size that leaves rows out
-    for result_row, formula_row in zip(results.iter_rows(), formulas.iter_rows(), strict=True):
-        cells = []
+    both = zip(results.iter_rows(), formulas.iter_rows(), strict=True)
+    for number, (result_row, formula_row) in enumerate(both, 1):
+        cells, characters = [], 0
         for result, source in zip(result_row, formula_row, strict=True):
             uncomputed = result.value is None and result.data_type != "str"
             cells.append(
                 displayed_text(source.value if uncomputed else result.value, result.number_format)
             )
+            # Any number of cells can refer to one long shared string.
+            if (characters := characters + len(cells[-1])) > raw_row.MAX_ROW_CHARACTERS:
+                raise too_large(f"{location}, row {number}")
         yield cells
 
 

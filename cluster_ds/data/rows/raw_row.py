@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from cluster_ds.errors import UserError
 
 MAX_ROW_CHARACTERS = 16_000_000
+MAX_ROW_VALUES = 8_000_000  # the items of all its lists and objects, which may hold no text
 MAX_NESTING = 64
 
 
@@ -33,6 +34,8 @@ class ReadContext:
 class NumberText(str):
     """A JSON number kept as it was typed, because a model should see 1.10 and not 1.1."""
 
+    __slots__ = ()
+
 
 def is_missing(value: object) -> bool:
     """Returns whether `value` is None or NaN, which pandas writes for a missing value."""
@@ -55,8 +58,8 @@ def to_json(value: Any) -> str:
 
 
 def require_within_limits(value: object, location: str) -> None:
-    """Raises if `value` holds too much text or is nested too deeply."""
-    level, characters = [value], 0
+    """Raises if `value` holds too much text or too many values, or is nested too deeply."""
+    level, characters, values = [value], 0, 0
     for _ in range(MAX_NESTING + 1):
         characters += sum(len(item) for item in level if isinstance(item, str))
         if characters > MAX_ROW_CHARACTERS:
@@ -69,13 +72,24 @@ def require_within_limits(value: object, location: str) -> None:
         ]
         if not level:
             return
+        if (values := values + len(level)) > MAX_ROW_VALUES:
+            raise too_many_values(location)
     raise too_deep(location)
 
 
-def too_large(location: str) -> UserError:
+def too_large(
+    location: str, fix: str = "Shorten it, or look for a quote that was left open."
+) -> UserError:
     return UserError(
         f"{location}: this row has over {MAX_ROW_CHARACTERS:,} characters, which is the limit. "
-        "Shorten it, or look for a quote that was left open."
+        + fix
+    )
+
+
+def too_many_values(location: str, limit: int | None = None) -> UserError:
+    return UserError(
+        f"{location}: this row has over {limit or MAX_ROW_VALUES:,} values, which is the limit. "
+        "Shorten it, or remove it."
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 _FILE_ENDING = re.compile(
     r"\.(jsonl?|ndjson|[ct]sv|txt|parquet|arrow|xls[xm]?|gz|bz2|xz|zip)$", re.I
 )
+_DOCUMENT_NAME = re.compile(r"[^/]+\.(md|markdown|text)", re.I)  # owner/name.md may be a hub id
 
 
 def as_list(paths: Any) -> list[str]:
@@ -20,7 +21,8 @@ def could_be_hub_id(given: str) -> bool:
     """Returns whether a path that does not exist may be a hub id, rather than a typing error."""
     looks_like_id = re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", given, re.ASCII)
     parent_exists = "/" in given and Path(given).parent.is_dir()
-    return bool(looks_like_id) and not _FILE_ENDING.search(given) and not parent_exists
+    is_file_name = _FILE_ENDING.search(given) or _DOCUMENT_NAME.fullmatch(given)
+    return bool(looks_like_id) and not is_file_name and not parent_exists
 
 
 def missing_path_message(given: str) -> str:

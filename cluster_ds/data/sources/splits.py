@@ -1,7 +1,10 @@
 """Chooses one part of a source that has several: splits, sheets, or files named for splits."""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import PurePath
 
 from cluster_ds.errors import UserError
 
@@ -42,3 +45,28 @@ def split_of(name: str) -> str | None:
     """Returns the split that a file's name or folder mentions, if any."""
     words = re.findall("[a-z]+", name.casefold())
     return next((word for word in reversed(words) if word in _TRAINING + _HELD_OUT), None)
+
+
+def splits_of_documents(files: list[PurePath]) -> list[str | None]:
+    """Returns the split of each text file, given its path within their folder.
+
+    A document's title may well mention tests or training. So a name marks a split only beside one
+    that differs in nothing but that word and its numbers, as wiki.test.txt does from
+    wiki.train.txt. Where other documents lie around them, one of the words must be "train".
+    """
+    marks = [list(_split_marks(file)) for file in files]
+    words: dict[tuple[str, ...], set[str]] = defaultdict(set)
+    for pattern, word in (mark for found in marks for mark in found):
+        words[pattern].add(word)
+    paired = [[(p, word) for p, word in found if len(words[p]) > 1] for found in marks]
+    if not all(paired):
+        paired = [[(p, word) for p, word in found if "train" in words[p]] for found in paired]
+    return [found[-1][1] if found else None for found in paired]
+
+
+def _split_marks(file: PurePath) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Yields each split that the path mentions, after the path up to there without that word."""
+    for depth, part in enumerate(file.parts):
+        if word := split_of(part):
+            others = (other for other in re.findall(r"[^\W\d_]+", part.casefold()) if other != word)
+            yield (*file.parts[:depth], " ".join(others)), word

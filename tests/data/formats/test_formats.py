@@ -14,8 +14,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from cluster_ds.data.formats import json_rows
+from cluster_ds.data.formats import json_scanner
 from cluster_ds.data.formats.detect import read_file
+from cluster_ds.data.formats.limits import csv_lines
 from cluster_ds.data.rows import raw_row
 from cluster_ds.data.rows.raw_row import ReadContext
 from cluster_ds.data.sources.splits import Split
@@ -258,7 +259,8 @@ CELL = st.text(st.sampled_from(list('a7 ,;|\t\n"\\é🙂{}[]')), max_size=8).map
 def test_any_text_survives_any_format_and_block_size(
     tmp_path, monkeypatch, rows, way, encoding, block
 ):
-    monkeypatch.setattr(json_rows, "_BLOCK", block)
+    monkeypatch.setattr(json_scanner, "_BLOCK", block)
+    monkeypatch.setattr(csv_lines, "_BLOCK", block)
     if way in ("array", "lines"):
         text = json.dumps(rows, indent=1) if way == "array" else "\n".join(map(json.dumps, rows))
     else:
