@@ -198,6 +198,13 @@ def test_a_huge_row_of_parquet_is_refused_early(tmp_path, refuse, column, option
     refuse(path, "(rows 1 to|row) 501: this row has over")
 
 
+def test_a_row_of_parquet_that_is_huge_in_its_columns_together_is_refused_early(tmp_path, refuse):
+    columns = {f"c{number}": ["a" * LIMIT] for number in range(HUGE // LIMIT)}
+    pq.write_table(pa.table(columns), path := tmp_path / "a")
+
+    refuse(path, "row 1: this row has over")
+
+
 def test_a_huge_string_in_compressed_parquet_is_refused_before_the_footer(tmp_path, refuse):
     pq.write_table(
         pa.table({"text": COLUMNS["string"]()}), path := tmp_path / "a", compression="none"

@@ -64,8 +64,15 @@ def checked_row_groups(stream: IO[bytes], metadata: Any, name: str) -> Iterator[
         if has_lists or not 0 < group.total_byte_size <= raw_row.MAX_ROW_CHARACTERS:
             first, last = rows + 1, rows + group.num_rows
             place = f"one of rows {first} to {last}" if last > first else f"row {first}"
-            for number, column in columns.items():
-                chunk = group.column(number)
+            chunks = {number: group.column(number) for number in columns}
+            texts = [chunk for chunk in chunks.values() if chunk.physical_type == "BYTE_ARRAY"]
+            # A row may be too large only in its columns together. A value's length and levels
+            # take under eight bytes, and page headers less than the text.
+            size = sum(chunk.total_uncompressed_size - 8 * chunk.num_values for chunk in texts)
+            if size > 2 * _byte_limit() * max(group.num_rows, 1):
+                raise raw_row.too_large(f"{name}, {place}", FIX)
+            for number, chunk in chunks.items():
+                column = columns[number]
                 _check_chunk(stream, chunk, column, group.num_rows, f"{name}, {place}")
                 if column.max_repetition_level and _may_expand(chunk):
                     file = pq.ParquetFile(stream, metadata=metadata, read_dictionary=[column.path])
