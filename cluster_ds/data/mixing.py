@@ -1,6 +1,5 @@
 """Splits the usable rows into the pool and the held-out rows, in the shares of `data.weights`."""
 
-import math
 from fractions import Fraction
 
 import numpy as np
@@ -64,5 +63,5 @@ def _draw_shares(order: np.ndarray, report: ReadReport, settings: DataConfig) ->
                 f"{path} has a share in data.weights, but no usable row. {fix} it to 0."
             )
     scale = min(len(own) / weight for own, weight in zip(rows, weights, strict=True) if weight)
-    counts = (max(math.ceil(min(weight, 1)), round(scale * weight)) for weight in weights)
+    counts = (max(1, round(scale * weight)) if weight else 0 for weight in weights)
     return [own[:count] for own, count in zip(rows, counts, strict=True)]

@@ -32,8 +32,8 @@ class DecodedRows:
         return self._decoded[index]
 
     def _decode(self, example: Example) -> list[str]:
-        decode, texts = self._backend.decode, []
-        sequences = example.sequences
+        decode, sequences = self._backend.decode, example.sequences
+        texts: list[str] = []
         if sequences[0].trained[1:].all():  # plain text has no prompt, only an untrained token
             return [
                 "",
