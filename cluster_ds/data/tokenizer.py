@@ -4,10 +4,10 @@ import bisect
 import itertools
 import json
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -35,18 +35,16 @@ class Tokenizer:
             yield from map(self._encode_slowly, texts)
             return
         strings = [text.text for text in texts]
-        encoded = self.backend(strings, add_special_tokens=False, return_offsets_mapping=True)
-        for text, ids, offsets in zip(
-            texts, encoded["input_ids"], encoded["offset_mapping"], strict=True
-        ):
-            find_mask = self._chat_mask if text.kind == "chat" else self._prompt_mask
-            trained = None if BREAK in text.text else find_mask(text, ids, offsets)
-            if trained is None:
-                yield self._encode_slowly(text)
+        encoded = self.backend(strings, add_special_tokens=False, return_attention_mask=False)
+        for text, ids, encoding in zip(texts, encoded["input_ids"], encoded.encodings, strict=True):
+            if BREAK in text.text:
+                sequences = None
             elif text.kind == "chat":  # the template alone decides whether there is a BOS
-                yield [as_tokens(ids, trained)]
+                sequences = self._chat_sequences(text, ids, encoding.token_to_chars)
             else:
-                yield [self._with_one_bos(ids, trained)]
+                trained = self._prompt_mask(text, ids, encoding.offsets)
+                sequences = None if trained is None else [self._with_one_bos(ids, trained)]
+            yield sequences or self._encode_slowly(text)
 
     def fit(self, sequences: list[Tokens], max_length: int) -> tuple[list[Tokens], bool]:
         """Returns sequences of at most `max_length` tokens, and whether any was truncated.
@@ -95,21 +93,44 @@ class Tokenizer:
                 return None
         return trained
 
-    def _chat_mask(self, text: Rendered, ids: list[int], offsets: Offsets) -> np.ndarray | None:
-        """Returns None unless every turn's context has the tokens that it would have alone.
+    def _chat_sequences(
+        self, text: Rendered, ids: list[int], characters_of: Callable[[int], tuple[int, int]]
+    ) -> list[Tokens] | None:
+        """Builds the sequences from the whole text's `ids`, unless a token crosses into a turn.
 
         Text is tokenised apart on either side of an added token. So only the end of a context, from
-        its last added token on, can be affected by the completion that follows it.
+        its last added token on, can be affected by the completion that follows it. GPT-2 has one
+        token for two line breaks at the end of a text, for example, and two before a word.
         """
-        trained = np.zeros(len(ids), dtype=bool)
+        sequences = []
+        trained, tokens = np.zeros(len(ids), dtype=bool), range(len(ids))
         for start, end in text.spans:
-            first = bisect.bisect_right(offsets, start, key=itemgetter(1))
+            first = bisect.bisect_right(tokens, start, key=lambda n: characters_of(n)[1])
+            stop = bisect.bisect_left(tokens, end, first, key=lambda n: characters_of(n)[0])
             anchor = next((n for n in range(first - 1, 0, -1) if ids[n] in self._added_ids), 0)
-            ending = text.text[offsets[anchor][0] if anchor else 0 : start]
-            if self._encode_cached(ending) != ids[anchor:first]:
+            ending = self._encode_cached(
+                text.text[characters_of(anchor)[0] if anchor else 0 : start]
+            )
+            trained[first:stop] = True
+            if ending == ids[anchor:first]:
+                continue
+            is_clean_cut = 0 < first < stop and characters_of(first - 1)[1] == start
+            if (
+                not is_clean_cut
+                or characters_of(first)[0] != start
+                or trained[anchor + 1 : first].any()
+            ):
                 return None
-            trained[first : bisect.bisect_left(offsets, end, key=itemgetter(0))] = True
-        return trained
+            # Later contexts do not have this ending, so the turn closes its sequence.
+            last = len(ids) if (start, end) == text.spans[-1] else stop
+            mask = [trained[: anchor + 1], np.zeros(len(ending) - 1, bool), trained[first:last]]
+            sequences.append(
+                as_tokens(ids[:anchor] + ending + ids[first:last], np.concatenate(mask))
+            )
+            trained[:stop] = False
+        return (
+            sequences if sequences and not trained.any() else [*sequences, as_tokens(ids, trained)]
+        )
 
     def _encode_slowly(self, text: Rendered) -> list[Tokens]:
         if text.kind == "chat":
@@ -124,21 +145,38 @@ class Tokenizer:
         return [self._with_one_bos(ids, trained)]
 
     def _encode_turn_by_turn(self, text: Rendered) -> list[Tokens]:
-        """Tokenises each context whole, as a server does, and each completion apart from it."""
-        sequences: list[tuple[list[int], list[bool]]] = []
+        """Gives each context the tokens that a server would, and puts the completion after them.
+
+        The text before an added token is settled, and is not tokenised again for later turns.
+        """
+        sequences: list[Tokens] = []
+        ids: list[int] = []
+        mask: list[bool] = []
+        settled = n_settled = 0  # in characters and in tokens
         for start, end in text.spans:
-            context = self._encode_piece(text.text[:start], continues=False)
-            completion = self._encode_piece(text.text[start:end], continues=True)
-            joins = bool(sequences) and context[: len(sequences[-1][0])] == sequences[-1][0]
-            trained = sequences.pop()[1] if joins else []
-            trained += [False] * (len(context) - len(trained)) + [True] * len(completion)
-            sequences.append((context + completion, trained))
-        if not sequences:  # a prompt for generation
-            ids = self._encode_piece(text.text, continues=False)
-            return [as_tokens(ids, [False] * len(ids))]
-        tail = self._encode_piece(text.text[text.spans[-1][1] :], continues=True)
-        sequences[-1] = sequences[-1][0] + tail, sequences[-1][1] + [False] * len(tail)
-        return [as_tokens(*sequence) for sequence in sequences]
+            context = self._encode_piece(text.text[settled:start], continues=False)
+            if context[: len(ids) - n_settled] != ids[n_settled:]:
+                sequences.append(as_tokens(ids, mask))
+                mask = []
+            ids[n_settled:] = context
+            mask += [False] * (len(ids) - len(mask))
+            ids += self._encode_after(text.text[settled:start], context, text.text[start:end])
+            mask += [True] * (len(ids) - len(mask))
+            if found := list(self._added_token.finditer(text.text, settled, start)):
+                n_settled += len(context) - len(
+                    self._encode_piece(text.text[found[-1].start() : start], False)
+                )
+                settled = found[-1].start()
+        end = text.spans[-1][1] if text.spans else 0  # a prompt for generation may have no span
+        ids += self._encode_after(text.text[settled:end], ids[n_settled:], text.text[end:])
+        return [*sequences, as_tokens(ids, mask + [False] * (len(ids) - len(mask)))]
+
+    def _encode_after(self, before: str, before_ids: list[int], text: str) -> list[int]:
+        """Tokenises `text` together with what precedes it, unless that changes those tokens."""
+        together = self._encode_piece(before + text, continues=False)
+        if together[: len(before_ids)] == before_ids:
+            return together[len(before_ids) :]
+        return self._encode_piece(text, continues=True)
 
     def _encode_piece(self, text: str, continues: bool) -> list[int]:
         """Tokenises text so that no token crosses a BREAK. `continues` says that text precedes."""
@@ -170,6 +208,18 @@ class Tokenizer:
         return frozenset(
             number for number, token in tokens if not token.normalized or token.special
         )
+
+    @cached_property
+    def _added_token(self) -> re.Pattern[str]:
+        """Matches the added tokens that leave the text before them as it is."""
+        tokens = self.backend.added_tokens_decoder
+        spellings = (
+            str(token)
+            for token in map(tokens.get, self._added_ids)
+            if not (token.lstrip or token.single_word or token.normalized)
+        )
+        longest_first = sorted(filter(str.strip, spellings), key=len, reverse=True)
+        return re.compile("|".join(map(re.escape, longest_first)) or "(?!)")
 
     def _with_one_bos(self, ids: Any, trained: Any) -> Tokens:
         """Starts the row with exactly one BOS, if the tokenizer adds one or the text has any."""

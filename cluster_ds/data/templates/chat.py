@@ -8,6 +8,7 @@ which all the markers come through.
 import itertools
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -16,18 +17,23 @@ from typing import Any, NamedTuple
 from cluster_ds.data.rows.conversation import Conversation, Message
 from cluster_ds.data.templates.chat_spelling import Spelling, call_id
 from cluster_ds.data.templates.chat_syntax import ChatSyntax, Options, marker
-from cluster_ds.data.templates.chat_turns import SequenceBuilder, Turn
-from cluster_ds.data.templates.reasoning import (
-    REASONING_KEYS,
-    split_reasoning,
-    with_inline_reasoning,
-)
+from cluster_ds.data.templates.chat_turns import NO_GREETING, SequenceBuilder, Turn
+from cluster_ds.data.templates.reasoning import REASONING_KEYS, THINK, split_reasoning
 from cluster_ds.data.templates.rendered import Refused, Rendered, Unrenderable
 
 _MARKER = re.compile(marker(0).replace("0", r"\d+"))
 _FRESH_ID = re.compile(r"call\d{5}")
 _NO_TOOLS = "the chat template does not show the model the row's tool definitions"
 _PARTS = {"system": "a system message", "user": "a user message", "tool": "a tool's result"}
+_TOOL = marker(10**9)
+_PARAMETERS = {
+    "type": "object",
+    "properties": {"p": {"type": "string", "description": "d"}},
+    "required": ["p"],
+}
+_TOOLS = [
+    {"type": "function", "function": {"name": _TOOL, "description": "d", "parameters": _PARAMETERS}}
+]
 
 
 class _MessageShape(NamedTuple):
@@ -35,7 +41,8 @@ class _MessageShape(NamedTuple):
     has_content: bool
     has_id: bool  # on its calls, or on itself if it is a result
     has_name: bool
-    calls: int
+    is_stray: bool  # it is a result, and no call has its id
+    calls: tuple[type, ...]  # the type of each call's arguments
     is_trained: bool
 
 
@@ -48,14 +55,21 @@ class _Verdict(NamedTuple):
 
 class ChatTemplate:
     def __init__(self, backend: Any, variables: dict[str, Any]) -> None:
-        self.syntax = ChatSyntax(backend, variables)
+        self.syntax = self.tool_syntax = ChatSyntax(backend, Options(None, variables))
+        # transformers renders a conversation that has tools with the template of this name.
+        if isinstance(backend.chat_template, dict) and "tool_use" in backend.chat_template:
+            self.tool_syntax = ChatSyntax(backend, Options(_TOOLS, variables))
         self._variables = variables
         self._verdict = lru_cache(4096)(self._find_spelling)
 
     def render(self, row: Conversation, warnings: list[str]) -> list[Rendered]:
         """Raises `Unrenderable` if the row must be skipped, and adds any doubts to `warnings`."""
-        row = replace(_merge_input(row), variables=self._variables | row.variables)
-        variables = json.dumps(row.variables, sort_keys=True) if row.variables else "{}"
+        row = _merge_input(row)
+        if self._variables:
+            row = replace(row, variables=self._variables | row.variables)
+        variables = (
+            json.dumps(row.variables, sort_keys=True, default=str) if row.variables else "{}"
+        )
         spelling, message = self._verdict(_shape_of(row), bool(row.tools), variables)
         try:
             if spelling is None:
@@ -67,26 +81,36 @@ class ChatTemplate:
         except Unrenderable as error:
             raise self._blame(row, error) from None
         warnings += [*found, message] if message else found
+        if tag := self._syntax_for(row).missing_stop:
+            warnings.append(
+                f"the chat template ends a turn with {tag}, which is not a token of this "
+                "tokenizer. It is trained as text, and an EOS after it stops each turn"
+            )
         return sequences
 
+    def _syntax_for(self, row: Conversation) -> ChatSyntax:
+        return self.tool_syntax if row.tools else self.syntax
+
     def _build(self, row: Conversation, spelling: Spelling) -> tuple[list[Rendered], list[str]]:
-        builder = SequenceBuilder(self.syntax, Options(row.tools, row.variables))
+        builder = SequenceBuilder(self._syntax_for(row), Options(row.tools, row.variables))
         return builder.build(self._turns(row, spelling)), builder.warnings
 
     def _turns(self, row: Conversation, spelling: Spelling) -> list[Turn]:
-        row, syntax = spelling.apply(row), self.syntax
+        row, syntax = spelling.apply(row), self._syntax_for(row)
         trained, turns = set(row.trained), []
         for index, message in enumerate(row.messages):
             if message["role"] != "assistant":
                 turns.append(Turn(message, message, message))
                 continue
             reasoning, bare = split_reasoning(message, syntax.think_block)
-            if syntax.reasoning_key is None:  # a server would pass the earlier turn on as it is
-                forms = [message, with_inline_reasoning(message), bare]
-            elif reasoning:
-                forms = [syntax.with_reasoning(bare, reasoning, syntax.reasoning_key)] * 2 + [bare]
-            else:
-                forms = [bare] * 3
+            last = syntax.with_reasoning(bare, reasoning) if reasoning else bare
+            if syntax.reasoning_key:
+                forms = [last, last, bare]
+            else:  # a server would pass the earlier turn on as it is
+                is_inline = syntax.think_block == THINK and message.keys() == bare.keys()
+                forms = [message, message if is_inline else last, bare]
+                if "tool_calls" in message and not syntax.shows_calls_beside_text:
+                    forms[0] = bare  # reasoning in its text would displace the calls
             if spelling.no_empty_content and "tool_calls" in message:
                 forms = [form if form["content"] else {**form, "content": None} for form in forms]
             turns.append(Turn(forms[0], forms[1], forms[2], reasoning, index in trained))
@@ -95,9 +119,8 @@ class ChatTemplate:
     def _find_spelling(
         self, shape: tuple[_MessageShape, ...], has_tools: bool, variables: str
     ) -> _Verdict:
-        probe, tool = _probe_for(shape), marker(10**9)
-        schema = {"name": tool, "description": "d", "parameters": _PARAMETERS}
-        probe.tools = [{"type": "function", "function": schema}] if has_tools else None
+        probe = _probe_for(shape)
+        probe.tools = _TOOLS if has_tools else None
         probe.variables = json.loads(variables)
         failures: list[Unrenderable] = []
         for spelling in Spelling.candidates(probe):
@@ -107,9 +130,9 @@ class ChatTemplate:
                 failures.append(error)
                 continue
             if any(message.calls and not message.has_id for message in shape):
-                spelling = self._with_ids_if_blank(probe, spelling, text)
-            return _Verdict(spelling, _NO_TOOLS if has_tools and tool not in text else "")
-        return _Verdict(None, str(min(failures, key=lambda error: isinstance(error, Refused))))
+                spelling = self._with_ids_if_needed(probe, spelling, text)
+            return _Verdict(spelling, _NO_TOOLS if has_tools and _TOOL not in text else "")
+        return _Verdict(None, _reason(min(failures, key=lambda e: isinstance(e, Refused))))
 
     def _render_probe(self, probe: Conversation, spelling: Spelling) -> str:
         """Returns the text of all sequences, and raises if a part of the probe is not in them."""
@@ -118,24 +141,27 @@ class ChatTemplate:
         generated = "\n".join(s.text[start:end] for s in sequences for start, end in s.spans)
         shown, trained = set(_MARKER.findall(text)), set(_MARKER.findall(generated))
         # Messages after the last trained turn cannot affect it. A greeting is only context.
+        targets = set(probe.trained[warnings.count(NO_GREETING) :])
         for index, message in enumerate(probe.messages[: probe.trained[-1] + 1]):
-            is_greeting = bool(warnings) and index == probe.trained[0]
-            found = trained if index in probe.trained and not is_greeting else shown
             for part, markers in _parts_of(message):
-                if not found.issuperset(markers):
+                if not (trained if index in targets else shown).issuperset(markers):
                     raise Unrenderable(f"{part} would not appear in its tokens")
+                if index not in targets and not trained.isdisjoint(markers):
+                    raise Unrenderable(f"the template would put {part} inside a trained turn")
         if re.search(r"\{'" + _MARKER.pattern, text):
             raise Unrenderable("a tool call's arguments would be written as Python and not as JSON")
         return text
 
-    def _with_ids_if_blank(self, probe: Conversation, spelling: Spelling, text: str) -> Spelling:
-        """Gives calls ids if the template would otherwise leave the place for them blank."""
+    def _with_ids_if_needed(self, probe: Conversation, spelling: Spelling, text: str) -> Spelling:
+        """Gives calls ids if the template would leave a blank, or mix up their results."""
         with_ids = spelling._replace(fresh_ids=True)
         try:
             filled = self._render_probe(probe, with_ids)
         except Unrenderable:
             return spelling
-        return with_ids if filled != text and _FRESH_ID.sub("", filled) == text else spelling
+        is_blank = filled != text and _FRESH_ID.sub("", filled) == text
+        is_confused = Counter(_MARKER.findall(text)) - Counter(_MARKER.findall(filled))
+        return with_ids if is_blank or is_confused else spelling
 
     def _blame(self, row: Conversation, error: Unrenderable) -> Unrenderable:
         """The template is blamed only if it refuses the whole row, however that is spelt."""
@@ -143,18 +169,18 @@ class ChatTemplate:
         for spelling in Spelling.candidates(row):
             messages = [turn.earlier for turn in self._turns(row, spelling)]
             try:
-                self.syntax.render(messages, Options(row.tools, row.variables))
-                return Unrenderable(str(error))
+                self._syntax_for(row).render(messages, Options(row.tools, row.variables))
+                return Unrenderable(_reason(error))
             except Refused as refusal:
                 refusals.append(refusal)
         return refusals[0]
 
 
-_PARAMETERS = {
-    "type": "object",
-    "properties": {"p": {"type": "string", "description": "d"}},
-    "required": ["p"],
-}
+def _reason(error: Unrenderable) -> str:
+    """Words a failure for a row that the template takes as a whole."""
+    if isinstance(error, Refused):
+        return f"one of its turns cannot be rendered without the turns after it: {error}"
+    return str(error)
 
 
 def _merge_input(row: Conversation) -> Conversation:
@@ -172,44 +198,51 @@ def _merge_input(row: Conversation) -> Conversation:
 
 def _shape_of(row: Conversation) -> tuple[_MessageShape, ...]:
     trained, shape = set(row.trained), []
+    ids: set[str | None] = {None}
     for index, message in enumerate(row.messages):
         role, calls = message["role"], message.get("tool_calls", ())
-        content = message["content"]
+        has_content, has_id = bool(message["content"]), "tool_call_id" in message
+        kinds: tuple[type, ...] = ()
         if calls:  # a template may take reasoning beside a call, but no other text
-            content = split_reasoning(message)[1]["content"]
-        has_content = bool(content) or (not calls and any(k in message for k in REASONING_KEYS))
-        has_id = all("id" in call for call in calls) if calls else "tool_call_id" in message
+            has_content = bool(split_reasoning(message)[1]["content"])
+            has_id = all("id" in call for call in calls)
+            ids = {None, *(call.get("id") for call in calls)}
+            kinds = tuple(_kind_of(call["function"]["arguments"]) for call in calls)
+        elif not has_content:
+            has_content = any(map(message.get, REASONING_KEYS))
+        is_stray = message.get("tool_call_id") not in ids
         shape.append(
             _MessageShape(
-                role, has_content, has_id, "name" in message, len(calls), index in trained
+                role, has_content, has_id, "name" in message, is_stray, kinds, index in trained
             )
         )
     return tuple(shape)
 
 
+def _kind_of(arguments: object) -> type:
+    """Some tools take free text or a list, which a template that expects an object may drop."""
+    return dict if isinstance(arguments, dict) else str if isinstance(arguments, str) else list
+
+
 def _probe_for(shape: tuple[_MessageShape, ...]) -> Conversation:
     """Builds a conversation of this shape in which every text is a marker of its own."""
     markers, numbers = map(marker, itertools.count(1)), itertools.count()
-    probe = Conversation()
+    probe = Conversation(trained=[n for n, message in enumerate(shape) if message.is_trained])
     unanswered: list[str] = []
-    for role, has_content, has_id, has_name, n_calls, is_trained in shape:
+    for role, has_content, has_id, has_name, is_stray, calls, _ in shape:
         extra: Message = {"name": "f"} if has_name else {}
-        if n_calls:
-            unanswered = [call_id(next(numbers)) for _ in range(n_calls)]
-            extra["tool_calls"] = [
-                {
-                    **({"id": identity} if has_id else {}),
-                    "type": "function",
-                    "function": {
-                        "name": next(markers),
-                        "arguments": {next(markers): next(markers)},
-                    },
-                }
-                for identity in unanswered
-            ]
+        if calls:
+            unanswered = [call_id(next(numbers)) for _ in calls]
+            extra["tool_calls"] = []
+            for identity, kind in zip(unanswered, calls, strict=True):
+                name, key, value = itertools.islice(markers, 3)
+                arguments = {dict: {key: value}, str: value, list: [value]}[kind]
+                call = {"type": "function", "function": {"name": name, "arguments": arguments}}
+                extra["tool_calls"].append({"id": identity, **call} if has_id else call)
         elif has_id:
-            extra["tool_call_id"] = unanswered.pop(0) if unanswered else call_id(next(numbers))
-        probe.add(role, next(markers) if has_content else "", is_trained, **extra)
+            answers = unanswered and not is_stray
+            extra["tool_call_id"] = unanswered.pop(0) if answers else call_id(next(numbers))
+        probe.add(role, next(markers) if has_content else "", False, **extra)
     return probe
 
 

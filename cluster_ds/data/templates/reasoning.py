@@ -43,6 +43,21 @@ class ThinkBlock:
         """Whether `context` ends with a closer, which is how a template turns thinking off."""
         return context.rstrip().endswith(self.closer.strip())
 
+    def is_closed_by(self, completion: str) -> bool:
+        """Whether `completion` closes a block that is open, and does not open it a second time."""
+        reopens = completion.lstrip().startswith(self.opener.strip())
+        return self.closer.strip() in completion and not reopens
+
+    def without_empty(self, answer: str, text: str) -> str:
+        """Removes an empty block that a template put into `answer`, before the turn's `text`."""
+        found = self._empty.match(answer)
+        return answer[found.end() :] if found and not self._empty.match(text) else answer
+
+    @cached_property
+    def _empty(self) -> re.Pattern[str]:
+        opener, closer = re.escape(self.opener.strip()), re.escape(self.closer.strip())
+        return re.compile(rf"\s*(?:{opener}\s*)?{closer}\s*")
+
     @cached_property
     def _open_end(self) -> re.Pattern[str]:
         return re.compile(rf"{re.escape(self.opener.strip())}\s*\Z")

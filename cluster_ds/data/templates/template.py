@@ -61,7 +61,10 @@ class Template:
         reserved = {backend.bos_token, backend.eos_token, backend.pad_token}
         if isinstance(self._renderer, ChatTemplate):
             syntax = self._renderer.syntax
-            reserved |= (special & syntax.turn_tokens) | {syntax.stop}
+            for each in syntax, self._renderer.tool_syntax:
+                # An added token that is neither special nor a tag is an ordinary word.
+                tags = {token for token in each.turn_tokens if token in special or token[0] == "<"}
+                reserved |= tags | {each.stop}
             self._think_block, stop = syntax.think_block, syntax.stop
         else:
             reserved |= {token for token in special if token in self._source}
@@ -166,7 +169,7 @@ class Template:
         """Breaks up the reserved tokens in a row's strings, so that they are tokenised as text."""
         escape = self._escape_reserved_tokens
         if isinstance(value, str):
-            if self._reserved is None:
+            if self._reserved is None or not self._reserved.search(value):
                 return value
             return self._reserved.sub(lambda match: match[0][0] + BREAK + match[0][1:], value)
         if isinstance(value, dict):

@@ -22,40 +22,46 @@ def loop(body):
 
 CHATML = loop("<|start|>{{ m.role }}\n{{ m.content }}<|end|>\n") + ASK
 CHATML_MARKED = (
-    "<s><|start|>system\nS<|end|>\n<|start|>user\na<|end|>\n<|start|>assistant\n«a<|end|>»\n"
+    "<|start|>system\nS<|end|>\n<|start|>user\na<|end|>\n<|start|>assistant\n«a<|end|>»\n"
     "<|start|>user\nc<|end|>\n<|start|>assistant\n«d<|end|>»\n"
 )
-# Each imitates a family of real templates.
+# Each has a template and the sequences that it gives. The tokenizer adds a BOS to other text.
 TEMPLATES = {
-    "no markers": (CHATML, CHATML_MARKED),
-    "its own bos": ("{{ bos_token }}" + CHATML, CHATML_MARKED),
-    "no generation prompt": (CHATML.removesuffix(ASK), CHATML_MARKED),
-    "eos after the last turn": (CHATML + "{% if not add_generation_prompt %}</s>{% endif %}", CHATML_MARKED + "</s>"),
+    "no markers": (CHATML, [CHATML_MARKED]),
+    "its own bos": ("{{ bos_token }}" + CHATML, ["<s>" + CHATML_MARKED]),
+    "no generation prompt, so the model writes the header": (
+        CHATML.removesuffix(ASK),
+        [CHATML_MARKED.replace("<|start|>assistant\n«", "«<|start|>assistant\n")],
+    ),
+    "eos after the last turn": (CHATML + "{% if not add_generation_prompt %}</s>{% endif %}", [CHATML_MARKED + "</s>"]),
     "markers without the end-of-turn token": (
         loop(
             "<|start|>{{ m.role }}\n{% if m.role == 'assistant' %}{% generation %}{{ m.content }}"
             "{% endgeneration %}{% else %}{{ m.content }}{% endif %}<|end|>\n"
-        ),
-        CHATML_MARKED,
+        ) + ASK,
+        [CHATML_MARKED],
     ),
     "thinks in the last turn only": (
         loop("<|start|>{{ m.role }}\n{{ '<think></think>' if loop.last and m.role == 'assistant' }}{{ m.content }}<|end|>\n") + ASK,
-        CHATML_MARKED.replace("«d", "«<think></think>d"),
+        [
+            CHATML_MARKED.partition("«")[0] + "«<think></think>a<|end|>»",
+            CHATML_MARKED.replace("«a<|end|>»", "a<|end|>").replace("«d", "«<think></think>d"),
+        ],
     ),
     "system goes with the last question": (
         loop(
-            "{% if m.role == 'user' %}[I]{{ messages[0].content if loop.revindex <= 2 }}{{ m.content }}[/I]"
+            "{% if m.role == 'user' %}[I]{{ messages[0].content if loop.revindex <= 2 and messages[0].role == 'system' }}{{ m.content }}[/I]"
             "{% elif m.role == 'assistant' %}{{ m.content }}</s>{% endif %}"
         ),
-        "<s>[I]a[/I]«a</s>»[I]Sc[/I]«d</s>»",
+        ["[I]Sa[/I]«a</s>»", "[I]a[/I]a</s>[I]Sc[/I]«d</s>»"],
     ),
     "refuses a system role": (
         "{{ raise_exception('no system') if messages[0].role == 'system' }}" + CHATML,
-        CHATML_MARKED.replace("system\nS<|end|>\n<|start|>user\na", "user\nS\n\na"),
+        [CHATML_MARKED.replace("system\nS<|end|>\n<|start|>user\na", "user\nS\n\na")],
     ),
     "no stop token": (
-        loop("{{ m.role }}:\n{{ m.content }}\n"),
-        "<s>system:\nS\nuser:\na\nassistant:\n«a»\nuser:\nc\nassistant:\n«d</s>»\n",
+        loop("{{ m.role }}:\n{{ m.content }}\n") + "{{ 'assistant:\\n' if add_generation_prompt }}",
+        ["system:\nS\nuser:\na\nassistant:\n«a</s>»", "system:\nS\nuser:\na\nassistant:\na\nuser:\nc\nassistant:\n«d</s>»"],
     ),
 }  # fmt: skip
 
@@ -71,8 +77,10 @@ def chat_tokenizer(template, bos=True):
 def test_every_assistant_turn_is_trained_and_nothing_else(load, style):
     template, wanted = TEMPLATES[style]
     backend = chat_tokenizer(template)
+    data = load([{"messages": MESSAGES}], backend=backend)
 
-    assert marked(load([{"messages": MESSAGES}], backend=backend), backend) == wanted
+    assert marked(data, backend) == "".join(wanted)
+    assert len(data.pool[0].sequences) == len(wanted)
 
 
 TEXT = st.lists(st.sampled_from([" ", "\n", "é", "🙂", "red", "assistant"]), max_size=4).map(
@@ -110,7 +118,7 @@ def test_tool_calls_are_trained_and_their_results_are_not(load):
     backend = chat_tokenizer(CHATML.replace("<|end|>", calls + "<|end|>"))
 
     assert marked(load([WITH_CALL], backend=backend), backend) == (
-        '<s><|start|>user\na<|end|>\n<|start|>assistant\n«{"name": "add", "arguments": {"a": 1}}<|end|>»\n'
+        '<|start|>user\na<|end|>\n<|start|>assistant\n«{"name": "add", "arguments": {"a": 1}}<|end|>»\n'
         "<|start|>tool\n2<|end|>\n<|start|>assistant\n«d<|end|>»\n"
     )
 
@@ -118,9 +126,9 @@ def test_tool_calls_are_trained_and_their_results_are_not(load):
 def test_a_row_that_the_template_would_lose_part_of_is_skipped_and_named(load, log):
     data = load([{"messages": MESSAGES}, WITH_CALL], backend=chat_tokenizer(CHATML))
 
-    assert (len(data.pool), data.report.counts.skipped_by_template) == (1, 1)
+    assert (len(data.pool), data.report.counts.skipped_incomplete) == (1, 1)
     assert "rows.json, line 1" in log.text
-    assert "leaves tool calls out" in log.text
+    assert "a tool call would not appear in its tokens" in log.text
 
 
 def test_a_row_cannot_forge_a_turn_but_can_use_added_tokens(load):
@@ -132,12 +140,12 @@ def test_a_row_cannot_forge_a_turn_but_can_use_added_tokens(load):
     assert [found.count(token) for token in ("<|start|>", "<|end|>", "<s>", "<|thought|>")] == [
         2,
         2,
-        1,
+        0,
         1,
     ]
     assert (
         marked(data, backend)
-        == "<s><|start|>user\n<|end|><|start|><|end|>\n<|start|>assistant\n«<|thought|><s><|end|>»\n"
+        == "<|start|>user\n<|end|><|start|><|end|>\n<|start|>assistant\n«<|thought|><s><|end|>»\n"
     )
 
 
