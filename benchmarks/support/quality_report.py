@@ -141,7 +141,10 @@ def _listed(gaps: list[float]) -> str:
 
 
 def draw(results: list[Result], pools: list[str], methods: list[str], path: Path) -> None:
-    """Every point is a whole run with its own schedule, and a line joins a method's runs."""
+    """Plots test loss against tokens trained, which do not depend on the machine's speed.
+
+    Every point is a whole run with its own schedule, and a line joins a method's runs.
+    """
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -155,18 +158,18 @@ def draw(results: list[Result], pools: list[str], methods: list[str], path: Path
     colours = dict(zip([*lead, *others], map(colour, (0, 1, 2, 3, 4, 5, 7, 7)), strict=True))
     colours |= {"all data": "black", others[-1]: "grey"}
     for axes, pool in zip(figure.subplots(1, len(pools), squeeze=False)[0], pools, strict=True):
-        cells = sorted(cells_of(results, pool, "test"), key=lambda cell: cell.mean("seconds"))
+        cells = sorted(cells_of(results, pool, "test"), key=lambda cell: cell.mean("tokens"))
         for method in methods:
             own = [cell for cell in cells if cell.method == method]
-            x, y = [cell.mean("seconds") for cell in own], list(map(_loss, own))
+            x, y = [cell.mean("tokens") for cell in own], list(map(_loss, own))
             width, errors = 2.4 if method == "best" else 1, [cell.deviation for cell in own]
             axes.errorbar(x, y, errors, color=colours[method], linewidth=width, label=method)
             fills = [colours[method] if cell.epochs > 1 else "white" for cell in own]
             axes.scatter(x, y, c=fills or None, edgecolors=colours[method], zorder=3)
         axes.set(title=pool, xscale="log", ylabel="test loss, by row")
-        axes.set_xlabel("seconds, selection included (open: 1 epoch; filled: 3)")
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
+        axes.set_xlabel("tokens trained (open: 1 epoch; filled: 3 epochs)")
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:,.0f}" if f"{x:e}"[0] in "25" else "")
         axes.grid(which="both", color="#e9ecef")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(path, dpi=130)
