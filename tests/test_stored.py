@@ -1,10 +1,13 @@
 """What a release stored opens whole in this one, and what a later one stores is refused."""
 
+import html
 import json
 import shutil
 
 import pyarrow.parquet as pq
 import pytest
+import torch
+from safetensors.torch import load_file
 
 import cluster_ds
 from cluster_ds.config import ExportConfig
@@ -12,7 +15,7 @@ from cluster_ds.export.command import export
 from cluster_ds.run_dir.folder import RunFolder
 from tests.evaluation.scoring import evaluate, suites_in
 from tests.support import forked, reference
-from tests.support.commands import CHECKOUT, Run, read_lines
+from tests.support.commands import CHECKOUT, Run, in_process, read_lines
 
 # On two workers. `finished` ran to its end, and `stopped` got a SIGTERM in its second step.
 JOB = ["model.name=model", "data.path=rows.jsonl", "selection.k=2", "selection.budget=0.6"]
@@ -20,11 +23,20 @@ JOB += ["train.global_batch=4", "optimizer.lr=0.01", "optimizer.eps=1e-5", "zero
 # v2 is that job for 3 epochs, with these too. Its model is left out.
 BEYOND = ["selection.pick=matched", "selection.resample=true", "train.order=matched"]
 BEYOND += ["selection.budget=null", "selection.budget_tokens=300", "selection.pool=2.5"]
+# Commit b50fc9c ran these on two workers, each to its end and with a SIGTERM in its second step.
+# It then gave lora/finished to `cluster-ds evaluate`, and to `cluster-ds analyze rows=8`.
+RELEASED = ["model.name=model", "data.path=rows.jsonl", "cache_dir=cache", "selection.budget=0.6"]
+RELEASED += ["train.global_batch=4", "train.epochs=2", "optimizer.lr=0.01", "optimizer.eps=1e-5"]
+RELEASED_JOBS = {
+    "best": ["recipe=best"],
+    "lora": ["peft=lora", "peft.r=2", "zero.stage=3", "selection.k=2"],
+}
 
 
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(CHECKOUT / "tests/stored/v1", tmp_path / "v1"))
+    shutil.copytree(CHECKOUT / "tests/stored/b50fc9c", tmp_path / "v1", dirs_exist_ok=True)
     return tmp_path / "v1"
 
 
@@ -49,6 +61,42 @@ def test_a_stored_run_leads_to_its_stored_result(stored, workers, more):
     assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
     assert run.summary["eval_loss"] == pytest.approx(expected.summary["eval_loss"], rel=1e-5)
     assert run.summary["starts"] == (1 if more else 2)
+
+
+@pytest.mark.parametrize("name", RELEASED_JOBS)
+def test_a_run_that_the_release_stopped_resumes_to_the_releases_weights(stored, name):
+    forked.train(2, *RELEASED, *RELEASED_JOBS[name], f"output_dir={name}/stopped", cwd=stored)
+    run, expected = Run(stored / name / "stopped"), Run(stored / name / "finished")
+    weights = [load_file(*r.folder.glob("model/*.safetensors")) for r in (run, expected)]
+
+    assert run.summary["starts"] == 2
+    assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
+    # Another CPU rounds differently, so this cannot ask for the same bits.
+    torch.testing.assert_close(*weights, atol=2e-5, rtol=0)
+
+
+def test_the_releases_embeddings_and_clusters_come_from_its_cache(stored, log):
+    plan = cluster_ds.select(
+        "rows.jsonl", "model", budget=0.6, k=2, overrides=["cache_dir=cache", "data.holdout=0.05"]
+    )
+
+    assert "Embeddings come from the cache" in log.text
+    assert "Clusters come from the cache" in log.text
+    assert plan.kept_rows.tolist() == Run(stored / "lora/finished").kept
+
+
+def test_the_releases_scores_analysis_and_plan_summary_are_reported(stored):
+    folder = stored / "lora/finished"
+    scores, analysis, summary = (
+        json.loads((folder / name).read_text())
+        for name in ("scores.json", "analysis.json", "selection/portrait.json")
+    )
+
+    assert in_process("report", folder, cwd=stored) is None
+    page = html.unescape((folder / "report.html").read_text(encoding="utf-8"))
+    assert f"{scores['suites']['loss']['scores']['loss']:.4f}" in page
+    assert f"{analysis['variance']['intra']:.4g}" in page
+    assert f"<pre>{summary['clusters'][0]['examples']['kept'][0]['text'][1]}</pre>" in page
 
 
 def test_a_stored_plan_with_ranks_gives_its_stored_steps(stored):

@@ -79,7 +79,7 @@ def test_token_counts_keep_the_distances_between_exact_counts():
         roots = (a.total() / 2) ** 0.5, (b.total() / 2) ** 0.5
         distance = sum((a[key] / roots[0] - b[key] / roots[1]) ** 2 for key in a | b)
         assert np.square(x - y).sum() == pytest.approx(distance, rel=0.2)
-    assert (next(token_counts(examples, first=7)) == counts[7:]).all()
+    assert (next(token_counts(examples, first_row=7)) == counts[7:]).all()
 
 
 def test_token_counts_see_of_a_prompt_only_its_last_token():
