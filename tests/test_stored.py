@@ -8,9 +8,11 @@ import pyarrow.parquet as pq
 import pytest
 import torch
 from safetensors.torch import load_file
+from transformers import AutoTokenizer
 
 import cluster_ds
 from cluster_ds.config import ExportConfig
+from cluster_ds.data.token_cache import TokenCacheEntry
 from cluster_ds.export.command import export
 from cluster_ds.run_dir.folder import RunFolder
 from tests.evaluation.scoring import evaluate, suites_in
@@ -31,6 +33,9 @@ RELEASED_JOBS = {
     "best": ["recipe=best"],
     "lora": ["peft=lora", "peft.r=2", "zero.stage=3", "selection.k=2"],
 }
+# It ran this on one worker for chat/plain and chat/reasoning, with a SIGTERM in the second step.
+CHAT = ["model.name=model", "data.template=chat/template.jinja", "cache_dir=chat/cache"]
+CHAT += ["selection=full", "peft=lora", "peft.r=2", "train.global_batch=3"]
 
 
 @pytest.fixture
@@ -73,6 +78,39 @@ def test_a_run_that_the_release_stopped_resumes_to_the_releases_weights(stored, 
     assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
     # Another CPU rounds differently, so this cannot ask for the same bits.
     torch.testing.assert_close(*weights, atol=2e-5, rtol=0)
+
+
+def test_a_stopped_chat_run_resumes_if_its_tokens_were_right(stored):
+    forked.train(1, *CHAT, "data.path=chat/plain.jsonl", "output_dir=chat/plain", cwd=stored)
+    run = Run(stored / "chat/plain")
+
+    assert (run.summary["status"], run.summary["starts"]) == ("finished", 2)
+    assert sorted(row for step in run.metrics for row in step["rows"]) == run.kept
+
+
+def test_a_stopped_run_whose_reasoning_was_dropped_says_so_and_loses_nothing(stored):
+    def files():
+        paths = (path for path in (stored / "chat/reasoning").rglob("*") if path.is_file())
+        return {path: path.read_bytes() for path in paths if path.name != ".lock"}
+
+    job, before = [*CHAT, "data.path=chat/reasoning.jsonl"], files()
+    refusal = forked.train(1, *job, "output_dir=chat/reasoning", cwd=stored, fails=True)
+
+    assert "this release corrects how they are tokenised" in refusal.stderr
+    assert files() == before
+    assert in_process("export", "run=chat/reasoning", "output_dir=merged", cwd=stored) is None
+    forked.train(1, *job, "selection.plan=chat/reasoning", "output_dir=new", cwd=stored)
+    assert Run(stored / "new").kept == Run(stored / "chat/reasoning").kept
+
+
+def test_a_stored_token_cache_gives_the_sequences_of_its_rows(stored):
+    (folder,) = (CHECKOUT / "tests/stored/v2/cache/tokens").iterdir()
+    tokenizer = AutoTokenizer.from_pretrained("model")
+    examples = TokenCacheEntry.open(folder).examples
+
+    assert [len(example.sequences) for example in examples] == [1, 5]
+    for example, row in zip(examples, read_lines(folder.parents[1] / "text.jsonl"), strict=True):
+        assert tokenizer.decode(example.input_ids[example.trained]) == row["text"] + "</s>"
 
 
 def test_the_releases_embeddings_and_clusters_come_from_its_cache(stored, log):

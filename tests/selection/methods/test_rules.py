@@ -66,13 +66,14 @@ INST = "{% for m in messages %}{{ '[I] ' + m.content + ' [/I]' if m.role == 'use
     ],
 )
 def test_the_response_marker_holds_nothing_of_the_prompt(model_dir, template, marker):
-    from cluster_ds.config import ModelConfig
+    from cluster_ds.config import DataConfig, ModelConfig
     from cluster_ds.models.hub import load_tokenizer
 
     tokenizer = load_tokenizer(ModelConfig(name=str(model_dir)))
+    settings = DataConfig(template=template)
 
-    assert Template(template, tokenizer.backend).response_marker == marker
-    assert tokenizer.backend.decode(marker_tokens(template, tokenizer)) == f"<s>{marker}"
+    assert Template(settings, tokenizer.backend).response_marker == marker
+    assert tokenizer.backend.decode(marker_tokens(settings, tokenizer)) == f"<s>{marker}"
 
 
 @pytest.mark.parametrize(
