@@ -25,7 +25,7 @@ def read_csv(path: Path, context: ReadContext) -> Iterator[RawRow]:
     with open_text(path, quiet) as stream:
         skipped, separator, dialect = find_dialect(stream.read(TOP_CHARACTERS), context)
     header_row.report_skipped_title(skipped, f"{path}, line {skipped + 1}", context)
-    if separator == "\t" and _quotes_are_text(path, quiet, skipped, dialect):
+    if separator == "\t" and _quotes_are_text(path, context, skipped, dialect):
         dialect["quoting"] = csv.QUOTE_NONE
     with open_text(path, context) as stream:
         lines = BoundedLines(stream, skipped, dialect["delimiter"])
@@ -69,23 +69,36 @@ def _quotes_are_text(
     """Returns whether a TSV file has no quoting, so that its quotes are ordinary text.
 
     Many programs write TSV that way. The sign is that all lines have the same number of tabs, but
-    parsing the quotes fails or joins lines.
+    parsing the quotes fails, or joins lines into a row of another width.
     """
+    quiet = replace(context, notices=[])
 
     def lines() -> Iterator[str]:
         # The lines above an oversized one decide. Reading the rows then refuses it by its number.
-        with open_text(path, context) as stream, contextlib.suppress(RowPastLimit):
+        with open_text(path, quiet) as stream, contextlib.suppress(RowPastLimit):
             yield from BoundedLines(stream, skipped, "\t", joins_lines=False)
 
     tabs = (line.count("\t") for line in lines() if line.strip())
     first = next(tabs, 0)
     if any(count != first for count in tabs):
         return False
+    reader, last_line, joined_at = csv.reader(lines(), strict=True, **dialect), 0, 0
     try:
-        reader = csv.reader(lines(), strict=True, **dialect)
-        return any(reader.line_num != count for count, _ in enumerate(reader, 1))
+        for cells in reader:
+            if reader.line_num > last_line + 1:
+                if len(cells) != first + 1:
+                    return True
+                joined_at = joined_at or skipped + last_line + 1
+            last_line = reader.line_num
     except csv.Error:
         return True
+    if joined_at and first:
+        context.notices.append(
+            f"{path}, line {joined_at}: a quoted cell spans several lines, each of which could "
+            "also be a row. It is read as one cell. If the quotes are ordinary text, save the "
+            "file as CSV or JSON Lines."
+        )
+    return False
 
 
 def _rows(

@@ -171,6 +171,14 @@ def test_tsv_without_quoting_keeps_its_quotes(load):
     assert tokens(load(content, "a.tsv")) == expected(rows)
 
 
+def test_a_tsv_cell_whose_lines_could_be_rows_is_one_cell_with_a_warning(load, log):
+    rows = [{"instruction": "Write f.", "output": "def f():\n\treturn 1"}]
+    content = 'instruction\toutput\nWrite f.\t"def f():\n\treturn 1"\n'
+
+    assert tokens(load(content, "a.tsv")) == expected(rows)
+    assert "line 2: a quoted cell spans several lines" in log.text
+
+
 @pytest.mark.parametrize(
     ("value", "number_format", "shown"),
     [
