@@ -79,21 +79,12 @@ def _load_and_analyze(
     from cluster_ds.models.lora import add_lora
     from cluster_ds.selection.clustering import clusters_for_plan
     from cluster_ds.selection.embeddings import gradient_embeddings
-    from cluster_ds.selection.pool import Pool
-    from cluster_ds.timing import Clock
 
     tune_cpu(local_workers=1)
     eval_model = EvalModel.on_local_device(config, source)
     data, plan = eval_model.data_and_plan()
     requirements = DataRequirements.of(data, eval_model.tokenizer)
-    pool = Pool(
-        data.pool,
-        eval_model.untuned_model(requirements),
-        eval_model.workers,
-        Clock(),
-        data,
-        eval_model.tokenizer,
-    )
+    pool = eval_model.untuned_pool(data, requirements)
     clustering, embeddings = (
         clusters_for_plan(plan, config, pool),
         gradient_embeddings(config, pool),

@@ -15,6 +15,8 @@ from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.run_dir.load_weights import WeightsLoader
 from cluster_ds.selection.loading import load_data_and_plan
 from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+from cluster_ds.timing import Clock
 
 
 @dataclass
@@ -63,6 +65,10 @@ class EvalModel:
             if self._weights
             else self.model(requirements)
         )
+
+    def untuned_pool(self, data: Data, requirements: DataRequirements) -> Pool:
+        model = self.untuned_model(requirements)
+        return Pool(data.pool, model, self.workers, Clock(), data, self.tokenizer)
 
     @property
     def _weights(self) -> WeightsLoader | None:

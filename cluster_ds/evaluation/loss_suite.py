@@ -20,7 +20,6 @@ from cluster_ds.selection.embeddings import gradient_embeddings, gradient_proxy
 from cluster_ds.selection.kmeans.bounded import assign_new_points
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
-from cluster_ds.timing import Clock
 
 _UNLABELLED = "(none)"
 
@@ -45,14 +44,7 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
     before = None
     has_pool = eval_model.source is not None or eval_model.config.data.path is not None
     if settings.by_cluster and has_pool:
-        pool = Pool(
-            data.pool,
-            eval_model.untuned_model(requirements),
-            eval_model.workers,
-            Clock(),
-            data,
-            eval_model.tokenizer,
-        )
+        pool = eval_model.untuned_pool(data, requirements)
         measured = measure(pool.model, _loss_and_embedding, "Held-out rows, untuned")
         labels["cluster"] = _clusters(eval_model.config, pool, plan, measured[:, 1:])
         before = measured[:, 0] if eval_model.source else None
