@@ -47,6 +47,8 @@ def holds_table(top: str, is_markdown: bool, context: ReadContext) -> bool:
     rows = list(itertools.islice(filter(header_row.width, reader), _ROWS_COMPARED))
     if len(top) == TOP_CHARACTERS and 1 < len(rows) < _ROWS_COMPARED:
         rows.pop()  # it was cut off
+    if header == ["text"] and not is_markdown:  # a table's only column, which no title resembles
+        return bool(rows)
     if header_row.width(header) == 1:
         return bool(rows and _JSON_LIST.match(rows[0][0]))
     exact = sum(len(cells) == len(header) for cells in rows)

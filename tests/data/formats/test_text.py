@@ -120,9 +120,10 @@ PAIRS = [{"question": "a", "answer": "b"}, {"question": "c", "answer": "d"}]
         ("My rows\n\nquestion, answer\na, b\nc, d", PAIRS),
         ("question|answer\na|b\nc|d", PAIRS),
         ("id,text\n1,a", [{"id": "1", "text": "a"}]),
+        ("text\nOne row.\nAnother.", [{"text": "One row."}, {"text": "Another."}]),
         ('messages\n"[{""role"": ""user""}]"', [{"messages": '[{"role": "user"}]'}]),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_rows_in_a_text_file_are_rows(tmp_path, content, rows):
     assert raw_rows(tmp_path / "a.txt", content) == rows
