@@ -192,7 +192,9 @@ class Tokenizer:
 
     @cached_property
     def _encode_cached(self) -> Callable[[str], list[int]]:
-        return lru_cache(256)(self._encode)
+        """Skips transformers' wrapper, which costs more than tokenising a context's ending."""
+        encode = self.backend.backend_tokenizer.encode
+        return lru_cache(256)(lambda text: encode(text, add_special_tokens=False).ids)
 
     @cached_property
     def _anchor(self) -> str:

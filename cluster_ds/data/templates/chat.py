@@ -236,7 +236,7 @@ def _probe_for(shape: tuple[_MessageShape, ...]) -> Conversation:
             extra["tool_calls"] = []
             for identity, kind in zip(unanswered, calls, strict=True):
                 name, key, value = itertools.islice(markers, 3)
-                arguments = {dict: {key: value}, str: value, list: [value]}[kind]
+                arguments = {key: value} if kind is dict else value if kind is str else [value]
                 call = {"type": "function", "function": {"name": name, "arguments": arguments}}
                 extra["tool_calls"].append({"id": identity, **call} if has_id else call)
         elif has_id:
