@@ -532,6 +532,12 @@ class ExportConfig:
     run: str | None = None
     checkpoint: str | None = None
     base: str | None = None
+    dtype: str | None = None  # the base checkpoint's unless set
+    format: str = "transformers"
+    quantization: str | None = None
+    llama_cpp: str | None = None  # the folder of llama.cpp's converter and programs
+    push: str | None = None
+    private: bool = True
     trust_remote_code: bool = False  # never taken from the run, which may be someone else's
     output_dir: str | None = None
     verbose: bool = False
