@@ -3,7 +3,9 @@
 import errno
 import fcntl
 import os
+import re
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -33,6 +35,7 @@ def atomic_write(target: Path) -> Iterator[Path]:
     try:
         yield tmp
         for path in (*tmp.rglob("*"), tmp):
+            _follow_umask(path)
             fsync_path(path)
         if tmp.is_dir():
             atomic_remove(target)
@@ -40,6 +43,15 @@ def atomic_write(target: Path) -> Iterator[Path]:
         fsync_path(target.parent)
     finally:
         remove(tmp)
+
+
+def _follow_umask(path: Path) -> None:
+    """safetensors makes files that only their owner can read, which locks out a server's user."""
+    if stat.S_IMODE(path.lstat().st_mode) == 0o600:
+        # os.umask() can read the mask only by changing it, which other threads would notice.
+        umask = re.search(r"Umask:\s*(\d+)", Path("/proc/self/status").read_text())
+        with suppress(OSError):  # some mounts have no modes
+            path.chmod(0o666 & ~int(umask[1] if umask else "22", 8))
 
 
 def atomic_remove(path: Path) -> None:

@@ -8,6 +8,9 @@ from cluster_ds.jobs.worker_main import run_jobs
 
 if TYPE_CHECKING:
     from cluster_ds.distributed.workers import Workers
+    from cluster_ds.jobs.recorder import RunRecorder
+    from cluster_ds.selection.plan import Plan
+    from cluster_ds.selection.pool import Pool
     from cluster_ds.tracking.wandb_run import JobLabel
 
 
@@ -16,16 +19,13 @@ def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
     # These imports are slow. Deferring them lets a mistyped key be reported before torch and
     # DeepSpeed load.
     from cluster_ds.jobs.recorder import record_run
-    from cluster_ds.models.saving import save_model
     from cluster_ds.selection.loading import load_pool
     from cluster_ds.selection.select import apply_train_order, select_plan
-    from cluster_ds.training.metrics import held_out_loss
     from cluster_ds.training.trainer import Trainer
 
     with record_run(config, workers, label) as recorder:
-        clock = recorder.clock
         pool, saved_plan = load_pool(
-            config, workers, clock, Trainer.on_every_row, recorder.record_data
+            config, workers, recorder.clock, Trainer.on_every_row, recorder.record_data
         )
         recorder.record_inputs(pool)
 
@@ -35,19 +35,38 @@ def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
         recorder.record_plan(plan, pool)
 
         if label.command == "train":
-            model, tokenizer, data = pool.model, pool.tokenizer, pool.data
-            checkpointer = recorder.make_checkpointer(tokenizer)
-            with Trainer(config, model, plan, data.pool, workers, checkpointer) as trainer:
-                evaluate = partial(held_out_loss, data.held_out, clock)
-                if not recorder.has_loss_before:
-                    recorder.record_loss_before(evaluate(trainer.runner))
-                with clock("train"):
-                    for metrics in trainer.steps(evaluate=evaluate):
-                        recorder.record_step(metrics)
-                recorder.record_loss_after(evaluate(trainer.runner))
-                with clock("save"):
-                    save_model(model, tokenizer, recorder.claim_model_folder(), workers)
+            _train(config, pool, plan, recorder)
     return recorder.format_closing_summary()
+
+
+def _train(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRecorder") -> None:
+    """Trains on the plan's rows, and saves a model that is ready to be served."""
+    from cluster_ds.evaluation.sample_answers import SampleAnswers
+    from cluster_ds.models.saving import save_model
+    from cluster_ds.training.metrics import held_out_loss
+    from cluster_ds.training.trainer import Trainer
+
+    model, data, workers, clock = pool.model, pool.data, pool.workers, pool.clock
+    tokenizer = recorder.record_serving(pool)
+    model.tuned_tokens = recorder.record_tuned_tokens(pool)
+    samples = SampleAnswers(config, pool, tokenizer)
+    samples.add("before")
+
+    checkpointer, best = recorder.make_checkpointer(tokenizer), recorder.make_best_step(model)
+    with Trainer(config, model, plan, data.pool, workers, checkpointer) as trainer:
+        evaluate = partial(held_out_loss, data.held_out, clock)
+        if not recorder.has_loss_before:
+            recorder.record_loss_before(evaluate(trainer.runner))
+        with clock("train"):
+            for metrics in trainer.steps(evaluate=evaluate, should_stop=best.is_out_of_patience):
+                with clock("save"):
+                    best.observe(metrics.step, metrics.eval_loss)
+                recorder.record_step(metrics)
+        recorder.record_loss_after(best.restore() if best.has_weights else evaluate(trainer.runner))
+        with clock("save"):
+            save_model(model, tokenizer, recorder.claim_model_folder(), workers)
+    samples.add("after")
+    recorder.record_sample_answers(samples)
 
 
 if __name__ == "__main__":

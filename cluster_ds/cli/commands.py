@@ -12,17 +12,19 @@ _COMMANDS = {
     "train": "select rows and fine-tune on them; starts the DeepSpeed launcher itself",
     "select": "stop after selection, and write the kept rows to selection/subset.jsonl",
     "inspect": "show how rows are read and which tokens are trained",
-    "evaluate": "score a run or a model: held-out loss by group, or a benchmark suite",
+    "generate": "answer a prompt or a file of rows, or chat, with a run or a model",
+    "evaluate": "score a run or a model: its answers, held-out loss by group, or a benchmark",
     "analyze": "test the method's assumptions on a run, from true gradients",
     "report": "write report.html for a run, several runs or a sweep",
     "dashboard": "create a wandb workspace for the project's runs",
-    "export": "write a run's result as a plain model with a model card; merges an adapter",
+    "export": "write a run's result for transformers, vLLM or llama.cpp; merges an adapter",
 }
 _EXAMPLES = """\
 examples:
   cluster-ds train model.name=distilbert/distilgpt2 data.path=my.jsonl selection.budget=0.3
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
   cluster-ds inspect data.path=my.jsonl
+  cluster-ds generate run=runs/my_run prompt="What is the capital of Japan?"
   cluster-ds evaluate run=runs/my_run suite=medical
   cluster-ds report runs/a runs/b
   cluster-ds export run=runs/my_run
@@ -71,9 +73,11 @@ def _run(command: str, argv: Sequence[str]) -> None:
 
         export(parse_settings(config.ExportConfig, prog, argv)[0])
     elif command == "evaluate":
-        from cluster_ds.evaluation.command import SHARED_KEYS, evaluate
+        _evaluate(prog, argv)
+    elif command == "generate":
+        from cluster_ds.generation.command import SHARED_KEYS, TEXT_KEYS, generate
 
-        evaluate(*parse_settings(config.ScoringConfig, prog, argv, SHARED_KEYS))
+        generate(*parse_settings(config.GenerateConfig, prog, argv, SHARED_KEYS, TEXT_KEYS))
     elif command == "analyze":
         from cluster_ds.analysis.command import SHARED_KEYS, analyze
 
@@ -86,6 +90,23 @@ def _run(command: str, argv: Sequence[str]) -> None:
         create_dashboard(config.with_overrides(config.Config(), shared).wandb, settings.name)
     else:
         _run_jobs(command, argv)
+
+
+def _evaluate(prog: str, argv: Sequence[str]) -> None:
+    """Scores in this process, unless there are several workers to share the answers."""
+    from cluster_ds.config import ScoringConfig
+    from cluster_ds.config.compose import parse_settings
+    from cluster_ds.evaluation.command import SHARED_KEYS, check_request, evaluate
+    from cluster_ds.evaluation.suites import suites_of
+
+    settings, shared = parse_settings(ScoringConfig, prog, argv, SHARED_KEYS)
+    config, _ = check_request(settings, shared)
+    if "answers" in suites_of(settings):
+        from cluster_ds.cli.launch_local import launch, visible_gpus
+
+        if (workers := shared.get("workers") or visible_gpus()) > 1:
+            launch(argv, workers, config.verbose, "cluster_ds.jobs.evaluate_main")
+    evaluate(settings, shared)
 
 
 def _run_jobs(command: str, argv: Sequence[str]) -> None:

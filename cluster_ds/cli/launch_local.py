@@ -1,4 +1,4 @@
-"""Starts the DeepSpeed launcher on this node, for `cluster-ds train` and `cluster-ds select`."""
+"""Starts the DeepSpeed launcher on this node, for the commands that use several workers."""
 
 import base64
 import json
@@ -23,9 +23,15 @@ from cluster_ds.errors import UserError
 from cluster_ds.run_dir.folder import RunFolder
 
 
-def launch(argv: Sequence[str], workers: int | None, verbose: bool) -> NoReturn:
-    """Runs `cluster_ds.train` with `argv` on each local worker, and exits with the job's code."""
-    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+def visible_gpus() -> int:
+    return torch.cuda.device_count() if torch.cuda.is_available() else 0
+
+
+def launch(
+    argv: Sequence[str], workers: int | None, verbose: bool, module: str = "cluster_ds.train"
+) -> NoReturn:
+    """Runs `module` with `argv` on each local worker, and exits with the job's code."""
+    gpus = visible_gpus()
     devices = choose_devices(workers, gpus, os.environ.get("CUDA_VISIBLE_DEVICES"))
     if not gpus:
         # Without this, DeepSpeed prints a warning in every process.
@@ -39,7 +45,7 @@ def launch(argv: Sequence[str], workers: int | None, verbose: bool) -> NoReturn:
     command += [f"--master_addr={LOOPBACK}", f"--master_port={port}"]
     command += [f"--log_level={'info' if verbose else 'critical'}"]
     open_launcher_notes()
-    code = _supervise([*command, "--module", "cluster_ds.train", *argv])
+    code = _supervise([*command, "--module", module, *argv])
     if code not in (0, 1, *(128 + number for number in STOP_SIGNALS)):
         _report_death(code)
     sys.exit(code)

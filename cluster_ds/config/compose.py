@@ -10,6 +10,7 @@ import itertools
 import re
 import shlex
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -26,7 +27,7 @@ from yaml import YAMLError
 
 from cluster_ds.config import Config, flatten
 from cluster_ds.config.choices import METHODS, OPTIMIZERS
-from cluster_ds.config.fields import settings_of
+from cluster_ds.config.fields import settings_of, with_overrides
 from cluster_ds.config.validation import value_problems
 from cluster_ds.errors import UserError, combine_problems, first_line
 
@@ -53,6 +54,7 @@ class Job:
     config: Config
     varied: tuple[str, ...]  # the overrides that set it apart from the rest of its sweep
     problems: tuple[str, ...] = ()  # why it cannot run, even if the sweep's other jobs can
+    arguments: tuple[str, ...] = ()  # the flags and overrides that give this job alone
 
 
 def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
@@ -110,13 +112,16 @@ def compose_jobs(
             Config, OmegaConf.to_object(OmegaConf.merge(Config, OmegaConf.to_container(composed)))
         )
 
+    flags = {"--config-dir": arguments.config_dir, "--config-path": arguments.config_path}
+    flags["--config-name"] = arguments.config_name != "config" and arguments.config_name
+    typed_flags = [f"{flag}={value}" for flag, value in flags.items() if value]
     jobs = []
     with initialize_config_dir(str(main_folder), version_base="1.3"):
         for overrides in itertools.product(*axes):
             config = _build_skipping_rejected(build, overrides, problems)
             job_problems = (*value_problems(config), *check(config))
             varied = (text for text, axis in zip(overrides, axes, strict=True) if len(axis) > 1)
-            jobs.append(Job(config, tuple(varied), job_problems))
+            jobs.append(Job(config, tuple(varied), job_problems, (*typed_flags, *overrides)))
     if problems or all(job.problems for job in jobs):
         raise combine_problems([*problems, *(problem for job in jobs for problem in job.problems)])
     return jobs
@@ -139,21 +144,29 @@ def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
 
 
 def parse_settings(
-    schema: type[T], prog: str, argv: Sequence[str], shared: Sequence[str] = ()
+    schema: type[T],
+    prog: str,
+    argv: Sequence[str],
+    shared: Sequence[str] = (),
+    texts: Sequence[str] = (),
 ) -> tuple[T, dict[str, Any]]:
     """Parses the overrides of a command that has its own small schema, and no groups or sweeps.
 
     `shared` lists the training keys that the command also accepts. Returns the command's settings,
-    and the values given for those keys.
+    and the values given for those keys. The values of the keys in `texts` are taken as they are
+    typed, since prose is full of what Hydra's grammar reserves.
     """
     command_settings, training = OmegaConf.structured(schema), OmegaConf.structured(Config)
     keys = [*flatten(schema()), *shared]
     parser = argparse.ArgumentParser(prog=prog, epilog=f"The keys: {', '.join(keys)}.")
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-    given = []
+    given, prose = [], {}
     for typed in parser.parse_args(argv).overrides:
         # Also accept the key as training spells it, such as evaluate.suite for suite.
         text = typed.removeprefix(f"{prog.split()[-1]}.")
+        if (name := text.partition("=")[0]) in texts and "=" in text:
+            prose[name] = _unquoted(text.partition("=")[2])
+            continue
         if len(_expand_sweep(text, multirun=True)) > 1:
             # These commands have no sweeps, so KEY=A,B is a list.
             text = "{}=[{}]".format(*text.split("=", 1))
@@ -170,9 +183,20 @@ def parse_settings(
             raise UserError(_wrong_value(typed, error)) from None
         given.append(key)
     values = flatten(OmegaConf.to_object(training))
-    return cast(T, OmegaConf.to_object(command_settings)), {
-        key: values[key] for key in given if key in shared
-    }
+    own = with_overrides(cast(T, OmegaConf.to_object(command_settings)), prose)
+    return own, {key: values[key] for key in given if key in shared}
+
+
+def _unquoted(text: str) -> str:
+    """Removes quotes that enclose the whole of `text`, as Hydra's users write them from habit."""
+    text = text.encode(errors="surrogateescape").decode(errors="replace")
+    if text[:1] in ("'", '"'):
+        with suppress(HydraException):
+            if isinstance(
+                value := OverridesParser.create().parse_override(f"a={text}").value(), str
+            ):
+                return value
+    return text
 
 
 def _mapping_of(text: str) -> str | None:

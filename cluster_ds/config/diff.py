@@ -10,7 +10,9 @@ from cluster_ds.errors import UserError
 def result_settings(config: Config) -> dict[str, object]:
     """Returns the values of the keys that affect the trained weights."""
     declared = settings_of(Config)
-    return {key: value for key, value in flatten(config).items() if declared[key].affects_result}
+    values = {key: value for key, value in flatten(config).items() if declared[key].affects_result}
+    every = config.train.eval_every if config.train.watches_loss else None
+    return {**values, "train.eval_every": every}
 
 
 def changed_settings(earlier: Config, now: Config, ignored: Collection[str] = ()) -> list[str]:

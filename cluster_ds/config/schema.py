@@ -32,11 +32,16 @@ RESERVED_VARIABLES = {
     *("messages", "conversation", "tools", "chat_template", "add_generation_prompt", "tokenize"),
     *("continue_final_message", "return_assistant_tokens_mask", "sanitize_control_tokens"),
 }
+SAMPLING_KEYS = ("temperature", "top_k", "top_p", "min_p")
 
 
 @dataclass(kw_only=True)
 class ModelConfig:
-    name: str = setting("distilbert/distilgpt2", "A hub id or a folder.", NOT_EMPTY)
+    name: str = setting(
+        "distilbert/distilgpt2",
+        "A hub id, or the folder of a model, an adapter or a finished run.",
+        NOT_EMPTY,
+    )
     dtype: str = setting(
         "auto",
         "`float32`, `bfloat16` or `float16`. `auto` is float32 on a CPU. On a GPU it is bfloat16, "
@@ -319,9 +324,26 @@ class TrainConfig:
     )
     eval_every: int | None = setting(
         None,
-        "The steps between held-out losses. They are always measured before and after training.",
+        "The steps between held-out losses, which are always measured before and after training. "
+        "With `train.keep_best` or `train.patience`, it is a tenth of the run unless set, or an "
+        "epoch if that is less.",
         at_least(0),
         affects_result=False,
+    )
+    keep_best: bool | None = setting(
+        None,
+        "Saves the step with the lowest held-out loss instead of the last. Unless set, it is on "
+        "if `train.patience` is.",
+    )
+    patience: int | None = setting(
+        None,
+        "Stops after this many evaluations in a row without a lower held-out loss.",
+        at_least(1),
+    )
+    sample_answers: int = local_setting(
+        3,
+        "The held-out prompts that are answered before and after training, for the report.",
+        at_least(0),
     )
     redundancy_every: int | None = setting(
         None,
@@ -329,6 +351,15 @@ class TrainConfig:
         at_least(0),
         affects_result=False,
     )
+
+    @property
+    def keeps_best(self) -> bool:
+        return bool(self.patience if self.keep_best is None else self.keep_best)
+
+    @property
+    def watches_loss(self) -> bool:
+        """Whether the held-out losses during training decide which weights are saved."""
+        return bool(self.keep_best or self.patience)
 
 
 @dataclass(kw_only=True)
@@ -404,6 +435,11 @@ class PeftConfig:
         "The layers to adapt, such as `[q_proj,v_proj]`; all linear ones but the head unless set.",
         NOT_EMPTY,
     )
+    tune_untrained_tokens: bool = setting(
+        True,
+        "Also tunes the embedding and head rows of the data's special tokens, where the base model "
+        "never trained them.",
+    )
 
 
 @dataclass(kw_only=True)
@@ -443,9 +479,9 @@ class InspectConfig:
 class EvaluateConfig:
     suite: Any = local_setting(
         None,
-        "What to score after training: `loss`, `medical`, `code`, the name or file of an "
-        "lm-evaluation-harness task, or a list of these.",
-        Rule(is_name_or_list, "loss, medical, code, a harness task, or a list of them"),
+        "What to score after training: `loss`, `answers`, `medical`, `code`, the name or file of "
+        "an lm-evaluation-harness task, or a list of these.",
+        Rule(is_name_or_list, "loss, answers, medical, code, a harness task, or a list of them"),
     )
     include_path: str | None = local_setting(
         None, "A folder of harness tasks, which replace its own of the same name.", NOT_EMPTY
@@ -464,7 +500,7 @@ class EvaluateConfig:
     )
     allow_code: bool = local_setting(False, "Allows running the programs that the model writes.")
     max_new_tokens: int = local_setting(
-        768, "The longest answer in the `code` suite, in tokens.", at_least(1)
+        768, "The longest answer in the `answers` and `code` suites, in tokens.", at_least(1)
     )
     test_seconds: float = local_setting(
         1.0,
@@ -550,6 +586,36 @@ class ScoringConfig(EvaluateConfig):
     run: str | None = None
     checkpoint: str | None = None
     base: str | None = None
+
+
+@dataclass(kw_only=True)
+class GenerateConfig:
+    """The keys of `cluster-ds generate`, apart from those that it shares with training."""
+
+    run: str | None = setting(None, "The folder of a run, or of a checkpoint.")
+    checkpoint: str | None = setting(None, "A step of the run, or `latest`.")
+    base: str | None = setting(None, "The run's base model, if it has moved.")
+    prompt: str | None = setting(None, "The user's message. It is taken as it is typed.")
+    system: str | None = setting(None, "A system message, for rows that have none too.")
+    input: str | None = setting(None, "Alpaca's input, beside `prompt`.")
+    output: str | None = setting(
+        None, "A new file for the answers to `data.path`; standard output unless set.", NOT_EMPTY
+    )
+    max_new_tokens: int = setting(512, "The longest answer, in tokens.", at_least(1))
+    batch_size: int = setting(8, "The rows of `data.path` that are answered at once.", at_least(1))
+    do_sample: bool | None = setting(
+        None, "Samples instead of taking the likeliest token. Any of the next four turns it on."
+    )
+    temperature: float | None = setting(None, "Divides the logits; 0 is greedy.", at_least(0))
+    top_k: int | None = setting(None, "Samples from this many tokens at most.", at_least(1))
+    top_p: float | None = setting(None, "Samples from the tokens with this much mass.", SHARE)
+    min_p: float | None = setting(
+        None, "Leaves out tokens below this share of the likeliest one's probability.", BELOW_ONE
+    )
+    repetition_penalty: float | None = setting(
+        None, "Above 1, it lowers the logits of tokens that have occurred.", POSITIVE
+    )
+    seed: int | None = setting(None, "Makes sampling repeatable.", SEED)
 
 
 @dataclass(kw_only=True)

@@ -7,12 +7,18 @@ from cluster_ds.config.fields import format_value, settings_of
 from cluster_ds.config.schema import Config, DataConfig, SelectionConfig
 
 
-def value_problems(config: Config) -> Iterator[str]:
-    """Yields a message for each value that breaks its rule or conflicts with another."""
-    for key, setting in settings_of(Config).items():
-        value = attrgetter(key)(config)
+def rule_problems(settings: object) -> Iterator[str]:
+    """Yields a message for each value that breaks its own rule."""
+    schema: type = type(settings)
+    for key, setting in settings_of(schema).items():
+        value = attrgetter(key)(settings)
         if setting.rule and value is not None and not setting.rule.accepts(value):
             yield f"{key}={value} cannot be used. Give {setting.rule.wanted}."
+
+
+def value_problems(config: Config) -> Iterator[str]:
+    """Yields a message for each value that breaks its rule or conflicts with another."""
+    yield from rule_problems(config)
     yield from _data_conflicts(config.data)
     yield from _selection_conflicts(config.selection)
     yield from _training_conflicts(config)
@@ -29,7 +35,13 @@ def _data_conflicts(data: DataConfig) -> Iterator[str]:
 
 
 def _training_conflicts(config: Config) -> Iterator[str]:
-    optimizer, zero = config.optimizer, config.zero
+    optimizer, zero, train = config.optimizer, config.zero, config.train
+    if train.watches_loss:
+        key = "train.patience" if train.patience else "train.keep_best"
+        if not (config.data.holdout or config.data.eval_path):
+            yield f"{key} needs held-out rows. Set data.holdout or data.eval_path."
+        if train.eval_every == 0:
+            yield f"{key} needs losses during training. Raise train.eval_every, or leave it out."
     if optimizer.traits.zero_conflict and zero.stage in (1, 2, 3):
         yield (
             f"optimizer={optimizer.name} cannot be used with zero.stage={zero.stage}: "

@@ -47,9 +47,11 @@ class SourceRows:
         every = (record for source in self.sources for record in self.open(source, [])[0])
         return itertools.islice(every, self.max_rows)
 
-    def open(self, source: DataSource, notices: list[str]) -> tuple[Iterator[RawRow], SchemaReader]:
+    def open(
+        self, source: DataSource, notices: list[str], needs_responses: bool = True
+    ) -> tuple[Iterator[RawRow], SchemaReader]:
         """Returns the source's raw rows, and the reader that interprets their columns."""
-        schemas = SchemaReader(self.config.columns, notices)
+        schemas = SchemaReader(self.config.columns, notices, needs_responses)
         context = ReadContext(schemas.recognises, self.split.choose, self.config.encoding, notices)
         return source.read(context), schemas
 

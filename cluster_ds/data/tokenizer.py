@@ -15,6 +15,7 @@ import numpy as np
 from cluster_ds.data.templates.rendered import BREAK, Rendered
 
 Tokens = tuple[np.ndarray, np.ndarray]  # token ids, and their loss mask
+_TAIL_TOKENS, _TAILS_KEPT = 4, 4096
 Offsets = list[tuple[int, int]]  # each token's start and end in characters
 
 
@@ -24,6 +25,7 @@ class Tokenizer:
 
     backend: Any  # the transformers tokenizer
     context_length: int | None  # the model's context length in tokens, if it states one
+    stop_ids: tuple[int, ...] = ()  # the tokens that end a turn; `served_tokenizer` fills them in
 
     def encode(self, texts: Sequence[Rendered], max_length: int) -> Iterator[list[Tokens]]:
         """Yields the sequences of each text: one, unless a chat's turns cannot share their tokens.
@@ -55,7 +57,7 @@ class Tokenizer:
         fitted, is_truncated = [], False
         for ids, trained in sequences:
             if len(ids) > max_length and trained[1:].all():
-                has_bos, start = [ids[0]] == self._bos, 1
+                has_bos, start = [ids[0]] == self.bos, 1
                 for part in np.array_split(ids[1:], math.ceil((len(ids) - 1) / (max_length - 1))):
                     lead = ids[0] if has_bos else ids[start - 1]
                     fitted.append(as_tokens(np.append(lead, part), trained[: len(part) + 1]))
@@ -65,6 +67,16 @@ class Tokenizer:
             if trained[:max_length].any():
                 fitted.append((ids[:max_length], trained[:max_length]))
         return fitted, is_truncated
+
+    def spell(self, ids: list[int], most: int = 6) -> str:
+        """Lists tokens for a message."""
+        more = f" and {len(ids) - most:,} more" if len(ids) > most else ""
+        return ", ".join(self.backend.convert_ids_to_tokens(ids[:most])) + more
+
+    @cached_property
+    def added_tags(self) -> list[int]:
+        """The added tokens, apart from the runs of white space that some tokenizers add."""
+        return [n for n, token in self.backend.added_tokens_decoder.items() if str(token).strip()]
 
     @cached_property
     def vocabulary_size(self) -> int:
@@ -79,19 +91,33 @@ class Tokenizer:
             if backend.is_fast
             else backend.get_vocab()
         )
-        parts = [type(backend).__name__, rules, backend.special_tokens_map, self._bos]
+        parts = [type(backend).__name__, rules, backend.special_tokens_map, self.bos]
         return json.dumps(parts, sort_keys=True, default=str)
 
     def _prompt_mask(self, text: Rendered, ids: list[int], offsets: Offsets) -> np.ndarray | None:
-        """Returns None if a token spans both prompt and response, apart from a leading space."""
+        """Returns None if a prompt has other tokens here than it has alone, as it is served."""
         starts, ends = np.array(offsets, dtype=np.int64).reshape(-1, 2).T
         trained = np.zeros(len(ids), dtype=bool)
         for start, end in text.spans:
             inside = (ends > start) & ((starts < end) | (ends == end))
             trained |= inside
-            if text.text[starts[inside].min(initial=start) : start].strip(" "):
+            if start and not self._is_served_as(text.text[:start], ids[: inside.argmax()]):
                 return None
         return trained
+
+    def _is_served_as(self, prompt: str, ids: list[int]) -> bool:
+        """Only a prompt's ending depends on what follows it, so each ending is checked once."""
+        ending = (prompt[-4 * _TAIL_TOKENS :], *ids[-_TAIL_TOKENS:])
+        if ending not in self._served_endings:
+            if self._encode(prompt) != ids:
+                return False
+            if len(self._served_endings) < _TAILS_KEPT:
+                self._served_endings.add(ending)
+        return True
+
+    @cached_property
+    def _served_endings(self) -> set[tuple[Any, ...]]:
+        return set()
 
     def _chat_sequences(
         self, text: Rendered, ids: list[int], characters_of: Callable[[int], tuple[int, int]]
@@ -135,6 +161,8 @@ class Tokenizer:
     def _encode_slowly(self, text: Rendered) -> list[Tokens]:
         if text.kind == "chat":
             return self._encode_turn_by_turn(text)
+        if text.spans and text.spans[0][0]:
+            return [self._with_one_bos(*tokens) for tokens in self._encode_turn_by_turn(text)]
         ids: list[int] = []
         trained: list[bool] = []
         cuts = sorted({0, len(text.text), *itertools.chain(*text.spans)})
@@ -227,7 +255,7 @@ class Tokenizer:
         """Starts the row with exactly one BOS, if the tokenizer adds one or the text has any."""
         bos = self.backend.bos_token_id
         n_bos = sum(1 for _ in itertools.takewhile(lambda token: token == bos, ids[:-1]))
-        prefix = [bos] if n_bos else self._bos
+        prefix = [bos] if n_bos else self.bos
         mask = np.concatenate([np.zeros(len(prefix), dtype=bool), trained[n_bos:]]).astype(bool)
         mask[:1] = False  # nothing predicts the first token
         return np.array([*prefix, *ids[n_bos:]], dtype=np.int32), mask
@@ -245,7 +273,7 @@ class Tokenizer:
         return max(map(len, self.backend.get_vocab()))
 
     @cached_property
-    def _bos(self) -> list[int]:
+    def bos(self) -> list[int]:
         """The BOS id in a list if the tokenizer adds it to every text, or else an empty list."""
         first = self.backend("a")["input_ids"][:1]
         return first if first == [self.backend.bos_token_id] else []

@@ -1,6 +1,6 @@
 """Builds DeepSpeed's configuration, and gives access to weights that ZeRO-3 has sharded."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -81,6 +81,18 @@ def gather_parameter(parameter: torch.nn.Parameter) -> Iterator[torch.Tensor]:
         context = deepspeed.zero.GatheredParameters([parameter])
     with context:
         yield parameter.detach()
+
+
+@contextmanager
+def modify_parameters(parameters: Iterable[torch.nn.Parameter]) -> Iterator[None]:
+    """Gathers any sharded parameters for the block, and then shards rank 0's new values."""
+    context: Any = nullcontext()
+    if sharded := [parameter for parameter in parameters if hasattr(parameter, "ds_id")]:
+        import deepspeed
+
+        context = deepspeed.zero.GatheredParameters(sharded, modifier_rank=0)
+    with context, torch.no_grad():
+        yield
 
 
 @contextmanager

@@ -2,10 +2,11 @@
 
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from cluster_ds.config import Config, EvaluateConfig, ScoringConfig, flatten, with_overrides
 from cluster_ds.config.validation import value_problems
@@ -13,7 +14,7 @@ from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.distributed.failure_messages import disk_is_full, out_of_memory
 from cluster_ds.errors import UserError, combine_problems
-from cluster_ds.evaluation.suites import is_harness, suite_problems, suites_of
+from cluster_ds.evaluation.suites import HELD_OUT_SUITES, is_harness, suite_problems, suites_of
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.reporting.terminal_tables import scores_table
 from cluster_ds.run_dir.find_weights import SavedWeights
@@ -21,18 +22,48 @@ from cluster_ds.run_dir.folder import create_default_folder
 from cluster_ds.run_dir.reader import StoredRun
 from cluster_ds.run_dir.scores import ScoreFile
 
+if TYPE_CHECKING:
+    from cluster_ds.distributed.watchdog import Watchdog
+    from cluster_ds.distributed.workers import Workers
+    from cluster_ds.evaluation.eval_model import EvalModel
+
 # `cluster-ds evaluate` also accepts these training keys, with the same meaning.
 SHARED_KEYS = [
     key
     for key in flatten(Config())
     if key.startswith(("model.", "data.", "wandb."))
-    or key in ("train.micro_batch_tokens", "output_dir", "cache_dir", "verbose")
+    or key in ("train.micro_batch_tokens", "output_dir", "cache_dir", "verbose", "workers")
 ]
 
 
-def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
-    """Runs `cluster-ds evaluate`. `shared` holds the user's overrides of `SHARED_KEYS`."""
-    start_log(is_main=True)
+def evaluate(
+    settings: ScoringConfig, shared: dict[str, Any], watchdog: "Watchdog | None" = None
+) -> None:
+    """Runs `cluster-ds evaluate`. `shared` holds the user's overrides of `SHARED_KEYS`.
+
+    A process that was started as one of several workers passes its `watchdog`.
+    """
+    if watchdog is None:
+        start_log(is_main=True)
+    config, source = check_request(settings, shared)
+    with quiet_libraries(config.verbose) as stdout:
+        from cluster_ds.distributed.cpu_setup import tune_cpu
+        from cluster_ds.distributed.workers import Workers, join_workers
+
+        if watchdog is None:
+            tune_cpu(local_workers=1)
+        with join_workers(watchdog) if watchdog else nullcontext(Workers()) as workers:
+            if config.output_dir:
+                folder = Path(config.output_dir).expanduser()
+            else:
+                folder = source.folder.path if source else workers.on_main(create_default_folder)
+            _score(settings, config, source, folder, workers, stdout)
+
+
+def check_request(
+    settings: ScoringConfig, shared: dict[str, Any]
+) -> tuple[Config, SavedWeights | None]:
+    """Returns the configuration and the weights to score, or raises. It loads nothing slow."""
     settings.suite = settings.suite or "loss"
     if bool(settings.run) == ("model.name" in shared):
         raise UserError(
@@ -48,24 +79,18 @@ def evaluate(settings: ScoringConfig, shared: dict[str, Any]) -> None:
         SavedWeights.find(settings.run, settings.checkpoint, "evaluate") if settings.run else None
     )
     config = with_overrides(source.local_config(settings.base) if source else Config(), shared)
-    if "loss" in suites_of(settings):
+    if (shared.get("workers") or 1) > 1 and "answers" not in suites_of(settings):
+        raise UserError("Only suite=answers runs on several workers. Leave workers out.")
+    if set(HELD_OUT_SUITES) & set(suites_of(settings)):
         for key in ("data.path", "data.eval_path"):
             for problem in missing_path_problems(key, flatten(config)[key]):
                 raise UserError(f"{problem} If it has moved, give {key} again.")
-    if config.output_dir:
-        folder = Path(config.output_dir).expanduser()
-    else:
-        folder = source.folder.path if source else create_default_folder()
-    with quiet_libraries(config.verbose) as stdout:
-        from cluster_ds.distributed.cpu_setup import tune_cpu
-
-        tune_cpu(local_workers=1)
-        _score(settings, config, source, folder, stdout)
+    return config, source
 
 
-def evaluate_after_training(config: Config, stdout: TextIO) -> None:
-    """Scores a finished run, skipping suites that it has scores for. Only rank 0 calls this."""
-    source = SavedWeights.find(config.output_dir, None, "evaluate")
+def evaluate_after_training(config: Config, workers: "Workers", stdout: TextIO) -> None:
+    """Scores a finished run, skipping suites that it has scores for. Every worker calls this."""
+    source = workers.on_main(lambda: SavedWeights.find(config.output_dir, None, "evaluate"))
     eval_config = source.local_config(base=None)
     eval_config.model, eval_config.wandb, eval_config.verbose = (
         config.model,
@@ -73,11 +98,12 @@ def evaluate_after_training(config: Config, stdout: TextIO) -> None:
         config.verbose,
     )
     eval_config.cache_dir, settings = config.cache_dir, EvaluateConfig(**asdict(config.evaluate))
-    done = [entry["asked"] for entry in ScoreFile(source.folder.path).read().values()]
+    stored = workers.on_main(ScoreFile(source.folder.path).read)
+    done = [entry["asked"] for entry in stored.values()]
     settings.suite = [s for s in suites_of(settings) if _asked(s, settings) not in done]
     try:
         if settings.suite:
-            _score(settings, eval_config, source, source.folder.path, stdout)
+            _score(settings, eval_config, source, source.folder.path, workers, stdout)
     except UserError as error:
         retry_command = f"cluster-ds evaluate run={source.folder.path}"
         raise UserError(f"{error}\nThe model is saved. To score it: {retry_command}") from None
@@ -88,19 +114,54 @@ def _score(
     config: Config,
     source: SavedWeights | None,
     folder: Path,
+    workers: "Workers",
     stdout: TextIO,
 ) -> None:
-    """Runs the suites, and stores and prints each suite's scores as soon as it finishes."""
+    """Runs the suites, and stores and prints each suite's scores as soon as it finishes.
+
+    All workers share `answers`. Rank 0 runs the other suites alone.
+    """
+    from cluster_ds.evaluation.eval_model import EvalModel
+
     file = ScoreFile(folder, source.checkpoint.path.name if source and source.checkpoint else None)
-    scored = {}
+    eval_model, suites = EvalModel.on_local_device(config, source), suites_of(settings)
+    scored, start = [], time.perf_counter()
+
+    def store(results: Iterable[tuple[str, str, dict[str, Any]]]) -> None:
+        nonlocal start
+        with _as_user_errors(folder):
+            for suite, name, entry in results:
+                seconds, start = time.perf_counter() - start, time.perf_counter()
+                entry = {**entry, "seconds": seconds, "asked": _asked(suite, settings)}
+                file.add(name, entry)
+                scored.append(name)
+                print(f"\n{scores_table(name, entry)}", file=stdout, flush=True)
+
+    def claim() -> None:
+        with _as_user_errors(folder):
+            file.claim_for(config.model.name, source.summary["id"] if source else None)
+
     try:
-        file.claim_for(config.model.name, source.summary["id"] if source else None)
-        start = time.perf_counter()
-        for suite, name, entry in _run_suites(settings, config, source, file.details):
-            seconds, start = time.perf_counter() - start, time.perf_counter()
-            scored[name] = {**entry, "seconds": seconds, "asked": _asked(suite, settings)}
-            file.add(name, scored[name])
-            print(f"\n{scores_table(name, scored[name])}", file=stdout, flush=True)
+        workers.on_main(claim)
+        if "answers" in suites:
+            from cluster_ds.evaluation.answers_suite import score_answers
+
+            with _as_user_errors(folder):
+                entry = score_answers(eval_model, settings, file.details, workers)
+            workers.on_main(lambda: store([("answers", "answers", entry)]))
+        others = [suite for suite in suites if suite != "answers"]
+        workers.on_main(lambda: store(_run_suites(others, settings, eval_model, file.details)))
+    finally:
+        if scored:
+            _publish(config, source, folder, file)
+    if workers.is_main:
+        print(f"\nThe scores are in {file.path}", file=stdout, flush=True)
+
+
+@contextmanager
+def _as_user_errors(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         if out_of_memory(error):
             raise UserError(
@@ -109,19 +170,12 @@ def _score(
         if not isinstance(error, UserError) and (isinstance(error, OSError) or disk_is_full(error)):
             raise UserError(f"{folder} cannot be written: {error}. Set output_dir.") from None
         raise
-    finally:
-        if scored:
-            _publish(config, source, folder, file)
-    print(f"\nThe scores are in {file.path}", file=stdout, flush=True)
 
 
 def _run_suites(
-    settings: EvaluateConfig, config: Config, source: SavedWeights | None, details: Path
+    suites: list[str], settings: EvaluateConfig, eval_model: "EvalModel", details: Path
 ) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """Yields each suite, the name that it is stored under, and its scores."""
-    from cluster_ds.evaluation.eval_model import EvalModel
-
-    suites, eval_model = suites_of(settings), EvalModel.on_local_device(config, source)
     if "code" in suites:
         from cluster_ds.evaluation.evalplus_suite import load_problems, score_code
 
@@ -129,7 +183,7 @@ def _run_suites(
     if tasks := list(filter(is_harness, suites)):
         from cluster_ds.evaluation.lm_eval_suite import Harness
 
-        harness = Harness(tasks, settings, config.verbose)
+        harness = Harness(tasks, settings, eval_model.config.verbose)
 
     for suite in suites:
         if suite == "loss":

@@ -1,13 +1,15 @@
 """The model that is being scored or analysed."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
 from cluster_ds.config import Config, with_overrides
-from cluster_ds.data.loading import Data
+from cluster_ds.data.loading import Data, load_data
+from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers, local_device
-from cluster_ds.errors import rename_key_in_errors
+from cluster_ds.errors import UserError, rename_key_in_errors
 from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.models.loading import DataRequirements, choose_dtype, load_model
 from cluster_ds.models.packed.model import PackedModel
@@ -42,6 +44,32 @@ class EvalModel:
             data, plan = load_data_and_plan(config, self.tokenizer, self.workers)
         assert plan
         return data, plan
+
+    def held_out_data(self, suite: str) -> tuple[Data, Plan | None]:
+        """Loads the data, with the run's plan if there is a run. It must have held-out rows."""
+        config = copy.deepcopy(self.config)
+        plan: Plan | None
+        if self.source:
+            data, plan = self.data_and_plan()
+        elif config.data.path or config.data.eval_path:
+            if config.data.path is None:
+                config.data.path, config.data.split = config.data.eval_path, config.data.eval_split
+            data, plan = load_data(config, self.tokenizer, self.workers, quietly=True), None
+        else:
+            raise UserError(
+                f"suite={suite} needs rows. Give data.eval_path, or data.path to hold some out of; "
+                "or choose another suite, such as medical or code."
+            )
+        if not len(data.held_out):
+            raise UserError("No rows are held out. Give some with data.eval_path.")
+        return data, plan
+
+    @property
+    def stop_ids(self) -> list[int]:
+        """The tokens that end a turn in the run's rows, and under the present template."""
+        backend = self.tokenizer.backend
+        named = backend.convert_tokens_to_ids(list(Template(self.config.data, backend).stops))
+        return [*self.tokenizer.stop_ids, *named]
 
     @cached_property
     def tokenizer(self) -> Tokenizer:

@@ -14,15 +14,15 @@ import numpy as np
 from evalplus.provider.utility import EOS, extra_eos_for_direct_completion
 
 from cluster_ds.config import EvaluateConfig
-from cluster_ds.console import log
+from cluster_ds.console import log, progress
 from cluster_ds.data.rows.conversation import Conversation
 from cluster_ds.data.templates.rendered import Rendered
 from cluster_ds.data.templates.template import Template
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.evaluation.eval_model import EvalModel
 from cluster_ds.evaluation.evalplus_runner import BENCHMARKS
-from cluster_ds.evaluation.generation import Generator
 from cluster_ds.files import atomic_write
+from cluster_ds.models.generation import Generator
 
 _INSTRUCTION = "Write a complete Python solution to this problem:\n```python\n{problem}\n```"
 _RESPONSE_PREFIX, _FENCE = "```python\n", "\n```"
@@ -117,10 +117,13 @@ def _answers(
     generate = Generator(eval_model.model().unpacked(), tokenizer, eos_ids, stop_strings)
     batch_size = settings.batch_size or 8
     prompts = [encode(text)[0] for text in texts]
-    written = generate(prompts, settings.max_new_tokens, batch_size, f"Answering {name}")
+    if unanswered := sum(generate.room_after(prompt) < 1 for prompt in prompts):
+        log.warning(f"{unanswered} prompts fill the model's context, and count as failed.")
+    with progress(f"Answering {name}", len(prompts), "problems") as bar:
+        written = generate(prompts, settings.max_new_tokens, batch_size, bar.update)
     return {
         task: (code * is_completion + text).rstrip()
-        for task, code, text in zip(problems, codes, written, strict=True)
+        for task, code, (text, _) in zip(problems, codes, written, strict=True)
     }
 
 

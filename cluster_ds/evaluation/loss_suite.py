@@ -1,6 +1,5 @@
 """Held-out loss by cluster, category and source, beside each group's share of the kept rows."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,6 @@ import pyarrow as pa
 import torch
 
 from cluster_ds.config import Config, EvaluateConfig
-from cluster_ds.data.loading import Data, load_data
-from cluster_ds.errors import UserError
 from cluster_ds.evaluation.eval_model import EvalModel
 from cluster_ds.models.loading import DataRequirements
 from cluster_ds.models.packed.batch import PackedBatch
@@ -26,7 +23,7 @@ _UNLABELLED = "(none)"
 
 def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any]:
     """Returns the held-out loss, as a mean over rows and over tokens, and for each group."""
-    data, plan = _load_data(eval_model)
+    data, plan = eval_model.held_out_data("loss")
     rows = data.held_out.take(slice(settings.limit))
     origins = data.held_out_origins[: len(rows)]
     requirements = DataRequirements.of(data, eval_model.tokenizer)
@@ -62,25 +59,6 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
         "rows": len(rows),
         "groups": {name: _groups(*pair, plan, before, losses) for name, pair in labels.items()},
     }
-
-
-def _load_data(eval_model: EvalModel) -> tuple[Data, Plan | None]:
-    config = copy.deepcopy(eval_model.config)
-    plan: Plan | None
-    if eval_model.source:
-        data, plan = eval_model.data_and_plan()
-    elif config.data.path or config.data.eval_path:
-        if config.data.path is None:
-            config.data.path, config.data.split = config.data.eval_path, config.data.eval_split
-        data, plan = load_data(config, eval_model.tokenizer, eval_model.workers, quietly=True), None
-    else:
-        raise UserError(
-            "suite=loss needs rows. Give data.eval_path, or data.path to hold some out of; "
-            "or choose another suite, such as medical or code."
-        )
-    if not len(data.held_out):
-        raise UserError("No rows are held out. Give some with data.eval_path.")
-    return data, plan
 
 
 def _clusters(

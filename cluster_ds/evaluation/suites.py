@@ -9,19 +9,23 @@ from cluster_ds.data.sources.paths import as_list, missing_path_message
 
 # Maps each pip extra to the module that it installs and that project's name.
 _EXTRAS = {"harness": ("lm_eval", "lm-evaluation-harness"), "evalplus": ("evalplus", "EvalPlus")}
+HELD_OUT_SUITES = ("answers", "loss")
 
 
 def suites_of(settings: EvaluateConfig) -> list[str]:
     """Returns the suites in the order in which they run.
 
-    `loss` comes first, because the others unpack the model, which then takes no packed batches.
+    `answers` comes first, since all workers wait for it. `loss` is next, because the others unpack
+    the model, which then takes no packed batches.
     """
-    return sorted(dict.fromkeys(as_list(settings.suite)), key=lambda name: name != "loss")
+    return sorted(
+        dict.fromkeys(as_list(settings.suite)), key=lambda name: (name != "answers", name != "loss")
+    )
 
 
 def is_harness(suite: str) -> bool:
     """Returns whether lm-evaluation-harness runs this suite."""
-    return suite not in ("loss", "code")
+    return suite not in (*HELD_OUT_SUITES, "code")
 
 
 def is_task_file(suite: str) -> bool:
@@ -31,7 +35,7 @@ def is_task_file(suite: str) -> bool:
 def suite_problems(settings: EvaluateConfig, prefix: str = "") -> Iterator[str]:
     """Yields a message for each reason that a suite cannot run. `prefix` precedes each key."""
     for suite in suites_of(settings):
-        if suite != "loss":
+        if suite not in HELD_OUT_SUITES:
             extra = "harness" if is_harness(suite) else "evalplus"
             module, project = _EXTRAS[extra]
             if find_spec(module) is None:

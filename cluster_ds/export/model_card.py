@@ -11,6 +11,7 @@ import yaml
 from cluster_ds.config import Config, flatten
 from cluster_ds.config.fields import settings_of
 from cluster_ds.console import printable
+from cluster_ds.data.serving import has_prompts
 from cluster_ds.models.loading import froze_towers
 from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.selection.plan import Plan
@@ -20,7 +21,7 @@ def model_card(source: SavedWeights, plan: Plan | None) -> str:
     sections = [
         _front_matter(source),
         _introduction(source),
-        _usage(source.summary["data"]["prompt"]),
+        _usage(source.summary["data"]["prompt"] if has_prompts(source.summary["data"]) else None),
         _data(source.summary),
         _selection(source.summary, source.config.selection.method, plan),
         _training(source),
@@ -58,9 +59,11 @@ def _introduction(source: SavedWeights) -> str:
 
 
 def _usage(prompt: str | None) -> str:
-    if prompt is None:
-        return "## Prompting\n\nUse the tokenizer's chat template, through `apply_chat_template`."
-    return f"## Prompting\n\nThe model continues this text with its answer:\n\n{_block(prompt)}"
+    text = (
+        "## Prompting\n\nUse the tokenizer's chat template, through `apply_chat_template`, and "
+        "stop at the tokens in `generation_config.json`."
+    )
+    return f"{text} The template renders this prompt:\n\n{_block(prompt)}" if prompt else text
 
 
 def _data(summary: dict[str, Any]) -> str:
@@ -93,6 +96,10 @@ def _training(source: SavedWeights) -> str:
     text = (
         f"## Training\n\nUp to step {summary['steps']:,}, on {summary['tokens_trained']:,} tokens."
     )
+    if source.config.train.keeps_best and summary.get("best_step") and not source.checkpoint:
+        text += (
+            f" The weights are those of step {summary['best_step']:,}, which had the lowest loss."
+        )
     if None not in (before := summary["eval_loss_before"], after := summary["eval_loss"]):
         text += f" Held-out loss, as a mean over rows, went from {before:.3f} to {after:.3f}."
     settings = _card_settings(source.config)

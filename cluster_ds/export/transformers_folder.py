@@ -3,29 +3,62 @@
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from cluster_ds.config import ExportConfig
+from cluster_ds.console import log
 from cluster_ds.errors import UserError
 from cluster_ds.export.model_card import model_card
+from cluster_ds.export.precision import convert_weights
+from cluster_ds.models.hub import load_hf_config
 from cluster_ds.models.lora import merge_adapter
-from cluster_ds.models.saving import write_plain_model
+from cluster_ds.models.original import DTYPES
+from cluster_ds.models.processor_files import read_processor_files
+from cluster_ds.models.saving import write_plain_model, write_serving_files
 from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.run_dir.load_weights import WeightsLoader
 from cluster_ds.selection.plan_files import load_plan
 
 
 def write_transformers_folder(source: SavedWeights, settings: ExportConfig, folder: Path) -> None:
+    """Creates `folder`, with the weights in `settings.dtype` or else in the base checkpoint's."""
+    config = source.local_config(settings.base)
+    config.model.trust_remote_code = settings.trust_remote_code
+    weights, precision = WeightsLoader(source, config), source.summary.get("base_precision")
     if source.is_plain_model:
         shutil.copytree(source.folder.model, folder)
+        if "stop_tokens" not in source.summary["data"]:
+            precision = _complete_earlier_release(weights, folder)
     else:
-        config = source.local_config(settings.base)
-        config.model.trust_remote_code = settings.trust_remote_code
-        weights = WeightsLoader(source, config)
         # A QLoRA adapter was trained against the dequantised weights, so merge it into those.
         # Merging it into 4-bit weights would round it away.
-        merged = merge_adapter(weights.tuned(dequantised=True))
+        wanted = settings.dtype or (precision or {}).get("dtype")
+        merged = merge_adapter(weights.tuned(dequantised=True, dtype=wanted))
         write_plain_model(merged, weights.tokenizer(), folder)
+        precision = precision or merged.original.precision
+        del merged
+    precision = precision or {"dtype": None, "float32": []}
+    if dtype := settings.dtype or precision["dtype"]:
+        convert_weights(folder, dtype, precision["float32"])
+        if not settings.dtype and dtype != source.config.model.dtype == "float32":
+            log.info(
+                f"The weights are rounded to {dtype}, as the base model's are. dtype=float32 keeps "
+                "them as they were trained."
+            )
     plan = None
     with suppress(UserError):  # a checkpoint may have been copied without its run
         plan = load_plan(source.folder.selection)
     (folder / "README.md").write_text(model_card(source, plan), encoding="utf-8")
+
+
+def _complete_earlier_release(weights: WeightsLoader, folder: Path) -> dict[str, Any] | None:
+    """Adds the template and stop tokens that release 0.1 left out. Returns the base's precision."""
+    try:
+        write_serving_files(weights.tokenizer(), read_processor_files(str(folder)), folder)
+    except UserError as error:
+        log.warning(f"The export may lack the trained prompt and stop tokens, because {error}")
+    try:
+        dtype = str(load_hf_config(weights.config.model).dtype).removeprefix("torch.")
+    except UserError:
+        return None
+    return {"dtype": dtype, "float32": []} if dtype in DTYPES.values() else None

@@ -8,7 +8,7 @@ from cluster_ds.config.compose import Job, compose_jobs, to_yaml
 from cluster_ds.config.validation import batch_problems
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.errors import UserError, combine_problems
-from cluster_ds.evaluation.suites import suite_problems, suites_of
+from cluster_ds.evaluation.suites import HELD_OUT_SUITES, suite_problems, suites_of
 
 
 def read_jobs(
@@ -31,8 +31,12 @@ def read_jobs(
         if command == "train" and is_main:
             yield from suite_problems(config.evaluate, "evaluate.")
             has_held_out = config.data.holdout or config.data.eval_path
-            if "loss" in suites_of(config.evaluate) and not has_held_out:
-                yield "evaluate.suite=loss needs held-out rows. Set data.holdout or data.eval_path."
+            for suite in () if has_held_out else suites_of(config.evaluate):
+                if suite in HELD_OUT_SUITES:
+                    yield (
+                        f"evaluate.suite={suite} needs held-out rows. Set data.holdout or "
+                        "data.eval_path."
+                    )
         if command == "train":
             yield from batch_problems(config, started or config.workers or 1)
         if started and config.workers not in (None, started):

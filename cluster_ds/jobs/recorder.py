@@ -12,15 +12,21 @@ import numpy as np
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.loading import Data
+from cluster_ds.data.serving import find_stop_tokens, served_tokenizer
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.evaluation.sample_answers import SampleAnswers
+from cluster_ds.models.generation import own_stop_ids
+from cluster_ds.models.lora import untrained_tokens
+from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.reporting.plan_summary import summarize_plan
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.reporting.terminal_tables import closing_summary, cluster_table
 from cluster_ds.run_dir.folder import RunFolder, RunLock
 from cluster_ds.run_dir.reader import (
     PLAN_SUMMARY,
+    SAMPLE_ANSWERS,
     StoredRun,
     read_run_json,
     remove_plan_descriptions,
@@ -36,6 +42,7 @@ from cluster_ds.selection.pool import Pool
 from cluster_ds.timing import Clock
 from cluster_ds.tracking.wandb_metrics import step_values
 from cluster_ds.tracking.wandb_run import JobLabel, WandbRun
+from cluster_ds.training.checkpoint.best_step import BestStep, remove_best_weights
 from cluster_ds.training.checkpoint.checkpointer import Checkpointer
 from cluster_ds.training.metrics import StepMetrics
 
@@ -79,6 +86,8 @@ class RunRecorder:
             "held_out": data.held_out.content_hash if self._config.data.eval_path else "",
         }
         self._summary["vocabulary"] = pool.model.vocabulary
+        if self._workers.is_main:
+            self._summary["base_precision"] = pool.model.transformer.original.precision
         self._resume.require_same_inputs(inputs)
         self._plan_origin = plan_origin(self._config, pool)
 
@@ -116,6 +125,51 @@ class RunRecorder:
             self._store_plan(plan, pool)
         self._write_summary()
 
+    def record_serving(self, pool: Pool) -> Tokenizer:
+        """Returns the tokenizer to save, and records the tokens that end the trained turns."""
+        data, summary = pool.data, self._summary["data"]
+        truncated = bool(data.report.counts.truncated)
+        summary["stop_tokens"] = self._workers.on_main(
+            lambda: find_stop_tokens(data.pool, pool.tokenizer, truncated)
+        )
+        tokenizer = served_tokenizer(pool.tokenizer, self._config.data, summary)
+        own = own_stop_ids(pool.model.transformer)
+        if new := [token for token in summary["stop_tokens"] if token not in own]:
+            log.info(f"The saved model will also stop at {tokenizer.spell(new)}.")
+        return tokenizer
+
+    def record_tuned_tokens(self, pool: Pool) -> list[int]:
+        """Returns the tokens whose rows an adapter tunes too. A resumed run keeps what it had."""
+        tokens = untrained_tokens(
+            pool.model, self._config.peft, pool.examples, pool.tokenizer, self._workers
+        )
+        if checkpoint := self._resume.checkpoint:
+            tuned = checkpoint.state["summary"].get("tuned_tokens", [])
+        else:
+            wanted = tokens if self._config.peft.tune_untrained_tokens else []
+            tuned = sorted({*pool.model.tuned_tokens, *wanted})
+        if tuned:
+            log.info(
+                f"The base model never trained {pool.tokenizer.spell(tuned)}, so their rows of the "
+                "embedding and the head are tuned beside the adapter."
+            )
+        if frozen := [token for token in tokens if token not in tuned]:
+            log.warning(
+                f"The base model never trained {pool.tokenizer.spell(frozen)}, and their rows stay "
+                "frozen, so the model may never learn to end its turn. A new run with "
+                "peft.tune_untrained_tokens=true tunes them."
+            )
+        self._summary["tuned_tokens"] = tuned
+        return tuned
+
+    def make_best_step(self, model: PackedModel) -> BestStep:
+        store = self.folder.checkpoints
+        return BestStep(self._config.train, model, self._workers, store, self._summary)
+
+    def record_sample_answers(self, samples: SampleAnswers) -> None:
+        if self._may_write and (content := samples.to_record()):
+            write_run_json(self.folder.path, SAMPLE_ANSWERS, content)
+
     def make_checkpointer(self, tokenizer: Tokenizer) -> Checkpointer:
         store, resumed = self.folder.checkpoints, self._resume.checkpoint
         return Checkpointer(
@@ -141,7 +195,16 @@ class RunRecorder:
         self._record_held_out_loss("eval_loss_before", loss)
 
     def record_loss_after(self, loss: float | None) -> None:
-        self._record_held_out_loss("eval_loss", loss)
+        if self._config.train.watches_loss:  # the last step has logged its own, which may be higher
+            self._summary["eval_loss"] = loss
+        else:
+            self._record_held_out_loss("eval_loss", loss)
+        before = self._summary["eval_loss_before"]
+        if loss is not None and before is not None and not loss <= before:
+            log.warning(
+                "The saved model has a higher held-out loss than the model that it started from. "
+                "Try a lower optimizer.lr, or fewer epochs."
+            )
 
     def claim_model_folder(self) -> Path:
         """Marks model/ as the run's own in summary.json, and returns its path.
@@ -179,8 +242,10 @@ class RunRecorder:
 
     def format_closing_summary(self) -> str:
         """Returns the text to print after the job. It is empty except on rank 0."""
-        is_main = self._workers.is_main
-        return closing_summary(self._summary, self.folder, self._report) if is_main else ""
+        if not self._workers.is_main:
+            return ""
+        keeps_best = self._config.train.keeps_best
+        return closing_summary(self._summary, self.folder, self._report, keeps_best)
 
     def close(self) -> None:
         """Writes the report, marks the run as finished and detaches from the watchdog."""
@@ -191,6 +256,8 @@ class RunRecorder:
             self._report = try_report([run], self.folder.path)
         self._workers.on_main(lambda: self.finish("finished"))
         self._workers.watchdog.on_end, self._workers.watchdog.defer_signals = None, False
+        if self._workers.is_main:  # model/ has them now, and a finished run never resumes
+            remove_best_weights(self.folder.checkpoints)
 
     def _store_plan(self, plan: Plan, pool: Pool) -> None:
         """Writes the plan and its summary unless they are reused, and the subset for `select`."""

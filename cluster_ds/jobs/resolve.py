@@ -4,11 +4,14 @@ import copy
 from dataclasses import replace
 from pathlib import Path
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, PeftConfig
 from cluster_ds.config.diff import changed_settings, refuse_changes
+from cluster_ds.console import log
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.models.loading import choose_dtype
+from cluster_ds.models.location import locate, summary_of_run
+from cluster_ds.models.saved_adapter import SavedAdapter
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.selection.loading import with_settings_of_plan
 
@@ -32,7 +35,26 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
         config.selection.r = 1.0
     if config.train.epochs is None and config.train.max_steps is None:
         config.train.epochs = 1
+    if adapter := locate(config.model.name).adapter:
+        config.peft = _settings_to_go_on_from(adapter, config.peft)
     return config
+
+
+def _settings_to_go_on_from(adapter: Path, requested: PeftConfig) -> PeftConfig:
+    earlier = RunFolder(adapter.parent).read_config() if summary_of_run(adapter) else None
+    if earlier and earlier.peft.method == "qlora" and requested.method != "qlora":
+        log.warning(
+            f"The adapter in {adapter} was trained on 4-bit weights, and now gets the original "
+            "ones. Set peft=qlora to go on from exactly where it ended."
+        )
+    if requested.method != "none":
+        log.info(f"Tuning goes on with the adapter in {adapter}.")
+        return SavedAdapter.read(adapter).continued(requested)
+    log.info(
+        f"The adapter in {adapter} is merged into its base, and all weights are tuned. With "
+        "peft=lora, only the adapter would be."
+    )
+    return requested
 
 
 def is_done(config: Config, command: str) -> bool:

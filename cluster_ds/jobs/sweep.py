@@ -18,16 +18,19 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.dry_run.estimate import estimate_job
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.command import evaluate_after_training
+from cluster_ds.jobs.more_training import refuse_more_training
 from cluster_ds.jobs.recorder import RunRecorder
 from cluster_ds.jobs.resolve import is_done, resolve
 from cluster_ds.reporting.sweep_table import finish_sweep
-from cluster_ds.run_dir.folder import choose_folders
+from cluster_ds.run_dir.folder import RunFolder, choose_folders
 from cluster_ds.tracking.wandb_run import JobLabel
 
 RunJob = Callable[[Config, Workers, JobLabel], str]
 
 
 def run_one(run: RunJob, job: Job, command: str, workers: Workers, stdout: TextIO) -> None:
+    if command == "train" and job.config.output_dir:
+        workers.on_main(partial(_refuse_if_finished, job, workers))
     (folder,) = workers.on_main(lambda: choose_folders([job], multirun=False))
     config = workers.on_main(partial(resolve, job.config, workers, folder))
     _run(run, config, JobLabel(command), workers, stdout)
@@ -83,6 +86,12 @@ def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO)
     return not failures
 
 
+def _refuse_if_finished(job: Job, workers: Workers) -> None:
+    folder = RunFolder(Path(job.config.output_dir or "").expanduser())
+    if (folder.read_summary() or {}).get("status") == "finished":
+        refuse_more_training(job, resolve(job.config, workers, folder.path), folder)
+
+
 def _require_no_problems(job: Job, workers: Workers) -> None:
     if problems := workers.on_main(lambda: job.problems):  # only rank 0 has checked the paths
         raise combine_problems(list(problems))
@@ -105,6 +114,8 @@ def _try_job(
     try:
         config = workers.on_main(partial(resolve, job.config, workers, folder))
         _require_no_problems(job, workers)
+        if label.command == "train":
+            workers.on_main(partial(refuse_more_training, job, config, RunFolder(folder)))
         if done := workers.on_main(partial(is_done, config, label.command)):
             log.info(f"It is finished already, in {folder}.")
         _run(None if done else run, config, label, workers, stdout)
@@ -134,4 +145,4 @@ def _run(
             print(f"\n{printable(summary)}", file=stdout, flush=True)
     if config.evaluate.suite and label.command == "train":
         gc.collect()  # free the trained model before evaluation loads its own
-        workers.on_main(partial(evaluate_after_training, config, stdout))
+        evaluate_after_training(config, workers, stdout)

@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from cluster_ds.config.compose import parse_arguments
 from cluster_ds.console import quiet_libraries, start_log
@@ -15,12 +16,17 @@ from cluster_ds.jobs.preflight import read_jobs
 
 def run_jobs(run: Callable[..., str]) -> None:
     """Calls `run` for each job, under a watchdog that ends all the workers if one fails."""
+    supervise(partial(_run_jobs, run))
+
+
+def supervise(work: Callable[[Sequence[str], int, int, Watchdog], bool]) -> None:
+    """Calls `work` with the arguments, rank, world size and watchdog. False means failure."""
     rank, count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     start_log(is_main=rank == 0)
     watchdog = Watchdog(rank, count)
     watchdog.start()
     try:
-        all_went_well = _run_jobs(run, sys.argv[1:], rank, count, watchdog)
+        all_went_well = work(sys.argv[1:], rank, count, watchdog)
     except (Exception, Interrupted) as error:
         watchdog.abort(error)
     if not all_went_well:

@@ -1,8 +1,7 @@
-"""Locates a model on the hub or in a folder, and loads its tokenizer without its weights."""
+"""Loads a model's tokenizer and configuration from the hub or a folder, without its weights."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from huggingface_hub.errors import (
@@ -17,13 +16,14 @@ from transformers import AutoConfig, AutoTokenizer
 from cluster_ds.config import ModelConfig
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.location import locate
 from cluster_ds.models.processor_files import processor_chat_template
 from cluster_ds.models.towers import is_multimodal
 
 
 def load_tokenizer(config: ModelConfig) -> Tokenizer:
     """Loads the tokenizer, and reads the context length from the model's configuration."""
-    hf_config, location = load_hf_config(config), model_location(config)
+    hf_config, location = load_hf_config(config), locate(config.name).tokenizer
     with hub_errors_as_user_errors(config):
         trust = config.trust_remote_code
         backend = AutoTokenizer.from_pretrained(location, trust_remote_code=trust)
@@ -40,18 +40,13 @@ def load_tokenizer(config: ModelConfig) -> Tokenizer:
 
 
 def load_hf_config(config: ModelConfig) -> Any:
+    location = locate(config.name).weights
     with hub_errors_as_user_errors(config):
-        trust = config.trust_remote_code
-        return AutoConfig.from_pretrained(model_location(config), trust_remote_code=trust)
+        return AutoConfig.from_pretrained(location, trust_remote_code=config.trust_remote_code)
 
 
 def model_location(config: ModelConfig) -> str:
-    """Returns the hub id, or the folder as an absolute path.
-
-    A saved adapter records this path, and must find its base model from any working folder.
-    """
-    folder = Path(config.name).expanduser()
-    return str(folder.resolve()) if folder.exists() else config.name
+    return locate(config.name).weights
 
 
 @contextmanager
@@ -60,7 +55,10 @@ def hub_errors_as_user_errors(config: ModelConfig) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, ImportError, SafetensorError, StrictDataclassError) as error:
-        raise UserError(f"model.name={config.name} {_cause_and_fix(config.name, error)}") from None
+        base, _, adapter = locate(config.name)
+        subject = f"is an adapter, and it or its base model {base} " if adapter else ""
+        cause = _cause_and_fix(base if adapter else config.name, error)
+        raise UserError(f"model.name={config.name} {subject}{cause}") from None
 
 
 def _cause_and_fix(name: str, error: BaseException) -> str:
@@ -80,8 +78,6 @@ def _cause_and_fix(name: str, error: BaseException) -> str:
         return "needs to run code of its own. If you trust it, set model.trust_remote_code=true."
     if "for this kind of AutoModel" in str(error):
         return "is not a causal language model. Choose one that is, such as a GPT or a Llama."
-    if Path(name, "adapter_config.json").exists():
-        return "is an adapter. Merge it into its base with peft's merge_and_unload, and give that."
     return (
         f"cannot be loaded: {first_line(error).rstrip('.')}. Check the name and the model's files."
     )

@@ -15,12 +15,15 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import allow_slow_float16, full_shape, gather_parameter, zero3_init
 from cluster_ds.errors import UserError
 from cluster_ds.models import qlora
-from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, model_location
+from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config
+from cluster_ds.models.location import locate
+from cluster_ds.models.lora import merge_adapter
 from cluster_ds.models.original import Original
 from cluster_ds.models.packed.attention import uses_flash_attention
 from cluster_ds.models.packed.liger import fused_forwards, uses_liger
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.packed.support_check import length_dependent_positions, try_packing
+from cluster_ds.models.saved_adapter import SavedAdapter
 from cluster_ds.models.towers import auto_classes, freeze_towers, frozen_towers
 
 # This starts the hash of a model whose towers are frozen. Earlier releases trained the towers or
@@ -55,19 +58,27 @@ def load_model(
     workers: Workers,
     requirements: DataRequirements | None = None,
     freezes_towers: bool = True,
+    merges_adapter: bool = False,
 ) -> PackedModel:
     """Loads the model, and enables the packed forward pass if the architecture allows it.
 
     Under ZeRO-3 the weights are sharded as they load, so no device ever holds them all. Without
     `freezes_towers`, a multimodal model loads as it did for the runs of earlier releases.
+
+    If `model.name` is an adapter, it is merged under `peft=none` or `merges_adapter`. Otherwise it
+    stays an adapter, so that tuning goes on with it.
     """
     requirements = requirements or DataRequirements()
+    folder = locate(config.model.name).adapter
+    adapter = SavedAdapter.read(folder) if folder else None
     dtype = getattr(torch, config.model.dtype)
     if dtype == torch.float16:
         allow_slow_float16()
     has_liger = uses_liger(workers.device)  # any warning comes before the slow load
     with zero3_init(config):
         causal_lm = _from_pretrained(config, dtype, workers, freezes_towers)
+        if adapter and (rows := adapter.vocabulary(causal_lm)) > requirements.largest_token:
+            requirements = DataRequirements(requirements.longest_row, rows - 1, rows)
         grew = _grow_embeddings(causal_lm, requirements)
     if freezes_towers:
         freeze_towers(causal_lm)
@@ -104,14 +115,33 @@ def load_model(
             f"This {causal_lm.config.model_type} model cannot take packed rows: {fallback_reason}. "
             f"Sequences go one at a time{cost}"
         )
+    if adapter:
+        model.loaded_hash = f"{hash_weights(model, workers)}+{adapter.content_hash()}"
+        with zero3_init(config):
+            _apply_adapter(model, adapter, merges_adapter or config.peft.method == "none")
     return model
+
+
+def _apply_adapter(model: PackedModel, adapter: SavedAdapter, merges: bool) -> None:
+    if not merges:
+        adapter.attach(model)
+        return
+    trainable = {name for name, p in model.transformer.named_parameters() if p.requires_grad}
+    with model.unpacked_meanwhile():
+        adapter.attach(model)
+        model.causal_lm, model.tuned_tokens = merge_adapter(model), []
+    head = model.transformer.get_output_embeddings().weight  # it is new if the merge untied it
+    for name, parameter in model.transformer.named_parameters():
+        parameter.requires_grad_(name in trainable or parameter is head)
 
 
 def hash_weights(model: PackedModel, workers: Workers) -> str:
     """Returns a hash of the weights as loaded, including their dtype. Checkpoints store it.
 
-    Every rank must call this.
+    Every rank must call this. If `model.name` is an adapter, its hash follows the base's after a +.
     """
+    if model.loaded_hash:
+        return model.loaded_hash
     hasher = xxhash.xxh3_128()
     for name, parameter in model.named_parameters():
         with gather_parameter(parameter) as value:
@@ -140,7 +170,7 @@ def _count_parameters(causal_lm: Any) -> int:
 
 def _from_pretrained(config: Config, dtype: torch.dtype, workers: Workers, whole: bool) -> Any:
     options = qlora.loading_options(dtype, workers.device) if config.peft.method == "qlora" else {}
-    hf_config, location = load_hf_config(config.model), model_location(config.model)
+    hf_config, location = load_hf_config(config.model), locate(config.model.name).weights
     trust = config.model.trust_remote_code
     for auto_class in auto_classes(hf_config, trust) if whole else [AutoModelForCausalLM]:
         with hub_errors_as_user_errors(config.model):

@@ -9,10 +9,14 @@ import torch
 
 from cluster_ds.config import PeftConfig
 from cluster_ds.console import log
-from cluster_ds.distributed.zero import full_shape
+from cluster_ds.data.examples import Examples
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import full_shape, is_sharded, modify_parameters
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.qlora import import_bitsandbytes
+from cluster_ds.models.token_rows import TokenRows, embedding_and_head, find_untrained_tokens
 from cluster_ds.models.towers import frozen_towers, is_inside
 
 # peft refuses `out_proj` in these, though its own "all-linear" includes it.
@@ -22,11 +26,58 @@ _MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
 def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
     """Adds adapters in place. They start at zero, so the model's outputs do not change.
 
-    Row embeddings that were computed before the call therefore stay valid.
+    Row embeddings that were computed before the call therefore stay valid. A model that was loaded
+    with an adapter keeps that one.
     """
+    was_fast = model.uses_fast_path
+    if not model.has_adapter:
+        _add_new_adapter(model, config, seed)
+    if config.dropout:
+        _add_dropout(model.causal_lm, config.dropout)
+    speed_up_adapters(model, was_fast)
+    if model.grew_vocabulary:
+        log.info("The embeddings and the head are tuned too, so that the added tokens are learnt.")
+        for layer in embedding_and_head(model.transformer).values():
+            layer.weight.requires_grad_(True)
+    elif model.tuned_tokens:
+        model.token_rows = TokenRows(model.transformer, model.tuned_tokens)
+
+
+def speed_up_adapters(model: PackedModel, was_fast: bool) -> None:
+    """Extends the model's patches to its adapters. `was_fast` is its path without them."""
+    from peft.tuners.lora import Linear
+
+    if model.patches:
+        model.patches.narrow_last_layer()
+        plain = (m for m in model.modules() if type(m) is Linear and not m.lora_variant)
+        model.patches.replace({layer: partial(_lora_forward, layer) for layer in plain})
+    if was_fast and not model.uses_fast_path:
+        log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
+
+
+def untrained_tokens(
+    model: PackedModel,
+    config: PeftConfig,
+    examples: Examples,
+    tokenizer: Tokenizer,
+    workers: Workers,
+) -> list[int]:
+    """Returns the tokens of `examples` that the adapter could not learn with their rows frozen.
+
+    Every rank must call this.
+    """
+    layers = embedding_and_head(model.transformer)
+    is_plain = all(isinstance(m, torch.nn.Embedding | torch.nn.Linear) for m in layers.values())
+    is_target = any(_matches_any(target, layers) for target in config.target_modules or ())
+    if config.method == "none" or model.grew_vocabulary or is_target or not is_plain:
+        return []  # those layers are tuned anyway
+    added = [token for token in tokenizer.added_tags if token < model.vocabulary]
+    return find_untrained_tokens(model.transformer, examples.input_ids, added, workers)
+
+
+def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
     import_bitsandbytes()
     from peft import LoraConfig, get_peft_model
-    from peft.tuners.lora import Linear
 
     excluded, layers = _excluded_modules(model), _adaptable_layers(model)
     towers = frozen_towers(model.transformer)
@@ -41,7 +92,6 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
         # not the bare decoder, in which the adapted layers have other names.
         task_type=None if towers else "CAUSAL_LM",
     )
-    was_fast = model.uses_fast_path
     torch.manual_seed(seed)
     try:
         # Keep the adapter in the model's dtype. DeepSpeed holds float32 master weights anyway, and
@@ -62,37 +112,38 @@ def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
         # only warn that it found none of its weights.
         saved = model.causal_lm.peft_config["default"]
         saved.target_modules = set(model.causal_lm.targeted_module_names)
-    if config.dropout:
-        _add_dropout(model.causal_lm, config.dropout)
-    if model.patches:
-        model.patches.narrow_last_layer()
-        if config.method == "lora":
-            adapted = (m for m in model.modules() if type(m) is Linear)
-            model.patches.replace({layer: partial(_lora_forward, layer) for layer in adapted})
-    if was_fast and not model.uses_fast_path:
-        log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
-    if model.grew_vocabulary:
-        log.info("The embeddings and the head are tuned too, so that the added tokens are learnt.")
-        for layer in (
-            model.transformer.get_input_embeddings(),
-            model.transformer.get_output_embeddings(),
-        ):
-            layer.weight.requires_grad_(True)
 
 
 def merge_adapter(model: PackedModel) -> Any:
-    """Returns a plain transformers model, with the adapter merged in if there is one."""
+    """Returns a plain transformers model, with the adapter merged in if there is one.
+
+    Under ZeRO-3 every rank must call this.
+    """
     transformer = model.transformer
-    if model.causal_lm is transformer:
+    if not model.has_adapter:
         return transformer
+    if model.token_rows:
+        model.token_rows.merge()
     layers = transformer.get_input_embeddings(), transformer.get_output_embeddings()
     embedding, head = (getattr(layer, "base_layer", layer) for layer in layers)
     if (embedding, head) != layers and embedding.weight is head.weight:
+        if is_sharded(model):
+            raise UserError(
+                "Under zero.stage=3, an adapter on a tied head cannot be merged. Export the run "
+                "that made it, and give model.name that folder."
+            )
         # The adapter targets the embedding or the head. Untie them, or the merge changes both.
         head.weight = torch.nn.Parameter(head.weight.detach().clone())
+    if embedding.weight is not head.weight:
         for settings in (transformer.config, transformer.config.get_text_config()):
             settings.tie_word_embeddings = False
-    return model.causal_lm.merge_and_unload()
+    if not is_sharded(model):
+        return model.causal_lm.merge_and_unload()
+    for layer in transformer.modules():
+        if hasattr(layer, "lora_A"):
+            with modify_parameters(layer.parameters()):
+                layer.merge()
+    return model.causal_lm.unload()
 
 
 def attention_layers(model: PackedModel) -> list[str] | None:

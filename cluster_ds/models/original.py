@@ -6,7 +6,10 @@ a head for multi-token prediction. `save_pretrained` alone would round the first
 
 import copy
 import json
+import math
+import re
 import zipfile
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -31,11 +34,14 @@ from transformers.utils import (
 )
 
 from cluster_ds.console import log
+from cluster_ds.models.location import summary_of_run
 from cluster_ds.models.processor_files import read_processor_files
 from cluster_ds.models.towers import find_towers, is_inside, is_multimodal
 
 Weights = dict[str, torch.Tensor]
 Readers = dict[str, Callable[[], torch.Tensor]]
+Sizes = dict[str, tuple[str, int]]  # each tensor's dtype and number of elements
+DTYPES = {"F32": "float32", "BF16": "bfloat16", "F16": "float16"}  # by their names in safetensors
 # In the order in which `from_pretrained` looks for them.
 _WEIGHT_FILES = (SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME, WEIGHTS_NAME, WEIGHTS_INDEX_NAME)
 
@@ -54,6 +60,7 @@ class Original:
     unused: list[str]  # the weights that the model's class does not load
     model_names: dict[str, str]  # for each other tensor that loading did no more than rename
     conversions: list[Any]  # the renamings, fusions and splits that loading applied
+    precision: dict[str, Any] | None  # see `_precision`
 
     @classmethod
     def read(cls, location: str, hf_config: Any, causal_lm: Any) -> "Original":
@@ -65,7 +72,8 @@ class Original:
         prefix = causal_lm.base_model_prefix
 
         kept, unused, model_names = {}, [], {}
-        for name, read in _open_tensors(location, hf_config).items():
+        readers, sizes = _open_tensors(location, hf_config)
+        for name, read in readers.items():
             target, converter = rename_source_key(name, renamings, converters, prefix, state)
             if target not in state and name in state:  # it already has its name in the model
                 target, converter = name, None
@@ -78,7 +86,8 @@ class Original:
                 unused.append(name)
         files = read_processor_files(location) if is_multimodal(hf_config) else {}
         used = [conversion for conversion in conversions if conversion.was_used()]
-        return cls(hf_config, files, towers, kept, unused, model_names, used)
+        precision = summary_of_run(location).get("base_precision") or _precision(hf_config, sizes)
+        return cls(hf_config, files, towers, kept, unused, model_names, used, precision)
 
     def save(self, causal_lm: Any, weights: Weights, folder: Path) -> None:
         """Saves the model with `weights`, and with all that it lacks of the original."""
@@ -124,8 +133,31 @@ class Original:
         whole.save_pretrained(folder)
 
 
-def _open_tensors(location: str, hf_config: Any) -> Readers:
-    """Returns a reader for each tensor of a checkpoint that is already on this machine."""
+def tensor_pattern(name: str) -> str:
+    """Returns a name that is the same for a tensor in each of the model's layers."""
+    return re.sub(r"\.\d+\.", ".*.", name)
+
+
+def _precision(hf_config: Any, sizes: Sizes) -> dict[str, Any] | None:
+    """Returns the checkpoint's main dtype, and the tensors that it keeps in float32 beside that.
+
+    config.json often names another dtype than the files have, so it counts only if they are
+    quantised.
+    """
+    totals: Counter[str] = Counter()
+    for dtype, size in sizes.values():
+        totals[dtype] += size
+    main = max(totals, key=totals.__getitem__, default="")
+    if getattr(hf_config, "quantization_config", None):
+        main = str(hf_config.dtype).removeprefix("torch.")
+    if main not in DTYPES.values():
+        return None
+    wider = {tensor_pattern(name) for name, (dtype, _) in sizes.items() if dtype == "float32"}
+    return {"dtype": main, "float32": [] if main == "float32" else sorted(wider)}
+
+
+def _open_tensors(location: str, hf_config: Any) -> tuple[Readers, Sizes]:
+    """Opens a checkpoint that is already on this machine, and returns a reader for each tensor."""
     find = partial(
         cached_file,
         location,
@@ -136,18 +168,24 @@ def _open_tensors(location: str, hf_config: Any) -> Readers:
     named = getattr(hf_config, "transformers_weights", None)
     found = next(filter(None, map(find, [named] if named else _WEIGHT_FILES)), None)
     if found is None:  # a model's own code may load it from files of any name
-        return {}
+        return {}, {}
     first = Path(found)
     paths = [first]
     if first.suffix == ".json":
         shards = set(json.loads(first.read_bytes())["weight_map"].values())
         paths = [Path(find(shard)) for shard in sorted(shards)]
     readers: Readers = {}
+    sizes: Sizes = {}
     for path in paths:
         if path.suffix == ".safetensors":
             file = safe_open(path, "pt")
-            readers |= {name: partial(file.get_tensor, name) for name in file.keys()}  # noqa: SIM118
+            for name in file.keys():  # noqa: SIM118
+                readers[name], part = partial(file.get_tensor, name), file.get_slice(name)
+                sizes[name] = DTYPES.get(part.get_dtype(), ""), math.prod(part.get_shape())
         else:
             tensors = torch.load(path, "cpu", mmap=zipfile.is_zipfile(path), weights_only=True)
             readers |= {name: tensor.detach for name, tensor in tensors.items()}
-    return readers
+            sizes |= {
+                n: (str(t.dtype).removeprefix("torch."), t.numel()) for n, t in tensors.items()
+            }
+    return readers, sizes

@@ -1,9 +1,11 @@
 """Saves the tuned model, or its adapter, for plain transformers or peft to load."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors.torch import load_file, save_file
 
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
@@ -11,17 +13,19 @@ from cluster_ds.distributed.zero import gather_parameter
 from cluster_ds.files import atomic_write
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.processor_files import write_processor_files
+from cluster_ds.models.token_rows import peft_key
+
+_GENERATION_CONFIG = "generation_config.json"
 
 
 def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: Workers) -> None:
     """Writes the model and tokenizer to `folder` on rank 0. Every rank must call this."""
-    causal_lm = model.causal_lm
-    is_adapter = causal_lm is not model.transformer
+    causal_lm, is_adapter = model.causal_lm, model.has_adapter
 
     # Save copies, because ZeRO-3 leaves empty tensors in the model (huggingface/peft#1443), and
     # ZeRO-1 and 2 leave views of one flat buffer. Tied weights share a copy, so they stay tied.
     copies: dict[int, torch.Tensor] = {}
-    for parameter in causal_lm.parameters():
+    for parameter in model.parameters():
         if parameter.requires_grad or not is_adapter:
             with gather_parameter(parameter) as value:
                 if workers.is_main:
@@ -36,6 +40,10 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
             if is_adapter:
                 grew = model.grew_vocabulary
                 causal_lm.save_pretrained(tmp, state_dict=weights, save_embedding_layers=grew)
+                if model.token_rows:
+                    rows = {name: copies[id(p)] for name, p in model.token_rows.by_layer().items()}
+                    _add_token_rows(rows, model.tuned_tokens, tmp)
+                model.transformer.generation_config.to_json_file(tmp / _GENERATION_CONFIG)
                 _write_tokenizer(model.transformer, tokenizer, tmp)
             else:
                 write_plain_model(causal_lm, tokenizer, tmp, weights)
@@ -54,8 +62,33 @@ def write_plain_model(
     _write_tokenizer(causal_lm, tokenizer, folder)
 
 
-def _write_tokenizer(causal_lm: Any, tokenizer: Tokenizer, folder: Path) -> None:
-    """Writes the tokenizer, and the processor's files if the model has any."""
+def write_serving_files(
+    tokenizer: Tokenizer, processor_files: dict[str, bytes], folder: Path
+) -> None:
+    """Writes the tokenizer and the processor's files, and adds the trained stop tokens."""
     tokenizer.backend.save_pretrained(folder)
-    files = causal_lm.original.processor_files
-    write_processor_files(files, tokenizer.backend.chat_template, folder)
+    write_processor_files(processor_files, tokenizer.backend.chat_template, folder)
+    file = folder / _GENERATION_CONFIG
+    settings = json.loads(file.read_bytes()) if file.exists() else {}
+    own = settings.get("eos_token_id")
+    own = own if isinstance(own, list) else [] if own is None else [own]
+    stop_ids = list(dict.fromkeys([*tokenizer.stop_ids, *own]))
+    if set(stop_ids) != set(own):
+        # With this mark, some releases of transformers would go back to config.json's EOS.
+        settings.pop("_from_model_config", None)
+        file.write_text(json.dumps({**settings, "eos_token_id": stop_ids}, indent=2) + "\n")
+
+
+def _write_tokenizer(causal_lm: Any, tokenizer: Tokenizer, folder: Path) -> None:
+    write_serving_files(tokenizer, causal_lm.original.processor_files, folder)
+
+
+def _add_token_rows(rows: dict[str, torch.Tensor], ids: list[int], folder: Path) -> None:
+    """Adds the rows of each layer to a saved adapter, as peft would have saved them."""
+    weights, config = folder / "adapter_model.safetensors", folder / "adapter_config.json"
+    tensors = {name: tensor.clone() for name, tensor in load_file(weights).items()}
+    tensors |= {peft_key(name): value for name, value in rows.items()}
+    save_file(tensors, weights, {"format": "pt"})
+    settings = json.loads(config.read_bytes())
+    settings["trainable_token_indices"] = dict.fromkeys(rows, ids)
+    config.write_text(json.dumps(settings, indent=2))

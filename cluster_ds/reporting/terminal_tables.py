@@ -1,7 +1,7 @@
 """The tables that a job prints."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,9 @@ def cluster_table(plan: Plan, pool: Examples) -> str:
     return "\n".join(lines)
 
 
-def closing_summary(summary: dict[str, Any], folder: RunFolder, report: Path | None) -> str:
+def closing_summary(
+    summary: dict[str, Any], folder: RunFolder, report: Path | None, keeps_best: bool
+) -> str:
     """Returns the lines that a job prints last: what it kept, its times, its loss and its files."""
     lines = {}
     for unit in ("rows", "tokens"):
@@ -55,11 +57,14 @@ def closing_summary(summary: dict[str, Any], folder: RunFolder, report: Path | N
         lines["Subset"] = str(folder.subset)
     else:
         before, after = summary["eval_loss_before"], summary["eval_loss"]
+        step = (keeps_best and summary.get("best_step")) or summary["steps"]
         lines["Held-out loss"] = (
             "not measured; set data.holdout or data.eval_path"
             if after is None
-            else f"{before:.3f} before, {after:.3f} after step {summary['steps']:,}"
+            else f"{before:.3f} before, {after:.3f} after step {step:,}"
         )
+        if step < summary["steps"]:
+            lines["Held-out loss"] += f", the best of {summary['steps']:,}, which is the one saved"
         lines["Model"] = str(folder.model)
     if report:
         lines["Report"] = str(report)
@@ -74,22 +79,43 @@ def format_labelled_lines(lines: dict[str, str]) -> str:
     return "\n".join(f"{name:<15}{text}" for name, text in lines.items())
 
 
+class Column(NamedTuple):
+    """A column of the table of a suite's groups."""
+
+    key: str
+    title: str
+    spec: str = ".3f"
+
+    @property
+    def width(self) -> int:
+        return max(10, len(self.title) + 2)
+
+    def cell(self, group: dict[str, Any]) -> str:
+        return "-" if group.get(self.key) is None else format(group[self.key], self.spec)
+
+
+def group_columns(suite: str, entry: dict[str, Any]) -> list[Column]:
+    if suite != "loss":
+        return [Column(name, name) for name in entry["scores"]]
+    shares = [Column(f"share_of_{name}", f"of {name}", ".1%") for name in ("pool", "kept")]
+    return [*shares, Column("loss_before", "before"), Column("loss", "loss")]
+
+
 def scores_table(suite: str, entry: dict[str, Any]) -> str:
-    """Formats one suite's scores and, for held-out loss, its largest groups."""
+    """Formats one suite's scores, and its largest groups."""
     limited = ", under a limit" if entry["asked"]["limit"] else ""
     width = max(map(len, entry["scores"]), default=0) + 2
     lines = [f"{suite} ({entry['rows']:,} rows{limited})"]
     lines += [f"  {name:<{width}}{score:.4f}" for name, score in entry["scores"].items()]
     for kind, groups in entry.get("groups", {}).items():
         shown = sorted(groups, key=lambda group: -group["rows"])[:_GROUPS_PRINTED]
-        lines += ["", f"  {kind:<28}held out   of pool   of kept    before      loss"]
+        columns = group_columns(suite, entry)
+        lines += ["", f"  {kind:<28}held out" + "".join(f"{c.title:>{c.width}}" for c in columns)]
         for group in (group for group in groups if group in shown):
             name = printable(" ".join(str(group["name"]).split()))
-            cells = [(group[key], ".1%") for key in ("share_of_pool", "share_of_kept")]
-            cells += [(group[key], ".3f") for key in ("loss_before", "loss")]
-            texts = ("-" if value is None else format(value, spec) for value, spec in cells)
+            cells = "".join(f"{column.cell(group):>{column.width}}" for column in columns)
             name = name if len(name) < 28 else f"…{name[-26:]}"
-            lines.append(f"  {name:<28}{group['rows']:8,}" + "".join(f"{t:>10}" for t in texts))
+            lines.append(f"  {name:<28}{group['rows']:8,}{cells}")
         if more := len(groups) - len(shown):
             lines.append(f"  and {more:,} smaller ones")
     return printable("\n".join(lines))

@@ -48,6 +48,7 @@ class RunFolder:
         self.selection = path / "selection"
         self.subset = self.selection / "subset.jsonl"
         self.model = path / "model"
+        self.sample_answers = path / "sample_answers.json"
         self.checkpoints = CheckpointStore(path / "checkpoints")
 
     @property
@@ -80,7 +81,7 @@ class RunFolder:
         paths = [self.config, self.summary, self.metrics, self.selection, self.checkpoints.folder]
         foreign = [] if summary else paths
         if not (summary and summary.get("has_model")):
-            foreign.append(self.model)
+            foreign += [self.model, self.sample_answers]
         if taken := [path.name for path in foreign if path.exists()]:
             raise UserError(
                 f"{self.path} already holds {', '.join(taken)}, which the run would overwrite. "
@@ -92,6 +93,7 @@ class RunFolder:
         for folder in self.path, self.selection, self.checkpoints.folder:
             remove_tmp_files(folder)
         atomic_remove(self.model)
+        self.sample_answers.unlink(missing_ok=True)
         # Write the summary before the other files, because it marks the folder as a run's.
         self.write_summary(summary)
         self.subset.unlink(missing_ok=True)

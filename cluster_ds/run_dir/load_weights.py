@@ -6,14 +6,17 @@ from dataclasses import dataclass, field, replace
 import torch
 from transformers import AutoTokenizer
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, with_overrides
+from cluster_ds.data.serving import served_tokenizer
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.models.hub import hub_errors_as_user_errors, load_tokenizer
 from cluster_ds.models.loading import DataRequirements, froze_towers, hash_weights, load_model
+from cluster_ds.models.location import locate
 from cluster_ds.models.lora import add_lora
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.saved_adapter import SavedAdapter
 from cluster_ds.run_dir.find_weights import SavedWeights
 
 _MOVED_HINT = "\nIf the base model has moved, give it with base=FOLDER."
@@ -26,29 +29,60 @@ class WeightsLoader:
     workers: Workers = field(default_factory=Workers)
 
     def tokenizer(self) -> Tokenizer:
-        """Loads the tokenizer that the run saved, or the base model's if it saved none."""
-        if not self.source.tokenizer_folder.is_dir():  # nothing is trained yet
+        """Loads the tokenizer that the run saved, or the base model's if it saved none.
+
+        It has the trained prompt and stop tokens, also if an earlier release saved it without.
+        """
+        source, data = self.source, self.source.summary["data"]
+        if not source.tokenizer_folder.is_dir():  # nothing is trained yet
             return load_tokenizer(self.config.model)
-        if self.source.is_plain_model:
-            return load_tokenizer(self._saved_model_config().model)
-        try:
-            tokenizer = load_tokenizer(self.config.model)
-        except UserError as error:
-            raise UserError(f"{error}{_MOVED_HINT}") from None
-        saved = replace(self.config.model, name=str(self.source.tokenizer_folder))
-        with hub_errors_as_user_errors(saved):
-            trust = saved.trust_remote_code
-            backend = AutoTokenizer.from_pretrained(saved.name, trust_remote_code=trust)
-        return replace(tokenizer, backend=backend)
+        settings = source.local_config(base=None).data
+        if "stop_tokens" in data or source.config.data.template == "auto":
+            settings.template = "auto"
+        return served_tokenizer(self._saved_tokenizer(), settings, data)
 
     def base(self, longest_row: int = 0, verified: bool = True) -> PackedModel:
-        """Loads the model that the run started from.
+        """Loads the model that the run started from, with any adapter that it went on from.
 
         With `verified`, it raises if the hash of the weights differs from the one that the run
         stored.
         """
-        config, summary = self.config, self.source.summary
-        size, stored_hash = summary["vocabulary"], summary["inputs"]["model"]
+        return self._load(
+            self.config, self.source.summary["inputs"]["model"], longest_row, verified
+        )
+
+    def tuned(
+        self, longest_row: int = 0, dequantised: bool = False, dtype: str | None = None
+    ) -> PackedModel:
+        """Loads the trained model. An adapter is attached, but not merged.
+
+        With `dtype="float32"`, the base is widened first, so that a merge does not round.
+        """
+        source, peft = self.source, self.config.peft
+        if source.is_plain_model:
+            return load_model(
+                self._saved_model_config(), self.workers, DataRequirements(longest_row)
+            )
+        if source.checkpoint:
+            from cluster_ds.training.checkpoint.deepspeed_state import read_weights
+
+            model = self.base(longest_row, verified=peft.method != "none")
+            _widen(model, dequantised, dtype)
+            if peft.method != "none":
+                model.tuned_tokens = source.summary.get("tuned_tokens", [])
+                add_lora(model, peft, self.config.seed)
+            _load_trained(model, read_weights(source.checkpoint.path, source.config.zero.stage))
+        else:
+            base_hash = source.summary["inputs"]["model"].partition("+")[0]
+            model = self._load(self._config_without_adapter(), base_hash, longest_row, True)
+            _widen(model, dequantised, dtype)
+            SavedAdapter.read(source.folder.model).attach(model)
+        return model
+
+    def _load(
+        self, config: Config, stored_hash: str, longest_row: int, verified: bool
+    ) -> PackedModel:
+        size = self.source.summary["vocabulary"]
         requirements = DataRequirements(longest_row, size - 1, size)
         try:
             model = load_model(config, self.workers, requirements, froze_towers(stored_hash))
@@ -65,31 +99,46 @@ class WeightsLoader:
             )
         return model
 
-    def tuned(self, longest_row: int = 0, dequantised: bool = False) -> PackedModel:
-        """Loads the trained model. An adapter is attached, but not merged."""
-        source, peft = self.source, self.config.peft
-        if source.is_plain_model:
-            return load_model(
-                self._saved_model_config(), self.workers, DataRequirements(longest_row)
-            )
-        model = self.base(longest_row, verified=peft.method != "none")
-        if dequantised and getattr(model.transformer, "is_quantized", False):
-            model.transformer.dequantize()
-        if peft.method != "none":
-            add_lora(model, peft, self.config.seed)
-        if source.checkpoint:
-            from cluster_ds.training.checkpoint.deepspeed_state import read_weights
+    def _config_without_adapter(self) -> Config:
+        """A run that went on from an adapter has saved all of it, and needs only its base."""
+        name, source = self.config.model.name, self.source
+        has_whole_adapter = "+" in source.summary["inputs"]["model"] and not source.checkpoint
+        if not has_whole_adapter:
+            return self.config
+        if name == source.config.model.name:
+            name = str(source.folder.model)
+        try:
+            return with_overrides(self.config, {"model.name": locate(name).weights})
+        except UserError as error:
+            raise UserError(f"{error}{_MOVED_HINT}") from None
 
-            _load_trained(model, read_weights(source.checkpoint.path, source.config.zero.stage))
-        else:
-            folder = source.folder.model
-            model.causal_lm.load_adapter(folder, "default", autocast_adapter_dtype=False)
-        return model
+    def _saved_tokenizer(self) -> Tokenizer:
+        if self.source.is_plain_model:
+            return load_tokenizer(self._saved_model_config().model)
+        base = self._config_without_adapter().model
+        try:
+            tokenizer = load_tokenizer(base)
+        except UserError as error:
+            raise UserError(f"{error}{_MOVED_HINT}") from None
+        saved = replace(self.config.model, name=str(self.source.tokenizer_folder))
+        with hub_errors_as_user_errors(saved):
+            trust = saved.trust_remote_code
+            backend = AutoTokenizer.from_pretrained(saved.name, trust_remote_code=trust)
+        return replace(tokenizer, backend=backend)
 
     def _saved_model_config(self) -> Config:
         config = copy.deepcopy(self.config)
         config.model.name = str(self.source.folder.model)
         return config
+
+
+def _widen(model: PackedModel, dequantised: bool, dtype: str | None) -> None:
+    if dequantised and getattr(model.transformer, "is_quantized", False):
+        model.transformer.dequantize()
+    if dtype == "float32":
+        for parameter in model.parameters():
+            if parameter.is_floating_point():
+                parameter.data = parameter.data.float()
 
 
 def _load_trained(model: PackedModel, weights: dict[str, torch.Tensor]) -> None:

@@ -1,4 +1,4 @@
-"""Reads a run from its folder for reports, and stores its plan summary and analysis.
+"""Reads a run from its folder for reports, and stores its plan summary, analysis and samples.
 
 It imports no slow library, such as torch.
 """
@@ -19,7 +19,8 @@ from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.run_dir.scores import ScoreFile, without_nan
 
 PLAN_SUMMARY, ANALYSIS = "selection/portrait.json", "analysis.json"
-_VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, "selection/plan.json": 2}
+SAMPLE_ANSWERS = "sample_answers.json"
+_VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, SAMPLE_ANSWERS: 1, "selection/plan.json": 2}
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from cluster_ds.models.loading import froze_towers
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import load_plan
+from cluster_ds.training.checkpoint.best_step import INITIAL_STATE
 from cluster_ds.training.checkpoint.store import Checkpoint
 
 _INITIAL_PROGRESS = {"steps": 0, "rows_trained": 0, "tokens_trained": 0, "eval_loss_before": None}
@@ -61,11 +62,13 @@ class ResumeState:
         so it includes the work lost since that checkpoint.
         """
         saved = self.checkpoint.state["summary"] if self.checkpoint else _INITIAL_PROGRESS
+        best = INITIAL_STATE if self.config.train.watches_loss else {}
         return {
             "status": "running",
             "id": self.earlier.get("id") or uuid.uuid4().hex[:12],
             "starts": self.earlier.get("starts", 0) + 1,
             **{name: saved[name] for name in _INITIAL_PROGRESS},
+            **{name: saved.get(name, initial) for name, initial in best.items()},
             "eval_loss": None,
             "seconds": self.earlier.get("seconds", {}),
             "selection_seconds": self.earlier.get("selection_seconds"),

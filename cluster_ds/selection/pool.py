@@ -115,7 +115,7 @@ class Pool:
         offloads = self.workers.device.type != "cpu" and not is_sharded(self.model)
         if offloads:
             self.model.to("cpu")
-        model = load_model(config, self.workers, requirements)
+        model = load_model(config, self.workers, requirements, merges_adapter=True)
         yield replace(self, model=model)
         # Free the storage explicitly: DeepSpeed's hooks and the caller still hold references.
         for parameter in model.parameters():

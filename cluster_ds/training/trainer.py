@@ -30,6 +30,7 @@ from cluster_ds.training.weight_hook import ClusterWeightHook, InPlaceHook
 
 # Enough to halve float16's loss scale from 2¹⁶ to 2. DeepSpeed ignores the first overflow.
 _MAX_ATTEMPTS = 17
+_DEFAULT_EVALUATIONS = 10
 
 
 class Trainer:
@@ -107,25 +108,38 @@ class Trainer:
         self,
         label: str = "Training",
         evaluate: Callable[[InferenceRunner], float | None] | None = None,
+        should_stop: Callable[[], bool] = lambda: False,
     ) -> Iterator[StepMetrics]:
         """Trains, and yields each step's metrics.
 
-        `evaluate` is called every `train.eval_every` steps, but not after the last step.
+        `evaluate` is called every `train.eval_every` steps. `should_stop` is asked before each
+        step, and must give every worker the same answer.
         """
         self._workers.watchdog.defer_signals = self._checkpointer is not None
         with progress(label, self.total_steps, "steps", done=self._steps_done) as bar:
             for number, step in enumerate(self._loader, self._steps_done + 1):
+                if should_stop():
+                    return
                 metrics = self._run_and_measure(step, number)
                 bar.set_postfix(loss=f"{metrics.loss:.3f}", refresh=False)
                 bar.update()
-                is_due = _is_due(number, self._config.train.eval_every)
-                if evaluate and is_due and number < self.total_steps:
+                if evaluate and self._evaluates_after(number):
                     # Do not checkpoint during this evaluation: the step is not yet recorded.
                     runner = replace(self.runner, between_blocks=lambda: None, shows_progress=False)
                     metrics = replace(metrics, eval_loss=evaluate(runner))
                 yield metrics
                 self._steps_done = number
                 self._checkpoint_if_due()
+
+    def _evaluates_after(self, step: int) -> bool:
+        """The caller measures the last step's loss, unless that step may prove to be the best."""
+        train = self._config.train
+        if step == self.total_steps or not train.watches_loss:
+            return train.watches_loss or (
+                step < self.total_steps and _is_due(step, train.eval_every)
+            )
+        default = min(self.steps_per_epoch, math.ceil(self.total_steps / _DEFAULT_EVALUATIONS))
+        return _is_due(step, train.eval_every or default)
 
     def _run_and_measure(self, step: Step, number: int) -> StepMetrics:
         start, workers = time.perf_counter(), self._workers

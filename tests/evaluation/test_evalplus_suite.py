@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from cluster_ds.evaluation.generation import Generator
+from cluster_ds.models.generation import Generator
 from tests.evaluation.scoring import suites_in
 from tests.support import forked, tiny
 from tests.support.commands import read_lines
@@ -91,4 +91,4 @@ def test_answers_are_greedy_whatever_the_batch_and_the_models_own_settings(token
             ids.append(model(torch.tensor([ids])).logits[0, -1].argmax().item())
         whole = tokenizer.backend.decode(ids, skip_special_tokens=ids[-1] == 1)
         expected.append(whole[len(tokenizer.backend.decode(prompt)) :])
-    assert Generator(model, tokenizer, {1}, [])(prompts, 12, 4, "Answering") == expected
+    assert [answer.text for answer in Generator(model, tokenizer, {1})(prompts, 12, 4)] == expected

@@ -24,22 +24,25 @@ _NOT_VARIABLES = (
 )
 
 
-def build_conversation(fields: dict[str, Any], notes: RowNotes) -> Conversation | None:
+def build_conversation(
+    fields: dict[str, Any], notes: RowNotes, needs_response: bool = True
+) -> Conversation | None:
     """Returns a row's conversation, or None if it has nothing to train on.
 
-    `fields` holds the row's values by their role: prompt, response and so on.
+    `fields` holds the row's values by their role: prompt, response and so on. Without
+    `needs_response`, the result is None only if the row has no prompt.
     """
     row = Conversation()
     if "messages" in fields:
         add_turns(row, fields["messages"], notes)
-    elif not _add_exchange(row, fields, notes):
+    elif not _add_exchange(row, fields, notes) and needs_response:
         return None
     if "system" in fields and row.messages and row.messages[0]["role"] != "system":
         _prepend_system(row, read_system(fields["system"], notes))
     row.tools = read_tools(fields.get("tools"), notes)
-    if row.is_empty:
+    if row.is_empty if needs_response else not row.has_prompt:
         return None
-    if "reasoning" in fields:
+    if "reasoning" in fields and row.trained:
         _add_reasoning(row, as_text(fields["reasoning"]), notes)
     if "variables" in fields:
         row.variables = _read_variables(fields["variables"], notes)
@@ -64,7 +67,7 @@ def _add_exchange(row: Conversation, fields: dict[str, Any], notes: RowNotes) ->
         else:
             add_turn(row, pair, notes)
     n_history_responses = len(row.trained)
-    prompt, response = _parse_spelt_turns(fields["prompt"], fields["response"], notes)
+    prompt, response = _parse_spelt_turns(fields["prompt"], fields.get("response"), notes)
     _add_cell(row, "user", prompt, notes)
     raw_input = fields.get("input")
     text = as_text("\n".join(raw_input) if _is_paragraphs(raw_input) else raw_input)

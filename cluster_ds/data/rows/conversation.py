@@ -33,10 +33,13 @@ class Conversation:
     variables: dict[str, Any] = field(default_factory=dict)  # the row's chat_template_kwargs
 
     @property
+    def has_prompt(self) -> bool:
+        return bool(self.input) or any(m["content"] for m in self.messages if m["role"] == "user")
+
+    @property
     def is_empty(self) -> bool:
-        has_prompt = self.input or any(m["content"] for m in self.messages if m["role"] == "user")
         has_user = any(message["role"] == "user" for message in self.messages)
-        return not self.trained or (has_user and not has_prompt) or len(self.messages) < 2
+        return not self.trained or (has_user and not self.has_prompt) or len(self.messages) < 2
 
     def add(self, role: str, content: str, train: bool = True, **rest: Any) -> None:
         if role == "assistant" and train and (content or any(map(rest.get, _GENERATED_KEYS))):

@@ -57,6 +57,8 @@ class Schema:
         if "response" in columns:
             name = f"{columns['prompt']}/{columns['response']}"
             name = "Alpaca" if name == "instruction/output" else name
+        elif "prompt" in columns:
+            name = "prompts"
         elif "messages" in columns:
             name = _SCHEMA_NAMES.get(columns["messages"], "ShareGPT")
         elif "input_ids" in columns:
@@ -76,10 +78,15 @@ class ParsedRow:
 
 
 class SchemaReader:
-    """Parses one source's rows. Their schemas may differ, as when files were concatenated."""
+    """Parses one source's rows. Their schemas may differ, as when files were concatenated.
 
-    def __init__(self, named: ColumnsConfig, notices: list[str]) -> None:
-        self._notices = notices
+    Without `needs_responses`, a row may end with a prompt that is yet to be answered.
+    """
+
+    def __init__(
+        self, named: ColumnsConfig, notices: list[str], needs_responses: bool = True
+    ) -> None:
+        self._notices, self._needs_responses = notices, needs_responses
         self._warned: set[str] = set()
         self._named = {part: _normalise(name) for part, name in asdict(named).items() if name}
         self._seen: dict[str, str] = {}  # normalised name to original name, for every column so far
@@ -122,7 +129,7 @@ class SchemaReader:
         elif "text" in fields:
             content = as_text(fields["text"]) or None
         else:
-            content = build_conversation(fields, notes)
+            content = build_conversation(fields, notes, self._needs_responses)
         if content is not None:
             self._note_unused_columns(values, filled, schema, content, notes)
         for warning in notes.warnings:
@@ -223,6 +230,7 @@ class SchemaReader:
                 if PAIRS.get(prompt) not in columns or response == "response"
             ),
             *([{"messages": "contents"}] if gemini else []),
+            *({"prompt": name} for name in (*PAIRS, "input") if not self._needs_responses),
             {"text": "text"},
         ]
         overridden = [

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from cluster_ds.data.rows.conversation import Conversation, Message
 from cluster_ds.data.templates.rendered import Rendered
 
-_PLACEHOLDER = re.compile(r"\{(instruction|input|system)\}")
+PLACEHOLDER = re.compile(r"\{(instruction|input|system)\}")
+TOOL_RESULT = "### Tool result:\n{input}\n\n"
 _RESPONSE_AT_END = re.compile(r"\{(response|output)\}\s*$")
 
 
@@ -48,12 +49,13 @@ class Prompt:
                 continue
             text, gap = text + gap, ""
             if message["role"] == "assistant":
-                start = len(text := text + self.response)
+                # Tokenizers join a space to the word after it, so the model must generate both.
+                start = len((text := text + self.response).removesuffix(" "))
                 text, gap = text + _render_reply(message) + eos, "\n\n"
                 if index in row.trained:
                     spans.append((start, len(text)))
             elif message["role"] == "tool":
-                text += f"### Tool result:\n{message['content']}\n\n"
+                text += _fill(TOOL_RESULT, input=message["content"])
             else:
                 text += self._render_user(
                     message["content"], row.input if index == last_user else "", system
@@ -94,7 +96,7 @@ PROMPTS = {
 
 def _fill(template: str, **values: str) -> str:
     """Fills the placeholders in one pass. Unlike str.format, it leaves other braces alone."""
-    return _PLACEHOLDER.sub(lambda match: values.get(match[1], match[0]), template)
+    return PLACEHOLDER.sub(lambda match: values.get(match[1], match[0]), template)
 
 
 def _render_reply(message: Message) -> str:

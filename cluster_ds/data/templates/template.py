@@ -12,6 +12,7 @@ from cluster_ds.data.formats.encodings import open_text
 from cluster_ds.data.rows.conversation import Conversation, JsonObject
 from cluster_ds.data.rows.raw_row import ReadContext
 from cluster_ds.data.templates.chat import ChatTemplate
+from cluster_ds.data.templates.prompt_jinja import literal, origin_of, prompt_as_jinja
 from cluster_ds.data.templates.prompts import PROMPTS, Prompt
 from cluster_ds.data.templates.reasoning import THINK, split_reasoning, with_inline_reasoning
 from cluster_ds.data.templates.rendered import BREAK, Rendered, Unrenderable
@@ -29,7 +30,9 @@ class Template:
     def __init__(self, settings: DataConfig, backend: Any) -> None:
         choice, variables = settings.template, settings.chat_template_kwargs
         self._eos, self._drops_reasoning = backend.eos_token, settings.reasoning == "drop"
-        text = _read_custom_template(choice)
+        text, self._backend = _read_custom_template(choice), backend
+        if choice == "auto" and (origin := _prompt_format_of(backend)):
+            choice, text = origin, None if origin in PROMPTS else origin
         if text is not None and ("{%" in text or "{{" in text) and "messages" in text:
             backend.chat_template, choice = text, "chat"  # so that it is saved with the model
         elif choice == "auto":
@@ -69,7 +72,7 @@ class Template:
         else:
             reserved |= {token for token in special if token in self._source}
             self._think_block, stop = THINK, None
-        self._stops = tuple(filter(None, (self._eos, stop)))
+        self.stops = tuple(dict.fromkeys(filter(None, (stop, self._eos))))
         spellings = "|".join(re.escape(token) for token in reserved if token and len(token) > 1)
         self._reserved = re.compile(spellings) if spellings and choice != "none" else None
 
@@ -84,7 +87,7 @@ class Template:
             return [Rendered(text, [(0, len(text))], "text")]
         warnings = [] if warnings is None else warnings
         if self._variables or row.variables:
-            warnings += self._unused_variables(self._variables | row.variables)
+            warnings += self.unused_variables(self._variables | row.variables)
         row = self._cleaned(row)
         if not row.trained:
             return []
@@ -94,6 +97,18 @@ class Template:
             with_inline_reasoning(m) if m["role"] == "assistant" else m for m in row.messages
         ]
         return [self._renderer.render(replace(row, messages=messages), self._eos)]
+
+    def for_serving(self, bos: list[int]) -> str | dict[str, str]:
+        """Returns a chat template that renders the trained prompt without further arguments.
+
+        `bos` holds the id that the tokenizer puts before every text, if there is one.
+        """
+        if isinstance(self._renderer, Prompt):
+            return prompt_as_jinja(self._renderer, self.text or self.name, self._backend, bos)
+        given = self._backend.chat_template
+        if isinstance(given, dict):
+            return {name: _with_defaults(text, self._variables) for name, text in given.items()}
+        return _with_defaults(given, self._variables)
 
     @property
     def prompt(self) -> str | None:
@@ -126,7 +141,7 @@ class Template:
             text = self.render(row)[-1].text.split(_PLACEHOLDER)[2]
         except (Unrenderable, IndexError):  # the template takes only one exchange
             return []
-        return [text, *(text.partition(stop)[2] for stop in self._stops if stop in text)]
+        return [text, *(text.partition(stop)[2] for stop in self.stops if stop in text)]
 
     def render_generation_prompt(
         self, instruction: str, response_start: str = "", input: str = ""
@@ -139,7 +154,14 @@ class Template:
         end = text.rindex(_PLACEHOLDER)
         return Rendered(text[:end], [(start, end)] if start < end else [], kind)
 
-    def _unused_variables(self, variables: dict[str, Any]) -> list[str]:
+    def without_reasoning(self, completion: str) -> str:
+        """Returns what follows the reasoning in a generated turn."""
+        for block in self._think_block, THINK:
+            completion = completion.rpartition(block.closer.strip())[2]
+        return completion
+
+    def unused_variables(self, variables: dict[str, Any]) -> list[str]:
+        """Returns a warning for each variable that the template does not read."""
         if reserved := RESERVED_VARIABLES & variables.keys():
             raise Unrenderable(f"its chat_template_kwargs set {min(reserved)}, which is reserved")
         return [
@@ -158,8 +180,8 @@ class Template:
                 message = split_reasoning(message, self._think_block)[1]
                 if not (message["content"].strip() or "tool_calls" in message):
                     trained = [other for other in trained if other != index]
-            if message["content"].endswith(self._stops):
-                stop = next(filter(message["content"].endswith, self._stops))
+            if message["content"].endswith(self.stops):
+                stop = next(filter(message["content"].endswith, self.stops))
                 message = {**message, "content": message["content"].removesuffix(stop)}
             messages[index] = message
         messages, input, tools = self._escape_reserved_tokens([messages, row.input, row.tools])
@@ -176,6 +198,31 @@ class Template:
             items = {key: escape(item) for key, item in value.items()}
             return JsonObject(items, escape(value.text)) if isinstance(value, JsonObject) else items
         return list(map(escape, value)) if isinstance(value, list) else value
+
+
+def _with_defaults(chat_template: str, variables: dict[str, Any]) -> str:
+    """Makes `variables` the template's defaults. A request can still override them."""
+    # Jinja drops the line break after a block, so the template still starts on a line of its own.
+    defaults = "".join(
+        f"{{%- if {name} is not defined %}}{{%- set {name} = {literal(value)} %}}{{%- endif %}}\n"
+        for name, value in variables.items()
+        if name.isidentifier() and re.search(rf"\b{name}\b", chat_template)
+    )
+    return chat_template if chat_template.startswith(defaults) else defaults + chat_template
+
+
+def _prompt_format_of(backend: Any) -> str | None:
+    """Returns the prompt format that the model was tuned on, unless its template was edited since.
+
+    Going back to the format keeps an Alpaca row's input in its own section.
+    """
+    if (origin := origin_of(backend.chat_template)) is None:
+        return None
+    prompt = PROMPTS.get(origin) or Prompt.from_user_template(origin)
+    written = (
+        prompt_as_jinja(prompt, origin, backend, bos) for bos in ([], [backend.bos_token_id])
+    )
+    return origin if backend.chat_template in written else None
 
 
 def _read_custom_template(choice: str) -> str | None:

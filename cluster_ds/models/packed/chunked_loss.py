@@ -82,6 +82,8 @@ class WeightedLoss(torch.autograd.Function):
 
     The forward pass works through the tokens in slices, and computes the gradients while each
     slice's logits exist. The backward pass only rescales them, and can run only once.
+
+    `tuned_rows` are the rows `tuned_ids` of a frozen `weight`, and get those rows' gradient.
     """
 
     @staticmethod
@@ -93,6 +95,8 @@ class WeightedLoss(torch.autograd.Function):
         logit_transform: LogitTransform,
         targets: torch.Tensor,
         token_weights: torch.Tensor,
+        tuned_rows: torch.Tensor | None = None,
+        tuned_ids: torch.Tensor | None = None,
     ) -> tuple[torch.Tensor, torch.Tensor]:
         # The float16 loss scale arrives only in backward. Until then, scaling the token weights to
         # sum to about 16 keeps the head's gradient within float16's range.
@@ -103,6 +107,7 @@ class WeightedLoss(torch.autograd.Function):
         _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
         grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
         log_probs = torch.empty_like(token_weights)
+        grad_rows = None if tuned_rows is None else torch.zeros_like(tuned_rows)
 
         slices = math.ceil(len(hidden) * len(weight) / _TRAINING_SLICE[hidden.device.type])
         tokens = math.ceil(len(hidden) / slices)
@@ -123,9 +128,12 @@ class WeightedLoss(torch.autograd.Function):
                 grad_logits.mul_(derivative)
             grad_logits = grad_logits.to(hidden.dtype)
             grad_hidden[span] = matmul(grad_logits, weight)
-            if wants_weight:
+            if wants_weight or grad_rows is not None:
                 weighted = (hidden[span] * scaled_weights[span]).to(hidden.dtype)
+            if wants_weight:
                 grad_weight = weight_grad(grad_logits, weighted, into=grad_weight)
+            if grad_rows is not None:
+                grad_rows.addmm_(grad_logits[:, tuned_ids].T, weighted)
             if wants_bias:
                 part = scaled_weights[span, 0].to(hidden.dtype) @ grad_logits
                 grad_bias = part if grad_bias is None else grad_bias + part
@@ -133,18 +141,18 @@ class WeightedLoss(torch.autograd.Function):
 
         ctx.save_for_backward(grad_hidden, token_weights, prescale)
         # Backward pops these, because autograd copies a gradient that is referenced elsewhere.
-        ctx.grads = grad_weight, grad_bias
+        ctx.grads = grad_weight, grad_bias, grad_rows
         ctx.mark_non_differentiable(log_probs)
         return -log_probs @ token_weights, log_probs
 
     @staticmethod
     def backward(ctx: Any, grad_loss: torch.Tensor, _: object) -> tuple[torch.Tensor | None, ...]:
         grad_hidden, token_weights, prescale = ctx.saved_tensors
-        grad_weight, grad_bias = vars(ctx).pop("grads")
+        grad_weight, grad_bias, grad_rows = vars(ctx).pop("grads")
         grad_hidden = (grad_hidden * (token_weights * grad_loss)[:, None]).to(grad_hidden.dtype)
         factor = grad_loss / prescale
         is_one = factor.is_cpu and factor == 1  # on a GPU, the comparison would force a sync
-        for grad in (grad_weight, grad_bias):
+        for grad in (grad_weight, grad_bias, grad_rows):
             if grad is not None and not is_one:
                 grad.mul_(factor)
-        return grad_hidden, grad_weight, grad_bias, None, None, None
+        return grad_hidden, grad_weight, grad_bias, None, None, None, grad_rows, None

@@ -1,6 +1,7 @@
 """Wraps a transformers model in the forward pass that embeds, scores and trains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.chunked_loss import LogitTransform, WeightedLoss, target_log_probs
 from cluster_ds.models.packed.patches import ModelPatches
 from cluster_ds.models.packed.recurrence import wrap_kernels
+from cluster_ds.models.token_rows import TokenRows
 
 
 class Scores(NamedTuple):
@@ -41,6 +43,9 @@ class PackedModel(torch.nn.Module):
         super().__init__()
         self.causal_lm = causal_lm  # `add_lora` replaces this with peft's wrapper
         self.grew_vocabulary = False
+        self.loaded_hash: str | None = None  # set if the weights include an earlier adapter
+        self.tuned_tokens: list[int] = []  # `add_lora` gives these tokens `token_rows`
+        self.token_rows: TokenRows | None = None
         # These are names, because a module held here would be registered a second time.
         self._body_name, self._decoder_name = body_and_decoder_names(causal_lm)
         self._original_attention = self.decoder.config._attn_implementation
@@ -90,6 +95,19 @@ class PackedModel(torch.nn.Module):
         """
         self.pack_rows(False)
         return self.transformer.eval()
+
+    @contextmanager
+    def unpacked_meanwhile(self) -> Iterator[Any]:
+        """Yields the plain model, and then packs rows again. Adapters lose their speed-ups."""
+        packs = self._packs
+        try:
+            yield self.unpacked()
+        finally:
+            self.pack_rows(packs)
+
+    @property
+    def has_adapter(self) -> bool:
+        return self.causal_lm is not self.transformer
 
     def pack_rows(self, packs: bool) -> None:
         """Switches between packed rows, with any patches, and the model's original attention."""
@@ -179,9 +197,18 @@ class PackedModel(torch.nn.Module):
         once per slice would hang when ranks have different slice counts (huggingface/trl#6696).
         """
         head = self.transformer.get_output_embeddings()
-        head.forward = lambda h: function(
-            h, head.weight if weight is None else weight, head.bias, self.logit_transform, *rest
-        )
+        tuned = self.token_rows
+        rows = tuned.head_rows() if tuned else None
+
+        def forward(states: torch.Tensor) -> Any:
+            arguments = [head.weight if weight is None else weight, head.bias, self.logit_transform]
+            if tuned is None or rows is None:
+                return function(states, *arguments, *rest)
+            head.weight.data[tuned.ids] = rows.detach()  # nothing reads the frozen rows any more
+            trained = (rows, tuned.ids) if function is not target_log_probs else ()
+            return function(states, *arguments, *rest, *trained)
+
+        head.forward = forward
         try:
             return head(hidden)
         finally:

@@ -6,14 +6,20 @@ from cluster_ds.config import flatten
 from cluster_ds.reporting.analysis_tables import describe_analysis
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.reporting.report_html.figures import Figure, curve, figure, map_figure
-from cluster_ds.run_dir.reader import ANALYSIS, PLAN_SUMMARY, StoredRun, read_run_json
+from cluster_ds.run_dir.reader import (
+    ANALYSIS,
+    PLAN_SUMMARY,
+    SAMPLE_ANSWERS,
+    StoredRun,
+    read_run_json,
+)
 
 _CLUSTER_CURVES = 12
 
 
 def run_page(run: StoredRun) -> dict[str, Any]:
-    plan_summary, analysis = (
-        read_run_json(run.folder.path, name) for name in (PLAN_SUMMARY, ANALYSIS)
+    plan_summary, analysis, samples = (
+        read_run_json(run.folder.path, name) for name in (PLAN_SUMMARY, ANALYSIS, SAMPLE_ANSWERS)
     )
     return {
         "title": run.folder.path.resolve().name,
@@ -26,6 +32,7 @@ def run_page(run: StoredRun) -> dict[str, Any]:
         "map": plan_summary and map_figure(plan_summary["map"]),
         "curves": _curves(run),
         "scores": run.scores,
+        "samples": samples,
         "analysis": analysis and describe_analysis(analysis),
     }
 
@@ -46,6 +53,12 @@ def _curves(run: StoredRun) -> dict[str, Figure]:
         # Draw no line between only two points, as the loss between them is unknown.
         mode = {"mode": "markers", "marker": {"size": 9}} if len(measured) < 3 else {}
         losses.append(curve("held out", measured, 1) | mode)
+    if run.config.train.keeps_best and summary.get("best_step"):
+        ring = {
+            "mode": "markers",
+            "marker": {"size": 14, "symbol": "circle-open", "color": "black"},
+        }
+        losses.append(curve("saved", [(summary["best_step"], summary["best_eval_loss"])]) | ring)
     figures = {"Loss": figure(losses, "step", "loss")}
 
     split = [step for step in steps if "cluster_losses" in step]

@@ -1,0 +1,66 @@
+"""Reads rows that are to be answered, and gives them the context that training would."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cluster_ds.config import DataConfig
+from cluster_ds.data.examples import Example
+from cluster_ds.data.preprocess import SourceRows
+from cluster_ds.data.rows.conversation import Conversation, Message
+from cluster_ds.data.templates.rendered import Unrenderable
+from cluster_ds.data.templates.template import Template
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.errors import UserError
+
+_ROWS_TO_INFER_FROM = 1000
+
+
+class Question(NamedTuple):
+    location: str
+    conversation: Conversation | None  # ends before the turn to answer; None if it has no prompt
+    reference: Message | None = None  # the row's own last turn, if that is the assistant's
+
+
+def read_questions(
+    settings: DataConfig, notices: list[str], columns: list[str]
+) -> Iterator[Question]:
+    """Yields a question for each row of `data.path`. It fills in `notices` and `columns`."""
+    rows = SourceRows(settings)
+
+    def every() -> Iterator[Question]:
+        for source in rows.sources:
+            records, schemas = rows.open(source, notices, needs_responses=False)
+            if not (first := list(itertools.islice(records, _ROWS_TO_INFER_FROM))):
+                raise UserError(f"{source.name} has no rows. Check that it is the right file.")
+            schemas.infer_schemas(first, source.name)
+            columns.extend(schemas.columns())
+            for record in itertools.chain(first, records):
+                yield _question(record.location, schemas.read(record).content)
+
+    return itertools.islice(every(), rows.max_rows)
+
+
+def context_of(conversation: Conversation, template: Template, tokenizer: Tokenizer) -> np.ndarray:
+    """Returns the tokens that the next assistant turn follows. Raises `Unrenderable`."""
+    row = replace(conversation, messages=list(conversation.messages), trained=[])
+    row.add("assistant", "a")
+    rendered = template.render(row)[-1]
+    example = Example(0, *next(tokenizer.encode([rendered], len(rendered.text) + 1))[-1])
+    if not example.responses or not rendered.spans[-1][0]:
+        raise Unrenderable("it has no prompt")
+    return example.input_ids[: example.responses[-1].start]
+
+
+def _question(location: str, content: object) -> Question:
+    if isinstance(content, str):
+        return Question(location, Conversation([{"role": "user", "content": content}]))
+    if not isinstance(content, Conversation):
+        return Question(location, None)
+    *earlier, last = content.messages
+    if last["role"] != "assistant":
+        return Question(location, content)
+    return Question(location, replace(content, messages=earlier), last)

@@ -1,0 +1,65 @@
+"""Converts the weights in a model's folder to another dtype, one file at a time."""
+
+import json
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import save_file
+
+from cluster_ds.console import log
+from cluster_ds.errors import UserError
+from cluster_ds.files import atomic_write
+from cluster_ds.models.original import DTYPES, tensor_pattern
+
+
+def convert_weights(folder: Path, dtype: str, kept_in_float32: Collection[str] = ()) -> None:
+    """`kept_in_float32` holds the `tensor_pattern`s that the base checkpoint keeps that wide."""
+    config = json.loads((folder / "config.json").read_bytes())
+    if config.get("quantization_config"):
+        log.warning(f"The model is quantised, so its weights are not converted to {dtype}.")
+        return
+    total = sum(_convert_file(f, dtype, kept_in_float32) for f in folder.glob("model*.safetensors"))
+    _write_json(folder / "config.json", {**_with_dtype(config, dtype), "dtype": dtype})
+    if (file := folder / "model.safetensors.index.json").exists():
+        index = json.loads(file.read_bytes())
+        _write_json(file, {**index, "metadata": {**index.get("metadata", {}), "total_size": total}})
+
+
+def _convert_file(path: Path, dtype: str, kept_in_float32: Collection[str]) -> int:
+    """Returns the bytes of the file's tensors afterwards."""
+    tensors, has_changed = {}, False
+    with safe_open(path, "pt") as file:
+        for name in file.keys():  # noqa: SIM118
+            tensors[name] = tensor = file.get_tensor(name)
+            wanted = (
+                torch.float32 if tensor_pattern(name) in kept_in_float32 else getattr(torch, dtype)
+            )
+            if file.get_slice(name).get_dtype() in DTYPES and tensor.dtype != wanted:
+                tensors[name], has_changed = tensor.to(wanted), True
+                if wanted == torch.float16 and (tensors[name].isinf() & tensor.isfinite()).any():
+                    raise UserError(
+                        f"{name} has values beyond the range of float16. Set dtype=bfloat16."
+                    )
+        if has_changed:
+            with atomic_write(path) as tmp:
+                save_file(tensors, tmp, file.metadata())
+    return sum(tensor.nbytes for tensor in tensors.values())
+
+
+def _with_dtype(settings: dict[str, Any], dtype: str) -> dict[str, Any]:
+    """Sets the dtype wherever the configuration or one of its parts names one."""
+    return {
+        key: dtype
+        if key in ("dtype", "torch_dtype") and value
+        else _with_dtype(value, dtype)
+        if isinstance(value, dict)
+        else value
+        for key, value in settings.items()
+    }
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(content, indent=2) + "\n")

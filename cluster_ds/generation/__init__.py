@@ -1,0 +1,1 @@
+"""`cluster-ds generate`, which answers prompts as a server would."""

@@ -1,0 +1,100 @@
+"""Answers the rows of a file in batches, and writes a line of JSON for each."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from cluster_ds.config import Config, DataConfig, with_overrides
+from cluster_ds.console import log, progress
+from cluster_ds.data.questions import Question, read_questions
+from cluster_ds.data.rows.schemas import require_named_columns
+from cluster_ds.data.templates.rendered import Unrenderable
+from cluster_ds.errors import UserError
+from cluster_ds.generation.assistant import Assistant, without_joining_space
+
+_BATCHES_AT_ONCE = 16  # rows are sorted by length within this many, and then written
+
+
+def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdout: TextIO) -> None:
+
+    notices: list[str] = []
+    columns: list[str] = []
+    # Read every row first, so that a fault in the file cannot cost hours of answers.
+    questions = list(read_questions(data, notices, columns))
+    require_named_columns(with_overrides(Config(), shared).data.columns, columns, False)
+    for notice in notices:
+        log.warning(notice)
+    settings, size = model.settings, _BATCHES_AT_ONCE * model.settings.batch_size
+    skipped, running_on = [], 0
+    with _output(settings.output, stdout) as file:
+        generate = model.generator
+        with progress("Answering", len(questions), "rows") as bar:
+            for start in range(0, len(questions), size):
+                records, contexts = _prepare(model, questions[start : start + size], start)
+                answers = generate(
+                    list(contexts.values()),
+                    settings.max_new_tokens,
+                    settings.batch_size,
+                    bar.update,
+                )
+                for index, (text, stopped) in zip(contexts, answers, strict=True):
+                    records[index] |= {"answer": without_joining_space(text), "stopped": stopped}
+                    running_on += not stopped
+                skipped += [record["error"] for record in records if "error" in record]
+                file.writelines(json.dumps(r, ensure_ascii=stdout.isatty()) + "\n" for r in records)
+                file.flush()
+    if skipped:
+        log.warning(f"{len(skipped):,} rows have no answer. The first is at {skipped[0]}.")
+    if running_on:
+        log.warning(f"{running_on:,} answers did not stop within {settings.max_new_tokens} tokens.")
+    if settings.output:
+        log.info(f"The answers are in {settings.output}")
+
+
+def _prepare(
+    model: Assistant, questions: list[Question], first_row: int
+) -> tuple[list[dict[str, Any]], dict[int, np.ndarray]]:
+    """Returns a record for each question, and the context of each that can be answered."""
+    records, contexts = [], {}
+    for index, (location, conversation, reference) in enumerate(questions):
+        asked = (
+            [m["content"] for m in conversation.messages if m["role"] == "user"]
+            if conversation
+            else []
+        )
+        record = {"row": first_row + index, "prompt": asked[-1] if asked else None, "answer": None}
+        if conversation and conversation.input:
+            record["input"] = conversation.input
+        if reference and reference["content"]:
+            record["reference"] = reference["content"]
+        try:
+            if conversation is None:
+                raise Unrenderable("it has no prompt")
+            contexts[index] = model.context(conversation)
+        except Unrenderable as error:
+            record["error"] = f"{location}: {error}"
+        records.append(record)
+    return records, contexts
+
+
+@contextmanager
+def _output(name: str | None, stdout: TextIO) -> Iterator[TextIO]:
+    """The file is written as the answers come, so that an interrupted job keeps those it has."""
+    if name is None:
+        yield stdout
+        return
+    path = Path(name).expanduser()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8", errors="replace") as file:
+            try:
+                yield file
+            finally:
+                if not file.tell():
+                    path.unlink()
+    except OSError as error:
+        raise UserError(f"output={name} cannot be written: {error.strerror}.") from None

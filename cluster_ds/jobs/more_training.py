@@ -1,0 +1,60 @@
+"""Tells a user who asks a finished run for more steps how to go on from it."""
+
+import itertools
+import shlex
+from pathlib import Path
+
+from cluster_ds.config import Config
+from cluster_ds.config.compose import Job, quoted
+from cluster_ds.config.diff import changed_settings
+from cluster_ds.errors import UserError
+from cluster_ds.run_dir.folder import RunFolder
+
+_LENGTH_KEYS = ("train.epochs", "train.max_steps")
+
+
+def refuse_more_training(job: Job, config: Config, folder: RunFolder) -> None:
+    """Raises, with a command that goes on, if `config` is longer than the folder's finished run."""
+    summary, earlier = folder.read_summary(), folder.read_config()
+    if not (summary and earlier and summary["status"] == "finished" and folder.model.is_dir()):
+        return
+    epochs, steps = config.train.epochs, config.train.max_steps
+    if steps:
+        epochs, steps = None, steps - summary["steps"]
+        is_longer = steps > 0 and earlier.train.max_steps != config.train.max_steps
+    else:
+        done = earlier.train.epochs or 0
+        if earlier.train.max_steps:  # that may have ended the run before its epochs did
+            done = summary["rows_trained"] // summary.get("rows_per_epoch", summary["rows_kept"])
+        epochs = (epochs or 0) - done
+        is_longer = epochs > 0
+    if not is_longer:
+        return
+
+    replaced = {"model.name": _as_value(folder.path)}
+    # A plan that takes fresh rows in each epoch would start again from its first.
+    if not (changed_settings(earlier, config, _LENGTH_KEYS) or summary.get("resample")):
+        replaced["selection.plan"] = _as_value(folder.path)
+    for key, value in zip(_LENGTH_KEYS, (epochs, steps), strict=True):
+        if value or (key == "train.epochs" and config.train.epochs and steps):
+            replaced[key] = str(value or "null")
+    replaced["output_dir"] = _as_value(_unused_beside(folder.path))
+    kept = [text for text in job.arguments if text.lstrip("+").partition("=")[0] not in replaced]
+    command = ["cluster-ds", "train", *kept, *(f"{key}={value}" for key, value in replaced.items())]
+    raise UserError(
+        f"{folder.path} holds a finished run, whose schedule has ended. This command goes on from "
+        "its weights in a new folder, with a fresh optimiser and schedule:\n"
+        f"  {shlex.join(command)}"
+    )
+
+
+def _as_value(path: Path) -> str:
+    text = str(path)
+    is_plain = all(c.isascii() and (c.isalnum() or c in "_-./") for c in text) and "/" in text
+    return text if is_plain else quoted(text)
+
+
+def _unused_beside(folder: Path) -> Path:
+    folder = folder if folder.name not in ("", "..") else folder.resolve()
+    names = (f"{folder.name}-continued" + f"-{n}" * (n > 1) for n in itertools.count(1))
+    return next(path for path in map(folder.with_name, names) if not path.exists())
