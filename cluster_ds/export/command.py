@@ -1,36 +1,96 @@
-"""Writes a run's model, with any adapter merged, its tokenizer and its card to a new folder."""
+"""Writes a run's model, with any adapter merged, to a new folder, and uploads it if asked."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from cluster_ds.config import ExportConfig
 from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.distributed.failure_messages import disk_is_full
-from cluster_ds.errors import UserError, first_line, rename_key_in_errors
+from cluster_ds.errors import UserError, combine_problems, first_line, rename_key_in_errors
+from cluster_ds.export.gguf.programs import LlamaCpp
+from cluster_ds.export.gguf.quantize import check_quantization
 from cluster_ds.files import atomic_write
 from cluster_ds.run_dir.find_weights import SavedWeights
+
+_CHOICES = {"format": ("transformers", "gguf"), "dtype": ("float32", "bfloat16", "float16")}
 
 
 def export(settings: ExportConfig) -> None:
     start_log(is_main=True)
+    _check_settings(settings)
     source = SavedWeights.find(settings.run, settings.checkpoint, "export")
-    name = f"export-{source.checkpoint.path.name}" if source.checkpoint else "export"
-    target = Path(settings.output_dir or source.folder.path / name).expanduser().resolve()
+    target = _choose_target(source, settings)
+    with quiet_libraries(settings.verbose) as stdout:
+        from cluster_ds.export.push import Repository
+
+        repository = None if settings.push is None else Repository(settings.push, settings.private)
+        if repository:
+            repository.check()
+        _write(_choose_writer(source, settings), target)
+        print(f"Exported to {target}", file=stdout, flush=True)
+        if repository:
+            url = repository.upload(target, settings.format)
+            print(f"Uploaded to {url} ({'private' if settings.private else 'public'})", file=stdout)
+
+
+def _check_settings(settings: ExportConfig) -> None:
+    problems = [
+        f"{key}={value} cannot be used. Choose one of {', '.join(choices)}."
+        for key, choices in _CHOICES.items()
+        if (value := getattr(settings, key)) not in (None, *choices)
+    ]
+    problems += [
+        f"You set {key}={value}, but only format=gguf reads it. Add format=gguf, or drop {key}."
+        for key in ("quantization", "llama_cpp")
+        if (value := getattr(settings, key)) is not None and settings.format == "transformers"
+    ]
+    if not settings.private and settings.push is None:
+        problems.append(
+            "You set private=false, but nothing is uploaded. Add push=OWNER/NAME, or drop private."
+        )
+    if problems:
+        raise combine_problems(problems)
+
+
+def _choose_target(source: SavedWeights, settings: ExportConfig) -> Path:
+    parts = [
+        "export",
+        source.checkpoint.path.name if source.checkpoint else None,
+        "gguf" if settings.format == "gguf" else None,
+        settings.quantization and settings.quantization.lower(),
+    ]
+    default = source.folder.path / "-".join(part for part in parts if part)
+    target = Path(settings.output_dir or default).expanduser().resolve()
     if target.exists() and (target.is_file() or any(target.iterdir())):
         raise UserError(f"{target} is not empty. Choose another output_dir.")
-    with quiet_libraries(settings.verbose):
-        from cluster_ds.export.transformers_folder import write_transformers_folder
+    return target
 
-        try:
-            with (
-                atomic_write(target) as tmp,
-                rename_key_in_errors("model.trust_remote_code", "trust_remote_code"),
-            ):
-                write_transformers_folder(source, settings, tmp)
-        except Exception as error:
-            if not (isinstance(error, OSError) or disk_is_full(error)):
-                raise
-            reason = disk_is_full(error) or first_line(error)
-            raise UserError(
-                f"{target} cannot be written: {reason}. Choose another output_dir."
-            ) from None
-    print(f"Exported to {target}")
+
+def _choose_writer(source: SavedWeights, settings: ExportConfig) -> Callable[[Path], None]:
+    """Returns what fills the folder. Its slow imports wait until llama.cpp has been found."""
+    if settings.format == "gguf":
+        llama_cpp = LlamaCpp.find(settings.llama_cpp)
+        check_quantization(llama_cpp.quantize, settings.quantization)
+        from cluster_ds.export.gguf.folder import write_gguf_folder
+
+        return partial(write_gguf_folder, source, settings, llama_cpp)
+    from cluster_ds.export.transformers_folder import write_transformers_folder
+
+    return partial(write_transformers_folder, source, settings)
+
+
+def _write(writer: Callable[[Path], None], target: Path) -> None:
+    try:
+        with (
+            atomic_write(target) as tmp,
+            rename_key_in_errors("model.trust_remote_code", "trust_remote_code"),
+        ):
+            writer(tmp)
+    except Exception as error:
+        if not (isinstance(error, OSError) or disk_is_full(error)):
+            raise
+        reason = disk_is_full(error) or first_line(error)
+        raise UserError(
+            f"{target} cannot be written: {reason}. Choose another output_dir."
+        ) from None

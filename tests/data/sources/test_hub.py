@@ -4,13 +4,11 @@ import hashlib
 import json
 import re
 import sys
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlsplit
 
 import pytest
 
 from tests.data.reading import expected
+from tests.support import hub
 from tests.support.commands import execute
 
 MAIN, OLD = "a" * 40, "b" * 40
@@ -21,9 +19,9 @@ FILES = {
 }
 
 
-class Hub(BaseHTTPRequestHandler):
+class Hub(hub.Handler):
     def do_GET(self):
-        path = unquote(urlsplit(self.path).path)
+        path = self.route
         if match := re.fullmatch(
             r"/api/datasets/me/rows(?:/(revision|tree|paths-info)/(\w+)/?)?", path
         ):
@@ -54,17 +52,6 @@ class Hub(BaseHTTPRequestHandler):
         return self.reply(404, b"", {"X-Error-Code": "RepoNotFound"})
 
     do_HEAD = do_POST = do_GET
-
-    def reply(self, status, content, headers=None):
-        self.send_response(status)
-        for name, value in {"Content-Length": len(content), **(headers or {})}.items():
-            self.send_header(name, str(value))
-        self.end_headers()
-        if self.command != "HEAD":
-            self.wfile.write(content)
-
-    def log_message(self, *arguments):
-        pass
 
 
 # One process for all the cases, since the hub's address is read as the libraries are imported.
@@ -97,19 +84,9 @@ ERRORS = {
 @pytest.fixture(scope="module")
 def printed(model_dir, tmp_path_factory):
     home, cases = tmp_path_factory.mktemp("hub"), [*ROWS, *ERRORS]
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        env = {
-            "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
-            "HF_HOME": home,
-            "HF_HUB_OFFLINE": None,
-            "HF_TOKEN": None,
-            "HF_UPDATE_DOWNLOAD_COUNTS": 0,
-            "HF_HUB_DISABLE_TELEMETRY": 1,
-        }
+    with hub.serving(Hub, home) as env:
         script = SCRIPT.replace("MODEL", repr(f"model.name={model_dir}"))
         result = execute(sys.executable, "-c", script, "", json.dumps(cases), cwd=home, env=env)
-        server.shutdown()
     outputs = (list(map(json.loads, part.splitlines())) for part in result.stdout.split("---\n"))
     return dict(zip(cases, outputs, strict=False))
 

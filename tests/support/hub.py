@@ -1,0 +1,128 @@
+"""Stand-ins for the Hugging Face Hub on loopback, for the real clients to talk to."""
+
+import base64
+import hashlib
+import json
+import re
+import threading
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote, urlsplit
+
+
+class Handler(BaseHTTPRequestHandler):
+    @property
+    def route(self):
+        return unquote(urlsplit(self.path).path)
+
+    def reply(self, status, content, headers=None):
+        """Sends bytes as they are, and anything else as JSON."""
+        content = content if isinstance(content, bytes) else json.dumps(content).encode()
+        self.send_response(status)
+        for name, value in {"Content-Length": len(content), **(headers or {})}.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(content)
+
+    def log_message(self, *arguments):
+        pass
+
+
+@contextmanager
+def serving(handler, home, state=None):
+    """Yields the variables that point a client at `handler` alone. None unsets a variable."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        server.state = state
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield {
+                "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
+                "HF_HOME": home,
+                "HF_HUB_OFFLINE": None,
+                "HF_TOKEN": None,
+                "HF_UPDATE_DOWNLOAD_COUNTS": 0,
+                "HF_HUB_DISABLE_TELEMETRY": 1,
+                "HF_HUB_DISABLE_UPDATE_CHECK": 1,
+                "HF_HUB_DISABLE_XET": 1,
+            }
+        finally:
+            server.shutdown()
+
+
+@dataclass
+class Repository:
+    private: bool
+    files: dict[str, bytes] = field(default_factory=dict)
+
+
+@dataclass
+class Models:
+    """The state of a `ModelHub`, whose one user is `me`, of the organisation `Lab`."""
+
+    repositories: dict[str, Repository] = field(default_factory=dict)
+    large_files: dict[str, bytes] = field(default_factory=dict)  # by SHA-256
+    refusal: str | None = None  # what a commit is answered with
+
+
+class ModelHub(Handler):
+    """Takes uploads of models, their weights by Git LFS. The tokens are `write` and `read`."""
+
+    def do_GET(self):
+        state, address = self.server.state, f"http://127.0.0.1:{self.server.server_port}"
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        role = self.headers.get("Authorization", "").removeprefix("Bearer ")
+        if self.command == "PUT":
+            state.large_files[hashlib.sha256(body).hexdigest()] = body
+            return self.reply(200, b"")
+        if role not in ("write", "read"):
+            return self.reply(401, {"error": "Invalid credentials in Authorization header"})
+        if self.route == "/api/whoami-v2":
+            auth = {"accessToken": {"role": role}}
+            return self.reply(200, {"name": "me", "orgs": [{"name": "Lab"}], "auth": auth})
+        if self.route == "/api/validate-yaml":
+            return self.reply(200, {})
+        if self.route == "/api/repos/create":
+            asked = json.loads(body)
+            name = f"{asked['organization']}/{asked['name']}"
+            new = Repository(asked.get("visibility") == "private" or bool(asked.get("private")))
+            status = 200 if state.repositories.setdefault(name, new) is new else 409
+            return self.reply(status, {"url": f"{address}/{name}"})
+        if self.route.endswith(".git/info/lfs/objects/batch"):
+            upload = {"actions": {"upload": {"href": f"{address}/large"}}}
+            return self.reply(200, {"objects": [o | upload for o in json.loads(body)["objects"]]})
+        match = re.fullmatch(r"/api/models/([^/]+/[^/]+)(?:/(\w+)/main/?)?", self.route)
+        if not match or match[1] not in state.repositories:
+            return self.reply(404, b"", {"X-Error-Code": "RepoNotFound"})
+        return self._act_on(match[1], match[2], body, address)
+
+    do_POST = do_PUT = do_GET
+
+    def _act_on(self, name, action, body, address):
+        state = self.server.state
+        files, private = state.repositories[name].files, state.repositories[name].private
+        if action == "tree":
+            entries = [{"type": "file", "path": n, "size": 1, "oid": n} for n in files]
+            return self.reply(200, entries)
+        if action == "preupload":
+            paths = [file["path"] for file in json.loads(body)["files"]]
+            modes = {
+                p: "lfs" if p.endswith((".safetensors", ".gguf")) else "regular" for p in paths
+            }
+            listed = [{"path": p, "uploadMode": m, "shouldIgnore": False} for p, m in modes.items()]
+            return self.reply(200, {"files": listed})
+        if action == "commit":
+            if state.refusal:
+                return self.reply(403, {"error": state.refusal})
+            for line in map(json.loads, body.splitlines()):
+                kind, value = line["key"], line["value"]
+                if kind == "file":
+                    files[value["path"]] = base64.b64decode(value["content"])
+                elif kind == "lfsFile":
+                    files[value["path"]] = state.large_files[value["oid"]]
+                elif kind == "deletedFile":
+                    del files[value["path"]]
+            return self.reply(200, {"commitUrl": f"{address}/{name}/commit/c", "commitOid": "c"})
+        siblings = [{"rfilename": n} for n in files]
+        return self.reply(200, {"id": name, "sha": "a", "private": private, "siblings": siblings})
