@@ -37,7 +37,7 @@ THINKING = TURNS.replace("<|turn|>{{", "<|turn|>{{ 'ponder ' if enable_thinking 
 TEMPLATES = {
     "with_bos": "{{ bos_token }}" + THINKING,
     "without_bos": TURNS,
-    "own_text": '{{ .Prompt }} """\\ {% é\t{system}{instruction} ({instruction})\nA:\n',
+    "own_text": '{{ .Prompt }} """\\ {% é\x1e\t{system}{instruction} ({instruction})\nA:\n',
 }
 CASES = some(
     "smollm2",

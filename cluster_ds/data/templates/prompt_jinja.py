@@ -105,7 +105,9 @@ def literal(value: object) -> str:
         return "{" + ", ".join(f"{literal(k)}: {literal(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(literal, value))}]"
-    return "none" if value is None else json.dumps(value, ensure_ascii=False, default=str)
+    text = "none" if value is None else json.dumps(value, ensure_ascii=False, default=str)
+    # llama.cpp knows no \u escape, which JSON uses for control characters.
+    return re.sub(r"\\u(\w{4})|\\.", lambda m: chr(int(m[1], 16)) if m[1] else m[0], text)
 
 
 def _filled(format_string: str, **expressions: str) -> str:
