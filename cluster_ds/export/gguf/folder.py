@@ -24,6 +24,7 @@ from cluster_ds.export.gguf.server_checks import missed_stops, prompt_difference
 from cluster_ds.export.transformers_folder import write_transformers_folder
 from cluster_ds.files import remove
 from cluster_ds.models.hub import load_hf_config, load_tokenizer
+from cluster_ds.models.towers import is_multimodal
 from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.run_dir.load_weights import WeightsLoader
 
@@ -55,6 +56,8 @@ def convert_folder(
 
     log.info(f"Converting with {llama_cpp.converter}.")
     differences, expected = [], None
+    if is_multimodal(hf_config):
+        differences.append("The file has the text decoder alone, and no vision or audio part.")
     if llama_cpp.server is None:
         differences.append(f"The file is unchecked: {SERVER} was not found. Install it to check.")
     else:
