@@ -3,6 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
+DEMO_MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
+DEMO_RUN := runs/demo_$(shell date +%Y-%m-%d_%H-%M-%S)
+DEMO_PROMPT := What is the capital of Portugal?
+ASK = $(BIN)/cluster-ds generate prompt="$(DEMO_PROMPT)" max_new_tokens=60
+
 .PHONY: install demo test test-all lint docs bench
 
 install: $(VENV)/.installed
@@ -16,7 +21,10 @@ $(VENV)/.installed: setup.py constraints.txt
 	touch $@
 
 demo: install
-	$(BIN)/cluster-ds train data.max_rows=400 selection.budget=0.3
+	$(BIN)/cluster-ds train model.name=$(DEMO_MODEL) data.path=examples/json_answers.jsonl \
+		selection.budget=0.5 peft=lora optimizer.lr=1e-3 train.global_batch=4 output_dir=$(DEMO_RUN)
+	@printf '\nQuestion: %s\nBefore:   ' "$(DEMO_PROMPT)"; $(ASK) model.name=$(DEMO_MODEL)
+	@printf 'After:    '; $(ASK) run=$(DEMO_RUN)
 
 test: install
 	$(BIN)/python -m pytest
@@ -31,7 +39,7 @@ lint: install
 
 # Rewrites the tables of keys from the schema. A test fails while they are stale.
 docs: install
-	$(BIN)/python -m cluster_ds.config.reference docs/configuration.md
+	$(BIN)/python -m cluster_ds.config.reference docs/configuration.md docs/serving.md
 
 # The rest of docs/performance.md's scripts take longer, and are run by name.
 bench: install

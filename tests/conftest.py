@@ -57,3 +57,12 @@ def log(caplog):
     with caplog.at_level(logging.INFO, logger="cluster_ds"):
         yield caplog
     logger.removeHandler(caplog.handler)
+
+
+@pytest.fixture(scope="session")
+def chatbot_run(tmp_path_factory):
+    """A run whose model answers and stops, and which two workers have scored."""
+    from tests.support import chatbot
+
+    scoring = ["evaluate.suite=answers", "evaluate.max_new_tokens=12", "evaluate.batch_size=3"]
+    return chatbot.train(tmp_path_factory.mktemp("chatbot"), *scoring)

@@ -4,10 +4,12 @@ Every `bash` and `python` block runs in turn, in a folder that holds only `examp
 block shows the output of the block before it. Its lines must be printed in that order, but others
 may come between them, and `…` stands for any text within a line. Whole numbers must be equal, and
 decimals close. Times, shares of a time and memory depend on the machine, and may have any value.
+The steps that need llama.cpp come last, and are left out if it is not installed.
 """
 
 import os
 import re
+import shutil
 import sys
 from dataclasses import dataclass
 
@@ -15,7 +17,7 @@ import pytest
 from huggingface_hub import constants
 from markdown_it import MarkdownIt
 
-from tests.support import commands
+from tests.support import commands, forked
 
 PAGE = (commands.CHECKOUT / "docs/tutorial.md").read_text(encoding="utf-8")
 INTERPRETERS = {
@@ -27,7 +29,9 @@ ENVIRONMENT = {
     "HF_HUB_OFFLINE": None,
     "HF_HOME": constants.HF_HOME,
     "WANDB_MODE": "offline",
-    "PATH": os.pathsep.join([str(commands.SCRIPTS), os.environ["PATH"]]),
+    "PATH": os.pathsep.join(
+        [str(commands.SCRIPTS), os.environ["PATH"], f"{sys.prefix}/llama.cpp/bin"]
+    ),
 }
 FETCH = """
 import sys
@@ -88,10 +92,14 @@ def test_the_commands_print_what_the_page_shows(tmp_path):
         if fetch.stdout:
             pytest.skip(f"{model} is not cached, and cannot be downloaded. {fetch.stdout}")
     (tmp_path / "examples").symlink_to(commands.CHECKOUT / "examples")
-    steps = steps_of(PAGE)
+    steps = steps_of(PAGE.replace("8080", str(forked.free_port())))
     assert steps
 
     for step in steps:
+        if "format=gguf" in step.code and not shutil.which(
+            "convert_hf_to_gguf.py", path=ENVIRONMENT["PATH"]
+        ):
+            pytest.skip("llama.cpp is not installed, so the tutorial's last step did not run.")
         printed = run(step, tmp_path)
         missing = first_missing_line(step.shown, printed)
         assert missing is None, f"{step.code}\ndid not print\n{missing}\nbut\n{printed}"

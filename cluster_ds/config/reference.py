@@ -1,7 +1,8 @@
-"""Writes the tables of docs/configuration.md from the schema. `make docs` runs it.
+"""Writes the manual's tables of keys from the schema. `make docs` runs it.
 
 A table stands between `<!-- keys: PREFIX… -->` and `<!-- end -->`. Each key goes into the table
-that lists its longest dotted prefix, and `*` takes the keys that no other table does.
+that lists its longest dotted prefix, and `*` takes the keys that no other table does. The prefix
+`generate` stands for the keys of that command.
 """
 
 import re
@@ -9,7 +10,7 @@ import sys
 from pathlib import Path
 
 from cluster_ds.config.fields import format_value, settings_of
-from cluster_ds.config.schema import Config
+from cluster_ds.config.schema import Config, GenerateConfig
 
 _TABLE = re.compile(r"(<!-- keys: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
@@ -22,10 +23,12 @@ def with_current_tables(page: str) -> str:
         return max(matching, key=len, default="*")
 
     def table(match: re.Match[str]) -> str:
+        keys = {k: v for k, v in settings_of(Config).items() if prefix_of(k) in match[2].split()}
         rows = "".join(
             f"| `{key}` | `{format_value(setting.default)}` | {setting.doc} |\n"
-            for key, setting in settings_of(Config).items()
-            if prefix_of(key) in match[2].split()
+            for key, setting in (
+                settings_of(GenerateConfig) if match[2] == "generate" else keys
+            ).items()
         )
         return f"{match[1]}\n| key | default | meaning |\n|---|---|---|\n{rows}\n{match[3]}"
 
@@ -33,5 +36,5 @@ def with_current_tables(page: str) -> str:
 
 
 if __name__ == "__main__":
-    path = Path(sys.argv[1])
-    path.write_text(with_current_tables(path.read_text(encoding="utf-8")), encoding="utf-8")
+    for path in map(Path, sys.argv[1:]):
+        path.write_text(with_current_tables(path.read_text(encoding="utf-8")), encoding="utf-8")

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,14 @@ def read_questions(
                 raise UserError(f"{source.name} has no rows. Check that it is the right file.")
             schemas.infer_schemas(first, source.name)
             columns.extend(schemas.columns())
+            is_list = ".txt" in Path(source.name.lower()).suffixes
             for record in itertools.chain(first, records):
-                yield _question(record.location, schemas.read(record).content)
+                content = schemas.read(record).content
+                if is_list and isinstance(content, str):  # training takes it as one document
+                    lines = filter(str.strip, content.split("\n"))
+                    yield from (_question(record.location, line) for line in lines)
+                else:
+                    yield _question(record.location, content)
 
     return itertools.islice(every(), rows.max_rows)
 

@@ -18,7 +18,7 @@ class AnswerScorer:
     def __call__(self, answer: str, reference: str) -> dict[str, float]:
         """Returns the scores that apply, each from 0 to 1. Reasoning is left out of both texts."""
         answer, reference = (
-            self._template.without_reasoning(text).strip() for text in (answer, reference)
+            self._template.final_answer(text).strip() for text in (answer, reference)
         )
         scores = {"exact_match": float(answer == reference), "f1": token_f1(answer, reference)}
         if wanted := self._calls_in(reference):

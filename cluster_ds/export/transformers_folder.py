@@ -26,7 +26,7 @@ def write_transformers_folder(source: SavedWeights, settings: ExportConfig, fold
     config.model.trust_remote_code = settings.trust_remote_code
     weights, precision = WeightsLoader(source, config), source.summary.get("base_precision")
     if source.is_plain_model:
-        shutil.copytree(source.folder.model, folder)
+        _copy_contents(source.folder.model, folder)
         if "stop_tokens" not in source.summary["data"]:
             precision = _complete_earlier_release(weights, folder)
     else:
@@ -49,6 +49,13 @@ def write_transformers_folder(source: SavedWeights, settings: ExportConfig, fold
     with suppress(UserError):  # a checkpoint may have been copied without its run
         plan = load_plan(source.folder.selection)
     (folder / "README.md").write_text(model_card(source, plan), encoding="utf-8")
+
+
+def _copy_contents(source: Path, target: Path) -> None:
+    """Unlike `shutil.copytree`, this leaves the modes to the umask."""
+    target.mkdir()
+    for path in source.iterdir():
+        (_copy_contents if path.is_dir() else shutil.copyfile)(path, target / path.name)
 
 
 def _complete_earlier_release(weights: WeightsLoader, folder: Path) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """A model behind its chat template, which answers one prompt or holds a chat."""
 
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TextIO
@@ -12,7 +13,7 @@ from cluster_ds.config import Config, GenerateConfig
 from cluster_ds.config.schema import SAMPLING_KEYS
 from cluster_ds.console import log, printable
 from cluster_ds.data.questions import context_of
-from cluster_ds.data.rows.conversation import Conversation
+from cluster_ds.data.rows.conversation import Conversation, Message
 from cluster_ds.data.templates.rendered import Unrenderable
 from cluster_ds.data.templates.template import Template
 from cluster_ds.distributed.cpu_setup import tune_cpu
@@ -41,7 +42,6 @@ class Assistant:
     def __init__(
         self, settings: GenerateConfig, config: Config, source: SavedWeights | None
     ) -> None:
-
         tune_cpu(local_workers=1)
         self.settings, self._loaded = settings, EvalModel.on_local_device(config, source)
         self._tokenizer = self._loaded.tokenizer
@@ -51,7 +51,6 @@ class Assistant:
 
     @cached_property
     def generator(self) -> Generator:
-
         model, seed = self._loaded.model().unpacked(), self.settings.seed
         torch.manual_seed(torch.seed() if seed is None else seed)
         stop_ids, sampling = self._loaded.stop_ids, _sampling(self.settings)
@@ -59,7 +58,6 @@ class Assistant:
 
     def context(self, conversation: Conversation) -> np.ndarray:
         """Returns the prompt's tokens, or raises `Unrenderable`."""
-
         messages = conversation.messages
         if self.settings.system and not any(m["role"] == "system" for m in messages):
             messages = [{"role": "system", "content": self.settings.system}, *messages]
@@ -99,30 +97,29 @@ def without_joining_space(text: str) -> str:
 
 def chat(model: Assistant, stdout: TextIO) -> None:
     """Reads a message from each line of standard input. Only the answers go to standard output."""
-    conversation, is_typed = Conversation(), sys.stdin.isatty()
-    if is_typed:
+    history: list[Message] = []
+    if is_typed := sys.stdin.isatty():
         model.generator  # noqa: B018  (loads the weights before the first question)
         log.info("Type a message. /clear starts afresh, Ctrl-C stops an answer, and Ctrl-D ends.")
+    for text in _lines(is_typed):
+        if text.strip() == "/clear":
+            history = []
+            continue
+        asked = [*history, *question(text).messages]
+        try:
+            answer = model.reply(Conversation(asked), stdout)
+            history = [*asked, {"role": "assistant", "content": answer.text}]
+        except (UserError, KeyboardInterrupt) as error:
+            if not is_typed:
+                raise
+            log.info(f"{error}\nThat message is forgotten, and /clear forgets the others.")
+
+
+def _lines(is_typed: bool) -> Iterator[str]:
     while True:
         print("> " * is_typed, end="", file=sys.stderr, flush=True)
         if not (line := sys.stdin.buffer.readline()):
             print("\n" * is_typed, end="", file=sys.stderr)
             return
-        text = line.decode(errors="replace").lstrip("\ufeff").rstrip("\r\n")
-        if text.strip() == "/clear":
-            conversation = Conversation()
-        elif text.strip():
-            messages = [*conversation.messages, *question(text).messages]
-            try:
-                answer = model.reply(Conversation(messages), stdout)
-                conversation = Conversation(
-                    [*messages, {"role": "assistant", "content": answer.text}]
-                )
-            except (UserError, KeyboardInterrupt) as error:
-                if not is_typed:
-                    raise
-                log.info(
-                    f"\n{error} That message is forgotten; /clear forgets them all.".replace(
-                        "\n ", "\n"
-                    )
-                )
+        if (text := line.decode("utf-8-sig", errors="replace").rstrip("\r\n")).strip():
+            yield text

@@ -14,13 +14,21 @@ from cluster_ds.distributed.failure_messages import out_of_memory
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.run_dir.find_weights import SavedWeights
 
-_FILE_KEYS = ("path", "split", "subset", "revision", "max_rows", "encoding", "columns")
+_FILE_KEYS = (
+    "data.path",
+    "data.split",
+    "data.subset",
+    "data.revision",
+    "data.max_rows",
+    "data.encoding",
+    "data.columns",
+)
 TEXT_KEYS = ("prompt", "system", "input")
 # `cluster-ds generate` also accepts these training keys, with the same meaning.
 SHARED_KEYS = [
     key
     for key in flatten(Config())
-    if key.startswith(("model.", *(f"data.{name}" for name in _FILE_KEYS)))
+    if key.startswith(("model.", *_FILE_KEYS))
     or key in ("data.template", "data.chat_template_kwargs", "verbose")
 ]
 
@@ -69,9 +77,7 @@ def _problems(settings: GenerateConfig, shared: dict[str, Any]) -> Iterator[str]
         yield "prompt is empty. Give it a text, or leave it out to chat."
     given = [key for key, value in (asdict(settings) | shared).items() if value is not None]
     needs = {"checkpoint": "run", "base": "run", "input": "prompt", "output": "data.path"}
-    needs |= {
-        key: "data.path" for key in shared if key.split(".")[1:2] in ([k] for k in _FILE_KEYS)
-    }
+    needs |= {key: "data.path" for key in shared if key.startswith(_FILE_KEYS)}
     for key in given:
         if needs.get(key, key) not in given:
             yield f"{key} has no effect without {needs[key]}. Add that, or leave {key} out."

@@ -45,10 +45,6 @@ def load_hf_config(config: ModelConfig) -> Any:
         return AutoConfig.from_pretrained(location, trust_remote_code=config.trust_remote_code)
 
 
-def model_location(config: ModelConfig) -> str:
-    return locate(config.name).weights
-
-
 @contextmanager
 def hub_errors_as_user_errors(config: ModelConfig) -> Iterator[None]:
     """Turns the errors of loading a model into a `UserError` that names the cause and the fix."""

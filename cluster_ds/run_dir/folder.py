@@ -79,9 +79,9 @@ class RunFolder:
         if summary and summary["status"] == "finished":
             raise UserError(f"{self.path} holds a finished run. Choose another output_dir.")
         paths = [self.config, self.summary, self.metrics, self.selection, self.checkpoints.folder]
-        foreign = [] if summary else paths
+        foreign = [] if summary else [*paths, self.sample_answers]
         if not (summary and summary.get("has_model")):
-            foreign += [self.model, self.sample_answers]
+            foreign.append(self.model)
         if taken := [path.name for path in foreign if path.exists()]:
             raise UserError(
                 f"{self.path} already holds {', '.join(taken)}, which the run would overwrite. "

@@ -56,7 +56,8 @@ class WeightsLoader:
     ) -> PackedModel:
         """Loads the trained model. An adapter is attached, but not merged.
 
-        With `dtype="float32"`, the base is widened first, so that a merge does not round.
+        If the result is bound for another `dtype` than the run's, the base is widened to float32
+        first, so that a merge does not round it to the run's.
         """
         source, peft = self.source, self.config.peft
         if source.is_plain_model:
@@ -135,7 +136,7 @@ class WeightsLoader:
 def _widen(model: PackedModel, dequantised: bool, dtype: str | None) -> None:
     if dequantised and getattr(model.transformer, "is_quantized", False):
         model.transformer.dequantize()
-    if dtype == "float32":
+    if dtype and getattr(torch, dtype) != model.transformer.dtype:
         for parameter in model.parameters():
             if parameter.is_floating_point():
                 parameter.data = parameter.data.float()

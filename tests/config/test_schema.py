@@ -19,7 +19,8 @@ def page(name):
 
 
 def test_the_tables_of_keys_are_current():
-    assert with_current_tables(page("configuration.md")) == page("configuration.md"), "make docs"
+    for name in "configuration.md", "serving.md":
+        assert with_current_tables(page(name)) == page(name), "make docs"
 
 
 def test_a_stale_description_is_rewritten():

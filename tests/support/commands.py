@@ -22,14 +22,14 @@ CHECKOUT = Path(__file__).parents[2]
 _TIMEOUT = 600
 
 
-def start(command, cwd, env=None):
+def start(command, cwd, env=None, stdin=subprocess.DEVNULL):
     """Starts `command`, on the CPU unless `env` says otherwise. None in `env` unsets a variable."""
     merged = {**os.environ, "DS_ACCELERATOR": "cpu", "CUDA_VISIBLE_DEVICES": "", **(env or {})}
     return subprocess.Popen(
         [str(part) for part in command],
         cwd=cwd,
         env={name: str(value) for name, value in merged.items() if value is not None},
-        stdin=subprocess.DEVNULL,
+        stdin=stdin,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

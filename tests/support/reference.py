@@ -42,20 +42,33 @@ def load(folder):
     return AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
 
 
-def load_base(config):
+def load_base(config, name=None):
+    name = name or config.model.name
     if config.peft.method != "qlora":
-        return load(config.model.name)
+        return load(name)
     four_bits = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4")
-    model = AutoModelForCausalLM.from_pretrained(config.model.name, quantization_config=four_bits)
+    model = AutoModelForCausalLM.from_pretrained(name, quantization_config=four_bits)
     return model.train()  # or bitsandbytes may repack it for inference
 
 
-def load_tuned(run):
+def load_tuned(run, base=None):
     """Loads a run's saved model with plain transformers or peft."""
     if run.config.peft.method != "none":
-        base = load_base(run.config)
+        base = load_base(run.config, base)
         return PeftModel.from_pretrained(base, run.folder / "model", is_trainable=True)
     return load(run.folder / "model")
+
+
+@torch.no_grad()
+def greedy(model, input_ids, stops, limit):
+    """Returns the likeliest tokens before one of `stops`, and whether it reached one in time."""
+    new = []
+    while len(new) < limit:
+        token = model(torch.tensor([[*input_ids, *new]])).logits[0, -1].argmax().item()
+        if token in stops:
+            return new, True
+        new.append(token)
+    return new, False
 
 
 def trainable(model):
@@ -75,12 +88,18 @@ def learning_rate(config, done, steps):
 class Replay:
     """Repeats a run's training from its config, each step's rows and their clusters."""
 
-    def __init__(self, run, rows, steps=None, loss=None):
-        """`loss(model, tokenizer, row)` is for rows that are not Alpaca's."""
+    def __init__(self, run, rows, steps=None, loss=None, model=None):
+        """`loss(model, tokenizer, row)` is for rows that are not Alpaca's.
+
+        `model` replaces the run's base, and already has any adapter.
+        """
         loss = loss or (lambda model, tokenizer, row: row_loss(model, *tokens(tokenizer, row)))
         config = run.config
-        tokenizer, model = AutoTokenizer.from_pretrained(config.model.name), load_base(config)
-        if config.peft.method != "none":
+        tokenizer = AutoTokenizer.from_pretrained(
+            run.folder / "model" if model else config.model.name
+        )
+        is_fresh, model = model is None, model or load_base(config)
+        if is_fresh and config.peft.method != "none":
             torch.manual_seed(config.seed)
             targets = list(config.peft.target_modules or []) or "all-linear"
             lora = LoraConfig(r=config.peft.r, lora_alpha=config.peft.alpha, target_modules=targets)
@@ -116,7 +135,9 @@ class Replay:
 
         end = trainable(model)
         # The distance of the run's weights from the replay's, as a share of the whole update.
-        self.error = ((trainable(load_tuned(run)) - end).norm() / (end - start).norm()).item()
+        self.error = (
+            (trainable(load_tuned(run, model.name_or_path)) - end).norm() / (end - start).norm()
+        ).item()
 
     @staticmethod
     def _optimizer(parameters, config):

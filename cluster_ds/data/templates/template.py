@@ -12,6 +12,7 @@ from cluster_ds.data.formats.encodings import open_text
 from cluster_ds.data.rows.conversation import Conversation, JsonObject
 from cluster_ds.data.rows.raw_row import ReadContext
 from cluster_ds.data.templates.chat import ChatTemplate
+from cluster_ds.data.templates.chat_syntax import marker
 from cluster_ds.data.templates.prompt_jinja import literal, origin_of, prompt_as_jinja
 from cluster_ds.data.templates.prompts import PROMPTS, Prompt
 from cluster_ds.data.templates.reasoning import THINK, split_reasoning, with_inline_reasoning
@@ -154,11 +155,27 @@ class Template:
         end = text.rindex(_PLACEHOLDER)
         return Rendered(text[:end], [(start, end)] if start < end else [], kind)
 
-    def without_reasoning(self, completion: str) -> str:
-        """Returns what follows the reasoning in a generated turn."""
-        for block in self._think_block, THINK:
-            completion = completion.rpartition(block.closer.strip())[2]
-        return completion
+    def final_answer(self, completion: str) -> str:
+        """Returns a generated turn without its reasoning, and any markup before its text."""
+        after_reasoning, lead = self._before_answer
+        for closer in filter(None, (after_reasoning, self._think_block.closer, THINK.closer)):
+            completion = completion.rpartition(closer.strip())[2]
+        return completion.lstrip().removeprefix(lead)
+
+    @cached_property
+    def _before_answer(self) -> tuple[str, str]:
+        """What the model generates before an answer's text: after reasoning, and without any."""
+        texts = []
+        for reasoning in {"reasoning_content": marker(0)}, {}:
+            row = Conversation()
+            row.add("user", "a")
+            row.add("assistant", marker(1), True, **reasoning)
+            try:
+                text, spans, _ = self.render(row)[-1]
+                texts.append(text[spans[-1][0] :].partition(marker(1))[0])
+            except Unrenderable:
+                texts.append("")
+        return texts[0].partition(marker(0))[2].strip(), texts[1].strip()
 
     def unused_variables(self, variables: dict[str, Any]) -> list[str]:
         """Returns a warning for each variable that the template does not read."""

@@ -39,7 +39,8 @@ class CallReader:
         self._key: re.Pattern[str] | None = None
         one = self._render((_NAME, _ARGUMENTS))
         if Call(_NAME, _ARGUMENTS) in _object_calls(one):
-            self._opener = "".join(one.partition("{")[0].rstrip("[ \n").split()[-1:])
+            lead = one.partition("{")[0].rpartition(_NAME)[2]
+            self._opener = "".join(lead.rstrip("[ \n").split()[-1:])
         elif _NAME in one:
             two = self._render((_NAME, _ARGUMENTS), (_NEXT_NAME, _ARGUMENTS))
             self._learn_names(one, _between(two, _NEXT_VALUE, _NEXT_NAME))
@@ -60,7 +61,7 @@ class CallReader:
         before, _, after = one.partition(_NAME)
         cue = _common_suffix(before, between_calls or before)[-_CUE:].lstrip()
         # In a list such as [f(a=1), g(b=2)], nothing but the bracket or the comma comes first.
-        cues = [cue] if cue else [before[-_CUE:].lstrip(), between_calls.rstrip()[-1:] + " "]
+        cues = [cue] if cue else [before[-_CUE:].lstrip(), between_calls[-_CUE:]]
         bare = self._render((_NAME, {})).partition(_NAME)[2]
         follows = _common_prefix(after, bare or after)[:1]
         start = "|".join(re.escape(cue) if cue.strip() else r"\A\s*" for cue in cues)
@@ -101,7 +102,7 @@ class CallReader:
             text, spans, _ = self._template.render(row)[-1]
         except Unrenderable:
             return ""
-        return self._template.without_reasoning(text[slice(*spans[-1])])
+        return self._template.final_answer(text[slice(*spans[-1])])
 
 
 def _definition(name: str) -> dict[str, Any]:
