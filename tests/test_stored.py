@@ -36,6 +36,16 @@ RELEASED_JOBS = {
 # It ran this on one worker for chat/plain and chat/reasoning, with a SIGTERM in the second step.
 CHAT = ["model.name=model", "data.template=chat/template.jinja", "cache_dir=chat/cache"]
 CHAT += ["selection=full", "peft=lora", "peft.r=2", "train.global_batch=3"]
+# best_step/ is this job on one worker: to its end, and with a SIGTERM in its seventh step.
+BEST = ["model.name=model", "data.path=rows.jsonl", "data.holdout=0.15", "selection=full"]
+BEST += ["optimizer=sgd", "optimizer.lr=1"]
+BEST += ["schedule=constant", "train.global_batch=4", "train.patience=3"]
+BEST += [
+    "train.eval_every=1",
+    "train.epochs=3",
+    "evaluate.suite=answers",
+    "evaluate.max_new_tokens=8",
+]
 
 
 @pytest.fixture
@@ -101,6 +111,35 @@ def test_a_stopped_run_whose_reasoning_was_dropped_says_so_and_loses_nothing(sto
     assert in_process("export", "run=chat/reasoning", "output_dir=merged", cwd=stored) is None
     forked.train(1, *job, "selection.plan=chat/reasoning", "output_dir=new", cwd=stored)
     assert Run(stored / "new").kept == Run(stored / "chat/reasoning").kept
+
+
+def test_a_stored_best_step_is_the_one_that_the_resumed_run_saves(stored):
+    shutil.copytree(CHECKOUT / "tests/stored/best_step", stored / "best_step")
+    forked.train(1, *BEST, "output_dir=best_step/stopped", cwd=stored)
+    run, expected = Run(stored / "best_step/stopped"), Run(stored / "best_step/finished")
+    weights = [load_file(*r.folder.glob("model/*.safetensors")) for r in (run, expected)]
+
+    assert run.summary["best_step"] == expected.summary["best_step"] == 6 < run.summary["steps"]
+    torch.testing.assert_close(*weights, atol=0, rtol=0)
+    for name in "sample_answers.json", "scores/answers.jsonl":
+        assert read_lines(run.folder / name) == read_lines(expected.folder / name)
+    assert in_process("report", expected.folder, cwd=stored) is None
+    page = html.unescape((expected.folder / "report.html").read_text(encoding="utf-8"))
+    (samples,) = read_lines(expected.folder / "sample_answers.json")
+    assert all(f"<pre>{sample['reference']}</pre>" in page for sample in samples["samples"])
+
+
+@pytest.mark.parametrize("name", ["best/finished", "lora/finished", "lora/stopped"])
+def test_an_export_of_the_releases_run_gets_the_prompt_that_it_was_trained_on(stored, name):
+    assert in_process("export", f"run={name}", "output_dir=out", cwd=stored) is None
+    tokenizer, question = (
+        AutoTokenizer.from_pretrained("out"),
+        [{"role": "user", "content": "Add."}],
+    )
+    ids, labels = reference.tokens(tokenizer, {"instruction": "Add.", "output": "7"})
+
+    served = tokenizer.apply_chat_template(question, add_generation_prompt=True).input_ids
+    assert served == ids[: labels.count(-100)]
 
 
 def test_a_stored_token_cache_gives_the_sequences_of_its_rows(stored):

@@ -17,6 +17,7 @@ from cluster_ds.reporting.decoded_rows import DecodedRows
 from cluster_ds.selection.pool import Pool
 
 _MAX_TOKENS, _SPARE_TOKENS = 128, 16
+_MAX_SECONDS = 60  # with offloaded weights, each token moves the whole model to the device
 _ROWS_CONSIDERED, _BATCH = 256, 8
 
 
@@ -49,7 +50,8 @@ class SampleAnswers:
             model.unpacked_meanwhile() as plain,
         ):
             try:
-                answers = Generator(plain, self._tokenizer)(prompts, self._limit, _BATCH)
+                generate = Generator(plain, self._tokenizer, options={"max_time": _MAX_SECONDS})
+                answers = generate(prompts, self._limit, _BATCH)
                 self._answers[when] = [answer._asdict() for answer in answers]
             except Exception as error:
                 if is_sharded(model) and not workers.try_barrier():

@@ -1,7 +1,6 @@
 """Converts the weights in a model's folder to another dtype, one file at a time."""
 
 import json
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,28 +14,26 @@ from cluster_ds.files import atomic_write
 from cluster_ds.models.original import DTYPES, tensor_pattern
 
 
-def convert_weights(folder: Path, dtype: str, kept_in_float32: Collection[str] = ()) -> None:
-    """`kept_in_float32` holds the `tensor_pattern`s that the base checkpoint keeps that wide."""
+def convert_weights(folder: Path, dtype: str, exceptions: dict[str, str]) -> None:
+    """`exceptions` gives the dtype of the tensors that get another, by their `tensor_pattern`."""
     config = json.loads((folder / "config.json").read_bytes())
     if config.get("quantization_config"):
         log.warning(f"The model is quantised, so its weights are not converted to {dtype}.")
         return
-    total = sum(_convert_file(f, dtype, kept_in_float32) for f in folder.glob("model*.safetensors"))
+    total = sum(_convert_file(f, dtype, exceptions) for f in folder.glob("model*.safetensors"))
     _write_json(folder / "config.json", {**_with_dtype(config, dtype), "dtype": dtype})
     if (file := folder / "model.safetensors.index.json").exists():
         index = json.loads(file.read_bytes())
         _write_json(file, {**index, "metadata": {**index.get("metadata", {}), "total_size": total}})
 
 
-def _convert_file(path: Path, dtype: str, kept_in_float32: Collection[str]) -> int:
+def _convert_file(path: Path, dtype: str, exceptions: dict[str, str]) -> int:
     """Returns the bytes of the file's tensors afterwards."""
     tensors, has_changed = {}, False
     with safe_open(path, "pt") as file:
         for name in file.keys():  # noqa: SIM118
             tensors[name] = tensor = file.get_tensor(name)
-            wanted = (
-                torch.float32 if tensor_pattern(name) in kept_in_float32 else getattr(torch, dtype)
-            )
+            wanted = getattr(torch, exceptions.get(tensor_pattern(name), dtype))
             if file.get_slice(name).get_dtype() in DTYPES and tensor.dtype != wanted:
                 tensors[name], has_changed = tensor.to(wanted), True
                 if wanted == torch.float16 and (tensors[name].isinf() & tensor.isfinite()).any():

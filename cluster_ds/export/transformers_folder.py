@@ -37,9 +37,12 @@ def write_transformers_folder(source: SavedWeights, settings: ExportConfig, fold
         write_plain_model(merged, weights.tokenizer(), folder)
         precision = precision or merged.original.precision
         del merged
-    precision = precision or {"dtype": None, "float32": []}
+    precision = precision or {"dtype": None, "exceptions": {}}
     if dtype := settings.dtype or precision["dtype"]:
-        convert_weights(folder, dtype, precision["float32"])
+        # A checkpoint keeps some tensors in float32 because they need it, whatever the rest get.
+        exceptions = precision["exceptions"].items()
+        kept = {name: own for name, own in exceptions if own == "float32" or not settings.dtype}
+        convert_weights(folder, dtype, kept)
         if not settings.dtype and dtype != source.config.model.dtype == "float32":
             log.info(
                 f"The weights are rounded to {dtype}, as the base model's are. dtype=float32 keeps "
@@ -68,4 +71,4 @@ def _complete_earlier_release(weights: WeightsLoader, folder: Path) -> dict[str,
         dtype = str(load_hf_config(weights.config.model).dtype).removeprefix("torch.")
     except UserError:
         return None
-    return {"dtype": dtype, "float32": []} if dtype in DTYPES.values() else None
+    return {"dtype": dtype, "exceptions": {}} if dtype in DTYPES.values() else None

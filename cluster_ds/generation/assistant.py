@@ -54,7 +54,7 @@ class Assistant:
         model, seed = self._loaded.model().unpacked(), self.settings.seed
         torch.manual_seed(torch.seed() if seed is None else seed)
         stop_ids, sampling = self._loaded.stop_ids, _sampling(self.settings)
-        return Generator(model, self._tokenizer, stop_ids, sampling=sampling)
+        return Generator(model, self._tokenizer, stop_ids, options=sampling)
 
     def context(self, conversation: Conversation) -> np.ndarray:
         """Returns the prompt's tokens, or raises `Unrenderable`."""

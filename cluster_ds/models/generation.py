@@ -36,8 +36,8 @@ def decode_after(tokenizer: Tokenizer, prompt: list[int], new: list[int]) -> str
 class Generator:
     """Generates until a stop token, one of `eos_ids`, or any of the `stop_strings`.
 
-    It is greedy unless `sampling` holds arguments of `GenerationConfig`. Under ZeRO-3 every rank
-    must make the same calls.
+    `options` are arguments of `GenerationConfig`, and without them it is greedy. Under ZeRO-3 every
+    rank must make the same calls.
     """
 
     def __init__(
@@ -46,12 +46,12 @@ class Generator:
         tokenizer: Tokenizer,
         eos_ids: Collection[int] = (),
         stop_strings: Sequence[str] = (),
-        sampling: dict[str, Any] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> None:
         self._model, self._tokenizer, self._stop_strings = model, tokenizer, stop_strings
         self._eos_ids = sorted({*eos_ids, *tokenizer.stop_ids, *own_stop_ids(model)})
         self._settings = GenerationConfig(
-            **{"do_sample": False, **(sampling or {})},
+            **{"do_sample": False, **(options or {})},
             eos_token_id=self._eos_ids,
             pad_token_id=tokenizer.backend.eos_token_id,
         )

@@ -139,7 +139,7 @@ def tensor_pattern(name: str) -> str:
 
 
 def _precision(hf_config: Any, sizes: Sizes) -> dict[str, Any] | None:
-    """Returns the checkpoint's main dtype, and the tensors that it keeps in float32 beside that.
+    """Returns the checkpoint's main dtype, and that of each `tensor_pattern` which has another.
 
     config.json often names another dtype than the files have, so it counts only if they are
     quantised.
@@ -149,11 +149,12 @@ def _precision(hf_config: Any, sizes: Sizes) -> dict[str, Any] | None:
         totals[dtype] += size
     main = max(totals, key=totals.__getitem__, default="")
     if getattr(hf_config, "quantization_config", None):
-        main = str(hf_config.dtype).removeprefix("torch.")
+        main, sizes = str(hf_config.dtype).removeprefix("torch."), {}
     if main not in DTYPES.values():
         return None
-    wider = {tensor_pattern(name) for name, (dtype, _) in sizes.items() if dtype == "float32"}
-    return {"dtype": main, "float32": [] if main == "float32" else sorted(wider)}
+    others = set(DTYPES.values()) - {main}
+    exceptions = {tensor_pattern(name): d for name, (d, _) in sizes.items() if d in others}
+    return {"dtype": main, "exceptions": exceptions}
 
 
 def _open_tensors(location: str, hf_config: Any) -> tuple[Readers, Sizes]:

@@ -45,15 +45,16 @@ def find_untrained_tokens(
         return [token for token in added if is_used[token]]
 
     candidates, found = workers.on_main(occurring), set()
+    padding = getattr(transformer.get_input_embeddings(), "padding_idx", None)
     weights = dict.fromkeys(layer.weight for layer in embedding_and_head(transformer).values())
     for weight in weights if candidates else ():
         with gather_parameter(weight) as matrix:
             if workers.is_main and matrix.is_floating_point():
-                found.update(_alike_rows(matrix, candidates))
+                found.update(_alike_rows(matrix, candidates, padding))
     return workers.on_main(lambda: sorted(found))
 
 
-def _alike_rows(matrix: torch.Tensor, candidates: list[int]) -> list[int]:
+def _alike_rows(matrix: torch.Tensor, candidates: list[int], padding: int | None) -> list[int]:
     sample = np.linspace(0, len(matrix) - 1, _SAMPLE_ROWS).astype(int).tolist()
     ids = torch.tensor([*candidates, *sample], device=matrix.device)
     rows = matrix[ids].float()
@@ -66,7 +67,10 @@ def _alike_rows(matrix: torch.Tensor, candidates: list[int]) -> list[int]:
         nearest = nearest.minimum(distances.amin(1))
     # Small vocabularies may be padded with many unused rows, so the median is not safe.
     usual = nearest[len(candidates) :].quantile(0.75)
-    nearest = nearest.minimum(rows.norm(dim=1)).minimum((rows - mean).norm(dim=1))
+    initial = rows.norm(dim=1).minimum((rows - mean).norm(dim=1))
+    if padding is not None:  # that row is zero by design
+        initial[ids == padding] = torch.inf
+    nearest = nearest.minimum(initial)
     is_alike = (nearest[: len(candidates)] < _ALIKE * usual).tolist()
     return [token for token, alike in zip(candidates, is_alike, strict=True) if alike]
 

@@ -93,7 +93,12 @@ def test_the_report_has_answers_from_before_and_after_and_a_verdict_on_them(chat
 
 def test_sharded_workers_give_the_same_samples(model_dir, data_file, tmp_path):
     shared = {"model.name": model_dir, "data.path": data_file, "selection.method": "full"}
-    shared |= {"optimizer.name": "sgd", "optimizer.lr": 0.1, "train.max_steps": 2}
+    shared |= {
+        "optimizer.name": "sgd",
+        "optimizer.lr": 0.1,
+        "train.max_steps": 2,
+        "train.sample_answers": 3,
+    }
     cases = {**on_stages({"full": {}}, some(3)), **on_stages({"lora": LORA}, some(3))}
     tokenizer = AutoTokenizer.from_pretrained(model_dir)
 

@@ -133,3 +133,10 @@ def test_a_row_is_untrained_if_it_is_like_another_or_as_it_was_initialised(spoil
     rows[9] = rows[10]  # token 9 is not an added one
 
     assert find_untrained_tokens(model, TEXT.new([0, 5, 9]).numpy(), [0, 5, 8], Workers()) == found
+
+
+def test_the_padding_row_is_zero_by_design():
+    model = tiny.make_model(pad_token_id=EOS)
+
+    assert not model.get_input_embeddings().weight[EOS].any()
+    assert find_untrained_tokens(model, TEXT[0].numpy(), TUNED, Workers()) == []

@@ -132,7 +132,10 @@ def replay(run, original):
 
 def assert_has_processor(folder, original):
     for name in multimodal.PROCESSOR_FILES:
-        assert (folder / name).read_bytes() == (original / name).read_bytes()
+        saved, own = (json.loads((path / name).read_bytes()) for path in (folder, original))
+        if "chat_template" in own:  # the processor must render the prompt that was trained
+            own["chat_template"] = (folder / "chat_template.jinja").read_text(encoding="utf-8")
+        assert saved == own
 
 
 def assert_is_whole(folder, original):

@@ -16,6 +16,7 @@ from omegaconf import OmegaConf
 from cluster_ds import cli
 from cluster_ds.console import log
 from tests.support import forked
+from tests.support.extent import EXHAUSTIVE
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 CHECKOUT = Path(__file__).parents[2]
@@ -82,6 +83,7 @@ def deepspeed(workers, *arguments, program=("--module", "cluster_ds.train"), por
 def write_cases(cases, shared, folder):
     """Writes each case, a dict of overrides, as a config file. Returns the sweep's arguments."""
     (folder / "conf/case").mkdir(parents=True, exist_ok=True)
+    shared = {"train.sample_answers": 3 * EXHAUSTIVE, **shared}  # they cost more than the training
     for name, overrides in cases.items():
         settings = OmegaConf.from_dotlist([f"{k}={v}" for k, v in {**shared, **overrides}.items()])
         text = "# @package _global_\n" + OmegaConf.to_yaml(settings)

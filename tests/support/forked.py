@@ -88,6 +88,7 @@ class Job:
         self._folder.cleanup()
         assert all(code is not None and (code != 0) == fails for code in codes), (codes, stderr)
         assert ("Traceback" in stdout + stderr) == traceback, stdout + stderr
+        assert "lacks sample answers" not in stderr, stderr
         return subprocess.CompletedProcess([], codes[0], stdout, stderr)
 
 

@@ -144,4 +144,6 @@ def test_the_report_shows_each_turn_once(runs):
         texts = [m["content"] for m in CHATS[row["row"]]]
         assert row["text"][::2] == texts[::2]
         assert row["text"][1::2] == [f"<think>So.</think>{text}" for text in texts[1::2]]
-    assert page.count("<pre>&lt;think&gt;So.") == sum(len(row["text"]) // 2 for row in shown)
+    assert page.partition('id="clusters"')[2].count("<pre>&lt;think&gt;So.") == sum(
+        len(row["text"]) // 2 for row in shown
+    )

@@ -54,9 +54,21 @@ def test_a_runs_page_starts_with_its_verdict(out, browser):
     assert f"{len(run.kept)} of 24" in verdict and f"{summary['eval_loss']:.3f}" in verdict
     assert f"the estimated {estimate:.1f} s on all rows" in verdict
     sections = [s.get_attribute("id") for s in browser.find_elements("tag name", "section")]
-    assert sections == ["verdict", "map", "clusters", "curves", "analysis", "scores"]
+    assert sections == ["verdict", "samples", "map", "clusters", "curves", "analysis", "scores"]
     for data in browser.find_elements("css selector", "script.figure"):
         Figure(json.loads(data.get_attribute("textContent")))  # raises on an invalid property
+
+
+def test_the_verdict_speaks_of_quality_and_the_samples_stay_text(out, browser):
+    open_page(browser, out / "2/report.html")
+    before, after = (Run(out / "2").summary[key] for key in ("eval_loss_before", "eval_loss"))
+
+    assert f"its held-out loss fell from {before:.3f} to {after:.3f}." in text_of(
+        browser, "#quality"
+    )
+    assert text_of(browser, "#samples").count(MARKUP) == 3
+    assert text_of(browser, "#samples").count("<b>") >= 3
+    assert browser.execute_script("return window.ran") is None
 
 
 def test_the_map_marks_the_kept_rows_and_shows_their_text_as_text(out, browser):
