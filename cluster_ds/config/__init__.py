@@ -1,12 +1,13 @@
 """The settings: their schema, their checks, and composing them with Hydra."""
 
-from cluster_ds.config.fields import flatten, from_dict, with_overrides
+from cluster_ds.config.fields import AUTO, flatten, from_dict, with_overrides
 from cluster_ds.config.schema import (
     AnalyzeConfig,
     ColumnsConfig,
     Config,
     DashboardConfig,
     DataConfig,
+    DoctorConfig,
     EvaluateConfig,
     ExportConfig,
     GenerateConfig,
@@ -26,11 +27,13 @@ from cluster_ds.config.schema import (
 )
 
 __all__ = [
+    "AUTO",
     "AnalyzeConfig",
     "ColumnsConfig",
     "Config",
     "DashboardConfig",
     "DataConfig",
+    "DoctorConfig",
     "EvaluateConfig",
     "ExportConfig",
     "GenerateConfig",

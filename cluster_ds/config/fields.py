@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
+AUTO = "auto"
+
 
 class Rule(NamedTuple):
     """A check of a single value. A value of None is never checked."""

@@ -476,6 +476,15 @@ class InspectConfig:
 
 
 @dataclass(kw_only=True)
+class DoctorConfig:
+    gpu_gb: float | None = local_setting(
+        None,
+        "Plans for GPUs with this much memory each, instead of this machine's devices.",
+        POSITIVE,
+    )
+
+
+@dataclass(kw_only=True)
 class EvaluateConfig:
     suite: Any = local_setting(
         None,
@@ -531,6 +540,7 @@ class Config:
     evaluate: EvaluateConfig = field(default_factory=EvaluateConfig)
     wandb: WandbConfig = field(default_factory=WandbConfig)
     inspect: InspectConfig = field(default_factory=InspectConfig)
+    doctor: DoctorConfig = field(default_factory=DoctorConfig)
     seed: int = setting(
         0,
         "Seeds k-means, random picks, the order of rows, LoRA's initialisation and dropout.",

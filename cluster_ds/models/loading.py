@@ -19,7 +19,7 @@ from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config
 from cluster_ds.models.location import locate
 from cluster_ds.models.lora import merge_adapter
 from cluster_ds.models.original import Original
-from cluster_ds.models.packed.attention import uses_flash_attention
+from cluster_ds.models.packed.attention import attention_kernel
 from cluster_ds.models.packed.liger import fused_forwards, uses_liger
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.packed.support_check import length_dependent_positions, try_packing
@@ -92,11 +92,9 @@ def load_model(
     if not model.uses_fast_path:
         fallback_reason = try_packing(model, config, workers, requirements.longest_row)
 
-    kernels = {
-        "FlashAttention": uses_flash_attention(workers.device, dtype),
-        "Liger": has_liger and bool(model.patches and fused_forwards(model.decoder)),
-    }
-    extras = "".join(f", {name}" for name, is_used in kernels.items() if is_used)
+    extras = f", {attention_kernel(workers.device, dtype, causal_lm.config)} attention"
+    if has_liger and model.patches and fused_forwards(model.decoder):
+        extras += ", Liger"
     log.info(
         f"Loaded {config.model.name}: {_count_parameters(causal_lm):,} parameters, "
         f"{config.model.dtype}, {workers.count} × {workers.device.type}, ZeRO-{config.zero.stage}"
@@ -219,17 +217,20 @@ def _grow_embeddings(causal_lm: Any, requirements: DataRequirements) -> bool:
     return True
 
 
+def has_expert_modules(causal_lm: Any) -> bool:
+    return any(
+        name.endswith("experts") and isinstance(module, torch.nn.ModuleList | torch.nn.ModuleDict)
+        for name, module in causal_lm.named_modules()
+    )
+
+
 def _reject_per_expert_modules(causal_lm: Any, config: Config) -> None:
     """Refuses a mixture of experts that has one module per expert, under ZeRO-2 and ZeRO-3.
 
     Ranks would call different experts, so their collectives would not match. transformers keeps all
     experts in one tensor, which is safe, but a model's remote code may not.
     """
-    has_expert_modules = any(
-        name.endswith("experts") and isinstance(module, torch.nn.ModuleList | torch.nn.ModuleDict)
-        for name, module in causal_lm.named_modules()
-    )
-    if has_expert_modules and config.zero.stage >= 2:
+    if has_expert_modules(causal_lm) and config.zero.stage >= 2:
         raise UserError(
             f"model.name={config.model.name} has a module for each expert. Workers would call "
             f"different ones and hang under zero.stage={config.zero.stage}. Set zero.stage=1."

@@ -1,0 +1,1 @@
+"""Estimates a job's memory without its weights, and chooses the settings with which it fits."""
