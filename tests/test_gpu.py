@@ -5,7 +5,7 @@ import pytest
 import torch
 from sklearn.metrics import adjusted_rand_score
 
-from cluster_ds.models.packed.attention import uses_flash_attention
+from cluster_ds.models.packed.attention import attention_kernel
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.selection.kmeans.assignment import assign_clusters
@@ -39,10 +39,10 @@ def test_the_assignment_is_the_same_as_on_the_cpu():
     )
 
 
-@pytest.mark.parametrize("architecture", ["llama", "mistral"])
-def test_flash_attention_keeps_rows_apart(architecture):
-    if not uses_flash_attention(CUDA, torch.float16):
-        pytest.skip("needs flash-attn and a GPU that it supports")
+@pytest.mark.parametrize("architecture", ["llama", "mistral", "gemma2"])
+def test_one_call_for_all_rows_keeps_them_apart(architecture):
+    if attention_kernel(CUDA, torch.float16, tiny.make_model(architecture).config) == "SDPA":
+        pytest.skip("needs an Ampere GPU or a later one, and for Gemma 2 flash-attn")
     model = PackedModel(tiny.make_model(architecture).to(CUDA, torch.float16))
     batches = [PackedBatch.of(EXAMPLES).to(CUDA)]
 

@@ -9,6 +9,7 @@ from transformers import GenerationConfig
 
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.zero import is_sharded
+from cluster_ds.models.packed.attention import without_cudnn_attention
 
 _TAIL_TOKENS = 32  # how far back to look for a stop string; none is this long
 
@@ -105,6 +106,7 @@ class Generator:
         for start in range(0, len(rest), batch_size):
             yield rest[start : start + batch_size], max_new_tokens
 
+    @without_cudnn_attention()
     def _generate(
         self,
         prompts: list[list[int]],

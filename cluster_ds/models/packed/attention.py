@@ -4,8 +4,9 @@ Its cost is the sum of the rows' squared lengths, whereas a block-diagonal mask 
 square of their sum. No mask function is registered for it, so transformers builds no mask.
 """
 
-import importlib.util
-from functools import cache, partial
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,11 +15,57 @@ from transformers import AttentionInterface
 
 from cluster_ds.models.cpu_kernels.attention import BlockedAttention
 from cluster_ds.models.cpu_kernels.onednn_matmul import prefers_onednn
+from cluster_ds.models.packed.batch import send
+from cluster_ds.models.packed.varlen import SDPA, attend_to_all_rows, choose_kernel
 
 PACKED_ATTENTION = "packed_rows"
-_WIDEST_FLASH_HEAD = 256  # the heads of Gemma 4's global layers are twice as wide
+_DROPOUT_KEYS = ("attention_dropout", "attn_pdrop", "attention_probs_dropout_prob")
 
 
+@contextmanager
+def without_cudnn_attention() -> Iterator[None]:
+    """Keeps SDPA from cuDNN, which builds a plan for each new shape (pytorch/pytorch#191576).
+
+    Nearly every row, and every generated token, has a new shape.
+    """
+    was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        torch.backends.cuda.enable_cudnn_sdp(was_enabled)
+
+
+def attention_kernel(device: torch.device, dtype: torch.dtype, hf_config: Any) -> str:
+    """Names the kernel that packed rows train with: "varlen_attn", "flash-attn" or "SDPA".
+
+    If the model's layers differ, their kernels' names are joined by "and". On a CPU, "blocked" is
+    the kernel of cpu_kernels/attention.py.
+    """
+    settings = hf_config.get_text_config()
+    has_dropout = any(getattr(settings, key, None) for key in _DROPOUT_KEYS)
+    has_softcap = bool(getattr(settings, "attn_logit_softcapping", None))
+    if device.type == "cpu":
+        return "blocked" if _blocks_on_cpu(dtype, has_dropout) and not has_softcap else SDPA
+    kernels = (
+        choose_kernel(device, dtype, width, has_dropout, has_softcap) if width else SDPA
+        for width in _head_widths(settings)
+    )
+    return " and ".join(dict.fromkeys(kernels))
+
+
+def _head_widths(settings: Any) -> list[int | None]:
+    """Returns each layer's head width, or None if it has no heads or its values are narrower."""
+    widths = []
+    for layer in getattr(settings, "per_layer_config", None) or [settings]:
+        heads = getattr(layer, "num_attention_heads", None)
+        width = getattr(layer, "qk_head_dim", None) or getattr(layer, "head_dim", None)
+        width = width or (layer.hidden_size // heads if isinstance(heads, int) else None)
+        widths.append(width if getattr(layer, "v_head_dim", None) in (None, width) else None)
+    return widths
+
+
+@without_cudnn_attention()
 def packed_attention(
     module: torch.nn.Module,
     query: torch.Tensor,  # [1, heads, tokens, width]
@@ -38,13 +85,16 @@ def packed_attention(
     """Returns the attention output, [1, tokens, heads, width], and None for the weights.
 
     In the layer whose index is `last_layer`, the first `skipped_queries[i]` tokens of row i do not
-    affect the loss. Their outputs are left as zeros, except under FlashAttention.
+    affect the loss. Their outputs are left as zeros where each row has a call of its own.
     """
     scale = query.size(-1) ** -0.5 if scaling is None else scaling
     if hasattr(module, "attn_temperature_tuning"):
         query, row_lengths = _as_llama4(module, query, row_lengths)
-    if uses_flash_attention(query.device, query.dtype) and query.size(-1) <= _WIDEST_FLASH_HEAD:
-        return _flash(query, key, value, row_lengths, scale, dropout, sliding_window, softcap), None
+    kernel = choose_kernel(query.device, query.dtype, query.size(-1), dropout > 0, bool(softcap))
+    if kernel != SDPA and value.size(-1) == query.size(-1):
+        q, k, v = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
+        settings = (scale, dropout, sliding_window, softcap)
+        return attend_to_all_rows(kernel, q, k, v, row_lengths, *settings)[None], None
     if (groups := query.size(1) // key.size(1)) > 1:
         key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
     is_last = last_layer is not None and module.layer_idx == last_layer
@@ -72,16 +122,6 @@ def set_attention(decoder: Any, implementation: str) -> None:
             module.attn_temperature_tuning = is_own and module.config.attn_temperature_tuning
 
 
-@cache
-def uses_flash_attention(device: torch.device, dtype: torch.dtype) -> bool:
-    return (
-        device.type == "cuda"
-        and dtype != torch.float32
-        and torch.cuda.get_device_capability(device) >= (8, 0)
-        and importlib.util.find_spec("flash_attn") is not None
-    )
-
-
 def _as_llama4(
     module: Any, query: torch.Tensor, lengths: tuple[int, ...]
 ) -> tuple[torch.Tensor, tuple[int, ...]]:
@@ -96,7 +136,7 @@ def _as_llama4(
         and not module.use_rope
         and max(lengths) >= module.floor_scale
     ):
-        counts = torch.cat([torch.arange(1.0, n + 1) for n in lengths]).to(query.device)
+        counts = send(torch.cat([torch.arange(1.0, n + 1) for n in lengths]), query.device)
         scales = (counts / module.floor_scale).floor().log1p() * module.attn_scale + 1
         query = (query * scales[:, None]).to(query.dtype)
     if config.layer_types[module.layer_idx] == "chunked_attention":
@@ -141,37 +181,13 @@ def _attend_one_row(
 def _prefers_blocked_attention(query: torch.Tensor, length: int, dropout: float) -> bool:
     if not query.is_cpu or dropout == 1:
         return False
-    # torch's fused kernel is slow where MKL is. Long rows still use it, because it saves memory by
-    # not storing the attention weights.
-    return dropout > 0 or (prefers_onednn() and query.dtype == torch.float32 and length <= 1024)
+    # Long rows still use torch's fused kernel, which saves memory by not storing the weights.
+    return _blocks_on_cpu(query.dtype, dropout > 0) and (dropout > 0 or length <= 1024)
 
 
-def _flash(
-    query: torch.Tensor,
-    key: torch.Tensor,
-    value: torch.Tensor,
-    lengths: tuple[int, ...],
-    scale: float,
-    dropout: float,
-    window: int | None,
-    softcap: float | None,
-) -> torch.Tensor:
-    from flash_attn import flash_attn_varlen_func
-
-    bounds = torch.tensor((0, *lengths)).cumsum(0).int().to(query.device, non_blocking=True)
-    output = flash_attn_varlen_func(
-        *(states[0].transpose(0, 1) for states in (query, key, value)),
-        cu_seqlens_q=bounds,
-        cu_seqlens_k=bounds,
-        max_seqlen_q=max(lengths),
-        max_seqlen_k=max(lengths),
-        dropout_p=dropout,
-        softmax_scale=scale,
-        causal=True,
-        window_size=(window - 1, 0) if window else (-1, -1),
-        softcap=softcap or 0.0,
-    )
-    return output[None]
+def _blocks_on_cpu(dtype: torch.dtype, has_dropout: bool) -> bool:
+    # torch's fused kernel takes no dropout, and is slow where MKL is.
+    return has_dropout or (prefers_onednn() and dtype == torch.float32)
 
 
 AttentionInterface.register(PACKED_ATTENTION, packed_attention)

@@ -2,8 +2,9 @@
 
 import bisect
 import heapq
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -53,15 +54,34 @@ class PackedBatch:
         )
 
     def to(self, device: torch.device) -> "PackedBatch":
+        return self._map(lambda tensor: send(tensor, device))
+
+    def pin_memory(self) -> "PackedBatch":
+        return self._map(torch.Tensor.pin_memory)
+
+    def _map(self, function: Callable[[torch.Tensor], torch.Tensor]) -> "PackedBatch":
         tensors = {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
-        moved: dict[str, Any] = {name: value.to(device) for name, value in tensors.items()}
-        return replace(self, **moved)
+        mapped: dict[str, Any] = {name: function(value) for name, value in tensors.items()}
+        return replace(self, **mapped)
 
     def row_means(self, values: torch.Tensor) -> torch.Tensor:
         """Averages over each row's response tokens, from [responses, …] to [rows, …]."""
         weighted = values * self.mean_weights.view(-1, *[1] * (values.dim() - 1))
         means = weighted.new_zeros(self.n_rows, *values.shape[1:])
         return means.index_add_(0, self.row_index, weighted)
+
+
+def send(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Copies a tensor to the device. A plain `to` would wait for all of the device's work."""
+    if not tensor.is_cpu or device.type in ("cpu", "meta"):
+        return tensor.to(device)
+    return tensor.pin_memory().to(device, non_blocking=True)
+
+
+@lru_cache(maxsize=2)  # Llama 4's layers alternate between whole rows and their chunks
+def sequence_bounds(lengths: tuple[int, ...], device: torch.device) -> torch.Tensor:
+    """Returns int32 [sequences + 1]: where each sequence starts, and where the last one ends."""
+    return send(torch.tensor((0, *lengths)).cumsum(0).int(), device)
 
 
 def forward_passes(examples: Examples, budget: int) -> list[list[Example]]:

@@ -17,6 +17,8 @@ from typing import Any
 
 import torch
 
+from cluster_ds.models.packed.batch import send, sequence_bounds
+
 # The bounds fall inside a kernel's chunks, and one sequence is shorter than a convolution.
 _PROBE_LENGTHS = (37, 2, 70, 19)
 # In the probe, a leak changes some token's output by about its own size, and rounding in bfloat16
@@ -26,12 +28,11 @@ _PROBE_TOLERANCE = 0.1
 
 @lru_cache(maxsize=1)
 def _sequence_index(lengths: tuple[int, ...], device: torch.device) -> dict[str, torch.Tensor]:
-    return {"seq_idx": torch.repeat_interleave(torch.tensor(lengths))[None].int().to(device)}
+    return {"seq_idx": send(torch.repeat_interleave(torch.tensor(lengths))[None].int(), device)}
 
 
-@lru_cache(maxsize=1)
 def _cumulative_lengths(lengths: tuple[int, ...], device: torch.device) -> dict[str, torch.Tensor]:
-    return {"cu_seqlens": torch.tensor((0, *lengths)).cumsum(0).int().to(device)}
+    return {"cu_seqlens": sequence_bounds(lengths, device)}
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,97 @@
+"""The GPU kernels that attend over all of a batch's rows in one call, and which of them to use."""
+
+import importlib.util
+import inspect
+from collections.abc import Collection
+from functools import cache
+from typing import Any
+
+import torch
+
+from cluster_ds.models.packed.batch import sequence_bounds
+
+VARLEN, FLASH_ATTN, SDPA = "varlen_attn", "flash-attn", "SDPA"
+_WIDEST_HEAD = 256  # the heads of Gemma 4's global layers are twice as wide
+
+
+@cache
+def choose_kernel(
+    device: torch.device, dtype: torch.dtype, width: int, has_dropout: bool, has_softcap: bool
+) -> str:
+    """Returns the kernel for heads of this width: `SDPA` if neither of this module's takes them."""
+    capability = compute_capability(device)
+    if capability < (8, 0) or dtype not in (torch.float16, torch.bfloat16) or width > _WIDEST_HEAD:
+        return SDPA
+    # Other GPUs than the A100 and the H100 may lack the shared memory for these backward passes.
+    if width > 192 and (width <= 224 or has_dropout) and capability not in ((8, 0), (9, 0)):
+        return SDPA
+    has_varlen = {"scale", "window_size"} <= set(_varlen_arguments()) and _is_built_with_flash()
+    if has_varlen and width % 8 == 0 and not (has_dropout or has_softcap):
+        return VARLEN
+    has_flash_attn = importlib.util.find_spec("flash_attn") is not None
+    return FLASH_ATTN if has_flash_attn and not (has_dropout and has_softcap) else SDPA
+
+
+def compute_capability(device: torch.device) -> tuple[int, int]:
+    """Returns (0, 0) for what is no GPU. A GPU that is only planned for counts as an A100."""
+    if device.type != "cuda":
+        return 0, 0
+    return torch.cuda.get_device_capability(device) if torch.cuda.is_available() else (8, 0)
+
+
+def _is_built_with_flash() -> bool:
+    # On ROCm other kernels stand behind the same function, and their limits are not known here.
+    return not torch.cuda.is_available() or (
+        torch.backends.cuda.is_flash_attention_available() and torch.version.hip is None
+    )
+
+
+@cache
+def _varlen_arguments() -> Collection[str]:
+    """Older releases of torch lack `varlen_attn`, or some of its arguments."""
+    try:
+        from torch.nn.attention.varlen import varlen_attn
+    except ImportError:
+        return ()
+    return inspect.signature(varlen_attn).parameters
+
+
+def attend_to_all_rows(
+    kernel: str,
+    query: torch.Tensor,  # [tokens, heads, width]
+    key: torch.Tensor,  # [tokens, key heads, width]
+    value: torch.Tensor,
+    lengths: tuple[int, ...],
+    scale: float,
+    dropout: float,
+    window: int | None,
+    softcap: float | None,
+) -> torch.Tensor:
+    """Returns causal attention within each row, in the shape of `query`."""
+    bounds, longest = sequence_bounds(lengths, query.device), max(lengths)
+    # The kernels count the keys on each side of the query's own, and take -1 for all of them.
+    window_size = (window - 1 if window and window < longest else -1, 0)
+    rows = (bounds, bounds, longest, longest)
+    if kernel == FLASH_ATTN:
+        from flash_attn import flash_attn_varlen_func
+
+        return flash_attn_varlen_func(
+            *(query, key, value, *rows),
+            dropout_p=dropout,
+            softmax_scale=scale,
+            causal=True,
+            window_size=window_size,
+            softcap=softcap or 0.0,
+        )
+    from torch.nn.attention.varlen import varlen_attn
+
+    options: dict[str, Any] = {"scale": scale, "window_size": window_size}
+    if (groups := query.size(1) // key.size(1)) > 1:
+        if "enable_gqa" in _varlen_arguments():
+            options["enable_gqa"] = True
+        else:
+            key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
+    query, key, value = (s if s.stride(-1) == 1 else s.contiguous() for s in (query, key, value))
+    output = varlen_attn(query, key, value, *rows, **options)
+    assert isinstance(output, torch.Tensor)
+    return output
