@@ -18,6 +18,9 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
     """Returns the part of DeepSpeed's configuration that loading, embedding and training share."""
     zero: dict[str, Any] = {
         "stage": config.zero.stage,
+        # A bucket is reduced while the backward pass goes on. The weight hook has scaled a gradient
+        # before DeepSpeed sees it. Stages 0 and 1 reduce only once, when the step ends.
+        "overlap_comm": config.zero.stage == 3 or (config.zero.stage == 2 and config.workers != 1),
         "reduce_bucket_size": _BUCKET_ELEMENTS,
         "allgather_bucket_size": _BUCKET_ELEMENTS,
         "stage3_prefetch_bucket_size": _BUCKET_ELEMENTS,
@@ -36,6 +39,8 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
         "train_micro_batch_size_per_gpu": 1,
         "gradient_accumulation_steps": 1,
         "zero_optimization": zero,
+        # This timer waits for the device twice a step, for a figure that is never shown.
+        "timers": {"throughput": {"enabled": False}},
         "bf16": {"enabled": config.model.dtype == "bfloat16" and keeps_master_weights},
         "fp16": {"enabled": config.model.dtype == "float16"},
     }

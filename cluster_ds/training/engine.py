@@ -1,6 +1,7 @@
 """Builds the DeepSpeed engine for training."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import deepspeed
@@ -14,33 +15,42 @@ from cluster_ds.training.optimizer import build_optimizer, build_schedule
 
 def build_engine(
     model: torch.nn.Module, config: Config, steps: int, loads_universal: bool = False
-) -> tuple[Any, Callable[[], float]]:
+) -> tuple[Any, Callable[[], torch.Tensor | float]]:
     """Returns the engine, and a function that gives the last step's unclipped gradient norm."""
     optimizer = build_optimizer(model, config.optimizer)
     partitioned, max_norm = config.zero.stage > 0, config.train.max_grad_norm
-    engine, *_ = deepspeed.initialize(
-        model=model,
-        optimizer=optimizer,
-        lr_scheduler=build_schedule(optimizer, config.schedule, steps),
-        config={
-            **deepspeed_config(config),
-            # A step ends when step() is called, however many micro-batches it had.
-            "managed_gradient_accumulation": False,
-            # DeepSpeed's default is 1. At stage 0, `_clip_before_step` clips instead.
-            "gradient_clipping": max_norm if partitioned else 0.0,
-            "checkpoint": {"load_universal": loads_universal},
-            "zero_allow_untested_optimizer": True,
-            # torch's fused AdamW runs on offloaded states too, and needs no compiler.
-            "zero_force_ds_cpu_optimizer": False,
-        },
-    )
+    schedule = build_schedule(optimizer, config.schedule, steps)
+    settings = {
+        **deepspeed_config(config),
+        # A step ends when step() is called, however many micro-batches it had.
+        "managed_gradient_accumulation": False,
+        # DeepSpeed's default is 1. At stage 0, `_clip_before_step` clips instead.
+        "gradient_clipping": max_norm if partitioned else 0.0,
+        "checkpoint": {"load_universal": loads_universal},
+        "zero_allow_untested_optimizer": True,
+        # torch's fused AdamW runs on offloaded states too, and needs no compiler.
+        "zero_force_ds_cpu_optimizer": False,
+    }
+    with nullcontext() if partitioned else optimizer.register_step_pre_hook(_drop_gradients):
+        engine, *_ = deepspeed.initialize(
+            model=model, optimizer=optimizer, lr_scheduler=schedule, config=settings
+        )
     if partitioned:
-        return engine, lambda: float(engine.get_global_grad_norm())
+        return engine, engine.get_global_grad_norm
     if engine.dp_world_size == 1:
         engine.enable_backward_allreduce = False  # it would only copy every gradient twice
     if engine.fp16_enabled():
         _apply_loss_scale(engine)
     return engine, _clip_before_step(optimizer, max_norm)
+
+
+def _drop_gradients(optimizer: torch.optim.Optimizer, *_: Any) -> None:
+    """Makes a step do nothing, because an optimiser skips the weights that have no gradient.
+
+    In 16 bits, stage 0 takes a step on zero gradients as it starts. That step would decay the
+    weights, and count towards AdamW's bias correction and Adafactor's decay rate.
+    """
+    optimizer.zero_grad(set_to_none=True)
 
 
 def _apply_loss_scale(engine: Any) -> None:
@@ -59,7 +69,9 @@ def _apply_loss_scale(engine: Any) -> None:
     engine.register_forward_hook(scale)
 
 
-def _clip_before_step(optimizer: torch.optim.Optimizer, max_norm: float) -> Callable[[], float]:
+def _clip_before_step(
+    optimizer: torch.optim.Optimizer, max_norm: float
+) -> Callable[[], torch.Tensor]:
     """Clips the gradients before each step, and returns a function that gives their norm.
 
     This is for stage 0, where DeepSpeed reports no norm in float32, and a loss-scaled one in
@@ -71,8 +83,9 @@ def _clip_before_step(optimizer: torch.optim.Optimizer, max_norm: float) -> Call
         nonlocal norm
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         norm = torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
-        if 0 < max_norm < norm:
+        # On a GPU the comparison would wait for the device, and a factor of 1 costs less.
+        if max_norm > 0 and (not norm.is_cpu or norm > max_norm):
             torch.nn.utils.clip_grads_with_norm_(parameters, max_norm, norm)
 
     optimizer.register_step_pre_hook(clip)
-    return lambda: norm.item()
+    return lambda: norm

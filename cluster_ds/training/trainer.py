@@ -18,12 +18,14 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import zero3_init
 from cluster_ds.errors import UserError
 from cluster_ds.models.lora import add_lora
+from cluster_ds.models.packed.attention import without_cudnn_attention
 from cluster_ds.models.packed.inference import InferenceRunner
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.checkpoint.checkpointer import Checkpointer
 from cluster_ds.training.engine import build_engine
 from cluster_ds.training.metrics import Redundancy, StepMetrics, memory_in_use
+from cluster_ds.training.prefetch import prefetched
 from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.training.step_dataset import Step, StepDataset
 from cluster_ds.training.weight_hook import ClusterWeightHook, InPlaceHook
@@ -117,7 +119,8 @@ class Trainer:
         """
         self._workers.watchdog.defer_signals = self._checkpointer is not None
         with progress(label, self.total_steps, "steps", done=self._steps_done) as bar:
-            for number, step in enumerate(self._loader, self._steps_done + 1):
+            steps = prefetched(self._loader, self._workers.device)
+            for number, step in enumerate(steps, self._steps_done + 1):
                 if should_stop():
                     return
                 metrics = self._run_and_measure(step, number)
@@ -149,13 +152,13 @@ class Trainer:
         self._engine.train()  # the runner may have been used since the last step
         lr = self._engine.get_lr()[0]
         self._redundancy.is_on = _is_due(number, self._config.train.redundancy_every)
-        losses = self._run_step(step, number)
+        losses, grad_norm = self._run_step(step, number)
         return StepMetrics(
             step=number,
             time=time.time(),
             loss=float(self._plan.weights @ losses / self._plan.k),
             lr=lr,
-            grad_norm=self._grad_norm(),
+            grad_norm=grad_norm,
             tokens=int(step.examples.lengths.sum()),
             rows=step.examples.rows.tolist(),
             cluster_losses=losses,
@@ -170,19 +173,22 @@ class Trainer:
         if self._checkpointer:
             self._checkpointer.after_step(self._steps_done, self._engine)
 
-    def _run_step(self, step: Step, number: int) -> list[float]:
-        """Runs one optimiser step, and returns each cluster's loss."""
+    def _run_step(self, step: Step, number: int) -> tuple[list[float], float]:
+        """Runs one optimiser step, and returns each cluster's loss and the gradient's norm."""
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.
         for attempt in range(_MAX_ATTEMPTS if self._engine.fp16_enabled() else 1):
             if attempt == 1:
                 log.info(f"float16 overflowed; step {number} runs again at a lower loss scale.")
-            losses = self._accumulate(step)
+            totals = self._accumulate(step)
+            # A loss that is not finite spoils the weights here, but the job then ends unsaved.
+            self._engine.step()
+            norm = self._grad_norm() if self._engine.was_step_applied() else math.inf
+            losses, norm = self._read_back(totals, norm)
             if not math.isfinite(sum(losses)):
                 break
-            self._engine.step()
-            if self._engine.was_step_applied() and 0 <= self._grad_norm() < math.inf:
-                return losses
+            if 0 <= norm < math.inf:
+                return losses, norm
         raise UserError(
             f"The loss or its gradient is not finite at step {number}, on source rows "
             f"{sorted(step.examples.rows.tolist())}. Check those rows, or start a run with a lower "
@@ -193,18 +199,29 @@ class Trainer:
             )
         )
 
-    def _accumulate(self, step: Step) -> list[float]:
-        """Runs this worker's micro-batches, and returns each cluster's loss over all workers."""
+    @without_cudnn_attention()
+    def _accumulate(self, step: Step) -> torch.Tensor:
+        """Runs this worker's micro-batches, and returns their share of each cluster's loss / K."""
         workers, device = self._workers, self._workers.device
         totals = torch.zeros(self._plan.k, device=device)
         self._redundancy.reset()
-        for batch, clusters, shares, weight, row_weights in step.micro_batches:
-            self._hook.weight = weight
+        for micro_batch in step.micro_batches:
+            batch, clusters, shares, self._hook.weight, row_weights = micro_batch.to(device)
             # DeepSpeed averages over the workers, where the formula sums.
-            loss = self._engine(batch.to(device), row_weights.to(device) * workers.count)
+            loss = self._engine(batch, row_weights * workers.count)
             self._engine.backward(loss.total)
-            totals.index_add_(0, clusters.to(device), loss.rows * shares.to(device))
-        return [total * self._plan.k for total in workers.sums(totals.tolist())]
+            totals.index_add_(0, clusters, loss.rows * shares)
+        return totals
+
+    def _read_back(
+        self, totals: torch.Tensor, norm: torch.Tensor | float
+    ) -> tuple[list[float], float]:
+        """Returns each cluster's loss over all workers, and the norm, in the step's one wait."""
+        if isinstance(norm, torch.Tensor) and norm.device == totals.device:
+            *local, norm = torch.cat([totals, norm.reshape(1)]).tolist()
+        else:
+            local = totals.tolist()
+        return [total * self._plan.k for total in self._workers.sums(local)], float(norm)
 
     def __enter__(self) -> "Trainer":
         return self

@@ -80,7 +80,7 @@ def test_micro_batches_mix_only_remnants_and_together_weigh_the_step(
                 )
                 if len(set(packed % k)) == 1:  # then the hook does all of the weighting
                     assert weight == plan.weights[packed[0] % k]
-                else:
+                elif not lockstep:
                     assert lengths[packed].max() < budget / 8
                 assert batch.input_ids.numel() <= budget or len(packed) == 1
                 seen += list(packed)
@@ -97,3 +97,17 @@ def test_many_small_clusters_make_no_more_micro_batches_than_a_few(k):
     steps = StepDataset(examples, plan, Workers(), "balanced", 2048, lockstep=False)
 
     assert len(steps[tuple(rows[c::k] for c in range(k))].micro_batches) == 4
+
+
+@pytest.mark.parametrize(("k", "by_cluster", "fewest"), [(2, 2, 2), (8, 4, 2), (16, 8, 2)])
+def test_lockstep_mixes_clusters_only_to_save_micro_batches(k, by_cluster, fewest):
+    rows, examples = np.arange(64), tiny.random_examples([100] * 64)  # 3,200 tokens a worker
+    plan = Plan("cluster", rows, rows % k, rows * 0.0, rows >= 0, np.ones(k))
+    draw = tuple(rows[c::k] for c in range(k))
+    free, locked = (
+        StepDataset(examples, plan, Workers(1, 2), "balanced", 2048, lockstep)[draw].micro_batches
+        for lockstep in (False, True)
+    )
+
+    assert (len(free), len(locked)) == (by_cluster, fewest)
+    assert any(len(set(batch.clusters.tolist())) > 1 for batch in locked) == (fewest < by_cluster)

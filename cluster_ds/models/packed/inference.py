@@ -11,6 +11,7 @@ from cluster_ds.console import progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import is_sharded
+from cluster_ds.models.packed.attention import without_cudnn_attention
 from cluster_ds.models.packed.batch import (
     PackedBatch,
     count_passes,
@@ -68,10 +69,12 @@ class InferenceRunner:
                     self.between_blocks()
                 block = examples.take(slice(start, stop))
                 batches = self._local_batches(block)
-                results = []
+                measured = []
                 for done, indices in enumerate(batches, 1):
-                    results.append((indices, self._measure(measure, block, indices)))
+                    measured.append(self._measure(measure, block, indices))
                     bar.update(start + len(block) * done // len(batches) - bar.n)
+                # The results are read only now, so that no batch waits for the one before it.
+                results = [(i, m.cpu().numpy()) for i, m in zip(batches, measured, strict=True)]
                 yield from gather_rows(results, self.workers)
 
     def collect(self, measure: RowFunction, examples: Examples, label: str) -> np.ndarray | None:
@@ -101,7 +104,8 @@ class InferenceRunner:
         return local + [np.empty(0, dtype=np.int64)] * (max(passes) - passes[self.workers.rank])
 
     @torch.no_grad()
-    def _measure(self, measure: RowFunction, block: Examples, indices: np.ndarray) -> np.ndarray:
+    @without_cudnn_attention()
+    def _measure(self, measure: RowFunction, block: Examples, indices: np.ndarray) -> torch.Tensor:
         rows, device = block.take(indices), self.workers.device
         batch = PackedBatch.of(rows).to(device)
         passes = forward_passes(rows, self.model.token_budget(self.batch_tokens))
@@ -110,4 +114,4 @@ class InferenceRunner:
         else:
             parts = [self.engine(PackedBatch.of(piece).to(device)) for piece in passes]
             scores = Scores(*map(torch.cat, zip(*parts, strict=True)))
-        return measure(batch, scores)[: len(indices)].cpu().numpy()
+        return measure(batch, scores)[: len(indices)]
