@@ -27,6 +27,7 @@ setup(
         "jinja2>=3.1",
         "numpy>=2.0,<3",
         "openpyxl>=3.1,<4",
+        "packaging>=23",
         "peft>=0.22,<1",
         "plotly>=6,<8",
         "psutil>=5.9",

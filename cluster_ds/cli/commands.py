@@ -12,6 +12,7 @@ _COMMANDS = {
     "train": "select rows and fine-tune on them; starts the DeepSpeed launcher itself",
     "select": "stop after selection, and write the kept rows to selection/subset.jsonl",
     "inspect": "show how rows are read and which tokens are trained",
+    "doctor": "check this machine for a job, or plan the job's memory on other GPUs",
     "generate": "answer a prompt or a file of rows, or chat, with a run or a model",
     "evaluate": "score a run or a model: its answers, held-out loss by group, or a benchmark",
     "analyze": "test the method's assumptions on a run, from true gradients",
@@ -23,6 +24,7 @@ _EXAMPLES = """\
 examples:
   cluster-ds train model.name=distilbert/distilgpt2 data.path=my.jsonl selection.budget=0.3
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
+  cluster-ds doctor model.name=Qwen/Qwen3-8B doctor.gpu_gb=80 workers=8
   cluster-ds inspect data.path=my.jsonl
   cluster-ds generate run=runs/my_run prompt="What is the capital of Japan?"
   cluster-ds evaluate run=runs/my_run suite=medical
@@ -110,15 +112,21 @@ def _evaluate(prog: str, argv: Sequence[str]) -> None:
 
 
 def _run_jobs(command: str, argv: Sequence[str]) -> None:
-    """Runs `train`, `select` or `inspect`, the commands that take the full configuration."""
+    """Runs `train`, `select`, `inspect` or `doctor`, the commands that take the full configuration."""
     from cluster_ds.config.compose import parse_arguments
     from cluster_ds.jobs.preflight import read_jobs
 
     arguments = parse_arguments(f"cluster-ds {command}", argv)
+    if command == "doctor" and (arguments.multirun or arguments.launcher):
+        raise UserError("The doctor checks one job. Leave out -m, and any Hydra launcher.")
     jobs = read_jobs(arguments, command)
     if not jobs:
         return
-    if command == "inspect":
+    if command == "doctor":
+        from cluster_ds.doctor.command import doctor
+
+        sys.exit(0 if doctor(jobs[0].config) else 1)
+    elif command == "inspect":
         from cluster_ds.cli.inspect import inspect
 
         for job in jobs:

@@ -32,6 +32,10 @@ _BATCH_CHARACTERS = 2**22  # tokenised at once; offsets take some 100 bytes a to
 _REASONS_LISTED = 10
 
 
+def longest_allowed(config: DataConfig, context_length: int | None) -> int:
+    return min(filter(None, (config.max_length or _DEFAULT_MAX_LENGTH, context_length)))
+
+
 class SourceRows:
     """The raw rows of `data.path`, or of `data.eval_path` if `held_out`."""
 
@@ -89,7 +93,7 @@ class Preprocessor:
             log.warning(
                 f"data.max_length={requested} is above the model's context; using {context_length}."
             )
-        self._max_length = min(filter(None, (requested or _DEFAULT_MAX_LENGTH, context_length)))
+        self._max_length = longest_allowed(config.data, context_length)
 
     def prepare(self, rows: SourceRows) -> Path:
         """Returns the folder of the cache entry for `rows`, building it if missing or damaged."""

@@ -28,7 +28,9 @@ def read_jobs(
             yield from missing_path_problems("data.path", config.data.path)
             yield from missing_path_problems("data.eval_path", config.data.eval_path)
             yield from missing_path_problems("selection.target_path", config.selection.target_path)
-        if command == "train" and is_main:
+        if config.doctor.gpu_gb and command != "doctor":
+            yield "doctor.gpu_gb is only for `cluster-ds doctor`. Leave it out."
+        if command in ("train", "doctor") and is_main:
             yield from suite_problems(config.evaluate, "evaluate.")
             has_held_out = config.data.holdout or config.data.eval_path
             for suite in () if has_held_out else suites_of(config.evaluate):
@@ -37,7 +39,7 @@ def read_jobs(
                         f"evaluate.suite={suite} needs held-out rows. Set data.holdout or "
                         "data.eval_path."
                     )
-        if command == "train":
+        if command in ("train", "doctor"):
             yield from batch_problems(config, started or config.workers or 1)
         if started and config.workers not in (None, started):
             yield (

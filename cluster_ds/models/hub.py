@@ -34,9 +34,13 @@ def load_tokenizer(config: ModelConfig) -> Tokenizer:
             f"model.name={config.name} has no tokenizer with an end-of-sequence token. Choose a "
             "causal language model, and save its tokenizer beside it."
         )
+    return Tokenizer(backend, context_length_of(hf_config))
+
+
+def context_length_of(hf_config: Any) -> int | None:
     names = ("max_position_embeddings", "max_seq_len")
     limits = (getattr(hf_config.get_text_config(), name, None) for name in names)
-    return Tokenizer(backend, next((limit for limit in limits if limit and limit > 0), None))
+    return next((limit for limit in limits if limit and limit > 0), None)
 
 
 def load_hf_config(config: ModelConfig) -> Any:

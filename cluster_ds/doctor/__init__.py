@@ -1,0 +1,1 @@
+"""`cluster-ds doctor`, which checks the machine and plans a job's memory."""

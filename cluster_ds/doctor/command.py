@@ -1,0 +1,133 @@
+"""Runs the doctor's checks within a minute, and prints each result as it comes."""
+
+import signal
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import NoReturn
+
+from cluster_ds.config import Config, with_overrides
+from cluster_ds.console import quiet_libraries, start_log
+from cluster_ds.doctor.findings import Finding
+from cluster_ds.errors import UserError, first_line
+
+_SECONDS, _SPARE_SECONDS = 48, 4
+Run = Callable[[str, Callable[[], Iterable[Finding]]], bool]
+
+
+class _TimeIsUp(BaseException):
+    """This is no `Exception`, because the hub's client would catch one and try again."""
+
+
+def doctor(config: Config) -> bool:
+    """Returns whether every check passed."""
+    start_log(is_main=config.verbose)
+    deadline, failures = time.monotonic() + _SECONDS, 0
+    with quiet_libraries(config.verbose) as stdout:
+
+        def run(subject: str, check: Callable[[], Iterable[Finding]]) -> bool:
+            nonlocal failures
+            findings = _findings(subject, check, deadline)
+            print("\n".join(map(str, findings)), file=stdout, flush=True)
+            failures += (failed := sum(finding.status == "FAIL" for finding in findings))
+            return not failed
+
+        if config.doctor.gpu_gb:
+            _plan(config, config.doctor.gpu_gb, run)
+        else:
+            _check_this_machine(config, run, deadline)
+        verdict = f"{failures} of the checks failed." if failures else "Every check passed."
+        print(f"\n{verdict}", file=stdout, flush=True)
+    return not failures
+
+
+def _plan(config: Config, gpu_gb: float, run: Run) -> None:
+    """Plans for other hardware, about which this machine's devices and disks say nothing."""
+    from cluster_ds.doctor import job, machine
+    from cluster_ds.memory.fit import Hardware, format_gb
+
+    if config.model.dtype == "auto":
+        config = with_overrides(config, {"model.dtype": "bfloat16"})
+    hardware = Hardware("cuda", config.workers or 1, int(gpu_gb * 1e9), None)
+
+    def check_job() -> Iterator[Finding]:
+        yield from job.check_memory(config, hardware)
+        size = format_gb(job.bytes_written(config))
+        yield Finding("note", "disk", f"The run writes up to {size} to output_dir.")
+
+    run("versions", machine.check_versions)
+    if run("model", lambda: [job.describe_model(config)]):
+        run("memory", check_job)
+
+
+def _check_this_machine(config: Config, run: Run, deadline: float) -> None:
+    import torch
+
+    from cluster_ds.doctor import machine
+    from cluster_ds.doctor.probe_runner import start_probe
+    from cluster_ds.memory.hardware import Hardware, available_host_bytes
+
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    device, count = torch.device("cuda" if gpus else "cpu"), config.workers or gpus or 1
+    host = available_host_bytes()  # before the probe takes some of it
+    hardware = None if gpus else Hardware("cpu", count, host // count, host)
+    # Two workers show whether gloo works, and more would only take the cores.
+    with start_probe(min(count, gpus) or 2, config.model.dtype, bool(gpus)) as probe:
+        run("versions", machine.check_versions)
+        run("devices", lambda: machine.check_devices(config.workers))
+        run("/dev/shm", lambda: [machine.check_shared_memory(min(count, gpus))])
+
+        from cluster_ds.doctor import job
+        from cluster_ds.models.loading import choose_dtype
+
+        config = with_overrides(config, {"model.dtype": choose_dtype(config.model.dtype, device)})
+        has_model = run("model", lambda: [job.describe_model(config)])
+        if has_model:
+            run("kernels", lambda: job.check_kernels(config, device))
+        output_dir = Path(config.output_dir or "runs").expanduser()
+        needed = job.bytes_written(config) if has_model else 0
+        run("disk", lambda: [machine.check_folder("output_dir", output_dir, needed)])
+        run("disk", lambda: [machine.check_folder("cache_dir", config.cache_folder(), 0)])
+        if workers_ran := run("all-reduce", lambda: probe.findings(["all-reduce"], deadline)):
+            # The probe measured each GPU beside NCCL's own buffers.
+            hardware = hardware or Hardware(**probe.results()["hardware"])
+        if has_model and hardware:
+            planned = replace(hardware, workers=count, workers_per_node=count)
+            run("memory", lambda: job.check_memory(config, planned))
+        if workers_ran:
+            run("tiny step", lambda: probe.findings(["tiny step", "DeepSpeed", "cuML"], deadline))
+
+
+def _findings(
+    subject: str, check: Callable[[], Iterable[Finding]], deadline: float
+) -> list[Finding]:
+    """A broken machine can make a check raise anything, and that is a finding too."""
+    findings: list[Finding] = []
+    try:
+        with _time_limit(max(deadline - time.monotonic(), 0) + _SPARE_SECONDS):
+            findings.extend(check())
+    except UserError as error:
+        findings.append(Finding("FAIL", subject, str(error)))
+    except _TimeIsUp:
+        fix = "Check the disk and the way to the hub. For a cached model, set HF_HUB_OFFLINE=1."
+        findings.append(Finding("FAIL", subject, "It did not finish in time.", fix))
+    except Exception as error:
+        text = f"{type(error).__name__}: {first_line(error)}"
+        findings.append(Finding("FAIL", subject, text, "Report this output."))
+    return findings
+
+
+@contextmanager
+def _time_limit(seconds: float) -> Iterator[None]:
+    def interrupt(*_: object) -> NoReturn:
+        raise _TimeIsUp
+
+    earlier = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, earlier)

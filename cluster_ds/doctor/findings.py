@@ -1,0 +1,40 @@
+"""The result of a check, and its text without anything that a bug report should not hold."""
+
+import os
+import re
+import socket
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from cluster_ds.console import printable
+
+_SECRET_NAME = re.compile(r"TOKEN(?!IZER)|KEY|SECRET|PASSW|CREDENTIAL|AUTH", re.IGNORECASE)
+_SECRET_TEXT = re.compile(r"(?<=://)[^/\s]+(?=@)|\bhf_[A-Za-z0-9]{20,}")
+_SHORTEST_SECRET = 8
+
+
+class Finding(NamedTuple):
+    """A `note` is no reason for a job to fail, and a `FAIL` is."""
+
+    status: Literal["ok", "note", "FAIL"]
+    subject: str
+    text: str
+    fix: str = ""
+
+    def __str__(self) -> str:
+        lines = [*self.text.splitlines(), *[f"Fix: {self.fix}"] * bool(self.fix)]
+        return without_secrets(f"{self.status:<6}{self.subject:<12}" + f"\n{'':<18}".join(lines))
+
+
+def without_secrets(text: str) -> str:
+    """Hides keys, passwords, the home folder and the host's name, which errors may quote."""
+    for name, value in os.environ.items():
+        if _SECRET_NAME.search(name) and len(value) >= _SHORTEST_SECRET:
+            text = text.replace(value, "<hidden>")
+    text = _SECRET_TEXT.sub("<hidden>", text)
+    if (home := os.path.expanduser("~").rstrip("/")) and Path(home).is_absolute():  # noqa: PTH111
+        text = re.sub(rf"(?<![\w/]){re.escape(home)}(?![\w.-])", "~", text)
+    # A short name such as `gpu` is also an ordinary word.
+    if len(host := socket.gethostname()) > 4:
+        text = re.sub(rf"(?<![\w-]){re.escape(host)}(?![\w-])", "<host>", text)
+    return printable(text)

@@ -1,0 +1,114 @@
+"""The checks that depend on the job's model: its kernels, its memory and the size of its files."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from cluster_ds.config import Config
+from cluster_ds.data.loading import read_data
+from cluster_ds.data.preprocess import longest_allowed
+from cluster_ds.data.sources.paths import as_list
+from cluster_ds.distributed.workers import Workers
+from cluster_ds.doctor.findings import Finding
+from cluster_ds.memory.fit import Hardware, choose_fit, format_gb
+from cluster_ds.memory.model_size import ModelSize
+from cluster_ds.models.hub import context_length_of, load_hf_config, load_tokenizer
+from cluster_ds.models.packed.architectures import TESTED_ARCHITECTURES
+from cluster_ds.models.packed.attention import attention_kernel
+from cluster_ds.models.packed.liger import uses_liger
+from cluster_ds.models.qlora import import_bitsandbytes
+
+_QUICKLY_READ_BYTES = 10**7
+
+
+def describe_model(config: Config) -> Finding:
+    """Raises if the model's config.json cannot be read. A folder's path is not shown."""
+    size, kind = ModelSize.read(config.model), load_hf_config(config.model).model_type
+    folder = Path(config.model.name).expanduser()
+    name = f"the folder {folder.resolve().name}" if folder.exists() else config.model.name
+    text = (
+        f"{name}: {kind}, {size.parameters:,} parameters, peft={config.peft.method}, "
+        f"optimizer={config.optimizer.name}"
+    )
+    return Finding("ok", "model", text)
+
+
+def check_kernels(config: Config, device: torch.device) -> Iterator[Finding]:
+    hf_config = load_hf_config(config.model)
+    kernel = attention_kernel(device, getattr(torch, config.model.dtype), hf_config)
+    packs = "Rows are packed"
+    if hf_config.model_type not in TESTED_ARCHITECTURES:
+        packs += " if a check at start-up allows it"
+    liger = "Liger is ready" if uses_liger(device) else "Liger is not used"
+    text = f"{packs}. Attention: {kernel}. {liger}."
+    if device.type == "cuda" and "SDPA" in kernel:
+        fix = "Use bfloat16 on Ampere or later, and flash-attn for dropout and soft caps."
+        yield Finding(
+            "note", "kernels", f"{text}\nSDPA makes a call for each row, which is slower.", fix
+        )
+    else:
+        yield Finding("ok", "kernels", text)
+    if config.peft.method == "qlora" and not import_bitsandbytes():
+        fix = "pip install '.[qlora]' in the checkout."
+        yield Finding("FAIL", "kernels", "peft=qlora needs bitsandbytes.", fix)
+
+
+def check_memory(config: Config, hardware: Hardware) -> Iterator[Finding]:
+    longest, lengths = _row_lengths(config)
+    fit = choose_fit(config, hardware, longest, lengths=lengths)
+    rows = (
+        f"Every row is taken to have {longest:,} tokens. Set data.max_length if yours are shorter."
+        if lengths is None
+        else f"The longest sequence of the data has {longest:,} tokens."
+    )
+    parts = {name: size for name, size in fit.bytes_by_part.items() if size}
+    lines = [
+        f"zero.stage={fit.stage} train.micro_batch_tokens={fit.micro_batch_tokens}"
+        if fit.fits
+        else f"The job does not fit. At stage {fit.stage}, which comes nearest:",
+        f"{format_gb(fit.total_bytes)} of {format_gb(hardware.device_bytes)} on each of "
+        f"{hardware.workers} × {hardware.kind}, in {config.model.dtype}",
+        *(f"{format_gb(size):>10}  {name}" for name, size in parts.items()),
+    ]
+    if host := sum(fit.host_bytes_by_part.values()):
+        limit = f" of {format_gb(hardware.host_bytes)}" if hardware.host_bytes else ""
+        lines.append(f"{format_gb(host)}{limit} in the host memory of rank 0's node")
+    text = "\n".join([*lines, rows])
+    if not fit.fits:
+        yield Finding("FAIL", "memory", text, fit.advice)
+    elif fit.is_close:
+        yield Finding(
+            "note", "memory", f"{text}\nThat is within the estimate's error of the limit."
+        )
+    else:
+        yield Finding("ok", "memory", text)
+
+
+def bytes_written(config: Config) -> int:
+    """Returns the most that the run's folder holds: the model, and checkpoints at their largest."""
+    size, train = ModelSize.read(config.model), config.train
+    trained = size.parameters - size.tower_parameters
+    if config.peft.method != "none":
+        trained = sum(config.peft.r * m.copies * (m.inputs + m.outputs) for m in size.matrices)
+    width = getattr(torch, config.model.dtype).itemsize
+    checkpoint = width + 4 + 8 * (config.optimizer.traits.state == "adam")
+    checkpoints = train.keep_checkpoints + 1 if train.save_every else 1  # a signal saves one too
+    best_steps = (checkpoints + 1) * train.keeps_best
+    return trained * (checkpoints * checkpoint + (1 + best_steps) * width)
+
+
+def _row_lengths(config: Config) -> tuple[int, np.ndarray | None]:
+    """Returns the longest sequence, and each row's tokens if the data is small enough to read."""
+    paths = [Path(name).expanduser() for name in as_list(config.data.path or [])]
+    paths += [Path(name).expanduser() for name in as_list(config.data.eval_path or [])]
+    is_local = config.data.path and all(path.is_file() for path in paths)
+    # A folder that holds only config.json has no tokenizer.
+    folder = Path(config.model.name).expanduser()
+    has_tokenizer = not (folder / "config.json").exists() or any(folder.glob("*token*"))
+    if is_local and has_tokenizer and sum(p.stat().st_size for p in paths) <= _QUICKLY_READ_BYTES:
+        data = read_data(config, load_tokenizer(config.model), Workers())
+        if len(data.pool):
+            return data.longest_row, data.pool.lengths
+    return longest_allowed(config.data, context_length_of(load_hf_config(config.model))), None
