@@ -103,7 +103,10 @@ class WeightedLoss(torch.autograd.Function):
         prescale = token_weights.new_ones(())
         if hidden.dtype == torch.float16:
             prescale = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
-        scaled_weights = (token_weights * prescale)[:, None]
+        # In bfloat16 the weights go in before the rounding, or equal tokens would all round alike.
+        weights_first = hidden.dtype == torch.bfloat16
+        later_weights = torch.ones_like(token_weights) if weights_first else token_weights
+        scaled_weights = (later_weights * prescale)[:, None]
         _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
         grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
         log_probs = torch.empty_like(token_weights)
@@ -126,6 +129,8 @@ class WeightedLoss(torch.autograd.Function):
             grad_logits = probabilities.scatter_(1, target, picked.expm1())
             if derivative is not None:
                 grad_logits.mul_(derivative)
+            if weights_first:
+                grad_logits.mul_(token_weights[span, None])
             grad_logits = grad_logits.to(hidden.dtype)
             grad_hidden[span] = matmul(grad_logits, weight)
             if wants_weight or grad_rows is not None:
@@ -139,7 +144,7 @@ class WeightedLoss(torch.autograd.Function):
                 grad_bias = part if grad_bias is None else grad_bias + part
             del logits, probabilities, grad_logits, derivative  # free them before the next slice
 
-        ctx.save_for_backward(grad_hidden, token_weights, prescale)
+        ctx.save_for_backward(grad_hidden, later_weights, prescale)
         # Backward pops these, because autograd copies a gradient that is referenced elsewhere.
         ctx.grads = grad_weight, grad_bias, grad_rows
         ctx.mark_non_differentiable(log_probs)

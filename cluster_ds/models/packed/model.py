@@ -17,6 +17,7 @@ from cluster_ds.models.packed.architectures import (
 from cluster_ds.models.packed.attention import PACKED_ATTENTION, set_attention
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.chunked_loss import LogitTransform, WeightedLoss, target_log_probs
+from cluster_ds.models.packed.float32_sums import float32_forwards
 from cluster_ds.models.packed.patches import ModelPatches
 from cluster_ds.models.packed.recurrence import wrap_kernels
 from cluster_ds.models.token_rows import TokenRows
@@ -51,6 +52,7 @@ class PackedModel(torch.nn.Module):
         self._original_attention = self.decoder.config._attn_implementation
         self._packs = False
         self.patches: ModelPatches | None = None
+        self._float32_forwards: dict[torch.nn.Module, Any] = {}
         # This stays None until it is known to turn the head's output into the model's logits.
         self.logit_transform: LogitTransform | None = None
         if causal_lm.config.model_type in TESTED_ARCHITECTURES:
@@ -117,6 +119,11 @@ class PackedModel(torch.nn.Module):
             wrap_kernels(decoder)
         if self.patches:
             self.patches.remove()
+        for module in self._float32_forwards:
+            del module.forward
+        self._float32_forwards = float32_forwards(decoder) if packs else {}
+        for module, forward in self._float32_forwards.items():
+            module.forward = forward
         is_patched = packs and causal_lm.config.model_type in PATCHED_ARCHITECTURES
         head = causal_lm.get_output_embeddings()
         self._packs, self.patches = packs, ModelPatches(decoder, head) if is_patched else None
