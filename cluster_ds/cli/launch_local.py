@@ -18,6 +18,7 @@ import torch
 from cluster_ds.distributed.failure_messages import worker_death_message
 from cluster_ds.distributed.network import LOOPBACK
 from cluster_ds.distributed.processes import open_launcher_notes, read_launcher_notes
+from cluster_ds.distributed.timeouts import requested_timeout
 from cluster_ds.distributed.watchdog import STOP_SIGNALS
 from cluster_ds.errors import UserError
 from cluster_ds.run_dir.folder import RunFolder
@@ -31,6 +32,7 @@ def launch(
     argv: Sequence[str], workers: int | None, verbose: bool, module: str = "cluster_ds.train"
 ) -> NoReturn:
     """Runs `module` with `argv` on each local worker, and exits with the job's code."""
+    requested_timeout()  # DeepSpeed's launcher would fail on a bad value, with a traceback
     gpus = visible_gpus()
     devices = choose_devices(workers, gpus, os.environ.get("CUDA_VISIBLE_DEVICES"))
     if not gpus:
@@ -100,7 +102,8 @@ def _report_death(code: int) -> None:
 def choose_devices(workers: int | None, gpus: int, visible: str | None) -> list[str]:
     """Returns a device id for each worker. `visible` is the value of CUDA_VISIBLE_DEVICES."""
     if not gpus:
-        return [str(index) for index in range(workers or 1)]
+        # The launcher makes these ids visible, which must not bring back GPUs that were hidden.
+        return [str(index) if visible is None else "-1" for index in range(workers or 1)]
     if workers and workers > gpus:
         raise UserError(
             f"workers={workers}, but only {gpus} GPUs are visible. "

@@ -5,11 +5,13 @@ import os
 import traceback
 from collections.abc import Iterator
 
+from cluster_ds.distributed import timeouts
 from cluster_ds.errors import UserError, first_line
 
 # C++ and Rust libraries report these errors only as text, so they are matched by message.
 _DISK_FULL = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
 _OUT_OF_MEMORY = ["out of memory", "allocate memory", "bad_alloc", "_alloc_failed"]
+_TIMED_OUT = "Timed out waiting"  # gloo's words; NCCL aborts the process itself
 
 _MEMORY_ADVICE = (
     "Lower train.micro_batch_tokens or set train.gradient_checkpointing=true; a run resumes with "
@@ -29,6 +31,12 @@ def explain_error(error: BaseException) -> str:
         )
     if reason := out_of_memory(error):
         return f"Memory ran out. {_MEMORY_ADVICE}\n({reason})"
+    if any(_TIMED_OUT in str(cause) for cause in _chain(error)):
+        return (
+            "A worker has waited too long for another. If that one was only slow, set "
+            f"{timeouts.VARIABLE} to more minutes. Run the same command again to resume.\n"
+            f"({first_line(error)})"
+        )
     frames = "".join(traceback.format_tb(error.__traceback__))
     return f"{type(error).__name__}: {error}\nTraceback (most recent call last):\n{frames.rstrip()}"
 

@@ -4,14 +4,14 @@ import os
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 
-from cluster_ds.distributed import peer_sockets
+from cluster_ds.distributed import peer_sockets, timeouts
 from cluster_ds.distributed.cpu_setup import tune_cpu
 from cluster_ds.distributed.network import LOOPBACK, choose_interface, local_workers, rank0_host
 from cluster_ds.distributed.watchdog import Watchdog
@@ -19,8 +19,6 @@ from cluster_ds.errors import UserError
 
 T = TypeVar("T")
 
-# The other ranks wait while rank 0 reads, clusters or saves, however long that takes.
-_COLLECTIVE_TIMEOUT = timedelta(days=7)
 _BARRIER_TIMEOUT = timedelta(seconds=30)
 _SINGLE_PROCESS_ENV = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
 _SINGLE_PROCESS_ENV |= {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": "0"}
@@ -41,6 +39,7 @@ class Workers:
     watchdog: Watchdog = field(default_factory=Watchdog)
     # `try_barrier` needs its own group, since other ranks may be stuck in a collective of `group`.
     barrier_group: Any = None
+    timed_groups: tuple[Any, ...] = ()  # the groups that time out within `step_timeout`
 
     @property
     def is_main(self) -> bool:
@@ -92,6 +91,21 @@ class Workers:
         if self.count > 1:
             dist.barrier(self.group)
 
+    @contextmanager
+    def step_timeout(self) -> Iterator[None]:
+        """Waits for every worker however long it takes, and then lets collectives time out."""
+        if self.timed_groups:
+            self.barrier()
+        self._set_timeout(timeouts.step_timeout())
+        try:
+            yield
+        finally:
+            self._set_timeout(timeouts.idle_timeout())
+
+    def _set_timeout(self, timeout: timedelta) -> None:
+        for group in self.timed_groups:
+            group.set_timeout(timeout)
+
 
 @contextmanager
 def join_workers(watchdog: Watchdog | None = None) -> Iterator[Workers]:
@@ -100,10 +114,27 @@ def join_workers(watchdog: Watchdog | None = None) -> Iterator[Workers]:
     if workers.device.type == "cpu":
         tune_cpu(local_workers())
     start_deepspeed(dist.get_backend())
+    if workers.count > 1:
+        workers = replace(workers, timed_groups=_connect_timed_groups(workers))
     yield workers
     workers.barrier()
     workers.watchdog.close()
     dist.destroy_process_group()
+
+
+def _connect_timed_groups(workers: Workers) -> tuple[Any, ...]:
+    """Returns the groups that a step uses, connected and without a timeout to speak of."""
+    from deepspeed.utils import groups
+
+    workers.barrier()
+    # DeepSpeed would make its copy of the world later, and with torch's default timeout.
+    groups._WORLD_GROUP = dist.new_group(timeout=timeouts.start_timeout())
+    deepspeeds: tuple[Any, ...] = (dist.group.WORLD, groups._WORLD_GROUP)
+    for group in deepspeeds:
+        group.set_timeout(timeouts.idle_timeout())
+        # NCCL connects on first use, and would then wait for rank 0 under the store's timeout.
+        dist.all_reduce(torch.zeros(1, device=workers.device), group=group)
+    return (*deepspeeds, workers.group)
 
 
 @contextmanager
@@ -147,9 +178,9 @@ def init_distributed(watchdog: Watchdog) -> Workers:
     choose_interface()
     device = local_device()
     backend = "nccl" if device.type == "cuda" else "gloo"
-    dist.init_process_group(
-        backend, store=_loopback_store(rank, count), rank=rank, world_size=count
-    )
+    timeout = timeouts.start_timeout()
+    store = _loopback_store(rank, count, timeout)
+    dist.init_process_group(backend, store=store, rank=rank, world_size=count, timeout=timeout)
     workers = workers_in_process_group(device, watchdog)
     if count > 1:
         host = rank0_host()
@@ -164,6 +195,11 @@ def local_device() -> torch.device:
     if not torch.cuda.is_available():
         return torch.device("cpu")
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())))
+    if device.index >= (gpus := torch.cuda.device_count()):
+        raise UserError(
+            f"At least {device.index + 1} workers were started on a node with {gpus} visible GPUs. "
+            "Start one for each GPU, or widen CUDA_VISIBLE_DEVICES."
+        )
     torch.cuda.set_device(device)
     return device
 
@@ -171,12 +207,13 @@ def local_device() -> torch.device:
 def workers_in_process_group(device: torch.device, watchdog: Watchdog) -> Workers:
     """Returns `Workers` for the default process group. Every rank must call this."""
     group, barrier_group = (
-        dist.new_group(backend="gloo", timeout=t) for t in (_COLLECTIVE_TIMEOUT, _BARRIER_TIMEOUT)
+        dist.new_group(backend="gloo", timeout=timeout)
+        for timeout in (timeouts.idle_timeout(), _BARRIER_TIMEOUT)
     )
     return Workers(dist.get_rank(), dist.get_world_size(), device, group, watchdog, barrier_group)
 
 
-def _loopback_store(rank: int, count: int) -> dist.Store | None:
+def _loopback_store(rank: int, count: int, timeout: timedelta) -> dist.Store | None:
     """Returns a rendezvous store on loopback for a one-node job, or None for torch's default.
 
     The default store would listen on every network interface.
@@ -185,7 +222,7 @@ def _loopback_store(rank: int, count: int) -> dist.Store | None:
         return None
     port = int(os.environ["MASTER_PORT"])
     if rank != 0:
-        return dist.TCPStore(LOOPBACK, port, count)
+        return dist.TCPStore(LOOPBACK, port, count, timeout=timeout)
     try:
         listener = socket.create_server((LOOPBACK, port))
     except OSError as error:
@@ -194,7 +231,9 @@ def _loopback_store(rank: int, count: int) -> dist.Store | None:
             "with --master_port, or start with `cluster-ds train`, which finds a free one."
         ) from None
     port = listener.getsockname()[1]
-    return dist.TCPStore(LOOPBACK, port, count, is_master=True, master_listen_fd=listener.detach())
+    return dist.TCPStore(
+        LOOPBACK, port, count, is_master=True, timeout=timeout, master_listen_fd=listener.detach()
+    )
 
 
 def start_deepspeed(backend: str) -> None:

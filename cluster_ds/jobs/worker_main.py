@@ -9,6 +9,8 @@ from functools import partial
 from cluster_ds.config.compose import parse_arguments
 from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.distributed.network import spans_nodes
+from cluster_ds.distributed.timeouts import requested_timeout
+from cluster_ds.distributed.visible_devices import restore_visible_devices
 from cluster_ds.distributed.watchdog import Interrupted, Watchdog
 from cluster_ds.errors import UserError
 from cluster_ds.jobs.preflight import read_jobs
@@ -26,6 +28,8 @@ def supervise(work: Callable[[Sequence[str], int, int, Watchdog], bool]) -> None
     watchdog = Watchdog(rank, count)
     watchdog.start()
     try:
+        restore_visible_devices()
+        requested_timeout()  # DeepSpeed would fail on a bad value as it is imported
         all_went_well = work(sys.argv[1:], rank, count, watchdog)
     except (Exception, Interrupted) as error:
         watchdog.abort(error)

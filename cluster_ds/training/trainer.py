@@ -123,7 +123,8 @@ class Trainer:
             for number, step in enumerate(steps, self._steps_done + 1):
                 if should_stop():
                     return
-                metrics = self._run_and_measure(step, number)
+                with self._workers.step_timeout():
+                    metrics = self._run_and_measure(step, number)
                 bar.set_postfix(loss=f"{metrics.loss:.3f}", refresh=False)
                 bar.update()
                 if evaluate and self._evaluates_after(number):

@@ -163,6 +163,7 @@ def test_cluster_ds_reports_a_single_worker_that_was_killed(job, tmp_path):
 def test_workers_save_and_stop_when_deepspeed_itself_is_terminated(job, tmp_path):
     """`deepspeed` dies at once, and tells neither its launcher nor the workers."""
     env = ["env", f"PATH={SCRIPTS}:{os.environ['PATH']}", f"PORT={forked.free_port()}", "GPUS=1"]
+    env[1:1] = ["-u", "CUDA_VISIBLE_DEVICES"]  # with it, the script would not use `deepspeed`
     command = [*env, CHECKOUT / "launch/one_node.sh", *job, *LONG, "wandb.mode=offline"]
     process, descendants = running_command(command, tmp_path)
     process.terminate()
