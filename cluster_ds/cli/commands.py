@@ -112,13 +112,13 @@ def _evaluate(prog: str, argv: Sequence[str]) -> None:
 
 
 def _run_jobs(command: str, argv: Sequence[str]) -> None:
-    """Runs `train`, `select`, `inspect` or `doctor`, the commands that take the full configuration."""
+    """Runs `train`, `select`, `inspect` or `doctor`, which take the full configuration."""
     from cluster_ds.config.compose import parse_arguments
     from cluster_ds.jobs.preflight import read_jobs
 
     arguments = parse_arguments(f"cluster-ds {command}", argv)
     if command == "doctor" and (arguments.multirun or arguments.launcher):
-        raise UserError("The doctor checks one job. Leave out -m, and any Hydra launcher.")
+        raise UserError("The doctor checks one job. Leave out -m and any launcher.")
     jobs = read_jobs(arguments, command)
     if not jobs:
         return

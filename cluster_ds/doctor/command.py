@@ -3,7 +3,7 @@
 import signal
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
@@ -13,7 +13,8 @@ from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.doctor.findings import Finding
 from cluster_ds.errors import UserError, first_line
 
-_SECONDS, _SPARE_SECONDS = 48, 4
+# The probe gets this long from the start, and the hub this long to answer.
+_PROBE_SECONDS, _HUB_SECONDS = 50, 25
 Run = Callable[[str, Callable[[], Iterable[Finding]]], bool]
 
 
@@ -24,12 +25,12 @@ class _TimeIsUp(BaseException):
 def doctor(config: Config) -> bool:
     """Returns whether every check passed."""
     start_log(is_main=config.verbose)
-    deadline, failures = time.monotonic() + _SECONDS, 0
+    deadline, failures = time.monotonic() + _PROBE_SECONDS, 0
     with quiet_libraries(config.verbose) as stdout:
 
         def run(subject: str, check: Callable[[], Iterable[Finding]]) -> bool:
             nonlocal failures
-            findings = _findings(subject, check, deadline)
+            findings = _findings(subject, check)
             print("\n".join(map(str, findings)), file=stdout, flush=True)
             failures += (failed := sum(finding.status == "FAIL" for finding in findings))
             return not failed
@@ -100,18 +101,16 @@ def _check_this_machine(config: Config, run: Run, deadline: float) -> None:
             run("tiny step", lambda: probe.findings(["tiny step", "DeepSpeed", "cuML"], deadline))
 
 
-def _findings(
-    subject: str, check: Callable[[], Iterable[Finding]], deadline: float
-) -> list[Finding]:
+def _findings(subject: str, check: Callable[[], Iterable[Finding]]) -> list[Finding]:
     """A broken machine can make a check raise anything, and that is a finding too."""
     findings: list[Finding] = []
     try:
-        with _time_limit(max(deadline - time.monotonic(), 0) + _SPARE_SECONDS):
+        with _time_limit(_HUB_SECONDS) if subject == "model" else nullcontext():
             findings.extend(check())
     except UserError as error:
         findings.append(Finding("FAIL", subject, str(error)))
     except _TimeIsUp:
-        fix = "Check the disk and the way to the hub. For a cached model, set HF_HUB_OFFLINE=1."
+        fix = "Check the connection to the hub. For a cached model, set HF_HUB_OFFLINE=1."
         findings.append(Finding("FAIL", subject, "It did not finish in time.", fix))
     except Exception as error:
         text = f"{type(error).__name__}: {first_line(error)}"
