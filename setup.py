@@ -43,7 +43,8 @@ setup(
         "xxhash>=3.4",
     ],
     extras_require={
-        "cuda12": ["cuml-cu12>=26.10"],
+        # PyPI's last torch for CUDA 12 is 2.10. It pins an nvJitLink too old for cuML 26.4.
+        "cuda12": ["cuml-cu12>=26.2"],
         "cuda13": ["cuml-cu13>=26.10"],
         "flash": ["flash-attn>=2.6,<3"],
         "liger": ["liger-kernel>=0.8.7,<0.9"],

@@ -1,6 +1,6 @@
 """Selects rows with CluSTER, then trains on them in a plain DeepSpeed loop.
 
-deepspeed --num_gpus 2 --no_local_rank examples/deepspeed_loop.py MODEL ROWS.jsonl OUTPUT
+deepspeed --no_local_rank examples/deepspeed_loop.py MODEL ROWS.jsonl OUTPUT
 """
 
 import sys
