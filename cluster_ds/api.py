@@ -26,8 +26,10 @@ from cluster_ds.distributed.workers import (
 )
 from cluster_ds.errors import UserError
 from cluster_ds.jobs.resolve import resolve
+from cluster_ds.memory.check import fit_job
+from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.models.packed.model import PackedModel
-from cluster_ds.selection.loading import load_pool
+from cluster_ds.selection.loading import load_data_and_plan, load_pool
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import plan_origin, save_plan
 from cluster_ds.selection.pool import WarmUp
@@ -54,7 +56,7 @@ def select(
     In a distributed job, every worker must call this, and all get the same plan.
     """
     values = {f"selection.{key}": value for key, value in settings.items()}
-    config = compose_config(["data.holdout=0", *overrides], values)
+    config = compose_config(["data.holdout=0", "zero.stage=0", *overrides], values)
     config.model.name = os.fspath(model)
     if config.selection.plan or config.zero.stage:
         raise UserError(
@@ -70,7 +72,10 @@ def select(
 
 
 def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
-    pool, _ = load_pool(config, workers, Clock(), _warm_up)
+    tokenizer = load_tokenizer(config.model)
+    data, _ = load_data_and_plan(config, tokenizer, workers)
+    config, _ = fit_job(config, workers, data, trains=False)
+    pool = load_pool(config, data, tokenizer, workers, Clock(), _warm_up)
     plan = replace(select_plan(config, pool), origin=plan_origin(config, pool))
     if folder:
         workers.on_main(lambda: save_plan(plan, pool.data, folder))

@@ -19,14 +19,19 @@ def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
     # These imports are slow. Deferring them lets a mistyped key be reported before torch and
     # DeepSpeed load.
     from cluster_ds.jobs.recorder import record_run
-    from cluster_ds.selection.loading import load_pool
+    from cluster_ds.models.hub import load_tokenizer
+    from cluster_ds.selection.loading import load_data_and_plan, load_pool
     from cluster_ds.selection.select import apply_train_order, select_plan
     from cluster_ds.training.trainer import Trainer
 
     with record_run(config, workers, label) as recorder:
-        pool, saved_plan = load_pool(
-            config, workers, recorder.clock, Trainer.on_every_row, recorder.record_data
-        )
+        tokenizer = load_tokenizer(config.model)
+        data, saved_plan = load_data_and_plan(config, tokenizer, workers)
+        recorder.record_data(data)
+
+        # The longest row is known now, so a job that cannot fit stops before it reads the weights.
+        config = recorder.record_memory_settings(data)
+        pool = load_pool(config, data, tokenizer, workers, recorder.clock, Trainer.on_every_row)
         recorder.record_inputs(pool)
 
         # Reuse the plan of an interrupted run, or the one that selection.plan names, or select.

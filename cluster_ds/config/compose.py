@@ -27,7 +27,7 @@ from yaml import YAMLError
 
 from cluster_ds.config import Config, flatten
 from cluster_ds.config.choices import METHODS, OPTIMIZERS
-from cluster_ds.config.fields import settings_of, with_overrides
+from cluster_ds.config.fields import AUTO, auto_keys, settings_of, with_overrides
 from cluster_ds.config.validation import value_problems
 from cluster_ds.errors import UserError, combine_problems, first_line
 
@@ -38,7 +38,9 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 _COMPOSE_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError)
 _LAUNCHER = re.compile(r"[+~]*hydra(/launcher=|\.launcher\.)")
 
-ConfigStore.instance().store(name="cluster_ds_schema", node=Config)
+_DEFAULTS = with_overrides(Config(), dict.fromkeys(auto_keys(Config), AUTO))
+
+ConfigStore.instance().store(name="cluster_ds_schema", node=_DEFAULTS)
 # Register each method and optimiser that has no file in conf/, so that `selection=NAME` and
 # `optimizer=NAME` work for it too.
 for _group, _key, _names in ("selection", "method", METHODS), ("optimizer", "name", OPTIMIZERS):
@@ -108,9 +110,7 @@ def compose_jobs(
         forced = ["++" + text if _mapping_of(text) else text for text in overrides]
         composed = compose(arguments.config_name, [search_path, *forced])
         # The merge also catches what Hydra lets through: `+typo=1`, and files without a schema.
-        return cast(
-            Config, OmegaConf.to_object(OmegaConf.merge(Config, OmegaConf.to_container(composed)))
-        )
+        return _to_config(OmegaConf.merge(_DEFAULTS, OmegaConf.to_container(composed)))
 
     flags = {"--config-dir": arguments.config_dir, "--config-path": arguments.config_path}
     flags["--config-name"] = arguments.config_name != "config" and arguments.config_name
@@ -179,12 +179,27 @@ def parse_settings(
             settings = training if key in shared else command_settings
             OmegaConf.update(settings, override.key_or_group, override.value(), merge=False)
             OmegaConf.resolve(settings)
-        except OmegaConfBaseException as error:
+            _to_config(training)
+        except (OmegaConfBaseException, ValueError) as error:
             raise UserError(_wrong_value(typed, error)) from None
         given.append(key)
-    values = flatten(OmegaConf.to_object(training))
+    values = flatten(_to_config(training))
     own = with_overrides(cast(T, OmegaConf.to_object(command_settings)), prose)
-    return own, {key: values[key] for key in given if key in shared}
+    # These commands choose no settings for memory, so `auto` asks for the run's own value.
+    automatic = [key for key in auto_keys(Config) if values[key] == AUTO]
+    return own, {key: values[key] for key in given if key in shared and key not in automatic}
+
+
+def _to_config(composed: Any) -> Config:
+    """OmegaConf has no type for "a number or auto", so digits from `${oc.env:…}` arrive as text."""
+    config = cast(Config, OmegaConf.to_object(composed))
+    values, numbers = flatten(config), {}
+    for key in auto_keys(Config):
+        if values[key] is None:
+            raise ValueError(f"{key} must be auto or a whole number")
+        if isinstance(values[key], str) and values[key].strip().isdecimal():
+            numbers[key] = int(values[key])
+    return with_overrides(config, numbers)
 
 
 def _unquoted(text: str) -> str:

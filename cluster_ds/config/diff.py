@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from cluster_ds.config.fields import flatten, format_value, settings_of
+from cluster_ds.config.fields import AUTO, flatten, format_value, settings_of
 from cluster_ds.config.schema import Config
 from cluster_ds.errors import UserError
 
@@ -16,12 +16,16 @@ def result_settings(config: Config) -> dict[str, object]:
 
 
 def changed_settings(earlier: Config, now: Config, ignored: Collection[str] = ()) -> list[str]:
-    """Describes each change that would give another result, apart from the `ignored` keys."""
-    old = result_settings(earlier)
+    """Describes each change that would give another result, apart from the `ignored` keys.
+
+    A number that is still `auto` agrees with any, because a run keeps the one that it had.
+    """
+    old, declared = result_settings(earlier), settings_of(Config)
     return [
         f"{key} was {format_value(old[key])}, and is now {format_value(value)}"
         for key, value in result_settings(now).items()
         if value != old[key] and key not in ignored
+        if not (declared[key].has_auto and AUTO in (value, old[key]))
     ]
 
 

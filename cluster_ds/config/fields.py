@@ -31,6 +31,9 @@ class Setting:
     # another value, and a report does not tell runs apart by it.
     affects_result: bool = True
     in_model_card: bool = True
+    # True for a whole number that is `auto` unless the user sets it. A job replaces `auto` before
+    # it loads the model. The dataclass holds `default`, which serves code that plans no job.
+    has_auto: bool = False
 
 
 def setting(default: Any, doc: str, rule: Rule | None = None, **flags: bool) -> Any:
@@ -56,6 +59,10 @@ def settings_of(schema: type, prefix: str = "") -> dict[str, Setting]:
         else:
             found[prefix + entry.name] = entry.metadata["setting"]
     return found
+
+
+def auto_keys(schema: type) -> list[str]:
+    return [key for key, declared in settings_of(schema).items() if declared.has_auto]
 
 
 def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
@@ -102,6 +109,13 @@ def one_of(choices: Collection[object]) -> Rule:
 
 def at_least(bound: float) -> Rule:
     return Rule(lambda value: bound <= value < math.inf, f"a number of at least {bound}")
+
+
+def auto_or_whole(rule: Rule) -> Rule:
+    return Rule(
+        lambda value: value == AUTO or (type(value) is int and rule.accepts(value)),
+        f"auto, or a whole number: {rule.wanted.removeprefix('a number of ')}",
+    )
 
 
 def is_name_or_list(value: object) -> bool:

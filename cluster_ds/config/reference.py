@@ -9,7 +9,7 @@ import re
 import sys
 from pathlib import Path
 
-from cluster_ds.config.fields import format_value, settings_of
+from cluster_ds.config.fields import AUTO, format_value, settings_of
 from cluster_ds.config.schema import Config, GenerateConfig
 
 _TABLE = re.compile(r"(<!-- keys: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -25,7 +25,8 @@ def with_current_tables(page: str) -> str:
     def table(match: re.Match[str]) -> str:
         keys = {k: v for k, v in settings_of(Config).items() if prefix_of(k) in match[2].split()}
         rows = "".join(
-            f"| `{key}` | `{format_value(setting.default)}` | {setting.doc} |\n"
+            f"| `{key}` | `{AUTO if setting.has_auto else format_value(setting.default)}` "
+            f"| {setting.doc} |\n"
             for key, setting in (
                 settings_of(GenerateConfig) if match[2] == "generate" else keys
             ).items()

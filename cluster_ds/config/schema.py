@@ -21,6 +21,7 @@ from cluster_ds.config.fields import (
     SHARE,
     Rule,
     at_least,
+    auto_or_whole,
     is_name_or_list,
     local_setting,
     one_of,
@@ -303,12 +304,17 @@ class TrainConfig:
         one_of(("balanced", "pinned")),
         affects_result=False,
     )
-    micro_batch_tokens: int = setting(
+    micro_batch_tokens: Any = setting(
         2048,
         "The most tokens in a forward pass, also when embedding. It sets memory and speed, and not "
-        "the gradient. A longer row runs alone.",
-        at_least(1),
+        "the gradient. A longer row runs alone. `auto` takes as many as fit, up to 2,048 on a CPU "
+        "and 32,768 on a GPU.",
+        auto_or_whole(at_least(1)),
         affects_result=False,
+        has_auto=True,
+    )
+    check_memory: bool = local_setting(
+        True, "`false` lets a job start although it is estimated not to fit."
     )
     gradient_checkpointing: bool = setting(
         False, "Recomputes activations in the backward pass to save memory.", affects_result=False
@@ -408,10 +414,12 @@ class ScheduleConfig:
 
 @dataclass(kw_only=True)
 class ZeroConfig:
-    stage: int = setting(
+    stage: Any = setting(
         0,
-        "Stage 1 shards the optimiser state, 2 the gradients too, and 3 the weights too.",
-        one_of((0, 1, 2, 3)),
+        "Stage 1 shards the optimiser state, 2 the gradients too, and 3 the weights too. `auto` is "
+        "the lowest that fits.",
+        auto_or_whole(one_of((0, 1, 2, 3))),
+        has_auto=True,
     )
     offload: str = setting(
         "none",

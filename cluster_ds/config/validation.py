@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from operator import attrgetter
 
-from cluster_ds.config.fields import format_value, settings_of
+from cluster_ds.config.fields import AUTO, format_value, settings_of
 from cluster_ds.config.schema import Config, DataConfig, SelectionConfig
 
 
@@ -47,6 +47,11 @@ def _training_conflicts(config: Config) -> Iterator[str]:
             f"optimizer={optimizer.name} cannot be used with zero.stage={zero.stage}: "
             f"{optimizer.traits.zero_conflict}. "
             "Set zero.stage=0 (with peft=lora if memory is short), or optimizer=adamw."
+        )
+    if optimizer.traits.zero_conflict and zero.stage == AUTO and zero.offload == "cpu":
+        yield (
+            f"optimizer={optimizer.name} cannot be used with zero.offload=cpu, which needs a stage "
+            f"above 0: {optimizer.traits.zero_conflict}. Set zero.offload=none, or optimizer=adamw."
         )
     if not optimizer.traits.has_weight_decay and optimizer.weight_decay > 0:
         yield (

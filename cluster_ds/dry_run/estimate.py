@@ -10,9 +10,12 @@ from cluster_ds.config import Config
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.dry_run.selection_cost import estimate_selection
 from cluster_ds.dry_run.throughput import Throughput, measure_throughput
+from cluster_ds.memory.check import describe_parts, fit_job
+from cluster_ds.memory.fit import Fit, format_gb
+from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.reporting.costs import format_duration
 from cluster_ds.reporting.terminal_tables import format_labelled_lines, format_share
-from cluster_ds.selection.loading import load_pool
+from cluster_ds.selection.loading import load_data_and_plan, load_pool
 from cluster_ds.timing import Clock
 from cluster_ds.training.metrics import memory_in_use
 from cluster_ds.training.sampler import total_steps
@@ -34,6 +37,7 @@ class Estimate:
     selection_seconds: float
     sample_rows: int | None  # the size of the sample; None if the plan is the real one
     throughput: Throughput | None  # None if the job would not train
+    fit: Fit | None = None  # None if the memory model cannot describe the model
 
     @property
     def steps_per_epoch(self) -> int:
@@ -61,12 +65,19 @@ class Estimate:
             "Tokens kept": about + format_share(self.tokens_kept, self.tokens),
             "Selection": format_duration(self.selection_seconds) + self._selection_note(),
         }
+        if fit := self.fit:
+            lines["Settings"] = (
+                f"zero.stage={fit.stage} train.micro_batch_tokens={fit.micro_batch_tokens}"
+            )
+            lines["At worst"] = (
+                f"{format_gb(fit.total_bytes)} on each worker: {describe_parts(fit.bytes_by_part)}"
+            )
         if throughput := self.throughput:
             startup = throughput.startup_seconds
             training = startup + self.epochs * self.rows_kept * throughput.kept_row_seconds
             on_all_rows = startup + self.epochs * self.rows * throughput.pool_row_seconds
             lines["Training"] = f"{format_duration(training)}, for {self.steps:,} steps"
-            lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker"
+            lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker, as measured"
             if not settings.traits.keeps_all_rows:
                 lines["On all rows"] = f"{format_duration(on_all_rows)}, for as many epochs"
                 lines["Verdict"] = self._verdict(training, on_all_rows)
@@ -105,7 +116,10 @@ class Estimate:
 def estimate_job(config: Config, workers: Workers, trains: bool) -> Estimate:
     """Estimates the cost of selecting, and of training if `trains`. Every worker must call this."""
     memory_in_use(workers.device)  # resets the GPU's peak memory from an earlier job
-    pool, saved_plan = load_pool(config, workers, Clock(), Trainer.on_every_row)
+    tokenizer = load_tokenizer(config.model)
+    data, saved_plan = load_data_and_plan(config, tokenizer, workers)
+    config, fit = fit_job(config, workers, data, trains)
+    pool = load_pool(config, data, tokenizer, workers, Clock(), Trainer.on_every_row)
     selection = estimate_selection(config, pool, saved_plan)
     n_sampled = len(selection.examples)
     return Estimate(
@@ -117,4 +131,5 @@ def estimate_job(config: Config, workers: Workers, trains: bool) -> Estimate:
         selection_seconds=selection.seconds,
         sample_rows=n_sampled if n_sampled < len(pool.examples) else None,
         throughput=measure_throughput(config, pool, selection) if trains else None,
+        fit=fit,
     )

@@ -17,6 +17,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.evaluation.sample_answers import SampleAnswers
+from cluster_ds.memory.check import fit_job
 from cluster_ds.models.generation import own_stop_ids
 from cluster_ds.models.lora import untrained_tokens
 from cluster_ds.models.packed.model import PackedModel
@@ -58,6 +59,7 @@ class RunRecorder:
         self.folder = RunFolder(Path(config.output_dir))
         self._config, self._workers, self._label = config, workers, label
         self._resume = workers.on_main(self._lock_folder)
+        self._config = self._resume.with_kept_settings()
         self._summary = {**self._resume.initial_summary(), "role": asdict(label)}
         self.clock = Clock(self._summary.get("seconds"))
         self._tracker: WandbRun | None = None
@@ -76,6 +78,17 @@ class RunRecorder:
 
     def record_data(self, data: Data) -> None:
         self._summary["data"] = data.summary()
+
+    def record_memory_settings(self, data: Data) -> Config:
+        """Returns the job's config with numbers for `auto`, or raises if the job cannot fit."""
+        trains, resumes = self._label.command == "train", self._resume.checkpoint is not None
+        self._config, _ = fit_job(self._config, self._workers, data, trains, resumes)
+        with self._write_lock:
+            if self._may_write:
+                self.folder.write_config(self._config)
+        if self._tracker:
+            self._tracker.update_config(self._config)
+        return self._config
 
     def record_inputs(self, pool: Pool) -> None:
         """Records the hashes of the model and data, and refuses to resume if they have changed."""

@@ -19,7 +19,8 @@ from cluster_ds.selection.loading import with_settings_of_plan
 def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config:
     """Returns a copy of `config` with the unset values filled in. Call it on rank 0.
 
-    The run stores this copy as config.yaml, so that the file says what was really used.
+    The run stores this copy as config.yaml, so that the file says what was really used. The
+    settings for memory stay `auto`, since they depend on the data.
     """
     config = replace(copy.deepcopy(config), workers=workers.count)
     config.model.dtype = choose_dtype(config.model.dtype, workers.device)

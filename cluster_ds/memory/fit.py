@@ -55,11 +55,9 @@ def choose_fit(
     tokens of each row; without them, every row is taken to be the longest. Unless `trains`, the job
     only selects.
     """
-    batch = config.train.global_batch
-    work = Workload(longest_row, batch * longest_row, None, trains)
+    work = Workload(longest_row, longest_row, None, trains)
     if lengths is not None:
-        # A small cluster repeats its rows, so a step may hold the longest more than once.
-        work = Workload(longest_row, batch * int(lengths.max()), int(lengths.sum()), trains)
+        work = Workload(longest_row, int(lengths.max()), int(lengths.sum()), trains)
     planner = _Planner(ModelSize.read(config.model), work, bool(locate(config.model.name).adapter))
     fit = planner.fastest(config, hardware)
     return fit if fit.fits else replace(fit, advice=planner.advice(config, hardware))

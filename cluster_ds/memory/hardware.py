@@ -58,7 +58,7 @@ class Hardware:
 
 
 def available_host_bytes(root: Path = Path("/")) -> int:
-    """Returns the memory that this node can still give, within the limits of this process's cgroups.
+    """Returns the memory that this node can still give, within the limits of our cgroups.
 
     Containers and SLURM set such limits, on the process's own group or on one above it.
     """

@@ -7,13 +7,17 @@ from typing import Any
 import torch
 from transformers.pytorch_utils import Conv1D
 
-from cluster_ds.config import ModelConfig
-from cluster_ds.errors import UserError
+from cluster_ds.config import ModelConfig, PeftConfig
+from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config
 from cluster_ds.models.loading import has_expert_modules
 from cluster_ds.models.towers import auto_classes, find_towers, is_inside
 
 _FEED_FORWARD = re.compile(r"mlp|feed_forward|ffn|moe|expert|\bfc\d")
+
+
+class UnknownSize(UserError):
+    """The model cannot be built without its weights. It may load all the same."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,9 @@ class ModelSize:
     layers: int
     width: int
     vocabulary: int
+    norms: float  # of the whole width, in each layer
+    has_rms_norms: bool  # transformers computes these step by step, in float32
+    has_dropout: bool
     is_tied: bool
     has_expert_modules: bool
     stored_bits: int | None  # of each linear layer's weights, if the checkpoint is quantised
@@ -56,32 +63,69 @@ class ModelSize:
     def read(cls, config: ModelConfig) -> "ModelSize":
         """Builds the model on the meta device, where tensors have shapes but no storage."""
         hf_config, trust = load_hf_config(config), config.trust_remote_code
-        with hub_errors_as_user_errors(config), torch.device("meta"):
-            model = auto_classes(hf_config, trust)[0].from_config(
-                hf_config, trust_remote_code=trust
-            )
+        auto_class = auto_classes(hf_config, trust)[0]
+        try:
+            with hub_errors_as_user_errors(config), torch.device("meta"):
+                model = auto_class.from_config(hf_config, trust_remote_code=trust)
+            return cls._of(model)
+        except UserError:
+            raise
+        except Exception as error:  # a model's own code may need real tensors, or anything else
+            raise UnknownSize(
+                f"model.name={config.name} cannot be sized from its config.json: "
+                f"{first_line(error).rstrip('.')}."
+            ) from None
+
+    @classmethod
+    def _of(cls, model: Any) -> "ModelSize":
+        hf_config = model.config
         embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
-        if head is None:
-            raise UserError(
-                f"model.name={config.name} has no head. Choose a causal language model."
-            )
         text_config, towers = hf_config.get_text_config(), find_towers(model)
         sizes = {name: parameter.numel() for name, parameter in model.named_parameters()}
         matrices = _find_matrices(model, getattr(text_config, "num_experts_per_tok", None) or 1)
         vocabulary, width = embedding.weight.shape
+        norms = [
+            module
+            for name, module in model.named_modules()
+            if "Norm" in type(module).__name__ and not is_inside(name, towers)
+            if getattr(getattr(module, "weight", None), "shape", None) == (width,)
+        ]
+        layers = getattr(text_config, "num_hidden_layers", None) or 1
         return cls(
             parameters=sum(sizes.values()),
             tower_parameters=sum(n for name, n in sizes.items() if is_inside(name, towers)),
             tower_matrices=sum(m.size for m in matrices if is_inside(m.name, towers)),
             largest_tensor=max(sizes.values()),
             matrices=tuple(m for m in matrices if not is_inside(m.name, towers)),
-            layers=getattr(text_config, "num_hidden_layers", None) or 1,
+            layers=layers,
             width=getattr(text_config, "hidden_size", None) or width,
             vocabulary=vocabulary,
+            norms=len(norms) / layers,
+            has_rms_norms=not all(isinstance(norm, torch.nn.LayerNorm) for norm in norms),
+            has_dropout=any(isinstance(m, torch.nn.Dropout) and m.p for m in model.modules()),
             is_tied=embedding.weight is head.weight,
             has_expert_modules=has_expert_modules(model),
             stored_bits=_stored_bits(getattr(hf_config, "quantization_config", None)),
         )
+
+    def adapted(self, peft: PeftConfig) -> list[Matrix]:
+        """Returns the matrices that get an adapter."""
+        if peft.method == "none":
+            return []
+        if not peft.target_modules:
+            return list(self.matrices)
+        endings = tuple(f".{target}" for target in peft.target_modules)
+        return [matrix for matrix in self.matrices if f".{matrix.name}".endswith(endings)]
+
+    def adapter_parameters(self, peft: PeftConfig) -> int:
+        """If no target is a matrix of the layers, the adapter is taken to be on the head."""
+        if peft.method == "none":
+            return 0
+        magnitudes = peft.method == "dora"
+        return sum(
+            m.copies * (peft.r * (m.inputs + m.outputs) + magnitudes * m.outputs)
+            for m in self.adapted(peft)
+        ) or peft.r * (self.vocabulary + self.width)
 
 
 def _find_matrices(model: Any, experts_per_token: int) -> list[Matrix]:

@@ -1,35 +1,218 @@
-"""The memory model."""
+"""The memory model: what a worker holds at the fullest moment of a job.
 
+The terms follow what DeepSpeed allocates. benchmarks/memory.py compares them with measured peaks.
+"""
+
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from cluster_ds.config import Config
+from cluster_ds.distributed.zero import deepspeed_config
+from cluster_ds.memory.activations import Activations
 from cluster_ds.memory.hardware import Hardware
 from cluster_ds.memory.model_size import ModelSize
+
+Parts = dict[str, float]  # bytes, by the name that the user sees
+
+_FLOAT32 = 4
+_SCALE_BYTES = 4 / 64  # 64 quantised weights share a float32 scale
+_ZERO3_GROUP = 10**9  # ZeRO-3 updates this many weights at a time
+_MOMENTS = {"adam": 2, "none": 0, "other": 0}  # Adafactor keeps only a row and a column of each
+# For cuBLAS, NCCL, kernels that load late, and the gaps between torch's blocks.
+_GPU_OVERHEAD = 1.5e9
 
 
 @dataclass(frozen=True)
 class Workload:
-    longest_row: int
-    step_tokens: int
-    pool_tokens: int | None = None
+    longest_row: int  # the longest sequence, in tokens
+    row_tokens: int  # the most tokens of a row, over all of its sequences
+    pool_tokens: int | None = None  # None if the data is not known
     trains: bool = True
 
 
 @dataclass(frozen=True)
 class Peak:
-    device: dict[str, int]
-    host: dict[str, int]
+    device: dict[str, int]  # on a GPU the fullest worker's bytes, and on a CPU the workers' mean
+    host: dict[str, int]  # on all of rank 0's node, beside GPUs
 
 
 def estimate_peak(config: Config, size: ModelSize, hardware: Hardware, work: Workload) -> Peak:
-    b, stage, n = 4 if config.model.dtype == "float32" else 2, config.zero.stage, hardware.workers
-    tuned = size.parameters // (1 if config.peft.method == "none" else 200)
-    tokens = max(config.train.micro_batch_tokens, work.longest_row)
-    layers = 3 if config.train.gradient_checkpointing else size.layers
-    parts = {
-        "weights": b * size.parameters // (n if stage == 3 else 1),
-        "gradients": b * tuned // (n if stage >= 2 else 1),
-        "optimiser state": 16 * tuned // (n if stage else 1),
-        "activations": tokens * layers * size.width * 20 * b,
-    }
-    return Peak(parts, {})
+    """`zero.stage` and `train.micro_batch_tokens` must be numbers, and `model.dtype` resolved."""
+    job = _Job(config, size, hardware, work)
+    moments = [job.embedding(), *([job.backward(), job.update()] if work.trains else [])]
+    saved = {"the model being saved": job.saved_bytes if work.trains else 0}
+    if hardware.kind == "cpu":
+        shared = {name: n_bytes / hardware.node_workers for name, n_bytes in saved.items()}
+        moments += [job.between_steps() | shared] if work.trains else []
+        return Peak(_rounded(max(moments, key=_total)), {})
+    on_host = {name: n * hardware.node_workers for name, n in job.offloaded().items()}
+    device = max(moments, key=_total) | {"overhead": _GPU_OVERHEAD}
+    return Peak(_rounded(device), _rounded(on_host | saved))
+
+
+def _total(parts: Parts) -> float:
+    return sum(parts.values())
+
+
+def _rounded(parts: Parts) -> dict[str, int]:
+    return {name: round(n_bytes) for name, n_bytes in parts.items() if n_bytes}
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Each public method returns what one worker's device holds at one moment."""
+
+    config: Config
+    size: ModelSize
+    hardware: Hardware
+    work: Workload
+
+    def embedding(self) -> Parts:
+        tokens = self._tokens(self.work.pool_tokens or math.inf)
+        return {
+            "weights": self._on_device(self._weights(adapter=0), from_stage=3),
+            "activations": self._activations.without_gradients(tokens),
+            "buffers": self._gathered(),
+        }
+
+    def between_steps(self) -> Parts:
+        # ZeRO-3 keeps its share of the gradients, and the other stages free them.
+        kept = self._bytes * self._share if self._stage == 3 else 0
+        return {
+            "weights": self._on_device(self._weights(self._adapter), from_stage=3),
+            "gradients": self._on_device(kept),
+            "optimiser state": self._on_device(self._state()),
+            "buffers": self._buckets() if self._stage == 3 else 0,
+        }
+
+    def backward(self) -> Parts:
+        """A later micro-batch, which runs while the gradients of the earlier ones are held."""
+        train, count = self.config.train, self.hardware.workers
+        rows = train.global_batch
+        if train.placement == "balanced":  # which may be out by a row
+            rows = min(rows, math.ceil(rows / count) + 1)
+        tokens = self._tokens(rows * self.work.row_tokens)
+        whole = self._bytes * self._tuned
+        held = whole if self._stage < 2 else self._on_device(self._bytes * self._share)
+        head = self.size.vocabulary * self.size.width * self._bytes * (not self._adapter)
+        return self.between_steps() | {
+            "gradients": held + head,
+            "activations": self._activations.with_gradients(tokens),
+            "buffers": self._gathered() + (self._buckets() if self._stage >= 2 else 0),
+        }
+
+    def update(self) -> Parts:
+        """The end of a step, when the gradients are reduced and the optimiser reads them."""
+        whole, share = self._bytes * self._tuned, self._bytes * self._share
+        widened = _FLOAT32 * self._share if self._bytes < _FLOAT32 and self._has_master else 0
+        buffers = 0.0
+        if self._stage == 0:
+            gradients = whole + widened
+            # They are reduced through a flat copy, which is freed before they are widened.
+            flat = self._bytes * min(self._tuned, 5e8) * (self.hardware.workers > 1)
+            buffers = max(0, flat - widened)
+            if self.config.optimizer.traits.state == "other":
+                buffers = max(
+                    buffers, 3 * _FLOAT32 * self.size.largest_tensor * (not self._adapter)
+                )
+        elif self._stage == 3:
+            group = min(self._share, _ZERO3_GROUP)
+            gradients = self._on_device(share + group * (self._bytes + widened / self._share))
+            buffers = self._buckets()
+        else:
+            gradients = self._on_device(2 * share + widened)
+            if self._stage == 1 and (reducing := whole + self._buckets()) > gradients:
+                gradients, buffers = whole, reducing - whole
+        return self.between_steps() | {"gradients": gradients, "buffers": buffers}
+
+    def offloaded(self) -> Parts:
+        """Returns what one worker keeps in its host's memory."""
+        if not self._offloads:
+            return {}
+        parts = {"weights": self._weights(self._adapter) if self._stage == 3 else 0}
+        if self.work.trains:
+            # Beside the float32 gradients lies a buffer in the model's dtype.
+            parts["gradients"] = (_FLOAT32 + self._bytes) * self._share
+            parts["optimiser state"] = self._state()
+        return parts
+
+    @property
+    def saved_bytes(self) -> float:
+        """Rank 0 copies all the tuned weights to its host."""
+        return self._bytes * self._tuned
+
+    @property
+    def _stage(self) -> int:
+        return self.config.zero.stage
+
+    @property
+    def _bytes(self) -> int:
+        return _FLOAT32 if self.config.model.dtype == "float32" else 2
+
+    @property
+    def _offloads(self) -> bool:
+        return self.config.zero.offload == "cpu" and self.hardware.kind == "cuda"
+
+    @cached_property
+    def _activations(self) -> Activations:
+        return Activations(self.config, self.size, self.hardware.kind, self._bytes)
+
+    @cached_property
+    def _adapter(self) -> int:
+        return self.size.adapter_parameters(self.config.peft)
+
+    @property
+    def _tuned(self) -> int:
+        return self._adapter or self.size.parameters - self.size.tower_parameters
+
+    @property
+    def _share(self) -> float:
+        """The number of weights that this worker updates."""
+        return self._tuned / (self.hardware.workers if self._stage else 1)
+
+    @property
+    def _has_master(self) -> bool:
+        """ZeRO updates a float32 copy even of float32 weights."""
+        dtype, wanted = self.config.model.dtype, self.config.optimizer.master_weights
+        return self._stage > 0 or dtype == "float16" or (dtype == "bfloat16" and wanted)
+
+    def _on_device(self, n_bytes: float, from_stage: int = 1) -> float:
+        return 0 if self._offloads and self._stage >= from_stage else n_bytes
+
+    def _tokens(self, available: float) -> int:
+        budget = min(self.config.train.micro_batch_tokens, available)
+        return int(max(budget, self.work.longest_row))
+
+    def _weights(self, adapter: int) -> float:
+        size = self.size
+        bits = size.stored_bits or (4 if self.config.peft.method == "qlora" else None)
+        linear = size.tower_matrices + sum(m.size for m in size.matrices if m.is_linear)
+        saving = linear * (self._bytes - bits / 8 - _SCALE_BYTES) if bits else 0
+        whole = self._bytes * (size.parameters + adapter) - saving
+        return whole / (self.hardware.workers if self._stage == 3 else 1)
+
+    def _state(self) -> float:
+        moments = _MOMENTS[self.config.optimizer.traits.state]
+        return self._share * (
+            _FLOAT32 * (1 + moments) if self._has_master else self._bytes * moments
+        )
+
+    @cached_property
+    def _zero(self) -> dict[str, int]:
+        return deepspeed_config(self.config)["zero_optimization"]
+
+    def _buckets(self) -> float:
+        """The gradients on their way to other workers. On a CPU, only touched pages count."""
+        bucket = self._zero["reduce_bucket_size"]
+        filled = min(bucket, self._tuned)
+        if self.hardware.kind == "cpu":
+            return self._bytes * 2 * filled
+        return self._bytes * (2 * bucket + filled)
+
+    def _gathered(self) -> float:
+        """The whole weights that ZeRO-3 holds for the layers that run now or soon."""
+        if self._stage < 3:
+            return 0
+        live = self._zero["stage3_max_live_parameters"] + self.size.largest_tensor
+        return self._bytes * min(live, self.size.parameters)

@@ -98,6 +98,9 @@ class RunFolder:
         self.write_summary(summary)
         self.subset.unlink(missing_ok=True)
         self._truncate_metrics(summary["steps"])
+        self.write_config(config)
+
+    def write_config(self, config: Config) -> None:
         with atomic_write(self.config) as tmp:
             tmp.write_text(to_yaml(config), encoding="utf-8")
 

@@ -4,8 +4,9 @@ import uuid
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from cluster_ds.config import Config, from_dict
+from cluster_ds.config import AUTO, Config, flatten, from_dict, with_overrides
 from cluster_ds.config.diff import changed_settings, refuse_changes
+from cluster_ds.config.fields import auto_keys
 from cluster_ds.console import log
 from cluster_ds.data import token_cache
 from cluster_ds.errors import NewerFormat, UserError
@@ -55,6 +56,19 @@ class ResumeState:
             resume.earlier = summary
         return resume
 
+    def with_kept_settings(self) -> Config:
+        """Returns the config, with each `auto` replaced by the number that the checkpoint had."""
+        if self.checkpoint is None:
+            return self.config
+        earlier = flatten(from_dict(Config, self.checkpoint.state["config"]))
+        config = with_overrides(self.config, {key: earlier[key] for key in self._automatic_keys()})
+        if config.zero.stage == 0 and config.zero.offload == "cpu":
+            raise UserError(
+                f"{self.folder.path} holds a run at zero.stage=0, which has no partitions to "
+                "offload. Resume it with zero.offload=none, or choose another output_dir."
+            )
+        return config
+
     def initial_summary(self) -> dict[str, Any]:
         """Returns the summary that this start begins with.
 
@@ -69,6 +83,7 @@ class ResumeState:
             "starts": self.earlier.get("starts", 0) + 1,
             **{name: saved[name] for name in _INITIAL_PROGRESS},
             **{name: saved.get(name, initial) for name, initial in best.items()},
+            "auto": saved.get("auto", []) if self.checkpoint else self._automatic_keys(),
             "eval_loss": None,
             "seconds": self.earlier.get("seconds", {}),
             "selection_seconds": self.earlier.get("selection_seconds"),
@@ -119,6 +134,9 @@ class ResumeState:
     def selection_seconds(self, plan: Plan) -> float | None:
         """Returns how long selection took, or None if another run made the plan."""
         return self.earlier.get("selection_seconds") if plan.seconds is None else plan.seconds
+
+    def _automatic_keys(self) -> list[str]:
+        return [key for key in auto_keys(Config) if flatten(self.config)[key] == AUTO]
 
     def _refuse_correction(self, cause: str) -> NoReturn:
         assert self.checkpoint

@@ -1,6 +1,5 @@
 """Loads what selection starts from: the pool, and the saved plan that `selection.plan` names."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,6 @@ from cluster_ds.data.loading import Data, load_data
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
-from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.models.loading import DataRequirements, load_model
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import load_plan
@@ -21,20 +19,15 @@ from cluster_ds.timing import Clock
 
 def load_pool(
     config: Config,
+    data: Data,
+    tokenizer: Tokenizer,
     workers: Workers,
     clock: Clock,
     start_warm_up: StartWarmUp,
-    on_data: Callable[[Data], None] = lambda data: None,
-) -> tuple[Pool, Plan | None]:
-    """Loads the tokenizer, the data and the model, and the saved plan if the config names one.
-
-    `on_data` is called before the model loads, which may take long or fail.
-    """
-    tokenizer = load_tokenizer(config.model)
-    data, saved_plan = load_data_and_plan(config, tokenizer, workers)
-    on_data(data)
+) -> Pool:
+    """Loads the model, and returns it with the rows to select from."""
     model = load_model(config, workers, DataRequirements.of(data, tokenizer))
-    return Pool(data.pool, model, workers, clock, data, tokenizer, start_warm_up), saved_plan
+    return Pool(data.pool, model, workers, clock, data, tokenizer, start_warm_up)
 
 
 def with_settings_of_plan(config: Config) -> Config:

@@ -58,6 +58,11 @@ class WandbRun:
             with self._disable_on_error():
                 self._run.log(values, step=step)
 
+    def update_config(self, config: Config) -> None:
+        if self._run:
+            with self._disable_on_error():
+                self._run.config.update(wandb_metrics.config_values(config), allow_val_change=True)
+
     def log_plan(self, selection: Path, plan_summary: dict[str, Any]) -> None:
         if run := self._run:
             with self._disable_on_error():

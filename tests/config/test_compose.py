@@ -69,7 +69,11 @@ def test_every_problem_is_reported_at_once():
         "schedule.warmup=1.5",
         "train.global_batch=3",
         "train.global_batch=null",
-        "zero.offload=cpu",
+        "zero.stage=fast",
+        "zero.stage=1.0",
+        "zero.stage=null",
+        "train.micro_batch_tokens=0",
+        "train.micro_batch_tokens=2k",
         "seed=-1",
     ],
 )
@@ -85,6 +89,9 @@ def test_an_impossible_value_is_refused_by_name(override):
         (["selection.r=1", "selection.budget=0.3"], "Leave one out"),
         (["selection.r=1,0.5"], "Add -m"),
         (["data.path=a.json,b.json"], r"write \[a.json,b.json\]"),
+        (["zero.offload=cpu", "zero.stage=0"], "no partitions to offload"),
+        (["zero.offload=cpu", "optimizer=adafactor"], "zero.offload=none, or optimizer=adamw"),
+        (["zero.stage=true"], "Give auto, or a whole number: one of 0, 1, 2, 3"),
         (["peft=qlora", "zero.stage=3"], "zero.stage=2"),
         (["-m", "selection.r=interval(0,1)"], "Write them out"),
         (["-m", "workers=1,2"], "one sweep per value"),
@@ -169,12 +176,21 @@ def test_a_saved_configuration_runs_again_and_is_checked(tmp_path):
     assert "alpah" in refusal("--config-path", str(tmp_path))
 
 
+def test_a_key_that_can_be_auto_still_takes_a_number_from_the_environment(monkeypatch):
+    monkeypatch.setenv("STAGE", "2")
+
+    assert jobs()[0].config.zero.stage == "auto"
+    assert jobs("zero.stage=${oc.env:STAGE}")[0].config.zero.stage == 2
+
+
 def test_the_docs_list_exactly_the_keys_and_their_defaults():
     page = (CHECKOUT / "docs/configuration.md").read_text(encoding="utf-8")
     documented = dict(re.findall(r"^\| `([a-z_.0-9]+)` \| `(.*?)` \|", page, re.MULTILINE))
 
     assert set(documented) == set(flatten(Config()))
-    assert jobs(*(f"{key}={value}" for key, value in documented.items()))[0].config == Config()
+    assert (
+        jobs(*(f"{key}={value}" for key, value in documented.items()))[0].config == jobs()[0].config
+    )
 
 
 def test_workers_take_the_gpus_that_are_visible():

@@ -50,6 +50,11 @@ class LogitTransform:
         return None if self.scale == 1 else self.scale
 
 
+def most_logits(device_type: str, trains: bool) -> int:
+    """Returns how many logits exist at once, at most."""
+    return (_TRAINING_SLICE if trains else _SCORING_SLICE)[device_type]
+
+
 def _first_set(config: Any, *names: str) -> float | None:
     return next(filter(None, (getattr(config, name, None) for name in names)), None)
 

@@ -1,5 +1,6 @@
 """Groups a sweep's runs into entries, averages each over its seeds, and compares the entries."""
 
+import itertools
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 from cluster_ds.config import Config
 from cluster_ds.config.choices import METHODS
 from cluster_ds.config.diff import result_settings
-from cluster_ds.config.fields import format_value
+from cluster_ds.config.fields import AUTO, auto_keys, format_value
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.run_dir.reader import StoredRun
 
@@ -76,8 +77,16 @@ def values_of(run: StoredRun) -> dict[str, float]:
 
 
 def differing_settings(runs: Sequence[StoredRun]) -> list[dict[str, Any]]:
-    """Returns, for each run, the settings that affect results and vary between the runs."""
+    """Returns, for each run, the settings that affect results and vary between the runs.
+
+    What `auto` came to follows the free memory, and so must not tell two runs apart.
+    """
     every = [result_settings(run.config) for run in runs]
+    for key in auto_keys(Config):
+        were_auto = [key in run.summary.get("auto", ()) for run in runs]
+        if runs and key in every[0] and len({settings[key] for settings in every}) > 1:
+            for settings in itertools.compress(every, were_auto):
+                settings[key] = AUTO
     keys = [key for key in every[0] if any(other[key] != every[0][key] for other in every)]
     return [{key: settings[key] for key in keys} for settings in every]
 
