@@ -1,0 +1,70 @@
+"""A program that runs tiny models on the simulated device, and prints what it saw as JSON.
+
+Each argument is ARCHITECTURE:DTYPE. The reference is plain transformers on the CPU in float32, one
+row at a time.
+"""
+
+import json
+import sys
+
+import torch
+
+from cluster_ds.models.packed.attention import attention_kernel
+from cluster_ds.models.packed.batch import PackedBatch
+from cluster_ds.models.packed.chunked_loss import LogitTransform
+from cluster_ds.models.packed.model import PackedModel
+from tests.support import reference, simulated_device, tiny
+
+EXAMPLES = tiny.random_examples([12, 2, 31, 7])
+
+
+def gradient(model):
+    return torch.cat([p.grad.flatten().cpu().float() for p in model.parameters()])
+
+
+def plain_gradient(model):
+    sum(reference.row_loss(model, e.input_ids, e.labels) for e in EXAMPLES).backward()
+    return gradient(model)
+
+
+def run(device, architecture, dtype):
+    exact = plain_gradient(original := tiny.make_model(architecture).to(dtype).float())
+    rounded = plain_gradient(tiny.make_model(architecture).to(dtype))
+
+    model = PackedModel(tiny.make_model(architecture).to(device, dtype))
+    if not model.uses_fast_path:
+        model.logit_transform = LogitTransform.of(original.config)
+        model.pack_rows(True)
+    with torch.no_grad():  # a hybrid probes its kernels in its first pass
+        model(PackedBatch.of(tiny.random_examples([2, 3])).to(device))
+    simulated_device.waits.clear()
+    simulated_device.calls.clear()
+    model(PackedBatch.of(EXAMPLES).to(device), 1.0).total.backward()
+    return {
+        "waits": dict(simulated_device.waits),
+        "varlen_calls": simulated_device.calls["_flash_attention_forward"],
+        "kernel": attention_kernel(device, dtype, original.config),
+        "error": ((gradient(model) - exact).norm() / exact.norm()).item(),
+        "plain_error": ((rounded - exact).norm() / exact.norm()).item(),
+    }
+
+
+def misuse(device):
+    """Shows that the device can fail a test: it sees waits, and refuses a CPU operand."""
+    simulated_device.waits.clear()
+    values = torch.ones(3).to(device)
+    values.sum().item()
+    values[values > 0]
+    try:
+        values @ torch.ones(3)
+    except RuntimeError as error:
+        return {"waits": list(simulated_device.waits.values()), "refusal": str(error)}
+
+
+if __name__ == "__main__":
+    device = simulated_device.install_for_jobs()
+    seen = {"misuse": misuse(device)}
+    for case in sys.argv[1:]:
+        architecture, dtype = case.split(":")
+        seen[case] = run(device, architecture, getattr(torch, dtype))
+    print(json.dumps(seen))
