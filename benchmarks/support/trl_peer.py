@@ -37,15 +37,17 @@ def train(
             optim="adamw_torch_fused",
             bf16=config.model.dtype == "bfloat16",
             use_cpu=harness.device().type == "cpu",
-            gradient_checkpointing=False,
+            gradient_checkpointing=config.train.gradient_checkpointing,
             save_strategy="no",
             report_to="none",
             disable_tqdm=True,
             **_arguments(setting, config.train.global_batch, examples),
         )
         # With bf16=True, TRL autocasts float32 weights; cluster_ds keeps float32 master weights.
+        # Neither needs them for the frozen weights under an adapter.
+        dtype = config.model.dtype if config.peft.method == "lora" else "float32"
         trainer = SFTTrainer(
-            AutoModelForCausalLM.from_pretrained(config.model.name, dtype="float32"),
+            AutoModelForCausalLM.from_pretrained(config.model.name, dtype=dtype),
             arguments,
             train_dataset=datasets.Dataset.from_list(rows),
             processing_class=AutoTokenizer.from_pretrained(config.model.name),
