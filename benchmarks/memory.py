@@ -17,11 +17,11 @@ from typing import Any
 from benchmarks.support.harness import print_header, print_row, scratch
 from benchmarks.support.memory_peaks import save_random_model
 
-_SHAPE = {"hidden_size": 512, "intermediate_size": 1408, "num_hidden_layers": 8, "vocab_size": 4096}
-_SHORT = {**_SHAPE, "hidden_size": 256, "intermediate_size": 1024, "num_hidden_layers": 6}
+_SHAPE = {"hidden_size": 384, "intermediate_size": 1024, "num_hidden_layers": 6, "vocab_size": 2048}
+_SHORT = {**_SHAPE, "hidden_size": 128, "intermediate_size": 512, "num_hidden_layers": 8}
 MODELS: dict[str, dict[str, Any]] = {
     "llama": {**_SHAPE, "num_key_value_heads": 2},
-    "qwen3": {**_SHORT, "vocab_size": 32768, "tie_word_embeddings": True, "num_key_value_heads": 2},
+    "qwen3": {**_SHORT, "vocab_size": 16384, "tie_word_embeddings": True, "num_key_value_heads": 2},
     "gpt2": _SHORT,
     "gpt_neox": _SHORT,
     "mixtral": {**_SHORT, "num_local_experts": 4, "num_key_value_heads": 2},
@@ -42,12 +42,14 @@ def grid() -> Iterator[dict[str, Any]]:
 
 
 def variations() -> Iterator[dict[str, Any]]:
-    long = {"train.micro_batch_tokens": 1024}
+    long = {"train.micro_batch_tokens": 512}
     for adapter in "none", "lora":
         yield {**long, "peft.method": adapter}
         yield {**long, "peft.method": adapter, "train.gradient_checkpointing": True}
         for name in list(MODELS)[1:]:
             yield {**long, "peft.method": adapter, "model.name": name}
+    for dtype, stage in itertools.product(("bfloat16", "float32"), (1, 2, 3)):
+        yield {"model.dtype": dtype, "zero.stage": stage, "bucket": 500_000}
     yield {"model.dtype": "bfloat16", "optimizer.master_weights": False}
     yield from ({"zero.stage": stage, "zero.offload": "cpu"} for stage in (1, 2, 3))
     yield from ({**long, "zero.stage": stage, "trains": False} for stage in (0, 3))
@@ -60,7 +62,7 @@ def measure(
         port = probe.getsockname()[1]
     shared = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
     shared |= {"WORLD_SIZE": workers, "LOCAL_SIZE": workers, "PYTHONPATH": Path.cwd()}
-    filled = [{"model.name": "llama", "train.micro_batch_tokens": 256, **case} for case in cases]
+    filled = [{"model.name": "llama", "train.micro_batch_tokens": 64, **case} for case in cases]
     command = [sys.executable, "-m", "benchmarks.support.memory_peaks", json.dumps(filled), *flags]
     processes = []
     for rank in range(workers):

@@ -20,6 +20,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFa
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import quiet_libraries
 from cluster_ds.data.examples import Example, Examples
+from cluster_ds.distributed import zero
 from cluster_ds.distributed.cpu_setup import peak_resident_bytes
 from cluster_ds.distributed.workers import Workers, join_workers
 from cluster_ds.distributed.zero import inference_engine
@@ -34,6 +35,7 @@ from cluster_ds.training.trainer import Trainer
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
 _ROW_TOKENS, _SMALLEST_VOCABULARY = 64, 64
+_BUCKET_ELEMENTS = zero._BUCKET_ELEMENTS
 _TINY = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 2}
 
 
@@ -57,7 +59,7 @@ def _run_job(config: Config, workers: Workers, trains: bool) -> None:
     model = load_model(config, workers)
     with inference_engine(model, config) as engine:
         runner = InferenceRunner(model, engine, workers, config.train.micro_batch_tokens)
-        runner.collect(gradient_proxy, examples, "Embedding")
+        runner.collect(gradient_proxy, examples.take(slice(len(examples) // 2)), "Embedding")
     if trains:
         plan = Plan.unclustered("full", examples.rows, slice(None))
         with Trainer(config, model, plan, examples, workers) as trainer:
@@ -70,13 +72,15 @@ def _with_tokens(config: Config, tokens: int, workers: Workers) -> Config:
     return with_overrides(config, {"train.micro_batch_tokens": tokens, "train.global_batch": batch})
 
 
-def _measure(case: dict[str, Any], workers: Workers) -> dict[str, int]:
+def _measure(case: dict[str, Any], workers: Workers, is_new: bool) -> dict[str, int]:
     trains, device = case.pop("trains", True), workers.device
+    # With smaller buckets, a small model fills as many of them as a large one does.
+    zero._BUCKET_ELEMENTS = case.pop("bucket", _BUCKET_ELEMENTS)
     config = with_overrides(Config(), {"model.dtype": "float32", "train.epochs": 2, **case})
     config = _with_tokens(config, config.train.micro_batch_tokens, workers)
-    # The first job of its kind imports modules and fills caches, which stay.
-    tiny = with_overrides(config, {"model.name": f"{config.model.name}/tiny", "train.epochs": 1})
-    _run_job(_with_tokens(tiny, _ROW_TOKENS, workers), workers, trains)
+    if is_new:  # the first job of its kind imports modules and fills caches, which stay
+        tiny = {"model.name": f"{config.model.name}/tiny", "train.epochs": 1}
+        _run_job(_with_tokens(with_overrides(config, tiny), _ROW_TOKENS, workers), workers, trains)
 
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
@@ -107,8 +111,10 @@ def main() -> None:
             mallopt(_M_MMAP_THRESHOLD, 2**14)
             mallopt(_M_TRIM_THRESHOLD, 2**17)
         gc.freeze()
+        seen: set[tuple[str, Any]] = set()
         for case in json.loads(sys.argv[1]):
-            result = _measure(case, workers)
+            result = _measure(dict(case), workers, is_new=not seen.issuperset(case.items()))
+            seen.update(case.items())
             if workers.is_main:
                 print(json.dumps(result), file=stdout, flush=True)
 

@@ -77,7 +77,7 @@ class Estimate:
             training = startup + self.epochs * self.rows_kept * throughput.kept_row_seconds
             on_all_rows = startup + self.epochs * self.rows * throughput.pool_row_seconds
             lines["Training"] = f"{format_duration(training)}, for {self.steps:,} steps"
-            lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker, as measured"
+            lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker"
             if not settings.traits.keeps_all_rows:
                 lines["On all rows"] = f"{format_duration(on_all_rows)}, for as many epochs"
                 lines["Verdict"] = self._verdict(training, on_all_rows)

@@ -51,7 +51,7 @@ class Activations:
     def _unpacked_weight(self) -> float:
         """QLoRA expands each matrix to use it, and DoRA builds the adapted one to take its norm."""
         copies = {"qlora": 2, "dora": 3}.get(self.config.peft.method, 0)
-        largest = max((m.size for m in self.size.matrices if m.is_linear), default=0)
+        largest = max((m.inputs * m.outputs for m in self.size.matrices if m.is_linear), default=0)
         return copies * self.element_bytes * largest
 
     def _inner_side(self, matrix: Matrix) -> float:

@@ -1,7 +1,7 @@
 """Counts a model's weights and the widths of its layers, from its config.json alone."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -22,18 +22,23 @@ class UnknownSize(UserError):
 
 @dataclass(frozen=True)
 class Matrix:
-    """The weight of a linear layer, or the stacked weights of a layer's experts."""
+    """The weight of a linear layer, with all of its like in the other layers and experts."""
 
-    name: str
+    name: str  # of the first
     inputs: int
     outputs: int
-    copies: int  # the experts in the stack, or 1
+    copies: int
     uses: float  # how many of the copies a token goes through, on average
     is_linear: bool  # bitsandbytes quantises only these
 
     @property
     def size(self) -> int:
         return self.copies * self.inputs * self.outputs
+
+    @property
+    def rank_factor(self) -> int:
+        """peft doubles the rank where a stack of experts holds two projections in one."""
+        return 2 if not self.is_linear and self.name.endswith("gate_up_proj") else 1
 
     @property
     def is_feed_forward(self) -> bool:
@@ -57,6 +62,7 @@ class ModelSize:
     has_dropout: bool
     is_tied: bool
     has_expert_modules: bool
+    stored_dtype: str | None
     stored_bits: int | None  # of each linear layer's weights, if the checkpoint is quantised
 
     @classmethod
@@ -64,10 +70,11 @@ class ModelSize:
         """Builds the model on the meta device, where tensors have shapes but no storage."""
         hf_config, trust = load_hf_config(config), config.trust_remote_code
         auto_class = auto_classes(hf_config, trust)[0]
+        stored_dtype = hf_config.dtype and str(hf_config.dtype).removeprefix("torch.")
         try:
             with hub_errors_as_user_errors(config), torch.device("meta"):
                 model = auto_class.from_config(hf_config, trust_remote_code=trust)
-            return cls._of(model)
+            return cls._of(model, stored_dtype)
         except UserError:
             raise
         except Exception as error:  # a model's own code may need real tensors, or anything else
@@ -77,7 +84,7 @@ class ModelSize:
             ) from None
 
     @classmethod
-    def _of(cls, model: Any) -> "ModelSize":
+    def _of(cls, model: Any, stored_dtype: str | None) -> "ModelSize":
         hf_config = model.config
         embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
         text_config, towers = hf_config.get_text_config(), find_towers(model)
@@ -105,6 +112,7 @@ class ModelSize:
             has_dropout=any(isinstance(m, torch.nn.Dropout) and m.p for m in model.modules()),
             is_tied=embedding.weight is head.weight,
             has_expert_modules=has_expert_modules(model),
+            stored_dtype=stored_dtype,
             stored_bits=_stored_bits(getattr(hf_config, "quantization_config", None)),
         )
 
@@ -123,7 +131,7 @@ class ModelSize:
             return 0
         magnitudes = peft.method == "dora"
         return sum(
-            m.copies * (peft.r * (m.inputs + m.outputs) + magnitudes * m.outputs)
+            m.copies * (peft.r * m.rank_factor * (m.inputs + m.outputs) + magnitudes * m.outputs)
             for m in self.adapted(peft)
         ) or peft.r * (self.vocabulary + self.width)
 
@@ -142,7 +150,19 @@ def _find_matrices(model: Any, experts_per_token: int) -> list[Matrix]:
                 if stack.dim() == 3:
                     copies, outputs, inputs = stack.shape
                     found.append(Matrix(part, inputs, outputs, copies, experts_per_token, False))
-    return found
+    return _merged(found)
+
+
+def _merged(matrices: list[Matrix]) -> list[Matrix]:
+    """Advice takes thousands of estimates, and so must not go through every layer in each."""
+    alike: dict[tuple[str, int, int], list[Matrix]] = {}
+    for matrix in matrices:
+        key = re.sub(r"\.\d+\.", ".", matrix.name), matrix.inputs, matrix.outputs
+        alike.setdefault(key, []).append(matrix)
+    return [
+        replace(group[0], copies=sum(m.copies for m in group), uses=sum(m.uses for m in group))
+        for group in alike.values()
+    ]
 
 
 def _stored_bits(quantisation: Any) -> int | None:

@@ -18,6 +18,8 @@ Parts = dict[str, float]  # bytes, by the name that the user sees
 _FLOAT32 = 4
 _SCALE_BYTES = 4 / 64  # 64 quantised weights share a float32 scale
 _ZERO3_GROUP = 10**9  # ZeRO-3 updates this many weights at a time
+_ZERO3_REUSED = 5 * 10**8  # it keeps the forward pass's last weights whole for the backward pass
+_ZERO0_BUCKET = 5 * 10**8
 _MOMENTS = {"adam": 2, "none": 0, "other": 0}  # Adafactor keeps only a row and a column of each
 # For cuBLAS, NCCL, kernels that load late, and the gaps between torch's blocks.
 _GPU_OVERHEAD = 1.5e9
@@ -40,15 +42,21 @@ class Peak:
 def estimate_peak(config: Config, size: ModelSize, hardware: Hardware, work: Workload) -> Peak:
     """`zero.stage` and `train.micro_batch_tokens` must be numbers, and `model.dtype` resolved."""
     job = _Job(config, size, hardware, work)
-    moments = [job.embedding(), *([job.backward(), job.update()] if work.trains else [])]
+    moments = [
+        job.embedding(),
+        *([job.forward(), job.backward(), job.update()] if work.trains else []),
+    ]
     saved = {"the model being saved": job.saved_bytes if work.trains else 0}
     if hardware.kind == "cpu":
         shared = {name: n_bytes / hardware.node_workers for name, n_bytes in saved.items()}
         moments += [job.between_steps() | shared] if work.trains else []
         return Peak(_rounded(max(moments, key=_total)), {})
-    on_host = {name: n * hardware.node_workers for name, n in job.offloaded().items()}
+    loading, offloaded = (
+        {name: n_bytes * hardware.node_workers for name, n_bytes in parts.items()}
+        for parts in (job.loading_on_host(), job.offloaded())
+    )
     device = max(moments, key=_total) | {"overhead": _GPU_OVERHEAD}
-    return Peak(_rounded(device), _rounded(on_host | saved))
+    return Peak(_rounded(device), _rounded(max(loading, offloaded | saved, key=_total)))
 
 
 def _total(parts: Parts) -> float:
@@ -61,7 +69,7 @@ def _rounded(parts: Parts) -> dict[str, int]:
 
 @dataclass(frozen=True)
 class _Job:
-    """Each public method returns what one worker's device holds at one moment."""
+    """Each public method returns what one worker holds at one moment."""
 
     config: Config
     size: ModelSize
@@ -73,7 +81,7 @@ class _Job:
         return {
             "weights": self._on_device(self._weights(adapter=0), from_stage=3),
             "activations": self._activations.without_gradients(tokens),
-            "buffers": self._gathered(),
+            "buffers": self._gathered() + self._arriving(),
         }
 
     def between_steps(self) -> Parts:
@@ -85,6 +93,11 @@ class _Job:
             "optimiser state": self._on_device(self._state()),
             "buffers": self._buckets() if self._stage == 3 else 0,
         }
+
+    def forward(self) -> Parts:
+        """The start of a micro-batch, when ZeRO-3 gathers the most weights at once."""
+        parts = self.between_steps()
+        return parts | {"buffers": parts["buffers"] + self._gathered() + self._arriving()}
 
     def backward(self) -> Parts:
         """A later micro-batch, which runs while the gradients of the earlier ones are held."""
@@ -110,7 +123,7 @@ class _Job:
         if self._stage == 0:
             gradients = whole + widened
             # They are reduced through a flat copy, which is freed before they are widened.
-            flat = self._bytes * min(self._tuned, 5e8) * (self.hardware.workers > 1)
+            flat = self._bytes * min(self._tuned, _ZERO0_BUCKET) * (self.hardware.workers > 1)
             buffers = max(0, flat - widened)
             if self.config.optimizer.traits.state == "other":
                 buffers = max(
@@ -122,9 +135,17 @@ class _Job:
             buffers = self._buckets()
         else:
             gradients = self._on_device(2 * share + widened)
-            if self._stage == 1 and (reducing := whole + self._buckets()) > gradients:
-                gradients, buffers = whole, reducing - whole
+            # ZeRO-2 holds a micro-batch's share beside the sum of the earlier ones.
+            reduced = whole if self._stage == 1 else self._on_device(2 * share)
+            if reduced + self._buckets() > gradients:
+                gradients, buffers = reduced, self._buckets()
         return self.between_steps() | {"gradients": gradients, "buffers": buffers}
+
+    def loading_on_host(self) -> Parts:
+        """Weights are mapped from their files, unless they must be converted to another dtype."""
+        converts = self.size.stored_dtype not in (None, self.config.model.dtype)
+        is_whole = self._stage < 3 and self.config.peft.method != "qlora"
+        return {"weights being converted": self._weights(adapter=0) * (converts and is_whole)}
 
     def offloaded(self) -> Parts:
         """Returns what one worker keeps in its host's memory."""
@@ -205,14 +226,22 @@ class _Job:
     def _buckets(self) -> float:
         """The gradients on their way to other workers. On a CPU, only touched pages count."""
         bucket = self._zero["reduce_bucket_size"]
-        filled = min(bucket, self._tuned)
-        if self.hardware.kind == "cpu":
-            return self._bytes * 2 * filled
-        return self._bytes * (2 * bucket + filled)
+        allocated = bucket * (2 if self._stage == 2 and self._zero.get("overlap_comm") else 1)
+        if self.hardware.kind == "cuda":
+            return self._bytes * (allocated + bucket)  # with the copy that is sent
+        sent = min(bucket, self._tuned) / self.hardware.workers * (self._stage == 2)
+        return self._bytes * (min(allocated, self._tuned) + sent)
 
     def _gathered(self) -> float:
         """The whole weights that ZeRO-3 holds for the layers that run now or soon."""
         if self._stage < 3:
             return 0
-        live = self._zero["stage3_max_live_parameters"] + self.size.largest_tensor
-        return self._bytes * min(live, self.size.parameters)
+        live = max(self._zero["stage3_max_live_parameters"], _ZERO3_REUSED * self.work.trains)
+        return self._bytes * min(live + self.size.largest_tensor, self.size.parameters)
+
+    def _arriving(self) -> float:
+        """On a CPU, the weights that are being gathered pass through a buffer of gloo's."""
+        if self._stage < 3 or self.hardware.kind == "cuda":
+            return 0
+        fetched = max(self._zero["stage3_prefetch_bucket_size"], self.size.largest_tensor)
+        return self._bytes * min(fetched, self.size.parameters)
