@@ -135,6 +135,10 @@ def test_only_experts_make_a_pass_wait(passes, case):
     assert files == (grouped_matmul if case.split(":")[0] in EXPERTS else set())
 
 
+def test_an_adapter_with_tuned_tokens_does_not_wait(passes):
+    assert passes["adapter"] == {}
+
+
 def test_ligers_kernels_give_the_same_gradients_under_tritons_interpreter():
     # LIGER_DIR keeps Triton from the other tests, in which torch and DeepSpeed would load it.
     folders = [str(CHECKOUT), *filter(None, [os.environ.get("LIGER_DIR")])]

@@ -9,6 +9,8 @@ import sys
 
 import torch
 
+from cluster_ds.config import PeftConfig
+from cluster_ds.models.lora import add_lora
 from cluster_ds.models.packed.attention import attention_kernel
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.chunked_loss import LogitTransform
@@ -49,6 +51,16 @@ def run(device, architecture, dtype):
     }
 
 
+def waits_of_an_adapter(device):
+    """Returns the waits of a pass with LoRA, tuned token rows and a scaled embedding."""
+    model = PackedModel(tiny.make_model("gemma3_text").to(device, torch.bfloat16))
+    model.tuned_tokens = [3, 5]
+    add_lora(model, PeftConfig(method="lora"), seed=0)
+    simulated_device.waits.clear()
+    model(PackedBatch.of(EXAMPLES).to(device), 1.0).total.backward()
+    return dict(simulated_device.waits)
+
+
 def misuse(device):
     """Shows that the device can fail a test: it sees waits, and refuses a CPU operand."""
     simulated_device.waits.clear()
@@ -63,7 +75,7 @@ def misuse(device):
 
 if __name__ == "__main__":
     device = simulated_device.install_for_jobs()
-    seen = {"misuse": misuse(device)}
+    seen = {"misuse": misuse(device), "adapter": waits_of_an_adapter(device)}
     for case in sys.argv[1:]:
         architecture, dtype = case.split(":")
         seen[case] = run(device, architecture, getattr(torch, dtype))

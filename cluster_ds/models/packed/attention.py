@@ -7,6 +7,7 @@ square of their sum. No mask function is registered for it, so transformers buil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -47,9 +48,16 @@ def attention_kernel(device: torch.device, dtype: torch.dtype, hf_config: Any) -
     has_softcap = bool(getattr(settings, "attn_logit_softcapping", None))
     if device.type == "cpu":
         return "blocked" if _blocks_on_cpu(dtype, has_dropout) and not has_softcap else SDPA
+    window, kinds = (
+        getattr(settings, "sliding_window", None),
+        getattr(settings, "layer_types", None),
+    )
+    windows = [
+        bool(window) and kind == "sliding_attention" for kind in kinds or ["sliding_attention"]
+    ]
     kernels = (
-        choose_kernel(device, dtype, width, has_dropout, has_softcap) if width else SDPA
-        for width in _head_widths(settings)
+        choose_kernel(device, dtype, width, has_dropout, has_softcap, has_window) if width else SDPA
+        for width, has_window in zip(_head_widths(settings), cycle(windows))
     )
     return " and ".join(dict.fromkeys(kernels))
 
@@ -90,7 +98,8 @@ def packed_attention(
     scale = query.size(-1) ** -0.5 if scaling is None else scaling
     if hasattr(module, "attn_temperature_tuning"):
         query, row_lengths = _as_llama4(module, query, row_lengths)
-    kernel = choose_kernel(query.device, query.dtype, query.size(-1), dropout > 0, bool(softcap))
+    needs = (dropout > 0, bool(softcap), bool(sliding_window))
+    kernel = choose_kernel(query.device, query.dtype, query.size(-1), *needs)
     if kernel != SDPA and value.size(-1) == query.size(-1):
         q, k, v = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
         settings = (scale, dropout, sliding_window, softcap)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import math
 from collections.abc import Collection
 from functools import cache
 from typing import Any
@@ -16,7 +17,12 @@ _WIDEST_HEAD = 256  # the heads of Gemma 4's global layers are twice as wide
 
 @cache
 def choose_kernel(
-    device: torch.device, dtype: torch.dtype, width: int, has_dropout: bool, has_softcap: bool
+    device: torch.device,
+    dtype: torch.dtype,
+    width: int,
+    has_dropout: bool,
+    has_softcap: bool,
+    has_window: bool,
 ) -> str:
     """Returns the kernel for heads of this width: `SDPA` if neither of this module's takes them."""
     capability = compute_capability(device)
@@ -25,7 +31,8 @@ def choose_kernel(
     # Other GPUs than the A100 and the H100 may lack the shared memory for these backward passes.
     if width > 192 and (width <= 224 or has_dropout) and capability not in ((8, 0), (9, 0)):
         return SDPA
-    has_varlen = {"scale", "window_size"} <= set(_varlen_arguments()) and _is_built_with_flash()
+    arguments = _varlen_arguments() if _is_built_with_flash() else ()
+    has_varlen = "window_size" in arguments or ("is_causal" in arguments and not has_window)
     if has_varlen and width % 8 == 0 and not (has_dropout or has_softcap):
         return VARLEN
     has_flash_attn = importlib.util.find_spec("flash_attn") is not None
@@ -48,7 +55,7 @@ def _is_built_with_flash() -> bool:
 
 @cache
 def _varlen_arguments() -> Collection[str]:
-    """Older releases of torch lack `varlen_attn`, or some of its arguments."""
+    """torch 2.9 lacks `varlen_attn`, and in 2.10 it takes no scale, window or grouped keys."""
     try:
         from torch.nn.attention.varlen import varlen_attn
     except ImportError:
@@ -85,9 +92,16 @@ def attend_to_all_rows(
         )
     from torch.nn.attention.varlen import varlen_attn
 
-    options: dict[str, Any] = {"scale": scale, "window_size": window_size}
+    arguments = _varlen_arguments()
+    options: dict[str, Any] = (
+        {"window_size": window_size} if "window_size" in arguments else {"is_causal": True}
+    )
+    if "scale" in arguments:
+        options["scale"] = scale
+    elif not math.isclose(factor := scale * query.size(2) ** 0.5, 1):
+        query = query * factor
     if (groups := query.size(1) // key.size(1)) > 1:
-        if "enable_gqa" in _varlen_arguments():
+        if "enable_gqa" in arguments:
             options["enable_gqa"] = True
         else:
             key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))

@@ -1,6 +1,7 @@
 """Which kernel is chosen, and what it is given. test_simulated_device.py checks the values."""
 
 import sys
+from functools import partial
 from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
 
@@ -100,14 +101,40 @@ def test_a_torch_without_grouped_keys_gets_a_key_for_each_head(gpu, monkeypatch)
     assert output[0, 0, :, 0].tolist() == [0, 0, 1, 1]
 
 
-@pytest.mark.parametrize("lacks", ["the module", "the scale and the window"])
-def test_an_older_torch_falls_back(gpu, monkeypatch, lacks):
+def as_in_torch_2_10(query, key, value, bounds, _, max_q, max_k, is_causal=False, return_aux=None):
+    rows = zip(*(s.float().split(bounds.diff().tolist()) for s in (query, key, value)), strict=True)
+    sdpa = partial(torch.nn.functional.scaled_dot_product_attention, is_causal=is_causal)
+    return torch.cat([sdpa(*(s.transpose(0, 1) for s in row)).transpose(0, 1) for row in rows])
+
+
+def test_torch_2_10_attends_causally_at_the_models_scale(gpu, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    states = [torch.randn(1, n, 10, 16, generator=generator).bfloat16() for n in (4, 2, 2)]
+    run = partial(packed_attention, torch.nn.Module(), row_lengths=(3, 7), scaling=0.5)
+    gpu()
+    monkeypatch.setattr(torch_varlen, "varlen_attn", as_in_torch_2_10)
+
+    by_row, _ = run(*(each.float() for each in states), None)
+    torch.testing.assert_close(run(*states, None)[0], by_row)
+
+
+@pytest.mark.parametrize(
+    ("release", "model", "expected"),
+    [
+        ("2.9", "llama", "flash-attn"),
+        ("2.10", "llama", "varlen_attn"),
+        ("2.10", "qwen3", "varlen_attn"),
+        ("2.10", "mistral", "flash-attn"),
+        ("2.10", "gemma3_text", "flash-attn and varlen_attn"),
+    ],
+)
+def test_an_older_torch_falls_back_where_it_must(gpu, monkeypatch, release, model, expected):
     gpu(flash_attn=True)
-    monkeypatch.setattr(torch_varlen, "varlen_attn", lambda *tensors, is_causal=False: None)
-    if lacks == "the module":
+    monkeypatch.setattr(torch_varlen, "varlen_attn", as_in_torch_2_10)
+    if release == "2.9":
         monkeypatch.setitem(sys.modules, torch_varlen.__name__, None)
 
-    assert attention_kernel(CUDA, BFLOAT16, AutoConfig.for_model("llama")) == "flash-attn"
+    assert attention_kernel(CUDA, BFLOAT16, AutoConfig.for_model(model)) == expected
 
 
 def test_flash_attn_gets_the_rows_the_window_and_the_soft_cap(gpu):
