@@ -9,7 +9,7 @@ from cluster_ds.errors import UserError
 from tests.distributed.test_failures import in_step
 from tests.support import forked
 from tests.support.commands import sweep
-from tests.support.extent import EXHAUSTIVE, some
+from tests.support.extent import some
 
 ONE_MINUTE = {"DEEPSPEED_TIMEOUT": 1}
 # A minute is the shortest timeout, so these jobs have shorter minutes.
@@ -54,13 +54,16 @@ def job(model_dir, data_file):
     return {**files, "selection.budget": 0.5, "train.max_steps": 2, "train.global_batch": 4}
 
 
-@pytest.mark.parametrize("stage", some(3, of=(0, 3)))
-def test_a_slow_rank_0_ends_no_job(job, stage, tmp_path):
-    places = [PLACES[name] for name in some("loading", "checkpoint", of=PLACES)]
-    job |= {"zero.stage": stage, "train.save_every": 1}
-    if EXHAUSTIVE:
+@pytest.mark.parametrize(
+    ("stage", "names"),
+    some((3, ["loading", "checkpoint"]), of=[(3, list(PLACES)), (0, ["samples", "checkpoint"])]),
+)
+def test_a_slow_rank_0_ends_no_job(job, stage, names, tmp_path):
+    places, has_all = [PLACES[name] for name in names], len(names) == len(PLACES)
+    job |= {"zero.stage": stage, "train.save_every": 1, "cache_dir": "cache"}
+    if has_all:
         job |= {"data.holdout": 0.1, "train.keep_best": True, "evaluate.suite": "loss"}
-    cases = {f"seed{seed}": {"seed": seed} for seed in some(0, of=(0, 1))}
+    cases = {f"seed{seed}": {"seed": seed} for seed in range(1 + has_all)}
 
     prelude = SHORT_MINUTES + SLOW.format(places=places)
     runs = sweep(2, cases, job, tmp_path, env=ONE_MINUTE, prelude=prelude)
