@@ -38,7 +38,9 @@ def grid() -> Iterator[dict[str, Any]]:
     ):
         if not ((optimizer == "adafactor" and stage) or (adapter == "qlora" and stage == 3)):
             settings = {"model.dtype": dtype, "peft.method": adapter, "optimizer.name": optimizer}
-            yield {**settings, "zero.stage": stage}
+            # With fewer tokens, QLoRA's peak would be the mapped file that it quantises.
+            longer = {"train.micro_batch_tokens": 256} if adapter == "qlora" else {}
+            yield {**settings, "zero.stage": stage, **longer}
 
 
 def variations() -> Iterator[dict[str, Any]]:

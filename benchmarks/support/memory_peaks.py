@@ -36,6 +36,7 @@ from cluster_ds.training.trainer import Trainer
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
 _ROW_TOKENS, _SMALLEST_VOCABULARY = 64, 64
 _BUCKET_ELEMENTS = zero._BUCKET_ELEMENTS
+_KEEPS_FREED = "--keep-freed" in sys.argv
 _TINY = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 2}
 
 
@@ -59,7 +60,9 @@ def _run_job(config: Config, workers: Workers, trains: bool) -> None:
     model = load_model(config, workers)
     with inference_engine(model, config) as engine:
         runner = InferenceRunner(model, engine, workers, config.train.micro_batch_tokens)
-        runner.collect(gradient_proxy, examples.take(slice(len(examples) // 2)), "Embedding")
+        # ZeRO-3 prefetches only after its first pass. Before training, one pass is enough.
+        for part in [examples.take(slice(len(examples) // 2))] if trains else [examples] * 2:
+            runner.collect(gradient_proxy, part, "Embedding")
     if trains:
         plan = Plan.unclustered("full", examples.rows, slice(None))
         with Trainer(config, model, plan, examples, workers) as trainer:
@@ -99,13 +102,14 @@ def _measure(case: dict[str, Any], workers: Workers, is_new: bool) -> dict[str, 
     # Workers on a CPU share their memory, so it is their mean that must fit.
     peaks = workers.gather(peak - before) or [0]
     measured = max(peaks) if device.type == "cuda" else sum(peaks) // len(peaks)
-    return {"measured": measured, "estimated": sum(parts.values()) - parts.get("overhead", 0)}
+    overhead = 0 if _KEEPS_FREED else parts.get("overhead", 0)
+    return {"measured": measured, "estimated": sum(parts.values()) - overhead}
 
 
 def main() -> None:
     """Takes the cases as a JSON list of overrides, and prints a line of JSON for each."""
     with quiet_libraries(verbose=False) as stdout, join_workers() as workers:
-        if "--keep-freed" not in sys.argv:
+        if not _KEEPS_FREED:
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(_M_MMAP_MAX, 2**20)
             mallopt(_M_MMAP_THRESHOLD, 2**14)

@@ -41,7 +41,14 @@ class Activations:
         slices = math.ceil(logits / most_logits(self.device_kind, trains=True))
         at_head = self._logit_bytes * logits / max(slices, 1)
         passing = max(at_head, tokens * flowing + self._unpacked_weight)
-        return tokens * (kept + 4 * stream + _FLOAT32 * size.width) + passing
+        return tokens * (kept + 4 * stream + _FLOAT32 * size.width) + passing + self._merged_experts
+
+    @property
+    def _merged_experts(self) -> float:
+        """peft adds an adapter to a copy of its stack of experts, which the backward pass needs."""
+        stacks = sum(m.size for m in self.size.adapted(self.config.peft) if not m.is_linear)
+        kept = 1 if self.config.train.gradient_checkpointing else self.size.layers
+        return self.element_bytes * stacks * (kept + 1) / self.size.layers
 
     @property
     def _logit_bytes(self) -> int:
@@ -77,11 +84,9 @@ class Activations:
         # An expert has its own copies of its tokens and of its results.
         elements += sum(m.uses * width for m in feed_forward if not m.is_linear) / size.layers
         elements += size.norms * width  # their outputs
-        if size.has_rms_norms:
-            wide = size.norms * width * _FLOAT32 / self.element_bytes
-            elements += wide + size.norms * width * (peft.method == "none")
-        else:
-            elements += size.norms * width
+        # An RMS norm keeps its input in float32, and for its weight's gradient the normed one too.
+        copies = _FLOAT32 / self.element_bytes + (peft.method == "none")
+        elements += (size.norms * width + size.normed_heads) * (copies if size.has_rms_norms else 1)
         elements += 2 * width * size.has_dropout
         for matrix in size.adapted(peft):
             own = peft.r + 2 * matrix.inputs * (peft.dropout > 0)

@@ -58,6 +58,7 @@ class ModelSize:
     width: int
     vocabulary: int
     norms: float  # of the whole width, in each layer
+    normed_heads: float  # the width of a layer's queries and keys, if they have norms of their own
     has_rms_norms: bool  # transformers computes these step by step, in float32
     has_dropout: bool
     is_tied: bool
@@ -97,6 +98,11 @@ class ModelSize:
             if "Norm" in type(module).__name__ and not is_inside(name, towers)
             if getattr(getattr(module, "weight", None), "shape", None) == (width,)
         ]
+        normed = {
+            name.removesuffix("norm") + "proj"
+            for name, _ in model.named_modules()
+            if name.endswith(("q_norm", "k_norm")) and not is_inside(name, towers)
+        }
         layers = getattr(text_config, "num_hidden_layers", None) or 1
         return cls(
             parameters=sum(sizes.values()),
@@ -108,6 +114,7 @@ class ModelSize:
             width=getattr(text_config, "hidden_size", None) or width,
             vocabulary=vocabulary,
             norms=len(norms) / layers,
+            normed_heads=sum(m.uses * m.outputs for m in matrices if m.name in normed) / layers,
             has_rms_norms=not all(isinstance(norm, torch.nn.LayerNorm) for norm in norms),
             has_dropout=any(isinstance(m, torch.nn.Dropout) and m.p for m in model.modules()),
             is_tied=embedding.weight is head.weight,

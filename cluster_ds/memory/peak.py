@@ -23,6 +23,8 @@ _ZERO0_BUCKET = 5 * 10**8
 _MOMENTS = {"adam": 2, "none": 0, "other": 0}  # Adafactor keeps only a row and a column of each
 # For cuBLAS, NCCL, kernels that load late, and the gaps between torch's blocks.
 _GPU_OVERHEAD = 1.5e9
+# glibc cannot reuse every block that it keeps, and so loses this share of the short-lived parts.
+_CPU_OVERHEAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def estimate_peak(config: Config, size: ModelSize, hardware: Hardware, work: Wor
     if hardware.kind == "cpu":
         shared = {name: n_bytes / hardware.node_workers for name, n_bytes in saved.items()}
         moments += [job.between_steps() | shared] if work.trains else []
-        return Peak(_rounded(max(moments, key=_total)), {})
+        return Peak(_rounded(max(map(job.with_cpu_overhead, moments), key=_total)), {})
     loading, offloaded = (
         {name: n_bytes * hardware.node_workers for name, n_bytes in parts.items()}
         for parts in (job.loading_on_host(), job.offloaded())
@@ -109,10 +111,11 @@ class _Job:
         whole = self._bytes * self._tuned
         held = whole if self._stage < 2 else self._on_device(self._bytes * self._share)
         head = self.size.vocabulary * self.size.width * self._bytes * (not self._adapter)
+        moving = max(self._buckets() if self._stage >= 2 else 0, self._arriving())
         return self.between_steps() | {
             "gradients": held + head,
             "activations": self._activations.with_gradients(tokens),
-            "buffers": self._gathered() + (self._buckets() if self._stage >= 2 else 0),
+            "buffers": self._gathered() + moving,
         }
 
     def update(self) -> Parts:
@@ -123,7 +126,9 @@ class _Job:
         if self._stage == 0:
             gradients = whole + widened
             # They are reduced through a flat copy, which is freed before they are widened.
-            flat = self._bytes * min(self._tuned, _ZERO0_BUCKET) * (self.hardware.workers > 1)
+            # Without master weights, DeepSpeed sends a float32 copy of that.
+            sent = self._bytes + _FLOAT32 * (self._bytes < _FLOAT32 and not self._has_master)
+            flat = sent * min(self._tuned, _ZERO0_BUCKET) * (self.hardware.workers > 1)
             buffers = max(0, flat - widened)
             if self.config.optimizer.traits.state == "other":
                 buffers = max(
@@ -140,6 +145,14 @@ class _Job:
             if reduced + self._buckets() > gradients:
                 gradients, buffers = reduced, self._buckets()
         return self.between_steps() | {"gradients": gradients, "buffers": buffers}
+
+    def with_cpu_overhead(self, parts: Parts) -> Parts:
+        """Offloading frees nothing on a CPU, but still makes its buffers."""
+        short_lived = sum(parts.get(name, 0) for name in ("gradients", "activations", "buffers"))
+        parts = parts | {"overhead": _CPU_OVERHEAD * short_lived}
+        if self.config.zero.offload == "cpu" and "gradients" in parts:
+            parts["gradients"] += (_FLOAT32 + self._bytes * (self._stage < 3)) * self._share
+        return parts
 
     def loading_on_host(self) -> Parts:
         """Weights are mapped from their files, unless they must be converted to another dtype."""
@@ -194,7 +207,7 @@ class _Job:
 
     @property
     def _has_master(self) -> bool:
-        """ZeRO updates a float32 copy even of float32 weights."""
+        """ZeRO-1 and 2 update a float32 copy even of float32 weights."""
         dtype, wanted = self.config.model.dtype, self.config.optimizer.master_weights
         return self._stage > 0 or dtype == "float16" or (dtype == "bfloat16" and wanted)
 
@@ -215,9 +228,12 @@ class _Job:
 
     def _state(self) -> float:
         moments = _MOMENTS[self.config.optimizer.traits.state]
-        return self._share * (
-            _FLOAT32 * (1 + moments) if self._has_master else self._bytes * moments
+        if not self._has_master:
+            return self._share * self._bytes * moments
+        in_place = (
+            self._stage == 3 and self._bytes == _FLOAT32 and self.config.zero.offload == "none"
         )
+        return self._share * _FLOAT32 * (moments + (not in_place))
 
     @cached_property
     def _zero(self) -> dict[str, int]:
