@@ -102,7 +102,7 @@ def main(file: Path, dtype: str) -> None:
     workers.barrier()
     workers.watchdog.close()
     dist.destroy_process_group()
-    checks = {
+    checks: dict[str, Callable[[], Finding]] = {
         "tiny step": partial(check_tiny_step, workers.device, dtype),
         "DeepSpeed": check_deepspeed,
         "cuML": partial(check_cuml, workers.device),
