@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,6 +67,11 @@ def format_gb(n_bytes: float) -> str:
     return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:,.0f} MB"
 
 
+class _Change(NamedTuple):
+    overrides: str  # as the user would type them
+    host_bytes: int  # 0 unless the change is to offload
+
+
 @dataclass(frozen=True)
 class _Planner:
     size: ModelSize
@@ -91,7 +96,7 @@ class _Planner:
         """Names the smallest change on these workers, and the fewest workers that need none."""
         options = []
         if change := self._smallest_change(config, hardware):
-            options.append(f"with {change}")
+            options.append(f"with {change.overrides}")
         nodes = " on more nodes" if hardware.kind == "cpu" else ""
         counts = (2**n for n in range(hardware.workers.bit_length(), _MOST_WORKERS.bit_length()))
         per_node = hardware.node_workers if hardware.kind == "cpu" else None
@@ -100,19 +105,26 @@ class _Planner:
             options.append(f"with workers={enough.workers}{nodes}")
         for more in () if options else larger:
             if change := self._smallest_change(config, more):
-                options.append(f"with {change} workers={more.workers}{nodes}")
+                options.append(f"with {change.overrides} workers={more.workers}{nodes}")
                 break
         if not options:
             return "No setting would fit. Lower data.max_length, or choose a smaller model."
-        return f"It would fit {', or '.join(options)}."
+        advice = f"It would fit {', or '.join(options)}."
+        if change and change.host_bytes:
+            advice += f"\nOffloading takes {format_gb(change.host_bytes)} of each node's memory."
+        return advice
 
-    def _smallest_change(self, config: Config, hardware: Hardware) -> str | None:
+    def _smallest_change(self, config: Config, hardware: Hardware) -> _Change | None:
         for change in self._changes(config, hardware):
             changed = with_overrides(config, change)
-            is_allowed = changed.zero.stage in (AUTO, *self._stages(changed))
-            if is_allowed and self._stages(changed) and self.fastest(changed, hardware).fits:
+            stages = self._stages(changed)
+            is_allowed = stages and changed.zero.stage in (AUTO, *stages)
+            if is_allowed and (fit := self.fastest(changed, hardware)).fits:
+                if "train.micro_batch_tokens" in change:  # with `auto`, a resumed run keeps its own
+                    change["train.micro_batch_tokens"] = fit.micro_batch_tokens
                 typed = (f"{k.removesuffix('.method')}={str(v).lower()}" for k, v in change.items())
-                return " ".join(typed)
+                offloaded = sum(fit.host_bytes_by_part.values()) * ("zero.offload" in change)
+                return _Change(" ".join(typed), offloaded)
         return None
 
     def _changes(self, config: Config, hardware: Hardware) -> Iterator[dict[str, Any]]:

@@ -72,6 +72,7 @@ def test_the_model_states_are_near_deepspeeds_own_estimates(fit, model, workers)
     assert on_host == pytest.approx(theirs(3, True)[0], rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("architecture", ["llama", "gpt2", "mixtral", "gemma3"])
 def test_the_counts_are_those_of_the_real_model_and_of_pefts_adapter(architecture, tmp_path):
     model = tiny.make_model(architecture)
@@ -112,6 +113,7 @@ def test_auto_takes_no_stage_that_is_refused_or_would_change_the_update(fit, ove
     [
         (("7b", 8, 28), None, "train.gradient_checkpointing=true, or with workers=16"),
         (("7b", 8, 80, "zero.stage=0"), None, "zero.stage=auto."),
+        (("7b", 8, 50, "train.micro_batch_tokens=9999"), None, "train.micro_batch_tokens=2048"),
         (("7b", 1, 80), 500, "zero.offload=cpu, or with workers=2"),
         (("7b", 1, 80), 60, "peft=lora, or with workers=2"),
         (("7b", 1, 12), 10, "peft=qlora train.gradient_checkpointing=true"),
@@ -124,6 +126,7 @@ def test_the_advice_is_the_smallest_change_and_does_fit(fit, job, host, expected
     assert not refused.fits
     assert refused.advice.startswith(f"It would fit with {expected}")
     assert fit(*job, *change.split(), host=host).fits
+    assert ("of each node's memory" in refused.advice) == ("offload" in expected)
 
 
 def test_rank_0_must_have_room_for_the_whole_model_when_it_saves(fit):
