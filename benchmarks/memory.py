@@ -38,7 +38,7 @@ def grid() -> Iterator[dict[str, Any]]:
     ):
         if not ((optimizer == "adafactor" and stage) or (adapter == "qlora" and stage == 3)):
             settings = {"model.dtype": dtype, "peft.method": adapter, "optimizer.name": optimizer}
-            # With fewer tokens, QLoRA's peak would be the mapped file that it quantises.
+            # With fewer tokens, QLoRA would need little more than the file that it reads.
             longer = {"train.micro_batch_tokens": 256} if adapter == "qlora" else {}
             yield {**settings, "zero.stage": stage, **longer}
 
