@@ -1,5 +1,6 @@
 """Answers the rows of a file in batches, and writes a line of JSON for each."""
 
+import codecs
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,8 @@ def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdo
     skipped, running_on = [], 0
     with _output(settings.output, stdout) as file:
         generate = model.generator
+        # Escapes keep the lines valid JSON in any encoding, and keep text from driving a terminal.
+        escapes = file.isatty() or codecs.lookup(file.encoding).name != "utf-8"
         with progress("Answering", len(questions), "rows") as bar:
             for start in range(0, len(questions), size):
                 records, contexts = _prepare(model, questions[start : start + size], start)
@@ -45,7 +48,7 @@ def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdo
                     records[index] |= {"answer": without_joining_space(text), "stopped": stopped}
                     running_on += not stopped
                 skipped += [record["error"] for record in records if "error" in record]
-                file.writelines(json.dumps(r, ensure_ascii=stdout.isatty()) + "\n" for r in records)
+                file.writelines(json.dumps(r, ensure_ascii=escapes) + "\n" for r in records)
                 file.flush()
     if skipped:
         log.warning(f"{len(skipped):,} rows have no answer. The first is at {skipped[0]}.")
@@ -61,11 +64,8 @@ def _prepare(
     """Returns a record for each question, and the context of each that can be answered."""
     records, contexts = [], {}
     for index, (location, conversation, reference) in enumerate(questions):
-        asked = (
-            [m["content"] for m in conversation.messages if m["role"] == "user"]
-            if conversation
-            else []
-        )
+        messages = conversation.messages if conversation else []
+        asked = [message["content"] for message in messages if message["role"] == "user"]
         record = {"row": first_row + index, "prompt": asked[-1] if asked else None, "answer": None}
         if conversation and conversation.input:
             record["input"] = conversation.input

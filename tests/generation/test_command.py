@@ -113,6 +113,7 @@ def test_on_a_terminal_the_chat_outlives_a_message_that_is_too_long(chatbot_run)
     ("name", "content"),
     [
         ("a.csv", "prompt\nSay red.\nSay blue.\n"),
+        ("a.csv", 'prompt;\nSay red.;\n"Say blue.";\n'),
         ("a.txt", "Say red.\r\n\r\nSay blue.\r\n"),
         ("a.jsonl", '{"question": "Say red.", "answer": "x"}\n{"question": "Say blue."}\n'),
         (

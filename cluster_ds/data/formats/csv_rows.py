@@ -41,7 +41,7 @@ def find_dialect(top: str, context: ReadContext) -> tuple[int, str, dict[str, An
         "delimiter": separator,
         "skipinitialspace": 0 < header.count(separator) == header.count(separator + " "),
     }
-    if header_row.width(_cells(header, separator)) == 1:
+    if len(_cells(header, separator)) == 1:
         dialect["delimiter"] = "\x1f"  # a file with one column may have commas in its text
     return skipped, separator, dialect
 
