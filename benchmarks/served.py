@@ -49,8 +49,9 @@ def stored_answers(folder: Path) -> list[dict[str, Any]]:
 
 
 def plain_answers(folder: Path, questions: list[Any]) -> list[dict[str, Any]]:
-    """Uses nothing but transformers and the folder's own template, stop tokens and precision."""
-    model = AutoModelForCausalLM.from_pretrained(folder)
+    """Uses nothing but transformers and the folder's own weights, template and stop tokens."""
+    # Many CPUs emulate bfloat16 very slowly, so the weights are widened as they load.
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype="float32")
     tokenizer = AutoTokenizer.from_pretrained(folder, padding_side="left")
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     stops, answers = set(model.generation_config.eos_token_id), []
