@@ -91,7 +91,7 @@ def bytes_written(config: Config) -> int:
     size, train = ModelSize.read(config.model), config.train
     trained = size.parameters - size.tower_parameters
     if config.peft.method != "none":
-        trained = sum(config.peft.r * m.copies * (m.inputs + m.outputs) for m in size.matrices)
+        trained = size.adapter_parameters(config.peft)
     width = getattr(torch, config.model.dtype).itemsize
     checkpoint = width + 4 + 8 * (config.optimizer.traits.state == "adam")
     checkpoints = train.keep_checkpoints + 1 if train.save_every else 1  # a signal saves one too
