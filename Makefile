@@ -5,8 +5,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 DEMO_MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
 DEMO_RUN := runs/demo_$(shell date +%Y-%m-%d_%H-%M-%S)
-DEMO_PROMPT := What is the capital of Portugal?
-ASK = $(BIN)/cluster-ds generate prompt="$(DEMO_PROMPT)" max_new_tokens=60
+DEMO_PROMPT := What is the chemical formula of water?
+ASK = $(BIN)/cluster-ds generate prompt="$(DEMO_PROMPT)" max_new_tokens=40
 
 .PHONY: install demo test test-all lint docs bench
 
@@ -22,9 +22,10 @@ $(VENV)/.installed: setup.py constraints.txt
 
 demo: install
 	$(BIN)/cluster-ds train model.name=$(DEMO_MODEL) data.path=examples/json_answers.jsonl \
-		selection.budget=0.5 peft=lora optimizer.lr=1e-3 train.global_batch=4 output_dir=$(DEMO_RUN)
-	@printf '\nQuestion: %s\nBefore:   ' "$(DEMO_PROMPT)"; $(ASK) model.name=$(DEMO_MODEL)
-	@printf 'After:    '; $(ASK) run=$(DEMO_RUN)
+		recipe=best selection.budget=0.3 train.epochs=2 peft=lora optimizer.lr=1e-3 \
+		train.global_batch=4 output_dir=$(DEMO_RUN)
+	@before=$$($(ASK) model.name=$(DEMO_MODEL)) && after=$$($(ASK) run=$(DEMO_RUN)) && \
+		printf '\nQuestion: %s\nBefore:   %s\nAfter:    %s\n' "$(DEMO_PROMPT)" "$$before" "$$after"
 
 test: install
 	$(BIN)/python -m pytest
