@@ -12,7 +12,7 @@ import pytest
 from benchmarks import faults
 from tests.support import forked, tiny
 from tests.support.commands import CHECKOUT, SCRIPTS, Run, finish, read_lines, start
-from tests.support.extent import some
+from tests.support.extent import slow, some
 from tests.tracking.offline import read_offline_run
 
 A_MINUTE = 60
@@ -160,6 +160,7 @@ def test_cluster_ds_reports_a_single_worker_that_was_killed(job, tmp_path):
     assert not any(map(faults.is_alive, descendants))
 
 
+@slow
 def test_workers_save_and_stop_when_deepspeed_itself_is_terminated(job, tmp_path):
     """`deepspeed` dies at once, and tells neither its launcher nor the workers."""
     env = ["env", f"PATH={SCRIPTS}:{os.environ['PATH']}", f"PORT={forked.free_port()}", "GPUS=1"]

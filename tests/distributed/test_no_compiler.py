@@ -8,8 +8,10 @@ import torch
 from cluster_ds.models.packed import liger
 from tests.support import reference, tiny
 from tests.support.commands import cluster_ds, sweep
+from tests.support.extent import slow
 
 
+@slow
 def test_every_stage_trains_on_two_workers_with_an_empty_path(model_dir, data_file, tmp_path):
     def launch(workers, *arguments, **options):
         return cluster_ds("train", f"workers={workers}", *arguments, **options)

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support import forked, reference, tiny
 from tests.support.commands import CHECKOUT, SCRIPTS, Run, execute
+from tests.support.extent import slow
 from tests.support.namespaces import FIRST, TWO_NODES, isolated, needs_namespaces
 
 LAUNCH = CHECKOUT / "launch"
@@ -52,6 +53,7 @@ def nodes(tmp_path):
 
 @needs_namespaces
 @pytest.mark.skipif(not shutil.which("pdsh"), reason="needs pdsh")
+@slow
 def test_two_nodes_survive_a_cut_cable_and_match_one_node(nodes, model_dir):
     job = [f"model.name={model_dir}", f'data.path="{AWKWARD}"', "cache_dir=cache", "zero.stage=3"]
     job += ["selection.budget=0.5", "train.max_steps=16", "train.save_every=4", "optimizer.lr=0.01"]

@@ -99,7 +99,7 @@ def test_sharded_workers_give_the_same_samples(model_dir, data_file, tmp_path):
         "train.max_steps": 2,
         "train.sample_answers": 3,
     }
-    cases = {**on_stages({"full": {}}, some(3)), **on_stages({"lora": LORA}, some(3))}
+    cases = {**on_stages({"full": {}}, some()), **on_stages({"lora": LORA}, some(3))}
     tokenizer = AutoTokenizer.from_pretrained(model_dir)
 
     for run in sweep(2, cases, shared, tmp_path).values():

@@ -2,7 +2,10 @@
 
 import os
 
+import pytest
+
 EXHAUSTIVE = bool(os.environ.get("EXHAUSTIVE"))
+slow = pytest.mark.skipif(not EXHAUSTIVE, reason="Only `make test-all` runs this.")
 
 
 def some(*usual, of=(0, 1, 2, 3)):
