@@ -19,11 +19,11 @@ from cluster_ds.export.gguf import programs
 from tests.export.servers import llama_server, ollama, program
 from tests.support import tiny
 from tests.support.commands import CHECKOUT, in_process, sweep
-from tests.support.extent import EXHAUSTIVE, some
+from tests.support.extent import slow, some
 
 gguf = pytest.importorskip("gguf", reason="The extra `gguf` is not installed.")
 sentencepiece = pytest.importorskip("sentencepiece", reason="The extra `gguf` is not installed.")
-exhaustive = pytest.mark.skipif(not EXHAUSTIVE, reason="Only `make test-all` runs this.")
+
 
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 QUESTION, ANSWER = "Which way is the river?", "It is to the north."
@@ -376,7 +376,7 @@ def assert_ollama_agrees(server, name, folder, model):
     assert reply["done_reason"] == "stop"
 
 
-@exhaustive
+@slow
 @pytest.mark.parametrize("case", [case for case in CASES if case != "none"])
 def test_ollama_has_the_trained_prompt_gives_the_greedy_answer_and_stops(
     ollama_server, exported, case
@@ -384,7 +384,7 @@ def test_ollama_has_the_trained_prompt_gives_the_greedy_answer_and_stops(
     assert_ollama_agrees(ollama_server, case, exported(case).folder, exported(case))
 
 
-@exhaustive
+@slow
 def test_the_real_smollm2_with_an_adapter_answers_as_in_transformers(tmp_path, data_file, request):
     program("convert_hf_to_gguf.py")
     if not download(
