@@ -1,6 +1,5 @@
 """Answers a few held-out prompts before and after training, for the report."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -46,17 +45,26 @@ class SampleAnswers:
         prompts = [turn.prompt for turn in self._turns.values()]
         with (
             self._pool.clock("generate"),
-            inference_engine(model, self._config) if is_sharded(model) else nullcontext(),
+            inference_engine(model, self._config) as engine,
             model.unpacked_meanwhile() as plain,
         ):
-            try:
+
+            def answer_all() -> None:
                 generate = Generator(plain, self._tokenizer, options={"max_time": _MAX_SECONDS})
                 answers = generate(prompts, self._limit, _BATCH)
                 self._answers[when] = [answer._asdict() for answer in answers]
+
+            # DoRA reads weights outside their modules, and ZeRO-3 gathers such weights only
+            # within a call of the engine.
+            vars(model)["forward"] = answer_all
+            try:
+                engine()
             except Exception as error:
                 if is_sharded(model) and not workers.try_barrier():
                     raise  # the other workers are waiting in a collective
                 log.warning(f"The report lacks sample answers: {first_line(error)}")
+            finally:
+                del vars(model)["forward"]
 
     def to_record(self) -> dict[str, Any] | None:
         """Returns the content of sample_answers.json. Only rank 0 has it."""

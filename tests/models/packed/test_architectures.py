@@ -155,10 +155,15 @@ def test_on_two_workers_the_weights_equal_the_replay(data_file, tmp_path):
 
     def cases(names, stages, **overrides):
         suffix = "_adapted" if overrides else ""
-        # At the usual 0.2 the delta rules are chaotic: changing the weights by one rounding error
-        # moves the replay itself by up to 2e-3 of its update.
-        folders = {n: tiny.save_model(tmp_path / n, n, initializer_range=0.05) for n in names}
-        by_name = {n + suffix: {"model.name": f, **overrides} for n, f in folders.items()}
+        by_name = {}
+        for name in names:
+            # At the usual 0.2 the delta rules are chaotic: changing the weights by one rounding
+            # error moves the replay itself by up to 2e-3 of its update.
+            settings, rate = {"initializer_range": 0.05}, 0.05 if name != "gemma4_text" else 0.01
+            if name == "gemma4_text":  # so is Gemma 4, and more so if its BOS is the zero row
+                settings["pad_token_id"] = tiny.VOCABULARY - 1
+            folder = tiny.save_model(tmp_path / name, name, **settings)
+            by_name[name + suffix] = {"model.name": folder, "optimizer.lr": rate, **overrides}
         return equivalence.on_stages(by_name, stages)
 
     adapted = {**equivalence.LORA, **equivalence.CHECKPOINTING}
@@ -171,7 +176,6 @@ def test_on_two_workers_the_weights_equal_the_replay(data_file, tmp_path):
         **equivalence.SHARED,
         "data.path": data_file,
         "train.epochs": 1,
-        "optimizer.lr": 0.05,
         "train.micro_batch_tokens": 150,
     }
     runs = sweep(2, grid, shared, tmp_path)

@@ -28,13 +28,14 @@ OTHERS = {
 }
 # Sends the worker a signal once it has recorded a step.
 STOP = """
-import os, signal
+import os, time
 from cluster_ds.jobs.recorder import RunRecorder
 record = RunRecorder.record_step
 def record_then_stop(self, metrics):
     record(self, metrics)
     if metrics.step == {step}:
         os.kill(os.getpid(), {number})
+        time.sleep(1)  # another thread takes note of the signal
 RunRecorder.record_step = record_then_stop
 """.format
 
