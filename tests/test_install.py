@@ -48,6 +48,7 @@ def test_the_installed_package_has_its_configuration_and_pages(
         execute(sys.executable, "-c", find, **options).stdout.strip() == f"{site}/cluster_ds/conf"
     )
     assert (site / "cluster_ds/reporting/report_html/templates/page.css").exists()
+    assert (site / "cluster_ds/evaluation/lm_eval_tasks/pubmedqa.yaml").exists()
     if package is wheel:
         job = [f"model.name={model_dir}", "data.max_rows=30", "recipe=best", "output_dir=out"]
         execute(site / "bin/cluster-ds", "select", *job, **options)

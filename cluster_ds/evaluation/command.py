@@ -198,7 +198,12 @@ def _run_suites(
 
 def _asked(suite: str, settings: EvaluateConfig) -> dict[str, Any]:
     """Returns the request that is stored with the scores, by which a repeat is recognised."""
-    return {"suite": suite, "limit": settings.limit, "fewshot": settings.fewshot}
+    asked = {"suite": suite, "limit": settings.limit, "fewshot": settings.fewshot}
+    if suite == "code":
+        # Stored scores without `prompt` come from other wording, and must not pass for these.
+        limits = ("max_new_tokens", "test_seconds", "memory_gb")
+        asked |= {"prompt": "evalplus", **{key: getattr(settings, key) for key in limits}}
+    return asked
 
 
 def _publish(config: Config, source: SavedWeights | None, folder: Path, file: ScoreFile) -> None:

@@ -1,31 +1,30 @@
 """HumanEval(+) and MBPP(+): generates the answers, and has EvalPlus test them in a subprocess."""
 
+import inspect
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from evalplus.provider.utility import EOS, extra_eos_for_direct_completion
+from evalplus.config import DEFAULT_MIN_TIME_LIMIT
+from evalplus.provider.base import DecoderBase
 
 from cluster_ds.config import EvaluateConfig
 from cluster_ds.console import log, progress
-from cluster_ds.data.rows.conversation import Conversation
-from cluster_ds.data.templates.rendered import Rendered
-from cluster_ds.data.templates.template import Template
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.evaluation.eval_model import EvalModel
+from cluster_ds.evaluation.evalplus_prompts import CodePrompts
 from cluster_ds.evaluation.evalplus_runner import BENCHMARKS
 from cluster_ds.files import atomic_write
 from cluster_ds.models.generation import Generator
 
-_INSTRUCTION = "Write a complete Python solution to this problem:\n```python\n{problem}\n```"
-_RESPONSE_PREFIX, _FENCE = "```python\n", "\n```"
 # The model's programs inherit only these variables, which hold no API key or token.
 _VARIABLES_PASSED_ON = ("PATH", "HOME", "LANG", "TMPDIR", "PYTHONPATH", "XDG_CACHE_HOME")
 
@@ -60,10 +59,13 @@ def score_code(
 ) -> dict[str, Any]:
     """Returns each benchmark's pass@1, and saves the answers and their results in `folder`."""
     assert settings.allow_code
-    template = Template(eval_model.config.data, eval_model.tokenizer.backend)
+    config = eval_model.config
+    prompts = CodePrompts(config.data, eval_model.tokenizer, is_tuned=bool(eval_model.source))
+    notes = list(setting_differences(settings, config.model.dtype))
     scores: dict[str, float] = {}
     for name, problems in benchmarks.items():
-        answers = _answers(eval_model, settings, template, name, problems)
+        answers, differences = _answers(eval_model, settings, prompts, name, problems)
+        notes += differences
         samples = folder / f"{name}.jsonl"
         _write(samples, [{"task_id": task, "solution": text} for task, text in answers.items()])
         log.info(f"Running {len(answers):,} programs against the tests of {name}.")
@@ -76,7 +78,8 @@ def score_code(
     return {
         "scores": {"average": statistics.fmean(scores.values()), **scores},
         "rows": sum(map(len, benchmarks.values())),
-        "template": template.name,
+        "template": prompts.template_name,
+        "notes": list(dict.fromkeys(notes)),
         "max_new_tokens": settings.max_new_tokens,
         "harness": f"evalplus {version('evalplus')}",
     }
@@ -85,46 +88,48 @@ def score_code(
 def _answers(
     eval_model: EvalModel,
     settings: EvaluateConfig,
-    template: Template,
+    prompts: CodePrompts,
     name: str,
     problems: Problems,
-) -> dict[str, str]:
-    """Generates a program for each problem.
+) -> tuple[dict[str, str], list[str]]:
+    """Returns a program for each problem, and notes on where they differ from EvalPlus's."""
+    model, stop_strings = eval_model.model().unpacked(), prompts.stop_strings(name)
+    generate = Generator(model, eval_model.tokenizer, prompts.stop_ids(), stop_strings)
+    texts = [problem["prompt"] for problem in problems.values()]
+    ids = list(map(prompts.ids, texts))
+    with progress(f"Answering {name}", len(ids), "problems") as bar:
+        answers = generate(ids, settings.max_new_tokens, settings.batch_size or 8, bar.update)
 
-    Without a template, the model completes the problem's code directly, as it does in EvalPlus.
-    """
-    tokenizer, is_completion = eval_model.tokenizer, template.name == "none"
+    notes = [note for text in texts for note in prompts.differences(text)]
+    if cut_off := sum(
+        generate.room_after(prompt) < settings.max_new_tokens and not answer.stopped
+        for prompt, answer in zip(ids, answers, strict=True)
+    ):
+        notes.append(
+            f"The model's context of {eval_model.tokenizer.context_length:,} tokens cut off "
+            f"{cut_off} of the {name} answers."
+        )
+    programs = map(prompts.program, texts, (answer.text for answer in answers))
+    return dict(zip(problems, programs, strict=True)), notes
 
-    def encode(text: Rendered) -> tuple[np.ndarray, np.ndarray]:
-        return next(tokenizer.encode([text], len(text.text) + 1))[0]
 
-    codes = [problem["prompt"].strip() + "\n" for problem in problems.values()]
-    instructions = (_INSTRUCTION.format(problem=code.strip()) for code in codes)
-    texts = (
-        [Rendered(c, []) for c in codes]
-        if is_completion
-        else [template.render_generation_prompt(a, _RESPONSE_PREFIX) for a in instructions]
+def setting_differences(settings: EvaluateConfig, dtype: str) -> Iterator[str]:
+    """Yields a sentence for each setting that is not the default of EvalPlus's own command."""
+    defaults = inspect.signature(DecoderBase).parameters
+    for key, ours, theirs in (
+        ("max_new_tokens", settings.max_new_tokens, defaults["max_new_tokens"].default),
+        ("model.dtype", dtype, defaults["dtype"].default),
+        ("test_seconds", settings.test_seconds, DEFAULT_MIN_TIME_LIMIT),
+    ):
+        if ours != theirs:
+            yield f"{key}={ours}, where EvalPlus has {theirs}."
+    yield (
+        f"A program may add {settings.memory_gb:g} GB to its process (memory_gb). "
+        "EvalPlus allows the whole process 4 GiB."
     )
-
-    # A chat template may end a turn with a token other than EOS. Render one turn to find it.
-    exchange = Conversation()
-    exchange.add("user", "a")
-    exchange.add("assistant", "b")
-    ids, trained = encode(template.render(exchange)[0])
-    eos_ids = {tokenizer.backend.eos_token_id, int(ids[trained][-1])}
-    stop_strings = [*EOS, *extra_eos_for_direct_completion(name)] if is_completion else [_FENCE]
-
-    generate = Generator(eval_model.model().unpacked(), tokenizer, eos_ids, stop_strings)
-    batch_size = settings.batch_size or 8
-    prompts = [encode(text)[0] for text in texts]
-    if unanswered := sum(generate.room_after(prompt) < 1 for prompt in prompts):
-        log.warning(f"{unanswered} prompts fill the model's context, and count as failed.")
-    with progress(f"Answering {name}", len(prompts), "problems") as bar:
-        written = generate(prompts, settings.max_new_tokens, batch_size, bar.update)
-    return {
-        task: (code * is_completion + text).rstrip()
-        for task, code, (text, _) in zip(problems, codes, written, strict=True)
-    }
+    for name, benchmark in BENCHMARKS.items():
+        if os.environ.get(benchmark.env_var):
+            yield f"The {name} problems are those of {benchmark.env_var}."
 
 
 def _check(name: str, samples: Path, settings: EvaluateConfig) -> list[dict[str, Any]]:

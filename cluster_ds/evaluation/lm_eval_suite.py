@@ -28,6 +28,7 @@ from cluster_ds.files import atomic_write
 # The harness would run git, whose "fatal: not a git repository" looks like an error in cluster_ds.
 lm_eval.evaluator.get_git_commit_hash = lambda: None
 
+_REPLACED_TASKS = Path(__file__).with_name("lm_eval_tasks")
 _MMLU = ("anatomy", "clinical_knowledge", "college_medicine", "medical_genetics")
 # The paper's four columns, and the harness's tasks behind each.
 MEDICAL = {
@@ -43,10 +44,11 @@ class Harness:
 
     def __init__(self, suites: list[str], settings: EvaluateConfig, verbose: bool) -> None:
         logging.getLogger("lm_eval").setLevel(logging.INFO if verbose else logging.ERROR)
-        self._settings = settings
+        self._settings, self._verbose = settings, verbose
         self._specs = {suite: _specs_of(suite) for suite in suites}
         names = {s for specs in self._specs.values() for s in specs if not is_task_file(s)}
-        folders = [Path(settings.include_path).expanduser()] if settings.include_path else []
+        folders = [_REPLACED_TASKS]  # a task in a later folder replaces one of the same name
+        folders += [Path(settings.include_path).expanduser()] if settings.include_path else []
         files = [Path(s) for specs in self._specs.values() for s in specs if is_task_file(s)]
         has_group = any("group" in _read_task_file(file) for file in files)
         # Indexing the built-in tasks takes about 15 seconds, so do it only if one may be needed.
@@ -73,7 +75,7 @@ class Harness:
             batch_size=settings.batch_size
             or (8 if eval_model.workers.device.type == "cuda" else 1),
         )
-        with _task_errors_as_user_errors(suite):
+        with _task_errors_as_user_errors(suite), _model_warnings(self._verbose) as warnings:
             outcome = lm_eval.simple_evaluate(
                 model,
                 tasks=specs,
@@ -86,11 +88,22 @@ class Harness:
         with atomic_write(folder / f"{name}.json") as tmp:
             tmp.write_text(json.dumps(outcome, indent=2, default=handle_non_serializable))
         counts = {task: n["effective"] for task, n in outcome["n-samples"].items()}
-        results = outcome["results"]
+        results, notes = outcome["results"], []
+        if any("truncat" in warning.lower() for warning in warnings):
+            notes.append(
+                f"The harness cut the start off prompts that overflow the model's context of "
+                f"{model.max_length:,} tokens."
+            )
+        if settings.fewshot and (fixed := [t for t in counts if outcome["n-shot"].get(t) == 0]):
+            notes.append(
+                f"fewshot={settings.fewshot} does not apply to {', '.join(fixed)}: the harness "
+                "keeps a task's own num_fewshot of 0."
+            )
         return name, {
             "scores": _medical(results, counts) if suite == "medical" else _every_metric(results),
             "rows": sum(counts.values()),
             "fewshot": outcome["n-shot"],
+            "notes": notes,
             "harness": f"lm_eval {version('lm_eval')}",
         }
 
@@ -148,6 +161,25 @@ def _unsafe_code_error(suite: str) -> UserError:
 
 
 @contextmanager
+def _model_warnings(verbose: bool) -> Iterator[list[str]]:
+    """Collects what the harness's model logs, which is its only sign of a truncated prompt."""
+    logger, messages = logging.getLogger(HFLM.__module__), []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING:
+            messages.append(record.getMessage())
+        return verbose or record.levelno > logging.WARNING
+
+    logger.setLevel(logging.INFO)
+    logger.addFilter(collect)
+    try:
+        yield messages
+    finally:
+        logger.removeFilter(collect)
+        logger.setLevel(logging.NOTSET)
+
+
+@contextmanager
 def _task_errors_as_user_errors(suite: str) -> Iterator[None]:
     try:
         yield
@@ -156,6 +188,12 @@ def _task_errors_as_user_errors(suite: str) -> Iterator[None]:
             raise
         if "confirm_run_unsafe_code" in str(error) or "HF_ALLOW_CODE_EVAL" in str(error):
             raise _unsafe_code_error(suite) from None
+        if "Dataset scripts are no longer supported" in str(error):
+            raise UserError(
+                f"The data of suite={suite} needs a loading script, which `datasets` no longer "
+                "runs. Put a task of the same name in include_path that reads plain files, such "
+                "as those on the data set's branch refs/convert/parquet."
+            ) from None
         raise UserError(
             f"The harness cannot run suite={suite}: {type(error).__name__}: "
             f"{first_line(error).rstrip('.')}. Check the task's file and that its data can be "

@@ -107,6 +107,7 @@ def scores_table(suite: str, entry: dict[str, Any]) -> str:
     width = max(map(len, entry["scores"]), default=0) + 2
     lines = [f"{suite} ({entry['rows']:,} rows{limited})"]
     lines += [f"  {name:<{width}}{score:.4f}" for name, score in entry["scores"].items()]
+    lines += [f"  Note: {note}" for note in entry.get("notes", ())]
     for kind, groups in entry.get("groups", {}).items():
         shown = sorted(groups, key=lambda group: -group["rows"])[:_GROUPS_PRINTED]
         columns = group_columns(suite, entry)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from cluster_ds.evaluation.evalplus_prompts import INSTRUCTION, RESPONSE_START
 from cluster_ds.models.generation import Generator
 from tests.evaluation.scoring import suites_in
 from tests.support import forked, tiny
@@ -30,9 +31,9 @@ def problem(task, name):
 
 
 def training_row(name, expression):
-    asked = f"Write a complete Python solution to this problem:\n```python\ndef {name}(x):\n```"
+    asked = f"{INSTRUCTION}\n```\ndef {name}(x):\n```\n"
     code = f"import os\ndef {name}(x):\n    return {expression}"
-    return {"instruction": asked, "output": f"```python\n{code}\n```\nDone."}
+    return {"instruction": asked, "output": f"{RESPONSE_START}\n```python\n{code}\n```\nDone."}
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +43,11 @@ def folder(tmp_path_factory):
         problems = [problem(task, name) for task, (name, _) in ANSWERS.items() if benchmark in task]
         tiny.write_rows(folder / f"{benchmark}.jsonl", problems)
     tiny.write_rows(folder / "rows.jsonl", [training_row(*answer) for answer in ANSWERS.values()])
-    tiny.save_model(folder / "model", hidden_size=64, head_dim=16, initializer_range=0.02)
+    sizes = {"hidden_size": 64, "head_dim": 16, "vocab_size": tiny.VOCABULARY + 2}
+    tiny.save_model(folder / "model", **sizes, initializer_range=0.02)
+    tokenizer = tiny.make_tokenizer()
+    tokenizer.add_tokens([INSTRUCTION, RESPONSE_START])  # which keeps the rows short
+    tokenizer.save_pretrained(folder / "model")
     (folder / "prompt.txt").write_text("<<{instruction}>>\n")
     job = ["model.name=model", "data.path=rows.jsonl", "data.template=prompt.txt", "data.holdout=0"]
     job += ["selection=full", "train.epochs=250", "optimizer.lr=0.008", "output_dir=run"]
@@ -59,7 +64,8 @@ def evaluate(folder, *arguments, fails=False, mbpp="Mbpp.jsonl"):
 
 
 def test_only_right_answers_within_the_limits_pass(folder):
-    evaluate(folder, "test_seconds=0.2", "memory_gb=0.3", "batch_size=3", "max_new_tokens=100")
+    limits = ["test_seconds=0.2", "memory_gb=0.3", "max_new_tokens=100"]
+    printed = evaluate(folder, *limits, "batch_size=3").stdout
     samples = [
         s for name in ("humaneval", "mbpp") for s in read_lines(folder / f"run/scores/{name}.jsonl")
     ]
@@ -71,6 +77,11 @@ def test_only_right_answers_within_the_limits_pass(folder):
         {"humaneval": 1 / 2, "humaneval_plus": 1 / 4, "mbpp": 1 / 3, "mbpp_plus": 1 / 3}
         | {"average": 17 / 48}
     )
+    notes = " ".join(suites_in(folder / "run")["code"]["notes"])
+    for shown in notes, printed, (folder / "run/report.html").read_text():
+        assert "max_new_tokens=100, where EvalPlus has 768." in shown
+        assert "test_seconds=0.2, where EvalPlus has 1.0." in shown
+        assert "The mbpp problems are those of MBPP_OVERRIDE_PATH." in shown
 
 
 def test_problems_that_cannot_be_read_are_named_before_any_answer(folder):

@@ -116,6 +116,19 @@ def test_right_answers_score_one_and_wrong_ones_zero(runs, tmp_path, case):
     assert json.loads((run.folder / "scores/right.json").read_text())["results"]["right"]
 
 
+def test_truncated_prompts_and_unused_shots_are_noted(model_dir, tmp_path):
+    for name, words, shots in ("short", 1, None), ("long", 300, 0):
+        docs = [{"question": f"{n} " * words, "label": 0} for n in range(3)]
+        write_task(tmp_path, name, docs, num_fewshot=shots, **CHOICE)
+    asked = [f"model.name={model_dir}", "suite=long.yaml,short.yaml", "fewshot=1", "output_dir=out"]
+
+    assert evaluate(*asked, cwd=tmp_path) is None
+    found = suites_in(tmp_path / "out")
+    truncated, shots = found["long"]["notes"]
+    assert "context of 256 tokens" in truncated and "fewshot=1 does not apply to long" in shots
+    assert (found["short"]["notes"], found["short"]["fewshot"]) == ([], {"short": 1})
+
+
 def test_the_medical_suite_gives_the_papers_columns_and_their_average(model_dir, tmp_path):
     """Uses the harness's task definitions, with local questions in place of the Hub's."""
     choose, own = Chooser(reference.load(model_dir), model_dir), Path(lm_eval.__file__).parent
