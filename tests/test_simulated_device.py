@@ -7,12 +7,14 @@ from importlib.machinery import PathFinder
 
 import pytest
 
-from tests.support import forked, step_counts, tiny
+from tests.support import forked, simulated_device, step_counts, tiny
 from tests.support.commands import CHECKOUT, execute, sweep
 from tests.support.extent import EXHAUSTIVE, some
 from tests.support.reference import Replay
 from tests.training import test_equivalence as equivalence
 from tests.training.test_equivalence import ADAMW, BFLOAT16, CHECKPOINTING, CLIPPED, LORA, OFFLOAD
+
+pytestmark = pytest.mark.skipif(not simulated_device.IS_SUPPORTED, reason="torch is too old.")
 
 PRELUDE = """
 from tests.support import simulated_device, step_counts

@@ -12,14 +12,12 @@ from functools import cache, wraps
 from pathlib import Path
 
 import torch
-from torch.utils.backend_registration import (
-    _DummyBackendModule,
-    _setup_privateuseone_for_python_backend,
-)
+from torch.utils import backend_registration
 
 from tests.support.plain_flash import FLASH_KERNELS
 
 NAME = "sim"
+IS_SUPPORTED = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 aten = torch.ops.aten
 waits = Counter()  # by source line, as "package/file.py:line"
 calls = Counter()  # by operation
@@ -167,7 +165,7 @@ def _pin(tensor):
     return pinned
 
 
-class _Module(_DummyBackendModule):
+class _Module(backend_registration._DummyBackendModule if IS_SUPPORTED else object):
     """What `torch.sim` offers. Random numbers come from the CPU's generator."""
 
     def get_rng_state(self, device=None):
@@ -185,7 +183,7 @@ class _Module(_DummyBackendModule):
 
 def install():
     """Registers the device with torch, and returns it."""
-    _setup_privateuseone_for_python_backend(NAME, _Module())
+    backend_registration._setup_privateuseone_for_python_backend(NAME, _Module())
     fallback, operations = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
     _libraries.extend([fallback, operations])
     fallback.fallback(_run, "PrivateUse1")

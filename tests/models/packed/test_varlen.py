@@ -7,12 +7,12 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from torch.nn.attention import varlen as torch_varlen
 from transformers import AutoConfig
 
 from cluster_ds.models.packed import attention, varlen
 from cluster_ds.models.packed.attention import attention_kernel, packed_attention
 
+torch_varlen = pytest.importorskip("torch.nn.attention.varlen", reason="torch 2.9 lacks it.")
 CUDA, BFLOAT16 = torch.device("cuda"), torch.bfloat16
 
 
