@@ -1,6 +1,8 @@
 """Tunes a model on PubMedQA, and scores it with both `cluster-ds evaluate` and `lm_eval`.
 
 python -m benchmarks.pubmedqa ori_pqal.json test_ground_truth.json
+
+With --check-hub, it only compares the questions that `suite=medical` downloads with these files.
 """
 
 import argparse
@@ -15,6 +17,10 @@ from typing import Any
 import lm_eval
 import yaml
 
+from cluster_ds.evaluation.lm_eval_tasks.pubmedqa import load_splits
+
+COLUMNS = ("QUESTION", "CONTEXTS", "final_decision")
+
 
 def write_lines(path: Path, rows: list[dict[str, Any]]) -> None:
     path.write_text("".join(json.dumps(row) + "\n" for row in rows))
@@ -25,8 +31,7 @@ def prepare(labelled: dict[str, Any], test_ids: set[str], folder: Path) -> None:
 
     The training rows use the same prompt as the harness's PubMedQA task.
     """
-    columns = ("QUESTION", "CONTEXTS", "final_decision")
-    rows = {key: {name: row[name] for name in columns} for key, row in labelled.items()}
+    rows = {key: {name: row[name] for name in COLUMNS} for key, row in labelled.items()}
     write_lines(folder / "test.jsonl", [row for key, row in rows.items() if key in test_ids])
     train_rows = [
         {
@@ -49,17 +54,31 @@ def prepare(labelled: dict[str, Any], test_ids: set[str], folder: Path) -> None:
     (folder / "tasks/pubmedqa.yaml").write_text(yaml.safe_dump(task))
 
 
+def check_hub(labelled: dict[str, Any], test_ids: set[str]) -> bool:
+    """Returns whether the Hub's test split has exactly the authors' test questions."""
+    hub, authors = (
+        Counter(json.dumps([row[name] for name in COLUMNS]) for row in rows)
+        for rows in (load_splits()["test"], (labelled[key] for key in test_ids))
+    )
+    print(f"The Hub has {hub.total()} test questions, and the authors have {authors.total()}.")
+    print(f"{(hub & authors).total()} are the same in question, abstract and answer.")
+    return hub == authors
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("labelled", type=Path, help="the 1,000 labelled questions, by PubMed id")
     parser.add_argument("test", type=Path, help="the test split's answers, by PubMed id")
     parser.add_argument("overrides", nargs="*", help="for training, such as model.name=…")
+    parser.add_argument("--check-hub", action="store_true", help="only compare the questions")
     arguments = parser.parse_args()
-    answers = json.loads(arguments.test.read_bytes())
+    labelled, answers = (json.loads(p.read_bytes()) for p in (arguments.labelled, arguments.test))
+    if arguments.check_hub:
+        sys.exit(not check_hub(labelled, set(answers)))
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        prepare(json.loads(arguments.labelled.read_bytes()), set(answers), folder)
+        prepare(labelled, set(answers), folder)
         job = [f"data.path={folder}/train.jsonl", "data.template=none", "selection.budget=0.3"]
         job += [f"output_dir={folder}/run", "wandb.mode=disabled", *arguments.overrides]
         scoring = [f"run={folder}/run", "suite=pubmedqa", f"include_path={folder}/tasks"]
