@@ -12,6 +12,7 @@ _COMMANDS = {
     "train": "select rows and fine-tune on them; starts the DeepSpeed launcher itself",
     "select": "stop after selection, and write the kept rows to selection/subset.jsonl",
     "inspect": "show how rows are read and which tokens are trained",
+    "fetch": "download a job's models and data, for nodes that have no network",
     "doctor": "check this machine for a job, or plan the job's memory on other GPUs",
     "generate": "answer a prompt or a file of rows, or chat, with a run or a model",
     "evaluate": "score a run or a model: its answers, held-out loss by group, or a benchmark",
@@ -112,7 +113,7 @@ def _evaluate(prog: str, argv: Sequence[str]) -> None:
 
 
 def _run_jobs(command: str, argv: Sequence[str]) -> None:
-    """Runs `train`, `select`, `inspect` or `doctor`, which take the full configuration."""
+    """Runs `train`, `select`, `inspect`, `fetch` or `doctor`, which take a job's keys."""
     from cluster_ds.config.compose import parse_arguments
     from cluster_ds.jobs.preflight import read_jobs
 
@@ -131,6 +132,11 @@ def _run_jobs(command: str, argv: Sequence[str]) -> None:
 
         for job in jobs:
             inspect(job.config)
+    elif command == "fetch":
+        from cluster_ds.cli.fetch import fetch
+
+        for job in jobs:
+            fetch(job.config)
     elif arguments.launcher:
         from cluster_ds.cli.launch_slurm import submit
 

@@ -47,13 +47,14 @@ def read_jobs(
                 "with `cluster-ds train`."
             )
 
-    if arguments.launcher and (started or command == "inspect"):
+    if arguments.launcher and (started or command in ("inspect", "fetch")):
         raise UserError(
             f"{arguments.launcher[0]} submits jobs that start their own workers. "
             "Give it to `cluster-ds train -m` or `cluster-ds select -m`."
         )
     jobs = compose_jobs(arguments, check)
-    if command == "inspect" and (problems := [text for job in jobs for text in job.problems]):
+    problems = [text for job in jobs for text in job.problems]
+    if problems and command in ("inspect", "fetch"):
         raise combine_problems(problems)
     if len({job.config.workers for job in jobs}) > 1:
         raise UserError("A sweep's jobs share their workers. Run one sweep per value of workers.")

@@ -1,9 +1,13 @@
-"""Loads a model's tokenizer and configuration from the hub or a folder, without its weights."""
+"""Loads a model's tokenizer and configuration from the hub or a folder, and fetches its files."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+from huggingface_hub import is_offline_mode
 from huggingface_hub.errors import (
     GatedRepoError,
     HFValidationError,
@@ -12,12 +16,14 @@ from huggingface_hub.errors import (
 )
 from safetensors import SafetensorError
 from transformers import AutoConfig, AutoTokenizer
+from transformers.utils import GENERATION_CONFIG_NAME, cached_file
 
 from cluster_ds.config import ModelConfig
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.location import locate
-from cluster_ds.models.processor_files import processor_chat_template
+from cluster_ds.models.original import WEIGHT_FILES
+from cluster_ds.models.processor_files import processor_chat_template, read_processor_files
 from cluster_ds.models.towers import is_multimodal
 
 
@@ -30,6 +36,8 @@ def load_tokenizer(config: ModelConfig) -> Tokenizer:
         if not backend.chat_template and is_multimodal(hf_config):
             backend.chat_template = processor_chat_template(location)
     if backend.eos_token_id is None or not backend("a", add_special_tokens=False)["input_ids"]:
+        if advice := _offline_advice(location):
+            raise UserError(f"model.name={config.name} {advice}")
         raise UserError(
             f"model.name={config.name} has no tokenizer with an end-of-sequence token. Choose a "
             "causal language model, and save its tokenizer beside it."
@@ -47,6 +55,25 @@ def load_hf_config(config: ModelConfig) -> Any:
     location = locate(config.name).weights
     with hub_errors_as_user_errors(config):
         return AutoConfig.from_pretrained(location, trust_remote_code=config.trust_remote_code)
+
+
+def fetch_model(config: ModelConfig) -> None:
+    """Downloads the files that training, generating and exporting read. It loads no weights."""
+    load_tokenizer(config)
+    hf_config, location = load_hf_config(config), locate(config.name).weights
+    fetch_if_present = partial(cached_file, location, _raise_exceptions_for_missing_entries=False)
+    with hub_errors_as_user_errors(config):
+        named = getattr(hf_config, "transformers_weights", None)
+        first = next(filter(None, map(fetch_if_present, [named] if named else WEIGHT_FILES)), None)
+        if first is None:
+            raise OSError("it has no file of weights")
+        if first.endswith(".json"):
+            for shard in sorted(set(json.loads(Path(first).read_bytes())["weight_map"].values())):
+                cached_file(location, shard)
+        for name in GENERATION_CONFIG_NAME, "tokenizer.model":  # GGUF export reads the second
+            fetch_if_present(name)
+        if is_multimodal(hf_config):
+            read_processor_files(location)
 
 
 @contextmanager
@@ -78,6 +105,18 @@ def _cause_and_fix(name: str, error: BaseException) -> str:
         return "needs to run code of its own. If you trust it, set model.trust_remote_code=true."
     if "for this kind of AutoModel" in str(error):
         return "is not a causal language model. Choose one that is, such as a GPT or a Llama."
+    if isinstance(error, OSError) and (advice := _offline_advice(name)):
+        return advice
     return (
         f"cannot be loaded: {first_line(error).rstrip('.')}. Check the name and the model's files."
+    )
+
+
+def _offline_advice(name: str) -> str | None:
+    if not is_offline_mode() or Path(name).expanduser().exists():
+        return None
+    return (
+        "is not a folder, and has not been fetched in full from the hub, which is set to offline. "
+        f"On a machine with a network, run `cluster-ds fetch model.name={name}` with "
+        "HF_HUB_OFFLINE and TRANSFORMERS_OFFLINE unset, and the same HF_HOME."
     )

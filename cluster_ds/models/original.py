@@ -43,7 +43,7 @@ Readers = dict[str, Callable[[], torch.Tensor]]
 Sizes = dict[str, tuple[str, int]]  # each tensor's dtype and number of elements
 DTYPES = {"F32": "float32", "BF16": "bfloat16", "F16": "float16"}  # by their names in safetensors
 # In the order in which `from_pretrained` looks for them.
-_WEIGHT_FILES = (SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME, WEIGHTS_NAME, WEIGHTS_INDEX_NAME)
+WEIGHT_FILES = (SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME, WEIGHTS_NAME, WEIGHTS_INDEX_NAME)
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ def _open_tensors(location: str, hf_config: Any) -> tuple[Readers, Sizes]:
         _raise_exceptions_for_connection_errors=False,
     )
     named = getattr(hf_config, "transformers_weights", None)
-    found = next(filter(None, map(find, [named] if named else _WEIGHT_FILES)), None)
+    found = next(filter(None, map(find, [named] if named else WEIGHT_FILES)), None)
     if found is None:  # a model's own code may load it from files of any name
         return {}, {}
     first = Path(found)

@@ -52,6 +52,55 @@ def serving(handler, home, state=None):
 
 
 @dataclass
+class Published:
+    """The state of a `DownloadHub`: the files of each repository, at each of its revisions."""
+
+    repositories: dict[str, dict[str, dict[str, bytes]]]
+    connections: int = 0
+
+
+def commit_of(revision):
+    return hashlib.sha1(revision.encode()).hexdigest()
+
+
+class DownloadHub(Handler):
+    """Serves models and data sets whose files lie at the top. Only me/gated is gated."""
+
+    def setup(self):
+        self.server.state.connections += 1
+        super().setup()
+
+    def do_GET(self):
+        self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        pattern = r"(?:/api)?(?:/datasets|/models)?/(\w+/\w+)(?:/([\w-]+)/(\w+)/?(.*))?"
+        match = re.fullmatch(pattern, self.route)
+        name, action, revision, path = match.groups() if match else (None,) * 4
+        if name == "me/gated":
+            return self.reply(403, b"", {"X-Error-Code": "GatedRepo"})
+        if not (revisions := self.server.state.repositories.get(name)):
+            return self.reply(404, b"", {"X-Error-Code": "RepoNotFound"})
+        revision = next((r for r in revisions if (revision or "main") in (r, commit_of(r))), None)
+        if revision is None:
+            return self.reply(404, b"", {"X-Error-Code": "RevisionNotFound"})
+        files, headers = revisions[revision], {"X-Repo-Commit": commit_of(revision)}
+        digests = {n: hashlib.sha1(content).hexdigest() for n, content in files.items()}
+        if action == "resolve" and path in files:
+            return self.reply(200, files[path], {**headers, "ETag": digests[path]})
+        if action == "resolve" or path:
+            return self.reply(404, b"", {**headers, "X-Error-Code": "EntryNotFound"})
+        if action in ("tree", "paths-info"):
+            sizes = {n: len(content) for n, content in files.items()}
+            entries = [
+                {"type": "file", "path": n, "size": sizes[n], "oid": digests[n]} for n in files
+            ]
+            return self.reply(200, entries)
+        siblings = [{"rfilename": n} for n in files]
+        return self.reply(200, {"id": name, "sha": commit_of(revision), "siblings": siblings})
+
+    do_HEAD = do_POST = do_GET
+
+
+@dataclass
 class Repository:
     private: bool
     files: dict[str, bytes] = field(default_factory=dict)

@@ -128,40 +128,12 @@ def _saved_dataset_source(folder: Path, split: Split) -> DataSource:
 
 
 def _hub_sources(name: str, split: Split, config: DataConfig) -> list[DataSource]:
-    import datasets
-    from huggingface_hub import HfFileSystem, hf_hub_download
+    from cluster_ds.data.sources.hub import HubData
 
-    try:
-        builder = datasets.load_dataset_builder(name, config.subset, revision=config.revision)
-        by_split = {str(key): urls for key, urls in (builder.config.data_files or {}).items()}
-        # `datasets` interprets a sliced split, such as train[:100].
-        sliced = split.name and not re.fullmatch(r"\w+", split.name)
-        chosen = split.name if sliced or not by_split else split.choose(name, list(by_split))
-        urls = by_split.get(chosen or "", [])
-        if not urls or not all(
-            u.startswith("hf://") and format_suffix(Path(u)) in SUFFIXES for u in urls
-        ):
-            dataset = datasets.load_dataset(
-                name, config.subset, split=chosen or "train", revision=config.revision
-            )
-            return [_dataset_source(dataset, name)]
-        # Read the files ourselves: `datasets` converts CSV cells, and fails on mixed-type columns.
-        sources = []
-        for url in urls:
-            file: Any = HfFileSystem().resolve_path(url)
-            local = hf_hub_download(
-                file.repo_id, file.path_in_repo, repo_type="dataset", revision=file.revision
-            )
-            sources.append(_file_source(Path(local), f"{name}/{file.path_in_repo}"))
-        return sources
-    except UserError:
-        raise
-    except Exception as error:  # datasets, huggingface_hub and httpx share no narrower base
-        raise UserError(
-            f"{name} is not a path from {Path.cwd()}, and cannot be read from the hub: "
-            f"{first_line(error).rstrip('.')}. Check it, and data.subset and data.revision; "
-            "a private or gated data set needs `hf auth login`."
-        ) from None
+    found = HubData(name, config.subset, config.revision).read(split)
+    if isinstance(found, dict):
+        return [_file_source(local, f"{name}/{path}") for path, local in found.items()]
+    return [_dataset_source(found, name)]
 
 
 def _dataset_source(dataset: Any, name: str) -> DataSource:

@@ -1,0 +1,60 @@
+"""`cluster-ds fetch`: downloads a job's models and data, for a node that has no network."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from cluster_ds.config import Config
+from cluster_ds.console import log, quiet_libraries, start_log
+from cluster_ds.errors import rename_key_in_errors
+from cluster_ds.evaluation.suites import HELD_OUT_SUITES, suites_of
+
+
+def fetch(config: Config) -> None:
+    """Loads no weights and reads no rows, so that a login node can run it."""
+    start_log(is_main=True)
+    with quiet_libraries(config.verbose):
+        _fetch_models(config)
+        _fetch_data(config)
+    if others := [name for name in suites_of(config.evaluate) if name not in HELD_OUT_SUITES]:
+        log.warning(
+            f"The problems of {', '.join(others)} are not fetched, because the suite's own tool "
+            "downloads them. Run `cluster-ds evaluate` with that suite once, with a network."
+        )
+
+
+def _fetch_models(config: Config) -> None:
+    from cluster_ds.memory.model_size import ModelSize, UnknownSize
+    from cluster_ds.models.hub import fetch_model
+
+    names = {
+        "model.name": config.model.name,
+        "selection.embed_model": config.selection.embed_model,
+        "selection.proxy_model": config.selection.proxy_model,
+    }
+    for key, name in names.items():
+        if name:
+            model = replace(config.model, name=name)
+            with rename_key_in_errors("model.name", key):
+                fetch_model(model)
+                if model.trust_remote_code:  # its code is fetched as the model is built
+                    with suppress(UnknownSize):
+                        ModelSize.read(model)
+            log.info(f"{key}={name} is on this machine.")
+
+
+def _fetch_data(config: Config) -> None:
+    from cluster_ds.data.sources.find import find_sources
+    from cluster_ds.data.sources.paths import as_list
+    from cluster_ds.data.sources.splits import Split
+
+    data = config.data
+    target = replace(data, subset=None, revision=None)
+    wanted = {
+        "data.path": (data.path, Split(data.split), data),
+        "data.eval_path": (data.eval_path, Split(data.eval_split, held_out=True), data),
+        "selection.target_path": (config.selection.target_path, Split(None), target),
+    }
+    for key, (paths, split, settings) in wanted.items():
+        for path in as_list(paths):
+            find_sources(path, split, settings)
+            log.info(f"{key}={path} is on this machine.")

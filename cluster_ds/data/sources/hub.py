@@ -1,0 +1,187 @@
+"""Reads a data set from the hub, or without a network from the copy that was fetched before.
+
+Only the hub can say which files make up a split, so its answer is kept beside the files. Offline,
+`datasets` would take whichever revision it had prepared last, and would convert the cells.
+"""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import datasets
+from datasets.naming import camelcase_to_snakecase
+from datasets.packaged_modules.cache.cache import Cache
+from huggingface_hub import (
+    HfFileSystem,
+    constants,
+    get_cached_repo_tree,
+    hf_hub_download,
+    is_offline_mode,
+)
+from huggingface_hub.errors import CachedRepoTreeNotFoundError
+
+from cluster_ds.console import log
+from cluster_ds.data.formats.detect import SUFFIXES, format_suffix
+from cluster_ds.data.sources.splits import Split
+from cluster_ds.errors import UserError, first_line
+from cluster_ds.files import atomic_write
+
+Listing = dict[str, list[str]]  # the files of each split, by their paths in the repository
+
+
+class _NotFetched(Exception):
+    """The cache lacks some of what is wanted, or cannot show that it has all of it."""
+
+
+@dataclass(frozen=True)
+class HubData:
+    name: str
+    subset: str | None
+    revision: str | None
+
+    def read(self, split: Split) -> dict[str, Path] | datasets.Dataset:
+        """Returns the split's files by their paths in the repository, or else a table."""
+        offline = is_offline_mode() or datasets.config.HF_HUB_OFFLINE
+        try:
+            if not offline and (builder := self._ask_hub()):
+                return self._download(builder, split)
+            found = self._read_fetched(split)
+        except UserError:
+            raise
+        except _NotFetched:
+            raise UserError(self._not_fetched_message(split, offline)) from None
+        except Exception as error:  # datasets, huggingface_hub and httpx share no narrower base
+            raise UserError(
+                f"{self.name} is not a path from {Path.cwd()}, and cannot be read from the hub: "
+                f"{first_line(error).rstrip('.')}. Check it, and data.subset and data.revision; "
+                "a private or gated data set needs `hf auth login`."
+            ) from None
+        if not offline:
+            log.warning(f"{self.name} cannot be read from the hub now. Using the fetched copy.")
+        return found
+
+    def _ask_hub(self) -> Any:
+        """Returns the data set's builder, or None if the hub does not answer."""
+        try:
+            builder = datasets.load_dataset_builder(self.name, self.subset, revision=self.revision)
+        except ConnectionError:
+            return None
+        return None if isinstance(builder, Cache) else builder
+
+    def _download(self, builder: Any, split: Split) -> Any:
+        urls = {str(key): files for key, files in (builder.config.data_files or {}).items()}
+        chosen = self._choose(split, list(urls))
+        # A data set's card may also list files that lie elsewhere.
+        if urls and all(url.startswith("hf://") for files in urls.values() for url in files):
+            hub: Any = HfFileSystem()
+            resolved = {key: list(map(hub.resolve_path, files)) for key, files in urls.items()}
+            listing = {key: [f.path_in_repo for f in files] for key, files in resolved.items()}
+            for subset in {self.subset, builder.config.name}:
+                self._keep_listing(builder.hash, subset, listing)
+            if _is_ours_to_read(listing.get(chosen)):
+                return {file.path_in_repo: _download_file(file) for file in resolved[chosen]}
+        return datasets.load_dataset(self.name, self.subset, split=chosen, revision=self.revision)
+
+    def _read_fetched(self, split: Split) -> Any:
+        snapshot = self._snapshot()
+        try:
+            listing: Listing = json.loads(
+                self._listing_file(snapshot.name, self.subset).read_bytes()
+            )
+        except (OSError, ValueError):
+            listing = self._list_snapshot(snapshot)
+        chosen = self._choose(split, list(listing))
+        is_ours = _is_ours_to_read(listing.get(chosen))
+        # `datasets` prepares every split, whichever is asked for.
+        needed = listing[chosen] if is_ours else [p for paths in listing.values() for p in paths]
+        if not all((snapshot / path).is_file() for path in needed):
+            raise _NotFetched
+        if is_ours:
+            return {path: snapshot / path for path in needed}
+        return datasets.load_dataset(str(snapshot), self.subset, split=chosen)
+
+    def _choose(self, split: Split, names: list[str]) -> str:
+        # `datasets` interprets a sliced split, such as train[:100].
+        is_sliced = split.name and not re.fullmatch(r"\w+", split.name)
+        return (split.name or "train") if is_sliced or not names else split.choose(self.name, names)
+
+    @property
+    def _folder(self) -> Path:
+        """The repository's folder in the hub's cache, whose layout huggingface_hub documents."""
+        return Path(constants.HF_HUB_CACHE, "--".join(["datasets", *self.name.split("/")]))
+
+    def _snapshot(self) -> Path:
+        commit = self.revision or "main"
+        with suppress(OSError):
+            commit = (self._folder / "refs" / commit).read_text().strip()
+        if not (snapshot := self._folder / "snapshots" / commit).is_dir():
+            raise _NotFetched
+        return snapshot
+
+    def _listing_file(self, commit: str, subset: str | None) -> Path:
+        return self._folder / "cluster_ds" / commit / f"splits-{quote(subset or '', safe='')}.json"
+
+    def _keep_listing(self, commit: str, subset: str | None, listing: Listing) -> None:
+        # A shared cache may be read-only, which must not stop a job that has a network.
+        with suppress(OSError), atomic_write(self._listing_file(commit, subset)) as tmp:
+            tmp.write_text(json.dumps(listing))
+
+    def _list_snapshot(self, snapshot: Path) -> Listing:
+        """Lists the splits of a copy that `hf download` or `datasets.load_dataset` fetched.
+
+        A missing shard would go unnoticed in a folder, so the copy must be known to be whole.
+        """
+        if (snapshot / f"{self.name.split('/')[-1]}.py").exists():  # a loading script
+            raise _NotFetched
+        is_whole = self._has_every_file(snapshot)
+        try:
+            config = datasets.load_dataset_builder(str(snapshot), self.subset).config
+        except (OSError, ValueError):
+            if is_whole:
+                raise
+            raise _NotFetched from None
+        if not (is_whole or self._was_prepared(config.name, snapshot.name)):
+            raise _NotFetched
+        return {
+            str(key): [str(Path(file).relative_to(snapshot.resolve())) for file in files]
+            for key, files in config.data_files.items()
+        }
+
+    def _has_every_file(self, snapshot: Path) -> bool:
+        try:
+            files = get_cached_repo_tree(self.name, repo_type="dataset", revision=snapshot.name)
+        except CachedRepoTreeNotFoundError:
+            return False
+        return all((snapshot / file.path).exists() for file in files)
+
+    def _was_prepared(self, subset: str, commit: str) -> bool:
+        """Returns whether `datasets` has built the subset, for which it fetches all its files."""
+        *owner, name = self.name.split("/")
+        folder = "___".join([*owner, camelcase_to_snakecase(name)])
+        prepared = Path(datasets.config.HF_DATASETS_CACHE, folder, subset)
+        return any(prepared.glob(f"*/{commit}/dataset_info.json"))
+
+    def _not_fetched_message(self, split: Split, offline: bool) -> str:
+        keys = {"data.subset": self.subset, "data.revision": self.revision, split.key: split.name}
+        given = " ".join(f"{key}={value}" for key, value in keys.items() if value)
+        return (
+            f"{self.name} is not a path from {Path.cwd()}, and has not been fetched "
+            f"{f'with {given} ' if given else ''}from the hub, which "
+            f"{'is set to offline' if offline else 'does not answer'}. On a machine with a "
+            "network, run `cluster-ds fetch` with the job's keys and the same HF_HOME, and with "
+            "HF_HUB_OFFLINE, HF_DATASETS_OFFLINE and TRANSFORMERS_OFFLINE unset."
+        )
+
+
+def _is_ours_to_read(paths: list[str] | None) -> bool:
+    """We read files ourselves: `datasets` converts CSV cells, and fails on mixed-type columns."""
+    return bool(paths) and all(format_suffix(Path(path)) in SUFFIXES for path in paths or ())
+
+
+def _download_file(file: Any) -> Path:
+    repository, path = file.repo_id, file.path_in_repo
+    return Path(hf_hub_download(repository, path, repo_type="dataset", revision=file.revision))
