@@ -1,9 +1,6 @@
 """Submits each job of a sweep to SLURM, through Hydra's submitit launcher."""
 
 import argparse
-import signal
-import subprocess
-import sys
 from collections.abc import Sequence
 from functools import partial
 from importlib.util import find_spec
@@ -23,6 +20,12 @@ from cluster_ds.errors import UserError, first_line
 from cluster_ds.reporting.sweep_table import finish_sweep
 from cluster_ds.run_dir.folder import RunFolder, choose_folders
 
+_ONLY_FOR_SLURM = ("cpus_per_task", "mem_gb", "name")
+_OUT_OF_TIME = (
+    "It reached its time limit. The same command resumes it, and "
+    "hydra.launcher.max_num_timeout=N lets it go on by itself N times."
+)
+
 
 def submit(
     command: str, argv: Sequence[str], arguments: argparse.Namespace, jobs: list[Job]
@@ -35,6 +38,9 @@ def submit(
             "hydra/launcher needs Hydra's submitit plugin. Install it with "
             "pip install '.[slurm]' in the checkout of cluster_ds."
         )
+    from cluster_ds.cli.slurm_task import OUT_OF_TIME, run_task
+
+    _refuse_unused_keys(arguments.launcher)
     start_log(is_main=True)
     folders = choose_folders(jobs, multirun=True)
     root, job_argv = folders[0].parent, [word for word in argv if word not in arguments.launcher]
@@ -43,16 +49,35 @@ def submit(
     waiting = [n for n, job in enumerate(jobs) if not _is_done(job, folders[n])]
 
     logs, codes = root.resolve() / ".submitit", {}
+    output = _given(arguments.launcher).get("hydra.launcher.submitit_folder", str(logs))
     if waiting:
-        log.info(f"Submitting {len(waiting)} of {len(jobs)} jobs. Their output goes to {logs}.")
-        task = partial(_run_job, command, job_argv, Path.cwd())
+        log.info(f"Submitting {len(waiting)} of {len(jobs)} jobs. Their output goes to {output}.")
+        task = partial(run_task, command, job_argv, Path.cwd())
         codes = dict(zip(waiting, _launch(task, waiting, arguments, logs), strict=True))
-    causes = {n: _failure_cause(folders[n], logs) for n, code in codes.items() if code}
+    causes = {
+        n: _OUT_OF_TIME if code == OUT_OF_TIME else _failure_cause(folders[n], output)
+        for n, code in codes.items()
+        if code
+    }
     print(f"\n{finish_sweep(jobs, folders, causes)}")
     return not causes
 
 
-def _failure_cause(folder: Path, logs: Path) -> str:
+def _given(launcher: Sequence[str]) -> dict[str, str]:
+    return {key: value for key, _, value in (word.lstrip("+").partition("=") for word in launcher)}
+
+
+def _refuse_unused_keys(launcher: Sequence[str]) -> None:
+    given = _given(launcher)
+    unused = [key for key in given if key.removeprefix("hydra.launcher.") in _ONLY_FOR_SLURM]
+    if unused and given.get("hydra/launcher") == "submitit_local":
+        raise UserError(
+            f"submitit_local would ignore {', '.join(unused)}. Leave that out, or give "
+            "hydra/launcher=submitit_slurm."
+        )
+
+
+def _failure_cause(folder: Path, logs: str) -> str:
     summary = RunFolder(folder).read_summary() or {}
     return summary.get("error") or f"It did not end well; see {logs}."
 
@@ -88,7 +113,8 @@ def _launch(task: Any, jobs: list[int], arguments: argparse.Namespace, logs: Pat
         assert hydra
         try:
             (returns,) = hydra.multirun(None, task, overrides, with_log_configuration=False)
-        except (HydraException, OmegaConfBaseException) as error:
+        # submitit raises the last three for a key or a value that it cannot use.
+        except (HydraException, OmegaConfBaseException, NameError, TypeError, ValueError) as error:
             raise UserError(
                 f"{' '.join(arguments.launcher)} cannot be used: {first_line(error)}. Give "
                 "hydra/launcher=submitit_slurm or submitit_local, and keys of that launcher."
@@ -99,27 +125,3 @@ def _launch(task: Any, jobs: list[int], arguments: argparse.Namespace, logs: Pat
                 f"See {logs}. Others may still be running; the same command resumes the rest."
             ) from None
     return [job.return_value for job in returns]
-
-
-def _run_job(command: str, argv: list[str], cwd: Path, config: Any) -> int:
-    """Runs one job inside its SLURM allocation, and returns the exit code.
-
-    A single task starts its own workers. With several tasks, each task is one worker.
-    """
-    import submitit
-
-    flags = ["--job", str(config.job), *argv]
-    if submitit.JobEnvironment().num_tasks > 1:
-        submitit.helpers.TorchDistributedEnvironment().export(False, overwrite=True)
-        flags = ["cluster_ds.train", *["--select-only"] * (command == "select"), *flags]
-    else:
-        flags = ["cluster_ds", command, *flags]
-    # SLURM sends SIGUSR2 to every process before the time limit. It is meant for submitit, which
-    # requeues the job and exits, so the child process ignores it.
-    ignore_sigusr2 = partial(signal.signal, signal.SIGUSR2, signal.SIG_IGN)
-    process = subprocess.Popen([sys.executable, "-m", *flags], cwd=cwd, preexec_fn=ignore_sigusr2)
-    try:
-        return process.wait()
-    finally:
-        process.terminate()  # the job saves a checkpoint on SIGTERM
-        process.wait()

@@ -171,7 +171,12 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
 
 
 def create_default_folder() -> Path:
-    """Creates and returns an unused folder in runs/, named after the current time."""
+    """Creates and returns an unused folder in runs/, named after the current time.
+
+    launch/slurm.sh names the folder instead, so that a requeued job finds it again.
+    """
+    if named := os.environ.get("CLUSTER_DS_DEFAULT_FOLDER"):
+        return Path(named)
     name = time.strftime("%Y-%m-%d_%H-%M-%S")
     for attempt in itertools.count():
         folder = Path("runs", f"{name}_{attempt}" if attempt else name)

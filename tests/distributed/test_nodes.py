@@ -46,6 +46,7 @@ def nodes(tmp_path):
         (tmp_path / folder).mkdir()
     (tmp_path / "bin/ssh").write_text(SSH)
     (tmp_path / "bin/srun").write_text(SRUN)
+    (tmp_path / "bin/scontrol").write_text("#!/bin/sh\n")
     (tmp_path / "hosts").write_text("node1 slots=1\nnode2 slots=1\n")
     tiny.write_rows(tmp_path / "disk1" / AWKWARD, tiny.ROWS)
     return tmp_path
