@@ -17,7 +17,7 @@ from omegaconf import OmegaConf
 
 from benchmarks.support.harness import note
 from cluster_ds.config import ScoringConfig
-from cluster_ds.config.compose import quoted
+from cluster_ds.config.overrides import quoted
 from cluster_ds.evaluation.command import evaluate
 
 _GRADIENT = ["recipe=best", "selection.embedding=gradient", "selection.standardize=true"]

@@ -24,6 +24,7 @@ _COMMANDS = {
 _EXAMPLES = """\
 examples:
   cluster-ds train model.name=distilbert/distilgpt2 data.path=my.jsonl selection.budget=0.3
+  cluster-ds train my.yaml peft=lora
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
   cluster-ds doctor model.name=Qwen/Qwen3-8B doctor.gpu_gb=80 workers=8
   cluster-ds inspect data.path=my.jsonl
@@ -38,7 +39,7 @@ examples:
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="cluster-ds",
-        usage="cluster-ds COMMAND [KEY=VALUE ...]",
+        usage="cluster-ds COMMAND [FILE.yaml] [KEY=VALUE ...]",
         description="Fine-tune a language model on a fraction of the data, with CluSTER.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -68,7 +69,7 @@ def _run(command: str, argv: Sequence[str]) -> None:
         return report_command(argv)
 
     from cluster_ds import config
-    from cluster_ds.config.compose import parse_settings
+    from cluster_ds.config.command_settings import parse_settings
 
     prog = f"cluster-ds {command}"
     if command == "export":
@@ -98,7 +99,7 @@ def _run(command: str, argv: Sequence[str]) -> None:
 def _evaluate(prog: str, argv: Sequence[str]) -> None:
     """Scores in this process, unless there are several workers to share the answers."""
     from cluster_ds.config import ScoringConfig
-    from cluster_ds.config.compose import parse_settings
+    from cluster_ds.config.command_settings import parse_settings
     from cluster_ds.evaluation.command import SHARED_KEYS, check_request, evaluate
     from cluster_ds.evaluation.suites import suites_of
 
@@ -114,11 +115,11 @@ def _evaluate(prog: str, argv: Sequence[str]) -> None:
 
 def _run_jobs(command: str, argv: Sequence[str]) -> None:
     """Runs `train`, `select`, `inspect`, `fetch` or `doctor`, which take a job's keys."""
-    from cluster_ds.config.compose import parse_arguments
-    from cluster_ds.jobs.preflight import read_jobs
+    from cluster_ds.config.arguments import parse_arguments
+    from cluster_ds.jobs.preflight import launcher_of, read_jobs
 
     arguments = parse_arguments(f"cluster-ds {command}", argv)
-    if command == "doctor" and (arguments.multirun or arguments.launcher):
+    if command == "doctor" and arguments.multirun:
         raise UserError("The doctor checks one job. Leave out -m and any launcher.")
     jobs = read_jobs(arguments, command)
     if not jobs:
@@ -137,7 +138,7 @@ def _run_jobs(command: str, argv: Sequence[str]) -> None:
 
         for job in jobs:
             fetch(job.config)
-    elif arguments.launcher:
+    elif launcher_of(arguments, jobs):
         from cluster_ds.cli.launch_slurm import submit
 
         sys.exit(0 if submit(command, argv, arguments, jobs) else 1)

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection
 
-from cluster_ds.config.fields import AUTO, flatten, format_value, settings_of
+from cluster_ds.config.deepspeed_keys import LAYOUT
+from cluster_ds.config.fields import AUTO, dotted, flatten, format_value, settings_of
 from cluster_ds.config.schema import Config
 from cluster_ds.errors import UserError
 
@@ -12,7 +13,8 @@ def result_settings(config: Config) -> dict[str, object]:
     declared = settings_of(Config)
     values = {key: value for key, value in flatten(config).items() if declared[key].affects_result}
     every = config.train.eval_every if config.train.watches_loss else None
-    return {**values, "train.eval_every": every}
+    options = {key: value for key, value in dotted(config.zero.options).items() if key in LAYOUT}
+    return {**values, "train.eval_every": every, "zero.options": options}
 
 
 def changed_settings(earlier: Config, now: Config, ignored: Collection[str] = ()) -> list[str]:

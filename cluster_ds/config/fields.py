@@ -74,6 +74,29 @@ def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def dotted(values: dict[Any, Any], whole: Collection[str] = (), prefix: str = "") -> dict[str, Any]:
+    """Returns nested mappings by their dotted keys. The keys in `whole` keep their mappings."""
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        key = f"{prefix}{name}"
+        opens = isinstance(value, dict) and value and key not in whole
+        for leaf, item in (dotted(value, whole, f"{key}.") if opens else {key: value}).items():
+            if leaf in flat:
+                raise ValueError(f"{leaf} is set twice")
+            flat[leaf] = item
+    return flat
+
+
+def nested(values: dict[Any, Any]) -> dict[str, Any]:
+    """Returns dotted keys as nested mappings. It does not look into the values."""
+    tree: dict[str, Any] = {}
+    for key, value in values.items():
+        *sections, name = str(key).split(".")
+        node = reduce(lambda node, section: node.setdefault(section, {}), sections, tree)
+        node[name] = node.get(name, {}) | value if isinstance(value, dict) else value
+    return tree
+
+
 def with_overrides(settings: T, values: dict[str, Any]) -> T:
     """Returns a copy of `settings` in which the dotted keys of `values` are replaced."""
     settings = copy.deepcopy(settings)

@@ -428,6 +428,15 @@ class ZeroConfig:
         one_of(("none", "cpu")),
         affects_result=False,
     )
+    config: str | None = local_setting(
+        None, "A [DeepSpeed JSON file](deepspeed.md), whose settings the job takes over.", NOT_EMPTY
+    )
+    options: dict[str, Any] = setting(
+        {},
+        "DeepSpeed's own settings, in the form of that file, over which they win. A run stores "
+        "here those of the file that no other key holds.",
+        in_model_card=False,
+    )
 
 
 @dataclass(kw_only=True)
@@ -454,12 +463,12 @@ class PeftConfig:
 class WandbConfig:
     mode: str = local_setting(
         "auto",
-        "`online`, `offline` or `disabled`. `auto` follows `WANDB_MODE`; without that, it is "
-        "online if you have a key and offline if not.",
+        "`online`, `offline` or `disabled`. `auto` follows `WANDB_MODE` and wandb's settings "
+        "files; without those, it is online if you have a key and offline if not.",
         one_of(("auto", "online", "offline", "disabled")),
     )
     project: str | None = local_setting(
-        None, "The project; `WANDB_PROJECT` or `cluster_ds` unless set."
+        None, "The project; that of wandb's settings, or `cluster_ds`, unless set."
     )
     entity: str | None = local_setting(None, "The team or user; your wandb default unless set.")
     name: str | None = local_setting(
@@ -534,7 +543,7 @@ class Config:
 
     recipe: str = setting(
         "none",
-        "The preset that `recipe=` applied. Any other override wins over it.",
+        "The preset that `recipe=` applied. A key that is given beside it wins over it.",
         affects_result=False,
     )
     model: ModelConfig = field(default_factory=ModelConfig)

@@ -8,6 +8,7 @@ import torch
 from transformers.integrations.deepspeed import HfDeepSpeedConfig, unset_hf_deepspeed_config
 
 from cluster_ds.config import Config
+from cluster_ds.config.fields import dotted, nested
 from cluster_ds.console import log
 
 # DeepSpeed's default of 5e8 allocates 2 GB whatever the model's size.
@@ -34,7 +35,7 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
             zero["offload_param"] = offload
     # DeepSpeed keeps float32 master weights only if its own bf16 mode is enabled.
     keeps_master_weights = config.optimizer.master_weights or config.zero.stage > 0
-    return {
+    ours: dict[str, Any] = {
         # The sampler decides what a batch is. These only satisfy DeepSpeed's bookkeeping.
         "train_micro_batch_size_per_gpu": 1,
         "gradient_accumulation_steps": 1,
@@ -44,6 +45,14 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
         "bf16": {"enabled": config.model.dtype == "bfloat16" and keeps_master_weights},
         "fp16": {"enabled": config.model.dtype == "float16"},
     }
+    settings = nested(dotted(ours) | dotted(config.zero.options))
+    # The user's options were checked before `auto` became a stage, or a warm-up chose its own.
+    zero = settings["zero_optimization"]
+    zero["overlap_comm"] &= config.zero.stage >= 2
+    for name in ("offload_optimizer", "offload_param"):
+        if name not in ours["zero_optimization"] or zero[name]["device"] == "none":
+            zero.pop(name, None)
+    return settings
 
 
 @contextmanager

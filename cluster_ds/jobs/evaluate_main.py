@@ -3,17 +3,14 @@
 from collections.abc import Sequence
 
 from cluster_ds.config import ScoringConfig
-from cluster_ds.config.compose import parse_settings
+from cluster_ds.config.command_settings import parse_settings
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.evaluation.command import SHARED_KEYS, evaluate
 from cluster_ds.jobs.worker_main import supervise
 
 
 def _evaluate(argv: Sequence[str], rank: int, count: int, watchdog: Watchdog) -> bool:
-    overrides = [text for text in argv if not text.startswith("--local_rank")]
-    evaluate(
-        *parse_settings(ScoringConfig, "cluster-ds evaluate", overrides, SHARED_KEYS), watchdog
-    )
+    evaluate(*parse_settings(ScoringConfig, "cluster-ds evaluate", argv, SHARED_KEYS), watchdog)
     return True
 
 

@@ -5,8 +5,9 @@ import shlex
 from pathlib import Path
 
 from cluster_ds.config import Config
-from cluster_ds.config.compose import Job, quoted
+from cluster_ds.config.compose import Job
 from cluster_ds.config.diff import changed_settings
+from cluster_ds.config.overrides import quoted
 from cluster_ds.errors import UserError
 from cluster_ds.run_dir.folder import RunFolder
 

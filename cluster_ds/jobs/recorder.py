@@ -61,6 +61,7 @@ class RunRecorder:
         self._resume = workers.on_main(self._lock_folder)
         self._config = self._resume.with_kept_settings()
         self._summary = {**self._resume.initial_summary(), "role": asdict(label)}
+        self._summary["id"] = label.requested_id() or self._summary["id"]
         self.clock = Clock(self._summary.get("seconds"))
         self._tracker: WandbRun | None = None
         self._report: Path | None = None

@@ -14,6 +14,7 @@ from cluster_ds.models.location import locate, summary_of_run
 from cluster_ds.models.saved_adapter import SavedAdapter
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.selection.loading import with_settings_of_plan
+from cluster_ds.tracking.wandb_run import with_wandb_variables
 
 
 def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config:
@@ -25,6 +26,7 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
     config = replace(copy.deepcopy(config), workers=workers.count)
     config.model.dtype = choose_dtype(config.model.dtype, workers.device)
     config.cache_dir = str(config.cache_folder())
+    config.wandb = with_wandb_variables(config.wandb)
     if output_dir:
         config.output_dir = str(output_dir)
     if config.selection.plan:

@@ -1,5 +1,6 @@
 """Runs a command's jobs in turn on every worker. In a sweep, one may fail and the rest go on."""
 
+import argparse
 import gc
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,10 +20,12 @@ from cluster_ds.dry_run.estimate import estimate_job
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.command import evaluate_after_training
 from cluster_ds.jobs.more_training import refuse_more_training
+from cluster_ds.jobs.preflight import job_problems
 from cluster_ds.jobs.recorder import RunRecorder
 from cluster_ds.jobs.resolve import is_done, resolve
+from cluster_ds.jobs.search import search
 from cluster_ds.reporting.sweep_table import finish_sweep
-from cluster_ds.run_dir.folder import RunFolder, choose_folders
+from cluster_ds.run_dir.folder import RunFolder, choose_folders, sweep_folder
 from cluster_ds.tracking.wandb_run import JobLabel
 
 RunJob = Callable[[Config, Workers, JobLabel], str]
@@ -46,24 +49,64 @@ def run_sweep(
 ) -> bool:
     """Runs the jobs, prints the sweep's table, and returns whether none failed.
 
-    A SLURM task passes `only`, the index of the one job that it runs, and prints no table.
+    A SLURM task passes `only`, the number of the one job that it runs, and prints no table.
     """
     folders = workers.on_main(lambda: choose_folders(jobs, multirun=True))
     causes = {}
-    for index in range(len(jobs)) if only is None else [only]:
-        # A deferred signal may have arrived while the previous job was saving its model.
-        if workers.watchdog.stop_requested:
-            raise Interrupted
-        job, folder = jobs[index], folders[index]
-        log.info(f"\nJob {index} ({index + 1} of {len(jobs)}): {' '.join(job.varied)}")
-        label = JobLabel.in_sweep(command, job.varied, folder)
-        if cause := _try_job(run, job, folder, label, workers, stdout):
-            log.error(f"Job {index} has failed: {cause}")
-            causes[index] = cause
-        _free_memory()
+    for job, folder in zip(jobs, folders, strict=True):
+        if only in (None, job.number):
+            place = f" ({job.number + 1} of {len(jobs)})" * (job.number < len(jobs))
+            causes |= _run_in_sweep(run, job, place, folder, command, workers, stdout)
     if workers.is_main and only is None:
         print(f"\n{finish_sweep(jobs, folders, causes)}", file=stdout, flush=True)
     return not causes
+
+
+def run_search(
+    run: RunJob, arguments: argparse.Namespace, first: Job, workers: Workers, stdout: TextIO
+) -> bool:
+    """Runs the jobs that a sweeper plugin chooses on rank 0, and returns whether any succeeded."""
+    jobs, folders = [], []
+    causes: dict[int, str] = {}
+
+    def run_next(job: Job | None) -> bool:
+        """Rank 0 passes the job, or None after the last. The other ranks learn it here."""
+        if job := workers.on_main(lambda: job):
+            (folder,) = workers.on_main(partial(choose_folders, [job], multirun=True))
+            causes.update(_run_in_sweep(run, job, "", folder, "train", workers, stdout))
+            jobs.append(job)
+            folders.append(folder)
+        return job is not None
+
+    def run_batch(batch: list[Job]) -> dict[int, str]:
+        for job in batch:
+            run_next(job)
+        return causes
+
+    root = workers.on_main(lambda: sweep_folder(first, choose_folders([first], multirun=True)[0]))
+    if workers.is_main:
+        check = partial(job_problems, "train", workers.count, True)
+        best = search(arguments, check, root, run_batch)
+        table = finish_sweep(jobs, folders, causes) if jobs else ""
+        print(f"\n{table}\n{printable(best)}", file=stdout, flush=True)
+    while run_next(None):
+        pass
+    return len(causes) < len(jobs)
+
+
+def _run_in_sweep(
+    run: RunJob, job: Job, place: str, folder: Path, command: str, workers: Workers, stdout: TextIO
+) -> dict[int, str]:
+    """Returns the job's error message by its number, if it has failed."""
+    # A deferred signal may have arrived while the previous job was saving its model.
+    if workers.watchdog.stop_requested:
+        raise Interrupted
+    log.info(f"\nJob {job.number}{place}: {' '.join(job.varied)}")
+    label = JobLabel.in_sweep(command, job, sweep_folder(job, folder))
+    if cause := _try_job(run, job, folder, label, workers, stdout):
+        log.error(f"Job {job.number} has failed: {cause}")
+    _free_memory()
+    return {job.number: cause} if cause else {}
 
 
 def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO) -> bool:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from cluster_ds.config.compose import parse_arguments
+from cluster_ds.config.arguments import parse_arguments
 from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.distributed.network import spans_nodes
 from cluster_ds.distributed.timeouts import requested_timeout
@@ -64,13 +64,17 @@ def _run_jobs(
         from cluster_ds.distributed.workers import join_workers
 
         with join_workers(watchdog) as workers:
-            from cluster_ds.jobs.sweep import run_dry, run_one, run_sweep
+            from cluster_ds.jobs.sweep import run_dry, run_one, run_search, run_sweep
 
             # DeepSpeed calls gc.collect() often. Freezing lets it skip the libraries' objects.
             gc.freeze()
+            # `${now:…}` and `${oc.env:…}` may differ between the ranks, so rank 0's jobs count.
+            jobs = workers.on_main(lambda: jobs)
             if jobs[0].config.dry_run:
                 return run_dry(jobs, command, workers, stdout)
-            if arguments.multirun:
+            if (sweep := jobs[0].sweep) and sweep.plugin and arguments.job is None:
+                return run_search(run, arguments, jobs[0], workers, stdout)
+            if sweep:
                 return run_sweep(run, jobs, command, workers, stdout, arguments.job)
             run_one(run, jobs[0], command, workers, stdout)
             return True

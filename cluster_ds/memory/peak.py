@@ -164,8 +164,8 @@ class _Job:
         """Returns what one worker keeps in its host's memory."""
         if not self._offloads:
             return {}
-        parts = {"weights": self._weights(self._adapter) if self._stage == 3 else 0}
-        if self.work.trains:
+        parts = {"weights": self._weights(self._adapter) * ("offload_param" in self._zero)}
+        if self.work.trains and "offload_optimizer" in self._zero:
             # Beside the float32 gradients lies a buffer in the model's dtype.
             parts["gradients"] = (_FLOAT32 + self._bytes) * self._share
             parts["optimiser state"] = self._state()
@@ -212,7 +212,9 @@ class _Job:
         return self._stage > 0 or dtype == "float16" or (dtype == "bfloat16" and wanted)
 
     def _on_device(self, n_bytes: float, from_stage: int = 1) -> float:
-        return 0 if self._offloads and self._stage >= from_stage else n_bytes
+        kind = "offload_param" if from_stage == 3 else "offload_optimizer"
+        is_offloaded = self._offloads and self._stage >= from_stage and kind in self._zero
+        return 0 if is_offloaded else n_bytes
 
     def _tokens(self, available: float) -> int:
         budget = min(self.config.train.micro_batch_tokens, available)

@@ -9,6 +9,7 @@ from cluster_ds.console import printable
 from cluster_ds.errors import UserError
 from cluster_ds.reporting.costs import Costs, format_duration
 from cluster_ds.reporting.report_html.command import try_report
+from cluster_ds.run_dir.folder import sweep_folder
 from cluster_ds.run_dir.reader import StoredRun
 
 _CLUSTERS_LISTED = 8
@@ -17,21 +18,22 @@ _CLUSTERS_LISTED = 8
 def finish_sweep(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int, str]) -> str:
     """Writes the sweep's report, and returns the table of its jobs to print.
 
-    `causes` maps the index of each job that has just failed to its error message.
+    `causes` maps the number of each job that has just failed to its error message.
     """
     rows, runs = [], []
     by_cause: dict[str, list[str]] = {}
-    for index, (job, folder) in enumerate(zip(jobs, folders, strict=True)):
-        row, cause = {"job": str(index), "settings": " ".join(job.varied)}, causes.get(index)
+    for job, folder in zip(jobs, folders, strict=True):
+        row = {"job": str(job.number), "settings": " ".join(job.varied)}
+        cause = causes.get(job.number)
         row["status"] = "failed" if cause else "finished"
         with suppress(UserError):
             runs.append(run := StoredRun.open(folder))
             row |= {} if cause else _cells(run)
         rows.append(row)
         if cause:
-            by_cause.setdefault(cause.splitlines()[0], []).append(str(index))
+            by_cause.setdefault(cause.splitlines()[0], []).append(str(job.number))
     notes = [f"Job{'s' * (len(n) > 1)} {', '.join(n)}: {cause}" for cause, n in by_cause.items()]
-    if report := try_report(runs, folders[0].parent, is_sweep=True):
+    if report := try_report(runs, sweep_folder(jobs[0], folders[0]), is_sweep=True):
         notes.append(f"Report: {report}")
     return printable("\n".join([*_aligned(rows), "", *notes]))
 

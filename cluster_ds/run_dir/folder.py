@@ -157,7 +157,7 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
         folders = []
         for index, job in enumerate(jobs):
             root = Path(job.config.output_dir or default or "").expanduser()
-            folders.append(root / str(index) if multirun else root)
+            folders.append(root / (job.subdir or str(index)) if multirun else root)
             folder = RunFolder(folders[-1])
             if not (multirun and (folder.read_summary() or {}).get("status") == "finished"):
                 folder.require_unfinished()
@@ -168,6 +168,11 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
             f"{error.filename} cannot be written: {error.strerror}. Choose another output_dir."
         ) from None
     return folders
+
+
+def sweep_folder(job: Job, folder: Path) -> Path:
+    """Returns the folder of the sweep in which `job` has `folder`."""
+    return folder.parents[len(Path(job.subdir or "0").parts) - 1]
 
 
 def create_default_folder() -> Path:

@@ -5,6 +5,7 @@ It imports no slow library, such as torch.
 
 import json
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,10 +45,15 @@ class StoredRun:
     @classmethod
     def all_in(cls, path: Path) -> list["StoredRun"]:
         """Returns the run at `path`, or all the jobs in order if `path` is a sweep."""
-        jobs = [p for p in path.glob("*/summary.json") if re.fullmatch("[0-9]+", p.parent.name)]
-        if (path / "summary.json").exists() or not jobs:
-            return [cls.open(path)]
-        return [cls.open(job.parent) for job in sorted(jobs, key=lambda p: int(p.parent.name))]
+        folders = [] if (path / "summary.json").exists() else list(_runs_below(path))
+        # A sweep's folder may hold other runs too, such as one that went on from a job.
+        numbered = [folder for folder in folders if re.fullmatch("[0-9]+", folder.name)]
+        return [cls.open(folder) for folder in numbered or folders or [path]]
+
+    @property
+    def varied(self) -> list[str]:
+        """The overrides that set the run apart from the other jobs of its sweep."""
+        return self.summary.get("role", {}).get("varied", [])
 
     @cached_property
     def overview(self) -> dict[str, Any] | None:
@@ -80,6 +86,20 @@ class StoredRun:
                     except (ValueError, TypeError):
                         break
         return steps
+
+
+def _runs_below(path: Path) -> Iterator[Path]:
+    """Yields the runs at any depth, as `hydra.sweep.subdir` may nest them, in natural order."""
+
+    def natural(folder: Path) -> list[int | str]:
+        parts = re.split("([0-9]+)", folder.name)
+        return [int(part) if n % 2 else part for n, part in enumerate(parts)]
+
+    for folder in sorted(path.glob("[!.]*/"), key=natural):
+        if RunFolder(folder).config.exists() and RunFolder(folder).summary.exists():
+            yield folder
+        elif not folder.is_symlink():
+            yield from _runs_below(folder)
 
 
 def write_run_json(folder: Path, name: str, content: dict[str, Any]) -> None:

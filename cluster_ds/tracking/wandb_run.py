@@ -12,12 +12,14 @@ from typing import Any
 import xxhash
 
 from cluster_ds.config import Config, WandbConfig
+from cluster_ds.config.compose import Job
 from cluster_ds.console import log
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.run_dir.reader import StoredRun
 from cluster_ds.run_dir.scores import ScoreFile
 from cluster_ds.tracking import wandb_metrics
 
+_OFFLINE = ("offline", "dryrun")
 _START_SECONDS = 30
 # Timeouts for the final upload. A failed job gets less time, as it must exit within a minute.
 _FINISH_SECONDS, _FAILED_FINISH_SECONDS = 120, 10
@@ -30,16 +32,24 @@ class JobLabel:
     command: str = "train"
     name: str | None = None
     group: str | None = None
+    varied: Sequence[str] = ()
+    number: int | None = None
 
     @classmethod
-    def in_sweep(cls, command: str, varied: Sequence[str], folder: Path) -> "JobLabel":
+    def in_sweep(cls, command: str, job: Job, sweep: Path) -> "JobLabel":
         """Labels a sweep's job with the overrides that vary between the jobs.
 
         The group is derived from the sweep's folder, so all nodes and restarts agree on it.
         """
-        root = folder.resolve().parent
-        name = " ".join(text.lstrip("+").removeprefix("selection.") for text in varied)
-        return cls(command, name, f"{root.name[:100]}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}")
+        root = sweep.resolve()
+        name = " ".join(text.lstrip("+").removeprefix("selection.") for text in job.varied)
+        group = f"{root.name[:100]}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}"
+        return cls(command, name, group, job.varied, job.number)
+
+    def requested_id(self) -> str | None:
+        """Returns `WANDB_RUN_ID`, which an agent sets. The jobs of a sweep each need their own."""
+        run_id = os.environ.get("WANDB_RUN_ID")
+        return f"{run_id}-{self.number}" if run_id and self.number is not None else run_id
 
 
 class WandbRun:
@@ -117,50 +127,87 @@ def add_to_run(run: StoredRun, settings: WandbConfig, values: dict[str, float]) 
 
 
 def project_of(settings: WandbConfig) -> str:
-    return settings.project or os.environ.get("WANDB_PROJECT") or "cluster_ds"
+    return settings.project or _users_settings().get("project") or "cluster_ds"
+
+
+def with_wandb_variables(settings: WandbConfig) -> WandbConfig:
+    """Fills in the project and the entity, so that `evaluate` finds the run again without them."""
+    for key in ("project", "entity"):
+        ours, theirs = getattr(settings, key), os.environ.get(f"WANDB_{key.upper()}")
+        if ours and theirs and ours != theirs and os.environ.get("WANDB_SWEEP_ID"):
+            log.warning(f"wandb.{key}={ours} gives way to {theirs}, where the agent's sweep is.")
+            ours = None
+        settings = replace(settings, **{key: ours or theirs or None})  # type: ignore[arg-type]
+    return settings
+
+
+def _users_settings() -> dict[str, Any]:
+    """Returns what wandb's settings files and variables set. It starts and sends nothing."""
+    from wandb.sdk import wandb_setup
+
+    try:
+        settings = wandb_setup.singleton().settings
+    except ValueError as error:
+        problem = " ".join(line.strip() for line in str(error).splitlines()[1:3]).split(" [")[0]
+        raise UserError(f"A WANDB_ variable cannot be used: {problem}. Correct it.") from None
+    return {name: getattr(settings, name) for name in settings.model_fields_set}
 
 
 def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
     """Starts the run online if it can and may, or else offline. Returns None if disabled."""
-    mode = config.wandb.mode
+    mode: str = config.wandb.mode
     if mode == "auto":
-        mode = os.environ.get("WANDB_MODE") or "auto"
+        is_disabled = os.environ.get("WANDB_DISABLED", "").lower() in ("1", "true", "yes", "on")
+        mode = "disabled" if is_disabled else os.environ.get("WANDB_MODE") or "auto"
     if mode == "disabled":
         return None
     if not config.verbose:
         os.environ.setdefault("WANDB_SILENT", "true")
     import wandb
 
-    if mode in ("auto", "online") and not has_credentials():
-        if mode == "online":
+    theirs = _users_settings()
+    # `wandb offline` and `wandb disabled` write a settings file.
+    if mode == "auto" and theirs.get("mode", "online") != "online":
+        mode = theirs["mode"]
+    if mode == "disabled":
+        return None
+    if mode not in _OFFLINE and not has_credentials():
+        if mode != "auto":
             raise UserError(
                 "wandb.mode=online needs a key. Run `wandb login`, set WANDB_API_KEY, "
                 "or set wandb.mode=offline."
             )
         mode = "offline"
 
-    named = [config.wandb.name or os.environ.get("WANDB_NAME"), label.name]
+    named = " ".join(filter(None, [config.wandb.name or theirs.get("run_name"), label.name]))
+    # These give way to the user's settings. An agent's run has its name from wandb already.
+    fallbacks = {
+        "root_dir": str(folder),
+        "run_name": None if theirs.get("sweep_id") else folder.resolve().name,
+        "run_group": label.group,
+        "run_job_type": label.command,
+        "resume": "allow",
+        "console": "off",
+        "init_timeout": _START_SECONDS,
+        "finish_timeout": _FINISH_SECONDS,
+    }
+    settings = {key: value for key, value in fallbacks.items() if value and key not in theirs}
 
     def init(mode: Any) -> Any:
         return wandb.init(
             mode=mode,
             id=run_id,
-            resume="allow",
-            dir=folder,
             project=project_of(config.wandb),
             entity=config.wandb.entity,
-            name=" ".join(filter(None, named)) or folder.resolve().name,
-            group=config.wandb.group or os.environ.get("WANDB_RUN_GROUP") or label.group,
-            job_type=label.command,
+            name=named or None,
+            group=config.wandb.group,
             config=wandb_metrics.config_values(config),
-            settings=wandb.Settings(
-                console="off", init_timeout=_START_SECONDS, finish_timeout=_FINISH_SECONDS
-            ),
+            settings=wandb.Settings(**settings),  # type: ignore[arg-type]
         )
 
-    if mode in ("auto", "online"):
+    if mode not in _OFFLINE:
         try:
-            run = init("online")
+            run = init("online" if mode == "auto" else mode)
             log.info(f"wandb: {run.url}")
             return run
         except wandb.Error as error:

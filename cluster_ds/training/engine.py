@@ -44,6 +44,15 @@ def build_engine(
     return engine, _clip_before_step(optimizer, max_norm)
 
 
+def attempts_per_step(config: Config) -> int:
+    """Returns how many overflows take float16's loss scale from its start down to 2."""
+    fp16 = deepspeed_config(config)["fp16"]
+    if not fp16["enabled"] or fp16.get("loss_scale"):  # a fixed scale would overflow again
+        return 1
+    # DeepSpeed ignores the first overflows, one fewer than its hysteresis.
+    return max(1, fp16.get("initial_scale_power", 16) + fp16.get("hysteresis", 2) - 1)
+
+
 def _drop_gradients(optimizer: torch.optim.Optimizer, *_: Any) -> None:
     """Makes a step do nothing, because an optimiser skips the weights that have no gradient.
 

@@ -23,15 +23,13 @@ from cluster_ds.models.packed.inference import InferenceRunner
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.checkpoint.checkpointer import Checkpointer
-from cluster_ds.training.engine import build_engine
+from cluster_ds.training.engine import attempts_per_step, build_engine
 from cluster_ds.training.metrics import Redundancy, StepMetrics, memory_in_use
 from cluster_ds.training.prefetch import prefetched
 from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.training.step_dataset import Step, StepDataset
 from cluster_ds.training.weight_hook import ClusterWeightHook, InPlaceHook
 
-# Enough to halve float16's loss scale from 2¹⁶ to 2. DeepSpeed ignores the first overflow.
-_MAX_ATTEMPTS = 17
 _DEFAULT_EVALUATIONS = 10
 
 
@@ -178,7 +176,7 @@ class Trainer:
         """Runs one optimiser step, and returns each cluster's loss and the gradient's norm."""
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.
-        for attempt in range(_MAX_ATTEMPTS if self._engine.fp16_enabled() else 1):
+        for attempt in range(attempts_per_step(self._config)):
             if attempt == 1:
                 log.info(f"float16 overflowed; step {number} runs again at a lower loss scale.")
             totals = self._accumulate(step)

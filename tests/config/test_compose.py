@@ -6,20 +6,12 @@ import pytest
 
 from cluster_ds.cli.launch_local import choose_devices
 from cluster_ds.config import Config, ScoringConfig, flatten
-from cluster_ds.config.compose import CONF, parse_arguments, parse_settings, to_yaml
+from cluster_ds.config.command_settings import parse_settings
+from cluster_ds.config.compose import to_yaml
+from cluster_ds.config.layers import CONF
 from cluster_ds.errors import UserError
-from cluster_ds.jobs.preflight import read_jobs
+from tests.config.composing import jobs, refusal
 from tests.support.commands import CHECKOUT
-
-
-def jobs(*argv, started=None):
-    return read_jobs(parse_arguments("test", argv), "train", started)
-
-
-def refusal(*argv, **options):
-    with pytest.raises(UserError) as error:
-        jobs(*argv, **options)
-    return str(error.value)
 
 
 def test_every_problem_is_reported_at_once():
@@ -95,9 +87,10 @@ def test_an_impossible_value_is_refused_by_name(override):
         (["peft=qlora", "zero.stage=3"], "zero.stage=2"),
         (["-m", "selection.r=interval(0,1)"], "Write them out"),
         (["-m", "workers=1,2"], "one sweep per value"),
-        (["hydra.run.dir=x"], "Set output_dir"),
+        (["hydra.sweep.dir=x"], "Set hydra.run.dir or output_dir"),
         (["model=gpt2"], "model.name"),
-        (["my.json"], "KEY=VALUE"),
+        (["my.jsonl"], "KEY=VALUE"),
+        (["my.yaml"], "my.yaml cannot be read"),
         (["--config-name", "nothing"], "--config-name"),
     ],
 )

@@ -6,7 +6,8 @@ import shlex
 import pytest
 from transformers import AutoTokenizer
 
-from cluster_ds.config.compose import compose_jobs, parse_arguments
+from cluster_ds.config.arguments import parse_arguments
+from cluster_ds.config.compose import compose_jobs
 from tests.support import forked, tiny
 from tests.support.commands import CHECKOUT, Run, execute, read_lines
 

@@ -10,7 +10,7 @@ from markdown_it import MarkdownIt
 from transformers import AutoTokenizer
 
 from cluster_ds.config import ExportConfig
-from cluster_ds.config.compose import parse_settings
+from cluster_ds.config.command_settings import parse_settings
 from cluster_ds.errors import UserError
 from cluster_ds.export.command import export
 from tests.support import reference, tiny

@@ -1,5 +1,6 @@
 """On real workers, the weights are those of a one-process replay of the formula."""
 
+import json
 from collections import Counter
 
 import pytest
@@ -41,6 +42,34 @@ REMNANTS = {"train.micro_batch_tokens": 2048}  # the clusters share a micro-batc
 OFFLOAD = {**ADAMW, **CLIPPED, "zero.offload": "cpu"}
 
 
+# Small buckets and groups, so that a gradient crosses their bounds, and the other algorithms.
+BUCKETS = {"reduce_bucket_size": 3e3, "allgather_bucket_size": 3e3, "sub_group_size": 2e4}
+BUCKETS |= {"stage3_param_persistence_threshold": 0, "stage3_max_live_parameters": 0}
+BUCKETS |= {"stage3_max_reuse_distance": 0, "stage3_prefetch_bucket_size": 0}
+CPU = {"device": "cpu", "pin_memory": False}
+DEEPSPEED_FILES = {
+    "buckets": {**BUCKETS, "round_robin_gradients": True, "overlap_comm": True},
+    "scattered": {**BUCKETS, "contiguous_gradients": False, "allgather_partitions": False},
+    "all_reduce": {"reduce_scatter": False, "overlap_comm": False},
+    "one_rank": {**BUCKETS, "use_multi_rank_bucket_allreduce": False},
+    "offloaded_state": {**BUCKETS, "offload_optimizer": CPU, "round_robin_gradients": True},
+    "offloaded_weights": {"offload_param": CPU, "stage3_param_persistence_threshold": 1e9},
+}
+
+
+def with_file(name, stages):
+    """A case whose stage, clipping and buckets come from a DeepSpeed file."""
+    file = {"gradient_clipping": 0.5, "communication_data_type": "fp32", "steps_per_print": 1}
+    file |= {"wall_clock_breakdown": True, "dump_state": True}
+    return {
+        f"file_{name}_z{stage}": {
+            **CLIPPED,
+            "zero.config": {**file, "zero_optimization": {**DEEPSPEED_FILES[name], "stage": stage}},
+        }
+        for stage in stages
+    }
+
+
 def on_stages(cases, stages=STAGES):
     return {
         f"{name}_z{s}": {**case, "zero.stage": s} for name, case in cases.items() for s in stages
@@ -77,6 +106,12 @@ CASES = {
         **on_stages({"experts_lora": {"model.name": "mixtral", **LORA}}, (3,)),
         **on_stages({"dora": {**LORA, **CHECKPOINTING, "peft.method": "dora"}}, some(3, of=(0, 3))),
         **on_stages({"qlora": {**LORA, "peft.method": "qlora"}}, (2,)),
+        **with_file("buckets", some(2, of=STAGES)),
+        **with_file("scattered", some(of=(1, 2, 3))),
+        **with_file("all_reduce", some(of=(1, 2, 3))),
+        **with_file("one_rank", some(of=(1, 2))),
+        **with_file("offloaded_state", some(3, of=(1, 2, 3))),
+        **with_file("offloaded_weights", some(of=(3,))),
         "adafactor": {"optimizer.name": "adafactor", "optimizer.lr": 0.01},
         "unweighted": {"selection.weighting": False},
         "random": {"selection.method": "random", "schedule.name": "linear", "schedule.warmup": 0.3},
@@ -120,6 +155,9 @@ def runs(shared, tmp_path_factory):
                 if architecture := case.get("model.name"):
                     saved = tiny.save_model(folder / architecture, architecture)
                     cases[name] = {**case, "model.name": saved}
+                if content := case.get("zero.config"):
+                    (folder / f"{name}.json").write_text(json.dumps(content))
+                    cases[name] = {**case, "zero.config": f"{name}.json"}
             launch = deepspeed if workers == 2 else forked.train
             launched[workers] = sweep(workers, cases, shared, folder, launch)
         return launched[workers]
@@ -154,6 +192,8 @@ def test_half_precision_follows_the_replay_and_drops_no_step(runs, case):
 
 def test_the_cases_reach_what_they_are_named_for(runs):
     assert all(step["grad_norm"] > 0.5 for step in runs(2)["clipped_z0"].metrics)
+    assert runs(2)["file_offloaded_state_z3"].config.zero.stage == 3
+    assert runs(2)["file_offloaded_state_z3"].config.zero.offload == "cpu"
     assert len(runs(2)["idle_worker_z3"].metrics[-1]["rows"]) == 1
     assert "runs again at a lower loss scale" in runs(2)["float16_z0"].result.stderr
     assert len(runs(3)["pinned_z3"].metrics[-1]["rows"]) == 2

@@ -1,6 +1,5 @@
 """`cluster-ds report`, and the report that every run and sweep ends with."""
 
-import argparse
 from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
@@ -9,6 +8,8 @@ from typing import Any
 
 import jinja2
 
+from cluster_ds.config.arguments import is_config_file, new_parser
+from cluster_ds.config.command_settings import folder_of_file
 from cluster_ds.config.fields import format_value
 from cluster_ds.console import log, printable, start_log
 from cluster_ds.errors import UserError
@@ -23,11 +24,21 @@ _HTML_START = '<!doctype html>\n<html lang="en" data-made-by="cluster_ds">'
 
 
 def report_command(argv: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="cluster-ds report", description="Writes report.html in the first folder."
+    parser = new_parser(
+        "cluster-ds report",
+        "Writes report.html in the first folder.",
+        "DIR",
+        "a run's folder or a sweep's, or the config file that names it",
     )
-    parser.add_argument("folders", nargs="+", metavar="DIR", help="a run's folder, or a sweep's")
-    typed = parser.parse_args(argv).folders
+    arguments = parser.parse_intermixed_args(argv)
+    typed = [
+        folder_of_file(arguments, [word]) if is_config_file(word) else word
+        for word in arguments.overrides
+    ]
+    if arguments.config_path or arguments.config_name:
+        typed.insert(0, folder_of_file(arguments, []))
+    if not typed:
+        parser.error("name the folder of a run or a sweep")
     start_log(is_main=True)
     folders = [Path(text if Path(text).exists() else text.removeprefix("run=")) for text in typed]
     folders = [folder.expanduser() for folder in folders]

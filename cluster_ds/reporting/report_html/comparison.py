@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 from cluster_ds.config import Config
 from cluster_ds.config.choices import METHODS
 from cluster_ds.config.diff import result_settings
-from cluster_ds.config.fields import AUTO, auto_keys, format_value
+from cluster_ds.config.fields import AUTO, auto_keys, format_value, settings_of
+from cluster_ds.config.overrides import key_of, mapping_of
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.run_dir.reader import StoredRun
 
@@ -37,6 +39,7 @@ class Entry:
     method: str
     budget: tuple[str, float]  # r, budget or budget_tokens, and its value
     runs: list[StoredRun]  # one for each seed
+    by_keys: bool = False  # whether its label lists the keys, because a group's name would not do
 
     @property
     def budget_label(self) -> str:
@@ -44,7 +47,7 @@ class Entry:
 
     @property
     def variant(self) -> str:
-        return label_of(self.settings)
+        return label_of(self.settings, [] if self.by_keys else self.runs)
 
     @property
     def name(self) -> str:
@@ -58,10 +61,22 @@ class Entry:
         return {name: Spread.of([values[name] for values in each]) for name in names}
 
 
-def label_of(settings: dict[str, Any]) -> str:
-    return " ".join(
-        f"{k.removeprefix('selection.')}={format_value(v)}" for k, v in settings.items()
-    )
+def label_of(settings: dict[str, Any], runs: Sequence[StoredRun]) -> str:
+    """Names the `settings` that set `runs` apart, in the words of their sweep if it has any.
+
+    A group's option, such as recipe=best, then stands for all the keys that it set.
+    """
+    first = runs[0].varied if runs else []
+    varied = [text.lstrip("+") for text in first if all(text in run.varied for run in runs)]
+    keys, declared = [key_of(text) for text in varied], settings_of(Config)
+    groups = [
+        text
+        for key, text in zip(keys, varied, strict=True)
+        if key == "recipe" or (key not in (*declared, "selection") and not mapping_of(key))
+    ]
+    named = {key: value for key, value in settings.items() if key in keys or not groups}
+    values = (f"{k.removeprefix('selection.')}={format_value(v)}" for k, v in named.items())
+    return " ".join([*groups, *values])
 
 
 def values_of(run: StoredRun) -> dict[str, float]:
@@ -109,6 +124,10 @@ def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
         entry = entries.setdefault(key, Entry(settings, selection.method, budget, []))
         if all(other.config.seed != run.config.seed for other in entry.runs):
             entry.runs.append(run)
+    # Sweeps that are compared with each other may differ in more than either varied.
+    labels = Counter((entry.name, entry.budget) for entry in entries.values())
+    for entry in entries.values():
+        entry.by_keys = labels[entry.name, entry.budget] > 1
     return sorted(
         entries.values(), key=lambda e: (e.budget != ("budget", 1), e.budget[0], -e.budget[1])
     )

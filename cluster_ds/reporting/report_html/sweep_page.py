@@ -52,7 +52,7 @@ def sweep_page(runs: Sequence[StoredRun], folder: Path) -> dict[str, Any]:
                 "name": (name := os.path.relpath(run.folder.path, folder)),
                 "link": f"./{quote(os.fsencode(name))}/report.html",
                 "has_page": name != "." and (run.folder.path / "report.html").exists(),
-                "settings": label_of(settings),
+                "settings": label_of(settings, [run]),
                 "summary": run.summary,
             }
             for run, settings in zip(runs, differing_settings(runs), strict=True)
@@ -115,7 +115,7 @@ def _against_time(entries: Sequence[Entry], metric: str) -> Figure:
 
 def _sensitivity(entries: Sequence[Entry], metric: str, axis: str) -> Figure | None:
     """Plots `metric` against the setting `axis`. A line joins entries that differ only in that."""
-    lines: dict[str, list[Any]] = {}
+    members: dict[str, list[tuple[Any, dict[str, Any], Entry]]] = {}
     several_budgets = len({entry.budget for entry in entries}) > 1
     for entry in entries:
         settings = {entry.budget[0]: entry.budget[1], **entry.settings}
@@ -123,9 +123,13 @@ def _sensitivity(entries: Sequence[Entry], metric: str, axis: str) -> Figure | N
             value = settings.pop(axis)
             if not several_budgets:
                 settings.pop(entry.budget[0], None)
-            name = f"{entry.method} {label_of(settings)}".strip()
-            lines.setdefault(name, []).append((value, *entry.values[metric], entry.budget_label))
-    lines = {name: points for name, points in lines.items() if len(points) > 1}
+            members.setdefault(repr((entry.method, settings)), []).append((value, settings, entry))
+    lines: dict[str, list[Any]] = {}
+    for line in (line for line in members.values() if len(line) > 1):
+        _, settings, first = line[0]
+        runs = [run for *_, entry in line for run in entry.runs if not entry.by_keys]
+        name = f"{first.method} {label_of(settings, runs)}".strip()
+        lines[name] = [(x, *entry.values[metric], entry.budget_label) for x, _, entry in line]
     ticks = sorted({point[0] for points in lines.values() for point in points})
     layout = {"xaxis": {"tickvals": ticks}, "showlegend": True}
     return figure(_traces(lines), _AXES[axis], metric, **layout) if lines else None
