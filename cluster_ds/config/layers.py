@@ -127,6 +127,8 @@ class Layers:
         # The merge also catches what Hydra lets through, such as `+typo=1`.
         config = to_config(OmegaConf.merge(DEFAULTS, values))
 
+        if unset := written.mandatory - {*written.keys, *map(key_of, overrides)}:
+            raise UserError(f"The config file leaves {min(unset)} open, with ???. Give it a value.")
         recorded = written.recorded_recipe
         if recorded != "none" and typed_groups.get("recipe", recorded) != recorded:
             raise UserError(

@@ -16,7 +16,7 @@ from typing import Any
 import yaml
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.plugins.config_source import ConfigResult
-from omegaconf import OmegaConf
+from omegaconf import MISSING, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from cluster_ds.config.fields import dotted, format_value, nested, settings_of
@@ -47,6 +47,7 @@ class Written:
     """What the files of one job set."""
 
     keys: dict[str, Path] = field(default_factory=dict)  # and the file of each; groups count too
+    mandatory: set[str] = field(default_factory=set)  # the keys whose value is ???
     recorded_recipe: str = "none"  # the recipe whose values a whole configuration already holds
 
 
@@ -129,6 +130,8 @@ def for_hydra(path: Path, content: dict[str, Any], is_recipe: bool = False) -> d
         # A run stored its values resolved, and what its DeepSpeed file said among them.
         values = {key: _literal(value) for key, value in values.items() if key != "zero.config"}
 
+    record.mandatory |= {key for key, value in values.items() if value == MISSING}
+    values = {key: value for key, value in values.items() if value != MISSING}
     includes, overrides = _sorted_defaults(path, entries, choices)
     named = [next(iter(entry)).removeprefix("override ").lstrip("/") for entry in overrides]
     hydra_keys = [f"hydra.{key}" for key in dotted(hydra)]

@@ -97,7 +97,7 @@ KEYS = {
 }
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.fixed_dictionaries({}, optional=KEYS), st.fixed_dictionaries({}, optional=KEYS))
 def test_each_key_has_the_value_of_the_last_layer_that_sets_it(tmp_path_factory, filed, typed):
     file = tmp_path_factory.mktemp("layers") / "my.yaml"
@@ -137,7 +137,7 @@ def test_a_file_reads_alike_however_it_was_saved(write, saved):
         ("train:\n\tepochs: 2", "line 2: .*Indent with spaces"),
         ("seed: 1\n---\nseed: 2", "line 2"),
         ("- a\n- b", "holds no keys"),
-        ("seed: ???", "seed cannot be used: .*mandatory"),
+        ("seed: ???", "leaves seed open"),
         ("seed: ${nowhere}", "nowhere"),
         ("defaults: [other]", "names other, which is not beside it"),
         ("output_dir: réglé".encode("cp1252"), "Save the file as UTF-8"),

@@ -1,11 +1,17 @@
 import json
+import os
+import socket
 import sys
+from unittest import mock
 
 import pytest
+import yaml
+from wandb import wandb_agent
 
-from tests.support.commands import execute
+from tests.support import forked
+from tests.support.commands import CHECKOUT, Run, execute
 from tests.tracking import fake_server
-from tests.tracking.offline import read_offline_run
+from tests.tracking.offline import OfflineRun, read_offline_run
 
 NO_KEY = {"WANDB_MODE": None, "WANDB_API_KEY": None, "WANDB_IDENTITY_TOKEN_FILE": None}
 
@@ -93,3 +99,76 @@ def test_wandb_failing_midway_neither_stops_nor_holds_up_the_job(server, tmp_pat
 
     assert output.endswith("done")
     assert server.histories == {"same": []}
+
+
+@pytest.fixture
+def listener():
+    """A port on loopback. Its backlog holds any connection that was made."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setblocking(False)
+        yield listener
+
+
+@pytest.mark.parametrize(("command", "n_runs"), [("offline", 1), ("disabled", 0)])
+def test_after_wandb_offline_or_disabled_nothing_is_sent(tmp_path, listener, command, n_runs):
+    address = f"http://127.0.0.1:{listener.getsockname()[1]}"
+    code = (
+        "from wandb.cli.cli import cli\n"
+        f"cli([{command!r}], standalone_mode=False)\n"
+        "import wandb; wandb.teardown()\n"
+        "run = WandbRun(Config(), Path('run'), 'id')\n"
+        "run.log({'loss': 1}, 1); run.finish({'status': 'finished'})"
+    )
+    (tmp_path / "run").mkdir()
+    python(code, tmp_path, WANDB_API_KEY="0" * 40, WANDB_BASE_URL=address)
+
+    assert len(list(tmp_path.glob("run/wandb/offline-run-*"))) == n_runs
+    with pytest.raises(BlockingIOError):
+        listener.accept()
+
+
+def test_wandbs_settings_decide_what_our_keys_leave_open(tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / ".config/wandb").mkdir(parents=True)
+    (tmp_path / ".config/wandb/settings").write_text("[default]\nproject=filed\nentity=team\n")
+    env = {"WANDB_DIR": "elsewhere", "WANDB_JOB_TYPE": "tune", "WANDB_TAGS": "a,b"}
+    code = (
+        "config = Config(); config.wandb.group = 'ours'\n"
+        "WandbRun(config, Path('run'), 'id').finish({'status': 'finished'})"
+    )
+    python(code, tmp_path, **env, WANDB_RUN_GROUP="theirs")
+    run = OfflineRun(next(tmp_path.glob("elsewhere/wandb/offline-run-*"))).run
+
+    assert (run.project, run.entity, run.job_type) == ("filed", "team", "tune")
+    assert (run.run_group, list(run.tags), run.display_name) == ("ours", ["a", "b"], "run")
+
+
+def test_a_job_joins_the_run_and_the_sweep_of_wandbs_agent(
+    tmp_path, monkeypatch, model_dir, data_file
+):
+    """wandb's own agent builds the command and the variables from examples/wandb_sweep.yaml."""
+    sweep = yaml.safe_load((CHECKOUT / "examples/wandb_sweep.yaml").read_text())
+    chosen = {"selection.budget": 0.5, "peft": "dora", "optimizer.lr": 2e-05}
+    variables = {"WANDB_SWEEP_ID": "s1", "WANDB_PROJECT": "theirs", "WANDB_ENTITY": "team"}
+    monkeypatch.setattr(os, "environ", {**os.environ, **variables, "WANDB_MODE": "offline"})
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(CHECKOUT / "examples")
+    agent = mock.MagicMock(_sweep_command=sweep["command"], _function=None, _in_jupyter=False)
+    request = {
+        "run_id": "r1",
+        "program": None,
+        "args": {k: {"value": v} for k, v in chosen.items()},
+    }
+    with mock.patch.object(wandb_agent, "AgentProcess") as process:
+        wandb_agent.Agent._command_run(agent, request)
+    command, env = (process.call_args.kwargs[name] for name in ("command", "env"))
+    tiny_job = [f"model.name={model_dir}", f"data.path={data_file}", "train.max_steps=2"]
+    forked.train(1, *command[2:], *tiny_job, "train.sample_answers=0", cwd=tmp_path, env=env)
+
+    run = Run(tmp_path / "runs/s1/r1")
+    logged = OfflineRun(next(run.folder.glob("wandb/offline-run-*")))
+    assert chosen.keys() == sweep["parameters"].keys()
+    assert (run.config.peft.method, run.config.optimizer.lr) == ("dora", 2e-5)
+    assert (logged.run.run_id, logged.run.sweep_id, logged.run.project) == ("r1", "s1", "theirs")
+    assert (run.summary["id"], run.config.wandb.project) == ("r1", "theirs")
+    assert logged.history[-1][sweep["metric"]["name"]] == run.summary["eval_loss"]
