@@ -33,6 +33,14 @@ export MASTER_ADDR MASTER_PORT=${PORT:-$((20000 + SLURM_JOB_ID % 10000))}
 # As an argument, this would override the folder in a config file.
 export CLUSTER_DS_DEFAULT_FOLDER=runs/slurm-$SLURM_JOB_ID
 
+# A folder that is named with ${now:…} must keep its name after a restart.
+start_file=.slurm-$SLURM_JOB_ID.start start=$(date +%s)
+if ((restarts)) && [[ -s $start_file ]]; then
+    start=$(< "$start_file")
+else
+    echo "$start" > "$start_file" || say "A restart will not find a folder that is named by the time."
+fi
+
 # srun's exit code is the highest of any task, so it cannot tell an interruption from a failure.
 # Rank 0 knows, and leaves its own code in this file.
 code_file=$(mktemp)
@@ -75,14 +83,17 @@ srun --kill-on-bad-exit bash -c '
     code=$?
     if ((RANK == 0)); then echo $code > "$1"; fi
     exit $((code == 143 ? 0 : code))
-' worker "$code_file" "$@" &
+' worker "$code_file" --now="$start" "$@" &
 step=$!
 # A trapped signal ends `wait` early.
 while kill -0 "$step" 2> /dev/null; do wait "$step" || true; done
 step_code=0
 wait "$step" || step_code=$?
 code=$(< "$code_file")
-[[ $code == 0 ]] && exit "$step_code"
+if [[ $code == 0 ]]; then
+    rm -f "$start_file"
+    exit "$step_code"
+fi
 code=${code:-$((step_code ? step_code : 1))}
 
 if ! job_has JobState=RUNNING; then

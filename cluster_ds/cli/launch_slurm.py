@@ -1,24 +1,28 @@
 """Submits each job of a sweep to SLURM, through Hydra's submitit launcher."""
 
 import argparse
+import json
 from collections.abc import Sequence
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from hydra import initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
+from cluster_ds.cli.slurm_task import OUT_OF_TIME, run_task
 from cluster_ds.config import flatten
-from cluster_ds.config.compose import CONF, Job, quoted
+from cluster_ds.config.compose import Job
 from cluster_ds.config.diff import changed_settings
-from cluster_ds.console import log, start_log
+from cluster_ds.config.layers import own_hydra
+from cluster_ds.config.overrides import quoted
+from cluster_ds.console import log, printable, start_log
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.jobs.preflight import job_problems
+from cluster_ds.jobs.search import search
 from cluster_ds.reporting.sweep_table import finish_sweep
-from cluster_ds.run_dir.folder import RunFolder, choose_folders
+from cluster_ds.run_dir.folder import RunFolder, choose_folders, sweep_folder
 
 _ONLY_FOR_SLURM = ("cpus_per_task", "mem_gb", "name")
 _OUT_OF_TIME = (
@@ -30,37 +34,64 @@ _OUT_OF_TIME = (
 def submit(
     command: str, argv: Sequence[str], arguments: argparse.Namespace, jobs: list[Job]
 ) -> bool:
-    """Submits the unfinished jobs, waits for them, and returns whether all succeeded."""
-    if not arguments.multirun:
-        raise UserError("hydra/launcher sends the jobs of a sweep. Add -m, also for a single job.")
-    if find_spec("submitit") is None:
-        raise UserError(
-            "hydra/launcher needs Hydra's submitit plugin. Install it with "
-            "pip install '.[slurm]' in the checkout of cluster_ds."
-        )
-    from cluster_ds.cli.slurm_task import OUT_OF_TIME, run_task
+    """Submits the unfinished jobs and waits for them.
 
-    _refuse_unused_keys(arguments.launcher)
+    Returns whether all the jobs of a grid succeeded, or any job of a search.
+    """
+    sweep = jobs[0].sweep
+    assert sweep
+    _refuse_unused_keys(sweep.launcher)
     start_log(is_main=True)
-    folders = choose_folders(jobs, multirun=True)
-    root, job_argv = folders[0].parent, [word for word in argv if word not in arguments.launcher]
+    root = sweep_folder(jobs[0], choose_folders(jobs, multirun=True)[0])
+    job_argv = [*argv, f"--now={arguments.now}"]
     if not jobs[0].config.output_dir:
         job_argv.append(f"output_dir={quoted(str(root))}")
-    waiting = [n for n, job in enumerate(jobs) if not _is_done(job, folders[n])]
+    queue = _Queue(command, job_argv, sweep.launcher, root)
+    if sweep.plugin:
+        best = search(arguments, partial(job_problems, command, None, True), root, queue.run)
+        print(f"\n{queue.finish()}\n{printable(best)}")
+        return len(queue.causes) < len(queue.jobs)
+    queue.run(jobs)
+    print(f"\n{queue.finish()}")
+    return not queue.causes
 
-    logs, codes = root.resolve() / ".submitit", {}
-    output = _given(arguments.launcher).get("hydra.launcher.submitit_folder", str(logs))
-    if waiting:
+
+class _Queue:
+    """Sends a sweep's jobs to the launcher, in one batch or in several, and keeps their results."""
+
+    def __init__(self, command: str, argv: list[str], launcher: Sequence[str], root: Path) -> None:
+        self._command, self._argv, self._launcher, self._root = command, argv, launcher, root
+        self.jobs: list[Job] = []
+        self.causes: dict[int, str] = {}  # the error message of each failed job, by its number
+
+    def run(self, jobs: list[Job]) -> dict[int, str]:
+        self.jobs += jobs
+        waiting = {job.number: job for job in jobs if not _is_done(job, self._folder(job))}
+        if not waiting:
+            return self.causes
+        logs = self._root.resolve() / ".submitit"
+        output = _given(self._launcher).get("hydra.launcher.submitit_folder", str(logs))
         log.info(f"Submitting {len(waiting)} of {len(jobs)} jobs. Their output goes to {output}.")
-        task = partial(run_task, command, job_argv, Path.cwd())
-        codes = dict(zip(waiting, _launch(task, waiting, arguments, logs), strict=True))
-    causes = {
-        n: _OUT_OF_TIME if code == OUT_OF_TIME else _failure_cause(folders[n], output)
-        for n, code in codes.items()
-        if code
-    }
-    print(f"\n{finish_sweep(jobs, folders, causes)}")
-    return not causes
+        argvs = {number: self._argv_of(job) for number, job in waiting.items()}
+        task = partial(run_task, self._command, argvs, Path.cwd())
+        codes = _launch(task, list(waiting), self._launcher, logs)
+        for job, code in zip(waiting.values(), codes, strict=True):
+            if code == OUT_OF_TIME:
+                self.causes[job.number] = _OUT_OF_TIME
+            elif code:
+                self.causes[job.number] = _failure_cause(self._folder(job), output)
+        return self.causes
+
+    def finish(self) -> str:
+        folders = [self._folder(job) for job in self.jobs]
+        return finish_sweep(self.jobs, folders, self.causes) if folders else ""
+
+    def _argv_of(self, job: Job) -> list[str]:
+        trial = [f"--trial={json.dumps(job.varied)}"] if job.sweep and job.sweep.plugin else []
+        return [f"--job={job.number}", *trial, *self._argv]
+
+    def _folder(self, job: Job) -> Path:
+        return Path(job.config.output_dir or self._root).expanduser() / str(job.subdir)
 
 
 def _given(launcher: Sequence[str]) -> dict[str, str]:
@@ -96,19 +127,17 @@ def _is_done(job: Job, path: Path) -> bool:
     return not changed_settings(earlier, job.config, unset)
 
 
-def _launch(task: Any, jobs: list[int], arguments: argparse.Namespace, logs: Path) -> list[int]:
+def _launch(task: Any, jobs: list[int], launcher: Sequence[str], logs: Path) -> list[int]:
     """Runs `task` for each job index, and returns the exit codes. Hydra sees only the indices."""
     overrides = [
         f"hydra.sweep.dir={quoted(str(logs))}",
         "hydra.sweep.subdir=${job}",
         "hydra.launcher.submitit_folder=${hydra.sweep.dir}/%j",
         "hydra.job.name=cluster_ds",
-        *arguments.launcher,
+        *launcher,
         f"+job={','.join(map(str, jobs))}",
     ]
-    with initialize_config_dir(
-        str(Path(arguments.config_dir or CONF).resolve()), version_base="1.3"
-    ):
+    with own_hydra():
         hydra = GlobalHydra.instance().hydra
         assert hydra
         try:
@@ -116,7 +145,7 @@ def _launch(task: Any, jobs: list[int], arguments: argparse.Namespace, logs: Pat
         # submitit raises the last three for a key or a value that it cannot use.
         except (HydraException, OmegaConfBaseException, NameError, TypeError, ValueError) as error:
             raise UserError(
-                f"{' '.join(arguments.launcher)} cannot be used: {first_line(error)}. Give "
+                f"{' '.join(launcher)} cannot be used: {first_line(error)}. Give "
                 "hydra/launcher=submitit_slurm or submitit_local, and keys of that launcher."
             ) from None
         except (RuntimeError, OSError) as error:  # submitit raises RuntimeErrors

@@ -22,13 +22,14 @@ _LOCAL_WARNING_SECONDS = 30  # submitit_local has no key for it
 _SECONDS_TO_REQUEUE = 10
 
 
-def run_task(command: str, argv: list[str], cwd: Path, config: Any) -> int:
+def run_task(command: str, argvs: dict[int, list[str]], cwd: Path, config: Any) -> int:
     """Runs the job, and returns its exit code unless it is to be continued.
 
+    `argvs` holds each job's arguments by its number, and `config.job` is this job's number.
     A single task starts its own workers. With several tasks, each task is one worker.
     """
     task = submitit.JobEnvironment()
-    flags = ["--job", str(config.job), *argv]
+    flags = argvs[config.job]
     if task.num_tasks > 1:
         submitit.helpers.TorchDistributedEnvironment().export(False, overwrite=True)
         flags = ["cluster_ds.train", *["--select-only"] * (command == "select"), *flags]

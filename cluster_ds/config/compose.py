@@ -13,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from cluster_ds.config import Config, flatten, hydra_keys
 from cluster_ds.config.arguments import parse_arguments
-from cluster_ds.config.deepspeed_file import apply_deepspeed_file
+from cluster_ds.config.deepspeed_json.apply import apply_deepspeed_file
 from cluster_ds.config.hydra_keys import Sweep
 from cluster_ds.config.layers import COMPOSE_ERRORS, CONF, Composed, Layers, open_layers
 from cluster_ds.config.overrides import (

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from cluster_ds.config.deepspeed_keys import LAYOUT
+from cluster_ds.config.deepspeed_json.keys import LAYOUT
 from cluster_ds.config.fields import AUTO, dotted, flatten, format_value, settings_of
 from cluster_ds.config.schema import Config
 from cluster_ds.errors import UserError

@@ -16,6 +16,7 @@ _USED = (
     *("hydra.sweeper", "hydra/sweeper", "hydra.launcher", "hydra/launcher"),
     *("hydra.job.name", "hydra.job.config", "hydra.job.env_set", "hydra.job.env_copy"),
 )
+_SUBMITIT = {"LocalLauncher": "submitit_local", "SlurmLauncher": "submitit_slurm"}
 _NO_LOGGING = "Hydra's logging is not used. A job prints to the terminal; verbose=true shows more"
 # The values that say what happens anyway, and why the others cannot be honoured.
 _FIXED: dict[str, tuple[tuple[object, ...], str]] = {
@@ -45,12 +46,13 @@ def sweep_of(job: Composed, multirun: bool, run: bool) -> Sweep | None:
     is_local = hydra.launcher._target_.endswith(".BasicLauncher")
     values = OmegaConf.to_container(hydra.launcher)
     assert isinstance(values, dict)
+    # The launcher is set up apart from the job, where neither its keys nor its files are known.
+    launcher = _SUBMITIT.get(hydra.launcher._target_.rpartition(".")[2], launcher)
     overrides = [f"hydra/launcher={launcher}"]
-    overrides += [
-        f"hydra.launcher.{key!s}={as_override(value)}"
-        for key, value in values.items()
-        if any(_is_within(name, f"hydra.launcher.{key!s}") for name in (*job.typed, *job.in_files))
-    ]
+    for key, value in values.items():
+        if any(_is_within(name, f"hydra.launcher.{key!s}") for name in (*job.typed, *job.in_files)):
+            resolved = value if "${hydra.sweep." in str(value) else _resolved(hydra.launcher[key])
+            overrides.append(f"hydra.launcher.{key!s}={as_override(resolved)}")
     is_grid = hydra.sweeper._target_.endswith(".BasicSweeper")
     return Sweep(None if is_grid else sweeper, () if is_local else tuple(overrides))
 
@@ -75,6 +77,11 @@ def hydra_problems(job: Composed, sweep: Sweep | None) -> Iterator[str]:
             yield f"{key} cannot be used: {why}. Leave it out."
         elif key in job.typed and not sweep and key[6:].startswith(("sweeper", "launcher")):
             yield f"{key} is for the jobs of a sweep. Add -m, also for a single job."
+    if sweep and sweep.launcher and sweep.launcher[0].partition("=")[2] not in _SUBMITIT.values():
+        yield (
+            f"{sweep.launcher[0]} cannot start a job's workers. Give "
+            "hydra/launcher=submitit_slurm or submitit_local, or leave it out."
+        )
     direction = OmegaConf.select(job.root, "hydra.sweeper.direction", default="minimize")
     if getattr(direction, "name", direction) != "minimize":
         yield "hydra.sweeper.direction must be minimize, since a job returns its held-out loss."
@@ -119,6 +126,10 @@ def folder_of(job: Composed, is_sweep: bool) -> tuple[str | None, str | None]:
             "it, or list keys with paths in hydra.job.config.override_dirname.exclude_keys."
         )
     return output_dir, str(subdir)
+
+
+def _resolved(value: object) -> object:
+    return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
 
 
 def _is_within(key: str, section: str) -> bool:

@@ -72,6 +72,7 @@ class Layers:
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.files = config_files(arguments)
+        self._now = arguments.now
         self._in_files = Written()
         self._late_groups: dict[str, str] = {}
         self._includes = ["cluster_ds_defaults"]
@@ -97,6 +98,7 @@ class Layers:
 
     def compose(self, overrides: Sequence[str], number: int = 0) -> Composed:
         """Composes job `number`. It raises one of `COMPOSE_ERRORS` if Hydra rejects something."""
+        freeze_time(self._now)
         search_path, applied = list(self._search_path), []
         for text in overrides:
             if key_of(text) == "hydra.searchpath":
@@ -179,13 +181,18 @@ class Layers:
 
 @contextmanager
 def open_layers(arguments: argparse.Namespace) -> Iterator[Layers]:
+    with own_hydra():
+        yield Layers(arguments)
+
+
+@contextmanager
+def own_hydra() -> Iterator[None]:
     """A caller of the Python API may use Hydra too, so its global state is restored afterwards."""
     callers_hydra = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with initialize(config_path=None, job_name="cluster_ds", version_base="1.3"):
-            freeze_time(arguments.now)
-            yield Layers(arguments)
+            yield
     finally:
         GlobalHydra.instance().hydra = callers_hydra
         setup_globals()

@@ -43,10 +43,11 @@ def search(arguments: argparse.Namespace, check: Check, root: Path, run: RunBatc
         plugins = Plugins.instance()
         try:
             # Hydra would only make a launcher from a class in a `hydra_plugins` package.
-            with patch.object(plugins, "instantiate_launcher", return_value=launcher), _quietly():
+            with patch.object(plugins, "instantiate_launcher", return_value=launcher):
                 sweeper = plugins.instantiate_sweeper(
                     hydra_context=context, task_function=lambda config: None, config=config
                 )
+            with _quietly():
                 sweeper.sweep(composer.swept)
         except Exception as error:
             if error is launcher.escaped:

@@ -19,6 +19,7 @@ MOCKS = {
     """,
     "python": """
         echo "$CLUSTER_DS_DEFAULT_FOLDER" > folder
+        echo "$*" > arguments
         if [[ $SIGNAL ]]; then
             kill -"$SIGNAL" "$SCRIPT_ID"
             until [[ -e heard ]]; do sleep 0.01; done
@@ -74,6 +75,17 @@ def test_the_script_requeues_only_a_job_that_slurm_cut_short(tmp_path, ending):
     assert execute(SCRIPT, cwd=tmp_path, env=env, fails=code != 0).returncode == code
     assert (tmp_path / "calls").read_text().splitlines() == calls
     assert (tmp_path / "folder").read_text() == "runs/slurm-7\n"
+
+
+def test_a_restart_keeps_the_time_of_the_first_start(tmp_path):
+    env = {"SLURM_JOB_ID": 7, "SLURM_JOB_NUM_NODES": 1, "MASTER_ADDR": "127.0.0.1"}
+    env["PATH"] = write_programs({**MOCKS, "date": "echo $NOW"}, tmp_path)
+
+    execute(SCRIPT, cwd=tmp_path, env={**env, "NOW": 100}, fails=True)
+    execute(SCRIPT, cwd=tmp_path, env={**env, "NOW": 200, "SLURM_RESTART_COUNT": 1, "CODE": 0})
+
+    assert "--now=100" in (tmp_path / "arguments").read_text().split()
+    assert not list(tmp_path.glob(".slurm*"))
 
 
 def test_a_bound_that_is_no_count_is_refused(tmp_path):

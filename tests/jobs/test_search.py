@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from tests.support import forked
-from tests.support.commands import Run, in_process
+from tests.support.commands import Run, cluster_ds, in_process
 from tests.support.extent import slow
 
 SEARCH = """
@@ -80,6 +80,27 @@ def test_a_stored_study_goes_on_after_a_failed_job_and_in_new_folders(job, tmp_p
     assert "No job of the search gave a held-out loss" in failed.stdout
     assert [trial.state.name for trial in trials] == ["FAIL", "FAIL", "COMPLETE", "COMPLETE"]
     assert math.isclose(trials[3].value, Run(tmp_path / "out/3").summary["eval_loss"])
+
+
+@slow
+def test_a_search_is_submitted_through_a_launcher_of_the_users_own(searched, job, tmp_path):
+    (tmp_path / "my.yaml").write_text(SEARCH.replace("dir: out", "dir: 'out/${now:%H%M%S}'"))
+    (tmp_path / "hydra/launcher").mkdir(parents=True)
+    (tmp_path / "hydra/launcher/ours.yaml").write_text(
+        "defaults: [submitit_local]\ntasks_per_node: ${selection.k}\n"
+    )
+    job = [*job, "selection.k=2", "hydra/launcher=ours", "hydra.sweeper.n_trials=2"]
+    result = cluster_ds("train", "my.yaml", *job, cwd=tmp_path)
+
+    (sweep,) = (tmp_path / "out").iterdir()
+    for number in "01":
+        run, unsubmitted = Run(sweep / number), Run(searched[0] / "out" / number)
+        assert run.config.workers == 2
+        assert run.config.optimizer.lr == unsubmitted.config.optimizer.lr
+        assert math.isclose(
+            run.summary["eval_loss"], unsubmitted.summary["eval_loss"], rel_tol=1e-5
+        )
+    assert "Best: job " in result.stdout
 
 
 def test_a_files_grid_runs_in_its_folders_at_rank_0s_time_and_is_labelled_by_recipe(job, tmp_path):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from cluster_ds.config import deepspeed_keys as keys
+from cluster_ds.config.deepspeed_json import keys
 from cluster_ds.config.fields import AUTO, dotted, flatten, format_value, nested, with_overrides
 from cluster_ds.config.layers import DEFAULTS
 from cluster_ds.config.overrides import did_you_mean

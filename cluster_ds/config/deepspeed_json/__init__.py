@@ -1,0 +1,1 @@
+"""Reads the DeepSpeed JSON file that `zero.config` names."""
