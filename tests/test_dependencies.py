@@ -17,7 +17,7 @@ PACKAGE = CHECKOUT / "cluster_ds"
 # These need a GPU, so they may not be installed to say which distribution they come from.
 GPU_LIBRARIES = {"cuml": ["cuml-cu12", "cuml-cu13"]}
 # These modules are themselves imported only when their extra is in use.
-MODULES_OF_EXTRAS = ("evaluation/evalplus_", "evaluation/lm_eval_")
+MODULES_OF_EXTRAS = ("evaluation/evalplus_", "evaluation/lm_eval_", "cli/slurm_task.py")
 
 
 @pytest.fixture(scope="module")

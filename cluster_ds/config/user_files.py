@@ -146,8 +146,8 @@ def for_hydra(path: Path, content: dict[str, Any], is_recipe: bool = False) -> d
 
 def groups_after_self(content: dict[str, Any]) -> dict[str, str]:
     """Returns the options that a file's defaults list puts above the file's own values."""
-    entries = content.get("defaults")
-    later = entries[entries.index("_self_") :] if "_self_" in (entries or ()) else []
+    entries = content.get("defaults") or []
+    later = entries[entries.index("_self_") :] if "_self_" in entries else []
     choices = (choice for entry in later if isinstance(entry, dict) for choice in entry.items())
     return {g: name for g, name in choices if g in GROUPS and not isinstance(content.get(g), str)}
 

@@ -137,7 +137,7 @@ def test_submitit_runs_each_job_in_a_task_of_its_own(job, tmp_path):
     ("arguments", "message"),
     [
         (["hydra/launcher=submitit_local"], "Add -m"),
-        (["-m", "hydra/launcher=submitit_local", "hydra.launcher.gpu=1"], "keys of that launcher"),
+        (["-m", "hydra/launcher=submitit_local", "hydra.launcher.gpu=1"], "lists Hydra's keys"),
         (["-m", "hydra/launcher=submitit_local", "hydra.launcher.nodes=2"], "only one node"),
         (["-m", "hydra/launcher=submitit_local", "hydra.launcher.mem_gb=1"], "would ignore"),
     ],

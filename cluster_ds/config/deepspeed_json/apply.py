@@ -41,10 +41,11 @@ def apply_deepspeed_file(
     if settings:
         translation.run()
     values = {**translation.values, "zero.options": nested(translation.options)}
-    problems, warnings = translation.problems, translation.warnings
-    return with_overrides(config, values), *(
-        [f"In {source}, {text}" for text in texts] for texts in (problems, warnings)
+    problems, warnings = (
+        [f"In {source}, {text}" for text in texts]
+        for texts in (translation.problems, translation.warnings)
     )
+    return with_overrides(config, values), problems, warnings
 
 
 class _Translation:
