@@ -219,6 +219,10 @@ class UserSource(FileConfigSource):
         content, header = read_mapping(path), self._get_header_dict(read_text(path))
         if header["package"] == "_global_" or not (header["package"] or "/" in config_path):
             content = for_hydra(path, content, is_recipe=config_path.startswith("recipe/"))
+        else:
+            package = header["package"] or config_path.rpartition("/")[0].replace("/", ".")
+            keys = (f"{package}.{key}" for key in dotted(content) if key != "defaults")
+            written.get().keys |= dict.fromkeys(keys, path)
         source = f"{self.scheme()}://{self.path}"
         return ConfigResult(self.provider, source, OmegaConf.create(content), header)
 

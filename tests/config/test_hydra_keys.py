@@ -103,6 +103,13 @@ def test_a_file_can_set_variables_a_search_path_and_a_launcher(write, monkeypatc
     assert "One job runs, although my.yaml sets" in jobs(name)[0].warnings[0]
 
 
+def test_a_launcher_of_the_users_own_hands_on_its_keys_resolved(write):
+    write("defaults: [submitit_slurm]\ngpus_per_node: ${workers}", "hydra/launcher/ours.yaml")
+    (job,) = jobs(write("workers: 4"), "-m", "hydra/launcher=ours")
+
+    assert job.sweep.launcher == ("hydra/launcher=submitit_slurm", "hydra.launcher.gpus_per_node=4")
+
+
 @pytest.mark.parametrize(
     ("text", "typed", "message"),
     [

@@ -92,6 +92,7 @@ class Cluster:
     def hurry(self, job):
         """Waits until the job is requeued, and spares it SLURM's two minutes before a restart."""
         self.wait_until(lambda: self.show(job)["JobState"] == "PENDING")
+        time.sleep(2)  # a node refuses a launch within the second in which it revoked the last
         self.run("scontrol", "update", f"JobId={job}", "StartTime=now", "TimeLimit=60")
 
     def end_of(self, job):
