@@ -1,5 +1,7 @@
 """`suite=code` through the real EvalPlus, with a model that has learnt its answers by heart."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -45,7 +47,7 @@ def folder(tmp_path_factory):
     tiny.write_rows(folder / "rows.jsonl", [training_row(*answer) for answer in ANSWERS.values()])
     sizes = {"hidden_size": 64, "head_dim": 16, "vocab_size": tiny.VOCABULARY + 2}
     tiny.save_model(folder / "model", **sizes, initializer_range=0.02)
-    tokenizer = tiny.make_tokenizer()
+    tokenizer = copy.deepcopy(tiny.make_tokenizer())
     tokenizer.add_tokens([INSTRUCTION, RESPONSE_START])  # which keeps the rows short
     tokenizer.save_pretrained(folder / "model")
     (folder / "prompt.txt").write_text("<<{instruction}>>\n")

@@ -106,10 +106,7 @@ def test_seeds_that_came_to_different_stages_are_one_entry_and_a_chosen_stage_is
     roomy, sharded, explicit = (StoredRun.open(swept[0] / f"out/{n}") for n in range(3))
 
     assert [(e.variant, len(e.runs)) for e in entries_of([roomy, sharded])] == [("", 2)]
-    assert [e.variant for e in entries_of([sharded, explicit])] == [
-        "zero.stage=auto",
-        "zero.stage=0",
-    ]
+    assert [e.settings["zero.stage"] for e in entries_of([sharded, explicit])] == ["auto", 0]
 
 
 def test_with_more_room_finished_jobs_stay_and_a_resumed_one_keeps_what_it_had(swept, tmp_path):
