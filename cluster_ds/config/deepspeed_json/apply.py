@@ -96,6 +96,7 @@ class _Translation:
             return value
         wanted = {bool: "true or false", int: "a whole number", float: "a number"}
         above = " above 0" * (key in keys.POSITIVE)
+        above += " without quotes" * (isinstance(value, str) and kind in wanted)
         self._refuse(key, f'Give {wanted.get(kind, f"a {kind.__name__}")}{above}, or "auto"')
         return None
 
