@@ -9,7 +9,7 @@ from importlib.metadata import version
 from cluster_ds.errors import UserError
 
 _COMMANDS = {
-    "train": "select rows and fine-tune on them; starts the DeepSpeed launcher itself",
+    "train": "select rows and fine-tune on them; starts the workers itself",
     "select": "stop after selection, and write the kept rows to selection/subset.jsonl",
     "inspect": "show how rows are read and which tokens are trained",
     "fetch": "download a job's models and data, for nodes that have no network",
@@ -104,12 +104,12 @@ def _evaluate(prog: str, argv: Sequence[str]) -> None:
     from cluster_ds.evaluation.suites import suites_of
 
     settings, shared = parse_settings(ScoringConfig, prog, argv, SHARED_KEYS)
-    config, _ = check_request(settings, shared)
+    check_request(settings, shared)
     if "answers" in suites_of(settings):
         from cluster_ds.cli.launch_local import launch, visible_gpus
 
         if (workers := shared.get("workers") or visible_gpus()) > 1:
-            launch(argv, workers, config.verbose, "cluster_ds.jobs.evaluate_main")
+            launch(argv, workers, "cluster_ds.jobs.evaluate_main")
     evaluate(settings, shared)
 
 
@@ -146,4 +146,4 @@ def _run_jobs(command: str, argv: Sequence[str]) -> None:
         from cluster_ds.cli.launch_local import launch
 
         flags = ["--select-only"] if command == "select" else []
-        launch([*flags, *argv], jobs[0].config.workers, jobs[0].config.verbose)
+        launch([*flags, *argv], jobs[0].config.workers)

@@ -1,38 +1,53 @@
-"""Starts the DeepSpeed launcher on this node, for the commands that use several workers."""
+"""Starts a job's workers on this node, with the variables that DeepSpeed's launcher would set.
 
-import base64
-import json
+That launcher imports all of DeepSpeed before it starts a worker, which takes a third of the time
+until the first step. For the same reason this module imports torch only to count GPUs.
+"""
+
 import os
+import runpy
 import signal
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NoReturn
 
 import psutil
-import torch
 
 from cluster_ds.distributed.failure_messages import worker_death_message
 from cluster_ds.distributed.network import LOOPBACK
-from cluster_ds.distributed.processes import open_launcher_notes, read_launcher_notes
+from cluster_ds.distributed.processes import is_alive, open_launcher_notes, read_launcher_notes
 from cluster_ds.distributed.timeouts import requested_timeout
 from cluster_ds.distributed.watchdog import STOP_SIGNALS
 from cluster_ds.errors import UserError
-from cluster_ds.run_dir.folder import RunFolder
+
+_POLL_SECONDS = 0.05
+_SECONDS_TO_END = 30  # for the other workers, once one has failed
 
 
 def visible_gpus() -> int:
+    if "torch" not in sys.modules and _is_cpu_build():
+        return 0
+    import torch
+
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
-def launch(
-    argv: Sequence[str], workers: int | None, verbose: bool, module: str = "cluster_ds.train"
-) -> NoReturn:
+def _is_cpu_build() -> bool:
+    spec = find_spec("torch")
+    assert spec and spec.origin
+    version = runpy.run_path(str(Path(spec.origin).with_name("version.py")))
+    return not (version.get("cuda") or version.get("hip"))
+
+
+def launch(argv: Sequence[str], workers: int | None, module: str = "cluster_ds.train") -> NoReturn:
     """Runs `module` with `argv` on each local worker, and exits with the job's code."""
-    requested_timeout()  # DeepSpeed's launcher would fail on a bad value, with a traceback
+    requested_timeout()  # a bad value is reported here once, and not by every worker
     gpus = visible_gpus()
     devices = choose_devices(workers, gpus, os.environ.get("CUDA_VISIBLE_DEVICES"))
     if not gpus:
@@ -40,44 +55,69 @@ def launch(
         os.environ.setdefault("DS_ACCELERATOR", "cpu")
     with socket.create_server((LOOPBACK, 0)) as probe:
         port = probe.getsockname()[1]
-    world = base64.urlsafe_b64encode(json.dumps({"localhost": devices}).encode()).decode()
-    # `deepspeed` runs this module on each node. Calling it directly respects CUDA_VISIBLE_DEVICES,
-    # which `deepspeed --num_gpus` ignores.
-    command = [sys.executable, "-u", "-m", "deepspeed.launcher.launch", f"--world_info={world}"]
-    command += [f"--master_addr={LOOPBACK}", f"--master_port={port}"]
-    command += [f"--log_level={'info' if verbose else 'critical'}"]
     open_launcher_notes()
-    code = _supervise([*command, "--module", module, *argv])
+    count = str(len(devices))
+    shared = {**os.environ, "MASTER_ADDR": LOOPBACK, "MASTER_PORT": str(port)}
+    shared |= {"WORLD_SIZE": count, "LOCAL_SIZE": count, "CROSS_RANK": "0", "CROSS_SIZE": "1"}
+    shared["CUDA_VISIBLE_DEVICES"] = ",".join(devices)
+    ranks = map(str, range(len(devices)))
+    code = _supervise(module, argv, [{**shared, "RANK": n, "LOCAL_RANK": n} for n in ranks])
     if code not in (0, 1, *(128 + number for number in STOP_SIGNALS)):
         _report_death(code)
     sys.exit(code)
 
 
-def _supervise(command: list[str]) -> int:
-    """Runs the launcher and returns its exit code. Stop signals go straight to its workers.
-
-    The launcher must not receive them: it would kill each worker after 30 seconds, whether or not
-    the checkpoint was saved.
-    """
+def _supervise(module: str, argv: Sequence[str], environments: list[dict[str, str]]) -> int:
+    """Runs a worker in each environment, and returns the code of the first to fail, or 0."""
     # Under nohup, SIGHUP is ignored and must stay so.
     signals = {n for n in STOP_SIGNALS if n != signal.SIGHUP or not signal.getsignal(n)}
     received: list[int] = []
     for number in signals:
         signal.signal(number, lambda number, _: received.append(number))
-    signal.pthread_sigmask(signal.SIG_BLOCK, signals)  # the launcher inherits this mask
-    launcher = subprocess.Popen(command)
+    # The workers inherit this mask, which holds a signal back until their watchdog has started.
+    signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+    command = [sys.executable, "-u", "-m", module]
+    workers = [
+        subprocess.Popen([*command, f"--local_rank={rank}", *argv], env=environment)
+        for rank, environment in enumerate(environments)
+    ]
     signal.pthread_sigmask(signal.SIG_UNBLOCK, signals)
 
-    signalled: set[psutil.Process] = set()
+    is_stopping = False
     while True:
-        with suppress(subprocess.TimeoutExpired):
-            return launcher.wait(0.1)
-        with suppress(psutil.Error):
-            workers = psutil.Process(launcher.pid).children() if received else ()
-            for worker in set(workers) - signalled:
-                signalled.add(worker)
+        codes = [worker.poll() for worker in workers]
+        if failure := next(filter(None, codes), 0):
+            _end_processes([worker.pid for worker in workers if worker.returncode is None])
+        if failure or None not in codes:
+            return failure
+        if received and not is_stopping:
+            is_stopping = True
+            for worker in workers:
                 # Send SIGTERM: the terminal may have sent SIGINT, and a second one skips the save.
                 worker.terminate()
+        time.sleep(_POLL_SECONDS)
+
+
+def _end_processes(pids: list[int]) -> None:
+    """Ends the workers that outlived a failed one, with their subprocesses.
+
+    A worker that has noticed the failure first records it. One that is still starting just exits.
+    """
+    workers, children = [], []
+    for pid in pids:
+        with suppress(psutil.Error):
+            workers.append(worker := psutil.Process(pid))
+            children += worker.children(recursive=True)
+    grace = time.monotonic() + 1  # so that they report the failure, and not this signal
+    while any(map(is_alive, workers)) and time.monotonic() < grace:
+        time.sleep(_POLL_SECONDS)
+    for worker in workers:
+        with suppress(psutil.Error):
+            worker.terminate()
+    _, alive = psutil.wait_procs(workers, _SECONDS_TO_END)
+    for process in *alive, *children:
+        with suppress(psutil.Error):
+            process.kill()
 
 
 def _report_death(code: int) -> None:
@@ -86,13 +126,13 @@ def _report_death(code: int) -> None:
     Nobody else can when the job has one worker, or when the worker died before the watchdogs
     connected.
     """
+    from cluster_ds.run_dir.folder import RunFolder
+
     notes = read_launcher_notes()
-    # A negative code means that the launcher itself was killed. The workers then stop on their own.
-    if code < 0 or notes.get("reported"):
+    if notes.get("reported"):
         sys.exit(1)
-    number = 256 - code  # the launcher exits with its worker's negative code
-    killed = number in set(signal.Signals)
-    how = f"was killed by {signal.Signals(number).name}" if killed else f"exited with code {code}"
+    killed = -code in set(signal.Signals)
+    how = f"was killed by {signal.Signals(-code).name}" if killed else f"exited with code {code}"
     cause = worker_death_message("A worker", how)
     if "folder" in notes:
         RunFolder(Path(notes["folder"])).mark_failed(cause)
@@ -102,7 +142,7 @@ def _report_death(code: int) -> None:
 def choose_devices(workers: int | None, gpus: int, visible: str | None) -> list[str]:
     """Returns a device id for each worker. `visible` is the value of CUDA_VISIBLE_DEVICES."""
     if not gpus:
-        # The launcher makes these ids visible, which must not bring back GPUs that were hidden.
+        # These ids are made visible, which must not bring back GPUs that were hidden.
         return [str(index) if visible is None else "-1" for index in range(workers or 1)]
     if workers and workers > gpus:
         raise UserError(

@@ -59,8 +59,13 @@ def _run_jobs(
         return True
 
     # The slow libraries are imported only here, so that a mistyped key is reported at once and
-    # their import-time output is hidden.
+    # their import-time output is hidden. Collecting garbage among their objects would find little.
+    gc.disable()
     with quiet_libraries(jobs[0].config.verbose) as stdout:
+        from cluster_ds.tracking.wandb_run import import_wandb_early
+
+        if rank == 0 and not jobs[0].config.dry_run:
+            import_wandb_early(jobs[0].config.wandb)
         from cluster_ds.distributed.workers import join_workers
 
         with join_workers(watchdog) as workers:
@@ -68,6 +73,7 @@ def _run_jobs(
 
             # DeepSpeed calls gc.collect() often. Freezing lets it skip the libraries' objects.
             gc.freeze()
+            gc.enable()
             # `${now:…}` and `${oc.env:…}` may differ between the ranks, so rank 0's jobs count.
             jobs = workers.on_main(lambda: jobs)
             if jobs[0].config.dry_run:

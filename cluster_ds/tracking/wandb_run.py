@@ -1,5 +1,6 @@
 """Logs each job to one wandb run. It never prompts, and a failure in wandb never stops the job."""
 
+import importlib
 import os
 import sys
 import threading
@@ -153,13 +154,27 @@ def _users_settings() -> dict[str, Any]:
     return {name: getattr(settings, name) for name in settings.model_fields_set}
 
 
+def import_wandb_early(config: WandbConfig) -> None:
+    """Imports what `wandb.init` will. Call this before torch is imported.
+
+    pydantic searches every loaded module for the source of wandb's classes, which takes over a
+    second once torch and transformers are among them.
+    """
+    if _requested_mode(config) != "disabled":
+        with suppress(Exception):  # the run reports a broken wandb when it starts
+            importlib.import_module("wandb.apis.public")
+
+
+def _requested_mode(config: WandbConfig) -> str:
+    if config.mode != "auto":
+        return config.mode
+    is_disabled = os.environ.get("WANDB_DISABLED", "").lower() in ("1", "true", "yes", "on")
+    return "disabled" if is_disabled else os.environ.get("WANDB_MODE") or "auto"
+
+
 def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
     """Starts the run online if it can and may, or else offline. Returns None if disabled."""
-    mode: str = config.wandb.mode
-    if mode == "auto":
-        is_disabled = os.environ.get("WANDB_DISABLED", "").lower() in ("1", "true", "yes", "on")
-        mode = "disabled" if is_disabled else os.environ.get("WANDB_MODE") or "auto"
-    if mode == "disabled":
+    if (mode := _requested_mode(config.wandb)) == "disabled":
         return None
     if not config.verbose:
         os.environ.setdefault("WANDB_SILENT", "true")
