@@ -7,6 +7,7 @@ from importlib.machinery import PathFinder
 
 import pytest
 
+from cluster_ds.models.packed.architectures import HYBRID_DECODERS
 from tests.support import forked, simulated_device, step_counts, tiny
 from tests.support.commands import CHECKOUT, execute, sweep
 from tests.support.extent import EXHAUSTIVE, some
@@ -23,7 +24,7 @@ step_counts.record(RANK)
 """
 WORKERS = 2 if EXHAUSTIVE else 1
 JOBS = {
-    "float32_z0": {"zero.stage": 0, **ADAMW},
+    "float32_z0": {"zero.stage": 0, **ADAMW, **equivalence.UNSHARED},
     "bfloat16_z2": {"zero.stage": 2, **BFLOAT16, "train.sample_answers": 1},
     "float32_z3": {"zero.stage": 3},
 }
@@ -36,9 +37,12 @@ if EXHAUSTIVE:
 UNPACKED = {"bloom", "mamba", "roberta"}
 EXPERTS = {"mixtral", "qwen3_moe", "qwen3_5_moe_text", "qwen3_next", "lfm2_moe", "granitemoehybrid"}
 PACKED = sorted(tiny.ARCHITECTURES.keys() - UNPACKED)
+TREES = sorted(set(PACKED) - HYBRID_DECODERS)
 PASSES = [
     *(f"{name}:float16" for name in some("qwen2", "gpt2", "gemma2", "mixtral", "lfm2", of=PACKED)),
     "mistral:float32",
+    *(f"{name}:float16:tree" for name in some("qwen2", "gemma2", of=TREES)),
+    "llama:float32:tree",
 ]
 
 
@@ -114,14 +118,14 @@ def test_the_log_names_the_kernel_that_runs(jobs):
     run, steps = jobs["bfloat16_z2"]
 
     assert "× sim, ZeRO-2, packed rows, varlen_attn attention." in run.result.stderr
-    assert steps[1]["calls"]["_flash_attention_forward"] == 2 * steps[1]["micro_batches"]
+    assert steps[1]["calls"]["_flash_attention_forward"] >= 2 * steps[1]["micro_batches"]
     assert "× sim, ZeRO-0, packed rows, SDPA attention." in run.result.stderr
     assert "_flash_attention_forward" not in jobs["float32_z0"][1][1]["calls"]
 
 
 @pytest.mark.parametrize("case", PASSES)
 def test_packed_rows_get_the_gradient_they_have_alone(passes, case):
-    seen, is_sdpa = passes[case], case.startswith("gemma2:") or case.endswith(":float32")
+    seen, is_sdpa = passes[case], case.startswith("gemma2:") or ":float32" in case
 
     assert seen["error"] < max(3 * seen["plain_error"], 1e-5)
     assert seen["kernel"] == ("SDPA" if is_sdpa else "varlen_attn")

@@ -16,7 +16,7 @@ from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.run_dir.reader import ANALYSIS, StoredRun, write_run_json
 
 SHARED_KEYS = ["model.dtype", "model.trust_remote_code", "data.path", "train.micro_batch_tokens"]
-SHARED_KEYS += ["wandb.mode", "cache_dir", "verbose"]
+SHARED_KEYS += ["train.share_prefixes", "wandb.mode", "cache_dir", "verbose"]
 _MAX_ROWS = 1024  # the Gram matrix of six samples of this size must fit in memory
 
 

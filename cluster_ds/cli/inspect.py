@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cluster_ds.config import Config
+from cluster_ds.config import AUTO, Config
 from cluster_ds.console import log, printable, quiet_libraries, start_log
 from cluster_ds.data.examples import Example
 from cluster_ds.data.tokenizer import Tokenizer
@@ -36,7 +36,8 @@ def inspect(config: Config) -> None:
         if config.inspect.jsonl:
             lines = (_as_json(sequence) for row in data.usable for sequence in row.sequences)
         else:
-            overview = _overview(data, tokenizer, config.inspect.rows)
+            samples = _sample_rows(data, tokenizer, config.inspect.rows)
+            overview = [*_token_table(data), *_sharing(config, data), *samples]
             lines = (printable(line) for line in [*describe_data(data), *overview])
         stdout.writelines(f"{line}\n" for line in lines)
 
@@ -46,14 +47,43 @@ def _as_json(example: Example) -> str:
     return json.dumps({"row": example.row, "input_ids": input_ids, "labels": labels})
 
 
-def _overview(data: "Data", tokenizer: Tokenizer, rows: int) -> Iterator[str]:
-    """Yields a table of token counts, then `rows` sample rows with their trained tokens marked."""
+def _token_table(data: "Data") -> Iterator[str]:
     examples = data.usable
     yield f"\nTokens{'total':>14}{'min':>8}{'median':>8}{'95%':>8}{'max':>8}"
     trained = np.array([np.count_nonzero(example.trained) for example in examples])
     for name, lengths in ("all", examples.lengths), ("trained", trained):
         spread = "".join(f"{n:8,.0f}" for n in np.percentile(lengths, [0, 50, 95, 100]))
         yield f"{name:<8}{lengths.sum():12,}{spread}"
+
+
+def _sharing(config: Config, data: "Data") -> Iterator[str]:
+    """Yields what shared prefixes save in training, as far as the model's config tells."""
+    from cluster_ds.models.hub import load_hf_config
+    from cluster_ds.models.packed.architectures import HYBRID_DECODERS, dropout_note, noise_in
+    from cluster_ds.models.packed.workload import computed_share
+
+    train, workers = config.train, config.workers or 1
+    budget = train.micro_batch_tokens
+    budget = Config().train.micro_batch_tokens if budget == AUTO else budget
+    saved = 1 - computed_share(data.usable, train.global_batch, workers, budget)
+    step = f"a step of {train.global_batch:,} rows on {workers} worker{'s' * (workers > 1)}"
+    yield f"\nShared prefixes can save {saved:.0%} of the tokens in {step}."
+    settings = load_hf_config(config.model).get_text_config()
+    has_lora_dropout = config.peft.method != "none" and config.peft.dropout
+    dropout = f"peft.dropout={config.peft.dropout}" if has_lora_dropout else noise_in(settings)
+    if round(saved, 2) == 0:
+        return
+    if train.share_prefixes is False:
+        yield "train.share_prefixes=false turns that off."
+    elif settings.model_type in HYBRID_DECODERS:
+        yield "This model cannot share them, because it carries state from token to token."
+    elif dropout and train.share_prefixes == AUTO:
+        yield dropout_note(dropout)
+
+
+def _sample_rows(data: "Data", tokenizer: Tokenizer, rows: int) -> Iterator[str]:
+    """Yields `rows` rows with their trained tokens marked."""
+    examples = data.usable
     # Show the first row of each source, and fill up with the first rows of the whole data set.
     counts = np.array([source["read"] for source in data.report.sources])
     starts = examples.rows.searchsorted(counts.cumsum() - counts)

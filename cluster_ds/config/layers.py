@@ -238,6 +238,10 @@ def to_config(composed: Any) -> Config:
             raise ValueError(f"{key} must be auto or a whole number")
         if isinstance(values[key], str) and values[key].strip().isdecimal():
             numbers[key] = int(values[key])
+    if (shares := values["train.share_prefixes"]) is None:
+        raise ValueError("train.share_prefixes must be auto, true or false")
+    if str(shares).lower() in ("true", "false"):
+        config.train.share_prefixes = str(shares).lower() == "true"
     return with_overrides(config, numbers)
 
 

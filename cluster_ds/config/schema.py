@@ -239,6 +239,12 @@ class SelectionConfig:
     embed_model: str | None = setting(
         None, "A smaller model to compute the gradient proxy, as a hub id or a folder.", NOT_EMPTY
     )
+    embed_layers: int | None = setting(
+        None,
+        "Computes the gradient proxy from this many of the model's first layers, and without its "
+        "head. A sixth of the layers is enough to tell tasks apart.",
+        at_least(1),
+    )
     plan: str | None = setting(
         None, "The folder of an earlier run, whose plan is used instead of selecting.", NOT_EMPTY
     )
@@ -300,18 +306,25 @@ class TrainConfig:
     )
     placement: str = setting(
         "balanced",
-        "`balanced` gives the workers equally many tokens. `pinned` gives cluster c to worker c.",
+        "`balanced` gives the workers equal work. `pinned` gives cluster c to worker c.",
         one_of(("balanced", "pinned")),
         affects_result=False,
     )
     micro_batch_tokens: Any = setting(
         2048,
-        "The most tokens in a forward pass, also when embedding. It sets memory and speed, and not "
-        "the gradient. A longer row runs alone. `auto` takes as many as fit, up to 2,048 on a CPU "
-        "and 32,768 on a GPU.",
+        "The most tokens that a forward pass computes, also in embedding. It sets memory and "
+        "speed, not the gradient. A longer row runs alone. `auto` takes as many as fit, up to "
+        "2,048 on a CPU and 32,768 on a GPU.",
         auto_or_whole(at_least(1)),
         affects_result=False,
         has_auto=True,
+    )
+    share_prefixes: Any = setting(
+        "auto",
+        "Computes a [prefix that rows share](prefixes.md) once. `auto` does so except when "
+        "training with dropout, `true` also then, and `false` never.",
+        Rule(lambda value: value == "auto" or isinstance(value, bool), "auto, true or false"),
+        affects_result=False,
     )
     check_memory: bool = local_setting(
         True, "`false` lets a job start although it is estimated not to fit."

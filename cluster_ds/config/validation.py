@@ -93,12 +93,13 @@ def _selection_conflicts(selection: SelectionConfig) -> Iterator[str]:
             f"selection.resample=true cannot be used with selection={selection.method}, which "
             "chooses once. Set it to false, or use selection=cluster or selection=random."
         )
-    if selection.embed_model and selection.embedding == "tokens":
-        yield (
-            f"selection.embed_model={selection.embed_model} cannot be used with "
-            "selection.embedding=tokens, which runs no model. Leave it out, or set "
-            "selection.embedding=gradient."
-        )
+    for key in "embed_model", "embed_layers":
+        if (value := getattr(selection, key)) and selection.embedding != "gradient":
+            yield (
+                f"selection.{key}={value} cannot be used with selection.embedding="
+                f"{selection.embedding}, which runs no model. Leave it out, or set "
+                "selection.embedding=gradient."
+            )
 
 
 def batch_problems(config: Config, workers: int) -> Iterator[str]:

@@ -34,14 +34,19 @@ class Example(NamedTuple):
     def sequences(self) -> list["Example"]:
         return self.pieces(0)
 
-    def pieces(self, max_tokens: int) -> list["Example"]:
-        """Groups consecutive sequences into parts of at most `max_tokens`, or of one sequence."""
+    def pieces(self, max_tokens: int, shared: Sequence[int] = ()) -> list["Example"]:
+        """Groups consecutive sequences into parts of at most `max_tokens`, or of one sequence.
+
+        `shared` has, for each cut, the tokens that need no room if the part goes on across it.
+        """
         if not self.cuts:
             return [self]
-        edges = [0]
-        for cut, end in itertools.pairwise((*self.cuts, len(self.input_ids))):
-            if end - edges[-1] > max_tokens:
+        edges, saved = [0], 0
+        for index, (cut, end) in enumerate(itertools.pairwise((*self.cuts, len(self.input_ids)))):
+            saved += shared[index] if shared else 0
+            if end - edges[-1] - saved > max_tokens:
                 edges.append(cut)
+                saved = 0
         return [
             Example(
                 self.row,

@@ -77,6 +77,8 @@ class Estimate:
             training = startup + self.epochs * self.rows_kept * throughput.kept_row_seconds
             on_all_rows = startup + self.epochs * self.rows * throughput.pool_row_seconds
             lines["Training"] = f"{format_duration(training)}, for {self.steps:,} steps"
+            if (saved := 1 - throughput.computed_share) >= 0.005:
+                lines["Sharing"] = f"prefixes save {saved:.0%} of the tokens, as counted above"
             lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker"
             if not settings.traits.keeps_all_rows:
                 lines["On all rows"] = f"{format_duration(on_all_rows)}, for as many epochs"

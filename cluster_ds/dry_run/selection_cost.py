@@ -81,6 +81,9 @@ def _estimate_from_sample(config: Config, pool: Pool, size: int) -> SelectionCos
         plan = select_plan(sample_config, sample)
     spent, scale = pool.clock.seconds(), tokens / sample.examples.lengths.sum()
     model_seconds = sum(spent.get(phase, 0) for phase in SELECTION_PHASES if phase != "cluster")
+    # The whole pool may share more of its prefixes than rows that are drawn from it do.
+    sharing = runner.computed_share(pool.examples) / runner.computed_share(sample.examples)
+    model_seconds -= (1 - sharing) * spent["embed"]
 
     if method.keeps_all_rows:
         per_cluster = n_rows

@@ -8,9 +8,8 @@ import numpy as np
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.cpu_setup import peak_resident_bytes
-from cluster_ds.distributed.zero import full_shape
 from cluster_ds.dry_run.selection_cost import SelectionCost
-from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.packed.workload import computed_share
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.training.sampler import ClusterBalancedSampler
@@ -27,6 +26,7 @@ class Throughput:
     startup_seconds: float  # the extra time of the first steps, which allocate memory
     rows_per_step: int
     memory_gb: float  # the highest peak of any worker
+    computed_share: float = 1  # of the selected rows' tokens, once prefixes are shared
 
 
 def measure_throughput(config: Config, pool: Pool, selection: SelectionCost) -> Throughput:
@@ -41,23 +41,31 @@ def measure_throughput(config: Config, pool: Pool, selection: SelectionCost) -> 
         config, {"train.global_batch": batch, "train.epochs": 1, "train.max_steps": None}
     )
     plan, examples = _timing_plan(timing_config, pool, selection.plan, steps)
-    cost, all_rows = _ForwardCost(pool.model), pool.examples
+    all_rows, head_cost = pool.examples, pool.model.head_cost
     with Trainer(timing_config, pool.model, plan, examples, pool.workers) as trainer:
         measured = list(trainer.steps("Timing"))
 
+    def share_of(rows: Examples) -> float:
+        packing = pool.workers.count, config.train.micro_batch_tokens, head_cost
+        return computed_share(rows, batch, *packing) if trainer.shares_prefixes else 1
+
+    def row_cost(rows: Examples) -> float:
+        """Returns a row's mean work, in tokens through the layers."""
+        return (share_of(rows) * rows.lengths.sum() + head_cost * _responses(rows)) / len(rows)
+
     seconds = np.array([step.seconds for step in measured])
-    step_costs = np.array(
-        [cost.of(all_rows.take(all_rows.rows.searchsorted(s.rows))) for s in measured]
-    )
+    responses = [_responses(all_rows.take(all_rows.rows.searchsorted(s.rows))) for s in measured]
+    step_costs = np.array([s.tokens_computed for s in measured]) + head_cost * np.array(responses)
     rate = float(np.median((seconds / step_costs)[1:-1]))
     memory = max(step.memory_gb for step in measured)
     if pool.workers.device.type == "cpu":
         memory = peak_resident_bytes() / 1e9
     return Throughput(
-        kept_row_seconds=rate * cost.of(selection.kept) / len(selection.kept),
-        pool_row_seconds=rate * cost.of(all_rows) / len(all_rows),
+        kept_row_seconds=rate * row_cost(selection.kept),
+        pool_row_seconds=rate * row_cost(all_rows),
         startup_seconds=max(0, float((seconds - rate * step_costs)[:-1].sum())),
         rows_per_step=len(measured[0].rows),
+        computed_share=share_of(selection.kept),
         memory_gb=max(pool.workers.gather(memory), default=memory),
     )
 
@@ -83,18 +91,8 @@ def _timing_plan(config: Config, pool: Pool, real: Plan, steps: int) -> tuple[Pl
     return plan, pool.examples.take(indices)
 
 
-class _ForwardCost:
-    """Estimates the multiplications in a forward pass.
-
-    The layers process every token, and the LM head only the response tokens.
-    """
-
-    def __init__(self, model: PackedModel) -> None:
-        self._head = model.vocabulary * model.width
-        sizes = [full_shape(weight) for weight in model.decoder.parameters()]
-        self._layers = sum(size.numel() for size in sizes) - self._head
-
-    def of(self, examples: Examples) -> float:
-        counted = examples.take(slice(None, None, 1 + len(examples) // _SAMPLE_ROWS))
-        response_share = sum(int(row.trained.sum()) for row in counted) / counted.lengths.sum()
-        return float(examples.lengths.sum() * (self._layers + self._head * response_share))
+def _responses(examples: Examples) -> float:
+    """Estimates the number of response tokens, which also go through the head."""
+    counted = examples.take(slice(None, None, 1 + len(examples) // _SAMPLE_ROWS))
+    response_share = sum(int(row.trained.sum()) for row in counted) / counted.lengths.sum()
+    return float(examples.lengths.sum() * response_share)

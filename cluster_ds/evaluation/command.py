@@ -32,7 +32,8 @@ SHARED_KEYS = [
     key
     for key in flatten(Config())
     if key.startswith(("model.", "data.", "wandb."))
-    or key in ("train.micro_batch_tokens", "output_dir", "cache_dir", "verbose", "workers")
+    or key in ("train.micro_batch_tokens", "train.share_prefixes")
+    or key in ("output_dir", "cache_dir", "verbose", "workers")
 ]
 
 

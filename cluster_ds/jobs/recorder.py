@@ -203,6 +203,7 @@ class RunRecorder:
             self._summary["steps"] = metrics.step
             self._summary["rows_trained"] += len(metrics.rows)
             self._summary["tokens_trained"] += metrics.tokens
+            self._summary["tokens_computed"] += metrics.tokens_computed
         self._track(step_values(metrics))
 
     def record_loss_before(self, loss: float | None) -> None:

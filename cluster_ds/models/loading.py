@@ -89,6 +89,7 @@ def load_model(
     fallback_reason = length_dependent_positions(causal_lm.config, requirements.longest_row)
     model = PackedModel(causal_lm, may_pack=not fallback_reason)
     model.grew_vocabulary = grew
+    model.may_share_prefixes = config.train.share_prefixes is not False
     if not model.uses_fast_path:
         fallback_reason = try_packing(model, config, workers, requirements.longest_row)
 
@@ -112,6 +113,11 @@ def load_model(
         log.warning(
             f"This {causal_lm.config.model_type} model cannot take packed rows: {fallback_reason}. "
             f"Sequences go one at a time{cost}"
+        )
+    if config.train.share_prefixes is True and not model.shares_prefixes:
+        log.warning(
+            f"train.share_prefixes=true has no effect: this {causal_lm.config.model_type} model "
+            "cannot take rows as a tree, so each is computed whole."
         )
     if adapter:
         model.loaded_hash = f"{hash_weights(model, workers)}+{adapter.content_hash()}"

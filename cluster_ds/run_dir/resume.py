@@ -82,6 +82,8 @@ class ResumeState:
             "id": self.earlier.get("id") or uuid.uuid4().hex[:12],
             "starts": self.earlier.get("starts", 0) + 1,
             **{name: saved[name] for name in _INITIAL_PROGRESS},
+            # Earlier releases computed every token.
+            "tokens_computed": saved.get("tokens_computed", saved["tokens_trained"]),
             **{name: saved.get(name, initial) for name, initial in best.items()},
             "auto": saved.get("auto", []) if self.checkpoint else self._automatic_keys(),
             "eval_loss": None,

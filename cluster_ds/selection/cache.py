@@ -109,18 +109,30 @@ class RowCache:
 
 
 def cached_forward_pass(
-    config: Config, pool: Pool, measure: RowFunction, kind: str, label: str
+    config: Config,
+    pool: Pool,
+    measure: RowFunction,
+    kind: str,
+    label: str,
+    layers: int | None = None,
 ) -> np.ndarray | None:
-    """Returns `measure` of every row on rank 0, from the cache or from one forward pass."""
+    """Returns `measure` of every row on rank 0, from the cache or from one forward pass.
+
+    With `layers`, that pass runs only so many layers, and no head.
+    """
 
     def compute(first_row: int) -> Iterator[np.ndarray]:
-        with inference_engine(pool.model, config) as engine:
+        with inference_engine(pool.model, config) as engine, pool.model.first_layers(layers):
             runner = InferenceRunner(
                 pool.model, engine, pool.workers, config.train.micro_batch_tokens
             )
             yield from runner.map(measure, pool.examples, label, first_row)
 
-    return compute_cached(config, pool, kind, pool.fingerprint(), compute)
+    return compute_cached(config, pool, kind, pass_key(pool, layers), compute)
+
+
+def pass_key(pool: Pool, layers: int | None) -> str:
+    return pool.fingerprint({"layers": layers}) if layers else pool.fingerprint()
 
 
 def compute_cached(

@@ -67,7 +67,7 @@ def clusters_for_plan(plan: Plan | None, config: Config, pool: Pool) -> Clusteri
     log.info("Not every row has a cluster yet, so the pool is clustered as CluSTER would.")
     k = min(config.selection.cluster_count(1), len(pool.examples))
     paper = {"selection.k": k, "selection.embedding": "gradient", "selection.embed_model": None}
-    return cluster_pool(with_overrides(config, paper), pool)
+    return cluster_pool(with_overrides(config, {**paper, "selection.embed_layers": None}), pool)
 
 
 def pick_priority(pick: str, distances: np.ndarray, seed: int) -> np.ndarray:

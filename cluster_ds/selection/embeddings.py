@@ -11,10 +11,10 @@ import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.errors import rename_key_in_errors
+from cluster_ds.errors import UserError, rename_key_in_errors
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import Scores
-from cluster_ds.selection.cache import RowCache, cached_forward_pass, compute_cached
+from cluster_ds.selection.cache import RowCache, cached_forward_pass, compute_cached, pass_key
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.ngrams import token_counts
 from cluster_ds.selection.pool import Pool, config_for_model
@@ -28,7 +28,7 @@ class Embedded(NamedTuple):
 
 
 def embed(config: Config, pool: Pool) -> Embedded:
-    """Embeds the pool as `selection.embedding` and `selection.embed_model` specify.
+    """Embeds the pool as `selection.embedding` and the keys beside it specify.
 
     Every worker must call this.
     """
@@ -58,7 +58,8 @@ def embeddings_if_cached(config: Config, pool: Pool) -> np.ndarray | None:
         return known.values
     if config.selection.embed_model or config.selection.embedding != "gradient":
         return None
-    return RowCache(config.cache_folder() / _KIND, pool.fingerprint(), len(pool.examples)).peek()
+    key = pass_key(pool, config.selection.embed_layers)
+    return RowCache(config.cache_folder() / _KIND, key, len(pool.examples)).peek()
 
 
 def gradient_proxy(batch: PackedBatch, scores: Scores) -> torch.Tensor:
@@ -73,7 +74,7 @@ def gradient_proxy(batch: PackedBatch, scores: Scores) -> torch.Tensor:
 
 def _memo_key(config: Config, pool: Pool) -> str:
     rows, settings = xxhash.xxh3_128_hexdigest(pool.examples.rows.tobytes()), config.selection
-    return f"{rows} {settings.embedding} {settings.embed_model}"
+    return f"{rows} {settings.embedding} {settings.embed_model} {settings.embed_layers}"
 
 
 def _embed(config: Config, pool: Pool) -> Embedded:
@@ -87,7 +88,18 @@ def _embed(config: Config, pool: Pool) -> Embedded:
     if name := config.selection.embed_model:
         with rename_key_in_errors("model.name", "selection.embed_model"):
             return _embed_with_another_model(config_for_model(config, name), pool)
-    return Embedded(gradient_embeddings(config, pool), pool.fingerprint())
+    return _embed_with_model(config, pool)
+
+
+def _embed_with_model(config: Config, pool: Pool) -> Embedded:
+    layers, depth = config.selection.embed_layers, len(pool.model.layers)
+    if layers and layers > depth:
+        raise UserError(
+            f"selection.embed_layers={layers}, but {config.model.name} has {depth} layers. Lower "
+            "it, or leave it out."
+        )
+    values = cached_forward_pass(config, pool, gradient_proxy, _KIND, "Embedding", layers)
+    return Embedded(values, pass_key(pool, layers))
 
 
 def _embed_with_another_model(config: Config, pool: Pool) -> Embedded:
@@ -101,5 +113,4 @@ def _embed_with_another_model(config: Config, pool: Pool) -> Embedded:
         indices[np.isin(pool.examples.rows, examples.rows)] = np.arange(len(examples))
         examples = examples.take(indices)
     with pool.with_another_model(config, requirements) as loaded:
-        other_pool = replace(loaded, examples=examples)
-        return Embedded(gradient_embeddings(config, other_pool), other_pool.fingerprint())
+        return _embed_with_model(config, replace(loaded, examples=examples))

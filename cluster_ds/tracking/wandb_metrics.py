@@ -24,6 +24,7 @@ def config_values(config: Config) -> dict[str, Any]:
 def step_values(metrics: "StepMetrics") -> dict[str, float]:
     values = {
         **{f"train/{n}": getattr(metrics, n) for n in ("loss", "lr", "grad_norm", "tokens")},
+        "train/tokens_computed": metrics.tokens_computed,
         **{f"clusters/loss_{c}": loss for c, loss in enumerate(metrics.cluster_losses)},
         "eval/loss": metrics.eval_loss,
         "workers/tokens_per_second": metrics.tokens / metrics.seconds,

@@ -18,7 +18,7 @@ from cluster_ds.models.row_gradients import Sketch, mean_cosine, trainable_param
 from cluster_ds.timing import Clock
 
 _SKETCH_SIZE = 2**16
-_MACHINE_DEPENDENT = ("seconds", "imbalance", "memory_gb")
+_MACHINE_DEPENDENT = ("seconds", "imbalance", "memory_gb", "tokens_computed")
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,9 @@ class StepMetrics:
     eval_loss: float | None
     redundancy: float | None
     seconds: float
-    imbalance: float  # the busiest worker's tokens divided by the mean over workers
+    imbalance: float  # the busiest worker's work divided by the mean over workers
     memory_gb: float
+    tokens_computed: int  # a prefix that rows share counts once in each micro-batch
 
     def to_record(self) -> dict[str, Any]:
         """Returns the fields that go into a line of metrics.jsonl."""

@@ -10,15 +10,11 @@ from torch.utils.data import Dataset
 
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.models.packed.batch import PackedBatch, count_passes, forward_passes, pack, send
+from cluster_ds.models.packed.batch import PackedBatch, send
+from cluster_ds.models.packed.workload import BATCH_OVERHEAD, Workload
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.placement import place_rows
 from cluster_ds.training.sampler import Draw
-
-# Every micro-batch pays for writing and accumulating a full gradient. A remnant, which fills less
-# than this share of the token budget, is not worth that, so remnants of different clusters are
-# merged.
-_REMNANT_SHARE = 1 / 8
 
 
 class WeightedBatch(NamedTuple):
@@ -45,7 +41,8 @@ class WeightedBatch(NamedTuple):
 class Step:
     micro_batches: list[WeightedBatch]  # this worker's only
     examples: Examples  # the rows of all workers
-    imbalance: float  # the busiest worker's tokens divided by the mean over workers
+    imbalance: float  # the busiest worker's work divided by the mean over workers
+    tokens_computed: int  # by this worker
 
     def pin_memory(self) -> "Step":
         return replace(self, micro_batches=[batch.pin_memory() for batch in self.micro_batches])
@@ -64,53 +61,60 @@ class StepDataset(Dataset[Step]):
     placement: str
     token_budget: int
     lockstep: bool  # ZeRO-2 and 3 communicate in every micro-batch, so the counts must match
+    head_cost: float = 0
+    shares_prefixes: bool = False
 
     def __len__(self) -> int:
         return int(self.plan.selected.sum())
 
     def __getitem__(self, draw: Draw) -> Step:
-        by_worker = place_rows(draw, self.examples.lengths, self.workers.count, self.placement)
-        batches, n_passes = self._pack_by_cluster(by_worker[self.workers.rank]), 1
-        if self.lockstep:
-            batches, n_passes = self._fewest(by_worker, batches)
+        pool_rows, drawn = np.concatenate(draw), np.array([len(rows) for rows in draw])
+        examples, clusters = self.examples.take(pool_rows), self.plan.clusters[pool_rows]
+        work = Workload.of(examples, self.token_budget, self.head_cost, self.shares_prefixes)
+        within_step = tuple(np.split(np.arange(len(pool_rows)), drawn.cumsum()[:-1]))
+        by_worker = place_rows(within_step, work, self.workers.count, self.placement)
+        batches, n_passes = self._pack(work, by_worker, clusters)
         # The largest go first, so that workers in lockstep wait the least.
-        batches.sort(key=lambda batch: -self.examples.lengths[batch].sum())
-        drawn = np.array([len(rows) for rows in draw])
-        micro_batches = [batch for rows in batches for batch in self._micro_batches(rows, drawn)]
+        batches.sort(key=lambda batch: -work.tokens(batch))
+        micro_batches = [
+            batch for rows in batches for batch in self._micro_batches(work, rows, clusters, drawn)
+        ]
+        computed = sum(each.batch.input_ids.numel() for each in micro_batches)
         while len(micro_batches) < n_passes:
-            micro_batches += self._micro_batches(np.empty(0, dtype=np.int64), drawn)
-        tokens = [int(self.examples.lengths[share].sum()) for share in by_worker]
-        imbalance = max(tokens) * len(tokens) / sum(tokens)
-        return Step(micro_batches, self.examples.take(np.concatenate(draw)), imbalance)
+            micro_batches += self._micro_batches(work, pool_rows[:0], clusters, drawn)
+        costs = list(map(work.cost, by_worker))
+        return Step(micro_batches, examples, max(costs) * len(costs) / sum(costs), computed)
 
-    def _fewest(
-        self, by_worker: list[np.ndarray], by_cluster: list[np.ndarray]
+    def _pack(
+        self, work: Workload, by_worker: list[np.ndarray], clusters: np.ndarray
     ) -> tuple[list[np.ndarray], int]:
-        """Returns this worker's batches, and the number of passes that every worker must make.
+        """Returns this worker's batches, and the number of passes that it must make at least.
 
-        In lockstep each pass reduces a whole gradient, so clusters are mixed where that saves one.
+        Clusters are mixed where they share prefixes. In lockstep each pass reduces a whole
+        gradient, so they are also mixed where that saves one.
         """
-        mixed = [pack(rows, self.examples.lengths, self.token_budget) for rows in by_worker]
-        n_passes = max(map(self._count_passes, mixed))
-        keeps_apart = self._count_passes(by_cluster) <= n_passes
-        return by_cluster if keeps_apart else mixed[self.workers.rank], n_passes
+        own = by_worker[self.workers.rank]
+        batches = work.pack(own) if work.prefixes else _pack_by_cluster(work, own, clusters[own])
+        if not self.lockstep:
+            return batches, 1
+        mixed = list(map(work.pack, by_worker))
+        n_passes = max(map(work.count_passes, mixed))
+        keeps_apart = work.count_passes(batches) <= n_passes
+        return batches if keeps_apart else mixed[self.workers.rank], n_passes
 
-    def _count_passes(self, batches: list[np.ndarray]) -> int:
-        return count_passes(self.examples, batches, self.token_budget)
-
-    def _micro_batches(self, rows: np.ndarray, drawn: np.ndarray) -> Iterator[WeightedBatch]:
+    def _micro_batches(
+        self, work: Workload, rows: np.ndarray, step_clusters: np.ndarray, drawn: np.ndarray
+    ) -> Iterator[WeightedBatch]:
         """Yields one micro-batch, or several for a row whose sequences need several passes."""
-        clusters = self.plan.clusters[rows] if len(rows) else np.zeros(1, dtype=np.int64)
+        clusters = step_clusters[rows] if len(rows) else np.zeros(1, dtype=np.int64)
         weights = self.plan.weights[clusters]
         weight = float(weights.max())
-        passes = forward_passes(self.examples.take(rows), self.token_budget)
-        batches = list(map(PackedBatch.of, passes))
-        n_targets = sum(len(batch.targets) for batch in batches)
+        batches = [PackedBatch.of(part, work.prefixes is not None) for part in work.passes(rows)]
+        n_responses = sum(len(batch.row_index) for batch in batches)
         for batch in batches:
             # The row's loss is the mean over all of its trained tokens, whichever pass has them.
-            shares = (
-                bool(len(rows)) * len(batch.targets) / n_targets / (len(drawn) * drawn[clusters])
-            )
+            part = bool(len(rows)) * len(batch.row_index) / n_responses
+            shares = part / (len(drawn) * drawn[clusters])
             yield WeightedBatch(
                 batch,
                 torch.tensor(clusters, dtype=torch.long),
@@ -119,13 +123,16 @@ class StepDataset(Dataset[Step]):
                 torch.tensor(shares * weights / (weight or 1), dtype=torch.float32),
             )
 
-    def _pack_by_cluster(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Packs rows into micro-batches of one cluster each, apart from the remnants."""
-        clusters, lengths = self.plan.clusters[rows], self.examples.lengths
-        batches: list[np.ndarray] = []
-        remnants = [rows[:0]]
-        for cluster in np.unique(clusters):
-            for batch in pack(rows[clusters == cluster], lengths, self.token_budget):
-                is_remnant = lengths[batch].sum() < _REMNANT_SHARE * self.token_budget
-                (remnants if is_remnant else batches).append(batch)
-        return batches + pack(np.concatenate(remnants), lengths, self.token_budget)
+
+def _pack_by_cluster(work: Workload, rows: np.ndarray, clusters: np.ndarray) -> list[np.ndarray]:
+    """Packs rows into micro-batches of one cluster each.
+
+    A remnant is not worth the fixed cost of a micro-batch, so those of all clusters are merged.
+    """
+    batches: list[np.ndarray] = []
+    remnants = [rows[:0]]
+    for cluster in np.unique(clusters):
+        for batch in work.pack(rows[clusters == cluster]):
+            is_remnant = work.tokens(batch) < BATCH_OVERHEAD * work.budget
+            (remnants if is_remnant else batches).append(batch)
+    return batches + work.pack(np.concatenate(remnants))

@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from deepspeed.utils import safe_get_full_optimizer_state
 
-from cluster_ds.config import Config
+from cluster_ds.config import AUTO, Config, TrainConfig
 from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import zero3_init
 from cluster_ds.errors import UserError
 from cluster_ds.models.lora import add_lora
+from cluster_ds.models.packed.architectures import active_dropout, dropout_note
 from cluster_ds.models.packed.attention import without_cudnn_attention
 from cluster_ds.models.packed.inference import InferenceRunner
 from cluster_ds.models.packed.model import PackedModel
@@ -80,8 +81,10 @@ class Trainer:
         self.total_steps, self.steps_per_epoch = sampler.steps, sampler.steps_per_epoch
 
         budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
+        packing = (train.placement, budget, lockstep, model.head_cost)
+        self.shares_prefixes = _shares_prefixes(model, train)
         self._loader = self._engine.deepspeed_io(
-            StepDataset(examples, plan, workers, train.placement, budget, lockstep),
+            StepDataset(examples, plan, workers, *packing, self.shares_prefixes),
             data_sampler=sampler,
             collate_fn=itemgetter(0),
             pin_memory=False,
@@ -151,7 +154,7 @@ class Trainer:
         self._engine.train()  # the runner may have been used since the last step
         lr = self._engine.get_lr()[0]
         self._redundancy.is_on = _is_due(number, self._config.train.redundancy_every)
-        losses, grad_norm = self._run_step(step, number)
+        losses, grad_norm, computed = self._run_step(step, number)
         return StepMetrics(
             step=number,
             time=time.time(),
@@ -166,14 +169,15 @@ class Trainer:
             seconds=time.perf_counter() - start,
             imbalance=step.imbalance,
             memory_gb=memory_in_use(workers.device),
+            tokens_computed=round(computed),
         )
 
     def _checkpoint_if_due(self) -> None:
         if self._checkpointer:
             self._checkpointer.after_step(self._steps_done, self._engine)
 
-    def _run_step(self, step: Step, number: int) -> tuple[list[float], float]:
-        """Runs one optimiser step, and returns each cluster's loss and the gradient's norm."""
+    def _run_step(self, step: Step, number: int) -> tuple[list[float], float, float]:
+        """Runs one step. Returns each cluster's loss, the gradient norm and the tokens computed."""
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.
         for attempt in range(attempts_per_step(self._config)):
@@ -183,11 +187,13 @@ class Trainer:
             # A loss that is not finite spoils the weights here, but the job then ends unsaved.
             self._engine.step()
             norm = self._grad_norm() if self._engine.was_step_applied() else math.inf
-            losses, norm = self._read_back(totals, norm)
+            local, norm = _read_back(totals, norm)
+            *sums, computed = self._workers.sums([*local, step.tokens_computed])
+            losses = [total * self._plan.k for total in sums]
             if not math.isfinite(sum(losses)):
                 break
             if 0 <= norm < math.inf:
-                return losses, norm
+                return losses, norm, computed
         raise UserError(
             f"The loss or its gradient is not finite at step {number}, on source rows "
             f"{sorted(step.examples.rows.tolist())}. Check those rows, or start a run with a lower "
@@ -212,16 +218,6 @@ class Trainer:
             totals.index_add_(0, clusters, loss.rows * shares)
         return totals
 
-    def _read_back(
-        self, totals: torch.Tensor, norm: torch.Tensor | float
-    ) -> tuple[list[float], float]:
-        """Returns each cluster's loss over all workers, and the norm, in the step's one wait."""
-        if isinstance(norm, torch.Tensor) and norm.device == totals.device:
-            *local, norm = torch.cat([totals, norm.reshape(1)]).tolist()
-        else:
-            local = totals.tolist()
-        return [total * self._plan.k for total in self._workers.sums(local)], float(norm)
-
     def __enter__(self) -> "Trainer":
         return self
 
@@ -233,6 +229,22 @@ class Trainer:
             self._hook.remove()
             self._redundancy.remove()
             self._engine.destroy()
+
+
+def _read_back(totals: torch.Tensor, norm: torch.Tensor | float) -> tuple[list[float], float]:
+    """Reads both from the device, in the step's one wait."""
+    if isinstance(norm, torch.Tensor) and norm.device == totals.device:
+        *local, norm = torch.cat([totals, norm.reshape(1)]).tolist()
+        return local, norm
+    return totals.tolist(), float(norm)
+
+
+def _shares_prefixes(model: PackedModel, train: TrainConfig) -> bool:
+    if not (model.shares_prefixes and train.share_prefixes == AUTO):
+        return model.shares_prefixes
+    if dropout := active_dropout(model.decoder):
+        log.info(dropout_note(dropout))
+    return not dropout
 
 
 def _is_due(step: int, every: int | None) -> bool:

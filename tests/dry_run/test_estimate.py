@@ -25,7 +25,7 @@ CASES = {
     "budget": {"selection.budget": 0.15, "train.epochs": 2},
     "r": {"selection.r": 0.5, "selection.k": 2, "zero.stage": 3, "peft.method": "lora"},
     "random": {"selection.method": "random", "selection.budget": 0.1, "train.max_steps": 2},
-    "ifd": {"selection.method": "ifd", "selection.budget": 0.1},
+    "ifd": {"selection.method": "ifd", "selection.budget": 0.1, "train.share_prefixes": False},
 }
 
 
@@ -63,6 +63,7 @@ def test_the_estimate_is_near_the_real_run(runs, case):
     assert figures["Selection"] == pytest.approx(summary["selection_seconds"], rel=0.1)
     assert figures["Training"] == pytest.approx(summary["seconds"]["train"], rel=0.25)
     assert figures["Memory"] > 0
+    assert ("prefixes save" in text) == (case != "ifd")
     if case != "r":
         assert count("Rows kept", text) == summary["rows_kept"]
         assert f"for {summary['steps']} steps" in text

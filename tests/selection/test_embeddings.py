@@ -10,6 +10,7 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.models.loading import load_model
 from cluster_ds.models.packed import inference
+from cluster_ds.selection import embeddings
 from cluster_ds.selection.cache import RowCache
 from cluster_ds.selection.embeddings import gradient_embeddings
 from cluster_ds.selection.pool import Pool
@@ -44,6 +45,31 @@ def test_embeddings_equal_a_row_by_row_computation(embed, tmp_path, monkeypatch,
     expected = [reference.embedding(model, row.input_ids, row.labels) for row in EXAMPLES]
 
     np.testing.assert_allclose(embed(folder)[0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gpt2", "gpt_neox", "bloom", "mamba", "lfm2"])
+def test_the_first_layers_give_the_mean_state_of_a_model_that_has_no_others(tmp_path, architecture):
+    folder = tiny.save_model(tmp_path / "model", architecture)
+    config = Config(model=ModelConfig(name=str(folder), dtype="float32"), cache_dir=str(tmp_path))
+    rows, whole = tiny.forked_examples(8), reference.load(folder)
+    pool = Pool(rows, load_model(config, Workers()), Workers(), Clock(), None, None)
+    config.selection.embed_layers = 1
+    cheap = embeddings.embed(config, pool).values
+    config.selection.embed_layers = None
+    exact = embeddings.embed(config, pool).values
+
+    norms = ("norm", "ln_f", "final_layer_norm", "norm_f", "embedding_norm")
+    norm = next(
+        getattr(whole.base_model, name) for name in norms if hasattr(whole.base_model, name)
+    )
+    for row, cheap_row, exact_row in zip(rows, cheap, exact, strict=True):
+        with torch.no_grad():
+            states = whole(torch.tensor(row.input_ids)[None].long(), output_hidden_states=True)
+            first = states.hidden_states[0 if architecture == "mamba" else 1]
+            mean = -norm(first)[0, :-1][row.trained[1:]].mean(0)
+        np.testing.assert_allclose(cheap_row, mean / mean.norm(), atol=1e-5)
+        expected = reference.embedding(whole, row.input_ids, row.labels)
+        np.testing.assert_allclose(exact_row, expected, atol=1e-5)
 
 
 def test_three_workers_under_zero3_embed_as_one_does(model_dir, data_file, tmp_path):

@@ -232,6 +232,8 @@ def test_such_a_run_is_scored_and_analysed(runs, home, case):
         ({"pool": 0.5, "budget": 0.5}, "a multiple of the budget"),
         ({"resample": True, "method": "ifd"}, "chooses once"),
         ({"embed_model": "x", "embedding": "tokens"}, "runs no model"),
+        ({"embed_layers": 1, "embedding": "tokens"}, "runs no model"),
+        ({"embed_layers": 3}, "has 2 layers"),
         ({"embed_model": "./nowhere"}, "selection.embed_model="),
     ],
 )

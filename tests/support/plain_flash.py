@@ -14,12 +14,15 @@ def _weights(query, key, bounds_q, bounds_k, max_q, max_k, causal, scale, left, 
     assert query.dtype == key.dtype and query.dtype in (torch.float16, torch.bfloat16)
     assert query.size(2) % 8 == 0 and query.size(2) <= 256
     assert query.stride(2) == key.stride(2) == 1
-    assert bounds_q.dtype == bounds_k.dtype == torch.int32 and torch.equal(bounds_q, bounds_k)
-    assert bounds_q[0] == 0 and bounds_q[-1] == len(query) == len(key)
-    assert min(max_q, max_k) >= bounds_q.diff().max()
-    tokens = torch.arange(len(query))
-    row = torch.bucketize(tokens, bounds_q, right=True)
-    visible, ahead = row[:, None] == row, tokens - tokens[:, None]
+    assert bounds_q.dtype == bounds_k.dtype == torch.int32 and len(bounds_q) == len(bounds_k)
+    assert [*bounds_q[[0, -1]], *bounds_k[[0, -1]]] == [0, len(query), 0, len(key)]
+    assert max_q >= bounds_q.diff().max() and max_k >= bounds_k.diff().max()
+    queries, keys = torch.arange(len(query)), torch.arange(len(key))
+    row_q = torch.bucketize(queries, bounds_q, right=True)
+    row_k = torch.bucketize(keys, bounds_k, right=True)
+    # The mask is aligned at the end of each row.
+    ahead = (keys - bounds_k[row_k]) - (queries - bounds_q[row_q])[:, None]
+    visible = row_q[:, None] == row_k
     if causal or right >= 0:
         visible &= ahead <= (0 if causal else right)
     if left >= 0:

@@ -150,3 +150,8 @@ class Replay:
         if config.name == "adafactor":
             return Adafactor(groups, lr=1, relative_step=False, scale_parameter=False)
         return torch.optim.AdamW(groups, betas=(config.beta1, config.beta2), eps=config.eps)
+
+
+def distinct_prefixes(sequences):
+    """Returns the number of nodes in the sequences' trie."""
+    return len({tuple(ids[: end + 1]) for ids in map(list, sequences) for end in range(len(ids))})

@@ -1,7 +1,7 @@
 """A program that runs tiny models on the simulated device, and prints what it saw as JSON.
 
-Each argument is ARCHITECTURE:DTYPE. The reference is plain transformers on the CPU in float32, one
-row at a time.
+Each argument is ARCHITECTURE:DTYPE, or ARCHITECTURE:DTYPE:tree for rows that share prefixes. The
+reference is plain transformers on the CPU in float32, one row at a time.
 """
 
 import json
@@ -24,14 +24,15 @@ def gradient(model):
     return torch.cat([p.grad.flatten().cpu().float() for p in model.parameters()])
 
 
-def plain_gradient(model):
-    sum(reference.row_loss(model, e.input_ids, e.labels) for e in EXAMPLES).backward()
+def plain_gradient(model, examples):
+    sum(reference.row_loss(model, e.input_ids, e.labels) for e in examples).backward()
     return gradient(model)
 
 
-def run(device, architecture, dtype):
-    exact = plain_gradient(original := tiny.make_model(architecture).to(dtype).float())
-    rounded = plain_gradient(tiny.make_model(architecture).to(dtype))
+def run(device, architecture, dtype, as_tree):
+    examples = tiny.forked_examples(12) if as_tree else EXAMPLES
+    exact = plain_gradient(original := tiny.make_model(architecture).to(dtype).float(), examples)
+    rounded = plain_gradient(tiny.make_model(architecture).to(dtype), examples)
 
     model = PackedModel(tiny.make_model(architecture).to(device, dtype))
     if not model.uses_fast_path:
@@ -41,7 +42,7 @@ def run(device, architecture, dtype):
         model(PackedBatch.of(tiny.random_examples([2, 3])).to(device))
     simulated_device.waits.clear()
     simulated_device.calls.clear()
-    model(PackedBatch.of(EXAMPLES).to(device), 1.0).total.backward()
+    model(PackedBatch.of(examples, as_tree).to(device), 1.0).total.backward()
     return {
         "waits": dict(simulated_device.waits),
         "varlen_calls": simulated_device.calls["_flash_attention_forward"],
@@ -77,6 +78,6 @@ if __name__ == "__main__":
     device = simulated_device.install_for_jobs()
     seen = {"misuse": misuse(device), "adapter": waits_of_an_adapter(device)}
     for case in sys.argv[1:]:
-        architecture, dtype = case.split(":")
-        seen[case] = run(device, architecture, getattr(torch, dtype))
+        architecture, dtype, *tree = case.split(":")
+        seen[case] = run(device, architecture, getattr(torch, dtype), bool(tree))
     print(json.dumps(seen))

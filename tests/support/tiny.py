@@ -275,3 +275,20 @@ def random_examples(lengths, seed=0):
             Example(row, generator.integers(VOCABULARY, size=length, dtype=np.int32), trained)
         )
     return Examples.of(examples)
+
+
+def forked_examples(n_rows, seed=0, run=6):
+    """Returns rows that share prefixes on several levels, and train some shared tokens.
+
+    A row goes on from any point of an earlier one, so it may also repeat it or be a part of it.
+    """
+    generator = np.random.default_rng(seed)
+    ids, examples = generator.integers(VOCABULARY, size=run + 2), []
+    for row in range(n_rows):
+        trained = generator.random(len(ids)) < 0.6
+        trained[0], trained[-1] = False, True
+        examples.append(Example(row, ids.astype(np.int32), trained))
+        parent = examples[generator.integers(row + 1)].input_ids
+        kept = parent[: generator.integers(2, len(parent) + 3)]
+        ids = np.append(kept, generator.integers(VOCABULARY, size=generator.integers(run + 1)))
+    return Examples.of(examples)

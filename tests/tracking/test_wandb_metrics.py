@@ -60,16 +60,20 @@ def test_the_first_steps_values_equal_a_naive_computation(folder, logged, model_
         torch.cat([g.flatten() for g in torch.autograd.grad(loss, naive.model.parameters())])
         for loss in losses
     ]
-    tokens = [
-        sum(len(reference.tokens(naive.tokenizer, ROWS[n])[0]) for n in rows) for rows in shares
-    ]
+    head = naive.model.lm_head.weight.numel()
+    head_cost = head / (naive.model.num_parameters() - head)
+    work = []
+    for rows in shares:
+        ids, labels = zip(*(reference.tokens(naive.tokenizer, ROWS[n]) for n in rows), strict=True)
+        responses = np.count_nonzero(np.concatenate(labels) != -100)
+        work.append(reference.distinct_prefixes(ids) + head_cost * responses)
 
     assert [step[f"clusters/loss_{c}"] for c in (0, 1)] == pytest.approx(
         [loss.item() for loss in losses], rel=1e-5
     )
     cosine = torch.cosine_similarity(*gradients, dim=0).item()
     assert step["workers/redundancy"] == pytest.approx(cosine, abs=1e-5)
-    assert step["workers/imbalance"] == pytest.approx(max(tokens) / np.mean(tokens))
+    assert step["workers/imbalance"] == pytest.approx(max(work) / np.mean(work))
     assert run.metrics[0]["redundancy"] == step["workers/redundancy"]
 
 

@@ -14,6 +14,7 @@ BUDGET = 350
 # A worker has three clusters of four rows. They fit in two micro-batches only if mixed.
 SHARED = {
     **equivalence.SHARED,
+    **equivalence.UNSHARED,
     "selection.k": 6,
     "selection.budget": 0.9,
     "train.global_batch": 24,

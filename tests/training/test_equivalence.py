@@ -39,6 +39,7 @@ BY_K = {
 CLIPPED = {"train.max_grad_norm": 0.5}
 DECAY = {**ADAMW, "optimizer.weight_decay": 0.1, "schedule.name": "cosine", "schedule.warmup": 2}
 REMNANTS = {"train.micro_batch_tokens": 2048}  # the clusters share a micro-batch
+UNSHARED = {"train.share_prefixes": False}  # otherwise the rows share their first words
 OFFLOAD = {**ADAMW, **CLIPPED, "zero.offload": "cpu"}
 
 
@@ -93,6 +94,8 @@ CASES = {
         **on_stages({"checkpointing": CHECKPOINTING}, some(2)),
         **on_stages({"lora_checkpointing": {**LORA, **CHECKPOINTING, **CLIPPED}}, some(3)),
         **on_stages({"idle_worker": ONE_ROW_LAST, "remnants": REMNANTS}, some(1, 3)),
+        **on_stages({"unshared": UNSHARED}, some(0, 2, 3)),
+        **on_stages({"unshared_remnants": {**UNSHARED, **REMNANTS}}, some(1)),
         **on_stages({"adamw": DECAY}, some(1)),
         **on_stages({"offload": OFFLOAD}, some(2, of=(1, 2, 3))),
         **on_stages({"offload_lora": {**OFFLOAD, **LORA}}, some(3, of=(1, 2, 3))),

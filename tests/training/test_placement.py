@@ -4,12 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.models.packed.workload import Workload
 from cluster_ds.selection.plan import Plan
-from cluster_ds.training.placement import place_rows
+from cluster_ds.training import placement as placing
 from cluster_ds.training.step_dataset import StepDataset
 from tests.support import tiny
 
 PLACEMENTS = st.sampled_from(["balanced", "pinned"])
+
+
+def place_rows(draw, lengths, workers, placement):
+    work = Workload(tiny.random_examples(lengths), budget=2048)
+    return placing.place_rows(draw, work, workers, placement)
 
 
 @st.composite

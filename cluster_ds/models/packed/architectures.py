@@ -1,7 +1,9 @@
 """Lists the architectures that the tests cover, and finds the text decoder within a model."""
 
+import re
 from typing import Any
 
+import torch
 from transformers import PreTrainedModel
 
 # The tests show that under these architectures, a packed row has the same loss as it has alone.
@@ -36,6 +38,9 @@ TESTED_AND_CHECKED = (PATCHED_ARCHITECTURES - TESTED_ARCHITECTURES) | frozenset(
     ("gemma3", "gemma4", "gemma4_text", "llama4", "llama4_text", "ministral3")
 )
 
+# The rates of a classifier's dropout stand in many configs, but a language model has no classifier.
+_NOISE = re.compile(r"(?!classifier|summary).*(dropout|pdrop|jitter_noise).*")
+
 
 def body_and_decoder_names(causal_lm: Any) -> tuple[str, str]:
     """Returns the names of two submodules, which in most text-only models are the same.
@@ -55,3 +60,30 @@ def body_and_decoder_names(causal_lm: Any) -> tuple[str, str]:
     if not names:  # remote code may build its body from plain modules
         names = ["" if causal_lm.base_model is causal_lm else causal_lm.base_model_prefix]
     return names[0], names[-1]
+
+
+def active_dropout(decoder: Any) -> str | None:
+    """Names the first dropout, or other noise, that training applies to the decoder's tokens."""
+    if configured := noise_in(decoder.config):
+        return configured
+    for path, module in decoder.named_modules():
+        if isinstance(module, torch.nn.Dropout) and module.p > 0:
+            return f"{'peft.dropout' if 'lora_dropout' in path else path}={module.p}"
+        if kept := noise_in(module):  # a module may keep a rate, to call the function with
+            return kept
+    return None
+
+
+def noise_in(holder: object) -> str | None:
+    """Names the first positive rate of dropout among the attributes of a config or a module."""
+    for name, rate in vars(holder).items():
+        if isinstance(rate, float) and rate > 0 and _NOISE.fullmatch(name):
+            return f"{name}={rate}"
+    return None
+
+
+def dropout_note(dropout: str) -> str:
+    return (
+        f"Training shares no prefixes, because rows would share the masks of dropout ({dropout}). "
+        "train.share_prefixes=true shares them anyway."
+    )

@@ -1,4 +1,4 @@
-"""Causal attention over packed rows, in which no row attends to another.
+"""Causal attention over packed rows, in which a token attends only to its own sequence.
 
 Its cost is the sum of the rows' squared lengths, whereas a block-diagonal mask would cost the
 square of their sum. No mask function is registered for it, so transformers builds no mask.
@@ -10,13 +10,17 @@ from functools import partial
 from itertools import cycle
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from transformers import AttentionInterface
 
 from cluster_ds.models.cpu_kernels.attention import BlockedAttention
+from cluster_ds.models.cpu_kernels.cascade_attention import CascadeAttention
 from cluster_ds.models.cpu_kernels.onednn_matmul import prefers_onednn
 from cluster_ds.models.packed.batch import send
+from cluster_ds.models.packed.tree.attention import attend_over_tree
+from cluster_ds.models.packed.tree.layout import Tree
 from cluster_ds.models.packed.varlen import SDPA, attend_to_all_rows, choose_kernel
 
 PACKED_ATTENTION = "packed_rows"
@@ -82,6 +86,7 @@ def packed_attention(
     attention_mask: None,
     *,
     row_lengths: tuple[int, ...],
+    tree: Tree | None = None,
     last_layer: int | None = None,
     skipped_queries: tuple[int, ...] = (),  # [rows]
     scaling: float | None = None,
@@ -97,28 +102,51 @@ def packed_attention(
     """
     scale = query.size(-1) ** -0.5 if scaling is None else scaling
     if hasattr(module, "attn_temperature_tuning"):
-        query, row_lengths = _as_llama4(module, query, row_lengths)
+        query, row_lengths, tree = _as_llama4(module, query, row_lengths, tree)
     needs = (dropout > 0, bool(softcap), bool(sliding_window))
-    kernel = choose_kernel(query.device, query.dtype, query.size(-1), *needs)
-    if kernel != SDPA and value.size(-1) == query.size(-1):
-        q, k, v = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
-        settings = (scale, dropout, sliding_window, softcap)
-        return attend_to_all_rows(kernel, q, k, v, row_lengths, *settings)[None], None
+    is_even = value.size(-1) == query.size(-1)
+    kernel = choose_kernel(query.device, query.dtype, query.size(-1), *needs) if is_even else SDPA
+    is_plain = is_even and not (dropout or softcap)
+    if tree and query.is_cpu and is_plain and _sees_whole_paths(tree, sliding_window):
+        return CascadeAttention.apply(query, key, value, tree.nodes, scale).transpose(1, 2), None
+
+    settings = {"scale": scale, "dropout": dropout, "window": sliding_window, "softcap": softcap}
+    each_row = partial(attend_to_all_rows, kernel) if kernel != SDPA else _attend_row_by_row
+    attend: Any = partial(each_row, **settings)
+    # This is the projections' own layout, in which gradients are concatenated without a copy.
+    q, k, v = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
+    if tree:
+        return attend_over_tree(attend, q, k, v, tree, sliding_window, dropout > 0)[None], None
+    if kernel == SDPA and last_layer is not None and module.layer_idx == last_layer:
+        attend = partial(attend, skips=skipped_queries)
+    return attend(q, k, v, row_lengths, row_lengths)[None], None
+
+
+def _sees_whole_paths(tree: Tree, window: int | None) -> bool:
+    return not tree.is_cut and (not window or window >= max(map(len, tree.paths)))
+
+
+def _attend_row_by_row(
+    query: torch.Tensor,  # [tokens, heads, width]
+    key: torch.Tensor,  # [tokens, key heads, width]
+    value: torch.Tensor,
+    query_lengths: tuple[int, ...],
+    key_lengths: tuple[int, ...],
+    skips: tuple[int, ...] = (),
+    **settings: Any,
+) -> torch.Tensor:
+    """Does what `attend_to_all_rows` does, with a call for each row."""
     if (groups := query.size(1) // key.size(1)) > 1:
         key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
-    is_last = last_layer is not None and module.layer_idx == last_layer
-    skips = skipped_queries if is_last else (0,) * len(row_lengths)
-    parts = [part for n, skip in zip(row_lengths, skips, strict=True) for part in (skip, n - skip)]
-    # Split in the projections' own layout, [1, tokens, heads, width], so that the gradients are
-    # concatenated without an extra copy.
-    queries = query.transpose(1, 2).split(parts, dim=1)[1::2]
-    keys, values = (states.transpose(1, 2).split(row_lengths, dim=1) for states in (key, value))
+    skips = skips or (0,) * len(query_lengths)
+    parts = [p for n, skip in zip(query_lengths, skips, strict=True) for p in (skip, n - skip)]
+    rows = query.split(parts)[1::2], key.split(key_lengths), value.split(key_lengths)
     outputs = []
-    for skip, *row in zip(skips, queries, keys, values, strict=True):
-        q, k, v = (states.transpose(1, 2) for states in row)
-        output = _attend_one_row(q, k, v, scale, dropout, sliding_window, softcap).transpose(1, 2)
-        outputs += [output.new_zeros(1, skip, *output.shape[2:]), output] if skip else [output]
-    return torch.cat(outputs, dim=1), None
+    for skip, *row in zip(skips, *rows, strict=True):
+        q, k, v = (states.transpose(0, 1)[None] for states in row)
+        output = _attend_one_row(q, k, v, **settings).squeeze(0).transpose(0, 1)
+        outputs += [output.new_zeros(skip, *output.shape[1:]), output] if skip else [output]
+    return torch.cat(outputs)
 
 
 def set_attention(decoder: Any, implementation: str) -> None:
@@ -132,26 +160,24 @@ def set_attention(decoder: Any, implementation: str) -> None:
 
 
 def _as_llama4(
-    module: Any, query: torch.Tensor, lengths: tuple[int, ...]
-) -> tuple[torch.Tensor, tuple[int, ...]]:
-    """Returns the queries, and the lengths of the spans within which a Llama 4 layer attends.
+    module: Any, query: torch.Tensor, lengths: tuple[int, ...], tree: Tree | None
+) -> tuple[torch.Tensor, tuple[int, ...], Tree | None]:
+    """Returns the queries, and the rows or the tree within which a Llama 4 layer attends.
 
     Its layers without RoPE scale each query by its position. Its chunked layers attend within
     fixed chunks of a row, which is the same as treating each chunk as a row.
     """
-    config = module.config
-    if (
-        config.attn_temperature_tuning
-        and not module.use_rope
-        and max(lengths) >= module.floor_scale
-    ):
-        counts = send(torch.cat([torch.arange(1.0, n + 1) for n in lengths]), query.device)
+    config, longest = module.config, max(map(len, tree.paths) if tree else lengths)
+    if config.attn_temperature_tuning and not module.use_rope and longest >= module.floor_scale:
+        positions = tree.positions if tree else np.concatenate(list(map(np.arange, lengths)))
+        counts = send(torch.from_numpy(positions + 1).float(), query.device)
         scales = (counts / module.floor_scale).floor().log1p() * module.attn_scale + 1
         query = (query * scales[:, None]).to(query.dtype)
-    if config.layer_types[module.layer_idx] == "chunked_attention":
-        size = config.attention_chunk_size
+    size = config.attention_chunk_size
+    if config.layer_types[module.layer_idx] == "chunked_attention" and longest > size:
         lengths = tuple(min(size, n - start) for n in lengths for start in range(0, n, size))
-    return query, lengths
+        tree = tree and tree.within_chunks(size)
+    return query, lengths, tree
 
 
 def _attend_one_row(

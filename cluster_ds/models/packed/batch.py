@@ -1,7 +1,5 @@
-"""Packs rows into batches without padding, and balances rows across ranks by token count."""
+"""Packs rows into batches without padding."""
 
-import bisect
-import heapq
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from cluster_ds.data.examples import Example, Examples
+from cluster_ds.data.examples import Example
+from cluster_ds.models.packed.tree.layout import Tree
 
 # A rank that has no rows runs this one, so that it makes the same collective calls as the others.
 FILLER = Example(-1, np.zeros(2, dtype=np.int32), np.array([False, True]))
@@ -18,39 +17,72 @@ FILLER = Example(-1, np.zeros(2, dtype=np.int32), np.array([False, True]))
 
 @dataclass(frozen=True)
 class PackedBatch:
-    """The sequences of some rows, end to end. In the shapes, `responses` counts trained tokens."""
+    """The sequences of some rows, end to end or as a tree.
+
+    In the shapes, `responses` counts the rows' trained tokens, and `targets` counts them once
+    however many rows share them.
+    """
 
     input_ids: torch.Tensor  # [1, tokens]
-    position_ids: torch.Tensor  # [1, tokens], restarting at 0 in every sequence
-    loss_positions: torch.Tensor  # [responses], the position before each response token
-    targets: torch.Tensor  # [responses]
+    position_ids: torch.Tensor  # [1, tokens], each token's position in its sequence
+    loss_positions: torch.Tensor  # [targets], the token that predicts each
+    targets: torch.Tensor  # [targets]
     row_index: torch.Tensor  # [responses], the row of the batch that each token belongs to
     mean_weights: torch.Tensor  # [responses], 1 / the number of response tokens in its row
-    lengths: tuple[int, ...]  # [sequences]
+    lengths: tuple[int, ...]  # [sequences], or the tree's branches
     first_loss_positions: tuple[int, ...]  # [sequences], each counted from its sequence's start
     n_rows: int
+    read_positions: torch.Tensor  # `loss_positions`, without the repeats where a tree forks
+    tree: Tree | None = None
+    target_index: torch.Tensor | None = None  # [responses]; None if each is a target of its own
 
     @classmethod
-    def of(cls, examples: Iterable[Example]) -> "PackedBatch":
+    def of(cls, examples: Iterable[Example], shares_prefixes: bool = False) -> "PackedBatch":
         """Packs `examples`. If there are none, the batch holds `FILLER`."""
         rows = list(examples) or [FILLER]
         sequences = [sequence for row in rows for sequence in row.sequences]
         lengths = tuple(len(sequence.input_ids) for sequence in sequences)
-        input_ids = torch.from_numpy(np.concatenate([row.input_ids for row in rows])).long()
-        responses = torch.from_numpy(np.flatnonzero(np.concatenate([row.trained for row in rows])))
-        row_index = torch.repeat_interleave(torch.tensor([len(row.input_ids) for row in rows]))[
-            responses
-        ]
-        return cls(
-            input_ids=input_ids[None],
-            position_ids=torch.cat([torch.arange(length) for length in lengths])[None],
-            loss_positions=responses - 1,
-            targets=input_ids[responses],
+        input_ids = np.concatenate([row.input_ids for row in rows]).astype(np.int64)
+        responses = np.flatnonzero(np.concatenate([row.trained for row in rows]))
+        counts = [np.count_nonzero(row.trained) for row in rows]
+        row_index = torch.from_numpy(np.repeat(np.arange(len(rows)), counts))
+        batch = cls(
+            input_ids=torch.from_numpy(input_ids)[None],
+            position_ids=torch.from_numpy(np.concatenate(list(map(np.arange, lengths))))[None],
+            loss_positions=(loss_positions := torch.from_numpy(responses - 1)),
+            targets=torch.from_numpy(input_ids[responses]),
             row_index=row_index,
             mean_weights=1 / torch.bincount(row_index)[row_index].float(),
             lengths=lengths,
             first_loss_positions=tuple(max(0, int(s.trained.argmax()) - 1) for s in sequences),
             n_rows=len(rows),
+            read_positions=loss_positions,
+        )
+        return batch._as_tree(sequences, responses) if shares_prefixes else batch
+
+    def _as_tree(self, sequences: list[Example], responses: np.ndarray) -> "PackedBatch":
+        tree, paths = Tree.of([sequence.input_ids for sequence in sequences])
+        places = np.concatenate(paths)  # where each token of the rows lies in the tree
+        if (size := sum(tree.lengths)) == len(places):
+            return self
+        input_ids = np.empty(size, dtype=np.int64)
+        input_ids[places] = self.input_ids[0].numpy()
+        targets, first, index = np.unique(places[responses], True, True)
+        loss_positions = places[responses[first] - 1]
+        shares_targets = len(targets) < len(responses)
+        if not shares_targets:  # they keep the rows' order
+            targets, loss_positions = places[responses], places[responses - 1]
+        return replace(
+            self,
+            input_ids=torch.from_numpy(input_ids)[None],
+            position_ids=torch.from_numpy(tree.positions)[None],
+            loss_positions=torch.from_numpy(loss_positions),
+            targets=torch.from_numpy(input_ids[targets]),
+            lengths=tree.lengths,
+            first_loss_positions=(0,) * len(tree.lengths),
+            read_positions=torch.from_numpy(np.unique(loss_positions)),
+            tree=tree,
+            target_index=torch.from_numpy(index) if shares_targets else None,
         )
 
     def to(self, device: torch.device) -> "PackedBatch":
@@ -64,11 +96,26 @@ class PackedBatch:
         mapped: dict[str, Any] = {name: function(value) for name, value in tensors.items()}
         return replace(self, **mapped)
 
+    def by_response(self, values: torch.Tensor, span: slice = slice(None)) -> torch.Tensor:
+        """Returns the values of the responses in `span`, from [targets, …]."""
+        return values[span if self.target_index is None else self.target_index[span]]
+
+    def by_target(self, weights: torch.Tensor) -> torch.Tensor:
+        """Adds up the weights that rows give to the same token, from [responses] to [targets]."""
+        if self.target_index is None:
+            return weights
+        return weights.new_zeros(len(self.targets)).index_add_(0, self.target_index, weights)
+
     def row_means(self, values: torch.Tensor) -> torch.Tensor:
-        """Averages over each row's response tokens, from [responses, …] to [rows, …]."""
-        weighted = values * self.mean_weights.view(-1, *[1] * (values.dim() - 1))
-        means = weighted.new_zeros(self.n_rows, *values.shape[1:])
-        return means.index_add_(0, self.row_index, weighted)
+        """Averages over each row's response tokens, from [targets, …] to [rows, …]."""
+        means = self.mean_weights.new_zeros(self.n_rows, *values.shape[1:])
+        # In pieces, so that a shared target's values are never held once for every row.
+        for start in range(0, len(self.row_index), len(values)):
+            span = slice(start, start + len(values))
+            weights = self.mean_weights[span].view(-1, *[1] * (values.dim() - 1))
+            weighted = self.by_response(values, span) * weights
+            means = means.to(weighted.dtype).index_add_(0, self.row_index[span], weighted)
+        return means
 
 
 def send(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
@@ -78,58 +125,7 @@ def send(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     return tensor.pin_memory().to(device, non_blocking=True)
 
 
-@lru_cache(maxsize=2)  # Llama 4's layers alternate between whole rows and their chunks
+@lru_cache(maxsize=256)  # every layer asks again, and a tree's keys go in many groups
 def sequence_bounds(lengths: tuple[int, ...], device: torch.device) -> torch.Tensor:
     """Returns int32 [sequences + 1]: where each sequence starts, and where the last one ends."""
     return send(torch.tensor((0, *lengths)).cumsum(0).int(), device)
-
-
-def forward_passes(examples: Examples, budget: int) -> list[list[Example]]:
-    """Returns what each forward pass runs, for one of the batches that `pack` makes.
-
-    That is one pass, unless the batch is a single row whose sequences exceed the budget together.
-    """
-    if len(examples) == 1:
-        return [[piece] for piece in examples[0].pieces(budget)]
-    return [list(examples)]
-
-
-def count_passes(examples: Examples, batches: list[np.ndarray], budget: int) -> int:
-    return sum(len(examples[b[0]].pieces(budget)) if len(b) == 1 else 1 for b in batches)
-
-
-def longest_first(indices: np.ndarray, lengths: np.ndarray) -> list[int]:
-    return indices[np.argsort(-lengths[indices], kind="stable")].tolist()
-
-
-def pack(indices: np.ndarray, lengths: np.ndarray, budget: int) -> list[np.ndarray]:
-    """Groups `indices` into batches of at most `budget` tokens, by best-fit decreasing.
-
-    A row that is longer than the budget gets a batch of its own.
-    """
-    batches: list[list[int]] = []
-    free: list[tuple[int, int]] = []  # (tokens left, batch), sorted
-    for index in longest_first(indices, lengths):
-        slot = bisect.bisect_left(free, (lengths[index], 0))
-        if slot < len(free):
-            left, batch = free.pop(slot)
-        else:
-            left, batch = budget, len(batches)
-            batches.append([])
-        batches[batch].append(index)
-        bisect.insort(free, (left - int(lengths[index]), batch))
-    return [np.array(batch) for batch in batches]
-
-
-def split_by_tokens(indices: np.ndarray, lengths: np.ndarray, parts: int) -> list[np.ndarray]:
-    """Splits `indices` into `parts` groups with about equal token counts.
-
-    Each row, longest first, goes to the group that has the fewest tokens so far.
-    """
-    assigned: list[list[int]] = [[] for _ in range(parts)]
-    loads = [(0, part) for part in range(parts)]
-    for index in longest_first(indices, lengths):
-        load, part = loads[0]
-        assigned[part].append(index)
-        heapq.heapreplace(loads, (load + int(lengths[index]), part))
-    return [np.array(share, dtype=np.int64) for share in assigned]

@@ -24,8 +24,8 @@ from cluster_ds.models.token_rows import TokenRows
 
 
 class Scores(NamedTuple):
-    log_probs: torch.Tensor  # [responses]
-    hidden: torch.Tensor  # [responses, width], the head's input
+    log_probs: torch.Tensor  # [targets]
+    hidden: torch.Tensor  # [targets, width], the head's input
 
 
 class Loss(NamedTuple):
@@ -51,7 +51,9 @@ class PackedModel(torch.nn.Module):
         self._body_name, self._decoder_name = body_and_decoder_names(causal_lm)
         self._original_attention = self.decoder.config._attn_implementation
         self._packs = False
+        self.may_share_prefixes = True  # `load_model` applies the setting and the start-up check
         self.patches: ModelPatches | None = None
+        self._skips_head = False
         self._float32_forwards: dict[torch.nn.Module, Any] = {}
         # This stays None until it is known to turn the head's output into the model's logits.
         self.logit_transform: LogitTransform | None = None
@@ -81,6 +83,50 @@ class PackedModel(torch.nn.Module):
     def uses_fast_path(self) -> bool:
         """Whether rows are packed and the loss is chunked."""
         return self._packs and self.chunks_loss
+
+    @property
+    def shares_prefixes(self) -> bool:
+        """Whether a batch may be a tree. A recurrence's state could not follow its forks."""
+        has_state = self.decoder.config.model_type in HYBRID_DECODERS
+        return self.may_share_prefixes and self.uses_fast_path and not has_state
+
+    @property
+    def head_cost(self) -> float:
+        """The head's multiplications for a response token, over the layers' for any token."""
+        embeddings = [m for m in self.decoder.modules() if isinstance(m, torch.nn.Embedding)]
+        tables = {id(module.weight) for module in embeddings}
+        shapes = [full_shape(p) for p in self.decoder.parameters() if id(p) not in tables]
+        settings = self.decoder.config
+        used = getattr(settings, "num_experts_per_tok", None)
+        # A stack of experts has three dimensions, and a token meets only a few of them.
+        layers = sum(used * s[1:].numel() if used and len(s) == 3 else s.numel() for s in shapes)
+        return 0 if self._skips_head else self.vocabulary * self.width / layers
+
+    @property
+    def layers(self) -> torch.nn.ModuleList:
+        """The decoder's layers: its outermost list of modules that holds the most weights."""
+        lists = (m for m in self.decoder.modules() if isinstance(m, torch.nn.ModuleList))
+        return max(
+            lists,
+            key=lambda modules: sum(full_shape(p).numel() for p in modules.parameters()),
+            default=torch.nn.ModuleList(),
+        )
+
+    @contextmanager
+    def first_layers(self, count: int | None) -> Iterator[None]:
+        """Meanwhile, runs only `count` layers and the final norm. None changes nothing.
+
+        The head cannot read such early states, so every token's probability counts as 0.
+        """
+        layers = self.layers
+        later = list(layers)[count:] if count else []
+        del layers[len(layers) - len(later) :]
+        self._skips_head = count is not None
+        try:
+            yield
+        finally:
+            layers.extend(later)
+            self._skips_head = False
 
     @property
     def vocabulary(self) -> int:
@@ -151,7 +197,7 @@ class PackedModel(torch.nn.Module):
         )
 
     def token_budget(self, requested: int) -> int:
-        """Returns the token budget for `pack`. Off the fast path it is 1: a sequence a batch."""
+        """Returns the token budget of a batch. Off the fast path it is 1: a sequence a batch."""
         return requested if self.uses_fast_path else 1
 
     def forward(
@@ -163,8 +209,17 @@ class PackedModel(torch.nn.Module):
         """
         assert self._packs or len(batch.lengths) == 1
         attention_kwargs: dict[str, Any] = {"row_lengths": batch.lengths} if self._packs else {}
+        if batch.tree:
+            attention_kwargs["tree"] = batch.tree
         if self.patches:
             attention_kwargs |= self.patches.set_batch(batch)
+        if self._skips_head:
+            hidden = (
+                self._hidden_states(batch, attention_kwargs)
+                if self.chunks_loss
+                else self._original_forward(batch, attention_kwargs).hidden
+            )
+            return Scores(torch.full_like(batch.targets, -torch.inf, dtype=torch.float32), hidden)
         if row_weights is None:
             if not self.chunks_loss:
                 return self._original_forward(batch, attention_kwargs)
@@ -172,7 +227,7 @@ class PackedModel(torch.nn.Module):
             return Scores(self._run_as_head(target_log_probs, hidden, batch.targets), hidden)
 
         per_token = row_weights[batch.row_index] if torch.is_tensor(row_weights) else row_weights
-        token_weights = per_token * batch.mean_weights
+        token_weights = batch.by_target(per_token * batch.mean_weights)
         if self.chunks_loss:
             weight = self.patches.enable_sparse_embedding_grad() if self.patches else None
             inputs = (self._hidden_states(batch, attention_kwargs), batch.targets, token_weights)

@@ -102,14 +102,14 @@ class ModelPatches:
         self, module: torch.nn.Module, inputs: tuple[torch.Tensor]
     ) -> tuple[torch.Tensor]:
         assert self._batch
-        return (inputs[0].squeeze(0).index_select(0, self._batch.loss_positions)[None],)
+        return (inputs[0].squeeze(0).index_select(0, self._batch.read_positions)[None],)
 
     def _scatter_to_all_positions(
         self, module: torch.nn.Module, inputs: object, output: torch.Tensor
     ) -> torch.Tensor:
         assert self._batch
         widened = output.new_zeros(sum(self._batch.lengths), output.size(2))
-        return widened.index_copy_(0, self._batch.loss_positions, output.squeeze(0))[None]
+        return widened.index_copy_(0, self._batch.read_positions, output.squeeze(0))[None]
 
 
 def _gelu(states: torch.Tensor) -> torch.Tensor:

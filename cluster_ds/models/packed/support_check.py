@@ -1,4 +1,4 @@
-"""Checks at start-up whether a model can have its loss chunked, and its rows packed."""
+"""Checks at start-up whether a model can have its loss chunked, and its rows packed or shared."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -63,6 +63,8 @@ def try_packing(
             return obstacle
         if reason := _on_any_rank(trial.pack(), workers):
             model.pack_rows(False)
+        elif model.shares_prefixes and _on_any_rank(trial.share(), workers):
+            model.may_share_prefixes = False
         return reason
 
 
@@ -154,8 +156,18 @@ class _Trial:
             return "a packed row differs from the same row alone"
         return None
 
-    def _hidden(self, *rows: Example) -> torch.Tensor:
-        return self._engine(PackedBatch.of(rows).to(self._device)).hidden
+    def share(self) -> str | None:
+        """Puts the row behind another that forks from it, so that its own tokens lie apart."""
+        forked = np.concatenate([self._row.input_ids[:9], np.zeros_like(self._first.input_ids)])
+        sibling = Example(0, forked, np.arange(len(forked)) == len(forked) - 1)
+        try:
+            hidden = self._hidden(sibling, self._row, shares_prefixes=True)[1:]
+        except Exception as error:
+            return first_line(error)
+        return None if self._equals_alone(hidden) else "a row in a tree differs from itself alone"
+
+    def _hidden(self, *rows: Example, shares_prefixes: bool = False) -> torch.Tensor:
+        return self._engine(PackedBatch.of(rows, shares_prefixes).to(self._device)).hidden
 
     def _equals_alone(self, hidden: torch.Tensor) -> bool:
         # In half precision, rounding alone can send a token to another expert or sharpen its

@@ -68,17 +68,22 @@ def attend_to_all_rows(
     query: torch.Tensor,  # [tokens, heads, width]
     key: torch.Tensor,  # [tokens, key heads, width]
     value: torch.Tensor,
-    lengths: tuple[int, ...],
+    query_lengths: tuple[int, ...],
+    key_lengths: tuple[int, ...],
     scale: float,
     dropout: float,
     window: int | None,
     softcap: float | None,
 ) -> torch.Tensor:
-    """Returns causal attention within each row, in the shape of `query`."""
-    bounds, longest = sequence_bounds(lengths, query.device), max(lengths)
+    """Returns causal attention within each row, in the shape of `query`.
+
+    Where a row has fewer queries than keys, both kernels take them for its last tokens'.
+    """
+    bounds = [sequence_bounds(lengths, query.device) for lengths in (query_lengths, key_lengths)]
+    longest = max(key_lengths)
     # The kernels count the keys on each side of the query's own, and take -1 for all of them.
     window_size = (window - 1 if window and window < longest else -1, 0)
-    rows = (bounds, bounds, longest, longest)
+    rows = (*bounds, max(query_lengths), longest)
     if kernel == FLASH_ATTN:
         from flash_attn import flash_attn_varlen_func
 

@@ -21,8 +21,8 @@ from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.models.loading import DataRequirements
 from cluster_ds.models.lora import add_lora, attention_layers
-from cluster_ds.models.packed.batch import split_by_tokens
 from cluster_ds.models.packed.inference import gather_rows
+from cluster_ds.models.packed.workload import split_by_tokens
 from cluster_ds.models.row_gradients import row_gradients, trainable_parameters
 from cluster_ds.selection.budget import ApplyBudget
 from cluster_ds.selection.cache import compute_cached
