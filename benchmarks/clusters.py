@@ -3,11 +3,8 @@
 One process repeats the same step many times, alternating between the two variants.
 """
 
-import statistics
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from benchmarks.support import harness
 from benchmarks.support.workloads import make_parser, workloads
@@ -45,7 +42,7 @@ def hook(config: Config, examples: Examples, pairs: int) -> tuple[float, tuple[l
             seconds[hooked].append(next(steps).seconds)
             return seconds[hooked][-1]
 
-        ratios = _paired_ratios(lambda: step(True), lambda: step(False), pairs)
+        ratios = harness.paired_ratios(lambda: step(True), lambda: step(False), pairs)
     return 0, (ratios, sum(inside) / (sum(seconds[True]) - sum(inside)))
 
 
@@ -62,23 +59,9 @@ def many_clusters(config: Config, examples: Examples, pairs: int) -> tuple[float
             for plan in plans
         )
         next(many), next(few)
-        return 0, _paired_ratios(lambda: next(many).seconds, lambda: next(few).seconds, pairs)
-
-
-def _paired_ratios(
-    first: Callable[[], float], second: Callable[[], float], pairs: int
-) -> list[float]:
-    """Returns first / second for each pair. The order alternates, so that speed drift cancels."""
-    ratios = []
-    for pair in range(pairs):
-        seconds = {run: run() for run in ((second, first) if pair % 2 else (first, second))}
-        ratios.append(seconds[first] / seconds[second])
-    return ratios
-
-
-def _mean(ratios: list[float]) -> str:
-    error = statistics.stdev(ratios) / np.sqrt(len(ratios))
-    return f"{statistics.mean(ratios):.3f} ± {error:.3f}"
+        return 0, harness.paired_ratios(
+            lambda: next(many).seconds, lambda: next(few).seconds, pairs
+        )
 
 
 def main() -> None:
@@ -99,7 +82,12 @@ def main() -> None:
 
         ratios, share = compare(hook, workload.sized(0)[0], arguments.pairs)
         by_k = compare(many_clusters, MANY, max(2, arguments.pairs // 4))
-        harness.print_row(workload.name, _mean(ratios), f"{share:.1%}", _mean(by_k))
+        harness.print_row(
+            workload.name,
+            harness.mean_and_error(ratios),
+            f"{share:.1%}",
+            harness.mean_and_error(by_k),
+        )
 
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ def main() -> None:
         *("peak GB", "padded", "share", "largest difference"),
     )
     for workload in workloads(arguments):
-        config = workload.config()
+        config = workload.config({"train.share_prefixes": False})
         examples = workload.data({"data.max_rows": workload.sized(arguments.tokens)[1]}).pool
         ours, peer = [], []
         for _ in range(arguments.repeats):

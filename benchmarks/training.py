@@ -53,6 +53,7 @@ def main() -> None:
                 "train.global_batch": batch,
                 "train.epochs": 1 + arguments.epochs,
                 "peft.method": peft,
+                "train.share_prefixes": False,  # benchmarks/prefixes.py measures that
             }
             config = workload.config(job)
             tried = {

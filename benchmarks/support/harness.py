@@ -66,6 +66,22 @@ def median_seconds(measurements: Iterable[Measurement]) -> float:
     return statistics.median(measurement.seconds for measurement in measurements)
 
 
+def paired_ratios(
+    first: Callable[[], float], second: Callable[[], float], pairs: int
+) -> list[float]:
+    """Returns first / second for each pair. The order alternates, so that speed drift cancels."""
+    ratios = []
+    for pair in range(pairs):
+        seconds = {run: run() for run in ((second, first) if pair % 2 else (first, second))}
+        ratios.append(seconds[first] / seconds[second])
+    return ratios
+
+
+def mean_and_error(ratios: list[float]) -> str:
+    error = statistics.stdev(ratios) / np.sqrt(len(ratios))
+    return f"{statistics.mean(ratios):.3f} ± {error:.3f}"
+
+
 def in_clusters(examples: Examples, k: int) -> Plan:
     """Returns a plan that keeps every row, in `k` round-robin clusters of unequal weight."""
     clusters, everything = np.arange(len(examples)) % k, np.ones(len(examples), dtype=bool)

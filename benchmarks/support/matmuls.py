@@ -35,6 +35,7 @@ class Matmuls:
         """Replays the matmuls recorded since the last call, and returns their time in seconds."""
         seconds = sum(_time_linear(*recorded) for recorded in self._linear)
         for batch, trains in self._batches:
+            assert batch.tree is None, "attention over a tree is not replayed"
             for length, skipped in zip(batch.lengths, batch.first_loss_positions, strict=True):
                 attend = partial(self._time_attention, length=length, trains=trains)
                 seconds += attend(0) * (self._config.num_hidden_layers - 1) + attend(skipped)

@@ -27,7 +27,8 @@ def train(
 
     ends: list[float] = []
     datasets.disable_progress_bars()
-    rows = [{"input_ids": e.input_ids.tolist(), "labels": e.labels.tolist()} for e in examples]
+    sequences = (sequence for row in examples for sequence in row.sequences)
+    rows = [{"input_ids": s.input_ids.tolist(), "labels": s.labels.tolist()} for s in sequences]
     lora = LoraConfig(r=config.peft.r, lora_alpha=config.peft.alpha, target_modules="all-linear")
     with tempfile.TemporaryDirectory() as folder:
         arguments = SFTConfig(

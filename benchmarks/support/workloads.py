@@ -17,6 +17,7 @@ from cluster_ds.data.loading import Data, load_data
 from cluster_ds.distributed.workers import Workers
 
 DISTILGPT2, LLAMA = "distilbert/distilgpt2", "llama"
+SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _PUBMEDQA = {"prompt": "QUESTION", "input": "CONTEXTS", "response": "LONG_ANSWER"}
 _LONG_ROW = 256
 
