@@ -92,7 +92,7 @@ def _overrides_in_files(
 ) -> Iterator[str]:
     """A file holds either the command's keys or a training job's, whose run the command reads."""
     files = config_files(arguments)
-    values = {}
+    values: dict[str, Any] = {}
     for path in files:
         content = read_mapping(path)
         try:

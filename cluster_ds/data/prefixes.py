@@ -54,7 +54,7 @@ class Prefixes:
         tokens, alone = np.asarray(examples.input_ids), examples.lengths.astype(np.int64)
         starts, ends = examples.starts.copy(), examples.starts + examples.lengths
         cuts = examples.cuts
-        for index in np.flatnonzero(cuts.searchsorted(starts) < cuts.searchsorted(ends)):
+        for index in np.flatnonzero(cuts.searchsorted(starts) < cuts.searchsorted(ends)).tolist():
             row = examples[index]
             alone[index] -= sum(shared_within(row))
             starts[index] += row.cuts[-1]

@@ -52,7 +52,7 @@ def run_sweep(
     A SLURM task passes `only`, the number of the one job that it runs, and prints no table.
     """
     folders = workers.on_main(lambda: choose_folders(jobs, multirun=True))
-    causes = {}
+    causes: dict[int, str] = {}
     for job, folder in zip(jobs, folders, strict=True):
         if only in (None, job.number):
             place = f" ({job.number + 1} of {len(jobs)})" * (job.number < len(jobs))

@@ -217,7 +217,7 @@ def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
             name=named or None,
             group=config.wandb.group,
             config=wandb_metrics.config_values(config),
-            settings=wandb.Settings(**settings),  # type: ignore[arg-type]
+            settings=wandb.Settings(**settings),
         )
 
     if mode not in _OFFLINE:

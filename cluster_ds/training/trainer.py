@@ -234,8 +234,8 @@ class Trainer:
 def _read_back(totals: torch.Tensor, norm: torch.Tensor | float) -> tuple[list[float], float]:
     """Reads both from the device, in the step's one wait."""
     if isinstance(norm, torch.Tensor) and norm.device == totals.device:
-        *local, norm = torch.cat([totals, norm.reshape(1)]).tolist()
-        return local, norm
+        values = torch.cat([totals, norm.reshape(1)]).tolist()
+        return values[:-1], values[-1]
     return totals.tolist(), float(norm)
 
 

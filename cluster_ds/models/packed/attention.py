@@ -110,9 +110,9 @@ def packed_attention(
     if tree and query.is_cpu and is_plain and _sees_whole_paths(tree, sliding_window):
         return CascadeAttention.apply(query, key, value, tree.nodes, scale).transpose(1, 2), None
 
-    settings = {"scale": scale, "dropout": dropout, "window": sliding_window, "softcap": softcap}
+    settings: dict[str, Any] = {"scale": scale, "dropout": dropout, "softcap": softcap}
     each_row = partial(attend_to_all_rows, kernel) if kernel != SDPA else _attend_row_by_row
-    attend: Any = partial(each_row, **settings)
+    attend: Any = partial(each_row, window=sliding_window, **settings)
     # This is the projections' own layout, in which gradients are concatenated without a copy.
     q, k, v = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
     if tree:

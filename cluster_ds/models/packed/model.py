@@ -1,5 +1,6 @@
 """Wraps a transformers model in the forward pass that embeds, scores and trains."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -99,7 +100,7 @@ class PackedModel(torch.nn.Module):
         settings = self.decoder.config
         used = getattr(settings, "num_experts_per_tok", None)
         # A stack of experts has three dimensions, and a token meets only a few of them.
-        layers = sum(used * s[1:].numel() if used and len(s) == 3 else s.numel() for s in shapes)
+        layers = sum(used * math.prod(s[1:]) if used and len(s) == 3 else s.numel() for s in shapes)
         return 0 if self._skips_head else self.vocabulary * self.width / layers
 
     @property

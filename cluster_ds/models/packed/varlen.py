@@ -83,7 +83,7 @@ def attend_to_all_rows(
     longest = max(key_lengths)
     # The kernels count the keys on each side of the query's own, and take -1 for all of them.
     window_size = (window - 1 if window and window < longest else -1, 0)
-    rows = (*bounds, max(query_lengths), longest)
+    rows = (bounds[0], bounds[1], max(query_lengths), longest)
     if kernel == FLASH_ATTN:
         from flash_attn import flash_attn_varlen_func
 

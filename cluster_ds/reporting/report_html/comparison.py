@@ -19,8 +19,8 @@ from cluster_ds.run_dir.reader import StoredRun
 LOSS = "held-out loss"
 # These keys have columns in the table, so an entry's label leaves them out.
 _COLUMN_KEYS = ("seed", *(f"selection.{key}" for key in ("method", "r", "budget", "budget_tokens")))
-_EMBEDDING_KEYS = ("selection.standardize", "selection.embedding", "selection.embed_model")
-_EMBEDDING_KEYS += ("selection.embed_layers",)
+_EMBEDDING_KEYS = {"selection.standardize", "selection.embedding"}
+_EMBEDDING_KEYS |= {"selection.embed_model", "selection.embed_layers"}
 
 
 class Spread(NamedTuple):

@@ -57,8 +57,8 @@ class Tree:
         # The runs on the way to the latest token, each as its first position and its span.
         open_runs: list[tuple[int, int, int]] = []
         size = 0
-        for path, own in zip((*self.paths, ()), (*self.lengths, 0), strict=True):
-            shared = len(path) - own
+        for length, own in [*zip(map(len, self.paths), self.lengths, strict=True), (0, 0)]:
+            shared = length - own
             while open_runs:
                 position, start, stop = open_runs[-1]
                 kept = max(shared - position, 0)
