@@ -6,6 +6,7 @@ epoch allocates memory and is not timed.
 
 import argparse
 import itertools
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.resources import files
@@ -14,6 +15,7 @@ from timeit import timeit
 
 import numpy as np
 
+from benchmarks.scale import write_rows
 from benchmarks.support import harness, tasks, trl_peer
 from benchmarks.support.tasks import Row
 from benchmarks.support.workloads import SMOLLM2, Workload
@@ -113,6 +115,19 @@ def unshared(config: Config, pairs: int) -> tuple[float, list[float]]:
         return share, harness.paired_ratios(lambda: time_step(on), lambda: time_step(off), pairs)
 
 
+def find(data: Path, n_rows: int) -> tuple[float, dict[str, float]]:
+    """Returns the CPU seconds of tokenising so many rows, and of finding the prefixes of all."""
+    with harness.scratch() as folder:
+        write_rows(data / tasks.FILES["code"][0], n_rows, folder / "rows.jsonl")
+        settings = {"data.path": str(folder / "rows.jsonl"), "cache_dir": str(folder)}
+        Workload("", settings).data({"data.max_rows": 100})  # leaves the imports out
+        start = time.process_time()
+        examples = Workload("", settings).data().usable
+        tokenised = time.process_time()
+        assert Prefixes.of(examples).total
+        return 0, {"tokenising": tokenised - start, "finding": time.process_time() - tokenised}
+
+
 def compare_training(workload: Workload, arguments: argparse.Namespace) -> None:
     examples = workload.data().pool
     for peft in arguments.peft:
@@ -149,7 +164,7 @@ def compare_embedding(workload: Workload) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    every = [*WORK, "embedding", "unshared"]
+    every = [*WORK, "embedding", "unshared", "finding"]
     parser.add_argument("data", type=Path, help="the folder of the public data")
     parser.add_argument("--model", default=SMOLLM2)
     parser.add_argument("--work", nargs="+", default=every, choices=every)
@@ -177,6 +192,9 @@ def main() -> None:
             compare_training(workload(name, BATCH * WORK[name][1]), arguments)
         if "embedding" in arguments.work:
             compare_embedding(workload("banking", 3 * BATCH))
+    if "finding" in arguments.work:
+        sizes = [100_000, 1_000_000]
+        harness.print_growth(sizes, *(harness.measure(find, arguments.data, n) for n in sizes))
     if "unshared" in arguments.work:
         measured = harness.measure(unshared, base.config(), arguments.pairs)
         harness.print_header("a step that shares nothing, over one with sharing off", "the search")

@@ -33,7 +33,6 @@ def write_rows(source: Path, count: int, path: Path) -> None:
 
 def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, float]]:
     from cluster_ds.data.loading import load_data
-    from cluster_ds.data.prefixes import Prefixes
     from cluster_ds.data.preprocess import SourceRows
     from cluster_ds.models.hub import load_tokenizer
     from cluster_ds.reporting.plan_summary import summarize_plan
@@ -71,9 +70,6 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
         data = load_data(config, tokenizer, Workers())
         assert data.pool.content_hash
 
-    with timed("finding the prefixes of all rows"):
-        assert Prefixes.of(data.pool).total
-
     n_rows = len(data.pool)
     cache = RowCache(folder / "cache", "synthetic", n_rows)
     for block in embedding_blocks(n_rows, width):
@@ -92,8 +88,7 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
     with timed("writing the subset"):
         write_subset(plan, config.data, run.subset)
     with timed("sampling, placing and packing an epoch"):
-        packing = {"lockstep": True, "shares_prefixes": True}
-        steps = StepDataset(data.pool, plan, Workers(0, WORKERS), "balanced", 2048, **packing)
+        steps = StepDataset(data.pool, plan, Workers(0, WORKERS), "balanced", 2048, lockstep=True)
         drawn = [steps[draw].examples for draw in ClusterBalancedSampler(plan, BATCH, 1, None, 0)]
 
     # The report reads metrics.jsonl, so write one of the right size with made-up losses.
