@@ -1,6 +1,5 @@
 """The entry point: `deepspeed --module cluster_ds.train KEY=VALUE…`."""
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 from cluster_ds.config import Config
@@ -48,7 +47,6 @@ def _train(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRecorder") 
     """Trains on the plan's rows, and saves a model that is ready to be served."""
     from cluster_ds.evaluation.sample_answers import SampleAnswers
     from cluster_ds.models.saving import save_model
-    from cluster_ds.training.metrics import held_out_loss
     from cluster_ds.training.trainer import Trainer
 
     model, data, workers, clock = pool.model, pool.data, pool.workers, pool.clock
@@ -57,9 +55,9 @@ def _train(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRecorder") 
     samples = SampleAnswers(config, pool, tokenizer)
     samples.add("before")
 
+    evaluate = recorder.make_held_out_loss(plan, data)
     checkpointer, best = recorder.make_checkpointer(tokenizer), recorder.make_best_step(model)
     with Trainer(config, model, plan, data.pool, workers, checkpointer) as trainer:
-        evaluate = partial(held_out_loss, data.held_out, clock)
         if not recorder.has_loss_before:
             recorder.record_loss_before(evaluate(trainer.runner))
         with clock("train"):

@@ -25,6 +25,8 @@ JOB += ["train.global_batch=4", "optimizer.lr=0.01", "optimizer.eps=1e-5", "zero
 # v2 is that job for 3 epochs, with these too. Its model is left out.
 BEYOND = ["selection.pick=matched", "selection.resample=true", "train.order=matched"]
 BEYOND += ["selection.budget=null", "selection.budget_tokens=300", "selection.pool=2.5"]
+# v3 is that job on one worker with these instead, and without its model too.
+BALANCED = ["recipe=balanced", "selection.k=3", "selection.budget=0.8", "train.epochs=2"]
 # Commit b50fc9c ran these on two workers, each to its end and with a SIGTERM in its second step.
 # It then gave lora/finished to `cluster-ds evaluate`, and to `cluster-ds analyze rows=8`.
 RELEASED = ["model.name=model", "data.path=rows.jsonl", "cache_dir=cache", "selection.budget=0.6"]
@@ -183,6 +185,17 @@ def test_a_stored_plan_with_ranks_gives_its_stored_steps(stored):
     run = Run(stored / "new")
 
     assert expected.plan["format_version"] == 2 and -1 in expected.rows["cluster"]
+    assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
+    assert run.summary["eval_loss"] == pytest.approx(expected.summary["eval_loss"], rel=1e-5)
+
+
+def test_a_stored_interleaved_plan_gives_its_stored_steps(stored):
+    expected = Run(CHECKOUT / "tests/stored/v3")
+    plan = f"selection.plan={expected.folder}"
+    forked.train(1, *JOB, *BALANCED, plan, "output_dir=new", cwd=stored)
+    run = Run(stored / "new")
+
+    assert expected.plan["format_version"] == 3 and len(set(expected.plan["kept"])) > 1
     assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
     assert run.summary["eval_loss"] == pytest.approx(expected.summary["eval_loss"], rel=1e-5)
 

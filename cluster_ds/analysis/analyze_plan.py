@@ -101,7 +101,12 @@ def _plans(config: Config, plan: Plan, clustering: Clustering) -> dict[str, Plan
     for pick, name in PICKS.items():
         selected = first_of_each(clusters, pick_priority(pick, distances, config.seed), per_cluster)
         plans[name] = replace(
-            plan, clusters=clusters, distances=distances, selected=selected, weights=weights
+            plan,
+            clusters=clusters,
+            distances=distances,
+            selected=selected,
+            weights=weights,
+            interleaved=False,
         )
     is_cluster_plan = (
         plan.method == "cluster" and config.selection.weighting and plan.candidates.all()

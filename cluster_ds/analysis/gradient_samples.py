@@ -30,7 +30,7 @@ class Samples:
     def of_kept(self, plan: Plan) -> list[Stratum]:
         """Samples each cluster's kept rows. A stratum's share is its cluster's weight over K."""
         groups = [plan.kept_in(cluster) for cluster in range(plan.k)]
-        return self.of_groups(groups, plan.weights / plan.k)
+        return self.of_groups(groups, plan.cluster_shares)
 
     def of_groups(self, groups: list[np.ndarray], shares: np.ndarray) -> list[Stratum]:
         """Samples equally many rows from each group of pool indices, or all of a small group."""

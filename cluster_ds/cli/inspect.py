@@ -36,8 +36,16 @@ def inspect(config: Config) -> None:
         if config.inspect.jsonl:
             lines = (_as_json(sequence) for row in data.usable for sequence in row.sequences)
         else:
+            from cluster_ds.selection.groups.advice import recipe_advice
+
+            advice = recipe_advice(data.pool, data.origins)
             samples = _sample_rows(data, tokenizer, config.inspect.rows)
-            overview = [*_token_table(data), *_sharing(config, data), *samples]
+            overview = [
+                *_token_table(data),
+                *_sharing(config, data),
+                f"\nThis data suits {advice}",
+                *samples,
+            ]
             lines = (printable(line) for line in [*describe_data(data), *overview])
         stdout.writelines(f"{line}\n" for line in lines)
 

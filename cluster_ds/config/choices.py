@@ -17,6 +17,7 @@ class Method:
     own_keys: tuple[str, ...] = ()  # keys and sections under `selection` that only it reads
     keeps_all_rows: bool = False  # it ignores the budget
     uses_clusters: bool = False  # it keeps equally many rows of each of `selection.k` clusters
+    finds_groups: bool = False  # it chooses K itself, and a step need not hold every group
     budget_sets_floor: bool = False  # k-means makes every cluster large enough for its share
     can_resample: bool = False  # it accepts `selection.resample=true`
     takes_pool: bool = True  # `selection.pool` narrows its candidates
@@ -27,7 +28,7 @@ class Method:
     @property
     def ranks_rows(self) -> bool:
         """Whether `function` takes an `ApplyBudget` after the config and the pool."""
-        return not (self.keeps_all_rows or self.uses_clusters)
+        return not (self.keeps_all_rows or self.uses_clusters or self.finds_groups)
 
 
 METHODS = {
@@ -36,6 +37,12 @@ METHODS = {
         own_keys=("pick", "weighting"),
         uses_clusters=True,
         budget_sets_floor=True,
+        can_resample=True,
+    ),
+    "balanced": Method(
+        "cluster_ds.selection.methods.balanced:select_balanced",
+        own_keys=("pick", "balance_by"),
+        finds_groups=True,
         can_resample=True,
     ),
     "full": Method(

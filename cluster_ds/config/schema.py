@@ -207,8 +207,15 @@ class SelectionConfig:
     )
     k: int | None = setting(
         None,
-        "K, the number of clusters. Unless set, it is the number of workers, or 4 on one worker.",
+        "K, the number of clusters. Unless set, it is the number of workers, or 4 on one worker. "
+        "`selection=balanced` chooses it from the data.",
         at_least(1),
+    )
+    balance_by: str = setting(
+        "text",
+        "The groups of `selection=balanced`: the tasks that it finds in the `text`, or the rows' "
+        "`category` or `source`.",
+        one_of(("text", "category", "source")),
     )
     pick: str = setting(
         "peripheral",
@@ -222,7 +229,7 @@ class SelectionConfig:
     )
     standardize: bool = setting(False, "Centres and scales each dimension of the embeddings.")
     resample: bool = setting(
-        False, "Takes fresh rows in each epoch. It works with `cluster` and `random`."
+        False, "Takes fresh rows in each epoch. It works with `cluster`, `balanced` and `random`."
     )
     deduplicate: bool = setting(False, "Leaves out rows that nearly repeat an earlier one.")
     pool: float | None = setting(
@@ -283,7 +290,8 @@ class SelectionConfig:
 class TrainConfig:
     global_batch: int = setting(
         16,
-        "The rows in a step, over all workers. It is rounded down to a multiple of K.",
+        "The rows in a step, over all workers. It is rounded down to a multiple of K, except under "
+        "`selection=balanced`.",
         at_least(1),
     )
     epochs: int | None = setting(
@@ -295,6 +303,12 @@ class TrainConfig:
         None,
         "The steps to take. If `train.epochs` is set too, the first limit reached ends the run.",
         at_least(1),
+    )
+    loss: str = setting(
+        "row",
+        "A step's loss is the mean over its rows (`row`), or over its response tokens (`token`), "
+        "as in TRL.",
+        one_of(("row", "token")),
     )
     max_grad_norm: float = setting(
         1.0, "Clips the weighted gradient to this norm; 0 turns clipping off.", at_least(0)

@@ -91,7 +91,17 @@ def _selection_conflicts(selection: SelectionConfig) -> Iterator[str]:
     if selection.resample and not selection.traits.can_resample:
         yield (
             f"selection.resample=true cannot be used with selection={selection.method}, which "
-            "chooses once. Set it to false, or use selection=cluster or selection=random."
+            "chooses once. Set it to false, or use selection=cluster, balanced or random."
+        )
+    if selection.traits.finds_groups and (selection.r or 1) < 1:
+        yield (
+            f"selection.r={selection.r} cannot be used with selection={selection.method}, whose "
+            "smallest group may be tiny. Set selection.budget or budget_tokens instead."
+        )
+    if selection.balance_by != "text" and selection.traits.finds_groups and selection.k:
+        yield (
+            f"selection.k={selection.k} cannot be used with selection.balance_by="
+            f"{selection.balance_by}, which has a group for each value. Leave one out."
         )
     for key in "embed_model", "embed_layers":
         if (value := getattr(selection, key)) and selection.embedding != "gradient":

@@ -15,6 +15,7 @@ from cluster_ds.memory.fit import Fit, format_gb
 from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.reporting.costs import format_duration
 from cluster_ds.reporting.terminal_tables import format_labelled_lines, format_share
+from cluster_ds.selection.groups.advice import recipe_advice
 from cluster_ds.selection.loading import load_data_and_plan, load_pool
 from cluster_ds.timing import Clock
 from cluster_ds.training.metrics import memory_in_use
@@ -37,6 +38,7 @@ class Estimate:
     selection_seconds: float
     sample_rows: int | None  # the size of the sample; None if the plan is the real one
     throughput: Throughput | None  # None if the job would not train
+    advice: str = ""  # on the recipe that suits the data
     fit: Fit | None = None  # None if the memory model cannot describe the model
 
     @property
@@ -88,6 +90,8 @@ class Estimate:
                 "the rows kept, which follow the sample's smallest cluster. `cluster-ds select` "
                 "settles them, and caches its work."
             )
+        if self.advice:
+            lines["Data suits"] = self.advice
         note = "A dry run: these are estimates, apart from loading, held-out loss and saving."
         return f"{note}\n{format_labelled_lines(lines)}"
 
@@ -133,5 +137,6 @@ def estimate_job(config: Config, workers: Workers, trains: bool) -> Estimate:
         selection_seconds=selection.seconds,
         sample_rows=n_sampled if n_sampled < len(pool.examples) else None,
         throughput=measure_throughput(config, pool, selection) if trains else None,
+        advice=recipe_advice(data.pool, data.origins) if workers.is_main else "",
         fit=fit,
     )

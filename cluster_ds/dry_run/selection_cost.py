@@ -54,7 +54,7 @@ def estimate_selection(config: Config, pool: Pool, saved_plan: Plan | None) -> S
             return _estimate_from_sample(config, pool, size)
         plan = select_plan(config, pool)
     seconds = sum(pool.clock.seconds().get(phase, 0) for phase in SELECTION_PHASES)
-    return SelectionCost(plan, pool.examples, plan.k * int(plan.kept.max()), seconds)
+    return SelectionCost(plan, pool.examples, plan.rows_per_epoch, seconds)
 
 
 def _sample_size(settings: SelectionConfig, pool: Pool) -> int:
@@ -87,6 +87,8 @@ def _estimate_from_sample(config: Config, pool: Pool, size: int) -> SelectionCos
 
     if method.keeps_all_rows:
         per_cluster = n_rows
+    elif method.finds_groups:
+        per_cluster = math.ceil(plan.rows_per_epoch * n_rows / size / plan.k)
     elif settings.budget_tokens:
         tokens_per_round = plan.k * sample.examples.lengths[plan.selected].mean()
         per_cluster = int(np.clip(settings.budget_tokens / tokens_per_round, 1, n_rows // plan.k))

@@ -76,6 +76,8 @@ def _timing_plan(config: Config, pool: Pool, real: Plan, steps: int) -> tuple[Pl
     The last step includes the pool's longest row, which needs the most memory.
     """
     batch, generator = config.train.global_batch, np.random.default_rng(0)
+    if real.interleaved:  # its steps are like those of its kept rows as one cluster
+        real = Plan.unclustered(real.method, real.rows, real.selected)
     per_cluster = max(1, batch // real.k)
     drawn = [
         np.resize(generator.permutation(real.kept_in(c)), per_cluster * steps)

@@ -15,7 +15,8 @@ from cluster_ds.models.packed.model import PackedModel, Scores
 from cluster_ds.selection.clustering import clusters_for_plan, size_bounds
 from cluster_ds.selection.embeddings import gradient_embeddings, gradient_proxy
 from cluster_ds.selection.kmeans.bounded import assign_new_points
-from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.methods.balanced import held_out_groups
+from cluster_ds.selection.plan import NONE, Plan
 from cluster_ds.selection.pool import Pool
 
 _UNLABELLED = "(none)"
@@ -43,7 +44,11 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
     if settings.by_cluster and has_pool:
         pool = eval_model.untuned_pool(data, requirements)
         measured = measure(pool.model, _loss_and_embedding, "Held-out rows, untuned")
-        labels["cluster"] = _clusters(eval_model.config, pool, plan, measured[:, 1:])
+        if plan and plan.interleaved:
+            own = held_out_groups(plan, data, eval_model.config.selection)
+            labels["cluster"] = plan.clusters, own[: len(rows)]
+        else:
+            labels["cluster"] = _clusters(eval_model.config, pool, plan, measured[:, 1:])
         before = measured[:, 0] if eval_model.source else None
         del pool
     for name in ("category", "source"):
@@ -54,10 +59,13 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
     losses = measure(eval_model.model(requirements), row_losses, "Held-out loss")
     losses = losses[:, 0].astype(np.float64)
     tokens = np.array([row.trained.sum() for row in rows])
+    groups = {name: _groups(*pair, plan, before, losses) for name, pair in labels.items()}
+    if "cluster" in groups:  # a plan's copies and unknown labels are in no group
+        groups["cluster"] = [group for group in groups["cluster"] if group["name"] != NONE]
     return {
         "scores": {"loss": losses.mean(), "loss_by_token": np.average(losses, weights=tokens)},
         "rows": len(rows),
-        "groups": {name: _groups(*pair, plan, before, losses) for name, pair in labels.items()},
+        "groups": groups,
     }
 
 

@@ -37,14 +37,17 @@ from cluster_ds.run_dir.resume import ResumeState
 from cluster_ds.run_dir.scores import without_nan
 from cluster_ds.run_dir.subset import write_subset
 from cluster_ds.selection.embeddings import embeddings_if_cached
+from cluster_ds.selection.methods.balanced import held_out_groups
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import plan_origin, save_plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.timing import Clock
 from cluster_ds.tracking.wandb_metrics import step_values
 from cluster_ds.tracking.wandb_run import JobLabel, WandbRun
+from cluster_ds.training.batch_size import few_steps_warning
 from cluster_ds.training.checkpoint.best_step import BestStep, remove_best_weights
 from cluster_ds.training.checkpoint.checkpointer import Checkpointer
+from cluster_ds.training.held_out import HeldOutLoss
 from cluster_ds.training.metrics import StepMetrics
 
 
@@ -126,7 +129,7 @@ class RunRecorder:
         self._summary.update(
             rows_in_pool=len(data.pool),
             rows_kept=int(plan.selected.sum()),
-            rows_per_epoch=plan.k * int(plan.kept.max()),
+            rows_per_epoch=plan.rows_per_epoch,
             tokens_in_pool=int(data.pool.lengths.sum()),
             tokens_kept=int(data.pool.lengths[plan.selected].sum()),
             selection_seconds=self._resume.selection_seconds(plan),
@@ -135,6 +138,8 @@ class RunRecorder:
         )
         if plan.k > 1:
             log.info(cluster_table(plan, data.pool))
+        if self._label.command == "train" and (warning := few_steps_warning(self._config, plan)):
+            log.warning(warning)
         if self._may_write:
             self._store_plan(plan, pool)
         self._write_summary()
@@ -176,6 +181,15 @@ class RunRecorder:
         self._summary["tuned_tokens"] = tuned
         return tuned
 
+    def make_held_out_loss(self, plan: Plan, data: Data) -> HeldOutLoss:
+        groups = None
+        if plan.interleaved and plan.k > 1 and len(data.held_out) and self._workers.is_main:
+            groups = held_out_groups(plan, data, self._config.selection)
+            counts = np.bincount(groups[groups >= 0], minlength=plan.k)
+            self._summary["eval_rows_by_group"] = counts.tolist()
+        self._held_out = HeldOutLoss(data.held_out, self.clock, groups, plan.k)
+        return self._held_out
+
     def make_best_step(self, model: PackedModel) -> BestStep:
         store = self.folder.checkpoints
         return BestStep(self._config.train, model, self._workers, store, self._summary)
@@ -204,12 +218,17 @@ class RunRecorder:
             self._summary["rows_trained"] += len(metrics.rows)
             self._summary["tokens_trained"] += metrics.tokens
             self._summary["tokens_computed"] += metrics.tokens_computed
+            if self._config.train.keeps_best and self._summary["best_step"] == metrics.step:
+                self._summary.update(self._held_out.details)
         self._track(step_values(metrics))
 
     def record_loss_before(self, loss: float | None) -> None:
+        self._summary.update({f"{name}_before": v for name, v in self._held_out.details.items()})
         self._record_held_out_loss("eval_loss_before", loss)
 
     def record_loss_after(self, loss: float | None) -> None:
+        if not (self._config.train.keeps_best and self._summary["best_step"]):
+            self._summary.update(self._held_out.details)
         if self._config.train.watches_loss:  # the last step has logged its own, which may be higher
             self._summary["eval_loss"] = loss
         else:

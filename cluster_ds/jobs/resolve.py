@@ -31,7 +31,7 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
         config.output_dir = str(output_dir)
     if config.selection.plan:
         config = with_settings_of_plan(config)
-    elif config.selection.k is None:
+    elif config.selection.k is None and not config.selection.traits.finds_groups:
         earlier = _earlier_default_k(RunFolder(output_dir)) if output_dir else None
         config.selection.k = earlier or config.selection.cluster_count(workers.count)
     if config.selection.size == ("r", 1):

@@ -23,6 +23,7 @@ from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.reporting.decoded_rows import DecodedRows
 from cluster_ds.selection.kmeans.points import Points
+from cluster_ds.selection.methods.balanced import group_names
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.ranking import first_of_each
 
@@ -51,9 +52,14 @@ def summarize_plan(
     texts = DecodedRows(data.pool, tokenizer, Template(config.data, tokenizer.backend))
     # Every sample takes the rows with the lowest keys, so samples overlap and few rows are decoded.
     random_keys = np.random.default_rng(0).random(len(plan.rows))
+    clusters = _cluster_summaries(plan, data, texts, random_keys)
+    for entry, name in zip(
+        clusters, group_names(plan, data.origins, config.selection), strict=False
+    ):
+        entry["name"] = truncate_text(name or "(none)", 80)
     return {
         "map": _cluster_map(plan, texts, random_keys, embeddings, config.selection.standardize),
-        "clusters": _cluster_summaries(plan, data, texts, random_keys),
+        "clusters": clusters,
         "warnings": bias_warnings(plan, data, texts, random_keys),
     }
 
@@ -64,6 +70,8 @@ def bias_warnings(plan: Plan, data: Data, texts: DecodedRows, random_keys: np.nd
     pool, kept = order[:_SAMPLE_ROWS], order[plan.selected[order]][:_SAMPLE_ROWS]
     if len(kept) < _MIN_ROWS:
         return []
+    if plan.interleaved and plan.k > 1:  # other proportions than the pool's are its purpose
+        return list(_flaw_warnings(data, texts, pool, kept))
     return [
         *_length_warnings(texts, pool, kept),
         *_flaw_warnings(data, texts, pool, kept),

@@ -65,6 +65,12 @@ def closing_summary(
         )
         if step < summary["steps"]:
             lines["Held-out loss"] += f", the best of {summary['steps']:,}, which is the one saved"
+        first, last = (summary.get(f"eval_loss_by_token{when}") for when in ("_before", ""))
+        if first is not None and last is not None:
+            lines["By token"] = f"{first:.3f} before, {last:.3f} after"
+        if 0 < len(by_group := summary.get("eval_loss_by_group", ())) <= _GROUPS_PRINTED:
+            losses = ("-" if loss is None else f"{loss:.3f}" for loss in by_group)
+            lines["By group"] = f"{', '.join(losses)} after"
         lines["Model"] = str(folder.model)
     if report:
         lines["Report"] = str(report)

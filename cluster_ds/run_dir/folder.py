@@ -5,7 +5,6 @@ docs/outputs.md describes the files.
 
 import itertools
 import json
-import math
 import os
 import socket
 import tempfile
@@ -28,6 +27,7 @@ from cluster_ds.files import (
     open_for_update,
     remove_tmp_files,
 )
+from cluster_ds.run_dir.scores import without_nan
 from cluster_ds.training.checkpoint.store import CheckpointStore
 
 FORMAT_VERSION = 1
@@ -105,8 +105,7 @@ class RunFolder:
             tmp.write_text(to_yaml(config), encoding="utf-8")
 
     def write_summary(self, summary: dict[str, Any]) -> None:
-        # JSON has no NaN.
-        values = {k: None if _is_not_finite(v) else v for k, v in summary.items()}
+        values = without_nan(summary)
         with atomic_write(self.summary) as tmp:
             tmp.write_text(json.dumps({"format_version": FORMAT_VERSION, **values}, indent=2))
 
@@ -224,7 +223,3 @@ class RunLock:
 
     def close(self) -> None:
         self._file.close()
-
-
-def _is_not_finite(value: object) -> bool:
-    return isinstance(value, float) and not math.isfinite(value)

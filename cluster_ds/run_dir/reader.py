@@ -21,7 +21,7 @@ from cluster_ds.run_dir.scores import ScoreFile, without_nan
 
 PLAN_SUMMARY, ANALYSIS = "selection/portrait.json", "analysis.json"
 SAMPLE_ANSWERS = "sample_answers.json"
-_VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, SAMPLE_ANSWERS: 1, "selection/plan.json": 2}
+_VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, SAMPLE_ANSWERS: 1, "selection/plan.json": 3}
 
 
 @dataclass(frozen=True)

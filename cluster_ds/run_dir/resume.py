@@ -18,6 +18,8 @@ from cluster_ds.training.checkpoint.best_step import INITIAL_STATE
 from cluster_ds.training.checkpoint.store import Checkpoint
 
 _INITIAL_PROGRESS = {"steps": 0, "rows_trained": 0, "tokens_trained": 0, "eval_loss_before": None}
+_CARRIED_ON = ["eval_loss_by_token", "eval_loss_by_token_before"]
+_CARRIED_ON += ["eval_loss_by_group", "eval_loss_by_group_before"]
 # These paths may change when a run resumes. The hashes of their content are compared instead.
 MOVABLE_KEYS = ("model.name", "data.path", "data.eval_path", "selection.plan")
 _CHANGED_INPUT_MESSAGES = {
@@ -84,6 +86,7 @@ class ResumeState:
             **{name: saved[name] for name in _INITIAL_PROGRESS},
             # Earlier releases computed every token.
             "tokens_computed": saved.get("tokens_computed", saved["tokens_trained"]),
+            **{name: saved[name] for name in _CARRIED_ON if name in saved},
             **{name: saved.get(name, initial) for name, initial in best.items()},
             "auto": saved.get("auto", []) if self.checkpoint else self._automatic_keys(),
             "eval_loss": None,

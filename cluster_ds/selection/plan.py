@@ -36,6 +36,9 @@ class Plan:
     resample: bool = False  # each epoch continues in the queue where the previous one ended
     epoch_tokens: int | None = None  # with `resample`, a token budget that sizes each epoch
     tokens: np.ndarray | None = field(default=None, repr=False)  # row lengths, for `epoch_tokens`
+    # Steps take from the clusters in proportion to their kept rows, and weigh all rows alike.
+    # Otherwise they take equally many from each.
+    interleaved: bool = False
 
     @classmethod
     def unclustered(
@@ -65,6 +68,16 @@ class Plan:
     def kept(self) -> np.ndarray:
         """The number of selected rows in each cluster."""
         return np.bincount(self.clusters[self.selected], minlength=self.k)
+
+    @property
+    def rows_per_epoch(self) -> int:
+        """The rows that the first epoch trains on, with any repeats."""
+        return int(self.kept.sum() if self.interleaved else self.k * self.kept.max())
+
+    @property
+    def cluster_shares(self) -> np.ndarray:
+        """Each cluster's share of the first epoch's gradient, under the mean over rows."""
+        return self.kept / self.kept.sum() if self.interleaved else self.weights / self.k
 
     @property
     def kept_rows(self) -> np.ndarray:
@@ -115,6 +128,8 @@ class Plan:
         """Returns a hash of everything in the plan that affects training."""
         kept = np.stack([self.rows, self.clusters])[:, self.selected].astype("<i8")
         hasher = xxhash.xxh3_128(kept.tobytes() + self.weights.astype("<f8").tobytes())
+        if self.interleaved:
+            hasher.update(b"interleaved")
         if self.ranks is not None:
             hasher.update(repr((self.ordered, self.resample, self.epoch_tokens)).encode())
             for cluster in range(self.k):
@@ -134,7 +149,7 @@ class Epochs:
     """An endless sequence of a plan's epochs.
 
     Every epoch has the selected rows, unless `plan.resample` is set. Then each epoch takes the next
-    rows of each cluster's queue, and wraps around at its end.
+    rows of each cluster's queue, and wraps around at its end. It takes no row twice.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -156,21 +171,32 @@ class Epochs:
             start += count * self._plan.resample
 
     def counts(self) -> Iterator[int]:
-        """Yields, for each epoch, the number of rows that it takes from each cluster."""
+        """Yields, for each epoch, the rows that it takes from each cluster that has so many."""
         budget, start, count = self._plan.epoch_tokens, 0, self._first_count
         if not budget:
             yield from itertools.repeat(count)
             return
-        possible = range(1, min(map(len, self._queues)) + 1)
+        most = max if self._plan.interleaved else min
+        possible = range(1, most(map(len, self._queues)) + 1)
         while True:
             yield count
             start += count
             count = max(1, bisect.bisect_right(possible, budget, key=partial(self._tokens, start)))
 
-    def _tokens(self, start: int, count: int) -> int:
-        return self._tokens_up_to(start + count) - self._tokens_up_to(start)
+    def rows_in(self, count: int) -> int:
+        """Returns the rows of an interleaved epoch, from its entry in `counts`."""
+        most = map(len, self._queues) if self._plan.resample else self._plan.kept.tolist()
+        return sum(min(count, size) for size in most)
 
-    def _tokens_up_to(self, position: int) -> int:
-        """Returns the tokens in the first `position` rows of all queues, with wrap-around."""
-        laps = ((before, *divmod(position, len(before) - 1)) for before in self._cumulative_tokens)
-        return sum(int(before[-1]) * whole + int(before[rest]) for before, whole, rest in laps)
+    def _tokens(self, start: int, count: int) -> int:
+        return sum(
+            _tokens_up_to(before, start + min(count, len(before) - 1))
+            - _tokens_up_to(before, start)
+            for before in self._cumulative_tokens
+        )
+
+
+def _tokens_up_to(before: np.ndarray, position: int) -> int:
+    """Returns the tokens in a queue's first `position` rows, with wrap-around."""
+    whole, rest = divmod(position, len(before) - 1)
+    return int(before[-1]) * whole + int(before[rest])

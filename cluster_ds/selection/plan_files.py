@@ -19,8 +19,9 @@ from cluster_ds.files import atomic_write
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
-# Version 2 adds ranks, and rows without a cluster. A plan with neither is written as version 1.
-FORMAT_VERSION = 2
+# Version 2 adds ranks, and rows without a cluster. Version 3 adds `interleaved`. A plan is written
+# in the oldest version that holds it.
+FORMAT_VERSION = 3
 OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
 _DETAILS = ["score", "target", "trajectory_cluster"]
@@ -51,7 +52,7 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
     plan.json is removed first and written last, so a folder that has it holds a complete plan.
     """
     (folder / OVERVIEW).unlink(missing_ok=True)
-    version = 1 if plan.ranks is None and plan.candidates.all() else FORMAT_VERSION
+    version = 3 if plan.interleaved else 1 if plan.ranks is None and plan.candidates.all() else 2
     rows = {
         "row": plan.rows,
         "cluster": plan.clusters,
@@ -75,6 +76,7 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
         "weights": plan.weights.tolist(),
         "kept": plan.kept.tolist(),
         **{name: getattr(plan, name) for name in _QUEUE_FIELDS if plan.ranks is not None},
+        **({"interleaved": True} if plan.interleaved else {}),
         "origin": plan.origin,
     }
     with atomic_write(folder / OVERVIEW) as tmp:
@@ -100,6 +102,8 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
             queue_fields = {name: overview[name] for name in _QUEUE_FIELDS}
             ranks, tokens = table["rank"].to_numpy(), table["tokens"].to_numpy()
             plan = replace(plan, ranks=ranks, tokens=tokens, **queue_fields)
+        if overview["format_version"] >= 3:
+            plan = replace(plan, interleaved=bool(overview["interleaved"]))
         _require_consistent(plan, overview)
     except UserError:
         raise

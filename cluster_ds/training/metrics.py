@@ -1,4 +1,4 @@
-"""What training measures: per-step metrics, memory, gradient redundancy and held-out loss."""
+"""What training measures: per-step metrics, memory and gradient redundancy."""
 
 from dataclasses import dataclass, fields
 from functools import partial
@@ -10,12 +10,9 @@ import torch
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import full_shape
-from cluster_ds.models.packed.inference import InferenceRunner, row_losses
 from cluster_ds.models.row_gradients import Sketch, mean_cosine, trainable_parameters
-from cluster_ds.timing import Clock
 
 _SKETCH_SIZE = 2**16
 _MACHINE_DEPENDENT = ("seconds", "imbalance", "memory_gb", "tokens_computed")
@@ -30,7 +27,7 @@ class StepMetrics:
     grad_norm: float
     tokens: int
     rows: list[int]
-    cluster_losses: list[float]  # each cluster's mean loss, unweighted
+    cluster_losses: list[float | None]  # each one's mean loss, unweighted; None if it had no row
     eval_loss: float | None
     redundancy: float | None
     seconds: float
@@ -85,10 +82,3 @@ class Redundancy:
     def remove(self) -> None:
         for handle in self._handles:
             handle.remove()
-
-
-def held_out_loss(examples: Examples, clock: Clock, runner: InferenceRunner) -> float | None:
-    """Returns the mean of the rows' losses on rank 0. Returns None elsewhere, or without rows."""
-    with clock("evaluate"):
-        losses = runner.collect(row_losses, examples, "Held-out loss") if len(examples) else None
-    return None if losses is None else float(losses.mean(dtype=np.float64))

@@ -8,14 +8,14 @@ from typing import overload
 import numpy as np
 
 from cluster_ds.errors import UserError
-from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan import NONE, Plan
 from cluster_ds.training.sampler import ClusterBalancedSampler, Draw
 
 
 @dataclass(frozen=True)
 class MicroBatch:
     rows: list[int]  # row numbers in the source data, all from one cluster
-    cluster: int
+    cluster: int  # −1 under `selection=balanced`, whose micro-batches mix its unweighted groups
     weight: float  # the cluster's weight w_c, to set on `ClusterWeightHook`
     scale: float  # multiplies the mean of the rows' losses; 1 where a step divides evenly
 
@@ -40,11 +40,14 @@ class MicroBatchSampler(Sequence[MicroBatch]):
         for name, value in ("workers", workers), ("max_rows", max_rows), ("epochs", epochs):
             if value is not None and value < 1:
                 raise UserError(f"{name}={value} cannot be used. Give a number of at least 1.")
-        draws = ClusterBalancedSampler(plan, global_batch, epochs, None, seed)
+        draws = list(ClusterBalancedSampler(plan, global_batch, epochs, None, seed))
+        if plan.interleaved:
+            draws = [(np.concatenate(draw),) for draw in draws]
+        k = len(draws[0])
         rows = max(len(draw[0]) for draw in draws)
-        parts = max(math.ceil(rows / (max_rows or rows)), min(rows, workers // plan.k))
+        parts = max(math.ceil(rows / (max_rows or rows)), min(rows, workers // k))
         self.steps = len(draws)
-        self.accumulation_steps = math.ceil(parts * plan.k / workers)
+        self.accumulation_steps = math.ceil(parts * k / workers)
         slots = self.accumulation_steps * workers
         self._batches = [batch for draw in draws for batch in _split(draw, plan, parts, slots)]
 
@@ -63,8 +66,9 @@ def _split(draw: Draw, plan: Plan, parts: int, slots: int) -> Iterator[MicroBatc
     parts = min(parts, len(draw[0]))
     for cluster, drawn in enumerate(draw):
         for part in np.array_split(plan.rows[drawn], parts):
-            scale = slots * len(part) / (plan.k * len(drawn))
-            yield MicroBatch(part.tolist(), cluster, float(plan.weights[cluster]), scale)
+            scale = slots * len(part) / (len(draw) * len(drawn))
+            label = NONE if plan.interleaved else cluster
+            yield MicroBatch(part.tolist(), label, float(plan.weights[cluster]), scale)
     # Fill each unused slot with one row at scale 0, so that the workers stay in lockstep.
-    for _ in range(slots - parts * plan.k):
+    for _ in range(slots - parts * len(draw)):
         yield MicroBatch([int(plan.rows[draw[0][0]])], 0, 1.0, 0.0)

@@ -22,19 +22,21 @@ class ClusterBalancedSampler(Sampler[Draw]):
     """Yields steps that take equally many rows from each cluster.
 
     An epoch takes each of its rows once. A cluster that keeps fewer rows than the others repeats
-    them until the epoch ends.
+    them until the epoch ends. Under `plan.interleaved`, its rows are instead spread evenly over
+    the epoch.
     """
 
     def __init__(
         self, plan: Plan, global_batch: int, epochs: int | None, max_steps: int | None, seed: int
     ) -> None:
-        if global_batch < plan.k:
+        if global_batch < plan.k and not plan.interleaved:
             raise UserError(
                 f"A global batch of {global_batch} cannot hold a row from each of the plan's "
                 f"{plan.k} clusters. Raise it to {plan.k}."
             )
-        self._epochs, self._ordered, self._seed = Epochs(plan), plan.ordered, seed
+        self._plan, self._epochs, self._seed = plan, Epochs(plan), seed
         self.rows_per_cluster = global_batch // plan.k
+        self.rows_per_step = global_batch if plan.interleaved else self.rows_per_cluster * plan.k
         self.steps_per_epoch = self._steps_for(int(plan.kept.max()))  # in the first epoch
         self.steps = total_steps(self.steps_per_epoch, epochs, max_steps)
         if epochs and plan.epoch_tokens:  # then the epochs differ in length
@@ -50,14 +52,30 @@ class ClusterBalancedSampler(Sampler[Draw]):
         return itertools.islice(itertools.chain.from_iterable(epochs), self.done, self.steps)
 
     def _steps_for(self, count: int) -> int:
-        return math.ceil(count / self.rows_per_cluster)
+        rows = self._epochs.rows_in(count) if self._plan.interleaved else count * self._plan.k
+        return math.ceil(rows / self.rows_per_step)
 
     def _draws(self, epoch: int, clusters: list[np.ndarray]) -> Iterator[Draw]:
-        if not self._ordered:
+        if not self._plan.ordered:
             # The 1 keeps epoch 0's random stream distinct from that of random selection.
             generator = np.random.default_rng([self._seed, 1, epoch])
             clusters = list(map(generator.permutation, clusters))
+        if self._plan.interleaved:
+            yield from _interleave(clusters, self.rows_per_step)
+            return
         longest = max(map(len, clusters))
         clusters = [np.resize(rows, longest) for rows in clusters]
         for start in range(0, longest, self.rows_per_cluster):
             yield tuple(rows[start : start + self.rows_per_cluster] for rows in clusters)
+
+
+def _interleave(clusters: list[np.ndarray], rows_per_step: int) -> Iterator[Draw]:
+    """Yields steps such that every cluster is equally far through its rows at any time."""
+    progress = np.concatenate([(np.arange(len(rows)) + 0.5) / len(rows) for rows in clusters])
+    labels = np.repeat(np.arange(len(clusters)), list(map(len, clusters)))
+    labels = labels[np.argsort(progress, kind="stable")]
+    taken = np.zeros(len(clusters), dtype=np.int64)
+    for start in range(0, len(labels), rows_per_step):
+        ends = taken + np.bincount(labels[start : start + rows_per_step], minlength=len(clusters))
+        yield tuple(rows[a:b] for rows, a, b in zip(clusters, taken, ends, strict=True))
+        taken = ends

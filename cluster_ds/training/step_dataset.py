@@ -18,11 +18,11 @@ from cluster_ds.training.sampler import Draw
 
 
 class WeightedBatch(NamedTuple):
-    """A micro-batch and its weights. P_c is the step's rows of cluster c, and w_c its weight."""
+    """A micro-batch and its weights. A row of cluster c counts w_c times its share."""
 
     batch: PackedBatch
     clusters: torch.Tensor  # [rows]
-    shares: torch.Tensor  # [rows]: 1 / (K·|P_c|), or 0 in a filler batch
+    shares: torch.Tensor  # [rows], each one's share of the step's loss; 0 in a filler batch
     weight: float  # for the gradient hook: w_c, or the largest w_c if the batch mixes clusters
     row_weights: torch.Tensor  # [rows], for the loss: shares · w_c / weight
 
@@ -43,6 +43,7 @@ class Step:
     examples: Examples  # the rows of all workers
     imbalance: float  # the busiest worker's work divided by the mean over workers
     tokens_computed: int  # by this worker
+    cluster_shares: np.ndarray  # [clusters], the sum of their rows' shares over all workers
 
     def pin_memory(self) -> "Step":
         return replace(self, micro_batches=[batch.pin_memory() for batch in self.micro_batches])
@@ -63,6 +64,7 @@ class StepDataset(Dataset[Step]):
     lockstep: bool  # ZeRO-2 and 3 communicate in every micro-batch, so the counts must match
     head_cost: float = 0
     shares_prefixes: bool = False
+    by_token: bool = False  # the loss is the mean over the step's response tokens
 
     def __len__(self) -> int:
         return int(self.plan.selected.sum())
@@ -76,25 +78,38 @@ class StepDataset(Dataset[Step]):
         batches, n_passes = self._pack(work, by_worker, clusters)
         # The largest go first, so that workers in lockstep wait the least.
         batches.sort(key=lambda batch: -work.tokens(batch))
+        shares = self._shares(examples, drawn, clusters)
         micro_batches = [
-            batch for rows in batches for batch in self._micro_batches(work, rows, clusters, drawn)
+            batch for rows in batches for batch in self._micro_batches(work, rows, clusters, shares)
         ]
         computed = sum(each.batch.input_ids.numel() for each in micro_batches)
         while len(micro_batches) < n_passes:
-            micro_batches += self._micro_batches(work, pool_rows[:0], clusters, drawn)
+            micro_batches += self._micro_batches(work, pool_rows[:0], clusters, shares)
         costs = list(map(work.cost, by_worker))
-        return Step(micro_batches, examples, max(costs) * len(costs) / sum(costs), computed)
+        imbalance = max(costs) * len(costs) / sum(costs)
+        cluster_shares = np.bincount(clusters, shares, self.plan.k)
+        return Step(micro_batches, examples, imbalance, computed, cluster_shares)
+
+    def _shares(self, examples: Examples, drawn: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        """Returns the share of each row's mean loss in the step's. They add up to 1."""
+        if self.by_token:
+            counts = np.array([np.count_nonzero(row.trained) for row in examples])
+            return counts / counts.sum()
+        if self.plan.interleaved:
+            return np.full(len(examples), 1 / len(examples))
+        return 1 / (len(drawn) * drawn[clusters])
 
     def _pack(
         self, work: Workload, by_worker: list[np.ndarray], clusters: np.ndarray
     ) -> tuple[list[np.ndarray], int]:
         """Returns this worker's batches, and the number of passes that it must make at least.
 
-        Clusters are mixed where they share prefixes. In lockstep each pass reduces a whole
-        gradient, so they are also mixed where that saves one.
+        Clusters are mixed where they share prefixes or have no weights. In lockstep each pass
+        reduces a whole gradient, so they are also mixed where that saves one.
         """
         own = by_worker[self.workers.rank]
-        batches = work.pack(own) if work.prefixes else _pack_by_cluster(work, own, clusters[own])
+        mixes = work.prefixes or self.plan.interleaved
+        batches = work.pack(own) if mixes else _pack_by_cluster(work, own, clusters[own])
         if not self.lockstep:
             return batches, 1
         mixed = list(map(work.pack, by_worker))
@@ -103,7 +118,7 @@ class StepDataset(Dataset[Step]):
         return batches if keeps_apart else mixed[self.workers.rank], n_passes
 
     def _micro_batches(
-        self, work: Workload, rows: np.ndarray, step_clusters: np.ndarray, drawn: np.ndarray
+        self, work: Workload, rows: np.ndarray, step_clusters: np.ndarray, step_shares: np.ndarray
     ) -> Iterator[WeightedBatch]:
         """Yields one micro-batch, or several for a row whose sequences need several passes."""
         clusters = step_clusters[rows] if len(rows) else np.zeros(1, dtype=np.int64)
@@ -113,8 +128,8 @@ class StepDataset(Dataset[Step]):
         n_responses = sum(len(batch.row_index) for batch in batches)
         for batch in batches:
             # The row's loss is the mean over all of its trained tokens, whichever pass has them.
-            part = bool(len(rows)) * len(batch.row_index) / n_responses
-            shares = part / (len(drawn) * drawn[clusters])
+            part = len(batch.row_index) / n_responses
+            shares = part * step_shares[rows] if len(rows) else np.zeros(1)
             yield WeightedBatch(
                 batch,
                 torch.tensor(clusters, dtype=torch.long),

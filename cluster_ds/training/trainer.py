@@ -38,7 +38,8 @@ class Trainer:
     """Trains a model on a plan with DeepSpeed. Use it as a context manager.
 
     Each step's gradient is g = (1/K) · Σ_c w_c · (the mean of ∇ℓ over the step's rows of cluster
-    c), where K is the number of clusters and w_c is the weight of cluster c.
+    c), where K is the number of clusters and w_c is the weight of cluster c. `StepDataset` has
+    the other means: over tokens, and over the rows of an interleaved plan.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Trainer:
         sampler = ClusterBalancedSampler(
             plan, train.global_batch, train.epochs, train.max_steps, config.seed
         )
-        if (batch := sampler.rows_per_cluster * plan.k) != train.global_batch:
+        if (batch := sampler.rows_per_step) != train.global_batch:
             log.warning(
                 f"train.global_batch={train.global_batch} is not a multiple of the {plan.k} "
                 f"clusters, so it is rounded down to {batch}."
@@ -84,7 +85,9 @@ class Trainer:
         packing = (train.placement, budget, lockstep, model.head_cost)
         self.shares_prefixes = _shares_prefixes(model, train)
         self._loader = self._engine.deepspeed_io(
-            StepDataset(examples, plan, workers, *packing, self.shares_prefixes),
+            StepDataset(
+                examples, plan, workers, *packing, self.shares_prefixes, train.loss == "token"
+            ),
             data_sampler=sampler,
             collate_fn=itemgetter(0),
             pin_memory=False,
@@ -158,12 +161,15 @@ class Trainer:
         return StepMetrics(
             step=number,
             time=time.time(),
-            loss=float(self._plan.weights @ losses / self._plan.k),
+            loss=float(self._plan.weights @ losses),
             lr=lr,
             grad_norm=grad_norm,
             tokens=int(step.examples.lengths.sum()),
             rows=step.examples.rows.tolist(),
-            cluster_losses=losses,
+            cluster_losses=[
+                loss / share if share else None
+                for loss, share in zip(losses, step.cluster_shares.tolist(), strict=True)
+            ],
             eval_loss=None,
             redundancy=self._redundancy.measure(),
             seconds=time.perf_counter() - start,
@@ -177,7 +183,7 @@ class Trainer:
             self._checkpointer.after_step(self._steps_done, self._engine)
 
     def _run_step(self, step: Step, number: int) -> tuple[list[float], float, float]:
-        """Runs one step. Returns each cluster's loss, the gradient norm and the tokens computed."""
+        """Returns each cluster's part of the loss, the gradient norm and the tokens computed."""
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.
         for attempt in range(attempts_per_step(self._config)):
@@ -188,8 +194,7 @@ class Trainer:
             self._engine.step()
             norm = self._grad_norm() if self._engine.was_step_applied() else math.inf
             local, norm = _read_back(totals, norm)
-            *sums, computed = self._workers.sums([*local, step.tokens_computed])
-            losses = [total * self._plan.k for total in sums]
+            *losses, computed = self._workers.sums([*local, step.tokens_computed])
             if not math.isfinite(sum(losses)):
                 break
             if 0 <= norm < math.inf:
@@ -206,7 +211,7 @@ class Trainer:
 
     @without_cudnn_attention()
     def _accumulate(self, step: Step) -> torch.Tensor:
-        """Runs this worker's micro-batches, and returns their share of each cluster's loss / K."""
+        """Runs this worker's micro-batches, and returns what each cluster adds to the loss."""
         workers, device = self._workers, self._workers.device
         totals = torch.zeros(self._plan.k, device=device)
         self._redundancy.reset()

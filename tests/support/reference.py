@@ -20,6 +20,10 @@ def tokens(tokenizer, row):
     return prompt_ids + response, [-100] * len(prompt_ids) + response
 
 
+def responses(tokenizer, row):
+    return sum(label != -100 for label in tokens(tokenizer, row)[1])
+
+
 def row_loss(model, input_ids, labels):
     input_ids, labels = (torch.as_tensor(ids).long()[None] for ids in (input_ids, labels))
     return model(input_ids=input_ids, labels=labels, use_cache=False).loss
@@ -114,12 +118,17 @@ class Replay:
         start, self.losses, self.norms, self.rates = trainable(model), [], [], []
         for done, step in enumerate(run.metrics):
             objective = 0
+            is_balanced = config.selection.method == "balanced"
             for cluster in range(k):
                 size = run.rows["cluster"].count(cluster)
-                weight = size * k / n if config.selection.weighting else 1
+                weight = size * k / n if config.selection.weighting and not is_balanced else 1
                 drawn = [row for row in step["rows"] if cluster_of[row] == cluster]
-                losses = [loss(model, tokenizer, rows[row]) for row in drawn]
-                objective = objective + weight * torch.stack(losses).mean() / k
+                for row in drawn:
+                    share = 1 / (len(step["rows"]) if is_balanced else k * len(drawn))
+                    if config.train.get("loss") == "token":
+                        counts = {n: responses(tokenizer, rows[n]) for n in step["rows"]}
+                        share = counts[row] / sum(map(counts.get, step["rows"]))
+                    objective = objective + weight * share * loss(model, tokenizer, rows[row])
             objective.backward()
             norm = torch.nn.utils.clip_grad_norm_(
                 parameters, config.train.max_grad_norm or math.inf

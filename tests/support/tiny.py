@@ -41,6 +41,21 @@ _generator = random.Random(0)
 ROWS = [_row(_generator) for _ in range(60)]
 
 
+def task_rows(task, count, seed=0):
+    """Returns made-up rows of one task: "add", "reverse" or "label"."""
+    generator, rows = random.Random(seed), []
+    for _ in range(count):
+        words = generator.choices(_WORDS, k=generator.randint(6, 12))
+        a, b = generator.randint(1, 999), generator.randint(1, 999)
+        instruction, output = {
+            "add": (f"{a}+{b}=", str(a + b)),
+            "reverse": (" ".join(words), " ".join(words[::-1])),
+            "label": ("/".join(words[:4]).upper() + "?", generator.choice(["(YES)", "(NO)"])),
+        }[task]
+        rows.append({"instruction": instruction, "output": output, "category": task})
+    return rows
+
+
 def write_rows(path, rows):
     path.write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
     return path

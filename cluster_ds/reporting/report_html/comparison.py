@@ -139,13 +139,13 @@ def _has_effect(key: str, config: Config, sized_by: str) -> bool:
     method = config.selection.traits
     has_clusters = method.uses_clusters or sized_by == "r"
     if key in _EMBEDDING_KEYS:
-        return has_clusters or config.train.order == "matched"
+        return has_clusters or method.finds_groups or config.train.order == "matched"
     if key == "selection.pool":
         return method.takes_pool
     if key == "selection.resample":
         return not method.keeps_all_rows
     if key in ("selection.k", "selection.alpha", "selection.restarts"):
-        return has_clusters
+        return key == "selection.k" if method.finds_groups else has_clusters
     section, _, rest = key.partition(".")
     name = rest.split(".")[0]
     is_specific = section == "selection" and any(name in m.own_keys for m in METHODS.values())

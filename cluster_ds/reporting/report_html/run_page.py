@@ -63,9 +63,13 @@ def _curves(run: StoredRun) -> dict[str, Figure]:
 
     split = [step for step in steps if "cluster_losses" in step]
     if 1 < (k := len(split[0]["cluster_losses"]) if split else 0) <= _CLUSTER_CURVES:
+        by_cluster = (
+            [(step["step"], step["cluster_losses"][c]) for step in split] for c in range(k)
+        )
         traces = [
-            curve(f"cluster {c}", [(step["step"], step["cluster_losses"][c]) for step in split], c)
-            for c in range(k)
+            curve(f"cluster {c}", drawn, c)
+            for c, own in enumerate(by_cluster)
+            if (drawn := [point for point in own if point[1] is not None])
         ]
         figures["Loss by cluster"] = figure(traces, "step", "loss")
     others = {

@@ -1,0 +1,1 @@
+"""Finds the tasks that a pool mixes, for `selection=balanced`, without a forward pass."""
