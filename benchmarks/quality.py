@@ -1,151 +1,74 @@
-"""Measures held-out loss against time for every method. A rerun resumes where it stopped.
+"""Measures held-out loss by selection method, each at its best rate. A rerun resumes.
 
-python -m benchmarks.quality code_alpaca_2k.json gsm8k_train.jsonl pubmedqa.json --out quality
+python -m benchmarks.quality DATA --out quality
 """
 
 import argparse
 import json
 import sys
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from statistics import fmean
 
-from benchmarks.support.quality_pools import write_pools
-from benchmarks.support.quality_report import AIM, WITHIN, draw, print_report
-from benchmarks.support.quality_trials import CANDIDATES, METHODS, Bench, Trial
+from benchmarks.support import quality_report
+from benchmarks.support.quality_pools import POOLS, write_pool
+from benchmarks.support.quality_trials import MODEL, Bench, Trial
 
-_SETTINGS = ["train.global_batch=8", "wandb.mode=disabled"]
-_RIVALS = ("random", "resampled random")
-_BASELINES = ("uniform", "CluSTER", "IFD", "LESS", "S2L")
-_SAME_TIME = 1.03  # a rival that is faster by more than this gets more tokens
-_STAGES = ("search", "one_epoch", "three_epochs", "equal_time", "curve", "context")
+SHARE = 0.25
+CONTENDERS = ("random", "CluSTER", "best", "balanced")
+_FIRST_RATE = 1e-4
 
 
-@dataclass(frozen=True)
-class Study:
-    """The benchmark's stages. Each name in `_STAGES` is a method that takes a pool's name."""
+def with_best_rates(bench: Bench, trials: Sequence[Trial]) -> list[Trial]:
+    """Gives each trial its best rate on the validation rows, on a grid of factors of 2.
 
-    bench: Bench
-    pools: list[str]
-    arguments: argparse.Namespace
+    The grid grows until that rate has a worse one on each side.
+    """
+    best = [replace(trial, lr=_FIRST_RATE) for trial in trials]
+    while True:
+        grids = [[replace(t, lr=t.lr * factor) for factor in (1, 0.5, 2)] for t in best]
+        bench.score([trial for grid in grids for trial in grid], "validation")
+        earlier = best
+        best = [min(g, key=lambda t: bench.score([t], "validation")[0]["by_task"]) for g in grids]
+        if best == earlier:
+            return best
 
-    def rate(self, method: str, epochs: int) -> float:
-        """Returns the learning rate with the lowest validation loss on the first pool.
 
-        The baselines use the rate found for random selection. Training on all data uses the rate of
-        the most similar random run, which is the resampled one if there are several epochs.
-        """
-        if method != "best":
-            resampled = epochs > 1 and method in ("resampled random", "all data")
-            method = _RIVALS[resampled]
-        tried = self.arguments.rates
-        trials = [Trial(self.pools[0], method, epochs, self.arguments.share, lr, 0) for lr in tried]
-        losses = [result["row"] for result in self.bench.score(trials, "validation")]
-        return tried[losses.index(min(losses))]
-
-    def trials(
-        self, pool: str, methods: tuple[str, ...], epochs: int, seeds: int = 0
-    ) -> list[Trial]:
-        """Returns trials seed by seed, so that a drift in machine speed affects every method."""
-        rates = {method: self.rate(method, epochs) for method in methods}
-        return [
-            Trial(pool, m, epochs, 1 if m == "all data" else self.arguments.share, rates[m], seed)
-            for seed in range(seeds or self.arguments.seeds)
-            for m in methods
+def compare_selection(bench: Bench, pool: str, arguments: argparse.Namespace) -> None:
+    trials = [Trial(pool, method, SHARE, model=arguments.model) for method in arguments.methods]
+    if pool == "mix" and "random" in arguments.methods:
+        trials += [
+            Trial(pool, "random", share, model=arguments.model) for share in arguments.larger
         ]
-
-    def mean(self, name: str, trials: list[Trial]) -> float:
-        return fmean(result[name] for result in self.bench.score(trials, "test"))
-
-    def search(self, pool: str) -> None:
-        """Scores the variants of `recipe=best` on the validation split."""
-        (best,) = self.trials(pool, ("best",), 1, seeds=1)
-        others = [replace(best, method=method) for method in CANDIDATES]
-        self.bench.score([*self.trials(pool, ("random",), 1, seeds=1), best, *others], "validation")
-
-    def one_epoch(self, pool: str) -> None:
-        self.bench.score(self.trials(pool, ("random", "best", *_BASELINES), 1), "test")
-
-    def three_epochs(self, pool: str) -> None:
-        self.bench.score(self.trials(pool, (*_RIVALS, "best", "all data"), 3), "test")
-
-    def equal_time(self, pool: str) -> None:
-        """Reruns each faster random rival with enough tokens to take as long as `recipe=best`."""
-        ours = self.mean("seconds", self.trials(pool, ("best",), 3))
-        for rival in _RIVALS:
-            trials = self.trials(pool, (rival,), 3)
-            if (ratio := ours / self.mean("seconds", trials)) > _SAME_TIME:
-                share = round(self.arguments.share * ratio, 3)
-                self.bench.score([replace(trial, share=share) for trial in trials], "test")
-
-    def curve(self, pool: str) -> None:
-        """Tries larger budgets: all up to `AIM`, then more until the loss matches all data's."""
-        goal = WITHIN * self.mean("row", self.trials(pool, ("all data",), 3))
-        ours = self.trials(pool, ("best",), 3)
-        for share in self.arguments.larger:
-            if share > AIM and self.mean("row", ours) <= goal:
-                break
-            ours = [replace(trial, share=share) for trial in ours]
-            (rival,) = self.trials(pool, _RIVALS[1:], 3, seeds=1)
-            self.bench.score([*ours, replace(rival, share=share)], "test")
-
-    def context(self, pool: str) -> None:
-        """Runs the trials that fill out the table, but on which no claim rests."""
-        seeds = self.arguments.context_seeds
-        trials = self.trials(pool, ("all data",), 1, seeds) + self.trials(
-            pool, _BASELINES, 3, seeds
-        )
-        self.bench.score(trials, "test")
-
-
-def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add = parser.add_argument
-    add("data", nargs="+", type=Path, help="code rows; for the mixed pool, also GSM8K and PubMedQA")
-    add("--out", type=Path, required=True)
-    add("--rows", type=int, default=220, help="in each pool")
-    add("--validation", type=int, default=100, help="rows")
-    add("--test", type=int, default=120, help="rows")
-    add("--max-chars", type=int, default=300, help="longer rows are left out")
-    add("--share", type=float, default=0.3, help="of the pool's tokens, in each epoch")
-    add("--larger", type=float, nargs="*", default=[0.4, 0.5, 0.75], help="further shares")
-    add("--rates", type=float, nargs="+", default=[7.5e-5, 1.5e-4, 3e-4])
-    add("--seeds", type=int, default=3)
-    add("--context-seeds", type=int, default=1)
-    add("--stages", nargs="*", choices=_STAGES, default=_STAGES, help="none only reports")
-    add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides for every run")
-    arguments = parser.parse_args()
-    if len(arguments.data) not in (1, 3):
-        parser.error("Give one file of code rows, or that, GSM8K and PubMedQA.")
-    for path in arguments.data:
-        if not path.is_file():
-            parser.error(f"{path} is not a file.")
-    return arguments
+    tuned = with_best_rates(bench, trials)
+    bench.score([replace(t, seed=seed) for seed in range(arguments.seeds) for t in tuned], "test")
 
 
 def main() -> None:
-    arguments = parse()
-    folder, settings_file = arguments.out.resolve(), arguments.out / "settings.json"
-    sizes = {"test": arguments.test, "validation": arguments.validation, "train": arguments.rows}
-    settings = [
-        [path.name for path in arguments.data],
-        sizes,
-        arguments.max_chars,
-        arguments.share,
-        arguments.set,
-    ]
-    if settings_file.exists() and json.loads(settings_file.read_text()) != settings:
-        sys.exit(f"{arguments.out} holds results for other settings. Choose another --out.")
-    pools = write_pools(arguments.data, folder / "pools", sizes, arguments.max_chars)
-    settings_file.write_text(json.dumps(settings))
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("data", type=Path, help="the folder of the public data")
+    add("--out", type=Path, required=True)
+    add("--model", default=MODEL)
+    add("--pools", nargs="*", choices=POOLS, default=list(POOLS), help="none only reports")
+    add("--methods", nargs="+", choices=CONTENDERS, default=CONTENDERS)
+    add("--larger", type=float, nargs="*", default=[0.45, 0.6], help="random's budgets on the mix")
+    add("--seeds", type=int, default=3)
+    add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides for every run")
+    arguments = parser.parse_args()
 
-    study = Study(Bench(folder, [*_SETTINGS, *arguments.set]), pools, arguments)
-    for stage in arguments.stages:
-        for pool in pools:
-            getattr(study, stage)(pool)
-    results = list(study.bench.ledger.results.values())
-    print_report(results, pools, list(METHODS), arguments.share)
-    draw(results, pools, list(METHODS), folder / "quality.png")
+    folder, settings_file = arguments.out.resolve(), arguments.out / "settings.json"
+    if settings_file.exists() and json.loads(settings_file.read_text()) != arguments.set:
+        sys.exit(f"{arguments.out} holds results for other settings. Choose another --out.")
+    for pool in arguments.pools:
+        write_pool(arguments.data, pool, folder / "pools")
+    settings_file.write_text(json.dumps(arguments.set))
+
+    bench = Bench(folder, ["train.global_batch=8", *arguments.set])
+    for pool in arguments.pools:
+        compare_selection(bench, pool, arguments)
+    quality_report.print_selection(bench.ledger.results, SHARE)
+    quality_report.draw(bench.ledger.results, folder / "quality.png")
 
 
 if __name__ == "__main__":

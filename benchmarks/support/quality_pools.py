@@ -1,101 +1,39 @@
 """The pools of the quality benchmark, each with a validation and a test split."""
 
-import json
-import random
-import re
+from collections import defaultdict
 from pathlib import Path
 
-Row = dict[str, str]
+from benchmarks.support.tasks import Row, read_task, write_rows
 
-_MIX = {"code": 0.7, "math": 0.2, "medical": 0.1}
-_PROMPTS = ("instruction", "problem", "question", "QUESTION")
-_RESPONSES = ("output", "solution", "answer", "LONG_ANSWER")
-_COPIES = 0.25  # the share of the mixed pool's rows that are near-duplicates
-_COPIED = 0.1  # the share of its original rows that those are copies of
-_OPENINGS = ("Please answer. ", "Task: ", "Help me with this. ", "Question: ", "Quick one: ")
-
-
-def _records(path: Path) -> list[dict]:
-    text = path.read_text(encoding="utf-8-sig")
-    if path.suffix == ".jsonl":
-        return [json.loads(line) for line in text.split("\n") if line.strip()]
-    whole = json.loads(text)
-    return list(whole.values()) if isinstance(whole, dict) else whole
+# Each pool's training rows of each task, and its rows of each task in a held-out split.
+POOLS = {
+    "mix": ({"e2e": 1800, "banking": 300, "code": 200, "math": 100}, 80),
+    "code": ({"code": 1500}, 250),
+    "e2e": ({"e2e": 2400}, 200),
+}
+HELD_OUT = ("validation", "test")
+_ROWS_PER_PROMPT = 2  # in a held-out split; about eight rows of E2E share a prompt
 
 
-def _first_of(record: dict, names: tuple[str, ...]) -> str:
-    for name in names:
-        if name in record:
-            return record[name] or ""
-    raise SystemExit(f"A row has none of the columns {', '.join(names)}. Rename its own.")
+def split_task(rows: list[Row], n_train: int, n_held_out: int) -> dict[str, list[Row]]:
+    """Draws the splits from shuffled rows, such that no two splits share a prompt."""
+    by_prompt = defaultdict(list)
+    for row in rows:
+        by_prompt[row["instruction"], row["input"]].append(row)
+    splits: dict[str, list[Row]] = {}
+    for split in HELD_OUT:
+        splits[split] = []
+        while len(splits[split]) < n_held_out and by_prompt:
+            room = min(_ROWS_PER_PROMPT, n_held_out - len(splits[split]))
+            splits[split] += by_prompt.popitem()[1][:room]
+    splits["train"] = [row for row in rows if (row["instruction"], row["input"]) in by_prompt]
+    if len(splits["train"]) < n_train:
+        raise SystemExit(f"{rows[0]['category']} has too few rows for this pool.")
+    return {**splits, "train": splits["train"][:n_train]}
 
 
-def read_sources(paths: list[Path], max_chars: int) -> dict[str, list[Row]]:
-    """Returns each category's distinct rows of at most `max_chars` characters.
-
-    PubMedQA's abstracts are left out: they are four times as long as the rest of a row, and carry
-    no loss.
-    """
-    texts = {
-        category: [
-            (_first_of(record, _PROMPTS), record.get("input") or "", _first_of(record, _RESPONSES))
-            for record in _records(path)
-        ]
-        for category, path in zip(_MIX, paths, strict=False)
-    }
-    return {
-        category: [
-            {"instruction": prompt, "input": input, "output": response, "category": category}
-            for prompt, input, response in dict.fromkeys(rows)
-            if response.strip() and len(prompt + input + response) <= max_chars
-        ]
-        for category, rows in texts.items()
-    }
-
-
-def near_duplicate(row: Row, generator: random.Random) -> Row:
-    """Copies a row with a new opening to its prompt. Half the code rows also get other digits."""
-    shift = generator.randrange(2) if row["category"] == "code" else 0
-
-    def shifted(text: str) -> str:
-        return re.sub("[1-8]", lambda digit: str(int(digit[0]) + shift), text)
-
-    copy = {column: shifted(text) for column, text in row.items()}
-    return copy | {"instruction": generator.choice(_OPENINGS) + copy["instruction"]}
-
-
-def make_splits(
-    sources: dict[str, list[Row]], shares: dict[str, float], sizes: dict[str, int], copies: float
-) -> dict[str, list[Row]]:
-    """Draws disjoint splits. Only `train` gets near-duplicates, and they copy only its rows."""
-    generator = random.Random(0)
-    splits: dict[str, list[Row]] = {split: [] for split in sizes}
-    for category, share in shares.items():
-        left = generator.sample(sources[category], len(sources[category]))
-        for split, size in sizes.items():
-            count = round(share * size)
-            n_originals = count - round(count * copies) if split == "train" else count
-            if n_originals > len(left):
-                raise SystemExit(f"Too few {category} rows. Ask for fewer, or raise --max-chars.")
-            rows, left = left[:n_originals], left[n_originals:]
-            copied = generator.choices(
-                rows[: max(1, round(n_originals * _COPIED))], k=count - n_originals
-            )
-            splits[split] += rows + [near_duplicate(row, generator) for row in copied]
-    for rows in splits.values():
-        generator.shuffle(rows)
-    return splits
-
-
-def write_pools(
-    paths: list[Path], folder: Path, sizes: dict[str, int], max_chars: int
-) -> list[str]:
-    sources, pools = read_sources(paths, max_chars), {"code": ({"code": 1.0}, 0.0)}
-    if len(sources) > 1:
-        pools["mix"] = _MIX, _COPIES
-    for pool, (shares, copies) in pools.items():
-        (folder / pool).mkdir(parents=True, exist_ok=True)
-        for split, rows in make_splits(sources, shares, sizes, copies).items():
-            lines = "".join(json.dumps(row) + "\n" for row in rows)
-            (folder / pool / f"{split}.jsonl").write_text(lines)
-    return list(pools)
+def write_pool(data: Path, pool: str, folder: Path) -> None:
+    counts, n_held_out = POOLS[pool]
+    tasks = [split_task(read_task(data, task), n, n_held_out) for task, n in counts.items()]
+    for split in "train", *HELD_OUT:
+        write_rows(folder / pool / f"{split}.jsonl", [row for t in tasks for row in t[split]])

@@ -1,54 +1,74 @@
-"""The quality benchmark's tables, its verdict on the targets, and its plot."""
+"""The quality benchmark's tables and its plot."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-from benchmarks.support.harness import note, print_row
+import numpy as np
 
-WITHIN = 1.01  # of the loss on all data
-AIM = 0.5  # of its time
+from benchmarks.support.harness import note, print_row
+from benchmarks.support.quality_trials import METHODS, Trial
 
 Result = dict[str, Any]
+Results = dict[tuple[Trial, str], Result]
+Cells = dict[Trial, list[Result]]  # each setting's results on the test rows, in the seeds' order
 
 
-@dataclass(frozen=True)
-class Cell:
-    """The seeds of one setting."""
-
-    method: str
-    epochs: int
-    share: float
-    lr: float
-    seeds: dict[int, Result]
-
-    def mean(self, name: str) -> float:
-        return fmean(result[name] for result in self.seeds.values())
-
-    @property
-    def deviation(self) -> float:
-        return stdev(result["row"] for result in self.seeds.values()) if len(self.seeds) > 1 else 0
-
-    @property
-    def worst(self) -> tuple[float, str]:
-        each = [result["categories"] for result in self.seeds.values()]
-        return max((fmean(losses[name] for losses in each), name) for name in each[0])
-
-    def gaps_to(self, other: "Cell") -> list[float]:
-        shared = sorted(self.seeds.keys() & other.seeds.keys())
-        return [self.seeds[seed]["row"] - other.seeds[seed]["row"] for seed in shared]
+def cells_by_pool(results: Results) -> dict[str, Cells]:
+    """Groups the test results under a title that names their pool and model."""
+    pools: dict[str, Cells] = defaultdict(lambda: defaultdict(list))
+    tested = [trial for trial, split in results if split == "test"]
+    for trial in sorted(tested, key=lambda t: (t.share, list(METHODS).index(t.method), t.seed)):
+        title = f"{trial.pool}, {Path(trial.model).name}"
+        pools[title][replace(trial, seed=0)].append(results[trial, "test"])
+    return pools
 
 
-def cells_of(results: list[Result], pool: str, split: str) -> list[Cell]:
-    cells: dict[tuple, Cell] = {}
-    for result in results:
-        trial = result["trial"]
-        if (trial["pool"], result["split"]) == (pool, split):
-            key = tuple(trial[name] for name in ("method", "epochs", "share", "lr"))
-            cells.setdefault(key, Cell(*key, seeds={})).seeds[trial["seed"]] = result
-    return list(cells.values())
+def mean(seeds: list[Result], name: str) -> float:
+    return fmean(result[name] for result in seeds)
+
+
+def deviation(seeds: list[Result], name: str) -> float:
+    return stdev(result[name] for result in seeds) if len(seeds) > 1 else 0
+
+
+def tokens_to_match(loss: float, curve: list[tuple[float, float]]) -> float | None:
+    """Returns the tokens at which `curve`, of (tokens, loss), reaches `loss`, if it spans that.
+
+    The loss is taken to be linear in the logarithm of the tokens between two points.
+    """
+    tokens, losses = np.array(sorted(curve, key=lambda point: point[1])).T
+    if not losses[0] <= loss <= losses[-1]:
+        return None
+    return float(np.exp(np.interp(loss, losses, np.log(tokens))))
+
+
+def print_selection(results: Results, share: float) -> None:
+    for title, cells in cells_by_pool(results).items():
+        rivals = {trial.share: seeds for trial, seeds in cells.items() if trial.method == "random"}
+        curve = [(mean(seeds, "tokens"), mean(seeds, "by_task")) for seeds in rivals.values()]
+        tasks = list(next(iter(cells.values()))[0]["tasks"])
+        header = ["method", "budget", "rate", "K", "mean over tasks", "as the pool", "by token"]
+        rows = []
+        for trial, seeds in cells.items():
+            is_compared = trial.method != "random" and share in rivals
+            pairs = zip(seeds, rivals[share], strict=False) if is_compared else ()
+            needed = tokens_to_match(mean(seeds, "by_task"), curve) if is_compared else None
+            rows.append(
+                [
+                    *(trial.method, f"{trial.share:.0%}", f"{trial.lr:g}", seeds[0]["groups"]),
+                    f"{mean(seeds, 'by_task'):.3f} ± {deviation(seeds, 'by_task'):.3f}",
+                    *(f"{mean(seeds, name):.3f}" for name in ("as_pool", "by_token")),
+                    *(f"{fmean(result['tasks'][task] for result in seeds):.2f}" for task in tasks),
+                    ", ".join(
+                        f"{ours['by_task'] / theirs['by_task'] - 1:+.1%}" for ours, theirs in pairs
+                    ),
+                    f"{needed / mean(seeds, 'tokens'):.2f}" if needed else "",
+                ]
+            )
+        _table(title, [*header, *tasks, "against random", "random's tokens to match"], rows)
 
 
 def _table(title: str, header: list[str], rows: list[list[object]]) -> None:
@@ -57,119 +77,26 @@ def _table(title: str, header: list[str], rows: list[list[object]]) -> None:
         print_row(*row)
 
 
-def print_report(results: list[Result], pools: list[str], methods: list[str], share: float) -> None:
-    for pool in pools:
-        tried = cells_of(results, pool, "validation")
-        _table(
-            f"{pool}: the search, on the validation split",
-            ["epochs", "setting", "rate", "loss by row", "by token", "seconds"],
-            [
-                [c.epochs, c.method, f"{c.lr:g}", *_losses(c), f"{c.mean('seconds'):.0f}"]
-                for c in sorted(tried, key=lambda cell: (cell.epochs, cell.method, cell.lr))
-            ],
-        )
-    for pool in pools:
-        cells = cells_of(results, pool, "test")
-        cells.sort(key=lambda cell: (cell.epochs, methods.index(cell.method), cell.share))
-        by_category = any(len(r["categories"]) > 1 for c in cells for r in c.seeds.values())
-        header = ["epochs", "method", "budget", "rows", "seeds", "loss by row", "by token"]
-        header += ["worst category"] * by_category + ["tokens trained", "selecting, s", "total, s"]
-        _table(f"{pool}: the test split", header, [_row(cell, by_category) for cell in cells])
-        print(*("", *targets(cells, share)), sep="\n")
-
-
-def _losses(cell: Cell) -> list[str]:
-    spread = f" ± {cell.deviation:.3f}" if len(cell.seeds) > 1 else ""
-    return [f"{cell.mean('row'):.3f}{spread}", f"{cell.mean('token'):.3f}"]
-
-
-def _row(cell: Cell, by_category: bool) -> list[object]:
-    return [
-        *(cell.epochs, cell.method, f"{cell.share:.0%}", f"{cell.mean('rows'):.0%}"),
-        *(len(cell.seeds), *_losses(cell), *["{:.3f} ({})".format(*cell.worst)] * by_category),
-        *(f"{cell.mean('tokens'):,.0f}", f"{cell.mean('selecting'):.1f}"),
-        f"{cell.mean('seconds'):.0f}",
-    ]
-
-
-def targets(cells: list[Cell], share: float) -> Iterator[str]:
-    """A line for each target that has its runs."""
-
-    def all_of(method: str, epochs: int) -> list[Cell]:
-        found = (cell for cell in cells if (cell.method, cell.epochs) == (method, epochs))
-        return sorted(found, key=lambda cell: cell.share)
-
-    for epochs in (1, 3):
-        equal = {c.method: c for c in cells if (c.epochs, c.share) == (epochs, share)}
-        if {"best", "random"} <= equal.keys():
-            ours = equal.pop("best")
-            gaps, next_best = ours.gaps_to(equal["random"]), min(equal.values(), key=_loss)
-            lead = _loss(ours) - _loss(next_best)
-            yield (
-                f"1, at {epochs} × {share:.0%}: {_verdict(max(*gaps, lead) < 0)}. Against random, "
-                f"by seed: {_listed(gaps)}. Against {next_best.method}, the best: {lead:+.3f}."
-            )
-    if not (curve := all_of("best", 3)):
-        return
-    ours, seconds = curve[0], curve[0].mean("seconds")
-    for rival in ("random", "resampled random"):
-        if alike := [cell for cell in all_of(rival, 3) if len(cell.seeds) == len(ours.seeds)]:
-            other = min(alike, key=lambda cell: abs(cell.mean("seconds") - seconds))
-            yield (
-                f"2, against {rival}: {_verdict(_loss(ours) < _loss(other))}. {seconds:.0f} s "
-                f"against {other.mean('seconds'):.0f} s; by seed: {_listed(ours.gaps_to(other))}."
-            )
-    for full in all_of("all data", 3):
-        reached = next((cell for cell in curve if _loss(cell) <= WITHIN * _loss(full)), curve[-1])
-        time, gap = reached.mean("seconds") / full.mean("seconds"), _loss(reached) / _loss(full)
-        yield (
-            f"3: {_verdict(gap <= WITHIN and time <= AIM)}. {gap - 1:+.1%} from the loss on all "
-            f"data, in {time:.0%} of its time."
-        )
-
-
-def _loss(cell: Cell) -> float:
-    return cell.mean("row")
-
-
-def _verdict(is_met: bool) -> str:
-    return "met" if is_met else "missed"
-
-
-def _listed(gaps: list[float]) -> str:
-    return ", ".join(f"{gap:+.3f}" for gap in gaps)
-
-
-def draw(results: list[Result], pools: list[str], methods: list[str], path: Path) -> None:
-    """Plots test loss against tokens trained, which do not depend on the machine's speed.
-
-    Every point is a whole run with its own schedule, and a line joins a method's runs.
-    """
+def draw(results: Results, path: Path) -> None:
+    """Plots test loss against tokens trained, which do not depend on the machine's speed."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        note("The plot needs the bench extra: pip install '.[bench]'")
-        return
+        return note("The plot needs the bench extra: pip install '.[bench]'")
     from cluster_ds.reporting.report_html.figures import colour
 
-    figure = Figure(figsize=(5.5 * len(pools), 4.6), layout="constrained")
-    lead = ["best", "random", "resampled random"]
-    others = [method for method in methods if method not in (*lead, "all data")]
-    colours = dict(zip([*lead, *others], map(colour, (0, 1, 2, 3, 4, 5, 7, 7)), strict=True))
-    colours |= {"all data": "black", others[-1]: "grey"}
-    for axes, pool in zip(figure.subplots(1, len(pools), squeeze=False)[0], pools, strict=True):
-        cells = sorted(cells_of(results, pool, "test"), key=lambda cell: cell.mean("tokens"))
-        for method in methods:
-            own = [cell for cell in cells if cell.method == method]
-            x, y = [cell.mean("tokens") for cell in own], list(map(_loss, own))
-            width, errors = 2.4 if method == "best" else 1, [cell.deviation for cell in own]
-            axes.errorbar(x, y, errors, color=colours[method], linewidth=width, label=method)
-            fills = [colours[method] if cell.epochs > 1 else "white" for cell in own]
-            axes.scatter(x, y, c=fills or None, edgecolors=colours[method], zorder=3)
-        axes.set(title=pool, xscale="log", ylabel="test loss, by row")
-        axes.set_xlabel("tokens trained (open: 1 epoch; filled: 3 epochs)")
-        axes.xaxis.set_major_formatter("{x:,.0f}")
-        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:,.0f}" if f"{x:e}"[0] in "25" else "")
-        axes.grid(which="both", color="#e9ecef")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    figure.savefig(path, dpi=130)
+    if not (pools := cells_by_pool(results)):
+        return None
+    figure = Figure(figsize=(4 * len(pools), 4), layout="constrained")
+    for axes, title in zip(figure.subplots(1, len(pools), squeeze=False)[0], pools, strict=True):
+        for number, method in enumerate(("balanced", "best", "random", "CluSTER")):
+            own = [seeds for trial, seeds in pools[title].items() if trial.method == method]
+            x, y = ([mean(seeds, name) for seeds in own] for name in ("tokens", "by_task"))
+            errors = [deviation(seeds, "by_task") for seeds in own]
+            axes.errorbar(x, y, errors, color=colour(number), marker="o", capsize=3, label=method)
+        axes.set(title=title, xlabel="tokens trained", ylabel="test loss, mean over tasks")
+        axes.set_xlim(0, 1.15 * axes.get_xlim()[1])
+        axes.xaxis.set_major_formatter(lambda tokens, _: f"{tokens / 1000:.0f}k")
+        axes.grid(color="#e9ecef")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure.savefig(path, dpi=130)

@@ -7,52 +7,42 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import yaml
 from omegaconf import OmegaConf
 
 from benchmarks.support.harness import note
+from benchmarks.support.workloads import Workload
 from cluster_ds.config import ScoringConfig
 from cluster_ds.config.overrides import quoted
+from cluster_ds.console import quiet_libraries
 from cluster_ds.evaluation.command import evaluate
 
-_GRADIENT = ["recipe=best", "selection.embedding=gradient", "selection.standardize=true"]
+MODEL = "EleutherAI/pythia-14m"
 METHODS = {
-    "all data": ["selection.method=full"],
+    "all rows": ["selection.method=full"],
     "random": ["selection.method=random"],
-    "resampled random": ["selection.method=random", "selection.resample=true"],
-    "uniform": ["selection.method=uniform", "selection.k=4"],
     "CluSTER": ["selection.k=4"],
-    "IFD": ["selection.method=ifd"],
-    "LESS": ["selection.method=less", "selection.less.epochs=2", "selection.target_rows=24"],
-    "S2L": ["selection.method=s2l", "selection.s2l.checkpoints=4"],
     "best": ["recipe=best"],
+    "balanced": ["recipe=balanced"],
 }
-CANDIDATES = {
-    "best, with the gradient proxy": _GRADIENT,
-    "best, with the gradient proxy and pool = 2": [*_GRADIENT, "selection.pool=2"],
-    "best, with K = 4 and α = 1": ["recipe=best", "selection.k=4", "selection.alpha=1"],
-    "best, with near-duplicates": ["recipe=best", "selection.deduplicate=false"],
-    "best, with a random pick": ["recipe=best", "selection.pick=random"],
-    "best, shuffled": ["recipe=best", "train.order=shuffled"],
-    "random, without near-duplicates": ["selection.method=random", "selection.deduplicate=true"],
-}
-# These methods cost more than training on all data, so all seeds share one selection.
-_SELECTED_ONCE = ("LESS", "S2L")
 
 
 @dataclass(frozen=True)
 class Trial:
+    """One epoch of training."""
+
     pool: str
     method: str
-    epochs: int
-    share: float  # of the pool's tokens, in each epoch
-    lr: float
-    seed: int
+    share: float  # of the pool's tokens
+    lr: float = 0
+    seed: int = 0
+    model: str = MODEL
 
     @property
     def slug(self) -> str:
@@ -82,7 +72,7 @@ class Bench:
 
     def __init__(self, folder: Path, overrides: list[str]) -> None:
         self.folder, self.ledger = folder, Ledger(folder / "results.jsonl")
-        self._shared = [*overrides, "data.holdout=0", "train.save_every=0"]
+        self._shared = [*overrides, "data.holdout=0", "train.save_every=0", "wandb.mode=disabled"]
         self._shared.append(f"cache_dir={quoted(str(folder / 'cache'))}")
 
     def score(self, trials: Iterable[Trial], split: str) -> list[dict[str, Any]]:
@@ -96,7 +86,7 @@ class Bench:
             self._train(untrained)
         for trial in unscored:
             self.ledger.add(trial, split, values := self._measure(trial, split))
-            note(f"{trial}: {split} loss {values['row']:.3f}, {values['seconds']:.0f} s")
+            note(f"{trial}: {split} loss {values['by_task']:.3f}, {values['seconds']:.0f} s")
             if split == "test":
                 shutil.rmtree(self._trial_folder(trial))
         return [self.ledger.results[trial, split] for trial in trials]
@@ -107,17 +97,12 @@ class Bench:
         for trial in trials:
             # Start from scratch, because a resumed run's time would be wrong.
             shutil.rmtree(self._trial_folder(trial), ignore_errors=True)
-            plan = self._plan(trial) if trial.method in _SELECTED_ONCE else None
-            overrides = [f"selection.plan={plan}"] if plan else self._selection(trial)
-            overrides += [
-                f"data.path={self._data(trial.pool)}",
-                f"output_dir={self._trial_folder(trial)}",
-            ]
-            overrides += [
-                f"train.epochs={trial.epochs}",
-                f"optimizer.lr={trial.lr}",
-                f"seed={trial.seed}",
-            ]
+            tokens = round(trial.share * self._tokens_in(trial))
+            overrides = [*METHODS[trial.method], f"selection.budget_tokens={tokens}"]
+            overrides += [f"model.name={trial.model}"]
+            overrides += [f"optimizer.lr={trial.lr}", f"seed={trial.seed}"]
+            overrides += [f"data.path={self._data(trial.pool)}"]
+            overrides += [f"output_dir={self._trial_folder(trial)}"]
             settings: Any = OmegaConf.to_container(OmegaConf.from_dotlist(overrides))
             if recipe := settings.pop("recipe", None):
                 settings = {"defaults": [{"override /recipe": recipe}, "_self_"], **settings}
@@ -125,45 +110,31 @@ class Bench:
         sweep = "+case=" + ",".join(trial.slug for trial in trials)
         self._command("train", "-m", f"--config-dir={cases.parent}", sweep)
 
-    def _selection(self, trial: Trial) -> list[str]:
-        tokens = round(trial.share * self._tokens_in(trial.pool))
-        return [*(METHODS | CANDIDATES)[trial.method], f"selection.budget_tokens={tokens}"]
-
-    def _tokens_in(self, pool: str) -> int:
-        return _summary(self._select(pool, "all data", ["selection=full"]))["tokens_in_pool"]
-
-    def _plan(self, trial: Trial) -> Path:
-        target = quoted(str(self._data(trial.pool, "validation")))
-        overrides = [f"optimizer.lr={trial.lr}", f"selection.target_path={target}"]
-        return self._select(trial.pool, trial.method, [*self._selection(trial), *overrides])
-
-    def _select(self, pool: str, name: str, overrides: list[str]) -> Path:
-        folder = self.folder / "plans" / pool / name
-        if _summary(folder).get("status") != "finished":
-            paths = {"data.path": self._data(pool), "output_dir": folder}
-            self._command(
-                "select", *overrides, *(f"{k}={quoted(str(v))}" for k, v in paths.items())
-            )
-        return folder
+    def _tokens_in(self, trial: Trial) -> int:
+        settings = {"model.name": trial.model, "data.path": str(self._data(trial.pool))}
+        settings |= {"data.holdout": 0, "cache_dir": str(self.folder / "cache")}
+        return int(Workload("", settings).data().pool.lengths.sum())
 
     def _measure(self, trial: Trial, split: str) -> dict[str, Any]:
         """Runs `cluster-ds evaluate` in this process, so that no trial repeats the imports."""
         run = self._run_of(trial)
         assert run
-        with (self.folder / "log.txt").open("a") as log, redirect_stdout(log), redirect_stderr(log):
+        log = (self.folder / "log.txt").open("a")
+        with log, redirect_stderr(log), quiet_libraries(verbose=False):
             overrides = {"data.eval_path": str(self._data(trial.pool, split))}
             evaluate(ScoringConfig(run=str(run), by_cluster=False), overrides)
         scores, summary = json.loads((run / "scores.json").read_text()), _summary(run)
         loss = scores["suites"]["loss"]
-        selecting = _summary(self._plan(trial) if trial.method in _SELECTED_ONCE else run)
+        tasks = {group["name"]: group for group in loss["groups"]["category"]}
         return {
-            "row": loss["scores"]["loss"],
-            "token": loss["scores"]["loss_by_token"],
-            "categories": {group["name"]: group["loss"] for group in loss["groups"]["category"]},
-            "rows": summary["rows_kept"] / summary["rows_in_pool"],
+            "by_task": fmean(task["loss"] for task in tasks.values()),
+            "as_pool": sum(task["loss"] * task["share_of_pool"] for task in tasks.values()),
+            "by_token": loss["scores"]["loss_by_token"],
+            "tasks": {name: task["loss"] for name, task in tasks.items()},
+            "groups": json.loads((run / "selection/plan.json").read_text())["k"],
             "tokens": summary["tokens_trained"],
-            "selecting": selecting["selection_seconds"],
-            "seconds": selecting["selection_seconds"] + summary["seconds"]["train"],
+            "steps": summary["steps"],
+            "seconds": summary["seconds"]["total"],
         }
 
     def _command(self, command: str, *arguments: str) -> None:
