@@ -36,7 +36,7 @@ SAME_WORKERS = {
     | {"optimizer.master_weights": False},
     "qlora": {**LORA, "peft.method": "qlora", "zero.stage": 2},
     "balanced": {"selection.method": "balanced", "selection.resample": True, "selection.k": 3}
-    | {"selection.embedding": "tokens", "train.loss": "token", "train.epochs": 3},
+    | {"selection.embedding": "tokens", "train.loss": "token"},
     "resampled_in_order": {"selection.resample": True, "train.order": "matched"}
     | {"selection.budget": "null", "selection.budget_tokens": 700, "selection.pool": 2.5},
 }
