@@ -29,7 +29,11 @@ from cluster_ds.training.metrics import Redundancy, StepMetrics, memory_in_use
 from cluster_ds.training.prefetch import prefetched
 from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.training.step_dataset import Step, StepDataset
-from cluster_ds.training.weight_hook import ClusterWeightHook, InPlaceHook
+from cluster_ds.training.weight_hook import (
+    ClusterWeightHook,
+    InPlaceHook,
+    checkpointing_drops_hooks,
+)
 
 _DEFAULT_EVALUATIONS = 10
 
@@ -67,7 +71,7 @@ class Trainer:
                 add_lora(model, config.peft, config.seed)
         if train.gradient_checkpointing:
             # ZeRO-3 needs the reentrant kind: the other holds frozen weights that ZeRO-3 frees.
-            reentrant = config.zero.stage == 3
+            reentrant = config.zero.stage == 3 or checkpointing_drops_hooks()
             model.checkpoint_activations(reentrant)
         hook = InPlaceHook if model.patches else ClusterWeightHook
         self._hook = hook(model.parameters())

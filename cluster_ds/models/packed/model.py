@@ -194,7 +194,8 @@ class PackedModel(torch.nn.Module):
             layer.gradient_checkpointing = False
         log.warning(
             f"{len(sharing)} of the {len(layers)} layers share keys and values, so under ZeRO-3 "
-            "they keep their activations. With zero.stage=2, every layer is checkpointed."
+            "or an old torch they keep their activations. With zero.stage=2 and a current torch, "
+            "every layer is checkpointed."
         )
 
     def token_budget(self, requested: int) -> int:
