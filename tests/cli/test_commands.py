@@ -83,6 +83,7 @@ def test_one_worker_prints_and_the_libraries_do_not(trained):
         "Time",
         "Against all",
         "Held-out loss",
+        "By token",
         "Model",
         "Report",
     ]

@@ -1,5 +1,3 @@
-from functools import partial
-
 import pytest
 import torch
 from deepspeed.runtime.zero.linear import zero3_linear_wrap
