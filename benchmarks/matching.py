@@ -1,9 +1,8 @@
-"""Times the recipes, deduplication and matched ordering at two pool sizes.
+"""Times `recipe=best`, deduplication and matched ordering at two pool sizes.
 
-The rows are random pairs of a prompt and a response of one task, in the proportions of the quality
-benchmark's mix.
+The rows are random pairs of one file's prompts and responses.
 
-python -m benchmarks.matching DATA
+python -m benchmarks.matching code_alpaca_2k.json
 """
 
 import argparse
@@ -13,22 +12,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.support import harness
-from benchmarks.support.quality_pools import write_pool
 from benchmarks.support.workloads import Workload
 from cluster_ds.data.examples import Example, Examples
 
 BUDGET, EPOCHS, BATCH = 0.3, 3, 512
 
 
-def recombined_rows(source: Examples, tasks: np.ndarray, count: int) -> Examples:
-    """`tasks` numbers each source row's task, in ascending order."""
+def recombined_rows(source: Examples, count: int) -> Examples:
     halves = [np.split(row.input_ids, [row.trained.argmax()]) for row in source]
-    generator = np.random.default_rng(0)
-    prompts = generator.integers(len(halves), size=count)
-    responses = generator.integers(
-        *(tasks.searchsorted(tasks[prompts], s) for s in ("left", "right"))
-    )
-    pairs = zip(prompts, responses, strict=True)
+    pairs = np.random.default_rng(0).integers(len(halves), size=(count, 2))
     return Examples.of(
         Example(n, ids, np.arange(len(ids)) >= len(halves[a][0]))
         for n, (a, b) in enumerate(pairs)
@@ -47,24 +39,15 @@ def phases(data: Path, rows: int, folder: Path) -> tuple[float, dict[str, float]
     from cluster_ds.timing import Clock
     from cluster_ds.training.sampler import ClusterBalancedSampler
 
-    write_pool(data, "mix", folder)
-    source = Workload("", {"data.path": str(folder / "mix/train.jsonl"), "data.holdout": 0}).data()
-    tasks = source.origins["category"].combine_chunks().dictionary_encode().indices.to_numpy()
-    examples = recombined_rows(source.pool, tasks, rows)
+    examples = recombined_rows(Workload("", {"data.path": str(data)}).data().usable, rows)
     values = {"selection.budget_tokens": int(BUDGET * examples.lengths.sum())}
-    balanced, config = (
-        compose_config(
-            [f"recipe={name}", "model.dtype=float32"], values | {"cache_dir": str(folder / name)}
-        )
-        for name in ("balanced", "best")
+    config = compose_config(
+        ["recipe=best", "model.dtype=float32"], values | {"cache_dir": str(folder)}
     )
     pool = Pool(
         examples, load_model(config, Workers()), Workers(), Clock(), data=None, tokenizer=None
     )
     clock = Clock()
-    with clock("`recipe=balanced`, in all"):
-        harness.note(f"Rows in each group: {select_plan(balanced, pool).sizes}")
-    pool.embedded.clear()
     with clock("`recipe=best`, in all"):
         plan = select_plan(config, pool)
     with clock("finding near-duplicates, alone"):
@@ -80,7 +63,7 @@ def phases(data: Path, rows: int, folder: Path) -> tuple[float, dict[str, float]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of the public data")
+    parser.add_argument("data", type=Path)
     parser.add_argument("--rows", type=int, nargs=2, default=[100_000, 1_000_000])
     arguments, runs = parser.parse_args(), []
     for rows in arguments.rows:
