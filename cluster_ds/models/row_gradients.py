@@ -35,7 +35,7 @@ def row_gradients(model: PackedModel, row: Example, device: torch.device) -> Ite
         pairs = zip(totals, gradients, strict=True)
         totals = [a.to_dense().float() + b.to_dense() for a, b in pairs] if totals else gradients
     for gradient in totals:
-        flat = gradient.to_dense().reshape(-1).float()
+        flat = gradient.detach().to_dense().reshape(-1).float()
         yield flat if scale == 1 else flat / scale
 
 
