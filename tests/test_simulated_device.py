@@ -32,7 +32,7 @@ if EXHAUSTIVE:
     JOBS |= {
         "float32_lora_z1": {"zero.stage": 1, **LORA, **CHECKPOINTING, "selection.pick": "matched"},
         "float32_offload_z2": {"zero.stage": 2, **OFFLOAD},
-        "bfloat16_z0": {"zero.stage": 0, **BFLOAT16},
+        "bfloat16_z0": {"zero.stage": 0, **BFLOAT16, **equivalence.UNSHARED},
     }
 UNPACKED = {"bloom", "mamba", "roberta"}
 EXPERTS = {"mixtral", "qwen3_moe", "qwen3_5_moe_text", "qwen3_next", "lfm2_moe", "granitemoehybrid"}
