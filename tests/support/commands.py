@@ -20,7 +20,7 @@ from tests.support.extent import EXHAUSTIVE
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 CHECKOUT = Path(__file__).parents[2]
-_TIMEOUT = 600
+_TIMEOUT = 1800 if EXHAUSTIVE else 600  # one launch may hold a whole grid of cases
 
 
 def start(command, cwd, env=None, stdin=subprocess.DEVNULL):
