@@ -104,13 +104,16 @@ class InferenceRunner:
             own = edges[index : index + _MERGED_BLOCKS + 1]
             if own[-1] <= first:
                 continue
-            own = [max(own[0], first), *(edge for edge in own[1:] if edge > first)]
-            apart = list(itertools.starmap(block, itertools.pairwise(own)))
-            if shares and len(apart) > 1:
+            blocks = list(itertools.starmap(block, itertools.pairwise(own)))
+            if shares and len(blocks) > 1:
                 merged = block(own[0], own[-1])
-                if merged[1].total <= _MERGED_SHARE * sum(each.total for _, each in apart):
-                    apart = [merged]
-            yield from apart
+                if merged[1].total <= _MERGED_SHARE * sum(each.total for _, each in blocks):
+                    blocks = [merged]
+            for start, whole in blocks:
+                if start >= first:
+                    yield start, whole
+                elif first < (stop := start + len(whole.examples)):
+                    yield block(first, stop)
 
     def _edges(self, lengths: np.ndarray) -> list[int]:
         ends, min_batches = lengths.cumsum(), _BLOCK_BATCHES_PER_WORKER * self.workers.count
