@@ -64,11 +64,11 @@ class MicroBatchSampler(Sequence[MicroBatch]):
 
 def _split(draw: Draw, plan: Plan, parts: int, slots: int) -> Iterator[MicroBatch]:
     parts = min(parts, len(draw[0]))
+    labels = [NONE] if plan.interleaved else range(plan.k)
     for cluster, drawn in enumerate(draw):
         for part in np.array_split(plan.rows[drawn], parts):
             scale = slots * len(part) / (len(draw) * len(drawn))
-            label = NONE if plan.interleaved else cluster
-            yield MicroBatch(part.tolist(), label, float(plan.weights[cluster]), scale)
+            yield MicroBatch(part.tolist(), labels[cluster], float(plan.weights[cluster]), scale)
     # Fill each unused slot with one row at scale 0, so that the workers stay in lockstep.
     for _ in range(slots - parts * len(draw)):
-        yield MicroBatch([int(plan.rows[draw[0][0]])], 0, 1.0, 0.0)
+        yield MicroBatch([int(plan.rows[draw[0][0]])], labels[0], 1.0, 0.0)

@@ -119,6 +119,13 @@ def test_a_users_own_loop_gets_the_same_steps_and_weights(runs):
         assert shares == pytest.approx(dict.fromkeys(step["rows"], 1 / len(step["rows"])))
 
 
+def test_every_micro_batch_of_a_users_loop_is_in_no_cluster_also_a_filler(runs):
+    sampler = cluster_ds.MicroBatchSampler(cluster_ds.load_plan(runs["z0"].folder), 2, workers=3)
+
+    assert any(batch.scale == 0 for batch in sampler)
+    assert {batch.cluster for batch in sampler} == {-1}
+
+
 def test_the_recipe_selects_and_a_dry_run_counts_its_rows_and_recommends_it(job):
     folder, shared = job
     arguments = ["recipe=balanced", *(f"{key}={value}" for key, value in shared.items())]
