@@ -58,8 +58,7 @@ def _as_json(example: Example) -> str:
 def _token_table(data: "Data") -> Iterator[str]:
     examples = data.usable
     yield f"\nTokens{'total':>14}{'min':>8}{'median':>8}{'95%':>8}{'max':>8}"
-    trained = np.array([np.count_nonzero(example.trained) for example in examples])
-    for name, lengths in ("all", examples.lengths), ("trained", trained):
+    for name, lengths in ("all", examples.lengths), ("trained", examples.trained_counts):
         spread = "".join(f"{n:8,.0f}" for n in np.percentile(lengths, [0, 50, 95, 100]))
         yield f"{name:<8}{lengths.sum():12,}{spread}"
 
@@ -76,11 +75,11 @@ def _sharing(config: Config, data: "Data") -> Iterator[str]:
     saved = 1 - computed_share(data.usable, train.global_batch, workers, budget)
     step = f"a step of {train.global_batch:,} rows on {workers} worker{'s' * (workers > 1)}"
     yield f"\nShared prefixes can save {saved:.0%} of the tokens in {step}."
+    if round(saved, 2) == 0:
+        return
     settings = load_hf_config(config.model).get_text_config()
     has_lora_dropout = config.peft.method != "none" and config.peft.dropout
     dropout = f"peft.dropout={config.peft.dropout}" if has_lora_dropout else noise_in(settings)
-    if round(saved, 2) == 0:
-        return
     if train.share_prefixes is False:
         yield "train.share_prefixes=false turns that off."
     elif settings.model_type in HYBRID_DECODERS:

@@ -121,6 +121,13 @@ class Examples:
         return hasher.hexdigest()
 
     @property
+    def trained_counts(self) -> np.ndarray:
+        """The number of trained tokens in each example. Counting them reads every token."""
+        trained = np.asarray(self.trained)  # slicing a memory map is slower
+        spans = zip(self.starts.tolist(), (self.starts + self.lengths).tolist(), strict=True)
+        return np.array([np.count_nonzero(trained[a:b]) for a, b in spans], dtype=np.int64)
+
+    @property
     def longest_sequence(self) -> int:
         if not len(self.cuts):
             return int(self.lengths.max(initial=0))

@@ -49,23 +49,24 @@ def measure_throughput(config: Config, pool: Pool, selection: SelectionCost) -> 
         packing = pool.workers.count, config.train.micro_batch_tokens, head_cost
         return computed_share(rows, batch, *packing) if trainer.shares_prefixes else 1
 
-    def row_cost(rows: Examples) -> float:
+    def row_cost(rows: Examples, computed: float) -> float:
         """Returns a row's mean work, in tokens through the layers."""
-        return (share_of(rows) * rows.lengths.sum() + head_cost * _responses(rows)) / len(rows)
+        return (computed * rows.lengths.sum() + head_cost * _responses(rows)) / len(rows)
 
     seconds = np.array([step.seconds for step in measured])
     responses = [_responses(all_rows.take(all_rows.rows.searchsorted(s.rows))) for s in measured]
     step_costs = np.array([s.tokens_computed for s in measured]) + head_cost * np.array(responses)
     rate = float(np.median((seconds / step_costs)[1:-1]))
+    kept_share = share_of(selection.kept)
     memory = max(step.memory_gb for step in measured)
     if pool.workers.device.type == "cpu":
         memory = peak_resident_bytes() / 1e9
     return Throughput(
-        kept_row_seconds=rate * row_cost(selection.kept),
-        pool_row_seconds=rate * row_cost(all_rows),
+        kept_row_seconds=rate * row_cost(selection.kept, kept_share),
+        pool_row_seconds=rate * row_cost(all_rows, share_of(all_rows)),
         startup_seconds=max(0, float((seconds - rate * step_costs)[:-1].sum())),
         rows_per_step=len(measured[0].rows),
-        computed_share=share_of(selection.kept),
+        computed_share=kept_share,
         memory_gb=max(pool.workers.gather(memory), default=memory),
     )
 
@@ -96,5 +97,5 @@ def _timing_plan(config: Config, pool: Pool, real: Plan, steps: int) -> tuple[Pl
 def _responses(examples: Examples) -> float:
     """Estimates the number of response tokens, which also go through the head."""
     counted = examples.take(slice(None, None, 1 + len(examples) // _SAMPLE_ROWS))
-    response_share = sum(int(row.trained.sum()) for row in counted) / counted.lengths.sum()
+    response_share = counted.trained_counts.sum() / counted.lengths.sum()
     return float(examples.lengths.sum() * response_share)

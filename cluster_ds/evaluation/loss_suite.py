@@ -58,12 +58,12 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
 
     losses = measure(eval_model.model(requirements), row_losses, "Held-out loss")
     losses = losses[:, 0].astype(np.float64)
-    tokens = np.array([row.trained.sum() for row in rows])
+    by_token = np.average(losses, weights=rows.trained_counts)
     groups = {name: _groups(*pair, plan, before, losses) for name, pair in labels.items()}
     if "cluster" in groups:  # a plan's copies and unknown labels are in no group
         groups["cluster"] = [group for group in groups["cluster"] if group["name"] != NONE]
     return {
-        "scores": {"loss": losses.mean(), "loss_by_token": np.average(losses, weights=tokens)},
+        "scores": {"loss": losses.mean(), "loss_by_token": by_token},
         "rows": len(rows),
         "groups": groups,
     }

@@ -130,7 +130,7 @@ def _cluster_map(
     """Returns a sample of rows as 2D points, by PCA of the embeddings or by length and score."""
     counts = np.ceil(plan.sizes * min(1, _MAP_ROWS / len(random_keys)))
     shown = np.flatnonzero(first_of_each(plan.clusters, random_keys, counts))
-    response_tokens = np.array([row.trained.sum() for row in texts.examples.take(shown)])
+    response_tokens = texts.examples.take(shown).trained_counts
     if embeddings is not None and min(len(shown), embeddings.shape[1]) > 2:
         points = Points.of(embeddings[shown], torch.device("cpu"), standardize).to_tensor().numpy()
         x, y = PCA(2, svd_solver="randomized", random_state=0).fit_transform(points).T
@@ -198,7 +198,7 @@ def _cluster_summaries(
 
 def _length_warnings(texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -> Iterator[str]:
     in_pool, in_kept = (
-        np.median([texts.examples[n].trained.sum() for n in rows]) for rows in (pool, kept)
+        np.median(texts.examples.take(rows).trained_counts) for rows in (pool, kept)
     )
     if not 1 / _LENGTH_RATIO < in_kept / in_pool < _LENGTH_RATIO:
         yield (

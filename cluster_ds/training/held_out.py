@@ -26,8 +26,9 @@ class HeldOutLoss:
         if measured is None:
             return None
         losses = measured[:, 0].astype(np.float64)
-        tokens = [np.count_nonzero(row.trained) for row in rows]
-        self.details = {"eval_loss_by_token": float(np.average(losses, weights=tokens))}
+        self.details = {
+            "eval_loss_by_token": float(np.average(losses, weights=rows.trained_counts))
+        }
         if self._groups is not None:
             members = [losses[self._groups == group] for group in range(self._k)]
             self.details["eval_loss_by_group"] = [

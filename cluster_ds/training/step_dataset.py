@@ -93,7 +93,7 @@ class StepDataset(Dataset[Step]):
     def _shares(self, examples: Examples, drawn: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         """Returns the share of each row's mean loss in the step's. They add up to 1."""
         if self.by_token:
-            counts = np.array([np.count_nonzero(row.trained) for row in examples])
+            counts = examples.trained_counts
             return counts / counts.sum()
         if self.plan.interleaved:
             return np.full(len(examples), 1 / len(examples))

@@ -103,9 +103,7 @@ class Workload:
 
     @cached_property
     def _in_head(self) -> np.ndarray:
-        rows, trained = self.examples, np.asarray(self.examples.trained)
-        spans = zip(rows.starts.tolist(), (rows.starts + rows.lengths).tolist(), strict=True)
-        return self.head_cost * np.array([np.count_nonzero(trained[a:b]) for a, b in spans])
+        return self.head_cost * self.examples.trained_counts
 
 
 def computed_share(

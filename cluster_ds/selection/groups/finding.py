@@ -95,7 +95,7 @@ class _Clusters:
         counts = log_counts(examples, bigrams=True)
         counts = (counts * (inverse_frequencies(counts) > 0)).tocsr()
         sides = normalize(counts[:, :COLUMNS]), normalize(counts[:, COLUMNS:])
-        responses = np.array([np.count_nonzero(row.trained) for row in examples])
+        responses = examples.trained_counts
         prompts = examples.lengths - responses
         lengths = prompts - prompts.min() + _LENGTH_OFFSET, responses
         return cls(

@@ -1,7 +1,7 @@
 """Keeps equally many rows of each group, as far as the groups' sizes allow, without weights."""
 
 import bisect
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -9,17 +9,18 @@ import torch
 
 from cluster_ds.config import Config, SelectionConfig
 from cluster_ds.console import log
+from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import Data
 from cluster_ds.errors import UserError
 from cluster_ds.selection.budget import count_within_tokens, rows_per_group
-from cluster_ds.selection.clustering import pick_priority
 from cluster_ds.selection.embeddings import embed, points_of
 from cluster_ds.selection.groups.features import nearest_groups, sample_of
 from cluster_ds.selection.groups.finding import groups_by_label, groups_by_text
-from cluster_ds.selection.matched_order import order_by_ranking
+from cluster_ds.selection.kmeans.bounded import Clustering
+from cluster_ds.selection.methods.picks import plan_by_pick
 from cluster_ds.selection.plan import NONE, Plan
 from cluster_ds.selection.pool import Pool
-from cluster_ds.selection.ranking import Ranking, members_of, rank_by_herding, ranks_within
+from cluster_ds.selection.ranking import Ranking, members_of, ranks_within
 
 
 def select_balanced(config: Config, pool: Pool) -> Plan:
@@ -32,21 +33,9 @@ def select_balanced(config: Config, pool: Pool) -> Plan:
         points = points_of(config, pool, embedded)
         labels = torch.from_numpy(groups).to(pool.workers.device)
         centres = points.sums(labels, k) / torch.bincount(labels)[:, None]
-        distances = points.distances(centres, labels).cpu().numpy()
-        if settings.pick == "matched":
-            ranking = rank_by_herding(points, groups, config.seed)
-        else:
-            ranking = Ranking.by(pick_priority(settings.pick, distances, config.seed))
-        ranks = ranks_within(groups, ranking.priority)
-        selected = ranks < _quota(settings, ranks, examples.lengths)
-        plan = Plan("balanced", examples.rows, groups, distances, selected, np.ones(k))
-        plan = replace(plan, interleaved=True)
-        if settings.resample:
-            plan = plan.resampled(
-                members_of(groups, ranks), settings.budget_tokens, examples.lengths
-            )
-        is_in_order = settings.pick == config.train.order == "matched"
-        return order_by_ranking(plan, ranking) if is_in_order else plan
+        clustering = Clustering(groups, points.distances(centres, labels).cpu().numpy())
+        keep_best = partial(_plan_from_groups, clustering, examples, settings)
+        return plan_by_pick(config, clustering, lambda: points, keep_best)
 
     with pool.clock("cluster"):
         return pool.workers.on_main(decide)
@@ -96,6 +85,18 @@ def _groups_of(pool: Pool, settings: SelectionConfig) -> np.ndarray:
             "selection.budget or selection.budget_tokens."
         )
     return groups
+
+
+def _plan_from_groups(
+    clustering: Clustering, examples: Examples, settings: SelectionConfig, ranking: Ranking
+) -> Plan:
+    groups, distances = clustering
+    ranks, weights = ranks_within(groups, ranking.priority), np.ones(groups.max() + 1)
+    selected = ranks < _quota(settings, ranks, examples.lengths)
+    plan = Plan("balanced", examples.rows, groups, distances, selected, weights, interleaved=True)
+    if settings.resample:
+        return plan.resampled(members_of(groups, ranks), settings.budget_tokens, examples.lengths)
+    return plan
 
 
 def _quota(settings: SelectionConfig, ranks: np.ndarray, lengths: np.ndarray) -> int:

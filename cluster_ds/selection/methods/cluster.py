@@ -7,27 +7,25 @@ import numpy as np
 from cluster_ds.config import Config, SelectionConfig
 from cluster_ds.data.examples import Examples
 from cluster_ds.selection.budget import count_within_tokens
-from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster, pick_priority
+from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster
 from cluster_ds.selection.embeddings import embed, points_of
 from cluster_ds.selection.kmeans.bounded import Clustering
-from cluster_ds.selection.matched_order import order_by_ranking
+from cluster_ds.selection.methods.picks import plan_by_pick
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
-from cluster_ds.selection.ranking import Ranking, members_of, rank_by_herding, ranks_within
+from cluster_ds.selection.ranking import Ranking, members_of, ranks_within
 
 
 def select_cluster(config: Config, pool: Pool) -> Plan:
     settings, examples = config.selection, pool.examples
 
     def decide(clustering: Clustering) -> Plan:
-        if settings.pick == "matched":
-            points = points_of(config, pool, embed(config, pool))
-            ranking = rank_by_herding(points, clustering.clusters, config.seed)
-        else:
-            ranking = Ranking.by(pick_priority(settings.pick, clustering.distances, config.seed))
-        plan = plan_from_clusters(clustering, ranking, examples, settings)
-        is_in_order = settings.pick == config.train.order == "matched"
-        return order_by_ranking(plan, ranking) if is_in_order else plan
+        return plan_by_pick(
+            config,
+            clustering,
+            lambda: points_of(config, pool, embed(config, pool)),
+            lambda ranking: plan_from_clusters(clustering, ranking, examples, settings),
+        )
 
     floor = 1
     while True:

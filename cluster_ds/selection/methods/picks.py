@@ -1,0 +1,26 @@
+"""Ranks the rows within their clusters by `selection.pick`, for CluSTER and for `balanced`."""
+
+from collections.abc import Callable
+
+from cluster_ds.config import Config
+from cluster_ds.selection.clustering import pick_priority
+from cluster_ds.selection.kmeans.bounded import Clustering
+from cluster_ds.selection.kmeans.points import Points
+from cluster_ds.selection.matched_order import order_by_ranking
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.ranking import Ranking, rank_by_herding
+
+
+def plan_by_pick(
+    config: Config,
+    clustering: Clustering,
+    points: Callable[[], Points],
+    keep_best: Callable[[Ranking], Plan],
+) -> Plan:
+    """Returns the plan that `keep_best` makes of the ranking. Only herding asks for `points`."""
+    pick = config.selection.pick
+    if pick != "matched":
+        return keep_best(Ranking.by(pick_priority(pick, clustering.distances, config.seed)))
+    ranking = rank_by_herding(points(), clustering.clusters, config.seed)
+    plan = keep_best(ranking)
+    return order_by_ranking(plan, ranking) if config.train.order == "matched" else plan
