@@ -30,6 +30,17 @@ def start_log(is_main: bool) -> None:
     log.setLevel(logging.INFO if is_main else logging.CRITICAL)
 
 
+@contextmanager
+def only_errors_logged() -> Iterator[None]:
+    """Hides the messages and new progress bars of work that is done several times."""
+    level = log.level
+    log.setLevel(max(level, logging.ERROR))
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
 def progress(
     description: str, total: int | None, unit: str, delay: float = 0, done: int = 0
 ) -> tqdm:

@@ -12,6 +12,10 @@ class NewerFormat(UserError):
     """A later release wrote the file. It is not damaged, so it must never be rebuilt."""
 
 
+class Diverged(UserError):
+    """Training has reached a loss or a gradient that is not finite. Every worker raises it."""
+
+
 def combine_problems(problems: list[str]) -> UserError:
     """Returns one error that lists each distinct problem of a configuration."""
     distinct = list(dict.fromkeys(problems))

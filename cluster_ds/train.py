@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from cluster_ds.config import Config
+from cluster_ds.config import AUTO, Config
 from cluster_ds.jobs.worker_main import run_jobs
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
     from cluster_ds.selection.loading import load_data_and_plan, load_pool
     from cluster_ds.selection.select import apply_train_order, select_plan
     from cluster_ds.training.trainer import Trainer
+    from cluster_ds.training.tuning.trials import tune_rate
 
     with record_run(config, workers, label) as recorder:
         tokenizer = load_tokenizer(config.model)
@@ -39,6 +40,11 @@ def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
         recorder.record_plan(plan, pool)
 
         if label.command == "train":
+            pool.model.tuned_tokens = recorder.record_tuned_tokens(pool)
+            if config.optimizer.lr == AUTO:
+                if not (tuning := recorder.earlier_tuning()):
+                    tuning, pool = tune_rate(config, pool, plan)
+                config = recorder.record_tuning(tuning)
             _train(config, pool, plan, recorder)
     return recorder.format_closing_summary()
 
@@ -51,7 +57,6 @@ def _train(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRecorder") 
 
     model, data, workers, clock = pool.model, pool.data, pool.workers, pool.clock
     tokenizer = recorder.record_serving(pool)
-    model.tuned_tokens = recorder.record_tuned_tokens(pool)
     samples = SampleAnswers(config, pool, tokenizer)
     samples.add("before")
 

@@ -24,6 +24,8 @@ class Method:
     runs_model: bool = False  # it scores rows with forward passes other than the embedding's
     # Given the selection settings, whether it trains a model before it scores the rows.
     warms_up: Callable[[Any], bool] = lambda settings: False
+    # Given the same, whether that warm-up runs at `optimizer.lr`.
+    needs_rate: Callable[[Any], bool] = lambda settings: False
 
     @property
     def ranks_rows(self) -> bool:
@@ -60,6 +62,7 @@ METHODS = {
         own_keys=("ifd",),
         runs_model=True,
         warms_up=lambda settings: settings.ifd.warmup,
+        needs_rate=lambda settings: settings.ifd.warmup,
     ),
     "less": Method(
         "cluster_ds.selection.methods.less:select_less",
@@ -72,6 +75,7 @@ METHODS = {
         own_keys=("s2l", "proxy_model"),
         runs_model=True,
         warms_up=lambda settings: True,
+        needs_rate=lambda settings: not settings.s2l.lr,
     ),
 }
 
@@ -83,6 +87,7 @@ class Optimizer:
     # DeepSpeed can reshard a checkpoint of the first two kinds for another number of workers.
     state: str = "other"
     has_weight_decay: bool = True
+    usual_rate: float = 3e-4  # for all weights of a small model; `optimizer.lr=auto` starts here
     # Why ZeRO 1 to 3, which hand it flat slices of the parameters, would change its update.
     zero_conflict: str | None = None
 
@@ -95,6 +100,9 @@ OPTIMIZERS = {
         "another optimiser",
     ),
     "sgd": Optimizer(
-        "cluster_ds.training.optimizer:build_sgd", state="none", has_weight_decay=False
+        "cluster_ds.training.optimizer:build_sgd",
+        state="none",
+        has_weight_decay=False,
+        usual_rate=0.03,
     ),
 }

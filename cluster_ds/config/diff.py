@@ -17,10 +17,13 @@ def result_settings(config: Config) -> dict[str, object]:
     return {**values, "train.eval_every": every, "zero.options": options}
 
 
-def changed_settings(earlier: Config, now: Config, ignored: Collection[str] = ()) -> list[str]:
+def changed_settings(
+    earlier: Config, now: Config, ignored: Collection[str] = (), were_auto: Collection[str] = ()
+) -> list[str]:
     """Describes each change that would give another result, apart from the `ignored` keys.
 
-    A number that is still `auto` agrees with any, because a run keeps the one that it had.
+    A number that is `auto` by default agrees with any, because a run keeps the one that it had. A
+    tunable one agrees only if the earlier run tuned it too, as `were_auto` says.
     """
     old, declared = result_settings(earlier), settings_of(Config)
     return [
@@ -28,6 +31,7 @@ def changed_settings(earlier: Config, now: Config, ignored: Collection[str] = ()
         for key, value in result_settings(now).items()
         if value != old[key] and key not in ignored
         if not (declared[key].has_auto and AUTO in (value, old[key]))
+        if not (key in were_auto and value == AUTO)
     ]
 
 

@@ -34,6 +34,8 @@ class Setting:
     # True for a whole number that is `auto` unless the user sets it. A job replaces `auto` before
     # it loads the model. The dataclass holds `default`, which serves code that plans no job.
     has_auto: bool = False
+    # True for a number that a job finds by trials if the user sets `auto`, which is no default.
+    is_tunable: bool = False
 
 
 def setting(default: Any, doc: str, rule: Rule | None = None, **flags: bool) -> Any:
@@ -61,8 +63,10 @@ def settings_of(schema: type, prefix: str = "") -> dict[str, Setting]:
     return found
 
 
-def auto_keys(schema: type) -> list[str]:
-    return [key for key, declared in settings_of(schema).items() if declared.has_auto]
+def auto_keys(schema: type, tunable: bool = False) -> list[str]:
+    """Returns the keys whose default is `auto`, and with `tunable` also those that accept it."""
+    declared = settings_of(schema).items()
+    return [key for key, each in declared if each.has_auto or (tunable and each.is_tunable)]
 
 
 def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
@@ -132,6 +136,10 @@ def one_of(choices: Collection[object]) -> Rule:
 
 def at_least(bound: float) -> Rule:
     return Rule(lambda value: bound <= value < math.inf, f"a number of at least {bound}")
+
+
+def auto_or(rule: Rule) -> Rule:
+    return Rule(lambda value: value == AUTO or rule.accepts(value), f"{rule.wanted}, or auto")
 
 
 def auto_or_whole(rule: Rule) -> Rule:

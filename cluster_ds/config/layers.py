@@ -10,7 +10,7 @@ This uses Hydra's compose API, because `hydra.main` makes an output folder on ev
 import argparse
 import copy
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -242,7 +242,16 @@ def to_config(composed: Any) -> Config:
         raise ValueError("train.share_prefixes must be auto, true or false")
     if str(shares).lower() in ("true", "false"):
         config.train.share_prefixes = str(shares).lower() == "true"
+    config.optimizer.lr = _as_rate(config.optimizer.lr)
     return with_overrides(config, numbers)
+
+
+def _as_rate(value: Any) -> float | str:
+    if value == AUTO:
+        return AUTO
+    with suppress(ValueError):
+        return float(str(value))
+    raise ValueError("optimizer.lr must be auto or a number")
 
 
 def _compose(primary: dict[str, Any], search_path: list[str], overrides: list[str]) -> DictConfig:

@@ -21,6 +21,7 @@ from cluster_ds.config.fields import (
     SHARE,
     Rule,
     at_least,
+    auto_or,
     auto_or_whole,
     is_name_or_list,
     local_setting,
@@ -403,7 +404,12 @@ class OptimizerConfig:
         "momentum or weight decay.",
         one_of(OPTIMIZERS),
     )
-    lr: float = setting(5e-5, "The peak learning rate.", at_least(0))
+    lr: Any = setting(
+        5e-5,
+        "The peak learning rate. `auto` [chooses it](learning-rate.md) from short trials.",
+        auto_or(at_least(0)),
+        is_tunable=True,
+    )
     weight_decay: float = setting(
         0.0, "Applies to matrices only, and not to biases or norms.", at_least(0)
     )

@@ -36,12 +36,19 @@ def _data_conflicts(data: DataConfig) -> Iterator[str]:
 
 def _training_conflicts(config: Config) -> Iterator[str]:
     optimizer, zero, train = config.optimizer, config.zero, config.train
+    selection = config.selection
     if train.watches_loss:
         key = "train.patience" if train.patience else "train.keep_best"
         if not (config.data.holdout or config.data.eval_path):
             yield f"{key} needs held-out rows. Set data.holdout or data.eval_path."
         if train.eval_every == 0:
             yield f"{key} needs losses during training. Raise train.eval_every, or leave it out."
+    if optimizer.lr == AUTO and not selection.plan and selection.traits.needs_rate(selection):
+        yield (
+            f"optimizer.lr=auto cannot be used with selection={selection.method}, whose warm-up "
+            "needs the rate before the trials have any rows. Run `cluster-ds select` with a number "
+            "first, and give its folder as selection.plan."
+        )
     if optimizer.traits.zero_conflict and zero.stage in (1, 2, 3):
         yield (
             f"optimizer={optimizer.name} cannot be used with zero.stage={zero.stage}: "

@@ -6,7 +6,7 @@ A dry run writes only to the cache, and logs nothing to wandb.
 import math
 from dataclasses import dataclass
 
-from cluster_ds.config import Config
+from cluster_ds.config import AUTO, Config
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.dry_run.selection_cost import estimate_selection
 from cluster_ds.dry_run.throughput import Throughput, measure_throughput
@@ -21,6 +21,7 @@ from cluster_ds.timing import Clock
 from cluster_ds.training.metrics import memory_in_use
 from cluster_ds.training.sampler import total_steps
 from cluster_ds.training.trainer import Trainer
+from cluster_ds.training.tuning.trials import trial_size
 
 # A saving below this share of the time is within the error of the estimates.
 _TOO_CLOSE = 0.1
@@ -79,6 +80,8 @@ class Estimate:
             training = startup + self.epochs * self.rows_kept * throughput.kept_row_seconds
             on_all_rows = startup + self.epochs * self.rows * throughput.pool_row_seconds
             lines["Training"] = f"{format_duration(training)}, for {self.steps:,} steps"
+            if self.config.optimizer.lr == AUTO:
+                lines["Learning rate"] = self._tuning_note(throughput)
             if (saved := 1 - throughput.computed_share) >= 0.005:
                 lines["Sharing"] = f"prefixes save {saved:.0%} of the tokens, as counted above"
             lines["Memory"] = f"{throughput.memory_gb:.1f} GB on the fullest worker"
@@ -102,6 +105,13 @@ class Estimate:
         warms_up = settings.traits.warms_up(settings)
         rough = "; likely less, since a warm-up's fixed costs are scaled up too" if warms_up else ""
         return f", from a sample of {self.sample_rows:,} rows{rough}"
+
+    def _tuning_note(self, throughput: Throughput) -> str:
+        trained, scored = trial_size(self.steps, self.steps_per_epoch, throughput.rows_per_step)
+        # Scoring is a forward pass, which is about a third of a training step.
+        rows = (trained + scored / 3) * throughput.rows_per_step
+        seconds = throughput.startup_seconds + rows * throughput.kept_row_seconds
+        return f"three to five trials of {trained:,} steps, of {format_duration(seconds)} each"
 
     def _verdict(self, training: float, on_all_rows: float) -> str:
         total, saved = self.selection_seconds + training, on_all_rows - training

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cluster_ds.config import Config, with_overrides
+from cluster_ds.config import AUTO, Config, with_overrides
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.cpu_setup import peak_resident_bytes
 from cluster_ds.dry_run.selection_cost import SelectionCost
@@ -14,6 +14,7 @@ from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.training.trainer import Trainer
+from cluster_ds.training.tuning.search import usual_rate
 
 _TIMED_ROWS, _MIN_STEPS, _MAX_STEPS = 48, 3, 6
 _SAMPLE_ROWS = 4096
@@ -40,6 +41,8 @@ def measure_throughput(config: Config, pool: Pool, selection: SelectionCost) -> 
     timing_config = with_overrides(
         config, {"train.global_batch": batch, "train.epochs": 1, "train.max_steps": None}
     )
+    if config.optimizer.lr == AUTO:
+        timing_config.optimizer.lr = usual_rate(config, pool.model.width, steps) / 10  # a safe one
     plan, examples = _timing_plan(timing_config, pool, selection.plan, steps)
     all_rows, head_cost = pool.examples, pool.model.head_cost
     with Trainer(timing_config, pool.model, plan, examples, pool.workers) as trainer:

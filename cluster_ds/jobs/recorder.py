@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import log
 from cluster_ds.data.loading import Data
 from cluster_ds.data.serving import find_stop_tokens, served_tokenizer
@@ -86,13 +86,7 @@ class RunRecorder:
     def record_memory_settings(self, data: Data) -> Config:
         """Returns the job's config with numbers for `auto`, or raises if the job cannot fit."""
         trains, resumes = self._label.command == "train", self._resume.checkpoint is not None
-        self._config, _ = fit_job(self._config, self._workers, data, trains, resumes)
-        with self._write_lock:
-            if self._may_write:
-                self.folder.write_config(self._config)
-        if self._tracker:
-            self._tracker.update_config(self._config)
-        return self._config
+        return self._record_config(fit_job(self._config, self._workers, data, trains, resumes)[0])
 
     def record_inputs(self, pool: Pool) -> None:
         """Records the hashes of the model and data, and refuses to resume if they have changed."""
@@ -143,6 +137,19 @@ class RunRecorder:
         if self._may_write:
             self._store_plan(plan, pool)
         self._write_summary()
+
+    def earlier_tuning(self) -> dict[str, Any] | None:
+        return self._resume.earlier_tuning(self._summary["inputs"])
+
+    def record_tuning(self, tuning: dict[str, Any]) -> Config:
+        """Returns the job's config with the rate that the trials chose."""
+        self._summary["tuning"] = tuning
+        self._write_summary()
+        log.info(
+            f"Chose optimizer.lr={tuning['lr']:g} for {tuning['job_steps']:,} steps, from "
+            f"{len(tuning['trials'])} trials of {tuning['trial_steps']:,}."
+        )
+        return self._record_config(with_overrides(self._config, {"optimizer.lr": tuning["lr"]}))
 
     def record_serving(self, pool: Pool) -> Tokenizer:
         """Returns the tokenizer to save, and records the tokens that end the trained turns."""
@@ -341,6 +348,15 @@ class RunRecorder:
         self.folder.sync_metrics()
         self._write_summary()
         return {"config": asdict(self._config), "summary": self._summary}
+
+    def _record_config(self, config: Config) -> Config:
+        self._config = config
+        with self._write_lock:
+            if self._may_write:
+                self.folder.write_config(config)
+        if self._tracker:
+            self._tracker.update_config(config)
+        return config
 
     def _record_held_out_loss(self, name: str, loss: float | None) -> None:
         self._summary[name] = loss

@@ -70,7 +70,8 @@ def is_done(config: Config, command: str) -> bool:
     summary, earlier = folder.read_summary(), folder.read_config()
     if not (summary and earlier) or summary["status"] != "finished":
         return False
-    refuse_changes(changed_settings(earlier, config), f"{folder.path} holds a finished run")
+    changes = changed_settings(earlier, config, were_auto=summary.get("auto", ()))
+    refuse_changes(changes, f"{folder.path} holds a finished run")
     if not (summary["steps"] if command == "train" else folder.subset.exists()):
         raise UserError(
             f"{folder.path} holds a finished run of another command. Choose another output_dir."

@@ -8,7 +8,10 @@ from cluster_ds.timing import SELECTION_PHASES
 
 @dataclass(frozen=True)
 class Costs:
-    """A run's times in seconds, without loading, held-out loss and saving, which every run has."""
+    """A run's times in seconds, without what a run on all rows would also spend.
+
+    That is loading, choosing the rate, the held-out loss and saving.
+    """
 
     selecting: float
     training: float

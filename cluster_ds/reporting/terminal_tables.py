@@ -43,6 +43,8 @@ def closing_summary(
         lines["Rows kept"] += " for the first epoch; each later one takes the next"
     if (cost := summary["selection_seconds"]) is not None:
         lines["Selection"] = f"{format_duration(cost)}, counting any work that came from the cache"
+    if tuning := summary.get("tuning"):
+        lines["Learning rate"] = f"{tuning['lr']:g}, from {len(tuning['trials'])} trials"
     lines["Time"] = ", ".join(
         f"{phase} {format_duration(seconds)}"
         for phase, seconds in summary["seconds"].items()

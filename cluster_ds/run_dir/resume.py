@@ -19,7 +19,7 @@ from cluster_ds.training.checkpoint.store import Checkpoint
 
 _INITIAL_PROGRESS = {"steps": 0, "rows_trained": 0, "tokens_trained": 0, "eval_loss_before": None}
 _CARRIED_ON = ["eval_loss_by_token", "eval_loss_by_token_before"]
-_CARRIED_ON += ["eval_loss_by_group", "eval_loss_by_group_before"]
+_CARRIED_ON += ["eval_loss_by_group", "eval_loss_by_group_before", "tuning"]
 # These paths may change when a run resumes. The hashes of their content are compared instead.
 MOVABLE_KEYS = ("model.name", "data.path", "data.eval_path", "selection.plan")
 _CHANGED_INPUT_MESSAGES = {
@@ -52,10 +52,12 @@ class ResumeState:
         resume = cls(folder, config, checkpoint, {})
         if checkpoint:
             earlier = from_dict(Config, checkpoint.state["config"])
-            resume._refuse_changes(changed_settings(earlier, config, MOVABLE_KEYS))
+            were_auto = checkpoint.state["summary"].get("auto", ())
+            resume._refuse_changes(changed_settings(earlier, config, MOVABLE_KEYS, were_auto))
             resume.earlier = summary or checkpoint.state["summary"]
-        elif summary and (last := folder.read_config()) and not changed_settings(last, config):
-            resume.earlier = summary
+        elif summary and (last := folder.read_config()):
+            changes = changed_settings(last, config, were_auto=summary.get("auto", ()))
+            resume.earlier = {} if changes else summary
         return resume
 
     def with_kept_settings(self) -> Config:
@@ -136,12 +138,16 @@ class ResumeState:
         self.reuses_plan = True
         return plan
 
+    def earlier_tuning(self, inputs: dict[str, str]) -> dict[str, Any] | None:
+        """Returns the trials of a start that had these `inputs`, and ended before a checkpoint."""
+        return self.earlier.get("tuning") if self.earlier.get("inputs") == inputs else None
+
     def selection_seconds(self, plan: Plan) -> float | None:
         """Returns how long selection took, or None if another run made the plan."""
         return self.earlier.get("selection_seconds") if plan.seconds is None else plan.seconds
 
     def _automatic_keys(self) -> list[str]:
-        return [key for key in auto_keys(Config) if flatten(self.config)[key] == AUTO]
+        return [key for key in auto_keys(Config, tunable=True) if flatten(self.config)[key] == AUTO]
 
     def _refuse_correction(self, cause: str) -> NoReturn:
         assert self.checkpoint

@@ -117,16 +117,29 @@ class Pool:
             self.model.to("cpu")
         model = load_model(config, self.workers, requirements, merges_adapter=True)
         yield replace(self, model=model)
-        # Free the storage explicitly: DeepSpeed's hooks and the caller still hold references.
-        for parameter in model.parameters():
-            parameter.grad, parameter.data = None, parameter.new_empty(0)
-        model.causal_lm = None
-        gc.collect()
-        torch.cuda.empty_cache()
+        _free(model)
         if offloads:
             self.model.to(self.workers.device)
+
+    def reloaded(self, config: Config) -> "Pool":
+        """Frees the model, and returns a pool that has it as it was loaded. This one is spent."""
+        tuned_tokens = self.model.tuned_tokens
+        _free(self.model)
+        model = load_model(config, self.workers, DataRequirements.of(self.data, self.tokenizer))
+        model.tuned_tokens = tuned_tokens
+        return replace(self, model=model)
 
     def warm_up(self, config: Config, examples: Examples) -> AbstractContextManager[WarmUp]:
         """Returns a trainer that trains the pool's model on all of `examples`."""
         assert self.start_warm_up
         return self.start_warm_up(config, self.model, examples, self.workers)
+
+
+def _free(model: PackedModel) -> None:
+    """Frees the storage explicitly, since DeepSpeed's hooks and callers still hold references."""
+    for parameter in model.parameters():
+        parameter.grad, parameter.data = None, parameter.new_empty(0)
+        vars(parameter).pop("ds_tensor", None)  # ZeRO-3's shard
+    model.causal_lm = model.patches = model.token_rows = None
+    gc.collect()
+    torch.cuda.empty_cache()

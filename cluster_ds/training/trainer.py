@@ -16,7 +16,7 @@ from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import zero3_init
-from cluster_ds.errors import UserError
+from cluster_ds.errors import Diverged, UserError
 from cluster_ds.models.lora import add_lora
 from cluster_ds.models.packed.architectures import active_dropout, dropout_note
 from cluster_ds.models.packed.attention import without_cudnn_attention
@@ -203,7 +203,7 @@ class Trainer:
                 break
             if 0 <= norm < math.inf:
                 return losses, norm, computed
-        raise UserError(
+        raise Diverged(
             f"The loss or its gradient is not finite at step {number}, on source rows "
             f"{sorted(step.examples.rows.tolist())}. Check those rows, or start a run with a lower "
             + (

@@ -142,7 +142,7 @@ class Replay:
             self.norms.append(norm.item())
             self.rates.append(rate)
 
-        end = trainable(model)
+        self.model, end = model, trainable(model)
         # The distance of the run's weights from the replay's, as a share of the whole update.
         self.error = (
             (trainable(load_tuned(run, model.name_or_path)) - end).norm() / (end - start).norm()

@@ -95,10 +95,10 @@ def values_of(run: StoredRun) -> dict[str, float]:
 def differing_settings(runs: Sequence[StoredRun]) -> list[dict[str, Any]]:
     """Returns, for each run, the settings that affect results and vary between the runs.
 
-    What `auto` came to follows the free memory, and so must not tell two runs apart.
+    What `auto` came to follows the free memory or the seed, and so must not tell two runs apart.
     """
     every = [result_settings(run.config) for run in runs]
-    for key in auto_keys(Config):
+    for key in auto_keys(Config, tunable=True):
         were_auto = [key in run.summary.get("auto", ()) for run in runs]
         if runs and key in every[0] and len({settings[key] for settings in every}) > 1:
             for settings in itertools.compress(every, were_auto):

@@ -77,7 +77,7 @@ def _hover(heading: str, parts: list[str]) -> str:
     return f"<b>{heading}</b><br>" + "<br>".join(paragraphs)
 
 
-def curve(name: str, points: Sequence[tuple[int, float]], index: int = 0) -> dict[str, Any]:
+def curve(name: str, points: Sequence[tuple[float, float]], index: int = 0) -> dict[str, Any]:
     """Returns a line trace of (step, value) points. A long one is averaged over equal windows."""
     width = -(-len(points) // _CURVE_POINTS)
     windows = [points[start : start + width] for start in range(0, len(points), width)]

@@ -31,10 +31,21 @@ def run_page(run: StoredRun) -> dict[str, Any]:
         "plan_summary": plan_summary,
         "map": plan_summary and map_figure(plan_summary["map"]),
         "curves": _curves(run),
+        "trials": _trials(run.summary["tuning"]) if "tuning" in run.summary else None,
         "scores": run.scores,
         "samples": samples,
         "analysis": analysis and describe_analysis(analysis),
     }
+
+
+def _trials(tuning: dict[str, Any]) -> Figure:
+    """Draws each trial's loss against its rate, and a line at the rate that the job took."""
+    points = sorted((t["lr"], t["loss"]) for t in tuning["trials"] if t["loss"] is not None)
+    losses = [loss for _, loss in points]
+    chosen = curve("chosen for the job", [(tuning["lr"], end(losses)) for end in (min, max)], 1)
+    chosen |= {"mode": "lines", "line": chosen["line"] | {"dash": "dash"}}
+    axis = {"type": "log", "tickvals": [rate for rate, _ in points], "tickformat": ".2~e"}
+    return figure([curve("trials", points), chosen], "learning rate", "loss", xaxis=axis)
 
 
 def _curves(run: StoredRun) -> dict[str, Figure]:

@@ -1,0 +1,1 @@
+"""`optimizer.lr=auto`: chooses the learning rate from short trials."""
