@@ -36,6 +36,21 @@ CASES = {
     **(RARER if EXHAUSTIVE else {}),
 }
 FIRST = next(iter(CASES))
+# Notes the bytes in live tensors whenever a trial or the job is about to start.
+COUNT_BYTES = """
+import gc, torch
+from cluster_ds.training.trainer import Trainer
+
+def counting(self, config, *arguments, start=Trainer.__init__):
+    tensors = (each for each in gc.get_objects() if issubclass(type(each), torch.Tensor))
+    storages = {s.data_ptr(): s.nbytes() for s in map(torch.Tensor.untyped_storage, tensors)}
+    if RANK == 0:
+        with open(f"{config.output_dir}/bytes.txt", "a") as file:
+            print(sum(storages.values()), file=file)
+    start(self, config, *arguments)
+
+Trainer.__init__ = counting
+"""
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +61,7 @@ def shared(model_dir, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def tuned(shared, tmp_path_factory):
-    return sweep(2, CASES, shared, tmp_path_factory.mktemp("tuned"))
+    return sweep(2, CASES, shared, tmp_path_factory.mktemp("tuned"), prelude=COUNT_BYTES)
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +104,15 @@ def test_a_trial_is_the_jobs_first_steps_scored_on_later_training_rows(tuned, ca
 
     assert set(later) <= set(run.kept) - {row for step in run.metrics for row in step["rows"]}
     assert trial["loss"] == pytest.approx(np.average(losses, weights=row_weights), rel=1e-4)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_trial_leaves_no_tensors_behind(tuned, case):
+    first, *later = map(int, (tuned[case].folder / "bytes.txt").read_text().split())
+
+    assert len(later) == len(tuned[case].summary["tuning"]["trials"])
+    assert max(later) < 1.25 * first  # ZeRO-3 keeps some small weights gathered
+    assert later[-1] < 1.01 * first
 
 
 def test_the_trials_depend_neither_on_the_workers_nor_on_the_held_out_rows(shared, tuned, tmp_path):
