@@ -1,49 +1,105 @@
-"""Times `cluster-ds train` on 31% of the rows against TRL on all rows, for three epochs each.
+"""Times a whole job that reaches the held-out loss of TRL's three epochs. A rerun resumes.
 
-Both are timed from the start of the process to its end, and both measure held-out loss. Only
-cluster_ds also tokenises, measures the loss before training, saves the model and writes a report.
+TRL's rate is searched with `train.loss=token` on all rows, which gives TRL's update in less time.
+Each job is then timed alone, from its start to its exit, and scored afterwards. Only cluster_ds
+also tokenises, selects, chooses its rate and writes a report.
+
+python -m benchmarks.whole_job DATA --out whole
 """
 
-import json
+import argparse
+import math
 import time
+from dataclasses import replace
+from typing import Any
 
 from benchmarks.support import harness, trl_peer
-from benchmarks.support.workloads import make_parser, workloads
+from benchmarks.support.quality_report import print_table
+from benchmarks.support.quality_trials import BATCH, Bench, Trial, make_parser, open_bench
+from benchmarks.support.workloads import Workload
+from cluster_ds.timing import SELECTION_PHASES
 
-BUDGET, EPOCHS = 0.31, 3
+EPOCHS, TOLERANCE = 3, 1.01
+OURS = "best, β₁ = 0.8"
+LOSSES = ("as_pool", "by_token")
+Result = dict[str, Any]
+
+
+def time_trl(bench: Bench, trial: Trial, setting: str) -> None:
+    if (trial, "test") in bench.ledger.results:
+        return
+    settings = {"model.name": trial.model, "model.dtype": "float32", "optimizer.lr": trial.lr}
+    settings |= {"train.epochs": trial.epochs, "train.global_batch": BATCH, "seed": trial.seed}
+    config, rows = Workload("", settings).config(), bench.rows_of(trial)
+    with harness.scratch() as folder:
+        start = time.perf_counter()
+        training = harness.measure(trl_peer.train, config, rows, setting, folder).result
+        timing = {"wall": time.perf_counter() - start, "phases": {"train": training}}
+        timing["tokens"] = trial.epochs * int(rows.lengths.sum())
+        for split in "validation", "test":
+            bench.ledger.add(trial, split, bench.measure(trial, split, folder) | timing)
+
+
+def time_ours(bench: Bench, trial: Trial) -> None:
+    if (trial, "test") in bench.ledger.results:
+        return
+    with harness.scratch() as folder:  # with a cache of its own, which starts empty
+        overrides = [*bench.overrides(trial), *bench.shared, "workers=1"]
+        timing = {"wall": harness.run_command("train", overrides, folder).seconds}
+        for split in "validation", "test":
+            bench.ledger.add(trial, split, bench.measure(trial, split, folder / "run") | timing)
+
+
+def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> list[Trial]:
+    """Returns TRL's job, the shortest of ours that matches it, and that one without its aids."""
+    results = bench.ledger.results
+    update = Trial(pool, "TRL's update", model=arguments.model, epochs=EPOCHS)
+    peer = replace(bench.with_best_rates([update], "as_pool")[0], method="TRL")
+    time_trl(bench, peer, arguments.setting)
+    for passes in arguments.passes:
+        epochs = math.ceil(passes)
+        ours = replace(peer, method=OURS, share=passes / epochs, lr="auto", epochs=epochs)
+        time_ours(bench, ours)
+        reached, goal = results[ours, "validation"], results[peer, "validation"]
+        if all(reached[loss] <= TOLERANCE * goal[loss] for loss in LOSSES):
+            break
+    return [peer, ours, replace(ours, method="random", lr=peer.lr)]
+
+
+def speed_ups(ours: Result, peer: Result) -> list[float]:
+    """Splits the ratio of the two times into factors, whose product it is."""
+    phases = ours["phases"]
+    tuned = phases["train"] + phases["tune"]
+    selected = tuned + sum(phases.get(phase, 0) for phase in SELECTION_PHASES)
+    tokens = peer["tokens"] / ours["tokens"]
+    step = peer["phases"]["train"] / phases["train"] / tokens
+    rest = peer["wall"] / peer["phases"]["train"] * selected / ours["wall"]
+    return [step, tokens, phases["train"] / tuned, tuned / selected, rest]
 
 
 def main() -> None:
-    parser = make_parser(__doc__)
-    parser.add_argument("--rows", type=int, default=400, help="of which 5%% are held out")
-    parser.add_argument("--setting", default="packing", help="TRL's best in benchmarks.training")
+    parser = make_parser(__doc__, ["code", "e2e", "mix"])
+    add = parser.add_argument
+    add("--setting", choices=trl_peer.SETTINGS, default="unpadded-all", help="TRL's fastest")
+    add("--passes", type=float, nargs="+", default=[1.5, 2, 2.5, 3], help="our lengths to try")
     arguments = parser.parse_args()
-    harness.print_header(
-        *("workload", "trainer", "tokens trained", "held-out loss"),
-        *("seconds", "times sooner", "selecting and training alone", "times sooner"),
-    )
-    for workload in workloads(arguments):
-        job = {"data.max_rows": arguments.rows, "data.holdout": 0.05, "train.epochs": EPOCHS}
-        job |= {"selection.budget": BUDGET, "workers": 1}
-        with harness.scratch() as folder:
-            ours = harness.run_command("train", workload.overrides(job), folder)
-            summary = json.loads((folder / "run/summary.json").read_text())
-        working = summary["selection_seconds"] + summary["seconds"]["train"]
 
-        data, start = workload.data(job), time.perf_counter()
-        peer = harness.measure(
-            trl_peer.train, workload.config(job), data.pool, arguments.setting, data.held_out
-        )
-        whole, (training, loss) = time.perf_counter() - start, peer.result
-        harness.print_row(
-            *(workload.name, "cluster_ds", f"{summary['tokens_trained']:,}"),
-            *(f"{summary['eval_loss']:.3f}", f"{ours.seconds:.0f}", f"{whole / ours.seconds:.2f}"),
-            *(f"{working:.0f}", f"{training / working:.2f}"),
-        )
-        harness.print_row(
-            *(workload.name, "TRL", f"{EPOCHS * data.pool.lengths.sum():,}", f"{loss:.3f}"),
-            *(f"{whole:.0f}", "", f"{training:.0f}", ""),
-        )
+    bench, jobs, ratios = open_bench(arguments), [], []
+    for pool in arguments.pools:
+        trials = compare(bench, pool, arguments)
+        peer, ours, _ = results = bench.score(trials, "test")
+        for trial, result in zip(trials, results, strict=True):
+            rate = result["tuning"]["lr"] if trial.lr == "auto" else trial.lr
+            losses = (f"{result[n]:.3f} ({result[n] / peer[n] - 1:+.1%})" for n in LOSSES)
+            seconds = f"{result['wall']:.0f}" if "wall" in result else ""
+            passes = f"{trial.share * trial.epochs:g}"
+            jobs.append([pool, trial.method, passes, f"{rate:g}", *losses, seconds])
+        factors = [peer["wall"] / ours["wall"], *speed_ups(ours, peer)]
+        ratios.append([pool, *(f"{factor:.2f}" for factor in factors)])
+    header = ["pool", "job", "passes", "rate", "test loss by row", "by token", "seconds"]
+    print_table("The jobs", header, jobs)
+    header = ["pool", "times sooner", "faster step", "fewer tokens", "trials", "selecting"]
+    print_table("The ratio and its factors", [*header, "starting and saving"], ratios)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,10 @@ POOLS = {
     "mix": ({"e2e": 1800, "banking": 300, "code": 200, "math": 100}, 80),
     "code": ({"code": 1500}, 250),
     "e2e": ({"e2e": 2400}, 200),
+    "math": ({"math": 2000}, 200),
 }
 HELD_OUT = ("validation", "test")
+_ANSWERED_ROWS = 400
 _ROWS_PER_PROMPT = 2  # in a held-out split; about eight rows of E2E share a prompt
 
 
@@ -37,3 +39,6 @@ def write_pool(data: Path, pool: str, folder: Path) -> None:
     tasks = [split_task(read_task(data, task), n, n_held_out) for task, n in counts.items()]
     for split in "train", *HELD_OUT:
         write_rows(folder / pool / f"{split}.jsonl", [row for t in tasks for row in t[split]])
+    if n_train := counts.get("banking"):  # accuracy needs more rows than a loss does
+        spare = split_task(read_task(data, "banking"), n_train + _ANSWERED_ROWS, n_held_out)
+        write_rows(folder / pool / "answers.jsonl", spare["train"][n_train:])

@@ -20,6 +20,7 @@ def cells_by_pool(results: Results) -> dict[str, Cells]:
     """Groups the test results under a title that names their pool and model."""
     pools: dict[str, Cells] = defaultdict(lambda: defaultdict(list))
     tested = [trial for trial, split in results if split == "test"]
+    tested = [trial for trial in tested if trial.share < 1 and trial.epochs == 1]
     for trial in sorted(tested, key=lambda t: (t.share, list(METHODS).index(t.method), t.seed)):
         title = f"{trial.pool}, {Path(trial.model).name}"
         pools[title][replace(trial, seed=0)].append(results[trial, "test"])
@@ -66,12 +67,14 @@ def print_selection(results: Results, share: float) -> None:
                         f"{ours['by_task'] / theirs['by_task'] - 1:+.1%}" for ours, theirs in pairs
                     ),
                     f"{needed / mean(seeds, 'tokens'):.2f}" if needed else "",
+                    f"{mean(seeds, 'accuracy'):.1%}" if all("accuracy" in s for s in seeds) else "",
                 ]
             )
-        _table(title, [*header, *tasks, "against random", "random's tokens to match"], rows)
+        comparisons = ["against random", "random's tokens to match", "BANKING77 accuracy"]
+        print_table(title, [*header, *tasks, *comparisons], rows)
 
 
-def _table(title: str, header: list[str], rows: list[list[object]]) -> None:
+def print_table(title: str, header: list[str], rows: list[list[object]]) -> None:
     print(f"\n{title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print_row(*row)

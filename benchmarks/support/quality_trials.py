@@ -1,14 +1,16 @@
 """Runs the quality benchmark's trials through the real commands, and logs them so it can resume."""
 
+import argparse
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from contextlib import redirect_stderr
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -17,32 +19,39 @@ import yaml
 from omegaconf import OmegaConf
 
 from benchmarks.support.harness import note
+from benchmarks.support.quality_pools import POOLS, write_pool
+from benchmarks.support.tasks import records
 from benchmarks.support.workloads import Workload
 from cluster_ds.config import ScoringConfig
 from cluster_ds.config.overrides import quoted
 from cluster_ds.console import quiet_libraries
+from cluster_ds.data.examples import Examples
 from cluster_ds.evaluation.command import evaluate
 
-MODEL = "EleutherAI/pythia-14m"
+MODEL, BATCH = "EleutherAI/pythia-14m", 8
 METHODS = {
-    "all rows": ["selection.method=full"],
+    "TRL's update": ["selection.method=full", "train.loss=token"],
     "random": ["selection.method=random"],
     "CluSTER": ["selection.k=4"],
     "best": ["recipe=best"],
     "balanced": ["recipe=balanced"],
+    "best, β₁ = 0.8": ["recipe=best", "optimizer.beta1=0.8"],
 }
+_LABEL_TOKENS = 24  # BANKING77's longest label has fewer
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One epoch of training."""
+    """One training job."""
 
     pool: str
     method: str
-    share: float  # of the pool's tokens
-    lr: float = 0
+    share: float = 1  # of the pool's tokens, in each epoch
+    lr: Any = 1e-4  # or "auto"
     seed: int = 0
     model: str = MODEL
+    epochs: int = 1
+    peft: str = "none"
 
     @property
     def slug(self) -> str:
@@ -70,10 +79,12 @@ class Ledger:
 class Bench:
     """Trains and scores trials in `folder`, skipping those that the ledger already has."""
 
-    def __init__(self, folder: Path, overrides: list[str]) -> None:
+    def __init__(self, folder: Path, overrides: list[str], scores_answers: bool = False) -> None:
         self.folder, self.ledger = folder, Ledger(folder / "results.jsonl")
-        self._shared = [*overrides, "data.holdout=0", "train.save_every=0", "wandb.mode=disabled"]
-        self._shared.append(f"cache_dir={quoted(str(folder / 'cache'))}")
+        self._scores_answers = scores_answers
+        self.shared = [*overrides, "data.holdout=0", "train.save_every=0"]
+        cache = f"cache_dir={quoted(str(folder / 'cache'))}"
+        self._shared = [*self.shared, "wandb.mode=disabled", cache]
 
     def score(self, trials: Iterable[Trial], split: str) -> list[dict[str, Any]]:
         """Returns each trial's result on `split`, training and scoring those that have none.
@@ -85,11 +96,42 @@ class Bench:
         if untrained := [trial for trial in unscored if not self._run_of(trial)]:
             self._train(untrained)
         for trial in unscored:
-            self.ledger.add(trial, split, values := self._measure(trial, split))
+            run = self._run_of(trial)
+            assert run
+            self.ledger.add(trial, split, values := self.measure(trial, split, run))
             note(f"{trial}: {split} loss {values['by_task']:.3f}, {values['seconds']:.0f} s")
             if split == "test":
                 shutil.rmtree(self._trial_folder(trial))
         return [self.ledger.results[trial, split] for trial in trials]
+
+    def with_best_rates(self, trials: Sequence[Trial], loss: str = "by_task") -> list[Trial]:
+        """Gives each trial its best rate on the validation rows, on a grid of factors of 2.
+
+        The grid starts at the trial's rate, and grows until the best has a worse one on each side.
+        """
+
+        def lowest(grid: list[Trial]) -> Trial:
+            return min(grid, key=lambda trial: self.score([trial], "validation")[0][loss])
+
+        best = list(trials)
+        for factor in 0.5, 2:
+            earlier: list[Trial] = []
+            while best != earlier:
+                grids = [[trial, replace(trial, lr=trial.lr * factor)] for trial in best]
+                self.score([trial for grid in grids for trial in grid], "validation")
+                earlier, best = best, list(map(lowest, grids))
+        return best
+
+    def overrides(self, trial: Trial) -> list[str]:
+        overrides = [*METHODS[trial.method], f"data.path={self.data(trial.pool)}"]
+        overrides += [f"model.name={trial.model}", f"peft.method={trial.peft}"]
+        overrides += [f"optimizer.lr={trial.lr}", f"train.epochs={trial.epochs}"]
+        if trial.method != "TRL's update":
+            overrides += [
+                f"selection.budget_tokens={round(trial.share * self.rows_of(trial).lengths.sum())}"
+            ]
+            overrides += ["selection.resample=true"] * (trial.epochs > 1)
+        return [*overrides, f"seed={trial.seed}"]
 
     def _train(self, trials: list[Trial]) -> None:
         cases = self.folder / "conf/case"
@@ -97,12 +139,7 @@ class Bench:
         for trial in trials:
             # Start from scratch, because a resumed run's time would be wrong.
             shutil.rmtree(self._trial_folder(trial), ignore_errors=True)
-            tokens = round(trial.share * self._tokens_in(trial))
-            overrides = [*METHODS[trial.method], f"selection.budget_tokens={tokens}"]
-            overrides += [f"model.name={trial.model}"]
-            overrides += [f"optimizer.lr={trial.lr}", f"seed={trial.seed}"]
-            overrides += [f"data.path={self._data(trial.pool)}"]
-            overrides += [f"output_dir={self._trial_folder(trial)}"]
+            overrides = [*self.overrides(trial), f"output_dir={self._trial_folder(trial)}"]
             settings: Any = OmegaConf.to_container(OmegaConf.from_dotlist(overrides))
             if recipe := settings.pop("recipe", None):
                 settings = {"defaults": [{"override /recipe": recipe}, "_self_"], **settings}
@@ -110,32 +147,47 @@ class Bench:
         sweep = "+case=" + ",".join(trial.slug for trial in trials)
         self._command("train", "-m", f"--config-dir={cases.parent}", sweep)
 
-    def _tokens_in(self, trial: Trial) -> int:
-        settings = {"model.name": trial.model, "data.path": str(self._data(trial.pool))}
+    def rows_of(self, trial: Trial) -> Examples:
+        settings = {"model.name": trial.model, "data.path": str(self.data(trial.pool))}
         settings |= {"data.holdout": 0, "cache_dir": str(self.folder / "cache")}
-        return int(Workload("", settings).data().pool.lengths.sum())
+        return Workload("", settings).data().pool
 
-    def _measure(self, trial: Trial, split: str) -> dict[str, Any]:
+    def measure(self, trial: Trial, split: str, run: Path) -> dict[str, Any]:
+        """Scores `run`, which is a run's folder or a plain model's."""
+        loss = self._evaluate(trial, run, "loss", split)
+        tasks = {group["name"]: group["loss"] for group in loss["groups"]["category"]}
+        counts = Counter(row["category"] for row in records(self.data(trial.pool)))
+        values = {
+            "by_task": fmean(tasks.values()),
+            "as_pool": fmean(tasks.values(), [counts[name] for name in tasks]),
+            "by_token": loss["scores"]["loss_by_token"],
+            "tasks": tasks,
+        }
+        if split == "test" and self._scores_answers and self.data(trial.pool, "answers").exists():
+            values["accuracy"] = self._evaluate(trial, run, "answers", "answers")["exact_match"]
+        if summary := _summary(run):
+            values |= {
+                "groups": json.loads((run / "selection/plan.json").read_text())["k"],
+                "tokens": summary["tokens_trained"],
+                "steps": summary["steps"],
+                "seconds": summary["seconds"]["total"],
+                "phases": summary["seconds"],
+                "tuning": summary.get("tuning"),
+            }
+        return values
+
+    def _evaluate(self, trial: Trial, run: Path, suite: str, split: str) -> dict[str, Any]:
         """Runs `cluster-ds evaluate` in this process, so that no trial repeats the imports."""
-        run = self._run_of(trial)
-        assert run
+        settings = ScoringConfig(suite=suite, by_cluster=False, max_new_tokens=_LABEL_TOKENS)
+        overrides = {"data.eval_path": str(self.data(trial.pool, split))}
+        if _summary(run):
+            settings.run = str(run)
+        else:
+            overrides |= {"model.name": str(run), "output_dir": str(run)}
         log = (self.folder / "log.txt").open("a")
         with log, redirect_stderr(log), quiet_libraries(verbose=False):
-            overrides = {"data.eval_path": str(self._data(trial.pool, split))}
-            evaluate(ScoringConfig(run=str(run), by_cluster=False), overrides)
-        scores, summary = json.loads((run / "scores.json").read_text()), _summary(run)
-        loss = scores["suites"]["loss"]
-        tasks = {group["name"]: group for group in loss["groups"]["category"]}
-        return {
-            "by_task": fmean(task["loss"] for task in tasks.values()),
-            "as_pool": sum(task["loss"] * task["share_of_pool"] for task in tasks.values()),
-            "by_token": loss["scores"]["loss_by_token"],
-            "tasks": {name: task["loss"] for name, task in tasks.items()},
-            "groups": json.loads((run / "selection/plan.json").read_text())["k"],
-            "tokens": summary["tokens_trained"],
-            "steps": summary["steps"],
-            "seconds": summary["seconds"]["total"],
-        }
+            evaluate(settings, overrides)
+        return json.loads((run / "scores.json").read_text())["suites"][suite]
 
     def _command(self, command: str, *arguments: str) -> None:
         argv = [sys.executable, "-m", "cluster_ds", command, *arguments, *self._shared]
@@ -143,7 +195,7 @@ class Bench:
             if subprocess.run(argv, stdout=log, stderr=log, check=False).returncode:
                 sys.exit(f"cluster-ds {command} has failed; see the end of {log.name}.")
 
-    def _data(self, pool: str, split: str = "train") -> Path:
+    def data(self, pool: str, split: str = "train") -> Path:
         return self.folder / "pools" / pool / f"{split}.jsonl"
 
     def _trial_folder(self, trial: Trial) -> Path:
@@ -152,6 +204,28 @@ class Bench:
     def _run_of(self, trial: Trial) -> Path | None:
         jobs = self._trial_folder(trial).glob("[0-9]*")
         return next((job for job in jobs if _summary(job).get("status") == "finished"), None)
+
+
+def make_parser(description: str, pools: list[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    add = parser.add_argument
+    add("data", type=Path, help="the folder of the public data")
+    add("--out", type=Path, required=True)
+    add("--model", default=MODEL)
+    add("--pools", nargs="*", choices=POOLS, default=pools, help="none only reports")
+    add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides for every run")
+    return parser
+
+
+def open_bench(arguments: argparse.Namespace, scores_answers: bool = False) -> Bench:
+    folder, settings_file = arguments.out.resolve(), arguments.out / "settings.json"
+    if settings_file.exists() and json.loads(settings_file.read_text()) != arguments.set:
+        sys.exit(f"{arguments.out} holds results for other settings. Choose another --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for pool in arguments.pools:
+        write_pool(arguments.data, pool, folder / "pools")
+    settings_file.write_text(json.dumps(arguments.set))
+    return Bench(folder, [f"train.global_batch={BATCH}", *arguments.set], scores_answers)
 
 
 def _summary(run: Path) -> dict[str, Any]:

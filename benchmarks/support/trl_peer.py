@@ -1,9 +1,8 @@
 """Runs TRL's SFTTrainer with the same tokens, batch, optimiser, clipping, adapters and dropout."""
 
 import tempfile
+from pathlib import Path
 from typing import Any
-
-import torch
 
 from benchmarks.support import harness
 from cluster_ds.config import Config
@@ -13,9 +12,9 @@ SETTINGS = ("single", "grouped-4", "unpadded-2", "unpadded-4", "unpadded-all", "
 
 
 def train(
-    config: Config, examples: Examples, setting: str, held_out: Examples | None = None
-) -> tuple[float, tuple[float, float | None]]:
-    """Returns (seconds after the first epoch, (seconds of all epochs, held-out loss))."""
+    config: Config, examples: Examples, setting: str, save_to: Path | None = None
+) -> tuple[float, float]:
+    """Returns the seconds after the first epoch, and those of all epochs."""
     import datasets
     from peft import LoraConfig
     from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerCallback
@@ -35,6 +34,7 @@ def train(
             output_dir=folder,
             num_train_epochs=config.train.epochs,
             learning_rate=config.optimizer.lr,
+            seed=config.seed,
             optim="adamw_torch_fused",
             bf16=config.model.dtype == "bfloat16",
             use_cpu=harness.device().type == "cpu",
@@ -56,7 +56,9 @@ def train(
             callbacks=[Epochs()],
         )
         seconds = trainer.train().metrics["train_runtime"]
-    return ends[-1] - ends[0], (seconds, _mean_loss(trainer.model, held_out) if held_out else None)
+        if save_to:
+            trainer.save_model(str(save_to))
+    return ends[-1] - ends[0], seconds
 
 
 def _arguments(setting: str, batch: int, examples: Examples) -> dict[str, Any]:
@@ -70,14 +72,3 @@ def _arguments(setting: str, batch: int, examples: Examples) -> dict[str, Any]:
     grouping = "group_by_length" if kind == "grouped" else "random"
     batching = {"train_sampling_strategy": grouping, "padding_free": kind == "unpadded"}
     return {**sizes, **batching, "max_length": None}
-
-
-@torch.no_grad()
-def _mean_loss(model: Any, rows: Examples) -> float:
-    model.eval()
-    total = 0.0
-    for row in rows:
-        ids, labels = (torch.tensor(a).long().to(model.device) for a in (row.input_ids, row.labels))
-        logits = model(input_ids=ids[None]).logits[0, :-1].float()
-        total += torch.nn.functional.cross_entropy(logits, labels[1:]).item()
-    return total / len(rows)

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import pytest
 from transformers import AutoTokenizer
 
-from benchmarks.quality import with_best_rates
 from benchmarks.support import quality_pools, quality_trials, tasks
 from benchmarks.support.quality_report import tokens_to_match
+from benchmarks.whole_job import speed_ups
 from tests.support import forked, reference, tiny
 
 
@@ -31,7 +31,7 @@ def test_the_grid_grows_until_it_holds_each_contenders_best_rate():
         return [{"by_task": abs(math.log(t.lr / best[t.method]))} for t in trials]
 
     trials = [quality_trials.Trial("mix", method, 0.25) for method in best]
-    tuned = with_best_rates(SimpleNamespace(score=score), trials)
+    tuned = quality_trials.Bench.with_best_rates(SimpleNamespace(score=score), trials)
 
     assert {trial.method: trial.lr for trial in tuned} == best
 
@@ -71,3 +71,13 @@ def test_a_trial_is_scored_as_the_reference_scores_it_and_is_not_run_again(
         ledger.write('{"trial": {"po')  # a partial line, as a kill leaves one
     assert quality_trials.Bench(tmp_path, overrides).score([trial], "validation") == [result]
     assert commands == ["train"]
+
+
+def test_the_factors_of_a_whole_job_multiply_to_the_ratio_of_its_times():
+    phases = {"train": 80, "tune": 16, "cluster": 4, "save": 1}
+    ours = {"wall": 110, "tokens": 2000, "phases": phases}
+    peer = {"wall": 500, "tokens": 3000, "phases": {"train": 480}}
+    step, tokens, trials, selecting, _ = factors = speed_ups(ours, peer)
+
+    assert (step, tokens, trials, selecting) == pytest.approx((4, 1.5, 80 / 96, 0.96))
+    assert math.prod(factors) == pytest.approx(500 / 110)
