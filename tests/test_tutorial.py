@@ -4,7 +4,6 @@ Every `bash` and `python` block runs in turn, in a folder that holds only `examp
 block shows the output of the block before it. Its lines must be printed in that order, but others
 may come between them, and `…` stands for any text within a line. Whole numbers must be equal, and
 decimals close. Times, shares of a time and memory depend on the machine, and may have any value.
-Only `make test-all` runs the dry run and the steps that need llama.cpp, which are the slowest.
 """
 
 import os
@@ -18,7 +17,7 @@ from huggingface_hub import constants
 from markdown_it import MarkdownIt
 
 from tests.support import commands, forked
-from tests.support.extent import EXHAUSTIVE
+from tests.support.extent import slow
 
 PAGE = (commands.CHECKOUT / "docs/tutorial.md").read_text(encoding="utf-8")
 INTERPRETERS = {
@@ -87,6 +86,7 @@ def run(step, folder):
     return commands.execute(*merged, cwd=folder, env=ENVIRONMENT).stdout
 
 
+@slow
 def test_the_commands_print_what_the_page_shows(tmp_path):
     for model in set(re.findall(r"model\.name=([\w./-]+)", PAGE)):
         fetch = commands.execute(sys.executable, "-c", FETCH, model, cwd=tmp_path, env=ENVIRONMENT)
@@ -94,7 +94,6 @@ def test_the_commands_print_what_the_page_shows(tmp_path):
             pytest.skip(f"{model} is not cached, and cannot be downloaded. {fetch.stdout}")
     (tmp_path / "examples").symlink_to(commands.CHECKOUT / "examples")
     steps = steps_of(PAGE.replace("8080", str(forked.free_port())))
-    steps = [s for s in steps if EXHAUSTIVE or not re.search("dry_run=|gguf", s.code)]
     assert steps
 
     for step in steps:

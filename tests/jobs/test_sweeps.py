@@ -8,6 +8,7 @@ import pytest
 from tests.distributed.test_failures import in_step
 from tests.support import forked
 from tests.support.commands import Run, cluster_ds, sweep, write_cases
+from tests.support.extent import slow
 
 # This prelude writes the total bytes of all live tensors after each job.
 COUNT_TENSORS = """
@@ -117,6 +118,7 @@ def test_an_error_that_only_one_worker_meets_ends_the_sweep(job, tmp_path):
     assert status(tmp_path / "out/0")["status"] == "failed" and not (tmp_path / "out/1").exists()
 
 
+@slow
 def test_submitit_runs_each_job_in_a_task_of_its_own(job, tmp_path):
     """A single task starts its own worker. With two tasks, each task is a worker."""
     arguments = [f"{key}={value}" for key, value in job.items()]

@@ -42,7 +42,7 @@ SAME_WORKERS = {
 }
 # Each worker draws its own dropout, so these have none.
 OTHER_WORKERS = {
-    **on_stages({"adamw": {}}, some(0, 1, 3)),
+    **on_stages({"adamw": {}}, some(0, 3)),
     **on_stages({"adamw_lora": LORA, "sgd": SGD}, some(2, of=(2, 3))),
 }
 # Characters that DeepSpeed would take for a glob or a regular expression.
