@@ -51,19 +51,22 @@ def time_ours(bench: Bench, trial: Trial) -> None:
 
 
 def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> list[Trial]:
-    """Returns TRL's job, the shortest of ours that matches it, and that one without its aids."""
+    """Returns TRL's job, a control, and ever longer jobs of ours up to one that matches TRL's.
+
+    The control is our shortest job in a random order, with TRL's rate and β₁. It is not timed.
+    """
     results = bench.ledger.results
     update = Trial(pool, "TRL's update", model=arguments.model, epochs=EPOCHS)
     peer = replace(bench.with_best_rates([update], "as_pool")[0], method="TRL")
     time_trl(bench, peer, arguments.setting)
+    goal, ours = TOLERANCE * results[peer, "validation"]["as_pool"], []
     for passes in arguments.passes:
         epochs = math.ceil(passes)
-        ours = replace(peer, method=OURS, share=passes / epochs, lr="auto", epochs=epochs)
-        time_ours(bench, ours)
-        reached, goal = results[ours, "validation"], results[peer, "validation"]
-        if all(reached[loss] <= TOLERANCE * goal[loss] for loss in LOSSES):
+        ours.append(replace(peer, method=OURS, share=passes / epochs, lr="auto", epochs=epochs))
+        time_ours(bench, ours[-1])
+        if results[ours[-1], "validation"]["as_pool"] <= goal:
             break
-    return [peer, ours, replace(ours, method="random", lr=peer.lr)]
+    return [peer, replace(ours[0], method="random", lr=peer.lr), *ours]
 
 
 def speed_ups(ours: Result, peer: Result) -> list[float]:
@@ -81,13 +84,13 @@ def main() -> None:
     parser = make_parser(__doc__, ["code", "e2e", "mix"])
     add = parser.add_argument
     add("--setting", choices=trl_peer.SETTINGS, default="unpadded-all", help="TRL's fastest")
-    add("--passes", type=float, nargs="+", default=[1.5, 2, 2.5, 3], help="our lengths to try")
+    add("--passes", type=float, nargs="+", default=[2, 2.5, 3], help="our lengths to try")
     arguments = parser.parse_args()
 
     bench, jobs, ratios = open_bench(arguments), [], []
     for pool in arguments.pools:
         trials = compare(bench, pool, arguments)
-        peer, ours, _ = results = bench.score(trials, "test")
+        peer, *_, ours = results = bench.score(trials, "test")
         for trial, result in zip(trials, results, strict=True):
             rate = result["tuning"]["lr"] if trial.lr == "auto" else trial.lr
             losses = (f"{result[n]:.3f} ({result[n] / peer[n] - 1:+.1%})" for n in LOSSES)
@@ -99,7 +102,9 @@ def main() -> None:
     header = ["pool", "job", "passes", "rate", "test loss by row", "by token", "seconds"]
     print_table("The jobs", header, jobs)
     header = ["pool", "times sooner", "faster step", "fewer tokens", "trials", "selecting"]
-    print_table("The ratio and its factors", [*header, "starting and saving"], ratios)
+    print_table(
+        "The ratio for our last job, and its factors", [*header, "starting and saving"], ratios
+    )
 
 
 if __name__ == "__main__":

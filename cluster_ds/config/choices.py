@@ -87,7 +87,7 @@ class Optimizer:
     # DeepSpeed can reshard a checkpoint of the first two kinds for another number of workers.
     state: str = "other"
     has_weight_decay: bool = True
-    usual_rate: float = 3e-4  # for all weights of a small model; `optimizer.lr=auto` starts here
+    usual_rate: float = 2.5e-4  # `optimizer.lr=auto` starts here for all weights of a small model
     # Why ZeRO 1 to 3, which hand it flat slices of the parameters, would change its update.
     zero_conflict: str | None = None
 

@@ -13,16 +13,18 @@ _SPACING, _MOST_TRIALS = 3, 10
 _NOISE, _MARGIN = 1.01, 1.04  # ratios of losses: one that may be chance, and one that is not
 _LENGTH_EXPONENT = 0.15
 
-_ADAPTER_FACTOR = 7
-# The usual rate is for models up to this width and jobs up to this length, and falls beyond them.
+_ADAPTER_FACTOR = 6
+# The usual rate falls for a smaller batch, a wider model or a longer job than these.
+_BATCH, _BATCH_EXPONENT = 8, 0.5
 _WIDTH, _WIDTH_EXPONENT = 768, 0.75
-_STEPS, _STEPS_EXPONENT = 200, 0.3
+_STEPS, _STEPS_EXPONENT = 1000, 0.3
 
 
 def usual_rate(config: Config, width: int, job_steps: int) -> float:
     """Returns the highest rate that commonly suits the trials of such a job."""
     rate = config.optimizer.traits.usual_rate
     rate *= 1 if config.peft.method == "none" else _ADAPTER_FACTOR
+    rate *= min(1, config.train.global_batch / _BATCH) ** _BATCH_EXPONENT
     rate *= min(1, _WIDTH / width) ** _WIDTH_EXPONENT
     return _rounded(rate * min(1, _STEPS / job_steps) ** _STEPS_EXPONENT)
 
@@ -53,12 +55,13 @@ def next_rate(losses: dict[float, float], usual: float, untrained: float) -> flo
 def rate_for_job(losses: dict[float, float], usual: float, share_of_job: float) -> float:
     """Takes a high rate among those near the best loss, and lowers it for the job's length.
 
-    Where those reach far up, it stays at the usual rate, or as near it as learns enough.
+    Where those reach far up, it stays at the usual rate, or as near it as learns enough: a rate
+    that is harmless for a few steps may still be unstable over many.
     """
     rates = sorted(losses)
     best = rates.index(min(rates, key=losses.__getitem__))
     lowest, highest = _edge(losses, rates[best::-1]), _edge(losses, rates[best:])
-    rate = min(highest, max(usual, _SPACING * lowest))
+    rate = min(highest, max(usual, 2 * lowest))
     return _rounded(rate * share_of_job**_LENGTH_EXPONENT)
 
 

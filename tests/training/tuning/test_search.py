@@ -68,7 +68,7 @@ def test_the_search_starts_higher_for_an_adapter_and_lower_for_a_wide_model_or_a
     full, lora = Config(), with_overrides(Config(), {"peft.method": "lora"})
 
     assert usual_rate(lora, 768, 200) > usual_rate(full, 768, 200) == usual_rate(full, 128, 10)
-    assert usual_rate(full, 4096, 1000) < usual_rate(full, 4096, 200) < usual_rate(full, 768, 200)
+    assert usual_rate(full, 4096, 9000) < usual_rate(full, 4096, 200) < usual_rate(full, 768, 200)
 
 
 @given(st.integers(2, 10**5), st.integers(1, 5), st.integers(1, 1024))
