@@ -48,8 +48,10 @@ def phases(data: Path, recipe: str, rows: int, folder: Path) -> tuple[float, dic
     categories = groups_by_label(source.origins["category"])
     examples = recombined_rows(source.pool, rows, categories)
     values = {"selection.budget_tokens": int(BUDGET * examples.lengths.sum())}
+    values["train.micro_batch_tokens"] = 2048
     config = compose_config(
-        [f"recipe={recipe}", "model.dtype=float32"], values | {"cache_dir": str(folder)}
+        [f"recipe={recipe}", "model.dtype=float32", "zero.stage=0"],
+        values | {"cache_dir": str(folder)},
     )
     pool = Pool(
         examples, load_model(config, Workers()), Workers(), Clock(), data=None, tokenizer=None
