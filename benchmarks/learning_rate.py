@@ -29,11 +29,12 @@ def main() -> None:
     parser = make_parser(__doc__, ["math"])
     parser.add_argument("--method", choices=METHODS, default="random")
     parser.add_argument("--peft", nargs="+", default=["none", "lora"])
+    parser.add_argument("--share", type=float, default=SHARE, help="of the pool's tokens")
     arguments = parser.parse_args()
 
-    bench, model = open_bench(arguments), arguments.model
+    bench, model, share = open_bench(arguments), arguments.model, arguments.share
     rows = [
-        compare(bench, Trial(pool, arguments.method, SHARE, "auto", model=model, peft=peft))
+        compare(bench, Trial(pool, arguments.method, share, "auto", model=model, peft=peft))
         for pool in arguments.pools
         for peft in arguments.peft
     ]

@@ -1,8 +1,8 @@
-"""Times a whole job that reaches the held-out loss of TRL's three epochs. A rerun resumes.
+"""Times a whole job against TRL's three epochs, and compares their losses. A rerun resumes.
 
-TRL's rate is searched with `train.loss=token` on all rows, which gives TRL's update in less time.
-Each job is then timed alone, from its start to its exit, and scored afterwards. Only cluster_ds
-also tokenises, selects, chooses its rate and writes a report.
+`train.loss=token` on all rows gives TRL's update in less time. It searches TRL's rate and runs all
+seeds but the last, which TRL runs itself. That job and ours are each timed alone, from start to
+exit, and scored afterwards. Only ours also tokenises, selects, chooses a rate and writes a report.
 
 python -m benchmarks.whole_job DATA --out whole
 """
@@ -10,63 +10,68 @@ python -m benchmarks.whole_job DATA --out whole
 import argparse
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from pathlib import Path
 
 from benchmarks.support import harness, trl_peer
-from benchmarks.support.quality_report import print_table
+from benchmarks.support.quality_report import Result, deviation, mean, print_table
 from benchmarks.support.quality_trials import BATCH, Bench, Trial, make_parser, open_bench
 from benchmarks.support.workloads import Workload
 from cluster_ds.timing import SELECTION_PHASES
 
-EPOCHS, TOLERANCE = 3, 1.01
-OURS = "best, β₁ = 0.8"
+EPOCHS = 3
 LOSSES = ("as_pool", "by_token")
-Result = dict[str, Any]
+# Trains a trial within a folder. Returns the trained model's or run's path, and the job's times.
+TimedJob = Callable[[Bench, Trial, Path], tuple[Path, Result]]
 
 
-def time_trl(bench: Bench, trial: Trial, setting: str) -> None:
-    if (trial, "test") in bench.ledger.results:
-        return
+def run_trl(setting: str, bench: Bench, trial: Trial, folder: Path) -> tuple[Path, Result]:
     settings = {"model.name": trial.model, "model.dtype": "float32", "optimizer.lr": trial.lr}
     settings |= {"train.epochs": trial.epochs, "train.global_batch": BATCH, "seed": trial.seed}
     config, rows = Workload("", settings).config(), bench.rows_of(trial)
-    with harness.scratch() as folder:
-        start = time.perf_counter()
-        training = harness.measure(trl_peer.train, config, rows, setting, folder).result
-        timing = {"wall": time.perf_counter() - start, "phases": {"train": training}}
-        timing["tokens"] = trial.epochs * int(rows.lengths.sum())
-        for split in "validation", "test":
-            bench.ledger.add(trial, split, bench.measure(trial, split, folder) | timing)
+    start = time.perf_counter()
+    training = harness.measure(trl_peer.train, config, rows, setting, folder).result
+    timing = {"wall": time.perf_counter() - start, "phases": {"train": training}}
+    return folder, {**timing, "tokens": trial.epochs * int(rows.lengths.sum())}
 
 
-def time_ours(bench: Bench, trial: Trial) -> None:
-    if (trial, "test") in bench.ledger.results:
-        return
-    with harness.scratch() as folder:  # with a cache of its own, which starts empty
-        overrides = [*bench.overrides(trial), *bench.shared, "workers=1"]
-        timing = {"wall": harness.run_command("train", overrides, folder).seconds}
-        for split in "validation", "test":
-            bench.ledger.add(trial, split, bench.measure(trial, split, folder / "run") | timing)
+def run_ours(bench: Bench, trial: Trial, folder: Path) -> tuple[Path, Result]:
+    """The job has a cache of its own in `folder`, which starts empty."""
+    overrides = [*bench.overrides(trial), *bench.shared, "workers=1"]
+    return folder / "run", {"wall": harness.run_command("train", overrides, folder).seconds}
 
 
-def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> list[Trial]:
-    """Returns TRL's job, a control, and ever longer jobs of ours up to one that matches TRL's.
+def timed(bench: Bench, trial: Trial, job: TimedJob) -> Result:
+    """Returns the trial's result on the test rows, and runs `job` unless the ledger has it."""
+    if (trial, "test") not in bench.ledger.results:
+        with harness.scratch() as folder:
+            trained, timing = job(bench, trial, folder)
+            for split in "validation", "test":
+                bench.ledger.add(trial, split, bench.measure(trial, split, trained) | timing)
+    return bench.ledger.results[trial, "test"]
 
-    The control is our shortest job in a random order, with TRL's rate and β₁. It is not timed.
+
+def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> dict[Trial, list[Result]]:
+    """Returns the test results of TRL's job, of ours and of a control, with a timed one last.
+
+    Ours runs once, because no seed changes the rows that it trains on or their order. The control
+    has its settings and its rate, but takes rows at random.
     """
-    results = bench.ledger.results
+    seeds, epochs = range(arguments.seeds), math.ceil(arguments.passes)
     update = Trial(pool, "TRL's update", model=arguments.model, epochs=EPOCHS)
-    peer = replace(bench.with_best_rates([update], "as_pool")[0], method="TRL")
-    time_trl(bench, peer, arguments.setting)
-    goal, ours = TOLERANCE * results[peer, "validation"]["as_pool"], []
-    for passes in arguments.passes:
-        epochs = math.ceil(passes)
-        ours.append(replace(peer, method=OURS, share=passes / epochs, lr="auto", epochs=epochs))
-        time_ours(bench, ours[-1])
-        if results[ours[-1], "validation"]["as_pool"] <= goal:
-            break
-    return [peer, replace(ours[0], method="random", lr=peer.lr), *ours]
+    (update,) = bench.with_best_rates([update], "as_pool")
+    peer = replace(update, method="TRL", seed=seeds[-1])
+    ours = Trial(pool, "cluster_ds", arguments.passes / epochs, "auto", 0, arguments.model, epochs)
+    theirs = timed(bench, peer, partial(run_trl, arguments.setting))
+    result = timed(bench, ours, run_ours)
+    control = replace(ours, method="the control", lr=result["tuning"]["lr"])
+    return {
+        peer: [*bench.score([replace(update, seed=seed) for seed in seeds[:-1]], "test"), theirs],
+        replace(ours, lr=control.lr): [result],
+        control: bench.score([replace(control, seed=seed) for seed in seeds], "test"),
+    }
 
 
 def speed_ups(ours: Result, peer: Result) -> list[float]:
@@ -80,31 +85,36 @@ def speed_ups(ours: Result, peer: Result) -> list[float]:
     return [step, tokens, phases["train"] / tuned, tuned / selected, rest]
 
 
+def _loss(seeds: list[Result], peers: list[Result], name: str) -> str:
+    spread = f" ± {deviation(seeds, name):.3f}" if len(seeds) > 1 else ""
+    against = f" ({mean(seeds, name) / mean(peers, name) - 1:+.1%})" if seeds is not peers else ""
+    return f"{mean(seeds, name):.3f}{spread}{against}"
+
+
 def main() -> None:
     parser = make_parser(__doc__, ["code", "e2e", "mix"])
     add = parser.add_argument
     add("--setting", choices=trl_peer.SETTINGS, default="unpadded-all", help="TRL's fastest")
-    add("--passes", type=float, nargs="+", default=[2, 2.5, 3], help="our lengths to try")
+    add("--passes", type=float, default=2, help="our job's length, in passes over the pool")
+    add("--seeds", type=int, default=3)
     arguments = parser.parse_args()
+    if arguments.set:
+        parser.error("--set would not reach TRL's job. Leave it out.")
 
     bench, jobs, ratios = open_bench(arguments), [], []
     for pool in arguments.pools:
-        trials = compare(bench, pool, arguments)
-        peer, *_, ours = results = bench.score(trials, "test")
-        for trial, result in zip(trials, results, strict=True):
-            rate = result["tuning"]["lr"] if trial.lr == "auto" else trial.lr
-            losses = (f"{result[n]:.3f} ({result[n] / peer[n] - 1:+.1%})" for n in LOSSES)
-            seconds = f"{result['wall']:.0f}" if "wall" in result else ""
-            passes = f"{trial.share * trial.epochs:g}"
-            jobs.append([pool, trial.method, passes, f"{rate:g}", *losses, seconds])
-        factors = [peer["wall"] / ours["wall"], *speed_ups(ours, peer)]
+        results = compare(bench, pool, arguments)
+        peers, (ours,), _ = results.values()
+        for trial, seeds in results.items():
+            losses = (_loss(seeds, peers, name) for name in LOSSES)
+            seconds = f"{seeds[-1]['wall']:.0f}" if "wall" in seeds[-1] else ""
+            jobs.append([pool, trial.method, f"{trial.lr:g}", *losses, seconds])
+        factors = [peers[-1]["wall"] / ours["wall"], *speed_ups(ours, peers[-1])]
         ratios.append([pool, *(f"{factor:.2f}" for factor in factors)])
-    header = ["pool", "job", "passes", "rate", "test loss by row", "by token", "seconds"]
+    header = ["pool", "job", "rate", "test loss by row", "by token", "seconds"]
     print_table("The jobs", header, jobs)
     header = ["pool", "times sooner", "faster step", "fewer tokens", "trials", "selecting"]
-    print_table(
-        "The ratio for our last job, and its factors", [*header, "starting and saving"], ratios
-    )
+    print_table("The ratio and its factors", [*header, "starting and saving"], ratios)
 
 
 if __name__ == "__main__":

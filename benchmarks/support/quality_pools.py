@@ -11,6 +11,8 @@ POOLS = {
     "code": ({"code": 1500}, 250),
     "e2e": ({"e2e": 2400}, 200),
     "math": ({"math": 2000}, 200),
+    "banking": ({"banking": 2000}, 400),
+    "pubmed": ({"pubmed": 560}, 200),
 }
 HELD_OUT = ("validation", "test")
 _ANSWERED_ROWS = 400

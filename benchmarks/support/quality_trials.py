@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import redirect_stderr
 from dataclasses import asdict, astuple, dataclass, replace
+from functools import cache
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -29,13 +30,15 @@ from cluster_ds.data.examples import Examples
 from cluster_ds.evaluation.command import evaluate
 
 MODEL, BATCH = "EleutherAI/pythia-14m", 8
+_TUNED = ["train.loss=sqrt", "optimizer.beta1=0.8"]
 METHODS = {
     "TRL's update": ["selection.method=full", "train.loss=token"],
     "random": ["selection.method=random"],
     "CluSTER": ["selection.k=4"],
     "best": ["recipe=best"],
     "balanced": ["recipe=balanced"],
-    "best, β₁ = 0.8": ["recipe=best", "optimizer.beta1=0.8"],
+    "cluster_ds": ["recipe=best", *_TUNED],
+    "the control": ["selection.method=random", *_TUNED],
 }
 _LABEL_TOKENS = 24  # BANKING77's longest label has fewer
 
@@ -83,8 +86,6 @@ class Bench:
         self.folder, self.ledger = folder, Ledger(folder / "results.jsonl")
         self._scores_answers = scores_answers
         self.shared = [*overrides, "data.holdout=0", "train.save_every=0"]
-        cache = f"cache_dir={quoted(str(folder / 'cache'))}"
-        self._shared = [*self.shared, "wandb.mode=disabled", cache]
 
     def score(self, trials: Iterable[Trial], split: str) -> list[dict[str, Any]]:
         """Returns each trial's result on `split`, training and scoring those that have none.
@@ -126,10 +127,9 @@ class Bench:
         overrides = [*METHODS[trial.method], f"data.path={self.data(trial.pool)}"]
         overrides += [f"model.name={trial.model}", f"peft.method={trial.peft}"]
         overrides += [f"optimizer.lr={trial.lr}", f"train.epochs={trial.epochs}"]
-        if trial.method != "TRL's update":
-            overrides += [
-                f"selection.budget_tokens={round(trial.share * self.rows_of(trial).lengths.sum())}"
-            ]
+        if trial.share < 1:
+            tokens = round(trial.share * self.rows_of(trial).lengths.sum())
+            overrides += [f"selection.budget_tokens={tokens}"]
             overrides += ["selection.resample=true"] * (trial.epochs > 1)
         return [*overrides, f"seed={trial.seed}"]
 
@@ -145,18 +145,17 @@ class Bench:
                 settings = {"defaults": [{"override /recipe": recipe}, "_self_"], **settings}
             (cases / f"{trial.slug}.yaml").write_text(f"# @package _global_\n{yaml.dump(settings)}")
         sweep = "+case=" + ",".join(trial.slug for trial in trials)
-        self._command("train", "-m", f"--config-dir={cases.parent}", sweep)
+        own = ["wandb.mode=disabled", f"cache_dir={quoted(str(self.folder / 'cache'))}"]
+        self._command("train", "-m", f"--config-dir={cases.parent}", sweep, *self.shared, *own)
 
     def rows_of(self, trial: Trial) -> Examples:
-        settings = {"model.name": trial.model, "data.path": str(self.data(trial.pool))}
-        settings |= {"data.holdout": 0, "cache_dir": str(self.folder / "cache")}
-        return Workload("", settings).data().pool
+        return _tokenised(trial.model, self.data(trial.pool), self.folder / "cache")
 
     def measure(self, trial: Trial, split: str, run: Path) -> dict[str, Any]:
         """Scores `run`, which is a run's folder or a plain model's."""
         loss = self._evaluate(trial, run, "loss", split)
         tasks = {group["name"]: group["loss"] for group in loss["groups"]["category"]}
-        counts = Counter(row["category"] for row in records(self.data(trial.pool)))
+        counts = _rows_by_task(self.data(trial.pool))
         values = {
             "by_task": fmean(tasks.values()),
             "as_pool": fmean(tasks.values(), [counts[name] for name in tasks]),
@@ -190,7 +189,7 @@ class Bench:
         return json.loads((run / "scores.json").read_text())["suites"][suite]
 
     def _command(self, command: str, *arguments: str) -> None:
-        argv = [sys.executable, "-m", "cluster_ds", command, *arguments, *self._shared]
+        argv = [sys.executable, "-m", "cluster_ds", command, *arguments]
         with (self.folder / "log.txt").open("a") as log:
             if subprocess.run(argv, stdout=log, stderr=log, check=False).returncode:
                 sys.exit(f"cluster-ds {command} has failed; see the end of {log.name}.")
@@ -226,6 +225,17 @@ def open_bench(arguments: argparse.Namespace, scores_answers: bool = False) -> B
         write_pool(arguments.data, pool, folder / "pools")
     settings_file.write_text(json.dumps(arguments.set))
     return Bench(folder, [f"train.global_batch={BATCH}", *arguments.set], scores_answers)
+
+
+@cache
+def _tokenised(model: str, path: Path, cache_dir: Path) -> Examples:
+    settings = {"model.name": model, "data.path": str(path), "data.holdout": 0}
+    return Workload("", {**settings, "cache_dir": str(cache_dir)}).data().pool
+
+
+@cache
+def _rows_by_task(path: Path) -> Counter[str]:
+    return Counter(row["category"] for row in records(path))
 
 
 def _summary(run: Path) -> dict[str, Any]:

@@ -16,6 +16,7 @@ FILES = {
     "banking": ("banking77_train.csv", "text", "category"),
     "code": ("code_alpaca_2k.json", "instruction", "output"),
     "math": ("gsm8k_train.jsonl", "question", "answer"),
+    "pubmed": ("pubmedqa_labelled.json", "QUESTION", "LONG_ANSWER"),
 }
 
 

@@ -124,7 +124,7 @@ def _is_done(job: Job, path: Path) -> bool:
         return False
     resolved_keys = ("model.dtype", "selection.k", "selection.r", "train.epochs")
     unset = [key for key in resolved_keys if flatten(job.config)[key] in (None, "auto")]
-    return not changed_settings(earlier, job.config, unset, summary.get("auto", ()))
+    return not changed_settings(earlier, job.config, unset, summary)
 
 
 def _launch(task: Any, jobs: list[int], launcher: Sequence[str], logs: Path) -> list[int]:

@@ -106,3 +106,6 @@ OPTIMIZERS = {
         usual_rate=0.03,
     ),
 }
+
+# For each `train.loss`: a row's mean loss counts as its number of response tokens to this power.
+LENGTH_POWERS = {"row": 0.0, "sqrt": 0.5, "token": 1.0}

@@ -1,6 +1,7 @@
 """Compares a job's settings with those of the run that its folder already holds."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from cluster_ds.config.deepspeed_json.keys import LAYOUT
 from cluster_ds.config.fields import AUTO, dotted, flatten, format_value, settings_of
@@ -18,14 +19,18 @@ def result_settings(config: Config) -> dict[str, object]:
 
 
 def changed_settings(
-    earlier: Config, now: Config, ignored: Collection[str] = (), were_auto: Collection[str] = ()
+    earlier: Config,
+    now: Config,
+    ignored: Collection[str] = (),
+    summary: Mapping[str, Any] | None = None,
 ) -> list[str]:
     """Describes each change that would give another result, apart from the `ignored` keys.
 
     A number that is `auto` by default agrees with any, because a run keeps the one that it had. A
-    tunable one agrees only if the earlier run tuned it too, as `were_auto` says.
+    tunable one agrees only if the earlier run tuned it too, as its `summary` says.
     """
     old, declared = result_settings(earlier), settings_of(Config)
+    were_auto = (summary or {}).get("auto", ())
     return [
         f"{key} was {format_value(old[key])}, and is now {format_value(value)}"
         for key, value in result_settings(now).items()

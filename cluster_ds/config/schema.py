@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cluster_ds.config.choices import METHODS, OPTIMIZERS, Method, Optimizer
+from cluster_ds.config.choices import LENGTH_POWERS, METHODS, OPTIMIZERS, Method, Optimizer
 from cluster_ds.config.fields import (
     BELOW_ONE,
     ENCODING,
@@ -308,8 +308,8 @@ class TrainConfig:
     loss: str = setting(
         "row",
         "A step's loss is the mean over its rows (`row`), or over its response tokens (`token`), "
-        "as in TRL.",
-        one_of(("row", "token")),
+        "as in TRL. [`sqrt`](loss.md#trainloss) lies between them.",
+        one_of(LENGTH_POWERS),
     )
     max_grad_norm: float = setting(
         1.0, "Clips the weighted gradient to this norm; 0 turns clipping off.", at_least(0)

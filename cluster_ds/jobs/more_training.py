@@ -34,7 +34,7 @@ def refuse_more_training(job: Job, config: Config, folder: RunFolder) -> None:
 
     replaced = {"model.name": _as_value(folder.path)}
     # A plan that takes fresh rows in each epoch would start again from its first.
-    changes = changed_settings(earlier, config, _LENGTH_KEYS, summary.get("auto", ()))
+    changes = changed_settings(earlier, config, _LENGTH_KEYS, summary)
     if not (changes or summary.get("resample")):
         replaced["selection.plan"] = _as_value(folder.path)
     for key, value in zip(_LENGTH_KEYS, (epochs, steps), strict=True):

@@ -70,7 +70,7 @@ def is_done(config: Config, command: str) -> bool:
     summary, earlier = folder.read_summary(), folder.read_config()
     if not (summary and earlier) or summary["status"] != "finished":
         return False
-    changes = changed_settings(earlier, config, were_auto=summary.get("auto", ()))
+    changes = changed_settings(earlier, config, summary=summary)
     refuse_changes(changes, f"{folder.path} holds a finished run")
     if not (summary["steps"] if command == "train" else folder.subset.exists()):
         raise UserError(

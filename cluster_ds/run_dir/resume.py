@@ -52,12 +52,11 @@ class ResumeState:
         resume = cls(folder, config, checkpoint, {})
         if checkpoint:
             earlier = from_dict(Config, checkpoint.state["config"])
-            were_auto = checkpoint.state["summary"].get("auto", ())
-            resume._refuse_changes(changed_settings(earlier, config, MOVABLE_KEYS, were_auto))
-            resume.earlier = summary or checkpoint.state["summary"]
+            stored = checkpoint.state["summary"]
+            resume._refuse_changes(changed_settings(earlier, config, MOVABLE_KEYS, stored))
+            resume.earlier = summary or stored
         elif summary and (last := folder.read_config()):
-            changes = changed_settings(last, config, were_auto=summary.get("auto", ()))
-            resume.earlier = {} if changes else summary
+            resume.earlier = {} if changed_settings(last, config, summary=summary) else summary
         return resume
 
     def with_kept_settings(self) -> Config:

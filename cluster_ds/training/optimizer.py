@@ -40,9 +40,13 @@ def build_sgd(groups: ParamGroups, config: OptimizerConfig) -> torch.optim.Optim
 
 def build_schedule(optimizer: torch.optim.Optimizer, config: ScheduleConfig, steps: int) -> Any:
     """Returns the same learning-rate schedule as the transformers Trainer would use."""
-    warmup = config.warmup if config.warmup >= 1 else Fraction(str(config.warmup)) * steps
     name = "constant_with_warmup" if config.name == "constant" else config.name
-    return get_scheduler(name, optimizer, math.ceil(warmup), steps)
+    return get_scheduler(name, optimizer, math.ceil(warmup_steps(config, steps)), steps)
+
+
+def warmup_steps(config: ScheduleConfig, steps: int) -> Fraction:
+    """Returns the warm-up's exact length in a job of `steps`, which need not be whole."""
+    return Fraction(str(config.warmup)) * (1 if config.warmup >= 1 else steps)
 
 
 class _Adafactor(Adafactor):

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from torch.utils.data import Sampler
 
+from cluster_ds.config import Config
 from cluster_ds.errors import UserError
 from cluster_ds.selection.plan import Epochs, Plan
 
@@ -43,6 +44,11 @@ class ClusterBalancedSampler(Sampler[Draw]):
             counts = itertools.islice(self._epochs.counts(), min(epochs, max_steps or epochs))
             self.steps = total_steps(sum(map(self._steps_for, counts)), 1, max_steps)
         self.done = 0  # steps to skip when a run resumes
+
+    @classmethod
+    def of(cls, config: Config, plan: Plan) -> "ClusterBalancedSampler":
+        train = config.train
+        return cls(plan, train.global_batch, train.epochs, train.max_steps, config.seed)
 
     def __len__(self) -> int:
         return self.steps - self.done

@@ -64,7 +64,7 @@ class StepDataset(Dataset[Step]):
     lockstep: bool  # ZeRO-2 and 3 communicate in every micro-batch, so the counts must match
     head_cost: float = 0
     shares_prefixes: bool = False
-    by_token: bool = False  # the loss is the mean over the step's response tokens
+    length_power: float = 0  # a row counts as its number of response tokens to this power
 
     def __len__(self) -> int:
         return int(self.plan.selected.sum())
@@ -92,11 +92,9 @@ class StepDataset(Dataset[Step]):
 
     def _shares(self, examples: Examples, drawn: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         """Returns the share of each row's mean loss in the step's. They add up to 1."""
-        if self.by_token:
-            counts = examples.trained_counts
+        if self.length_power or self.plan.interleaved:
+            counts = examples.trained_counts**self.length_power
             return counts / counts.sum()
-        if self.plan.interleaved:
-            return np.full(len(examples), 1 / len(examples))
         return 1 / (len(drawn) * drawn[clusters])
 
     def _pack(

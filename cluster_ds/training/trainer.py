@@ -12,6 +12,7 @@ import torch
 from deepspeed.utils import safe_get_full_optimizer_state
 
 from cluster_ds.config import AUTO, Config, TrainConfig
+from cluster_ds.config.choices import LENGTH_POWERS
 from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
@@ -43,7 +44,7 @@ class Trainer:
 
     Each step's gradient is g = (1/K) · Σ_c w_c · (the mean of ∇ℓ over the step's rows of cluster
     c), where K is the number of clusters and w_c is the weight of cluster c. `StepDataset` has
-    the other means: over tokens, and over the rows of an interleaved plan.
+    the other means: by the responses' lengths, and over the rows of an interleaved plan.
     """
 
     def __init__(
@@ -57,9 +58,7 @@ class Trainer:
     ) -> None:
         train = config.train
         self._config, self._plan, self._workers = config, plan, workers
-        sampler = ClusterBalancedSampler(
-            plan, train.global_batch, train.epochs, train.max_steps, config.seed
-        )
+        sampler = ClusterBalancedSampler.of(config, plan)
         if (batch := sampler.rows_per_step) != train.global_batch:
             log.warning(
                 f"train.global_batch={train.global_batch} is not a multiple of the {plan.k} "
@@ -90,7 +89,7 @@ class Trainer:
         self.shares_prefixes = _shares_prefixes(model, train)
         self._loader = self._engine.deepspeed_io(
             StepDataset(
-                examples, plan, workers, *packing, self.shares_prefixes, train.loss == "token"
+                examples, plan, workers, *packing, self.shares_prefixes, LENGTH_POWERS[train.loss]
             ),
             data_sampler=sampler,
             collate_fn=itemgetter(0),

@@ -50,7 +50,7 @@ def test_a_trial_is_scored_as_the_reference_scores_it_and_is_not_run_again(
 
     def command(self, name, *arguments):  # runs the same job in a fork, to skip the imports
         commands.append(name)
-        forked.train(1, *self._shared, *arguments, cwd=tmp_path)
+        forked.train(1, *arguments, cwd=tmp_path)
 
     monkeypatch.setattr(quality_trials.Bench, "_command", command)
     rows = [{**row, "category": "code"} for row in tiny.ROWS]

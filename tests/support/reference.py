@@ -125,8 +125,8 @@ class Replay:
                 drawn = [row for row in step["rows"] if cluster_of[row] == cluster]
                 for row in drawn:
                     share = 1 / (len(step["rows"]) if is_balanced else k * len(drawn))
-                    if config.train.get("loss") == "token":
-                        counts = {n: responses(tokenizer, rows[n]) for n in step["rows"]}
+                    if count := {"token": int, "sqrt": math.sqrt}.get(config.train.get("loss")):
+                        counts = {n: count(responses(tokenizer, rows[n])) for n in step["rows"]}
                         share = counts[row] / sum(map(counts.get, step["rows"]))
                     objective = objective + weight * share * loss(model, tokenizer, rows[row])
             objective.backward()

@@ -98,6 +98,7 @@ CASES = {
         **on_stages({"unshared_remnants": {**UNSHARED, **REMNANTS}}, some(1)),
         **on_stages({"by_token": {"train.loss": "token"}}, some(3)),
         **on_stages({"by_token_unshared": {"train.loss": "token", **UNSHARED}}, some(2)),
+        **on_stages({"by_root_of_length": {"train.loss": "sqrt"}}, some(0)),
         **on_stages({"adamw": DECAY}, some(1)),
         **on_stages({"offload": OFFLOAD}, some(2, of=(1, 2, 3))),
         **on_stages({"offload_lora": {**OFFLOAD, **LORA}}, some(3, of=(1, 2, 3))),

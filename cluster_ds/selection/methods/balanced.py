@@ -17,10 +17,10 @@ from cluster_ds.selection.embeddings import embed, points_of
 from cluster_ds.selection.groups.features import nearest_groups, sample_of
 from cluster_ds.selection.groups.finding import groups_by_label, groups_by_text
 from cluster_ds.selection.kmeans.bounded import Clustering
-from cluster_ds.selection.methods.picks import plan_by_pick
+from cluster_ds.selection.methods.picks import plan_by_pick, with_resampling
 from cluster_ds.selection.plan import NONE, Plan
 from cluster_ds.selection.pool import Pool
-from cluster_ds.selection.ranking import Ranking, members_of, ranks_within
+from cluster_ds.selection.ranking import Ranking, ranks_within
 
 
 def select_balanced(config: Config, pool: Pool) -> Plan:
@@ -94,9 +94,7 @@ def _plan_from_groups(
     ranks, weights = ranks_within(groups, ranking.priority), np.ones(groups.max() + 1)
     selected = ranks < _quota(settings, ranks, examples.lengths)
     plan = Plan("balanced", examples.rows, groups, distances, selected, weights, interleaved=True)
-    if settings.resample:
-        return plan.resampled(members_of(groups, ranks), settings.budget_tokens, examples.lengths)
-    return plan
+    return with_resampling(plan, ranks, examples, settings)
 
 
 def _quota(settings: SelectionConfig, ranks: np.ndarray, lengths: np.ndarray) -> int:

@@ -10,10 +10,10 @@ from cluster_ds.selection.budget import count_within_tokens
 from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster
 from cluster_ds.selection.embeddings import embed, points_of
 from cluster_ds.selection.kmeans.bounded import Clustering
-from cluster_ds.selection.methods.picks import plan_by_pick
+from cluster_ds.selection.methods.picks import plan_by_pick, with_resampling
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
-from cluster_ds.selection.ranking import Ranking, members_of, ranks_within
+from cluster_ds.selection.ranking import Ranking, ranks_within
 
 
 def select_cluster(config: Config, pool: Pool) -> Plan:
@@ -55,6 +55,4 @@ def plan_from_clusters(
         per_cluster = kept_per_cluster(settings, sizes)
     weights = sizes * k / n_rows if settings.weighting else np.ones(k)
     plan = Plan("cluster", examples.rows, clusters, distances, ranks < per_cluster, weights)
-    if settings.resample:
-        return plan.resampled(members_of(clusters, ranks), settings.budget_tokens, examples.lengths)
-    return plan
+    return with_resampling(plan, ranks, examples, settings)

@@ -2,13 +2,26 @@
 
 from collections.abc import Callable
 
-from cluster_ds.config import Config
+import numpy as np
+
+from cluster_ds.config import Config, SelectionConfig
+from cluster_ds.data.examples import Examples
 from cluster_ds.selection.clustering import pick_priority
 from cluster_ds.selection.kmeans.bounded import Clustering
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.matched_order import order_by_ranking
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.ranking import Ranking, rank_by_herding
+from cluster_ds.selection.ranking import Ranking, members_of, rank_by_herding
+
+
+def with_resampling(
+    plan: Plan, ranks: np.ndarray, examples: Examples, settings: SelectionConfig
+) -> Plan:
+    """Under `selection.resample`, lets each epoch go on down the clusters' `ranks`."""
+    if not settings.resample:
+        return plan
+    queues = members_of(plan.clusters, ranks)
+    return plan.resampled(queues, settings.budget_tokens, examples.lengths)
 
 
 def plan_by_pick(

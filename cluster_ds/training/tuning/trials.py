@@ -1,18 +1,18 @@
 """Runs the trials. Each trains on the job's first steps, and is scored on the rows of the next."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cluster_ds.config import Config, with_overrides
+from cluster_ds.config.choices import LENGTH_POWERS
 from cluster_ds.console import only_errors_logged, progress
 from cluster_ds.errors import Diverged, UserError
 from cluster_ds.models.packed.inference import row_losses
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.training.optimizer import warmup_steps
 from cluster_ds.training.sampler import ClusterBalancedSampler
 from cluster_ds.training.trainer import Trainer
 from cluster_ds.training.tuning.search import next_rate, rate_for_job, usual_rate
@@ -36,16 +36,23 @@ def tune_rate(config: Config, pool: Pool, plan: Plan) -> tuple[dict[str, Any], P
     design, weights_hash = _design_trials(config, plan), pool.weights_hash
     usual = usual_rate(config, pool.model.width, design.job_steps)
     losses: dict[float, float] = {}
+    untrained = math.inf
+
+    def run_trial(rate: float) -> float:
+        nonlocal untrained
+        with _trial(config, rate, pool, plan, design) as trainer:
+            if not losses:
+                untrained = _score(trainer, config, pool, plan, design.scored)
+            try:
+                list(trainer.steps())
+            except Diverged:
+                return math.inf
+            return _score(trainer, config, pool, plan, design.scored)
+
     with pool.clock("tune"), progress("Choosing the rate", None, "trials") as bar:
-        untrained = math.inf
         while rate := next_rate(losses, usual, untrained):
-            with only_errors_logged(), _trial(config, rate, pool, plan, design) as trainer:
-                score = partial(_score, trainer, config, pool, plan, design.scored)
-                if not losses:
-                    untrained = score()
-                losses[rate] = _train_and_score(trainer, score)
-            del trainer, score  # they hold the optimiser's state
             with only_errors_logged():
+                losses[rate] = run_trial(rate)
                 pool = pool.reloaded(config)
             bar.update()
         if pool.weights_hash != weights_hash:
@@ -77,12 +84,9 @@ def trial_size(job_steps: int, steps_per_epoch: int, rows_per_step: int) -> tupl
 
 
 def _design_trials(config: Config, plan: Plan) -> _Design:
-    train = config.train
-    job = ClusterBalancedSampler(
-        plan, train.global_batch, train.epochs, train.max_steps, config.seed
-    )
+    job, batch = ClusterBalancedSampler.of(config, plan), config.train.global_batch
     trained, scored = trial_size(job.steps, job.steps_per_epoch, job.rows_per_step)
-    epoch = ClusterBalancedSampler(plan, train.global_batch, 1, trained + scored, config.seed)
+    epoch = ClusterBalancedSampler(plan, batch, 1, trained + scored, config.seed)
     steps = list(map(np.concatenate, epoch))
     # A cluster that keeps fewer rows than the others repeats them within the epoch.
     unseen = np.setdiff1d(np.concatenate(steps[trained:]), np.concatenate(steps[:trained]))
@@ -91,27 +95,17 @@ def _design_trials(config: Config, plan: Plan) -> _Design:
 
 def _trial(config: Config, rate: float, pool: Pool, plan: Plan, design: _Design) -> Trainer:
     """Returns the job's trainer, with its whole schedule pressed into the trial's steps."""
-    warmup = config.schedule.warmup
-    share = warmup if warmup < 1 else min(1, warmup / design.job_steps)
+    share = min(1, warmup_steps(config.schedule, design.job_steps) / design.job_steps)
     settings = {"optimizer.lr": rate, "train.max_steps": design.trial_steps}
     settings |= {"schedule.warmup": float(int(share * design.trial_steps))}
     trial = with_overrides(config, {**settings, "train.redundancy_every": None})
     return Trainer(trial, pool.model, plan, pool.examples, pool.workers)
 
 
-def _train_and_score(trainer: Trainer, score: Callable[[], float]) -> float:
-    try:
-        list(trainer.steps())
-    except Diverged:
-        return math.inf
-    return score()
-
-
 def _score(trainer: Trainer, config: Config, pool: Pool, plan: Plan, scored: np.ndarray) -> float:
     """Returns the job's own loss on the `scored` rows, or infinity if it is not finite."""
     rows, weights = pool.examples.take(scored), plan.weights[plan.clusters[scored]]
-    if config.train.loss == "token":
-        weights = weights * rows.trained_counts
+    weights = weights * rows.trained_counts ** LENGTH_POWERS[config.train.loss]
     losses = trainer.runner.collect(row_losses, rows, "Scoring")
     loss = pool.workers.sum(0 if losses is None else np.average(losses[:, 0], weights=weights))
     return loss if math.isfinite(loss) else math.inf

@@ -32,7 +32,7 @@ RARER = {
 }
 CASES = {
     **on_stages({"full": {}}, some(0)),
-    **on_stages({"lora": LORA}, some(3)),
+    **on_stages({"lora": {**LORA, "train.loss": "sqrt"}}, some(3)),
     **(RARER if EXHAUSTIVE else {}),
 }
 FIRST = next(iter(CASES))
@@ -99,6 +99,10 @@ def test_a_trial_is_the_jobs_first_steps_scored_on_later_training_rows(tuned, ca
     sampler = MicroBatchSampler(load_plan(run.folder), 6, seed=run.config.seed)
     rows = [(row, batch.weight) for batch in sampler for row in batch.rows]
     later, row_weights = zip(*rows[6 * tuning["trial_steps"] :][: tuning["rows"]], strict=True)
+    if run.config.train.loss == "sqrt":
+        row_weights = (
+            np.sqrt([reference.responses(tokenizer, ROWS[n]) for n in later]) * row_weights
+        )
     with torch.no_grad():
         losses = [reference.row_loss(model, *reference.tokens(tokenizer, ROWS[n])) for n in later]
 
