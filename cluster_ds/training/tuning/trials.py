@@ -95,9 +95,10 @@ def _design_trials(config: Config, plan: Plan) -> _Design:
 
 def _trial(config: Config, rate: float, pool: Pool, plan: Plan, design: _Design) -> Trainer:
     """Returns the job's trainer, with its whole schedule pressed into the trial's steps."""
-    share = min(1, warmup_steps(config.schedule, design.job_steps) / design.job_steps)
+    share = warmup_steps(config.schedule, design.job_steps) / design.job_steps
+    warmup = min(int(share * design.trial_steps), design.trial_steps)
     settings = {"optimizer.lr": rate, "train.max_steps": design.trial_steps}
-    settings |= {"schedule.warmup": float(int(share * design.trial_steps))}
+    settings |= {"schedule.warmup": float(warmup)}
     trial = with_overrides(config, {**settings, "train.redundancy_every": None})
     return Trainer(trial, pool.model, plan, pool.examples, pool.workers)
 
