@@ -100,14 +100,15 @@ if ! job_has JobState=RUNNING; then
     exit "$code"  # it was cancelled, or is being requeued already
 fi
 # Without Incomplete, `scontrol` would revive a job that was cancelled a moment ago.
-if ((code != INTERRUPTED)); then
-    # The workers notice a dead node minutes before SLURM does, which requeues only running jobs.
-    all_nodes_answer || requeue "A node does not answer" Incomplete
-elif $warned; then
+if ((code == INTERRUPTED)) && $warned; then
     requeue "The time is nearly up" Incomplete
-elif job_has 'PreemptTime=[0-9]'; then
+elif ((code == INTERRUPTED)) && job_has 'PreemptTime=[0-9]'; then
     requeue "The job is being pre-empted" Incomplete
-else
+# The workers notice a dead node minutes before SLURM does, which requeues only running jobs. Rank 0
+# then either fails, or is interrupted by srun because another task has failed first.
+elif ! all_nodes_answer; then
+    requeue "A node does not answer" Incomplete
+elif ((code == INTERRUPTED)); then
     say "Not requeued: the signal was not the time limit's warning, --signal=B:USR1@SECONDS."
 fi
 exit "$code"

@@ -49,6 +49,7 @@ ENDINGS = {
     "pre-empted": ({"WHEN": "2030-01-01T00:00:00"}, [REQUEUE]),
     "failed": ({"CODE": 1}, []),
     "lost a node": ({"CODE": 1, "DEAD_NODES": 1}, [REQUEUE]),
+    "lost a node, and srun stopped rank 0": ({"DEAD_NODES": 1}, [REQUEUE]),
     "one of an array": (
         {**WARNED, "SLURM_ARRAY_JOB_ID": 7, "SLURM_ARRAY_TASK_ID": 3},
         [f"{STOP}_3", f"{REQUEUE}_3"],
