@@ -21,7 +21,7 @@ from benchmarks.support.quality_trials import BATCH, Bench, Trial, make_parser, 
 from benchmarks.support.workloads import Workload
 from cluster_ds.timing import SELECTION_PHASES
 
-EPOCHS = 3
+EPOCHS, TOLERANCE = 3, 1.01
 LOSSES = ("as_pool", "by_token")
 # Trains a trial within a folder. Returns the trained model's or run's path, and the job's times.
 TimedJob = Callable[[Bench, Trial, Path], tuple[Path, Result]]
@@ -54,24 +54,28 @@ def timed(bench: Bench, trial: Trial, job: TimedJob) -> Result:
 
 
 def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> dict[Trial, list[Result]]:
-    """Returns the test results of TRL's job, of ours and of a control, with a timed one last.
+    """Returns the test results of TRL's job, of ever longer ones of ours, and of a control.
 
-    Ours runs once, because no seed changes the rows that it trains on or their order. The control
-    has its settings and its rate, but takes rows at random.
+    Ours stop at the first that matches TRL's loss on the validation rows. Each runs once, because
+    no seed changes its rows or their order. The control is the last of them with random rows.
     """
-    seeds, epochs = range(arguments.seeds), math.ceil(arguments.passes)
+    *seeds, last_seed = range(arguments.seeds)
     update = Trial(pool, "TRL's update", model=arguments.model, epochs=EPOCHS)
     (update,) = bench.with_best_rates([update], "as_pool")
-    peer = replace(update, method="TRL", seed=seeds[-1])
-    ours = Trial(pool, "cluster_ds", arguments.passes / epochs, "auto", 0, arguments.model, epochs)
-    theirs = timed(bench, peer, partial(run_trl, arguments.setting))
-    result = timed(bench, ours, run_ours)
-    control = replace(ours, method="the control", lr=result["tuning"]["lr"])
-    return {
-        peer: [*bench.score([replace(update, seed=seed) for seed in seeds[:-1]], "test"), theirs],
-        replace(ours, lr=control.lr): [result],
-        control: bench.score([replace(control, seed=seed) for seed in seeds], "test"),
-    }
+    peer = replace(update, method="TRL", seed=last_seed)
+    results = {peer: bench.score([replace(update, seed=seed) for seed in seeds], "test")}
+    results[peer].append(timed(bench, peer, partial(run_trl, arguments.setting)))
+    goal = TOLERANCE * bench.ledger.results[peer, "validation"]["as_pool"]
+    for passes in arguments.passes:
+        epochs = math.ceil(passes)
+        ours = replace(update, method="cluster_ds", share=passes / epochs, lr="auto", epochs=epochs)
+        result = timed(bench, ours, run_ours)
+        tuned = replace(ours, lr=result["tuning"]["lr"])
+        results[tuned] = [result]
+        if bench.ledger.results[ours, "validation"]["as_pool"] <= goal:
+            break
+    control = replace(tuned, method="the control")
+    return {**results, control: bench.score([control], "test")}
 
 
 def speed_ups(ours: Result, peer: Result) -> list[float]:
@@ -95,8 +99,8 @@ def main() -> None:
     parser = make_parser(__doc__, ["code", "e2e", "mix"])
     add = parser.add_argument
     add("--setting", choices=trl_peer.SETTINGS, default="unpadded-all", help="TRL's fastest")
-    add("--passes", type=float, default=2, help="our job's length, in passes over the pool")
-    add("--seeds", type=int, default=3)
+    add("--passes", type=float, nargs="+", default=[1.7, 2], help="our lengths to try")
+    add("--seeds", type=int, default=3, help="of TRL's job")
     arguments = parser.parse_args()
     if arguments.set:
         parser.error("--set would not reach TRL's job. Leave it out.")
@@ -104,16 +108,26 @@ def main() -> None:
     bench, jobs, ratios = open_bench(arguments), [], []
     for pool in arguments.pools:
         results = compare(bench, pool, arguments)
-        peers, (ours,), _ = results.values()
+        peers = next(iter(results.values()))
         for trial, seeds in results.items():
+            passes, last = f"{trial.share * trial.epochs:g}", seeds[-1]
             losses = (_loss(seeds, peers, name) for name in LOSSES)
-            seconds = f"{seeds[-1]['wall']:.0f}" if "wall" in seeds[-1] else ""
-            jobs.append([pool, trial.method, f"{trial.lr:g}", *losses, seconds])
-        factors = [peers[-1]["wall"] / ours["wall"], *speed_ups(ours, peers[-1])]
-        ratios.append([pool, *(f"{factor:.2f}" for factor in factors)])
-    header = ["pool", "job", "rate", "test loss by row", "by token", "seconds"]
+            seconds = f"{last['wall']:.0f}" if "wall" in last else ""
+            jobs.append([pool, trial.method, passes, f"{trial.lr:g}", *losses, seconds])
+            if trial.method == "cluster_ds":
+                factors = [peers[-1]["wall"] / last["wall"], *speed_ups(last, peers[-1])]
+                ratios.append([pool, passes, *(f"{factor:.2f}" for factor in factors)])
+    header = ["pool", "job", "passes", "rate", "test loss by row", "by token", "seconds"]
     print_table("The jobs", header, jobs)
-    header = ["pool", "times sooner", "faster step", "fewer tokens", "trials", "selecting"]
+    header = [
+        "pool",
+        "passes",
+        "times sooner",
+        "faster step",
+        "fewer tokens",
+        "trials",
+        "selecting",
+    ]
     print_table("The ratio and its factors", [*header, "starting and saving"], ratios)
 
 

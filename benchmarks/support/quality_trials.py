@@ -37,7 +37,7 @@ METHODS = {
     "CluSTER": ["selection.k=4"],
     "best": ["recipe=best"],
     "balanced": ["recipe=balanced"],
-    "cluster_ds": ["recipe=best", *_TUNED],
+    "cluster_ds": ["recipe=best", "selection.deduplicate=false", *_TUNED],
     "the control": ["selection.method=random", *_TUNED],
 }
 _LABEL_TOKENS = 24  # BANKING77's longest label has fewer

@@ -100,6 +100,14 @@ def test_each_groups_held_out_loss_is_in_the_summary_the_report_and_the_scores(r
     assert [group["loss"] for group in scored] == pytest.approx(by_group, rel=1e-4)
 
 
+def test_the_report_does_not_call_the_candidates_a_random_sample(runs):
+    page = (runs["copies"].folder / "report.html").read_text("utf-8")
+    candidates = sum(cluster >= 0 for cluster in runs["copies"].rows["cluster"])
+
+    assert f"Only the {candidates} candidates of the {2 * len(ROWS)} rows" in page
+    assert "The map shows a random" not in page
+
+
 def test_a_category_stays_text_in_the_report(runs):
     page = (runs["category"].folder / "report.html").read_text("utf-8")
 
