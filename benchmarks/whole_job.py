@@ -74,7 +74,8 @@ def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> dict[Tria
         results[tuned] = [result]
         if bench.ledger.results[ours, "validation"]["as_pool"] <= goal:
             break
-    control = replace(tuned, method="the control")
+    # Without a budget, random selection would keep only as many rows as CluSTER.
+    control = replace(tuned, method="random rows" if tuned.share < 1 else "random order")
     return {**results, control: bench.score([control], "test")}
 
 

@@ -38,7 +38,8 @@ METHODS = {
     "best": ["recipe=best"],
     "balanced": ["recipe=balanced"],
     "cluster_ds": ["recipe=best", "selection.deduplicate=false", *_TUNED],
-    "the control": ["selection.method=random", *_TUNED],
+    "random rows": ["selection.method=random", *_TUNED],
+    "random order": ["selection.method=full", *_TUNED],
 }
 _LABEL_TOKENS = 24  # BANKING77's longest label has fewer
 
@@ -49,7 +50,7 @@ class Trial:
 
     pool: str
     method: str
-    share: float = 1  # of the pool's tokens, in each epoch
+    share: float = 1  # of the pool's tokens, in each epoch; 1 sets no budget
     lr: Any = 1e-4  # or "auto"
     seed: int = 0
     model: str = MODEL
