@@ -29,7 +29,7 @@ def main() -> None:
     parser = make_parser(__doc__, ["math"])
     parser.add_argument("--method", choices=METHODS, default="random")
     parser.add_argument("--peft", nargs="+", default=["none", "lora"])
-    parser.add_argument("--share", type=float, default=SHARE, help="of the tokens; 1 is no budget")
+    parser.add_argument("--share", type=float, default=SHARE, help="of the pool's tokens")
     arguments = parser.parse_args()
 
     bench, model, share = open_bench(arguments), arguments.model, arguments.share

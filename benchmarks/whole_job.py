@@ -74,8 +74,7 @@ def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> dict[Tria
         results[tuned] = [result]
         if bench.ledger.results[ours, "validation"]["as_pool"] <= goal:
             break
-    # Without a budget, random selection would keep only as many rows as CluSTER.
-    control = replace(tuned, method="random rows" if tuned.share < 1 else "random order")
+    control = replace(tuned, method="random rows")
     return {**results, control: bench.score([control], "test")}
 
 
@@ -120,16 +119,8 @@ def main() -> None:
                 ratios.append([pool, passes, *(f"{factor:.2f}" for factor in factors)])
     header = ["pool", "job", "passes", "rate", "test loss by row", "by token", "seconds"]
     print_table("The jobs", header, jobs)
-    header = [
-        "pool",
-        "passes",
-        "times sooner",
-        "faster step",
-        "fewer tokens",
-        "trials",
-        "selecting",
-    ]
-    print_table("The ratio and its factors", [*header, "starting and saving"], ratios)
+    parts = ["faster step", "fewer tokens", "trials", "selecting", "starting and saving"]
+    print_table("The ratio and its factors", ["pool", "passes", "times sooner", *parts], ratios)
 
 
 if __name__ == "__main__":

@@ -39,7 +39,6 @@ METHODS = {
     "balanced": ["recipe=balanced"],
     "cluster_ds": ["recipe=best", "selection.deduplicate=false", *_TUNED],
     "random rows": ["selection.method=random", *_TUNED],
-    "random order": ["selection.method=full", *_TUNED],
 }
 _LABEL_TOKENS = 24  # BANKING77's longest label has fewer
 
@@ -50,7 +49,7 @@ class Trial:
 
     pool: str
     method: str
-    share: float = 1  # of the pool's tokens, in each epoch; 1 sets no budget
+    share: float = 1  # of the pool's tokens, in each epoch
     lr: Any = 1e-4  # or "auto"
     seed: int = 0
     model: str = MODEL
@@ -132,6 +131,8 @@ class Bench:
             tokens = round(trial.share * self.rows_of(trial).lengths.sum())
             overrides += [f"selection.budget_tokens={tokens}"]
             overrides += ["selection.resample=true"] * (trial.epochs > 1)
+        elif "selection.method=random" in overrides:  # it would keep only as many rows as CluSTER
+            overrides += ["selection.budget=1"]
         return [*overrides, f"seed={trial.seed}"]
 
     def _train(self, trials: list[Trial]) -> None:
