@@ -9,7 +9,7 @@ from cluster_ds.errors import UserError
 from tests.distributed.test_failures import in_step
 from tests.support import forked
 from tests.support.commands import sweep
-from tests.support.extent import some
+from tests.support.extent import slow, some
 
 ONE_MINUTE = {"DEEPSPEED_TIMEOUT": 1}
 # A minute is the shortest timeout, so these jobs have shorter minutes.
@@ -54,10 +54,8 @@ def job(model_dir, data_file):
     return {**files, "selection.budget": 0.5, "train.max_steps": 2, "train.global_batch": 4}
 
 
-@pytest.mark.parametrize(
-    ("stage", "names"),
-    some((3, ["loading", "checkpoint"]), of=[(3, list(PLACES)), (0, ["samples", "checkpoint"])]),
-)
+@slow
+@pytest.mark.parametrize(("stage", "names"), [(3, list(PLACES)), (0, ["samples", "checkpoint"])])
 def test_a_slow_rank_0_ends_no_job(job, stage, names, tmp_path):
     places, has_all = [PLACES[name] for name in names], len(names) == len(PLACES)
     job |= {"zero.stage": stage, "train.save_every": 1, "cache_dir": "cache"}

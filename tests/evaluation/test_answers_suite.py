@@ -12,7 +12,7 @@ from tests.evaluation.scoring import evaluate, suites_in
 from tests.support import chatbot, reference, tiny
 from tests.support.chatbot import IM_END
 from tests.support.commands import cluster_ds, read_lines, sweep
-from tests.support.extent import some
+from tests.support.extent import slow, some
 from tests.training.test_equivalence import LORA, on_stages
 
 TURNS = [
@@ -58,6 +58,7 @@ def test_two_workers_answer_every_turn_and_the_scores_follow(chatbot_run):
     assert "exact_match  0.7500" in chatbot_run.result.stdout
 
 
+@slow
 def test_the_command_starts_workers_of_its_own_for_an_untuned_model(chatbot_run, tmp_path):
     home = chatbot_run.folder.parent
     job = ["model.name=base", "data.template=chatml.jinja", "data.eval_path=held_out.jsonl"]

@@ -11,6 +11,7 @@ from cluster_ds.errors import UserError
 
 _SPACING, _MOST_TRIALS = 3, 10
 _NOISE, _MARGIN = 1.01, 1.04  # ratios of losses: one that may be chance, and one that is not
+_SHARE_OF_GAIN = 0.3  # the most that the margin may give up of what the best trial has learnt
 _LENGTH_EXPONENT = 0.15
 
 _ADAPTER_FACTOR = 6
@@ -52,7 +53,9 @@ def next_rate(losses: dict[float, float], usual: float, untrained: float) -> flo
     return _rounded(rate)
 
 
-def rate_for_job(losses: dict[float, float], usual: float, share_of_job: float) -> float:
+def rate_for_job(
+    losses: dict[float, float], usual: float, untrained: float, share_of_job: float
+) -> float:
     """Takes a high rate among those near the best loss, and lowers it for the job's length.
 
     Where those reach far up, it stays at the usual rate, or as near it as learns enough: a rate
@@ -60,14 +63,15 @@ def rate_for_job(losses: dict[float, float], usual: float, share_of_job: float) 
     """
     rates = sorted(losses)
     best = rates.index(min(rates, key=losses.__getitem__))
-    lowest, highest = _edge(losses, rates[best::-1]), _edge(losses, rates[best:])
+    loss = losses[rates[best]]
+    limit = min(_MARGIN * loss, loss + _SHARE_OF_GAIN * max(0, untrained - loss))
+    lowest, highest = _edge(losses, rates[best::-1], limit), _edge(losses, rates[best:], limit)
     rate = min(highest, max(usual, 2 * lowest))
     return _rounded(rate * share_of_job**_LENGTH_EXPONENT)
 
 
-def _edge(losses: dict[float, float], rates: list[float]) -> float:
-    """Follows `rates` from the best one, and returns where the loss leaves the margin."""
-    limit = _MARGIN * losses[rates[0]]
+def _edge(losses: dict[float, float], rates: list[float], limit: float) -> float:
+    """Follows `rates` from the best one, and returns where the loss passes `limit`."""
     for inside, outside in itertools.pairwise(rates):
         if losses[outside] > limit:
             part = (limit - losses[inside]) / (losses[outside] - losses[inside])

@@ -61,7 +61,7 @@ def tune_rate(config: Config, pool: Pool, plan: Plan) -> tuple[dict[str, Any], P
             )
     trials = [{"lr": lr, "loss": loss if loss < math.inf else None} for lr, loss in losses.items()]
     return {
-        "lr": rate_for_job(losses, usual, design.trial_steps / design.job_steps),
+        "lr": rate_for_job(losses, usual, untrained, design.trial_steps / design.job_steps),
         "trials": trials,
         "untrained_loss": untrained,
         "trial_steps": design.trial_steps,

@@ -32,7 +32,7 @@ def test_a_sharp_best_rate_is_found_however_far_it_is_from_the_usual_one(exponen
     best = 10**exponent
     losses = search(valley(best, diverges))
 
-    assert best / 2.5 < rate_for_job(losses, USUAL, share_of_job=1) < 1.6 * best
+    assert best / 2.5 < rate_for_job(losses, USUAL, UNTRAINED, share_of_job=1) < 1.6 * best
 
 
 def test_three_trials_suffice_near_the_usual_rate():
@@ -42,18 +42,37 @@ def test_three_trials_suffice_near_the_usual_rate():
 def test_noise_among_ruined_models_does_not_pass_for_a_best_rate():
     losses = search(lambda rate: 9 + math.sin(1 / rate) if rate > 1e-5 else valley(2e-6)(rate))
 
-    assert rate_for_job(losses, USUAL, 1) < 4e-6
+    assert rate_for_job(losses, USUAL, UNTRAINED, 1) < 4e-6
 
 
 def test_on_a_wide_plateau_the_job_takes_the_usual_rate_and_not_the_luckiest():
     losses = {3.3e-5: 1.01, 1e-4: 1.02, 3e-4: 1.02, 9e-4: 1.01, 2.7e-3: 1.0, 8.1e-3: 1.5}
 
-    assert rate_for_job(losses, USUAL, 1) == USUAL
+    assert rate_for_job(losses, USUAL, UNTRAINED, 1) == USUAL
+
+
+@given(st.floats(-6, -2), st.floats(0.002, 0.1))
+def test_the_rate_keeps_most_of_the_gain_even_where_there_is_little_to_learn(exponent, gain):
+    """The valley's floor is so near the untrained loss that a fixed margin would reach past it."""
+    best = 10**exponent
+
+    def loss_at(rate):
+        return UNTRAINED * (1 - gain + gain * (1 - rate / best) ** 2)
+
+    losses = {best * factor: loss_at(best * factor) for factor in (1 / 9, 1 / 3, 1, 3, 9)}
+
+    assert loss_at(rate_for_job(losses, USUAL, UNTRAINED, 1)) < UNTRAINED * (1 - gain / 2)
+
+
+def test_where_no_trial_gains_the_job_takes_the_least_harmful_rate():
+    losses = {3.3e-5: 3.02, 1e-4: 3.01, 3e-4: 3.06}
+
+    assert rate_for_job(losses, USUAL, UNTRAINED, 1) == 1e-4
 
 
 def test_a_longer_job_takes_a_lower_rate():
     losses = search(valley(1e-4))
-    rates = [rate_for_job(losses, USUAL, share) for share in (1, 0.1, 0.01)]
+    rates = [rate_for_job(losses, USUAL, UNTRAINED, share) for share in (1, 0.1, 0.01)]
 
     assert rates[0] > rates[1] > rates[2] > rates[0] / 3
 
