@@ -66,7 +66,8 @@ def _token_table(data: "Data") -> Iterator[str]:
 def _sharing(config: Config, data: "Data") -> Iterator[str]:
     """Yields what shared prefixes save in training, as far as the model's config tells."""
     from cluster_ds.models.hub import load_hf_config
-    from cluster_ds.models.packed.architectures import HYBRID_DECODERS, dropout_note, noise_in
+    from cluster_ds.models.packed import architectures
+    from cluster_ds.models.packed.support_check import length_dependent_positions
     from cluster_ds.models.packed.workload import computed_share
 
     train, workers = config.train, config.workers or 1
@@ -77,15 +78,22 @@ def _sharing(config: Config, data: "Data") -> Iterator[str]:
     yield f"\nShared prefixes can save {saved:.0%} of the tokens in {step}."
     if round(saved, 2) == 0:
         return
-    settings = load_hf_config(config.model).get_text_config()
-    has_lora_dropout = config.peft.method != "none" and config.peft.dropout
-    dropout = f"peft.dropout={config.peft.dropout}" if has_lora_dropout else noise_in(settings)
+    hf_config = load_hf_config(config.model)
+    settings = hf_config.get_text_config()
+    dropout = architectures.noise_in(settings)
+    if config.peft.method != "none" and config.peft.dropout:
+        dropout = f"peft.dropout={config.peft.dropout}"
+    tested = architectures.TESTED_ARCHITECTURES | architectures.TESTED_AND_CHECKED
     if train.share_prefixes is False:
         yield "train.share_prefixes=false turns that off."
-    elif settings.model_type in HYBRID_DECODERS:
+    elif settings.model_type in architectures.HYBRID_DECODERS:
         yield "This model cannot share them, because it carries state from token to token."
+    elif reason := length_dependent_positions(hf_config, data.longest_row):
+        yield f"This model cannot share them, because {reason}."
     elif dropout and train.share_prefixes == AUTO:
-        yield dropout_note(dropout)
+        yield architectures.dropout_note(dropout)
+    elif hf_config.model_type not in tested:
+        yield "That needs packed rows, and a job checks at its start whether this model takes them."
 
 
 def _sample_rows(data: "Data", tokenizer: Tokenizer, rows: int) -> Iterator[str]:

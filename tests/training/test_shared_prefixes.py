@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.models.packed.test_support_check import LONGROPE
 from tests.support import reference, tiny
 from tests.support.commands import in_process, sweep
 from tests.support.extent import some
@@ -104,3 +105,21 @@ def test_inspect_says_what_sharing_saves(job, tmp_path, capfd):
     assert f"can save {saved:.0%} of the tokens in a step of 40 rows" in capfd.readouterr().out
     in_process("inspect", *job, "peft=lora", "peft.dropout=0.1", cwd=tmp_path)
     assert "masks of dropout (peft.dropout=0.1)" in capfd.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("architecture", "settings", "last_line"),
+    [
+        ("llama", {}, "Shared prefixes can save"),
+        ("llama", {"rope_parameters": LONGROPE}, "This model cannot share them, because its posi"),
+        ("mamba", {}, "That needs packed rows"),
+    ],
+)
+def test_inspect_promises_no_saving_to_a_model_that_may_not_pack(
+    job, architecture, settings, last_line, tmp_path, capfd
+):
+    model = tiny.save_model(tmp_path / "model", architecture, **settings)
+    in_process("inspect", f"model.name={model}", f"data.path={job['data.path']}", cwd=tmp_path)
+    (paragraph,) = (p for p in capfd.readouterr().out.split("\n\n") if "can save" in p)
+
+    assert paragraph.splitlines()[-1].startswith(last_line)
