@@ -6,13 +6,17 @@ the rates between is best for a long job. docs/learning-rate.md has the measurem
 
 import itertools
 
+import numpy as np
+
 from cluster_ds.config import Config
 from cluster_ds.errors import UserError
 
 _SPACING, _MOST_TRIALS = 3, 10
 _NOISE, _MARGIN = 1.01, 1.04  # ratios of losses: one that may be chance, and one that is not
 _SHARE_OF_GAIN = 0.3  # the most that the margin may give up of what the best trial has learnt
-_LENGTH_EXPONENT = 0.15
+# The rate falls faster with the job's length the nearer the best trial stays to the untrained loss.
+# With no gain the steps are a random walk, whose distance grows with the root of their number.
+_LOSS_RATIOS, _LENGTH_EXPONENTS = (0.92, 1), (0.15, 0.5)
 
 _ADAPTER_FACTOR = 6
 # The usual rate falls for a smaller batch, a wider model or a longer job than these.
@@ -67,7 +71,8 @@ def rate_for_job(
     limit = min(_MARGIN * loss, loss + _SHARE_OF_GAIN * max(0, untrained - loss))
     lowest, highest = _edge(losses, rates[best::-1], limit), _edge(losses, rates[best:], limit)
     rate = min(highest, max(usual, 2 * lowest))
-    return _rounded(rate * share_of_job**_LENGTH_EXPONENT)
+    exponent = np.interp(loss, np.multiply(_LOSS_RATIOS, untrained), _LENGTH_EXPONENTS)
+    return _rounded(rate * share_of_job**exponent)
 
 
 def _edge(losses: dict[float, float], rates: list[float], limit: float) -> float:

@@ -77,6 +77,14 @@ def test_a_longer_job_takes_a_lower_rate():
     assert rates[0] > rates[1] > rates[2] > rates[0] / 3
 
 
+def test_with_nothing_to_learn_a_job_drifts_no_further_than_its_trial():
+    losses = {3.3e-5: 3.02, 1e-4: UNTRAINED, 3e-4: 3.06}
+    trial_steps, job_steps = 5, 500
+    rate = rate_for_job(losses, USUAL, UNTRAINED, trial_steps / job_steps)
+
+    assert rate * math.sqrt(job_steps) == pytest.approx(1e-4 * math.sqrt(trial_steps))
+
+
 @pytest.mark.parametrize("loss", [UNTRAINED, math.inf])
 def test_a_search_that_finds_nothing_says_so(loss):
     with pytest.raises(UserError, match=r"found no best rate between .* or give a number"):
