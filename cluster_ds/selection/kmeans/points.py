@@ -84,8 +84,12 @@ class Points:
 
     def distances(self, centres: torch.Tensor, clusters: torch.Tensor) -> torch.Tensor:
         """Returns [rows]: the distance from each point to its cluster's centre."""
-        pairs = zip(self.blocks(), clusters.split(self._block_rows), strict=True)
-        return torch.cat([centres[labels].sub_(block).norm(dim=1) for block, labels in pairs])
+        # Small results that lay between the freed blocks would keep malloc from reusing those.
+        distances = centres.new_empty(len(self))
+        parts = clusters.split(self._block_rows), distances.split(self._block_rows)
+        for block, labels, part in zip(self.blocks(), *parts, strict=True):
+            part.copy_(centres[labels].sub_(block).norm(dim=1))
+        return distances
 
     @cached_property
     def scatter(self) -> float:
