@@ -32,16 +32,21 @@ def matmul(a: torch.Tensor, b: torch.Tensor, bias: torch.Tensor | None = None) -
     return torch.ops.mkldnn._linear_pointwise(a, dense.T, bias, "none", [], "")
 
 
-def weight_grad(a: torch.Tensor, b: torch.Tensor, into: torch.Tensor | None = None) -> torch.Tensor:
-    """Returns a.T @ b, a linear layer's weight gradient. If `into` is given, adds it there."""
+def weight_grad(
+    a: torch.Tensor, b: torch.Tensor, out: torch.Tensor | None = None, adds: bool = False
+) -> torch.Tensor:
+    """Returns a.T @ b, a linear layer's weight gradient. It is written to `out`, or added to it."""
     if not _suits_onednn(a.T, b):
-        return a.T @ b if into is None else into.addmm_(a.T, b)
+        return a.T @ b if out is None else out.addmm_(a.T, b, beta=int(adds))
+    # oneDNN copies a transposed left factor. Transposing `b` and the result instead may copy less.
+    swaps = b.numel() + a.size(1) * b.size(1) < a.numel()
     columns = max(256, _TRANSPOSED_ELEMENTS // len(a) // 256 * 256)
-    if into is None and a.size(1) <= columns:
+    if out is None and a.size(1) <= columns and not swaps:
         return matmul(a.T, b)
-    total = a.new_empty(a.size(1), b.size(1)) if into is None else into
+    total = a.new_empty(a.size(1), b.size(1)) if out is None else out
     for part, a_part in zip(total.split(columns), a.split(columns, 1), strict=True):
-        (part.copy_ if into is None else part.add_)(matmul(a_part.contiguous().T, b))
+        product = matmul(b.T, a_part).T if swaps else matmul(a_part.contiguous().T, b)
+        (part.add_ if adds else part.copy_)(product)
     return total
 
 

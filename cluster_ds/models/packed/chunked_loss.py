@@ -1,6 +1,7 @@
 """Computes the output head and the loss in slices, so that the full logits never exist."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,9 @@ from cluster_ds.models.cpu_kernels.onednn_matmul import matmul, weight_grad
 # How many logits exist at once. On a CPU, scoring is fastest if the slice fits in the cache.
 _SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
 _TRAINING_SLICE = {"cpu": 2**24, "cuda": 2**26}
+# On a CPU, a head that is trained works on blocks of the vocabulary that fit in the cache. With a
+# power of two, a block's rows would compete for the same cache lines.
+_BLOCK_COLUMNS = 1920
 _LOG2_E = math.log2(math.e)
 
 
@@ -82,6 +86,51 @@ def target_log_probs(
     return picked - torch.stack(log_sums).logsumexp(0)
 
 
+def _logit_gradients(
+    hidden: torch.Tensor,  # [tokens, width]
+    weight: torch.Tensor,  # [vocabulary, width]
+    bias: torch.Tensor | None,
+    logit_transform: LogitTransform,
+    columns: int,
+    targets: torch.Tensor,  # [tokens]
+) -> tuple[torch.Tensor, Iterator[tuple[slice, torch.Tensor]]]:
+    """Returns the targets' log-probabilities, and the loss's gradient for the head's output.
+
+    The gradient comes in blocks of `columns` of the vocabulary. Each block takes a softmax of its
+    own, which is then multiplied by the block's share of the probability.
+    """
+    starts = range(0, len(weight), columns)
+    home = (targets // columns)[:, None]  # the block that holds each target
+    places = [(targets[:, None] - s).clamp(0, min(columns, len(weight) - s) - 1) for s in starts]
+    pending, statistics = [], []
+    for start, place in zip(starts, places, strict=True):
+        block = slice(start, start + columns)
+        logits = matmul(hidden, weight[block].T, None if bias is None else bias[block]).float()
+        derivative = logit_transform.derivative(logit_transform.apply_(logits))
+        at_target, peak = logits.gather(1, place), logits.amax(1, keepdim=True)
+        likeliest = torch.softmax(logits, 1, out=logits).amax(1, keepdim=True)
+        statistics.append(torch.cat([at_target, peak, likeliest], 1))
+        pending.append((block, logits, derivative))
+
+    at_target, peaks, likeliest = torch.stack(statistics, 2).unbind(1)  # each [tokens, blocks]
+    log_shares = (peaks - peaks.amax(1, keepdim=True) - likeliest.log_()).log_softmax(1)
+    # The target's probability may underflow, so its log is taken relative to the most likely
+    # token's, which cannot.
+    picked = (at_target - peaks + likeliest + log_shares).gather(1, home)
+    shares, at_target = log_shares.exp_(), picked.expm1()
+
+    def gradients() -> Iterator[tuple[slice, torch.Tensor]]:
+        while pending:  # from the last, which is still in the cache
+            block, grad, derivative = pending.pop()
+            index, place = len(pending), places.pop()
+            if len(starts) > 1:
+                grad.mul_(shares[:, index, None])
+            grad.scatter_(1, place, at_target.where(home == index, grad.gather(1, place)))
+            yield block, grad if derivative is None else grad.mul_(derivative)
+
+    return picked[:, 0], gradients()
+
+
 class WeightedLoss(torch.autograd.Function):
     """Returns Σ token_weight · cross-entropy, and each target's log-probability.
 
@@ -113,41 +162,34 @@ class WeightedLoss(torch.autograd.Function):
         later_weights = torch.ones_like(token_weights) if weights_first else token_weights
         scaled_weights = (later_weights * prescale)[:, None]
         _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
-        grad_hidden, grad_weight, grad_bias = torch.empty_like(hidden), None, None
-        log_probs = torch.empty_like(token_weights)
+        grad_hidden, log_probs = torch.zeros_like(hidden), torch.empty_like(token_weights)
+        grad_weight = torch.empty_like(weight) if wants_weight else None
+        grad_bias = weight.new_zeros(len(weight)) if wants_bias else None
         grad_rows = None if tuned_rows is None else torch.zeros_like(tuned_rows)
 
+        # In 16 bits, the blocks' parts of `grad_hidden` would each be rounded.
+        in_blocks = wants_weight and hidden.is_cpu and hidden.dtype == torch.float32
+        columns = _BLOCK_COLUMNS if in_blocks else len(weight)
         slices = math.ceil(len(hidden) * len(weight) / _TRAINING_SLICE[hidden.device.type])
         tokens = math.ceil(len(hidden) / slices)
         for start in range(0, len(hidden), tokens):
             span = slice(start, start + tokens)
-            target = targets[span, None]
-            logits = logit_transform.apply_(matmul(hidden[span], weight.T, bias).float())
-            derivative = logit_transform.derivative(logits)
-            # The target's probability may underflow, so its log is taken relative to the most
-            # likely token's, which cannot.
-            below_peak = logits.gather(1, target) - logits.amax(1, keepdim=True)
-            probabilities = torch.softmax(logits, 1, out=logits)
-            picked = below_peak + probabilities.amax(1, keepdim=True).log_()
-            log_probs[span] = picked[:, 0]
-
-            grad_logits = probabilities.scatter_(1, target, picked.expm1())
-            if derivative is not None:
-                grad_logits.mul_(derivative)
-            if weights_first:
-                grad_logits.mul_(token_weights[span, None])
-            grad_logits = grad_logits.to(hidden.dtype)
-            grad_hidden[span] = matmul(grad_logits, weight)
+            head = (weight, bias, logit_transform, columns)
+            log_probs[span], blocks = _logit_gradients(hidden[span], *head, targets[span])
             if wants_weight or grad_rows is not None:
                 weighted = (hidden[span] * scaled_weights[span]).to(hidden.dtype)
-            if wants_weight:
-                grad_weight = weight_grad(grad_logits, weighted, into=grad_weight)
-            if grad_rows is not None:
-                grad_rows.addmm_(grad_logits[:, tuned_ids].T, weighted)
-            if wants_bias:
-                part = scaled_weights[span, 0].to(hidden.dtype) @ grad_logits
-                grad_bias = part if grad_bias is None else grad_bias + part
-            del logits, probabilities, grad_logits, derivative  # free them before the next slice
+            for block, grad_logits in blocks:
+                if weights_first:
+                    grad_logits.mul_(token_weights[span, None])
+                grad_logits = grad_logits.to(hidden.dtype)
+                grad_hidden[span].add_(matmul(grad_logits, weight[block]))
+                if grad_weight is not None:
+                    weight_grad(grad_logits, weighted, grad_weight[block], adds=start > 0)
+                if grad_rows is not None:
+                    grad_rows.addmm_(grad_logits[:, tuned_ids].T, weighted)
+                if grad_bias is not None:
+                    grad_bias[block].add_(scaled_weights[span, 0].to(hidden.dtype) @ grad_logits)
+                del grad_logits  # free it before the next slice
 
         ctx.save_for_backward(grad_hidden, later_weights, prescale)
         # Backward pops these, because autograd copies a gradient that is referenced elsewhere.

@@ -1,5 +1,7 @@
 import pytest
 import torch
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cluster_ds.models.packed import chunked_loss
@@ -15,6 +17,7 @@ EXAMPLES = tiny.random_examples([12, 2, 31, 7])
 def _several_slices(monkeypatch):
     monkeypatch.setitem(chunked_loss._SCORING_SLICE, "cpu", 1)
     monkeypatch.setitem(chunked_loss._TRAINING_SLICE, "cpu", 7 * tiny.VOCABULARY)
+    monkeypatch.setattr(chunked_loss, "_BLOCK_COLUMNS", 150)
 
 
 def assert_same_losses_and_gradients(original, model, batches, tolerance=1e-5):
@@ -94,3 +97,32 @@ def test_float16_keeps_the_gradient_of_a_lightly_weighted_row():
 
     for got, wanted in zip(half, exact, strict=True):
         assert (got.grad - wanted.grad).norm() < 0.01 * wanted.grad.norm()
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    vocabulary=st.sampled_from([2, 149, 150, 151, 300, 701]),
+    tokens=st.integers(1, 40),
+    sharpness=st.sampled_from([0.1, 1, 30]),  # at 30, most probabilities underflow
+    softcap=st.sampled_from([None, 20.0]),
+    seed=st.integers(0, 2**31),
+)
+def test_blocks_of_the_vocabulary_give_the_cross_entropys_gradient(
+    vocabulary, tokens, sharpness, softcap, seed
+):
+    torch.manual_seed(seed)
+    ours = sharpness * torch.randn(tokens, 8), torch.randn(vocabulary, 8), torch.randn(vocabulary)
+    targets, token_weights = torch.randint(vocabulary, (tokens,)), torch.rand(tokens)
+    exact = [tensor.requires_grad_().detach().double().requires_grad_() for tensor in ours]
+    logits = 0.5 * torch.nn.functional.linear(*exact)
+    logits = softcap * torch.tanh(logits / softcap) if softcap else logits
+    losses = torch.nn.functional.cross_entropy(logits, targets, reduction="none")
+    (losses @ token_weights.double()).backward()
+
+    transform = chunked_loss.LogitTransform(0.5, softcap)
+    total, log_probs = chunked_loss.WeightedLoss.apply(*ours, transform, targets, token_weights)
+    total.backward()
+
+    assert (-log_probs).tolist() == pytest.approx(losses.tolist(), rel=1e-5, abs=2e-5)
+    for got, wanted in zip(ours, exact, strict=True):
+        assert (got.grad - wanted.grad).norm() < 1e-4 * wanted.grad.norm() + 1e-5
