@@ -56,16 +56,21 @@ def timed(bench: Bench, trial: Trial, job: TimedJob) -> Result:
 def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> dict[Trial, list[Result]]:
     """Returns the test results of TRL's job, of ever longer ones of ours, and of a control.
 
-    Ours stop at the first that matches TRL's loss on the validation rows. Each runs once, because
-    no seed changes its rows or their order. The control is the last of them with random rows.
+    Ours stop at the first that matches TRL's mean loss on the validation rows. Each runs once,
+    because no seed changes its rows or their order. The control is the last with random rows.
     """
     *seeds, last_seed = range(arguments.seeds)
     update = Trial(pool, "TRL's update", model=arguments.model, epochs=EPOCHS)
-    (update,) = bench.with_best_rates([update], "as_pool")
+    if arguments.rates:
+        update = replace(update, lr=arguments.rates[arguments.pools.index(pool)])
+    else:
+        (update,) = bench.with_best_rates([update], "as_pool")
     peer = replace(update, method="TRL", seed=last_seed)
-    results = {peer: bench.score([replace(update, seed=seed) for seed in seeds], "test")}
+    updates = [replace(update, seed=seed) for seed in seeds]
+    validation = bench.score(updates, "validation")
+    results = {peer: bench.score(updates, "test")}
     results[peer].append(timed(bench, peer, partial(run_trl, arguments.setting)))
-    goal = TOLERANCE * bench.ledger.results[peer, "validation"]["as_pool"]
+    goal = TOLERANCE * mean([*validation, bench.ledger.results[peer, "validation"]], "as_pool")
     for passes in arguments.passes:
         epochs = math.ceil(passes)
         ours = replace(update, method="cluster_ds", share=passes / epochs, lr="auto", epochs=epochs)
@@ -99,11 +104,14 @@ def main() -> None:
     parser = make_parser(__doc__, ["code", "e2e", "mix"])
     add = parser.add_argument
     add("--setting", choices=trl_peer.SETTINGS, default="unpadded-all", help="TRL's fastest")
-    add("--passes", type=float, nargs="+", default=[1.7, 2], help="our lengths to try")
+    add("--passes", type=float, nargs="+", default=[1.7, 2, 2.3], help="our lengths to try")
+    add("--rates", type=float, nargs="+", help="TRL's for each pool, from an earlier search")
     add("--seeds", type=int, default=3, help="of TRL's job")
     arguments = parser.parse_args()
     if arguments.set:
         parser.error("--set would not reach TRL's job. Leave it out.")
+    if arguments.rates and len(arguments.rates) != len(arguments.pools):
+        parser.error(f"--rates needs one rate for each of the pools {', '.join(arguments.pools)}.")
 
     bench, jobs, ratios = open_bench(arguments), [], []
     for pool in arguments.pools:
