@@ -1,5 +1,6 @@
 """Held-out loss by cluster, category and source, beside each group's share of the kept rows."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -60,8 +61,6 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
     losses = losses[:, 0].astype(np.float64)
     by_token = np.average(losses, weights=rows.trained_counts)
     groups = {name: _groups(*pair, plan, before, losses) for name, pair in labels.items()}
-    if "cluster" in groups:  # a plan's copies and unknown labels are in no group
-        groups["cluster"] = [group for group in groups["cluster"] if group["name"] != NONE]
     return {
         "scores": {"loss": losses.mean(), "loss_by_token": by_token},
         "rows": len(rows),
@@ -93,10 +92,11 @@ def _groups(
     names, codes = np.unique(np.concatenate([pooled, held]), return_inverse=True)
     pooled, held = codes[: len(pooled)], codes[len(pooled) :]
     counts = np.bincount(held, minlength=len(names))
+    is_group = names != NONE  # a plan's copies and unknown labels are in no group
 
     def shares(rows: np.ndarray) -> list[float | None]:
-        total = np.bincount(rows, minlength=len(names))
-        return (total / len(rows)).tolist() if len(rows) else [None] * len(names)
+        total = np.bincount(rows, minlength=len(names)) * is_group
+        return (total / total.sum()).tolist() if total.any() else [None] * len(names)
 
     def means(values: np.ndarray | None) -> list[float | None]:
         if values is None:
@@ -112,7 +112,8 @@ def _groups(
         "loss_before": means(before),
         "loss": means(losses),
     }
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    table = compress(zip(*columns.values(), strict=True), is_group)
+    return [dict(zip(columns, row, strict=True)) for row in table]
 
 
 def _texts(column: pa.ChunkedArray) -> np.ndarray:

@@ -100,6 +100,22 @@ def test_each_groups_held_out_loss_is_in_the_summary_the_report_and_the_scores(r
     assert [group["loss"] for group in scored] == pytest.approx(by_group, rel=1e-4)
 
 
+def test_dropped_copies_do_not_shrink_the_groups_shares_in_the_scores(runs):
+    folder = runs["copies"].folder
+    tasks = Counter(
+        ROWS[row]["category"]
+        for row, group in zip(
+            runs["copies"].rows["row"], runs["copies"].rows["cluster"], strict=True
+        )
+        if group >= 0
+    )
+
+    assert evaluate(f"run={folder}", cwd=folder.parents[1]) is None
+    scored = suites_in(folder, "scores.json")["loss"]["groups"]["cluster"]
+    shares = [count / tasks.total() for _, count in tasks.most_common()]
+    assert [group["share_of_pool"] for group in scored] == pytest.approx(shares)
+
+
 def test_the_report_does_not_call_the_candidates_a_random_sample(runs):
     page = (runs["copies"].folder / "report.html").read_text("utf-8")
     candidates = sum(cluster >= 0 for cluster in runs["copies"].rows["cluster"])
