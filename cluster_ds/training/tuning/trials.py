@@ -38,21 +38,20 @@ def tune_rate(config: Config, pool: Pool, plan: Plan) -> tuple[dict[str, Any], P
     losses: dict[float, float] = {}
     untrained = math.inf
 
-    def run_trial(rate: float) -> float:
-        nonlocal untrained
+    def run_trial(rate: float) -> tuple[float, float]:
+        """Returns the loss before and after. Only the first trial measures the one before."""
         with _trial(config, rate, pool, plan, design) as trainer:
-            if not losses:
-                untrained = _score(trainer, config, pool, plan, design.scored)
+            before = untrained if losses else _score(trainer, config, pool, plan, design.scored)
             try:
                 list(trainer.steps())
             except Diverged:
-                return math.inf
-            return _score(trainer, config, pool, plan, design.scored)
+                return before, math.inf
+            return before, _score(trainer, config, pool, plan, design.scored)
 
     with pool.clock("tune"), progress("Choosing the rate", None, "trials") as bar:
         while rate := next_rate(losses, usual, untrained):
             with only_errors_logged():
-                losses[rate] = run_trial(rate)
+                untrained, losses[rate] = run_trial(rate)
                 pool = pool.reloaded(config)
             bar.update()
         if pool.weights_hash != weights_hash:
