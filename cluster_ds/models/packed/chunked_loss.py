@@ -117,7 +117,7 @@ def _logit_gradients(
     # The target's probability may underflow, so its log is taken relative to the most likely
     # token's, which cannot.
     picked = (at_target - peaks + likeliest + log_shares).gather(1, home)
-    shares, at_target = log_shares.exp_(), picked.expm1()
+    shares, target_grad = log_shares.exp_(), picked.expm1()
 
     def gradients() -> Iterator[tuple[slice, torch.Tensor]]:
         while pending:  # from the last, which is still in the cache
@@ -125,7 +125,7 @@ def _logit_gradients(
             index, place = len(pending), places.pop()
             if len(starts) > 1:
                 grad.mul_(shares[:, index, None])
-            grad.scatter_(1, place, at_target.where(home == index, grad.gather(1, place)))
+            grad.scatter_(1, place, target_grad.where(home == index, grad.gather(1, place)))
             yield block, grad if derivative is None else grad.mul_(derivative)
 
     return picked[:, 0], gradients()
@@ -167,7 +167,7 @@ class WeightedLoss(torch.autograd.Function):
         grad_bias = weight.new_zeros(len(weight)) if wants_bias else None
         grad_rows = None if tuned_rows is None else torch.zeros_like(tuned_rows)
 
-        # In 16 bits, the blocks' parts of `grad_hidden` would each be rounded.
+        # Blocks pay mostly in the weight's gradient. In 16 bits, their sum would be rounded often.
         in_blocks = wants_weight and hidden.is_cpu and hidden.dtype == torch.float32
         columns = _BLOCK_COLUMNS if in_blocks else len(weight)
         slices = math.ceil(len(hidden) * len(weight) / _TRAINING_SLICE[hidden.device.type])

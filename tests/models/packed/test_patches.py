@@ -50,6 +50,24 @@ def test_onednn_gives_the_same_losses_and_gradients(onednn, architecture):
 
 
 @needs_onednn
+@pytest.mark.parametrize("least_work", [1, 2**40])  # on oneDNN, and on torch's own kernel
+@pytest.mark.parametrize("shape", [(5, 600, 9), (40, 600, 9), (40, 9, 600), (40, 30, 2)])
+def test_a_weights_gradient_is_returned_written_or_added(onednn, monkeypatch, least_work, shape):
+    monkeypatch.setattr(onednn_matmul, "_LEAST_WORK", least_work)
+    tokens, outputs, inputs = shape
+    torch.manual_seed(0)
+    a, b = (torch.randint(-9, 10, (tokens, width)) for width in (outputs, inputs))
+    product, factors = a.T @ b, (a.float(), b.float())  # whole numbers, so that nothing is rounded
+    returned, out = onednn_matmul.weight_grad(*factors), torch.full(product.shape, torch.nan)
+
+    assert returned.is_contiguous() and returned.tolist() == product.tolist()
+    onednn_matmul.weight_grad(*factors, out)
+    assert out.tolist() == product.tolist()
+    onednn_matmul.weight_grad(*factors, out, adds=True)
+    assert out.tolist() == (2 * product).tolist()
+
+
+@needs_onednn
 def test_on_onednn_the_weights_equal_the_replay(model_dir, data_file, tmp_path):
     shared = {**equivalence.SHARED, "model.name": model_dir, "data.path": data_file}
     lora = {**equivalence.LORA, **equivalence.CHECKPOINTING}
