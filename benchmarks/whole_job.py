@@ -57,7 +57,8 @@ def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> dict[Tria
     """Returns the test results of TRL's job, of ever longer ones of ours, and of a control.
 
     Ours stop at the first that matches TRL's mean loss on the validation rows. Each runs once,
-    because no seed changes its rows or their order. The control is the last with random rows.
+    because no seed changes its rows or their order. The control is the best of them on those
+    rows, with random rows.
     """
     *seeds, last_seed = range(arguments.seeds)
     update = Trial(pool, "TRL's update", model=arguments.model, epochs=EPOCHS)
@@ -71,15 +72,16 @@ def compare(bench: Bench, pool: str, arguments: argparse.Namespace) -> dict[Tria
     results = {peer: bench.score(updates, "test")}
     results[peer].append(timed(bench, peer, partial(run_trl, arguments.setting)))
     goal = TOLERANCE * mean([*validation, bench.ledger.results[peer, "validation"]], "as_pool")
+    tried: dict[Trial, float] = {}
     for passes in arguments.passes:
         epochs = math.ceil(passes)
         ours = replace(update, method="cluster_ds", share=passes / epochs, lr="auto", epochs=epochs)
         result = timed(bench, ours, run_ours)
         tuned = replace(ours, lr=result["tuning"]["lr"])
-        results[tuned] = [result]
-        if bench.ledger.results[ours, "validation"]["as_pool"] <= goal:
+        results[tuned], tried[tuned] = [result], bench.ledger.results[ours, "validation"]["as_pool"]
+        if tried[tuned] <= goal:
             break
-    control = replace(tuned, method="random rows")
+    control = replace(min(tried, key=tried.__getitem__), method="random rows")
     return {**results, control: bench.score([control], "test")}
 
 
