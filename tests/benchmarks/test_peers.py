@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -36,14 +37,18 @@ def test_the_replayed_matmuls_are_those_that_the_pass_ran(architecture, work):
         add_lora(model, PeftConfig(method="lora", r=2), seed=0)
     matmuls, batch = Matmuls(model), PackedBatch.of(EXAMPLES)
 
-    with FlopCounterMode(display=False) as ran, torch.set_grad_enabled(work != "embedding"):
+    aten = torch.ops.aten
+    in_place = {aten.addmm_: lambda _, a, b, **rest: 2 * a[0] * a[1] * b[1]}  # torch counts none
+    count = partial(FlopCounterMode, display=False, custom_mapping=in_place)
+
+    with count() as ran, torch.set_grad_enabled(work != "embedding"):
         model(batch) if work == "embedding" else model(batch, 1.0).total.backward()
-    with FlopCounterMode(display=False) as repeated:
+    with count() as repeated:
         matmuls.repeat()
 
     def of_linear_layers(counter):
         counts = counter.get_flop_counts()["Global"]
-        return sum(counts.get(name, 0) for name in (torch.ops.aten.mm, torch.ops.aten.addmm))
+        return sum(counts.get(name, 0) for name in (aten.mm, aten.addmm, aten.addmm_))
 
     assert of_linear_layers(repeated) == of_linear_layers(ran) > 0
 
