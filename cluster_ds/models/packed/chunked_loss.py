@@ -101,16 +101,16 @@ def _logit_gradients(
     """
     starts = range(0, len(weight), columns)
     home = (targets // columns)[:, None]  # the block that holds each target
-    places = [(targets[:, None] - s).clamp(0, min(columns, len(weight) - s) - 1) for s in starts]
     pending, statistics = [], []
-    for start, place in zip(starts, places, strict=True):
+    for index, start in enumerate(starts):
         block = slice(start, start + columns)
         logits = matmul(hidden, weight[block].T, None if bias is None else bias[block]).float()
         derivative = logit_transform.derivative(logit_transform.apply_(logits))
+        place = (targets[:, None] - start).clamp(0, logits.size(1) - 1)
         at_target, peak = logits.gather(1, place), logits.amax(1, keepdim=True)
         likeliest = torch.softmax(logits, 1, out=logits).amax(1, keepdim=True)
         statistics.append(torch.cat([at_target, peak, likeliest], 1))
-        pending.append((block, logits, derivative))
+        pending.append((index, block, place, logits, derivative))
 
     at_target, peaks, likeliest = torch.stack(statistics, 2).unbind(1)  # each [tokens, blocks]
     log_shares = (peaks - peaks.amax(1, keepdim=True) - likeliest.log_()).log_softmax(1)
@@ -121,8 +121,7 @@ def _logit_gradients(
 
     def gradients() -> Iterator[tuple[slice, torch.Tensor]]:
         while pending:  # from the last, which is still in the cache
-            block, grad, derivative = pending.pop()
-            index, place = len(pending), places.pop()
+            index, block, place, grad, derivative = pending.pop()
             if len(starts) > 1:
                 grad.mul_(shares[:, index, None])
             grad.scatter_(1, place, target_grad.where(home == index, grad.gather(1, place)))
@@ -174,8 +173,9 @@ class WeightedLoss(torch.autograd.Function):
         tokens = math.ceil(len(hidden) / slices)
         for start in range(0, len(hidden), tokens):
             span = slice(start, start + tokens)
-            head = (weight, bias, logit_transform, columns)
-            log_probs[span], blocks = _logit_gradients(hidden[span], *head, targets[span])
+            log_probs[span], blocks = _logit_gradients(
+                hidden[span], weight, bias, logit_transform, columns, targets[span]
+            )
             if wants_weight or grad_rows is not None:
                 weighted = (hidden[span] * scaled_weights[span]).to(hidden.dtype)
             for block, grad_logits in blocks:
