@@ -10,7 +10,7 @@ from cluster_ds.console import log
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.models.loading import choose_dtype
-from cluster_ds.models.location import locate, summary_of_run
+from cluster_ds.models.location import locate
 from cluster_ds.models.saved_adapter import SavedAdapter
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.selection.loading import with_settings_of_plan
@@ -44,7 +44,7 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
 
 
 def _settings_to_go_on_from(adapter: Path, requested: PeftConfig) -> PeftConfig:
-    earlier = RunFolder(adapter.parent).read_config() if summary_of_run(adapter) else None
+    earlier = RunFolder(adapter.parent).read_config() if adapter.name == "model" else None
     if earlier and earlier.peft.method == "qlora" and requested.method != "qlora":
         log.warning(
             f"The adapter in {adapter} was trained on 4-bit weights, and now gets the original "

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cluster_ds.errors import UserError
+from cluster_ds.run_summary import RunSummary
 
 
 class Location(NamedTuple):
@@ -13,58 +14,62 @@ class Location(NamedTuple):
     adapter: Path | None = None
 
 
-def locate(name: str) -> Location:
+def locate(name: str, key: str = "model.name") -> Location:
+    """`key` is the one that the user gave `name` as, for error messages."""
     folder = Path(name).expanduser()
     if not folder.exists():
         return Location(name, name)
     folder = folder.resolve()
     if not (folder / "config.json").exists():
-        folder = _model_of_run(name, folder)
+        folder = _model_of_run(name, key, folder)
     if (folder / "config.json").exists() or not (folder / "adapter_config.json").exists():
         return Location(str(folder), str(folder))
-    base = _base_of_adapter(name, folder)
+    base = _base_of_adapter(name, key, folder)
     has_tokenizer = (folder / "tokenizer_config.json").exists()
     return Location(base, str(folder) if has_tokenizer else base, folder)
 
 
-def summary_of_run(model_folder: str | Path) -> dict[str, Any]:
-    """Returns the summary of the run whose model/ this is, or nothing if it is no run's."""
+def summary_of_run(model_folder: str | Path) -> dict[str, Any]:  # SHIM
+    return {"base_precision": base_precision_of_run(model_folder)}
+
+
+def base_precision_of_run(model_folder: str | Path) -> dict[str, Any] | None:
+    """Returns the precision of the checkpoint that a run started from, if this is its model/."""
     folder = Path(model_folder)
-    return _read_object(folder.with_name("summary.json")) if folder.name == "model" else {}
+    summary = RunSummary.read(folder.parent) if folder.name == "model" else None
+    return summary.base_precision if summary else None
 
 
-def _model_of_run(name: str, folder: Path) -> Path:
+def _model_of_run(name: str, key: str, folder: Path) -> Path:
     """Returns a finished run's model/, or `folder` itself if it is no run's."""
-    summary = summary_of_run(folder / "model")
-    if summary.get("status") == "finished" and (folder / "model").is_dir():
+    summary = RunSummary.read(folder)
+    if summary and summary.is_finished and (folder / "model").is_dir():
         return folder / "model"
-    if summary.get("status") == "finished":
-        raise UserError(f"model.name={name} is a run that has no model/. Give one that trained.")
-    if "status" in summary or (folder / "checkpoint.json").exists():
+    if summary and summary.is_finished:
+        raise UserError(f"{key}={name} is a run that has no model/. Give one that trained.")
+    if summary or (folder / "checkpoint.json").exists():
         raise UserError(
-            f"model.name={name} is {'an unfinished run' if summary else 'a checkpoint'}. To start "
+            f"{key}={name} is {'an unfinished run' if summary else 'a checkpoint'}. To start "
             f"from its weights, run `cluster-ds export run={name}`, and give the exported folder."
         )
     if (folder / "0/summary.json").exists():
-        raise UserError(f"model.name={name} is a sweep. Give one of its jobs, such as {name}/0.")
+        raise UserError(f"{key}={name} is a sweep. Give one of its jobs, such as {name}/0.")
     return folder
 
 
-def _base_of_adapter(name: str, folder: Path) -> str:
+def _base_of_adapter(name: str, key: str, folder: Path) -> str:
     file = folder / "adapter_config.json"
     settings = _read_object(file)
     base, fix = settings.get("base_model_name_or_path"), f"base_model_name_or_path in {file}"
     if not (base and isinstance(base, str)):
-        raise UserError(f"model.name={name} is an adapter that names no base model. Set {fix}.")
+        raise UserError(f"{key}={name} is an adapter that names no base model. Set {fix}.")
     if Path(base).expanduser().exists():
         return str(Path(base).expanduser().resolve())
     if base.startswith(("/", ".", "~")):
-        raise UserError(
-            f"model.name={name} is an adapter for {base}, which is gone. Correct {fix}."
-        )
+        raise UserError(f"{key}={name} is an adapter for {base}, which is gone. Correct {fix}.")
     if (revision := settings.get("revision")) not in (None, "main"):
         raise UserError(
-            f"model.name={name} is an adapter for revision {revision} of {base}. Download that "
+            f"{key}={name} is an adapter for revision {revision} of {base}. Download that "
             f"revision, and put its folder into {fix}."
         )
     return base
