@@ -49,14 +49,11 @@ def hook(config: Config, examples: Examples, pairs: int) -> tuple[float, tuple[l
 def many_clusters(config: Config, examples: Examples, pairs: int) -> tuple[float, list[float]]:
     """Returns, for each pair of steps, the time with `MANY` clusters over that with `FEW`."""
     from cluster_ds.distributed.workers import join_workers
-    from cluster_ds.models.loading import load_model
-    from cluster_ds.training.trainer import Trainer
 
     with join_workers() as workers:
         plans = (harness.in_clusters(examples, k) for k in (MANY, FEW))
         many, few = (
-            Trainer(config, load_model(config, workers), plan, examples, workers).steps()
-            for plan in plans
+            harness.build_trainer(config, examples, plan, workers).steps() for plan in plans
         )
         next(many), next(few)
         return 0, harness.paired_ratios(

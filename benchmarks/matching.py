@@ -35,7 +35,7 @@ def recombined_rows(source: Examples, count: int, categories: np.ndarray) -> Exa
 def phases(data: Path, recipe: str, rows: int, folder: Path) -> tuple[float, dict[str, float]]:
     from cluster_ds.config.compose import compose_config
     from cluster_ds.distributed.workers import Workers
-    from cluster_ds.models.loading import load_model
+    from cluster_ds.models.loading import hash_weights, load_model
     from cluster_ds.selection.candidates import near_duplicates
     from cluster_ds.selection.groups.finding import groups_by_label
     from cluster_ds.selection.matched_order import apply_matched_order
@@ -53,9 +53,8 @@ def phases(data: Path, recipe: str, rows: int, folder: Path) -> tuple[float, dic
         [f"recipe={recipe}", "model.dtype=float32", "zero.stage=0"],
         values | {"cache_dir": str(folder)},
     )
-    pool = Pool(
-        examples, load_model(config, Workers()), Workers(), Clock(), data=None, tokenizer=None
-    )
+    model = load_model(config, Workers())
+    pool = Pool(examples, model, Workers(), Clock(), None, None, hash_weights(model, Workers()))
     clock = Clock()
     with clock(f"`recipe={recipe}`, in all"):
         plan = select_plan(config, pool)

@@ -91,8 +91,6 @@ def unshared(config: Config, pairs: int) -> tuple[float, list[float]]:
     may exceed that.
     """
     from cluster_ds.distributed.workers import join_workers
-    from cluster_ds.models.loading import load_model
-    from cluster_ds.training.trainer import Trainer
 
     ids = np.random.default_rng(0).integers(256, size=(BATCH, 32), dtype=np.int32)
     examples = Examples.of([Example(n, row, np.arange(32) >= 16) for n, row in enumerate(ids)])
@@ -100,10 +98,7 @@ def unshared(config: Config, pairs: int) -> tuple[float, list[float]]:
     configs = config, with_overrides(config, {"train.share_prefixes": False})
     with join_workers() as workers:
         plan = harness.in_clusters(examples, 4)
-        on, off = (
-            Trainer(each, load_model(each, workers), plan, examples, workers).steps()
-            for each in configs
-        )
+        on, off = (harness.build_trainer(each, examples, plan, workers).steps() for each in configs)
 
         def time_step(steps: object) -> float:
             start = harness.now()  # a step's own time leaves out packing its rows

@@ -89,16 +89,22 @@ def in_clusters(examples: Examples, k: int) -> Plan:
     return Plan("cluster", examples.rows, clusters, np.zeros(len(examples)), everything, weights)
 
 
+def build_trainer(config: Config, examples: Examples, plan: Plan, workers: Any) -> Any:
+    """Loads the model, adds any adapter, and returns its `Trainer`."""
+    from cluster_ds.models.loading import load_model
+    from cluster_ds.models.lora import add_adapter
+    from cluster_ds.training.trainer import Trainer
+
+    model = load_model(config, workers)
+    add_adapter(model, config)
+    return Trainer(config, model, plan, examples, workers)
+
+
 @contextmanager
 def trainer_for(config: Config, examples: Examples, plan: Plan) -> Iterator[Any]:
     from cluster_ds.distributed.workers import join_workers
-    from cluster_ds.models.loading import load_model
-    from cluster_ds.training.trainer import Trainer
 
-    with (
-        join_workers() as workers,
-        Trainer(config, load_model(config, workers), plan, examples, workers) as trainer,
-    ):
+    with join_workers() as workers, build_trainer(config, examples, plan, workers) as trainer:
         yield trainer
 
 

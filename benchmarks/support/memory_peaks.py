@@ -27,6 +27,7 @@ from cluster_ds.distributed.zero import inference_engine
 from cluster_ds.memory.fit import Hardware, choose_fit
 from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.models.loading import load_model
+from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.inference import InferenceRunner
 from cluster_ds.models.saving import save_model
 from cluster_ds.selection.embeddings import gradient_proxy
@@ -65,6 +66,7 @@ def _run_job(config: Config, workers: Workers, trains: bool) -> None:
             runner.collect(gradient_proxy, part, "Embedding")
     if trains:
         plan = Plan.unclustered("full", examples.rows, slice(None))
+        add_adapter(model, config)
         with Trainer(config, model, plan, examples, workers) as trainer:
             list(trainer.steps())
             save_model(model, load_tokenizer(config.model), Path("saved"), workers)

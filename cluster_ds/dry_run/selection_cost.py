@@ -44,7 +44,6 @@ class SelectionCost:
 
 def estimate_selection(config: Config, pool: Pool, saved_plan: Plan | None) -> SelectionCost:
     """Selects for real if that is cheap, and otherwise extrapolates from a sample of the rows."""
-    _ = pool.weights_hash  # hash here, where all workers take part and no phase is timed
     if saved_plan:
         plan = apply_train_order(config, pool, saved_plan)
     else:

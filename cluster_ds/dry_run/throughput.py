@@ -9,6 +9,7 @@ from cluster_ds.config import AUTO, Config, with_overrides
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.cpu_setup import peak_resident_bytes
 from cluster_ds.dry_run.selection_cost import SelectionCost
+from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.workload import computed_share
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
@@ -45,6 +46,7 @@ def measure_throughput(config: Config, pool: Pool, selection: SelectionCost) -> 
         timing_config.optimizer.lr = usual_rate(config, pool.model.width, steps) / 10  # a safe one
     plan, examples = _timing_plan(timing_config, pool, selection.plan, steps)
     all_rows, head_cost = pool.examples, pool.model.head_cost
+    add_adapter(pool.model, config)
     with Trainer(timing_config, pool.model, plan, examples, pool.workers) as trainer:
         measured = list(trainer.steps("Timing"))
 

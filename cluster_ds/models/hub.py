@@ -21,8 +21,8 @@ from transformers.utils import GENERATION_CONFIG_NAME, cached_file
 from cluster_ds.config import ModelConfig
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.base_checkpoint import WEIGHT_FILES
 from cluster_ds.models.location import locate
-from cluster_ds.models.original import WEIGHT_FILES
 from cluster_ds.models.processor_files import processor_chat_template, read_processor_files
 from cluster_ds.models.towers import is_multimodal
 

@@ -1,5 +1,6 @@
 """Loads a model's weights onto the workers' devices, and hashes them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,16 +16,16 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import allow_slow_float16, full_shape, gather_parameter, zero3_init
 from cluster_ds.errors import UserError
 from cluster_ds.models import qlora
+from cluster_ds.models.base_checkpoint import BaseCheckpoint
 from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config
 from cluster_ds.models.location import locate
 from cluster_ds.models.lora import merge_adapter
-from cluster_ds.models.original import Original
 from cluster_ds.models.packed.attention import attention_kernel
 from cluster_ds.models.packed.liger import fused_forwards, uses_liger
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.packed.support_check import length_dependent_positions, try_packing
 from cluster_ds.models.saved_adapter import SavedAdapter
-from cluster_ds.models.towers import auto_classes, freeze_towers, frozen_towers
+from cluster_ds.models.towers import auto_classes, freeze_towers
 
 # This starts the hash of a model whose towers are frozen. Earlier releases trained the towers or
 # did not load them, so their runs, whose hashes lack it, have other trainable parameters.
@@ -76,20 +77,30 @@ def load_model(
         allow_slow_float16()
     has_liger = uses_liger(workers.device)  # any warning comes before the slow load
     with zero3_init(config):
-        causal_lm = _from_pretrained(config, dtype, workers, freezes_towers)
+        causal_lm, base_checkpoint = _from_pretrained(config, dtype, workers, freezes_towers)
         if adapter and (rows := adapter.vocabulary(causal_lm)) > requirements.largest_token:
             requirements = DataRequirements(requirements.longest_row, rows - 1, rows)
         grew = _grow_embeddings(causal_lm, requirements)
-    if freezes_towers:
-        freeze_towers(causal_lm)
+    towers = freeze_towers(causal_lm) if freezes_towers else []
     if config.zero.stage < 3:
         causal_lm.to(workers.device)
     _reject_per_expert_modules(causal_lm, config)
+    loaded_hash = None
+    if adapter:
+        parameters = causal_lm.named_parameters("causal_lm")  # as `PackedModel` names them
+        loaded_hash = f"{_hash(parameters, towers, workers)}+{adapter.content_hash()}"
 
     fallback_reason = length_dependent_positions(causal_lm.config, requirements.longest_row)
-    model = PackedModel(causal_lm, may_pack=not fallback_reason)
-    model.grew_vocabulary = grew
-    model.may_share_prefixes = config.train.share_prefixes is not False
+    model = PackedModel(
+        causal_lm,
+        may_pack=not fallback_reason,
+        may_share_prefixes=config.train.share_prefixes is not False,
+        base_checkpoint=base_checkpoint,
+        frozen_towers=towers,
+        has_new_embeddings=grew,
+        loaded_hash=loaded_hash,
+    )
+    causal_lm.original = base_checkpoint  # SHIM
     if not model.uses_fast_path:
         fallback_reason = try_packing(model, config, workers, requirements.longest_row)
 
@@ -101,7 +112,7 @@ def load_model(
         f"{config.model.dtype}, {workers.count} × {workers.device.type}, ZeRO-{config.zero.stage}"
         + ("." if fallback_reason else f", packed rows{extras}.")
     )
-    if towers := frozen_towers(causal_lm):
+    if towers:
         log.info(f"Text does not reach these parts, so they are frozen: {', '.join(towers)}.")
     if fallback_reason:
         cost = (
@@ -120,7 +131,6 @@ def load_model(
             "cannot take rows as a tree, so each is computed whole."
         )
     if adapter:
-        model.loaded_hash = f"{hash_weights(model, workers)}+{adapter.content_hash()}"
         with zero3_init(config):
             _apply_adapter(model, adapter, merges_adapter or config.peft.method == "none")
     return model
@@ -131,9 +141,9 @@ def _apply_adapter(model: PackedModel, adapter: SavedAdapter, merges: bool) -> N
         adapter.attach(model)
         return
     trainable = {name for name, p in model.transformer.named_parameters() if p.requires_grad}
-    with model.unpacked_meanwhile():
+    with model.temporarily_unpacked():
         adapter.attach(model)
-        model.causal_lm, model.tuned_tokens = merge_adapter(model), []
+        merge_adapter(model)
     head = model.transformer.get_output_embeddings().weight  # it is new if the merge untied it
     for name, parameter in model.transformer.named_parameters():
         parameter.requires_grad_(name in trainable or parameter is head)
@@ -144,17 +154,19 @@ def hash_weights(model: PackedModel, workers: Workers) -> str:
 
     Every rank must call this. If `model.name` is an adapter, its hash follows the base's after a +.
     """
-    if model.loaded_hash:
-        return model.loaded_hash
+    return model.loaded_hash or _hash(model.named_parameters(), model.frozen_towers, workers)
+
+
+def _hash(parameters: Iterable[tuple[str, Any]], frozen_towers: list[str], workers: Workers) -> str:
     hasher = xxhash.xxh3_128()
-    for name, parameter in model.named_parameters():
+    for name, parameter in parameters:
         with gather_parameter(parameter) as value:
             if workers.is_main:
                 hasher.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
                 # Copy first: numpy() would pin the storage that ZeRO-3 is about to free.
                 copy = value.to("cpu", copy=True).reshape(-1)
                 hasher.update(copy.view(torch.uint8).numpy().data)
-    mark = _FROZEN_TOWERS_MARK if frozen_towers(model.transformer) else ""
+    mark = _FROZEN_TOWERS_MARK if frozen_towers else ""
     return mark + workers.on_main(hasher.hexdigest)
 
 
@@ -172,7 +184,9 @@ def _count_parameters(causal_lm: Any) -> int:
     return causal_lm.num_parameters() + sum(sharded)
 
 
-def _from_pretrained(config: Config, dtype: torch.dtype, workers: Workers, whole: bool) -> Any:
+def _from_pretrained(
+    config: Config, dtype: torch.dtype, workers: Workers, whole: bool
+) -> tuple[Any, BaseCheckpoint | None]:
     options = qlora.loading_options(dtype, workers.device) if config.peft.method == "qlora" else {}
     hf_config, location = load_hf_config(config.model), locate(config.model.name).weights
     trust = config.model.trust_remote_code
@@ -202,10 +216,10 @@ def _from_pretrained(config: Config, dtype: torch.dtype, workers: Workers, whole
             f"model.name={config.model.name} is quantised, so its weights cannot be tuned. "
             "Set peft=lora, or choose the unquantised model."
         )
-    if workers.is_main:  # only rank 0 saves
-        with hub_errors_as_user_errors(config.model):
-            causal_lm.original = Original.read(location, hf_config, causal_lm)
-    return causal_lm
+    if not workers.is_main:  # only rank 0 saves
+        return causal_lm, None
+    with hub_errors_as_user_errors(config.model):
+        return causal_lm, BaseCheckpoint.read(location, hf_config, causal_lm)
 
 
 def _grow_embeddings(causal_lm: Any, requirements: DataRequirements) -> bool:

@@ -1,46 +1,79 @@
 """Adds low-rank adapters (LoRA, DoRA) to a model, using peft."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 
-from cluster_ds.config import PeftConfig
+from cluster_ds.config import Config, PeftConfig
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.distributed.zero import full_shape, is_sharded, modify_parameters
+from cluster_ds.distributed.zero import full_shape, is_sharded, modify_parameters, zero3_init
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.qlora import import_bitsandbytes
-from cluster_ds.models.token_rows import TokenRows, embedding_and_head, find_untrained_tokens
-from cluster_ds.models.towers import frozen_towers, is_inside
+from cluster_ds.models.token_rows import embedding_and_head, find_untrained_tokens
+from cluster_ds.models.towers import is_inside
 
 # peft refuses `out_proj` in these, though its own "all-linear" includes it.
 _MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
 
 
-def add_lora(model: PackedModel, config: PeftConfig, seed: int) -> None:
+def add_adapter(
+    model: PackedModel, config: Config, tuned_tokens: Sequence[int] | None = None
+) -> None:
+    """Adds the adapter that a job trains, unless `peft=none`. Every rank must call this.
+
+    By default, `tuned_tokens` are those of the adapter that the model was loaded with, if any.
+    """
+    if config.peft.method == "none":
+        return
+    if tuned_tokens is None:
+        tuned_tokens = model.tuned_tokens
+    with zero3_init(config):
+        add_lora(
+            model,
+            config.peft,
+            config.seed,
+            train_embeddings=model.has_new_embeddings,
+            tuned_tokens=tuned_tokens,
+        )
+
+
+def add_lora(
+    model: PackedModel,
+    config: PeftConfig,
+    seed: int,
+    *,
+    train_embeddings: bool | None = None,  # SHIM: make it `bool = False`
+    tuned_tokens: Sequence[int] | None = None,  # SHIM: make it `Sequence[int] = ()`
+) -> None:
     """Adds adapters in place. They start at zero, so the model's outputs do not change.
 
     Row embeddings that were computed before the call therefore stay valid. A model that was loaded
-    with an adapter keeps that one.
+    with an adapter keeps that one. With `train_embeddings`, the embeddings and the head are tuned
+    whole, and otherwise only their rows for `tuned_tokens`.
     """
+    if train_embeddings is None:  # SHIM
+        train_embeddings = model.has_new_embeddings  # SHIM
+    if tuned_tokens is None:  # SHIM
+        tuned_tokens = model.tuned_tokens  # SHIM
+    vars(model)["added_lora"] = True  # SHIM
     was_fast = model.uses_fast_path
     if not model.has_adapter:
         _add_new_adapter(model, config, seed)
     if config.dropout:
         _add_dropout(model.causal_lm, config.dropout)
     speed_up_adapters(model, was_fast)
-    if model.grew_vocabulary:
+    if train_embeddings:
         log.info("The embeddings and the head are tuned too, so that the added tokens are learnt.")
-        for layer in embedding_and_head(model.transformer).values():
-            layer.weight.requires_grad_(True)
-    elif model.tuned_tokens:
-        model.token_rows = TokenRows(model.transformer, model.tuned_tokens)
+        model.train_embeddings()
+    elif tuned_tokens:
+        model.train_token_rows(tuned_tokens)
 
 
 def speed_up_adapters(model: PackedModel, was_fast: bool) -> None:
@@ -69,7 +102,7 @@ def untrained_tokens(
     layers = embedding_and_head(model.transformer)
     is_plain = all(isinstance(m, torch.nn.Embedding | torch.nn.Linear) for m in layers.values())
     is_target = any(_matches_any(target, layers) for target in config.target_modules or ())
-    if config.method == "none" or model.grew_vocabulary or is_target or not is_plain:
+    if config.method == "none" or model.has_new_embeddings or is_target or not is_plain:
         return []  # those layers are tuned anyway
     added = [token for token in tokenizer.added_tags if token < model.vocabulary]
     return find_untrained_tokens(model.transformer, examples.input_ids, added, workers)
@@ -77,10 +110,9 @@ def untrained_tokens(
 
 def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
     import_bitsandbytes()
-    from peft import LoraConfig, get_peft_model
+    from peft import LoraConfig
 
     excluded, layers = _excluded_modules(model), _adaptable_layers(model)
-    towers = frozen_towers(model.transformer)
     _reject_excluded_targets(model, config.target_modules or [])
     lora = LoraConfig(
         r=config.r,
@@ -90,13 +122,11 @@ def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
         use_dora=config.method == "dora",
         # Without a task, peft records the model's class. Its auto classes then load that one, and
         # not the bare decoder, in which the adapted layers have other names.
-        task_type=None if towers else "CAUSAL_LM",
+        task_type=None if model.frozen_towers else "CAUSAL_LM",
     )
     torch.manual_seed(seed)
     try:
-        # Keep the adapter in the model's dtype. DeepSpeed holds float32 master weights anyway, and
-        # ZeRO-3 cannot gather two dtypes at once.
-        model.causal_lm = get_peft_model(model.causal_lm, lora, autocast_adapter_dtype=False)
+        model.attach_adapter(lora)
     except ValueError as error:
         if "ParamWrapper" in str(error) and config.method == "dora":
             raise UserError(
@@ -107,21 +137,18 @@ def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
             f"peft.target_modules={config.target_modules} cannot be used: {first_line(error)} "
             f"This model has {_last_parts(layers)}."
         ) from None
-    if towers:
+    if model.frozen_towers:
         # Save full names. With short ones, peft would put the adapter on a bare decoder too, and
         # only warn that it found none of its weights.
         saved = model.causal_lm.peft_config["default"]
         saved.target_modules = set(model.causal_lm.targeted_module_names)
 
 
-def merge_adapter(model: PackedModel) -> Any:
-    """Returns a plain transformers model, with the adapter merged in if there is one.
-
-    Under ZeRO-3 every rank must call this.
-    """
+def merge_adapter(model: PackedModel) -> Any:  # SHIM: returns None
+    """Merges any adapter into the weights, in place. Under ZeRO-3 every rank must call this."""
     transformer = model.transformer
     if not model.has_adapter:
-        return transformer
+        return model  # SHIM: a bare return
     if model.token_rows:
         model.token_rows.merge()
     layers = transformer.get_input_embeddings(), transformer.get_output_embeddings()
@@ -137,13 +164,13 @@ def merge_adapter(model: PackedModel) -> Any:
     if embedding.weight is not head.weight:
         for settings in (transformer.config, transformer.config.get_text_config()):
             settings.tie_word_embeddings = False
-    if not is_sharded(model):
-        return model.causal_lm.merge_and_unload()
-    for layer in transformer.modules():
-        if hasattr(layer, "lora_A"):
-            with modify_parameters(layer.parameters()):
-                layer.merge()
-    return model.causal_lm.unload()
+    if is_sharded(model):  # peft's own merge would not gather the weights
+        for layer in transformer.modules():
+            if hasattr(layer, "lora_A"):
+                with modify_parameters(layer.parameters()):
+                    layer.merge()
+    model.unload_adapter(merge=not is_sharded(model))
+    return model  # SHIM
 
 
 def attention_layers(model: PackedModel) -> list[str] | None:
@@ -191,7 +218,7 @@ def _excluded_modules(model: PackedModel) -> list[str]:
         if isinstance(module, torch.nn.Linear)
         and (type(module).__name__.endswith("Router") or (is_mamba and name.endswith(".out_proj")))
     ]
-    return [*frozen_towers(model.transformer), *unsupported]
+    return [*model.frozen_towers, *unsupported]
 
 
 def _reject_excluded_targets(model: PackedModel, targets: list[str]) -> None:

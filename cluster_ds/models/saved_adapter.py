@@ -92,21 +92,20 @@ class SavedAdapter:
 
     def attach(self, model: PackedModel) -> None:
         """Adds the adapter, trainable. Under ZeRO-3 every rank must call this."""
-        from peft import get_peft_model, set_peft_model_state_dict
+        from peft import set_peft_model_state_dict
 
         settings, tensors = self.settings, dict(self.tensors)
         token_ids, settings.trainable_token_indices = settings.trainable_token_indices, None
-        settings.inference_mode, was_fast = False, model.uses_fast_path
+        settings.inference_mode = False
+        was_fast = model.uses_fast_path
         try:
-            self._load_embeddings(model, tensors, token_ids)
+            tuned_tokens, has_new_embeddings = self._load_embeddings(model, tensors, token_ids)
             if is_sharded(model) and not all("lora_" in name for name in tensors):
                 raise UserError(
                     f"The adapter in {self.folder} holds whole layers too, which zero.stage=3 "
                     f"cannot load. Set zero.stage=2. Or: {_MERGE_FIRST}"
                 )
-            model.causal_lm = get_peft_model(
-                model.causal_lm, settings, autocast_adapter_dtype=False
-            )
+            model.attach_adapter(settings, tuned_tokens, has_new_embeddings)
             report = set_peft_model_state_dict(model.causal_lm, tensors)
         except UserError:
             raise
@@ -116,7 +115,7 @@ class SavedAdapter:
         if unmatched := [*missing, *report.unexpected_keys]:
             raise self._misfit(f"only one of the two has {unmatched[0]}")
         layers = embedding_and_head(model.transformer).values()
-        if model.tuned_tokens and any(hasattr(layer, "base_layer") for layer in layers):
+        if tuned_tokens and any(hasattr(layer, "base_layer") for layer in layers):
             raise UserError(
                 f"The adapter in {self.folder} both adapts the embeddings or the head, and holds "
                 f"rows of them. {_MERGE_FIRST}"
@@ -127,8 +126,12 @@ class SavedAdapter:
 
     def _load_embeddings(
         self, model: PackedModel, tensors: dict[str, torch.Tensor], token_ids: Any
-    ) -> None:
-        """Moves any rows of the embedding and the head from `tensors` into the model's weights."""
+    ) -> tuple[list[int], bool]:
+        """Moves any rows of the embedding and the head from `tensors` into the model's weights.
+
+        Returns the tokens that had rows of their own, and whether a whole matrix was replaced.
+        """
+        tuned_tokens, has_new_embeddings = set(), False
         wrapped = self.settings.modules_to_save or ()  # peft loads these itself
         for name, layer in embedding_and_head(model.transformer).items():
             if (rows := tensors.pop(peft_key(name), None)) is not None:
@@ -136,8 +139,10 @@ class SavedAdapter:
                 if isinstance(token_ids, dict):
                     ids = token_ids[max(filter(name.endswith, token_ids), key=len)]
                 write_rows(layer.weight, ids, rows)
-                model.tuned_tokens = sorted({*model.tuned_tokens, *ids})
-            for key in _weight_keys(name) if not name.endswith(tuple(wrapped)) else ():
+                tuned_tokens.update(ids)
+            if name.endswith(tuple(wrapped)):
+                continue
+            for key in _weight_keys(name):
                 if (whole := tensors.pop(key, None)) is None:
                     continue
                 with gather_parameter(layer.weight) as weight:
@@ -145,7 +150,8 @@ class SavedAdapter:
                 if not is_same:  # peft also saves an unchanged head, if the head has an adapter
                     size = min(len(whole), full_shape(layer.weight)[0])
                     write_rows(layer.weight, slice(size), whole[:size])
-                    model.grew_vocabulary = True
+                    has_new_embeddings = True
+        return sorted(tuned_tokens), has_new_embeddings
 
     def _is_on_only(self, targets: list[str]) -> bool:
         """Whether the adapted layers are those that `targets` name, under any spelling."""

@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import torch
 from safetensors.torch import load_file, save_file
@@ -37,29 +36,33 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
             for name, tensor in causal_lm.state_dict(keep_vars=True).items()
         }
         with atomic_write(folder) as tmp:
-            if is_adapter:
-                grew = model.grew_vocabulary
-                causal_lm.save_pretrained(tmp, state_dict=weights, save_embedding_layers=grew)
-                if model.token_rows:
-                    rows = {name: copies[id(p)] for name, p in model.token_rows.by_layer().items()}
-                    _add_token_rows(rows, model.tuned_tokens, tmp)
-                model.transformer.generation_config.to_json_file(tmp / _GENERATION_CONFIG)
-                _write_tokenizer(model.transformer, tokenizer, tmp)
-            else:
-                write_plain_model(causal_lm, tokenizer, tmp, weights)
+            if not is_adapter:
+                write_plain_model(model, tokenizer, tmp, weights)
+                return
+            causal_lm.save_pretrained(
+                tmp, state_dict=weights, save_embedding_layers=model.has_new_embeddings
+            )
+            if model.token_rows:
+                rows = {name: copies[id(p)] for name, p in model.token_rows.by_layer().items()}
+                _add_token_rows(rows, model.token_rows.ids.tolist(), tmp)
+            model.transformer.generation_config.to_json_file(tmp / _GENERATION_CONFIG)
+            assert model.base_checkpoint
+            write_serving_files(tokenizer, model.base_checkpoint.processor_files, tmp)
 
     workers.on_main(write)
 
 
 def write_plain_model(
-    causal_lm: Any,
+    model: PackedModel,
     tokenizer: Tokenizer,
     folder: Path,
     weights: dict[str, torch.Tensor] | None = None,
 ) -> None:
     """Writes a model that came from `load_model` and has no adapter, with all of its files."""
-    causal_lm.original.save(causal_lm, weights or causal_lm.state_dict(keep_vars=True), folder)
-    _write_tokenizer(causal_lm, tokenizer, folder)
+    causal_lm, base = model.transformer, model.base_checkpoint
+    assert base
+    base.save(causal_lm, weights or causal_lm.state_dict(keep_vars=True), folder)
+    write_serving_files(tokenizer, base.processor_files, folder)
 
 
 def write_serving_files(
@@ -71,16 +74,13 @@ def write_serving_files(
     file = folder / _GENERATION_CONFIG
     settings = json.loads(file.read_bytes()) if file.exists() else {}
     own = settings.get("eos_token_id")
-    own = own if isinstance(own, list) else [] if own is None else [own]
+    if not isinstance(own, list):
+        own = [] if own is None else [own]
     stop_ids = list(dict.fromkeys([*tokenizer.stop_ids, *own]))
     if set(stop_ids) != set(own):
         # With this mark, some releases of transformers would go back to config.json's EOS.
         settings.pop("_from_model_config", None)
         file.write_text(json.dumps({**settings, "eos_token_id": stop_ids}, indent=2) + "\n")
-
-
-def _write_tokenizer(causal_lm: Any, tokenizer: Tokenizer, folder: Path) -> None:
-    write_serving_files(tokenizer, causal_lm.original.processor_files, folder)
 
 
 def _add_token_rows(rows: dict[str, torch.Tensor], ids: list[int], folder: Path) -> None:

@@ -67,19 +67,16 @@ def find_towers(causal_lm: Any) -> list[str]:
     return list(search(causal_lm, "", in_text=False))
 
 
-def freeze_towers(causal_lm: Any) -> None:
-    """Freezes the towers, and notes their names on the model for `frozen_towers`.
+def freeze_towers(causal_lm: Any) -> list[str]:
+    """Freezes the towers, and returns their names.
 
     Text gives a tower no gradient, but ZeRO would still keep optimiser state for it and decay it.
     """
-    causal_lm.frozen_towers = find_towers(causal_lm)
+    towers = find_towers(causal_lm)
     for name, parameter in causal_lm.named_parameters():
-        if is_inside(name, causal_lm.frozen_towers):
+        if is_inside(name, towers):
             parameter.requires_grad_(False)
-
-
-def frozen_towers(causal_lm: Any) -> list[str]:
-    return getattr(causal_lm, "frozen_towers", [])
+    return towers
 
 
 def is_inside(name: str, towers: Iterable[str]) -> bool:

@@ -12,12 +12,14 @@ import xxhash
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.errors import UserError, rename_key_in_errors
+from cluster_ds.models.loading import hash_weights
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import Scores
 from cluster_ds.selection.cache import RowCache, cached_forward_pass, compute_cached, pass_key
 from cluster_ds.selection.kmeans.points import Points
+from cluster_ds.selection.loading import another_model, config_for_model, tokenise_for
 from cluster_ds.selection.ngrams import token_counts
-from cluster_ds.selection.pool import Pool, config_for_model
+from cluster_ds.selection.pool import Pool
 
 _KIND = "embeddings"
 
@@ -50,10 +52,7 @@ def gradient_embeddings(config: Config, pool: Pool) -> np.ndarray | None:
 
 
 def embeddings_if_cached(config: Config, pool: Pool) -> np.ndarray | None:
-    """Returns `embed`'s values if they are available without computing, and otherwise None.
-
-    A single worker may call this, provided that `pool.weights_hash` has already been computed.
-    """
+    """Returns `embed`'s values if they are available without computing, and otherwise None."""
     if known := pool.embedded.get(_memo_key(config, pool)):
         return known.values
     if config.selection.embed_model or config.selection.embedding != "gradient":
@@ -103,7 +102,7 @@ def _embed_with_model(config: Config, pool: Pool) -> Embedded:
 
 
 def _embed_with_another_model(config: Config, pool: Pool) -> Embedded:
-    examples, requirements = pool.tokenise_for(config)
+    examples, requirements = tokenise_for(config, pool)
     if lost := len(pool.examples) - len(examples):
         log.warning(
             f"{config.model.name} has no room for the response of {lost:,} rows. Each gets the "
@@ -112,5 +111,8 @@ def _embed_with_another_model(config: Config, pool: Pool) -> Embedded:
         indices = np.random.default_rng(0).integers(len(examples), size=len(pool.examples))
         indices[np.isin(pool.examples.rows, examples.rows)] = np.arange(len(examples))
         examples = examples.take(indices)
-    with pool.with_another_model(config, requirements) as loaded:
-        return _embed_with_model(config, replace(loaded, examples=examples))
+    with another_model(config, pool, requirements) as other:
+        weights_hash = hash_weights(other.model, pool.workers)
+        return _embed_with_model(
+            config, replace(other, examples=examples, weights_hash=weights_hash)
+        )

@@ -1,16 +1,21 @@
-"""Loads what selection starts from: the pool, and the saved plan that `selection.plan` names."""
+"""Loads what selection works with: the pool, other models for its rows, and a saved plan."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from cluster_ds.config import Config, SelectionConfig, flatten, from_dict, with_overrides
 from cluster_ds.console import log
-from cluster_ds.data.loading import Data, load_data
+from cluster_ds.data.examples import Examples
+from cluster_ds.data.loading import Data, load_data, tokenise
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import is_sharded
 from cluster_ds.errors import UserError
-from cluster_ds.models.loading import DataRequirements, load_model
+from cluster_ds.models.hub import load_tokenizer
+from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import load_plan
 from cluster_ds.selection.pool import Pool, StartWarmUp
@@ -25,9 +30,49 @@ def load_pool(
     clock: Clock,
     start_warm_up: StartWarmUp,
 ) -> Pool:
-    """Loads the model, and returns it with the rows to select from."""
+    """Loads and hashes the model, and returns it with the rows. Every worker must call this."""
     model = load_model(config, workers, DataRequirements.of(data, tokenizer))
-    return Pool(data.pool, model, workers, clock, data, tokenizer, start_warm_up)
+    weights_hash = hash_weights(model, workers)
+    return Pool(data.pool, model, workers, clock, data, tokenizer, weights_hash, start_warm_up)
+
+
+def config_for_model(config: Config, name: str) -> Config:
+    """Returns `config` for another model, such as a proxy or an embedding model, without PEFT."""
+    # The other model may have no chat template.
+    template = "auto" if config.data.template == "chat" else config.data.template
+    return with_overrides(
+        config, {"model.name": name, "peft.method": "none", "data.template": template}
+    )
+
+
+def tokenise_for(config: Config, pool: Pool) -> tuple[Examples, DataRequirements]:
+    """Tokenises the pool for another model, and drops the rows with no room for a response."""
+    tokenizer = load_tokenizer(config.model)
+    read = tokenise(config, tokenizer, pool.workers)
+    examples = read.examples.take(np.isin(read.examples.rows, pool.examples.rows))
+    if not len(examples):
+        raise UserError(
+            f"model.name={config.model.name} has room for no row's response. "
+            "Choose one with a longer context."
+        )
+    longest = examples.longest_sequence
+    return examples, DataRequirements(longest, read.report.largest_token, len(tokenizer.backend))
+
+
+@contextmanager
+def another_model(config: Config, pool: Pool, requirements: DataRequirements) -> Iterator[Pool]:
+    """Yields the pool with a newly loaded model, not yet hashed, which a warm-up may change.
+
+    The job's model waits on the CPU, unless ZeRO-3 has sharded it.
+    """
+    offloads = pool.workers.device.type != "cpu" and not is_sharded(pool.model)
+    if offloads:
+        pool.model.to("cpu")
+    model = load_model(config, pool.workers, requirements, merges_adapter=True)
+    yield replace(pool, model=model, weights_hash=None)
+    model.free()
+    if offloads:
+        pool.model.to(pool.workers.device)
 
 
 def with_settings_of_plan(config: Config) -> Config:

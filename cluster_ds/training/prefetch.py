@@ -1,6 +1,6 @@
 """Builds the next step's batches while the device works on this one's."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
@@ -8,7 +8,7 @@ import torch
 from cluster_ds.training.step_dataset import Step
 
 
-def prefetched(steps: Iterable[Step], device: torch.device) -> Iterator[Step]:
+def prefetched(steps: Iterable[Step], device: torch.device) -> Generator[Step, None, None]:
     """Yields the steps, each built one ahead in a thread, and for a GPU in pinned memory.
 
     Building a step draws no random numbers and calls no collective, and a checkpoint holds only the

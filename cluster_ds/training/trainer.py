@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from operator import itemgetter
 from types import TracebackType
@@ -16,9 +17,8 @@ from cluster_ds.config.choices import LENGTH_POWERS
 from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.distributed.zero import zero3_init
 from cluster_ds.errors import Diverged, UserError
-from cluster_ds.models.lora import add_lora
+from cluster_ds.models.lora import add_adapter  # SHIM
 from cluster_ds.models.packed.architectures import active_dropout, dropout_note
 from cluster_ds.models.packed.attention import without_cudnn_attention
 from cluster_ds.models.packed.inference import InferenceRunner
@@ -45,6 +45,8 @@ class Trainer:
     Each step's gradient is g = (1/K) · Σ_c w_c · (the mean of ∇ℓ over the step's rows of cluster
     c), where K is the number of clusters and w_c is the weight of cluster c. `StepDataset` has
     the other means: by the responses' lengths, and over the rows of an interleaved plan.
+
+    It trains the parameters that require a gradient, so call `add_adapter` first.
     """
 
     def __init__(
@@ -65,9 +67,8 @@ class Trainer:
                 f"clusters, so it is rounded down to {batch}."
             )
 
-        if config.peft.method != "none":
-            with zero3_init(config):
-                add_lora(model, config.peft, config.seed)
+        if "added_lora" not in vars(model):  # SHIM
+            add_adapter(model, config)  # SHIM
         if train.gradient_checkpointing:
             # ZeRO-3 needs the reentrant kind: the other holds frozen weights that ZeRO-3 frees.
             reentrant = config.zero.stage == 3 or checkpointing_drops_hooks()
@@ -78,8 +79,12 @@ class Trainer:
         self._redundancy = Redundancy(model, workers, config)
         universal = checkpointer is not None and checkpointer.reshards
         self._engine, self._grad_norm = build_engine(model, config, sampler.steps, universal)
+        self._running = ExitStack()  # the progress bar and the prefetch thread of `steps`
         if checkpointer:
-            checkpointer.restore(self._engine)
+            with ExitStack() as on_failure:
+                on_failure.push(self)
+                checkpointer.restore(self._engine)
+                on_failure.pop_all()
             sampler.done = checkpointer.step
         self._checkpointer, self._steps_done = checkpointer, sampler.done
         self.total_steps, self.steps_per_epoch = sampler.steps, sampler.steps_per_epoch
@@ -125,8 +130,11 @@ class Trainer:
         step, and must give every worker the same answer.
         """
         self._workers.watchdog.defer_signals = self._checkpointer is not None
-        with progress(label, self.total_steps, "steps", done=self._steps_done) as bar:
-            steps = prefetched(self._loader, self._workers.device)
+        with self._running as running:
+            bar = running.enter_context(
+                progress(label, self.total_steps, "steps", done=self._steps_done)
+            )
+            steps = running.enter_context(closing(prefetched(self._loader, self._workers.device)))
             for number, step in enumerate(steps, self._steps_done + 1):
                 if should_stop():
                     return
@@ -145,10 +153,10 @@ class Trainer:
     def _evaluates_after(self, step: int) -> bool:
         """The caller measures the last step's loss, unless that step may prove to be the best."""
         train = self._config.train
-        if step == self.total_steps or not train.watches_loss:
-            return train.watches_loss or (
-                step < self.total_steps and _is_due(step, train.eval_every)
-            )
+        if not train.watches_loss:
+            return step < self.total_steps and _is_due(step, train.eval_every)
+        if step == self.total_steps:
+            return True
         default = min(self.steps_per_epoch, math.ceil(self.total_steps / _DEFAULT_EVALUATIONS))
         return _is_due(step, train.eval_every or default)
 
@@ -202,14 +210,11 @@ class Trainer:
                 break
             if 0 <= norm < math.inf:
                 return losses, norm, computed
+        other_fix = " or model.dtype=bfloat16" if self._engine.fp16_enabled() else ""
         raise Diverged(
             f"The loss or its gradient is not finite at step {number}, on source rows "
             f"{sorted(step.examples.rows.tolist())}. Check those rows, or start a run with a lower "
-            + (
-                "optimizer.lr or model.dtype=bfloat16."
-                if self._engine.fp16_enabled()
-                else "optimizer.lr."
-            )
+            f"optimizer.lr{other_fix}."
         )
 
     @without_cudnn_attention()
@@ -219,11 +224,12 @@ class Trainer:
         totals = torch.zeros(self._plan.k, device=device)
         self._redundancy.reset()
         for micro_batch in step.micro_batches:
-            batch, clusters, shares, self._hook.weight, row_weights = micro_batch.to(device)
+            micro_batch = micro_batch.to(device)
+            self._hook.weight = micro_batch.weight  # w_c, which scales this backward pass
             # DeepSpeed averages over the workers, where the formula sums.
-            loss = self._engine(batch, row_weights * workers.count)
+            loss = self._engine(micro_batch.batch, micro_batch.row_weights * workers.count)
             self._engine.backward(loss.total)
-            totals.index_add_(0, clusters, loss.rows * shares)
+            totals.index_add_(0, micro_batch.clusters, loss.rows * micro_batch.shares)
         return totals
 
     def __enter__(self) -> "Trainer":
@@ -232,11 +238,18 @@ class Trainer:
     def __exit__(
         self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
     ) -> None:
-        # After any other error, the process is about to end, and the engine may be in any state.
-        if kind is None or issubclass(kind, UserError):
-            self._hook.remove()
-            self._redundancy.remove()
-            self._engine.destroy()
+        self._running.close()  # the caller may have abandoned the steps
+        if kind is None:
+            self._release_model()
+        # After any other error, several workers are out of step, and their processes must end.
+        elif self._workers.count == 1 or issubclass(kind, UserError):
+            with suppress(Exception):  # the engine may be in any state, and the first error matters
+                self._release_model()
+
+    def _release_model(self) -> None:
+        self._hook.remove()
+        self._redundancy.remove()
+        self._engine.destroy()
 
 
 def _read_back(totals: torch.Tensor, norm: torch.Tensor | float) -> tuple[list[float], float]:

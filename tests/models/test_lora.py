@@ -45,7 +45,6 @@ def runs(home):
 def adapted(folder, **settings):
     model = load_model(Config(model=ModelConfig(name=str(folder), dtype="float32")), Workers())
     model.unpacked()
-    model.patches = None
     add_lora(model, PeftConfig(**{"method": "lora", **settings}), seed=0)
     return model.causal_lm
 

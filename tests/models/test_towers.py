@@ -275,7 +275,7 @@ def test_a_tower_that_qlora_quantised_is_saved_as_the_original_has_it(home, tmp_
     model = load(home / "gemma3", method="qlora")
     model.transformer.dequantize()
     tokenizer = load_tokenizer(ModelConfig(name=str(home / "gemma3")))
-    write_plain_model(model.transformer, tokenizer, tmp_path)
+    write_plain_model(model, tokenizer, tmp_path)
 
     assert_is_whole(tmp_path, home / "gemma3")
 
@@ -288,7 +288,8 @@ def test_an_adapter_on_a_tied_head_is_merged_into_the_head_alone(home, tmp_path,
     torch.nn.init.normal_(model.transformer.lm_head.lora_B.default.weight)
     expected = model.transformer(TEXT).logits
     tokenizer = load_tokenizer(ModelConfig(name=str(home / family)))
-    write_plain_model(merge_adapter(model), tokenizer, tmp_path)
+    merge_adapter(model)
+    write_plain_model(model, tokenizer, tmp_path)
 
     torch.testing.assert_close(multimodal.load(tmp_path)(TEXT).logits, expected, atol=1e-3, rtol=0)
 

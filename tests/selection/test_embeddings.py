@@ -8,7 +8,7 @@ import torch
 from cluster_ds.config import Config, ModelConfig
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
-from cluster_ds.models.loading import load_model
+from cluster_ds.models.loading import hash_weights, load_model
 from cluster_ds.models.packed import inference
 from cluster_ds.selection import embeddings
 from cluster_ds.selection.cache import RowCache
@@ -21,6 +21,10 @@ from tests.support.commands import sweep
 EXAMPLES = tiny.random_examples([9, 2, 30, 17, 5, 64, 11])
 
 
+def pool_of(examples, model):
+    return Pool(examples, model, Workers(), Clock(), None, None, hash_weights(model, Workers()))
+
+
 @pytest.fixture
 def embed(tmp_path):
     """Embeds through the cache, and also returns whether the model ran."""
@@ -30,7 +34,7 @@ def embed(tmp_path):
         config.train.micro_batch_tokens = 40
         model, calls = load_model(config, Workers()), []
         model.register_forward_hook(lambda *_: calls.append(1))
-        pool = Pool(examples, model, Workers(), Clock(), data=None, tokenizer=None)
+        pool = pool_of(examples, model)
         return gradient_embeddings(config, pool), bool(calls)
 
     return run
@@ -52,7 +56,7 @@ def test_the_first_layers_give_the_mean_state_of_a_model_that_has_no_others(tmp_
     folder = tiny.save_model(tmp_path / "model", architecture)
     config = Config(model=ModelConfig(name=str(folder), dtype="float32"), cache_dir=str(tmp_path))
     rows, whole = tiny.forked_examples(8), reference.load(folder)
-    pool = Pool(rows, load_model(config, Workers()), Workers(), Clock(), None, None)
+    pool = pool_of(rows, load_model(config, Workers()))
     config.selection.embed_layers = 1
     cheap = embeddings.embed(config, pool).values
     config.selection.embed_layers = None

@@ -36,7 +36,7 @@ def run(device, architecture, dtype, as_tree):
 
     model = PackedModel(tiny.make_model(architecture).to(device, dtype))
     if not model.uses_fast_path:
-        model.logit_transform = LogitTransform.of(original.config)
+        model.chunk_loss(LogitTransform.of(original.config))
         model.pack_rows(True)
     with torch.no_grad():  # a hybrid probes its kernels in its first pass
         model(PackedBatch.of(tiny.random_examples([2, 3])).to(device))
@@ -55,8 +55,7 @@ def run(device, architecture, dtype, as_tree):
 def waits_of_an_adapter(device):
     """Returns the waits of a pass with LoRA, tuned token rows and a scaled embedding."""
     model = PackedModel(tiny.make_model("gemma3_text").to(device, torch.bfloat16))
-    model.tuned_tokens = [3, 5]
-    add_lora(model, PeftConfig(method="lora"), seed=0)
+    add_lora(model, PeftConfig(method="lora"), seed=0, tuned_tokens=[3, 5])
     simulated_device.waits.clear()
     model(PackedBatch.of(EXAMPLES).to(device), 1.0).total.backward()
     return dict(simulated_device.waits)

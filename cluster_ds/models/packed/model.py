@@ -1,7 +1,8 @@
 """Wraps a transformers model in the forward pass that embeds, scores and trains."""
 
+import gc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import torch
 
 from cluster_ds.console import log
 from cluster_ds.distributed.zero import full_shape
+from cluster_ds.models.base_checkpoint import BaseCheckpoint
 from cluster_ds.models.packed.architectures import (
     HYBRID_DECODERS,
     PATCHED_ARCHITECTURES,
@@ -21,7 +23,7 @@ from cluster_ds.models.packed.chunked_loss import LogitTransform, WeightedLoss, 
 from cluster_ds.models.packed.float32_sums import float32_forwards
 from cluster_ds.models.packed.patches import ModelPatches
 from cluster_ds.models.packed.recurrence import wrap_kernels
-from cluster_ds.models.token_rows import TokenRows
+from cluster_ds.models.token_rows import TokenRows, embedding_and_head
 
 
 class Scores(NamedTuple):
@@ -39,29 +41,47 @@ class PackedModel(torch.nn.Module):
 
     Unless `uses_fast_path`, a batch must hold one sequence. Unless `chunks_loss`, that sequence
     goes through the model's own forward, with its full logits.
+
+    Other modules may read its attributes, but change it only through its methods.
     """
 
-    def __init__(self, causal_lm: Any, may_pack: bool = True) -> None:
+    def __init__(
+        self,
+        causal_lm: Any,
+        may_pack: bool = True,
+        may_share_prefixes: bool = True,
+        *,
+        base_checkpoint: BaseCheckpoint | None = None,
+        frozen_towers: Sequence[str] = (),
+        has_new_embeddings: bool = False,
+        loaded_hash: str | None = None,
+    ) -> None:
         super().__init__()
-        self.causal_lm = causal_lm  # `add_lora` replaces this with peft's wrapper
-        self.grew_vocabulary = False
-        self.loaded_hash: str | None = None  # set if the weights include an earlier adapter
-        self.tuned_tokens: list[int] = []  # `add_lora` gives these tokens `token_rows`
+        # `causal_lm` and `token_rows` begin the names of the parameters in checkpoints.
+        self.causal_lm = causal_lm  # with an adapter, peft's wrapper
         self.token_rows: TokenRows | None = None
+        self.base_checkpoint = base_checkpoint  # only on rank 0, which saves
+        self.frozen_towers = list(frozen_towers)
+        # Whether the embeddings or the head differ from the base's, so an adapter must save them.
+        self.has_new_embeddings = has_new_embeddings
+        self.loaded_hash = loaded_hash  # set if the weights include an earlier adapter
+        self.tuned_tokens: list[int] = []  # those whose rows an earlier adapter has tuned
+        self.patches: ModelPatches | None = None
         # These are names, because a module held here would be registered a second time.
         self._body_name, self._decoder_name = body_and_decoder_names(causal_lm)
         self._original_attention = self.decoder.config._attn_implementation
         self._packs = False
-        self.may_share_prefixes = True  # `load_model` applies the setting and the start-up check
-        self.patches: ModelPatches | None = None
+        self._may_share_prefixes = may_share_prefixes
         self._skips_head = False
         self._float32_forwards: dict[torch.nn.Module, Any] = {}
-        # This stays None until it is known to turn the head's output into the model's logits.
-        self.logit_transform: LogitTransform | None = None
+        self._logit_transform: LogitTransform | None = None
         if causal_lm.config.model_type in TESTED_ARCHITECTURES:
-            self.logit_transform = LogitTransform.of(causal_lm.config)
+            self.chunk_loss(LogitTransform.of(causal_lm.config))
             if may_pack:
                 self.pack_rows(True)
+
+    grew_vocabulary = property(lambda self: self.has_new_embeddings)  # SHIM
+    original = property(lambda self: self.base_checkpoint)  # SHIM
 
     @property
     def transformer(self) -> Any:
@@ -78,7 +98,7 @@ class PackedModel(torch.nn.Module):
     def chunks_loss(self) -> bool:
         """Whether the loss is computed in chunks, which needs a plain linear head."""
         head = self.transformer.get_output_embeddings()
-        return self.logit_transform is not None and type(head) is torch.nn.Linear
+        return self._logit_transform is not None and type(head) is torch.nn.Linear
 
     @property
     def uses_fast_path(self) -> bool:
@@ -89,7 +109,7 @@ class PackedModel(torch.nn.Module):
     def shares_prefixes(self) -> bool:
         """Whether a batch may be a tree. A recurrence's state could not follow its forks."""
         has_state = self.decoder.config.model_type in HYBRID_DECODERS
-        return self.may_share_prefixes and self.uses_fast_path and not has_state
+        return self._may_share_prefixes and self.uses_fast_path and not has_state
 
     @property
     def head_cost(self) -> float:
@@ -146,7 +166,7 @@ class PackedModel(torch.nn.Module):
         return self.transformer.eval()
 
     @contextmanager
-    def unpacked_meanwhile(self) -> Iterator[Any]:
+    def temporarily_unpacked(self) -> Iterator[Any]:
         """Yields the plain model, and then packs rows again. Adapters lose their speed-ups."""
         packs = self._packs
         try:
@@ -154,9 +174,54 @@ class PackedModel(torch.nn.Module):
         finally:
             self.pack_rows(packs)
 
+    unpacked_meanwhile = temporarily_unpacked  # SHIM
+
     @property
     def has_adapter(self) -> bool:
         return self.causal_lm is not self.transformer
+
+    def attach_adapter(
+        self, settings: Any, tuned_tokens: Sequence[int] = (), has_new_embeddings: bool = False
+    ) -> None:
+        """Adds peft's layers. The last two arguments say what a saved adapter has overwritten."""
+        from peft import get_peft_model
+
+        # Keep the adapter in the model's dtype. DeepSpeed holds float32 master weights anyway, and
+        # ZeRO-3 cannot gather two dtypes at once.
+        self.causal_lm = get_peft_model(self.causal_lm, settings, autocast_adapter_dtype=False)
+        self.tuned_tokens = list(tuned_tokens)
+        self.has_new_embeddings |= has_new_embeddings
+
+    def unload_adapter(self, merge: bool) -> None:
+        """Removes peft's layers. With `merge`, they are first added to the weights."""
+        self.causal_lm = self.causal_lm.merge_and_unload() if merge else self.causal_lm.unload()
+        self.tuned_tokens, self.token_rows = [], None
+
+    def train_embeddings(self) -> None:
+        """Unfreezes the whole of the embeddings and the head, beside an adapter."""
+        for layer in embedding_and_head(self.transformer).values():
+            layer.weight.requires_grad_(True)
+        self.has_new_embeddings = True
+
+    def train_token_rows(self, tokens: Sequence[int]) -> None:
+        """Makes only these tokens' rows of the embeddings and the head trainable."""
+        self.token_rows = TokenRows(self.transformer, list(tokens))
+
+    def free(self) -> None:
+        """Frees the weights, although DeepSpeed's hooks and callers still refer to this object."""
+        for parameter in self.parameters():
+            parameter.grad, parameter.data = None, parameter.new_empty(0)
+            vars(parameter).pop("ds_tensor", None)  # ZeRO-3's shard
+        self.causal_lm = self.patches = self.token_rows = self.base_checkpoint = None
+        gc.collect()
+        torch.cuda.empty_cache()
+
+    def chunk_loss(self, logit_transform: LogitTransform | None) -> None:
+        """Chunks the loss, given what turns the head's output into logits. None turns that off."""
+        self._logit_transform = logit_transform
+
+    def stop_sharing_prefixes(self) -> None:
+        self._may_share_prefixes = False
 
     def pack_rows(self, packs: bool) -> None:
         """Switches between packed rows, with any patches, and the model's original attention."""
@@ -171,9 +236,9 @@ class PackedModel(torch.nn.Module):
         self._float32_forwards = float32_forwards(decoder) if packs else {}
         for module, forward in self._float32_forwards.items():
             module.forward = forward
-        is_patched = packs and causal_lm.config.model_type in PATCHED_ARCHITECTURES
-        head = causal_lm.get_output_embeddings()
-        self._packs, self.patches = packs, ModelPatches(decoder, head) if is_patched else None
+        self._packs, self.patches = packs, None
+        if packs and causal_lm.config.model_type in PATCHED_ARCHITECTURES:
+            self.patches = ModelPatches(decoder, causal_lm.get_output_embeddings())
 
     def checkpoint_activations(self, reentrant: bool) -> None:
         """Makes the backward pass recompute each layer's activations.
@@ -265,7 +330,8 @@ class PackedModel(torch.nn.Module):
         rows = tuned.head_rows() if tuned else None
 
         def forward(states: torch.Tensor) -> Any:
-            arguments = [head.weight if weight is None else weight, head.bias, self.logit_transform]
+            matrix = head.weight if weight is None else weight
+            arguments = [matrix, head.bias, self._logit_transform]
             if tuned is None or rows is None:
                 return function(states, *arguments, *rest)
             head.weight.data[tuned.ids] = rows.detach()  # nothing reads the frozen rows any more

@@ -57,14 +57,14 @@ def try_packing(
         engine.eval()
         trial = _Trial(model, engine, config, workers)
         if reason := _on_any_rank(trial.chunk_loss(), workers):
-            model.logit_transform = None
+            model.chunk_loss(None)
             return reason
         if obstacle:
             return obstacle
         if reason := _on_any_rank(trial.pack(), workers):
             model.pack_rows(False)
         elif model.shares_prefixes and _on_any_rank(trial.share(), workers):
-            model.may_share_prefixes = False
+            model.stop_sharing_prefixes()
         return reason
 
 
@@ -118,7 +118,7 @@ class _Trial:
             )
             for n in (13, 13, 24)
         )
-        model.logit_transform = None
+        model.chunk_loss(None)
         self._alone = self._hidden(self._row)
         changed_end = np.append(self._row.input_ids[:-2], self._first.input_ids[:2])
         changed = self._hidden(self._row._replace(input_ids=changed_end))
@@ -131,8 +131,8 @@ class _Trial:
     def chunk_loss(self) -> str | None:
         if type(self._model.transformer.get_output_embeddings()) is not torch.nn.Linear:
             return "its head is not a plain linear layer"
-        self._model.logit_transform = self._find_logit_transform()
-        if self._model.logit_transform is None:
+        self._model.chunk_loss(self._find_logit_transform())
+        if not self._model.chunks_loss:
             return "it reshapes its logits in a way of its own"
         try:
             hidden = self._hidden(self._row)

@@ -17,13 +17,15 @@ from cluster_ds.data.templates.rendered import Rendered
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
-from cluster_ds.models.loading import DataRequirements
+from cluster_ds.models.loading import DataRequirements, hash_weights
+from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.inference import row_losses
 from cluster_ds.models.packed.model import Scores
 from cluster_ds.selection.budget import ApplyBudget
 from cluster_ds.selection.cache import cached_forward_pass, compute_cached
 from cluster_ds.selection.kmeans.bounded import plain_kmeans
+from cluster_ds.selection.loading import another_model
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
@@ -107,12 +109,14 @@ def _cached_ifd(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | 
             return
         rows = pool.examples.take(_warm_up_rows(config, pool))
         requirements = DataRequirements.of(pool.data, pool.tokenizer)
-        with pool.with_another_model(config, requirements) as warmed:
+        with another_model(config, pool, requirements) as warmed:
             warm = _warm_up_config(config, len(rows))
+            add_adapter(warmed.model, warm)
             with pool.clock("warm_up"), warmed.warm_up(warm, rows) as trainer:
                 for _ in trainer.steps("IFD's warm-up"):
                     pass
-            yield _compute_ifd(config, warmed, marker)
+            weights_hash = hash_weights(warmed.model, pool.workers)
+            yield _compute_ifd(config, replace(warmed, weights_hash=weights_hash), marker)
 
     return compute_cached(config, pool, "scores", pool.fingerprint("ifd", *depends_on), compute)
 

@@ -26,6 +26,7 @@ from cluster_ds.models.packed.workload import split_by_tokens
 from cluster_ds.models.row_gradients import row_gradients, trainable_parameters
 from cluster_ds.selection.budget import ApplyBudget
 from cluster_ds.selection.cache import compute_cached
+from cluster_ds.selection.loading import another_model
 from cluster_ds.selection.methods.less_targets import Target, choose_target
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
 from cluster_ds.selection.plan import Plan
@@ -158,8 +159,8 @@ class _InfluenceScorer:
         """Trains the adapter, and yields the values of a `_Snapshot` on rank 0 after each epoch."""
         warm, rows = self._warm, self._warm_up_rows
         log.info(f"LESS warms an adapter of rank {warm.peft.r} up on {len(rows):,} rows.")
-        with self._pool.with_another_model(warm, self._requirements) as pool:
-            pool.model.grew_vocabulary = False  # otherwise the embeddings would be tuned too
+        with another_model(warm, self._pool, self._requirements) as pool:
+            add_lora(pool.model, warm.peft, warm.seed, train_embeddings=False)
             with pool.warm_up(warm, rows) as trainer:
                 rates = []
                 for step in trainer.steps("LESS's warm-up"):
@@ -179,9 +180,8 @@ class _InfluenceScorer:
         """Yields [rows, tasks] for each epoch: `_cosines` times the epoch's mean learning rate."""
         config = copy.deepcopy(self._warm)
         config.zero.stage, epochs = 0, config.train.epochs or 1
-        with self._pool.with_another_model(config, self._requirements) as pool:
-            pool.model.grew_vocabulary = False
-            add_lora(pool.model, config.peft, config.seed)
+        with another_model(config, self._pool, self._requirements) as pool:
+            add_lora(pool.model, config.peft, config.seed, train_embeddings=False)
             for epoch in range(epochs):
                 snapshot = pool.workers.on_main(partial(_snapshot_of, snapshots, epoch))
                 # The key hashes the snapshot, since a second warm-up may not be bit-identical.

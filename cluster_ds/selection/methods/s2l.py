@@ -10,14 +10,16 @@ from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.errors import rename_key_in_errors
-from cluster_ds.models.loading import DataRequirements
+from cluster_ds.models.loading import DataRequirements, hash_weights
+from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.inference import row_losses
 from cluster_ds.selection.budget import ApplyBudget
 from cluster_ds.selection.cache import compute_cached
 from cluster_ds.selection.kmeans.bounded import plain_kmeans
+from cluster_ds.selection.loading import another_model, config_for_model, tokenise_for
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.pool import Pool, config_for_model
+from cluster_ds.selection.pool import Pool
 from cluster_ds.selection.ranking import ranks_within
 
 
@@ -26,8 +28,10 @@ def select_s2l(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
     key = "selection.proxy_model" if config.selection.proxy_model else "model.name"
     with pool.clock("score"), rename_key_in_errors("model.name", key):
         proxy, examples, requirements = _prepare_proxy(config, pool)
-        with pool.with_another_model(proxy, requirements) as loaded:
-            trajectories = _trajectories(proxy, replace(loaded, examples=examples))
+        with another_model(proxy, pool, requirements) as other:
+            weights_hash = hash_weights(other.model, pool.workers)
+            other = replace(other, examples=examples, weights_hash=weights_hash)
+            trajectories = _trajectories(proxy, other)
 
     def decide() -> Plan:
         assert trajectories is not None
@@ -64,7 +68,7 @@ def _prepare_proxy(config: Config, pool: Pool) -> tuple[Config, Examples, DataRe
         )
     proxy = config_for_model(config, name) if name else copy.deepcopy(config)
     proxy.optimizer.lr = settings.lr or config.optimizer.lr
-    examples, requirements = pool.tokenise_for(proxy)
+    examples, requirements = tokenise_for(proxy, pool)
     if lost := len(pool.examples) - len(examples):
         log.warning(f"The proxy cannot read {lost:,} rows, which become a cluster of their own.")
     warm = warm_up_config(proxy, len(examples), settings.epochs, settings.checkpoints)
@@ -77,6 +81,7 @@ def _trajectories(config: Config, pool: Pool) -> np.ndarray | None:
 
     def compute(first_row: int) -> Iterator[np.ndarray]:
         columns: list[np.ndarray] = []
+        add_adapter(pool.model, config)
         with pool.clock("warm_up"), pool.warm_up(config, pool.examples) as trainer:
             total = trainer.total_steps
             due = {-(-total * part // wanted) for part in range(1, wanted + 1)}

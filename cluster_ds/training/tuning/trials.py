@@ -1,6 +1,7 @@
 """Runs the trials. Each trains on the job's first steps, and is scored on the rows of the next."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from cluster_ds.config import Config, with_overrides
 from cluster_ds.config.choices import LENGTH_POWERS
 from cluster_ds.console import only_errors_logged, progress
 from cluster_ds.errors import Diverged, UserError
+from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
+from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.inference import row_losses
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
@@ -27,19 +30,27 @@ class _Design(NamedTuple):
     scored: np.ndarray  # indices into the pool, of rows that no trial trains on
 
 
-def tune_rate(config: Config, pool: Pool, plan: Plan) -> tuple[dict[str, Any], Pool]:
-    """Returns the summary's `tuning`, and a pool whose model is untouched. Every worker calls this.
+def tune_rate(
+    config: Config,
+    pool: Pool,
+    plan: Plan,
+    tuned_tokens: list[int] | None = None,  # SHIM: make it `list[int]`, with no default
+) -> tuple[dict[str, Any], Pool]:
+    """Returns the summary's `tuning`, and the pool to go on with. Every worker calls this.
 
-    The trials spend `pool`. Reloading its model after each, instead of copying it, means that they
-    need no more memory than the job.
+    `pool.model` is trained and then freed, so the result has a newly loaded one. Loading the model
+    again after each trial, instead of copying it, means that they need no more memory than the job.
     """
-    design, weights_hash = _design_trials(config, plan), pool.weights_hash
+    shim_tokens = pool.model.tuned_tokens  # SHIM
+    design = _design_trials(config, plan)
+    requirements = DataRequirements.of(pool.data, pool.tokenizer)
     usual = usual_rate(config, pool.model.width, design.job_steps)
     losses: dict[float, float] = {}
     untrained = math.inf
 
     def run_trial(rate: float) -> tuple[float, float]:
         """Returns the loss before and after. Only the first trial measures the one before."""
+        add_adapter(pool.model, config, tuned_tokens)
         with _trial(config, rate, pool, plan, design) as trainer:
             before = untrained if losses else _score(trainer, config, pool, plan, design.scored)
             try:
@@ -52,9 +63,11 @@ def tune_rate(config: Config, pool: Pool, plan: Plan) -> tuple[dict[str, Any], P
         while rate := next_rate(losses, usual, untrained):
             with only_errors_logged():
                 untrained, losses[rate] = run_trial(rate)
-                pool = pool.reloaded(config)
+                pool.model.free()
+                pool = replace(pool, model=load_model(config, pool.workers, requirements))
+                vars(pool.model)["tuned_tokens"] = shim_tokens  # SHIM
             bar.update()
-        if pool.weights_hash != weights_hash:
+        if hash_weights(pool.model, pool.workers) != pool.weights_hash:
             raise UserError(
                 f"model.name={config.model.name} has changed during the trials. Start again."
             )

@@ -30,7 +30,7 @@ CHECKED = ["olmo2", "starcoder2", "gemma4_text", "llama4_text", "ministral3"]
 def packed(architecture, **settings):
     model = PackedModel(tiny.make_model(architecture, **settings))
     if not model.uses_fast_path:
-        model.logit_transform = LogitTransform.of(model.transformer.config)
+        model.chunk_loss(LogitTransform.of(model.transformer.config))
         model.pack_rows(True)
     return model
 
