@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from cluster_ds.data.rows.conversation import Message
-from cluster_ds.data.templates.chat_runner import ChatRunner
 from cluster_ds.data.templates.reasoning import REASONING_KEYS, THINK, ThinkBlock
 from cluster_ds.data.templates.rendered import BREAK, Refused, Unrenderable
 from cluster_ds.errors import UserError, first_line
@@ -42,7 +41,6 @@ class ChatSyntax:
 
     def __init__(self, backend: Any, options: Options) -> None:
         self._backend, self._options = backend, options
-        self._run = ChatRunner(backend)
         self._openings: dict[str, tuple[str, str]] = {}
         self.eos: str = backend.eos_token
         added = sorted(backend.get_added_vocab().keys() | {self.eos}, key=len, reverse=True)
@@ -72,7 +70,13 @@ class ChatSyntax:
         if self.wants_parts:
             messages = [_with_parts(message) for message in messages]
         try:
-            text = self._run(messages, options.tools, generate, options.variables)
+            text: str = self._backend.apply_chat_template(
+                messages,
+                tools=options.tools,
+                add_generation_prompt=generate,
+                tokenize=False,
+                **options.variables,
+            )
         except MemoryError:
             raise
         except Exception as error:  # a template is a program, and may raise anything
