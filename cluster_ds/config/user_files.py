@@ -4,7 +4,6 @@ To Hydra, `peft: lora` in a file is a value, and only a defaults list chooses a 
 (facebookresearch/hydra#2670). Here it becomes `override /peft: lora` in that list.
 """
 
-import codecs
 import json
 import re
 from contextlib import suppress
@@ -35,8 +34,7 @@ GROUPS = {
 SCHEMA = "cluster_ds_schema"
 
 _MAX_BYTES = 2**20
-_UTF16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-_UTF32 = (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-32")
 # Every release wrote these into a run's config.yaml, and `--cfg job` prints them.
 _WHOLE = {"model", "data", "selection", "train", "optimizer", "schedule", "zero", "peft", "wandb"}
 _WHOLE |= {"inspect", "seed", "workers", "output_dir", "cache_dir", "verbose"}
@@ -56,6 +54,8 @@ written: ContextVar[Written] = ContextVar("written")
 
 def read_text(path: Path) -> str:
     """Returns a file of settings as text. Bytes that are not text become U+FFFD."""
+    import chardet  # a command that is given no file need not wait for it
+
     try:
         with path.expanduser().open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)
@@ -63,8 +63,8 @@ def read_text(path: Path) -> str:
         raise UserError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     if len(raw) > _MAX_BYTES:
         raise UserError(f"{path} is too large for a config file. Give data as data.path=FILE.")
-    encoding = "utf-32" if raw.startswith(_UTF32) else "utf-16" if raw.startswith(_UTF16) else None
-    text = raw.decode(encoding or "utf-8-sig", errors="replace")
+    found = chardet.detect(raw, include_encodings=_ENCODINGS, no_match_encoding="utf-8")
+    text = raw.decode(found["encoding"] or "utf-8", errors="replace")
     text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a\0")
     # Text that was copied from a web page or a chat keeps its fence and its no-break spaces.
     if fenced := re.fullmatch(r"\s*```\w*(\n.*\n)```\s*", text, re.DOTALL):

@@ -112,12 +112,13 @@ def test_each_key_has_the_value_of_the_last_layer_that_sets_it(tmp_path_factory,
     [
         FILE.encode("utf-8-sig"),
         FILE.replace("\n", "\r\n").encode("utf-16"),
+        FILE.encode("utf-32"),
         FILE.replace("\n", "\r").encode(),
         f"# réglages\n{FILE}".encode("cp1252"),
         f"```yaml\n{FILE}```\n".encode(),
         f"---\n{FILE}".replace("\n  ", "\n\xa0\xa0").encode(),
     ],
-    ids=["BOM", "UTF-16", "CR", "cp1252", "fence", "no-break spaces"],
+    ids=["BOM", "UTF-16", "UTF-32", "CR", "cp1252", "fence", "no-break spaces"],
 )
 def test_a_file_reads_alike_however_it_was_saved(write, saved):
     assert values(write(saved)) == values(write(FILE, "clean.yaml"))

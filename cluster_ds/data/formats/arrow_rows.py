@@ -1,7 +1,6 @@
 """Reads Parquet files, Arrow files, and the tables of `datasets`."""
 
 import contextlib
-from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -9,11 +8,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cluster_ds.data.formats.encodings import is_compressed, open_bytes
+from cluster_ds.data.formats.arrow_size import slices_within_limits
+from cluster_ds.data.formats.encodings import open_bytes
 from cluster_ds.data.formats.json_scanner import DECODER
-from cluster_ds.data.formats.limits.arrow_batches import slices_within_limits
-from cluster_ds.data.formats.limits.arrow_messages import check_batches
-from cluster_ds.data.formats.limits.parquet_pages import check_leading_pages, checked_row_groups
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext
 from cluster_ds.errors import UserError, first_line
 
@@ -22,34 +19,23 @@ BATCH_ROWS = 1000
 
 def read_parquet(path: Path, context: ReadContext) -> Iterator[RawRow]:
     def batches() -> Iterator[pa.RecordBatch]:
-        # The checks have their own stream, because a compressed one rewinds to seek backwards.
-        with open_bytes(path) as stream, open_bytes(path) as ahead:
-            if is_compressed(path):  # it takes a whole pass to reach the footer
-                check_leading_pages(ahead, str(path))
-            file = pq.ParquetFile(stream)
-            for groups in checked_row_groups(ahead, file.metadata, str(path)):
-                yield from file.iter_batches(BATCH_ROWS, groups)
+        with open_bytes(path) as stream:
+            # With pre_buffer, pyarrow would hold the whole file in memory.
+            yield from pq.ParquetFile(stream, pre_buffer=False).iter_batches(BATCH_ROWS)
 
     return read_batches(batches(), str(path))
 
 
 def read_arrow(path: Path, context: ReadContext) -> Iterator[RawRow]:
     def batches() -> Iterator[pa.RecordBatch]:
-        with open_bytes(path) as stream, open_bytes(path) as ahead:
+        with open_bytes(path) as stream:
             is_file = stream.read(6) == b"ARROW1"
             stream.seek(0)
-            checks = check_batches(ahead, str(path))
             if is_file:
-                if is_compressed(path):  # it takes a whole pass to reach the footer
-                    deque(checks, maxlen=0)
                 reader = pa.ipc.open_file(stream)
-                every = map(reader.get_batch, range(reader.num_record_batches))
+                yield from map(reader.get_batch, range(reader.num_record_batches))
             else:
-                every = iter(pa.ipc.open_stream(stream))
-            next(checks, None)
-            for batch in every:
-                yield batch
-                next(checks, None)
+                yield from pa.ipc.open_stream(stream)
 
     return read_batches(batches(), str(path))
 

@@ -4,13 +4,12 @@ import contextlib
 import csv
 import io
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from cluster_ds.data.formats import header_row
+from cluster_ds.data.formats.csv_lines import BoundedLines, RowPastLimit
 from cluster_ds.data.formats.encodings import open_text
-from cluster_ds.data.formats.limits.csv_lines import BoundedLines, RowPastLimit
 from cluster_ds.data.rows import raw_row
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext, too_large
 from cluster_ds.errors import UserError
@@ -21,13 +20,12 @@ _SEPARATORS = ",;\t|"
 
 def read_csv(path: Path, context: ReadContext) -> Iterator[RawRow]:
     csv.field_size_limit(raw_row.MAX_ROW_CHARACTERS)
-    quiet = replace(context, notices=[])  # only the last pass reports the encoding
-    with open_text(path, quiet) as stream:
+    with open_text(path, context.encoding) as stream:
         skipped, separator, dialect = find_dialect(stream.read(TOP_CHARACTERS), context)
     header_row.report_skipped_title(skipped, f"{path}, line {skipped + 1}", context)
     if separator == "\t" and _quotes_are_text(path, context, skipped, dialect):
         dialect["quoting"] = csv.QUOTE_NONE
-    with open_text(path, context) as stream:
+    with open_text(path, context.encoding) as stream:
         lines = BoundedLines(stream, skipped, dialect["delimiter"])
         yield from header_row.rows_under_header(_rows(lines, dialect, path, skipped), ragged=False)
 
@@ -71,11 +69,10 @@ def _quotes_are_text(
     Many programs write TSV that way. The sign is that all lines have the same number of tabs, but
     parsing the quotes fails, or joins lines into a row of another width.
     """
-    quiet = replace(context, notices=[])
 
     def lines() -> Iterator[str]:
         # The lines above an oversized one decide. Reading the rows then refuses it by its number.
-        with open_text(path, quiet) as stream, contextlib.suppress(RowPastLimit):
+        with open_text(path, context.encoding) as stream, contextlib.suppress(RowPastLimit):
             yield from BoundedLines(stream, skipped, "\t", joins_lines=False)
 
     tabs = (line.count("\t") for line in lines() if line.strip())

@@ -6,7 +6,12 @@ from pathlib import Path
 
 from cluster_ds.data.formats.arrow_rows import read_arrow, read_parquet
 from cluster_ds.data.formats.csv_rows import TOP_CHARACTERS, read_csv
-from cluster_ds.data.formats.encodings import COMPRESSED_SUFFIXES, open_bytes, open_text, peek_text
+from cluster_ds.data.formats.encodings import (
+    COMPRESSED_SUFFIXES,
+    detect_encoding,
+    open_bytes,
+    open_text,
+)
 from cluster_ds.data.formats.json_rows import read_json
 from cluster_ds.data.formats.text_rows import read_text
 from cluster_ds.data.formats.text_sniffing import holds_json, holds_table, looks_tab_separated
@@ -36,11 +41,13 @@ def format_suffix(path: Path) -> str:
 def read_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
     """Returns the file's rows. The name decides only between JSON, CSV and plain text."""
     with open_bytes(path) as stream:
-        head = stream.read(8)
+        head = stream.read(4096)
     for magic, reader in _BY_MAGIC.items():
         if head.startswith(magic):
             return reader(path, context)
-    text, suffix = peek_text(path), format_suffix(path)
+    encoding = detect_encoding(path, context.encoding, context.notices)
+    context = replace(context, encoding=encoding)
+    text, suffix = head.decode(encoding, errors="replace"), format_suffix(path)
     if text.startswith("version https://git-lfs"):
         raise UserError(f"{path} is a Git LFS pointer, not the data. Run `git lfs pull`.")
     # The two magic numbers are those of OLE (old or encrypted Excel files) and Zstandard.
@@ -58,7 +65,7 @@ def read_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
 
 def _read_text_file(path: Path, context: ReadContext) -> Iterator[RawRow]:
     """Reads a file that is named as text. Many programs export JSON and tables under such names."""
-    with open_text(path, replace(context, notices=[])) as stream:
+    with open_text(path, context.encoding) as stream:
         top = stream.read(TOP_CHARACTERS)
     if holds_json(top):
         return read_json(path, context)

@@ -8,7 +8,6 @@ import itertools
 import lzma
 import re
 import zlib
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +15,6 @@ from typing import IO, Any, TextIO
 
 import chardet
 
-from cluster_ds.data.rows.raw_row import ReadContext
 from cluster_ds.errors import UserError, first_line
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
@@ -25,25 +23,14 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
-# UTF-32's little-endian mark starts with UTF-16's, so UTF-32 is tried first.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_BLOCK = 2**20
-_SAMPLE_BYTES = 100_000  # how much of the non-ASCII lines is enough to guess the encoding
-_SAMPLE_REACH = 2**25  # how far past the first such line the others are looked for
-
-# The code pages that Windows, Excel and old Macs use. Adding rarer ones would worsen the guess.
-_LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "cp850", "mac-roman"]
-_OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "koi8-r"]
-_OTHER_PAGES += ["cp932", "cp949", "gb18030", "big5", "euc-jp"]
-# These bytes are accented letters on a Mac or under DOS. In cp1252 they are unassigned, or are
-# characters that never follow a lower-case letter.
-_NOT_WINDOWS = re.compile(rb"[a-z][\x81-\x83\x86-\x90\x9d\x9f]")
+_DETECTION_BYTES = 2**25  # how much of a file decides its encoding
+_UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]
+_UNICODE += ["utf-32", "utf-32-le", "utf-32-be"]
+# The code pages that Windows, Excel, DOS and old Macs use. Rarer ones would worsen the guess.
+# Without Latin-1, chardet often takes English in Windows-1252 for DOS.
+_CODE_PAGES = ["cp1252", "latin-1", "cp1250", "cp1254", "cp1257", "cp850", "mac-roman"]
+_CODE_PAGES += ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "koi8-r"]
+_CODE_PAGES += ["cp932", "cp949", "gb18030", "big5", "euc-jp"]
 
 
 @contextmanager
@@ -63,91 +50,51 @@ def is_compressed(path: Path) -> bool:
     return _decompressor(path) is not None
 
 
-@contextmanager
-def open_text(path: Path, context: ReadContext) -> Iterator[TextIO]:
-    """Opens a file as text in its own encoding. Every kind of line ending reads as a newline."""
+def detect_encoding(path: Path, named: str | None, notices: list[str]) -> str:
+    """Returns a text file's encoding. A guessed code page adds a warning to `notices`.
+
+    `named` is `data.encoding`. It yields to a byte-order mark and to UTF-16 and UTF-32, so that one
+    setting serves a folder of mixed files.
+    """
     with open_bytes(path) as stream:
-        encoding = _unicode_encoding(stream.read(4096)) or context.encoding
-        stream.seek(0)
-        detecting = _AsUtf8(stream, path, context)
+        sample = stream.read(_DETECTION_BYTES)
+    is_whole = len(sample) < _DETECTION_BYTES
+    if b"\0" not in sample[:4096]:  # UTF-16 and UTF-32 cannot be cut into lines as bytes
+        sample = _top_and_foreign_lines(sample)
+    found = chardet.detect(
+        sample,
+        max_bytes=_DETECTION_BYTES,
+        include_encodings=_UNICODE + _CODE_PAGES,
+        prefer_superset=True,
+    )
+    encoding = found["encoding"] or "utf-8"
+    if encoding.lower().startswith(("utf-8-sig", "utf-16", "utf-32")):
+        return encoding.lower()
+    if named:
+        return named
+    if encoding == "utf-8" or _is_mostly_utf8(sample, is_whole):
+        return "utf-8"
+    text = sample.decode(encoding, errors="replace")[:5000]
+    words = dict.fromkeys(word[:20] for word in text.split() if not word.isascii())
+    notices.append(
+        f"{path} is not UTF-8, and is read as {encoding}: {' '.join(list(words)[:5])}. "
+        "If that looks wrong, name its encoding with data.encoding."
+    )
+    return encoding
+
+
+@contextmanager
+def open_text(path: Path, encoding: str | None) -> Iterator[TextIO]:
+    """Opens a file as text, in UTF-8 by default. Every kind of line ending reads as a newline."""
+    encoding = encoding or "utf-8"
+    with open_bytes(path) as stream:
         try:
-            source: Any = stream if encoding else io.BufferedReader(detecting, 2**16)
-            yield io.TextIOWrapper(source, encoding or "utf-8")
+            yield io.TextIOWrapper(stream, encoding)
         except UnicodeError:
-            encoding = encoding or detecting.encoding
             raise UserError(
                 f"{path}, line {_first_bad_line(path, encoding)}: this is not {encoding} text. "
                 "Correct the line, or name the file's encoding with data.encoding."
             ) from None
-
-
-def peek_text(path: Path) -> str:
-    """Returns the start of a file, decoded just well enough to detect its format."""
-    with open_bytes(path) as stream:
-        head = stream.read(4096)
-    return head.decode(_unicode_encoding(head) or "latin-1", errors="replace")
-
-
-def guess_code_page(sample: bytes) -> str:
-    """Guesses the legacy code page of text that is not UTF-8.
-
-    chardet is unreliable on a few words, so this narrows its candidates and favours the most common
-    one.
-    """
-    runs = list(map(len, re.findall(rb"[\x80-\xff]+", sample)))
-    is_latin = sum(run for run in runs if run > 2) < sum(runs) / 3  # accented letters are isolated
-    pages = _LATIN_PAGES if is_latin else [*_OTHER_PAGES, *_LATIN_PAGES[:2]]
-    found = chardet.detect_all(sample, ignore_threshold=True, include_encodings=pages)
-    scores = {(guess["encoding"] or "Windows-1252"): guess["confidence"] for guess in found}
-    if is_latin and "Windows-1252" in scores:  # it is by far the most common
-        western = scores["Windows-1252"]
-        scores["Windows-1252"] = 0 if _NOT_WINDOWS.search(sample) else 1.5 * western + 0.01
-    return max(scores, key=scores.__getitem__)
-
-
-class _AsUtf8(io.RawIOBase):
-    """Converts text of unknown encoding to UTF-8 as it is read.
-
-    Every candidate encoding agrees on ASCII, so the guess waits for the first other byte. Finding
-    that byte beforehand could take a pass over the whole file.
-    """
-
-    def __init__(self, stream: IO[bytes], path: Path, context: ReadContext) -> None:
-        self.encoding = "utf-8"
-        self._blocks = filter(None, self._convert(stream, path, context))
-        self._rest = memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        rest = self._rest or memoryview(next(self._blocks, b""))
-        count = min(len(buffer), len(rest))
-        buffer[:count], self._rest = rest[:count], rest[count:]
-        return count
-
-    def _convert(self, stream: IO[bytes], path: Path, context: ReadContext) -> Iterator[bytes]:
-        blocks = iter(lambda: stream.read(_BLOCK) + stream.readline(_BLOCK), b"")
-        for first in blocks:
-            if not first.isascii():
-                break
-            yield first
-        else:
-            return
-        ahead: deque[bytes] = deque()
-        sample = b""
-        for block in itertools.chain([first], blocks):
-            ahead.append(block)
-            if not block.isascii():
-                sample += b"\n".join(line for line in block.splitlines() if not line.isascii())
-            if len(sample) >= _SAMPLE_BYTES or sum(map(len, ahead)) >= _SAMPLE_REACH:
-                break
-        self.encoding = _guess_encoding(sample, path, context)
-        rest = itertools.chain((ahead.popleft() for _ in range(len(ahead))), blocks)
-        if self.encoding == "utf-8":
-            yield from rest
-        else:
-            yield from map(str.encode, codecs.iterdecode(rest, self.encoding))
 
 
 def _decompressor(path: Path) -> Callable[..., Any] | None:
@@ -156,33 +103,25 @@ def _decompressor(path: Path) -> Callable[..., Any] | None:
     return next((opener for magic, opener in _COMPRESSIONS.items() if re.match(magic, head)), None)
 
 
-def _guess_encoding(sample: bytes, path: Path, context: ReadContext) -> str:
-    # Text in a code page is valid UTF-8 only by accident, so mostly valid text is damaged UTF-8.
-    valid = sample.decode(errors="ignore")
-    invalid = len(sample) - len(valid.encode())
-    if len(valid) - len(valid.encode("ascii", "ignore")) >= invalid:
-        return "utf-8"
+def _top_and_foreign_lines(content: bytes) -> bytes:
+    """Returns the first lines, which show the language, and then those that are not ASCII.
 
-    guess = guess_code_page(sample)
-    text = sample.decode(guess, errors="replace")
-    words = dict.fromkeys(word[:20] for word in text[:5000].split() if not word.isascii())
-    context.notices.append(
-        f"{path} is not UTF-8, and is read as {guess}: {' '.join(list(words)[:5])}. "
-        "If that looks wrong, name its encoding with data.encoding."
-    )
-    return guess
+    chardet judges a code page by the first 16 kB that it is given, whatever its `max_bytes`.
+    """
+    lines = io.BytesIO(content)
+    top = lines.read(256) + lines.readline()
+    return top + b"".join(itertools.filterfalse(bytes.isascii, lines))
 
 
-def _unicode_encoding(head: bytes) -> str | None:
-    """Returns the encoding that a byte-order mark or UTF-16's zero bytes reveal, if any."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
-    # UTF-16 stores an ASCII character with one zero byte, which reveals it even without a mark.
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 16 + 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _is_mostly_utf8(sample: bytes, is_whole: bool) -> bool:
+    """Returns whether `sample` is UTF-8 but for some damage, which reading then reports by line.
+
+    chardet would name a code page for one bad byte, and so garble all the other text.
+    """
+    valid, decoded_bytes = codecs.utf_8_decode(sample, "ignore", is_whole)
+    invalid_bytes = decoded_bytes - len(valid.encode())
+    valid_non_ascii = len(valid) - len(valid.encode("ascii", "ignore"))
+    return valid_non_ascii >= invalid_bytes
 
 
 def _first_bad_line(path: Path, encoding: str) -> int:

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from cluster_ds.data.formats.json_scanner import LONG, Scanner
-from cluster_ds.data.formats.limits.json_size import JsonSize
+from cluster_ds.data.formats.json_size import JsonSize
 from cluster_ds.data.rows import raw_row
 from cluster_ds.data.rows.raw_row import NumberText, ReadContext, too_large
 from cluster_ds.data.sources.splits import split_of

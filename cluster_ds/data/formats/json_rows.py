@@ -13,7 +13,7 @@ from cluster_ds.errors import UserError
 
 
 def read_json(path: Path, context: ReadContext) -> Iterator[RawRow]:
-    with open_text(path, context) as stream:
+    with open_text(path, context.encoding) as stream:
         for value, location in _rows(Scanner(stream, path), path, context):
             if value is not None and not isinstance(value, dict):
                 raise UserError(

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
-from cluster_ds.data.formats.limits.held import HeldBlock
-from cluster_ds.data.formats.limits.json_size import JsonSize
+import pyarrow as pa
+
+from cluster_ds.data.formats.json_size import JsonSize
 from cluster_ds.data.rows.raw_row import NumberText, too_deep
 from cluster_ds.errors import UserError
 
@@ -27,6 +28,19 @@ _LONGEST_TOKEN = 16  # an error this close to the end of the text may only mean 
 LONG: Any = object()  # stands for a value that was left unread because of its length
 
 
+class _HeldBlock:
+    """A block that was read ahead. It is compressed, as escapes can make a row 12 times as long."""
+
+    def __init__(self, text: str) -> None:
+        content = text.encode(errors="surrogatepass")
+        self._size = len(content)
+        self._compressed = pa.compress(content, "lz4", asbytes=True)
+
+    def text(self) -> str:
+        content = pa.decompress(self._compressed, self._size, "lz4", asbytes=True)
+        return content.decode(errors="surrogatepass")
+
+
 class Scanner:
     """Reads JSON from a stream, and tracks the line number for messages."""
 
@@ -34,7 +48,7 @@ class Scanner:
         self._stream, self._path = stream, path
         self._text, self._position, self._line = "", 0, 1
         self._dropped = 0  # the characters before `_text`
-        self._ahead: deque[HeldBlock] = deque()  # what was read past `_text` to measure a value
+        self._ahead: deque[_HeldBlock] = deque()  # what was read past `_text` to measure a value
 
     @property
     def location(self) -> str:
@@ -97,10 +111,10 @@ class Scanner:
 
     def measure(self, size: JsonSize) -> int:
         """Feeds `size` until it has seen enough, and returns how many further blocks that took."""
-        blocks: list[HeldBlock] = []
+        blocks: list[_HeldBlock] = []
         text = self._text[self._position :]
         while size.add(text) is None and not size.problem("") and (text := self._next_block()):
-            blocks.append(HeldBlock(text.encode(errors="surrogatepass")))
+            blocks.append(_HeldBlock(text))
         self._ahead.extendleft(reversed(blocks))
         return len(blocks)
 
@@ -200,5 +214,5 @@ class Scanner:
 
     def _next_block(self) -> str:
         if self._ahead:
-            return self._ahead.popleft().content().decode(errors="surrogatepass")
+            return self._ahead.popleft().text()
         return self._stream.read(_BLOCK)

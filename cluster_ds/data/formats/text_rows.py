@@ -18,7 +18,7 @@ _BLOCK = 2**20
 
 
 def read_text(path: Path, context: ReadContext) -> Iterator[RawRow]:
-    with open_text(path, context) as stream:
+    with open_text(path, context.encoding) as stream:
         for number, lines in _passages(_lines(stream, path)):
             while lines[-1].isspace():
                 lines.pop()

@@ -20,7 +20,6 @@ from zipfile import BadZipFile
 
 from cluster_ds.data.formats import header_row
 from cluster_ds.data.formats.encodings import is_compressed, open_bytes
-from cluster_ds.data.formats.limits.xlsx_parts import BoundedArchive
 from cluster_ds.data.rows import raw_row
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext, too_large
 from cluster_ds.errors import UserError, first_line
@@ -41,23 +40,12 @@ def read_xlsx(path: Path, context: ReadContext) -> Iterator[RawRow]:
         yield from _read_workbook(stream, path, context)
 
 
-def _load_workbook(archive: BoundedArchive, stream: IO[bytes], data_only: bool) -> Any:
-    """Does what `openpyxl.load_workbook` does, but reads the parts from `archive`."""
-    from openpyxl.reader.excel import ExcelReader
-
-    reader = ExcelReader(stream, read_only=True, data_only=data_only)
-    reader.archive = archive
-    try:
-        reader.read()
-    except ValueError as error:  # openpyxl wraps every ValueError in one of its own
-        raise error.__cause__ if isinstance(error.__cause__, UserError) else error from None
-    return reader.wb
-
-
 def _read_workbook(stream: IO[bytes], path: Path, context: ReadContext) -> Iterator[RawRow]:
+    import openpyxl
+
     try:
-        archive = BoundedArchive(stream, str(path))
-        results, formulas = (_load_workbook(archive, stream, only) for only in (True, False))
+        results = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        formulas = openpyxl.load_workbook(stream, read_only=True)
 
         def rows(name: str) -> Iterator[header_row.Cells]:
             return _rows(results[name], formulas[name], f"{path}, sheet {name}")

@@ -8,9 +8,8 @@ from typing import Any
 
 from cluster_ds.config import DataConfig
 from cluster_ds.config.schema import RESERVED_VARIABLES
-from cluster_ds.data.formats.encodings import open_text
+from cluster_ds.data.formats.encodings import detect_encoding, open_text
 from cluster_ds.data.rows.conversation import Conversation, JsonObject
-from cluster_ds.data.rows.raw_row import ReadContext
 from cluster_ds.data.templates.chat import ChatTemplate
 from cluster_ds.data.templates.chat_syntax import marker
 from cluster_ds.data.templates.prompt_jinja import literal, origin_of, prompt_as_jinja
@@ -251,7 +250,5 @@ def _read_custom_template(choice: str) -> str | None:
     path = Path(choice).expanduser()
     if not path.is_file():
         return None
-    with open_text(
-        path, ReadContext(lambda names: False, lambda source, parts: parts[0])
-    ) as stream:
+    with open_text(path, detect_encoding(path, None, [])) as stream:
         return stream.read()

@@ -14,13 +14,13 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from cluster_ds.data.formats import json_scanner
+from cluster_ds.data.formats import csv_lines, encodings, json_scanner
 from cluster_ds.data.formats.detect import read_file
-from cluster_ds.data.formats.limits import csv_lines
 from cluster_ds.data.rows import raw_row
 from cluster_ds.data.rows.raw_row import ReadContext
 from cluster_ds.data.sources.splits import Split
 from cluster_ds.errors import UserError
+from tests.data.formats.raw import raw_rows
 from tests.data.reading import expected, tokens
 
 ROWS = [
@@ -66,6 +66,7 @@ SAVED_AS = {
     "utf-16.jsonl": LINES.encode("utf-16"),
     "big-endian.json": codecs.BOM_UTF16_BE + ARRAY.encode("utf-16-be"),
     "unmarked.jsonl": LINES.encode("utf-16-le"),
+    "unmarked utf-32.jsonl": LINES.encode("utf-32-be"),
     "utf-32.jsonl": LINES.encode("utf-32"),
     "cp1252.json": ARRAY.encode("cp1252"),
     "blank lines.jsonl": "\r\n" + LINES.replace("\n", "\r\n\r\n"),
@@ -121,8 +122,7 @@ def test_a_file_reads_the_same_however_it_was_saved(load, name):
     ("encoding", "text"),
     [
         ("cp1252", "Größe über – 5 €"),  # noqa: RUF001
-        ("cp1252", "naïve Zoë à la"),
-        ("cp1252", "¿Qué año? 5 ± 2 °C"),
+        ("cp1252", "¿Qué año es? Mañana habrá 5 ± 2 °C en la montaña."),
         ("mac_roman", "café über naïve"),
         ("cp1250", "Zażółć gęślą jaźń, proszę"),
         ("cp1251", "Привет, как дела?"),
@@ -137,6 +137,17 @@ def test_a_code_page_is_detected_and_the_guess_is_shown_every_time(load, log, en
             [{"instruction": "Greet.", "output": text}]
         )
     assert log.text.count("name its encoding with data.encoding") >= 2
+
+
+@pytest.mark.parametrize("text", ["naïve Zoë à la", "¿Qué año? 5 ± 2 °C"])
+def test_a_few_words_may_be_misread_but_the_warning_shows_how(load, tmp_path, text):
+    content, notices = as_csv([["instruction", "output"], ["Greet.", text]]).encode("cp1252"), []
+    (row,) = raw_rows(tmp_path / "a.csv", content, notices)
+
+    assert all(word in notices[0] for word in row["output"].split() if not word.isascii())
+    assert tokens(load(content, "a.csv", encoding="cp1252")) == expected(
+        [{"instruction": "Greet.", "output": text}]
+    )
 
 
 def test_a_skipped_title_is_reported(load, log):
@@ -159,6 +170,31 @@ def test_a_named_encoding_wins(load):
     assert tokens(load(content, "a.csv", encoding="cp1251")) == expected(
         [{"instruction": "a", "output": "й"}]
     )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+def test_a_file_that_shows_its_encoding_ignores_the_named_one(load, encoding):
+    assert tokens(load(as_csv().encode(encoding), "a.csv", encoding="cp1251")) == expected(ROWS)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("start", ["", "\x1b[0m", "\0", "BM", '<meta charset="koi8-r">'])
+def test_utf8_reads_as_utf8_wherever_its_first_foreign_letter_is(
+    tmp_path, monkeypatch, encoding, start
+):
+    monkeypatch.setattr(encodings, "_DETECTION_BYTES", 500)
+    for length in range(460, 510):  # the letter lies before, across and after the sample's end
+        text, notices = start + "a" * length + "語", []
+        assert raw_rows(tmp_path / "a.txt", text.encode(encoding), notices) == [{"text": text}]
+        assert not notices
+
+
+def test_a_code_page_that_shows_too_late_is_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(encodings, "_DETECTION_BYTES", 100)
+    content = "plain\n" * 50 + "Größe"
+
+    with pytest.raises(UserError, match=r"line 51: this is not utf-8 text.*data\.encoding"):
+        raw_rows(tmp_path / "a.txt", content.encode("cp1252"))
 
 
 def test_tsv_without_quoting_keeps_its_quotes(load):

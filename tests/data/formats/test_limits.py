@@ -1,6 +1,7 @@
-"""A row past the limits is refused before it is read whole, and a row at the limits is read.
+"""A row past the limits is refused by its number, and a row at the limits is read.
 
-The limits and the block sizes are lowered, so that a row of a few megabytes is far past them.
+A row of a text format is refused before it is read whole. The limits and the block sizes are
+lowered, so that a row of a few megabytes is far past them.
 """
 
 import csv
@@ -11,6 +12,7 @@ import random
 import tracemalloc
 import zipfile
 
+import chardet
 import numpy as np
 import openpyxl
 import pyarrow as pa
@@ -20,10 +22,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from openpyxl.xml.constants import ARC_CONTENT_TYPES, SHARED_STRINGS, SHEET_MAIN_NS
 
-from cluster_ds.data.formats import csv_rows, encodings, json_document, json_scanner, text_rows
-from cluster_ds.data.formats.limits import csv_lines, parquet_pages, xlsx_parts
-from cluster_ds.data.formats.limits.json_size import JsonSize
-from cluster_ds.data.formats.limits.parquet_encodings import snappy_prefix
+from cluster_ds.data.formats import (
+    csv_lines,
+    csv_rows,
+    encodings,
+    json_document,
+    json_scanner,
+    text_rows,
+)
+from cluster_ds.data.formats.json_size import JsonSize
 from cluster_ds.data.rows import raw_row
 from cluster_ds.errors import UserError
 from tests.data.formats.raw import raw_rows
@@ -39,13 +46,10 @@ def lowered(monkeypatch):
         (raw_row, "MAX_ROW_CHARACTERS"),
         (raw_row, "MAX_ROW_VALUES"),
         (csv_lines, "MAX_CELLS"),
-        (xlsx_parts, "MAX_TAGS"),
-        (encodings, "_SAMPLE_REACH"),
-        (parquet_pages, "_PREFIX"),
-        (parquet_pages, "_WHOLE"),
+        (encodings, "_DETECTION_BYTES"),
     ]:
         monkeypatch.setattr(module, name, LIMIT)
-    for module in (encodings, json_scanner, csv_lines, text_rows, xlsx_parts):
+    for module in (json_scanner, csv_lines, text_rows):
         monkeypatch.setattr(module, "_BLOCK", 4096)
     monkeypatch.setattr(csv_rows, "TOP_CHARACTERS", 4096)
     monkeypatch.setattr(json_document, "_MAX_MEMBERS", 100)
@@ -55,37 +59,33 @@ def lowered(monkeypatch):
 
 
 @pytest.fixture
-def refuse(lowered, monkeypatch):
-    """Requires that reading a file fails after a small part of it is inflated or allocated."""
+def refuse_early(lowered, monkeypatch):
+    """Requires that reading a gzip file fails after a small part of it is inflated or allocated."""
     inflated = []
-    for reader in (gzip._GzipReader, zipfile.ZipExtFile):
 
-        def counting(self, size=-1, read=reader.read):
-            inflated.append(len(content := read(self, size)))
-            return content
+    def counting(self, size=-1, read=gzip._GzipReader.read):
+        inflated.append(len(content := read(self, size)))
+        return content
 
-        monkeypatch.setattr(reader, "read", counting)
+    monkeypatch.setattr(gzip._GzipReader, "read", counting)
+    chardet.detect(b"a")  # it allocates its models once
 
     def run(path, message):
-        inflated.clear()
-        original = pa.default_memory_pool()
-        POOLS.append(pool := pa.proxy_memory_pool(original))
-        pa.set_memory_pool(pool)
         tracemalloc.start()
         try:
-            with pytest.raises(UserError, match=message):
-                raw_rows(path)
+            refuse(path, message)
             _, peak = tracemalloc.get_traced_memory()
         finally:
             tracemalloc.stop()
-            pa.set_memory_pool(original)
         assert sum(inflated) < HUGE / 4
-        assert peak + pool.max_memory() < HUGE / 2
+        assert peak < HUGE / 2
 
     return run
 
 
-POOLS = []  # a pool must outlive the buffers that came from it
+def refuse(path, message):
+    with pytest.raises(UserError, match=message):
+        raw_rows(path)
 
 
 @pytest.mark.parametrize(
@@ -120,11 +120,11 @@ POOLS = []  # a pool must outlive the buffers that came from it
     ],
     ids=range(26),
 )
-def test_a_huge_row_of_text_is_refused_early(tmp_path, refuse, name, head, unit, tail, line):
+def test_a_huge_row_of_text_is_refused_early(tmp_path, refuse_early, name, head, unit, tail, line):
     content = head + unit * (HUGE // len(unit.encode())) + tail
     (path := tmp_path / f"{name}.gz").write_bytes(gzip.compress(content.encode(), 1))
 
-    refuse(path, f"line {line}: this row (has|is nested) over")
+    refuse_early(path, f"line {line}: this row (has|is nested) over")
 
 
 def workbook(rows, strings=""):
@@ -150,18 +150,16 @@ SHARED = '<c t="s"><v>0</v></c>'
 WORKBOOKS = {
     "inline": lambda: workbook(INLINE.format("a" * HUGE)),
     "entities": lambda: workbook(INLINE.format("&amp;" * (HUGE // 5))),
-    "cells": lambda: workbook(f"<row>{'<c/>' * (HUGE // 4)}</row>"),
-    "nesting": lambda: workbook(f"<row>{'<c>' * (HUGE // 3)}"),
     "shared": lambda: workbook(f"<row>{SHARED}</row>", f"<si><t>{'a' * HUGE}</t></si>"),
     "shared often": lambda: workbook(f"<row>{SHARED * 99}</row>", f"<si><t>{'a' * 999}</t></si>"),
 }
 
 
 @pytest.mark.parametrize("kind", WORKBOOKS)
-def test_a_huge_row_of_a_workbook_is_refused_early(tmp_path, refuse, kind):
+def test_a_huge_row_of_a_workbook_is_refused(tmp_path, lowered, kind):
     (path := tmp_path / "a.xlsx").write_bytes(WORKBOOKS[kind]())
 
-    refuse(path, "(row 2|row 1|strings.xml): this row has over")
+    refuse(path, "sheet Sheet, row 2: this row has over")
 
 
 COLUMNS = {
@@ -192,26 +190,26 @@ COLUMNS = {
     ],
     ids=str,
 )
-def test_a_huge_row_of_parquet_is_refused_early(tmp_path, refuse, column, options):
+def test_a_huge_row_of_parquet_is_refused(tmp_path, lowered, column, options):
     pq.write_table(pa.table({"text": COLUMNS[column]()}), path := tmp_path / "a", **options)
 
-    refuse(path, "(rows 1 to|row) 501: this row has over")
+    refuse(path, ", row 501: this row has over")
 
 
-def test_a_row_of_parquet_that_is_huge_in_its_columns_together_is_refused_early(tmp_path, refuse):
+def test_a_row_of_parquet_that_is_huge_in_its_columns_together_is_refused(tmp_path, lowered):
     columns = {f"c{number}": ["a" * LIMIT] for number in range(HUGE // LIMIT)}
     pq.write_table(pa.table(columns), path := tmp_path / "a")
 
     refuse(path, "row 1: this row has over")
 
 
-def test_a_huge_string_in_compressed_parquet_is_refused_before_the_footer(tmp_path, refuse):
+def test_a_huge_string_in_compressed_parquet_is_refused(tmp_path, lowered):
     pq.write_table(
         pa.table({"text": COLUMNS["string"]()}), path := tmp_path / "a", compression="none"
     )
     path.write_bytes(gzip.compress(path.read_bytes(), 1))
 
-    refuse(path, "this row has over")
+    refuse(path, ", row 501: this row has over")
 
 
 def as_arrow(table, new=pa.ipc.new_file, codec=None):
@@ -226,12 +224,12 @@ def as_arrow(table, new=pa.ipc.new_file, codec=None):
     ("new", "codec"),
     [(pa.ipc.new_file, "lz4"), (pa.ipc.new_stream, "zstd"), (pa.ipc.new_file, None)],
 )
-def test_a_huge_row_of_arrow_is_refused_early(tmp_path, refuse, column, new, codec):
+def test_a_huge_row_of_arrow_is_refused(tmp_path, lowered, column, new, codec):
     table = pa.table({"id": range(501), "none": pa.nulls(501), "text": COLUMNS[column]()})
     content = as_arrow(table, new, codec)
     (path := tmp_path / "a").write_bytes(content if codec else gzip.compress(content, 1))
 
-    refuse(path, "(row 501|entry 2): this row has over")
+    refuse(path, ", row 501: this row has over")
 
 
 def as_table(rows, separator):
@@ -323,12 +321,3 @@ def test_measuring_json_finds_its_end_and_never_counts_too_much_text(value, esca
     assert start + end == len(text)
     assert size.characters <= sizes(value)[0]
     assert abs(size.values - sizes(value)[1]) <= start // block
-
-
-@given(st.lists(st.binary(max_size=90) | st.just(b"ab" * 200)), st.integers(0, 3000))
-def test_the_start_of_a_snappy_block_is_what_was_compressed(pieces, size):
-    content = b"".join(pieces) * 2 + bytes(range(99))
-    start = snappy_prefix(io.BytesIO(pa.compress(content, "snappy", asbytes=True)), size)
-
-    assert content.startswith(start)
-    assert len(start) >= min(size, len(content) - 99)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from cluster_ds.data.formats import encodings, text_rows
+from cluster_ds.data.formats import text_rows
 from cluster_ds.errors import UserError
 from tests.data.formats.raw import raw_rows
 
@@ -149,9 +149,14 @@ def test_a_table_with_unknown_columns_gets_a_warning_until_they_are_named(tmp_pa
     assert raw_rows(path, prompt="de", response="en") == [{"de": "Hund", "en": "dog"}]
 
 
-def test_a_code_page_is_found_far_into_a_file_and_reported_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(encodings, "_BLOCK", 64)
-    content, notices = "plain\n" * 500 + "Größe über", []
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [("cp1252", "Größe über"), ("cp1251", "Сегодня хорошая погода, пойдём гулять")],
+)
+def test_a_code_page_is_found_far_into_a_file_and_reported_once(tmp_path, encoding, words):
+    content, notices = "plain\n" * 100_000 + words, []
+    rows = raw_rows(tmp_path / "a.txt", content.encode(encoding), notices)
 
-    assert raw_rows(tmp_path / "a.txt", content.encode("cp1252"), notices) == [{"text": content}]
+    assert "\n".join(row["text"] for row in rows) == content
     assert len(notices) == 1
+    assert words in notices[0]

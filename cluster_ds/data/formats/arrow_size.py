@@ -1,8 +1,6 @@
 """Measures the rows of an Arrow batch before they become Python objects, which are far larger."""
 
-import struct
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,23 +10,10 @@ import pyarrow.compute as pc
 from cluster_ds.data.rows import raw_row
 from cluster_ds.errors import UserError
 
-BYTES_PER_CHARACTER = 4  # at most, in UTF-8
-FIX = "Shorten it, or remove it."
-
+_BYTES_PER_CHARACTER = 4  # at most, in UTF-8
 _TEXT = (pa.string(), pa.large_string())
 _BYTES = (pa.binary(), pa.large_binary())
 _VIEWS = (pa.string_view(), pa.binary_view())
-
-
-@contextmanager
-def unless_malformed() -> Iterator[None]:
-    """Ends a check at bytes that it does not understand, and leaves the verdict to pyarrow."""
-    try:
-        yield
-    except UserError:
-        raise
-    except (ValueError, LookupError, TypeError, ArithmeticError, OSError, struct.error):
-        return
 
 
 def slices_within_limits(batch: Any, name: str, first_row: int) -> Iterator[Any]:
@@ -64,7 +49,7 @@ def _problem(columns: list[Any], location: str) -> UserError | None:
             size = array.type.list_size
             arrays.append(array.values.slice(array.offset * size, len(array) * size))
         elif (characters := characters + _characters(array)) > raw_row.MAX_ROW_CHARACTERS:
-            return raw_row.too_large(location, FIX)
+            return raw_row.too_large(location, "Shorten it, or remove it.")
     return None
 
 
@@ -72,7 +57,7 @@ def _characters(array: Any) -> int:
     """Counts the characters of text. Four bytes of binary data count as one."""
     if array.type in _VIEWS and len(array):
         views = np.frombuffer(array.buffers()[1], np.int32, 4 * len(array), 16 * array.offset)
-        return int(views[::4].sum(dtype=np.int64)) // BYTES_PER_CHARACTER
+        return int(views[::4].sum(dtype=np.int64)) // _BYTES_PER_CHARACTER
     is_encoded = isinstance(array, pa.DictionaryArray)
     entries = array.dictionary if is_encoded else array
     if entries.type not in _TEXT + _BYTES:
@@ -86,8 +71,8 @@ def _characters(array: Any) -> int:
 
     # The lengths in bytes are stored, so they tell of a huge string without touching it.
     size = total(pc.binary_length)
-    if entries.type in _BYTES or size > BYTES_PER_CHARACTER * raw_row.MAX_ROW_CHARACTERS:
-        return -(-size // BYTES_PER_CHARACTER)
+    if entries.type in _BYTES or size > _BYTES_PER_CHARACTER * raw_row.MAX_ROW_CHARACTERS:
+        return -(-size // _BYTES_PER_CHARACTER)
     if is_encoded and size < entries.nbytes:  # most of the dictionary is not used here
         return _characters(array.dictionary_decode())
     return total(pc.utf8_length)

@@ -1,1 +1,0 @@
-"""Finds a row that is past the limits in each format, before the row is held in memory."""
