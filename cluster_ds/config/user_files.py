@@ -41,7 +41,7 @@ _WHOLE |= {"inspect", "seed", "workers", "output_dir", "cache_dir", "verbose"}
 
 
 @dataclass
-class Written:
+class SetInFiles:
     """What the files of one job set."""
 
     keys: dict[str, Path] = field(default_factory=dict)  # and the file of each; groups count too
@@ -49,7 +49,8 @@ class Written:
     recorded_recipe: str = "none"  # the recipe whose values a whole configuration already holds
 
 
-written: ContextVar[Written] = ContextVar("written")
+Written = SetInFiles  # the name that config/layers.py imports
+written: ContextVar[SetInFiles] = ContextVar("written")
 
 
 def read_text(path: Path) -> str:
@@ -135,11 +136,12 @@ def for_hydra(path: Path, content: dict[str, Any], is_recipe: bool = False) -> d
     includes, overrides = _sorted_defaults(path, entries, choices)
     named = [next(iter(entry)).removeprefix("override ").lstrip("/") for entry in overrides]
     hydra_keys = [f"hydra.{key}" for key in dotted(hydra)]
-    record.keys |= dict.fromkeys([*([] if is_whole else values), *named, *hydra_keys], path)
+    if not is_whole:
+        record.keys |= dict.fromkeys(values, path)
+    record.keys |= dict.fromkeys([*named, *hydra_keys], path)
     hydra = nested(hydra)
-    if isinstance(sweeper := hydra.get("sweeper"), dict) and isinstance(
-        sweeper.get("params"), dict
-    ):
+    sweeper = hydra.get("sweeper")
+    if isinstance(sweeper, dict) and isinstance(sweeper.get("params"), dict):
         sweeper["params"] = dotted(sweeper["params"])  # they are overrides, whose keys have dots
     return {"defaults": [*includes, *overrides], **nested(values), "hydra": hydra}
 
@@ -182,7 +184,9 @@ def _sorted_defaults(
     """Returns what a defaults list includes, and then what it and `choices` override."""
     base = path.with_name("config.yaml")
     # Every file lies on top of these already.
-    implied = [SCHEMA, *["config"] * (base == path or not base.exists())]
+    implied = [SCHEMA]
+    if base == path or not base.exists():
+        implied.append("config")
     includes, chosen = [], {}
     for entry in entries:
         if isinstance(entry, dict) and len(entry) == 1:
@@ -193,7 +197,8 @@ def _sorted_defaults(
                 continue
         if str(entry).lstrip("/") not in implied:
             includes.append(entry)
-    includes += ["_self_"] * ("_self_" not in includes)
+    if "_self_" not in includes:
+        includes.append("_self_")
     chosen |= {f"override /{group}": option for group, option in choices.items()}
     return includes, [{key: option} for key, option in chosen.items()]
 

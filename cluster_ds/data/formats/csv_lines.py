@@ -55,7 +55,9 @@ class BoundedLines:
             else:
                 characters += len(block) - (quotes + 1) // 2  # a quote in a cell is written twice
                 if self._separator in block:
-                    cells += "".join(block.split('"')[is_quoted::2]).count(self._separator)
+                    pieces = block.split('"')
+                    unquoted = pieces[1::2] if is_quoted else pieces[::2]
+                    cells += "".join(unquoted).count(self._separator)
                 if cells > MAX_CELLS:
                     raise RowPastLimit(lambda at: raw_row.too_many_values(at, MAX_CELLS))
                 if characters - 2 * cells > raw_row.MAX_ROW_CHARACTERS:

@@ -35,9 +35,10 @@ def find_dialect(top: str, context: ReadContext) -> tuple[int, str, dict[str, An
     lines = top.split("\n")[: header_row.HEADER_SEARCH_ROWS]
     separator, skipped = _find_separator_and_header(lines, context)
     header = lines[skipped]
+    spaced = header.count(separator + " ")
     dialect: dict[str, Any] = {
         "delimiter": separator,
-        "skipinitialspace": 0 < header.count(separator) == header.count(separator + " "),
+        "skipinitialspace": separator in header and spaced == header.count(separator),
     }
     if len(_cells(header, separator)) == 1:
         dialect["delimiter"] = "\x1f"  # a file with one column may have commas in its text

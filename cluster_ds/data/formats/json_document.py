@@ -47,7 +47,7 @@ def rows_of_document(
     if nested and not lists and context.recognises(document):  # a list or object per column
         columns = {k: v if isinstance(v, dict) else dict(enumerate(v)) for k, v in document.items()}
         ids = dict.fromkeys(key for column in columns.values() for key in column)
-        if len(columns) > 1 and 0 < len(ids) == sum(map(len, values)) and all(values):
+        if len(columns) > 1 and all(values) and len(ids) == sum(map(len, values)):
             return None  # columns would share their ids
         return ({name: column.get(key) for name, column in columns.items()} for key in ids)
     if nested and all(isinstance(value, dict) for value in values):  # rows keyed by id

@@ -209,7 +209,8 @@ class Scanner:
         """Adds blocks to the unparsed text, and returns whether there were any."""
         more = [self._next_block() for _ in range(blocks)]
         self._dropped += self._position
-        self._text, self._position = "".join([self._text[self._position :], *more]), 0
+        self._text = "".join([self._text[self._position :], *more])
+        self._position = 0
         return any(more)
 
     def _next_block(self) -> str:

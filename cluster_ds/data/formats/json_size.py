@@ -91,7 +91,8 @@ class JsonSize:
             last = int(np.argmax(depths <= 0))
             end, depths = int(np.flatnonzero(brackets)[last]) + 1, depths[: last + 1]
         if len(depths):
-            self.depth, self._deepest = int(depths[-1]), max(self._deepest, int(depths.max()))
+            self.depth = int(depths[-1])
+            self._deepest = max(self._deepest, int(depths.max()))
         self._in_string = end is None and bool(inside[-1])
 
         def count(mask: np.ndarray) -> int:

@@ -53,7 +53,8 @@ def holds_table(top: str, is_markdown: bool, context: ReadContext) -> bool:
         return bool(rows and _JSON_LIST.match(rows[0][0]))
     exact = sum(len(cells) == len(header) for cells in rows)
     if dialect["skipinitialspace"] and any(is_usual([name]) for name in header):
-        return exact == len(rows) > 1  # one known word among commas is common in a sentence
+        # One known word among commas is common in a sentence.
+        return len(rows) > 1 and exact == len(rows)
     if any(header_row.width(cells[len(header) :]) for cells in rows):
         return exact > len(rows) / 2  # the CSV reader will name the faulty row
     is_cut_off = len(top) == TOP_CHARACTERS and len(rows) == 1

@@ -99,7 +99,8 @@ def displayed_text(value: object, number_format: str | None) -> str:
         return _format_date(dt.datetime.fromisoformat(value.isoformat()), sections[0])
     if isinstance(value, dt.timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}" + f":{seconds:02}" * ("s" in sections[0])
+        duration = f"{minutes // 60}:{minutes % 60:02}"
+        return f"{duration}:{seconds:02}" if "s" in sections[0] else duration
     return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), str(value))
 
 
@@ -136,9 +137,10 @@ def _literal(part: str) -> str:
 def _format_number(value: float, pattern: str) -> str:
     parts = _NUMBER_PART.findall(pattern)
     digits = [part for part in parts if part[0] in "#0"]
+    sign = "-" if value < 0 else ""
     if "?/" in pattern:
         whole, rest = divmod(Fraction(abs(value)).limit_denominator(999), 1)
-        return "-" * (value < 0) + (" ".join(str(part) for part in (whole, rest) if part) or "0")
+        return sign + (" ".join(str(part) for part in (whole, rest) if part) or "0")
     if not digits:
         return f"{value:.15g}" if isinstance(value, float) else str(value)
     magnitude = abs(Decimal(str(value))) * (100 if "%" in parts else 1)
@@ -152,7 +154,7 @@ def _format_number(value: float, pattern: str) -> str:
     else:
         pieces = [_format_digits(magnitude, digits[0].upper())]
     text = "".join(pieces.pop() if part[0] in "#0" else _literal(part) for part in parts)
-    return "-" * (value < 0) + text.strip()
+    return sign + text.strip()
 
 
 def _format_digits(magnitude: Decimal, pattern: str) -> str:

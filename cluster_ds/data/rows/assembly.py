@@ -2,6 +2,7 @@
 
 from typing import Any, TypeGuard
 
+from cluster_ds.config.schema import RESERVED_VARIABLES
 from cluster_ds.data.rows.cells import (
     RowNotes,
     as_structure,
@@ -13,15 +14,10 @@ from cluster_ds.data.rows.cells import (
 from cluster_ds.data.rows.conversation import REASONING_KEYS, Conversation
 from cluster_ds.data.rows.parts import is_multipart, read_system
 from cluster_ds.data.rows.tools import read_tools
-from cluster_ds.data.rows.turns import add_turn, add_turns, is_turns, spelt_turns
+from cluster_ds.data.rows.turns import add_turn, add_turns, is_turns, turns_from_json
 from cluster_ds.errors import UserError
 
 _NO_INPUT = ("<noinput>", "<no input>")  # how Alpaca marks an empty input
-# These arguments of apply_chat_template say what is rendered and how, which is not a row's to say.
-_NOT_VARIABLES = (
-    *("messages", "conversation", "conversations", "tools", "chat_template", "tokenize"),
-    *("add_generation_prompt", "continue_final_message", "return_assistant_tokens_mask"),
-)
 
 
 def build_conversation(
@@ -67,7 +63,7 @@ def _add_exchange(row: Conversation, fields: dict[str, Any], notes: RowNotes) ->
         else:
             add_turn(row, pair, notes)
     n_history_responses = len(row.trained)
-    prompt, response = _parse_spelt_turns(fields["prompt"], fields.get("response"), notes)
+    prompt, response = _parse_json_turns(fields["prompt"], fields.get("response"), notes)
     _add_cell(row, "user", prompt, notes)
     raw_input = fields.get("input")
     text = as_text("\n".join(raw_input) if _is_paragraphs(raw_input) else raw_input)
@@ -76,14 +72,14 @@ def _add_exchange(row: Conversation, fields: dict[str, Any], notes: RowNotes) ->
     return len(row.trained) > n_history_responses
 
 
-def _parse_spelt_turns(prompt: object, response: object, notes: RowNotes) -> tuple[object, object]:
+def _parse_json_turns(prompt: object, response: object, notes: RowNotes) -> tuple[object, object]:
     """Parses a prompt and a response that are both turns in JSON, as a CSV file holds them.
 
     A prompt alone is left as it is, because the task may be to judge the conversation in it.
     """
-    if not (prompt_turns := spelt_turns(prompt)):
+    if not (prompt_turns := turns_from_json(prompt)):
         return prompt, response
-    if response_turns := spelt_turns(response):
+    if response_turns := turns_from_json(response):
         notes.reread = True
         return prompt_turns, response_turns
     notes.warnings.append(
@@ -112,7 +108,8 @@ def _add_reasoning(row: Conversation, reasoning: str, notes: RowNotes) -> None:
     """Gives the last trained turn the reasoning of a column, unless it has its own."""
     response = row.messages[row.trained[-1]]
     if reasoning and not any(map(response.get, REASONING_KEYS)):
-        response["reasoning_content"], notes.reread = reasoning, True
+        response["reasoning_content"] = reasoning
+        notes.reread = True
 
 
 def _read_variables(value: object, notes: RowNotes) -> dict[str, Any]:
@@ -122,7 +119,7 @@ def _read_variables(value: object, notes: RowNotes) -> dict[str, Any]:
     if not isinstance(stored, dict):
         raise malformed(notes.location, "chat_template_kwargs must be a JSON object", stored)
     variables: dict[str, Any] = restore_numbers(without_nulls(stored))
-    if reserved := [name for name in _NOT_VARIABLES if name in variables]:
+    if reserved := sorted(RESERVED_VARIABLES & variables.keys()):
         raise UserError(
             f"{notes.location}: chat_template_kwargs sets {', '.join(reserved)}, which is not a "
             "template's variable. Remove it; messages and tools have columns of their own."

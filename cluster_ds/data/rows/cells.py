@@ -70,7 +70,7 @@ def parse_if_json(value: Any) -> Any:
     return value
 
 
-def as_list(value: Any) -> list[Any]:
+def as_items(value: Any) -> list[Any]:
     """Returns a list as it is, a missing value as an empty list, and any other as a list of one."""
     if isinstance(value, list):
         return value

@@ -35,7 +35,7 @@ PART_OF_COLUMN = {
     **dict.fromkeys(PAIRS, "prompt"),
     **dict.fromkeys(PAIRS.values(), "response"),
     **{name: part for part, names in OPTIONAL.items() if part != "category" for name in names},
-    **dict.fromkeys(("reasoning", *REASONING_KEYS), "reasoning"),
+    **dict.fromkeys(REASONING_KEYS, "reasoning"),
     **dict.fromkeys(("weight", "loss_weight", "sample_weight"), "weight"),
     **dict.fromkeys(("enable_thinking", "reasoning_effort"), "switch"),
     **dict.fromkeys(TOKEN_COLUMNS, "labels"),

@@ -5,7 +5,8 @@ from typing import Any
 
 Message = dict[str, Any]  # in the format that chat templates take
 
-REASONING_KEYS = ("reasoning_content", "thinking")
+# The keys under which data sets and chat templates keep a message's reasoning.
+REASONING_KEYS = ("reasoning_content", "thinking", "reasoning")
 _GENERATED_KEYS = ("tool_calls", *REASONING_KEYS)
 
 

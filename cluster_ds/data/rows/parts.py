@@ -10,7 +10,7 @@ from typing import Any
 
 from cluster_ds.data.rows.cells import (
     RowNotes,
-    as_list,
+    as_items,
     as_structure,
     as_text,
     is_filled,
@@ -25,7 +25,7 @@ from cluster_ds.errors import UserError
 _TEXT_TYPES = ("text", "input_text", "output_text", "summary_text", "reasoning_text", "refusal")
 _TEXT_KEYS = ("text", "value", "content", "refusal")
 _REASONING_TYPES = ("thinking", "reasoning")
-_REASONING_KEYS = ("thinking", "reasoning", "text", "value", "content", "summary")
+_REASONING_TEXT_KEYS = ("thinking", "reasoning", "text", "value", "content", "summary")
 _TEXT_OR_MEDIA_TYPE = re.compile(r"(input_|output_)?(text|image|audio|video|file)(_url)?")
 _MEDIA = re.compile(r"(input|output)?(image|audio|video|file|document|inline)(url|data)?", re.I)
 # These keys say how a provider caches, verifies or numbers a part. No model reads them.
@@ -62,7 +62,7 @@ def read_parts(content: Any, notes: RowNotes) -> Parts:
     if not isinstance(content, list | dict):
         return Parts(as_text(content))
     parts = Parts()
-    for part in as_list(content):
+    for part in as_items(content):
         if not isinstance(part, dict):
             parts.text += _piece(part)
         elif "type" in (fields := without_nulls(part)):
@@ -100,7 +100,7 @@ def is_multipart(content: object) -> bool:
     """Returns whether `content` holds typed message parts (text, image), rather than data."""
     return any(
         _TEXT_OR_MEDIA_TYPE.fullmatch(str(part.get("type")))
-        for part in as_list(content)
+        for part in as_items(content)
         if isinstance(part, dict)
     )
 
@@ -108,7 +108,7 @@ def is_multipart(content: object) -> bool:
 def has_tool_results(content: object) -> bool:
     return any(
         (part.get("type") == "tool_result" and part.get("tool_use_id")) or part.get("toolResult")
-        for part in as_list(content)
+        for part in as_items(content)
         if isinstance(part, dict)
     )
 
@@ -132,7 +132,7 @@ def _add_typed_part(parts: Parts, part: dict[str, Any], notes: RowNotes) -> None
     notes.reread = True
     if kind in _REASONING_TYPES:
         # Mistral's and OpenAI's reasoning is itself a list of text parts.
-        value = next((part[key] for key in _REASONING_KEYS if part.get(key)), "")
+        value = next((part[key] for key in _REASONING_TEXT_KEYS if part.get(key)), "")
         parts.reasoning += value if isinstance(value, str) else read_text(value, notes, "reasoning")
         if not value and part.get("encrypted_content"):
             notes.warnings.append(_ENCRYPTED)
@@ -140,12 +140,12 @@ def _add_typed_part(parts: Parts, part: dict[str, Any], notes: RowNotes) -> None
         notes.warnings.append(_ENCRYPTED)
     elif kind in ("tool_use", "tool_call", "tool_calls", "function_call"):
         calls = as_structure(part.get("value"), notes.location) or part
-        parts.calls += [read_tool_call(call, notes) for call in as_list(calls)]
+        parts.calls += [read_tool_call(call, notes) for call in as_items(calls)]
     elif kind == "tool_result":
         content = part.get("content", part.get("value"))
         is_parts = is_multipart(content) or any(
             isinstance(item, dict) and "type" in item and "source" in item
-            for item in as_list(content)
+            for item in as_items(content)
         )
         text = read_text(content, notes, "a tool's result") if is_parts else as_text(content)
         parts.results.append(_tool_message(text, None, part.get("tool_use_id")))
@@ -191,7 +191,7 @@ def _add_block(parts: Parts, kind: str, block: dict[str, Any], notes: RowNotes) 
             as_text(item["json"])
             if isinstance(item, dict) and item.get("json") is not None
             else item
-            for item in as_list(block.get("content"))
+            for item in as_items(block.get("content"))
         ]
         text = read_text(content, notes, "a tool's result")
         call_id = block.get("toolUseId", block.get("tool_use_id"))

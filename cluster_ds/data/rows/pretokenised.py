@@ -63,14 +63,12 @@ def _trained(columns: dict[str, np.ndarray], real: np.ndarray, location: str) ->
         trained &= labels[real] != _IGNORED_LABEL
         if len(wrong := real[trained & (labels[real] != ids[real])]):
             at = wrong[0]
-            is_shifted = np.all((labels[:-1] == ids[1:]) | (labels[:-1] == _IGNORED_LABEL))
+            problem = f"labels[{at}] is {labels[at]}, but input_ids[{at}] is {ids[at]}."
+            if np.all((labels[:-1] == ids[1:]) | (labels[:-1] == _IGNORED_LABEL)):
+                problem += " The labels look shifted by one, which training does itself."
             raise UserError(
-                f"{location}: labels[{at}] is {labels[at]}, but input_ids[{at}] is {ids[at]}. "
-                + (
-                    "The labels look shifted by one, which training does itself. "
-                    * bool(is_shifted)
-                )
-                + f"Make each label its own token's id, or {_IGNORED_LABEL} to leave it untrained."
+                f"{location}: {problem} "
+                f"Make each label its own token's id, or {_IGNORED_LABEL} to leave it untrained."
             )
     return trained
 

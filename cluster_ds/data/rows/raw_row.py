@@ -64,12 +64,12 @@ def require_within_limits(value: object, location: str) -> None:
         characters += sum(len(item) for item in level if isinstance(item, str))
         if characters > MAX_ROW_CHARACTERS:
             raise too_large(location)
-        level = [
-            child
-            for item in level
-            if isinstance(item, dict | list)
-            for child in (item.values() if isinstance(item, dict) else item)
-        ]
+        containers, level = level, []
+        for item in containers:
+            if isinstance(item, dict):
+                level += item.values()
+            elif isinstance(item, list):
+                level += item
         if not level:
             return
         if (values := values + len(level)) > MAX_ROW_VALUES:

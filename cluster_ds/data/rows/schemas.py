@@ -8,7 +8,7 @@ from typing import Any
 
 from cluster_ds.config import ColumnsConfig
 from cluster_ds.data.rows.assembly import build_conversation, is_structured_data
-from cluster_ds.data.rows.cells import RowNotes, as_list, as_text, is_filled, parse_if_json
+from cluster_ds.data.rows.cells import RowNotes, as_items, as_text, is_filled, parse_if_json
 from cluster_ds.data.rows.columns import (
     CONVERSATIONS,
     MAIN_PARTS,
@@ -125,7 +125,8 @@ class SchemaReader:
 
         content: Conversation | Pretokenised | str | None
         if "input_ids" in fields:
-            content, notes.reread = read_pretokenised(fields, record.location), True
+            content = read_pretokenised(fields, record.location)
+            notes.reread = True
         elif "text" in fields:
             content = as_text(fields["text"]) or None
         else:
@@ -307,7 +308,7 @@ def require_named_columns(named: ColumnsConfig, found: list[str], has_recipe: bo
 
 
 def _is_gemini_turns(value: object) -> bool:
-    turns = as_list(parse_if_json(value))
+    turns = as_items(parse_if_json(value))
     first = parse_if_json(turns[0]) if turns else None
     return isinstance(first, dict) and not first.keys().isdisjoint(("parts", "role"))
 

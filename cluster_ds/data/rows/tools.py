@@ -5,7 +5,7 @@ from typing import Any
 
 from cluster_ds.data.rows.cells import (
     RowNotes,
-    as_list,
+    as_items,
     as_structure,
     as_text,
     malformed,
@@ -30,8 +30,9 @@ def read_tools(value: Any, notes: RowNotes) -> list[Any] | None:
         return None
     tools = as_structure(value, notes.location) or []
     if isinstance(tools, dict) and "tools" in tools and "name" not in tools:  # Bedrock's toolConfig
-        tools, notes.reread = tools["tools"], True
-    definitions = [tool for entry in as_list(tools) for tool in _definitions(entry, notes)]
+        tools = tools["tools"]
+        notes.reread = True
+    definitions = [tool for entry in as_items(tools) for tool in _definitions(entry, notes)]
     return restore_numbers(definitions) if definitions else None
 
 
@@ -86,7 +87,7 @@ def _definitions(entry: Any, notes: RowNotes) -> list[Any]:
             "to train on. Remove it, or declare it as a function."
         )
     if "functionDeclarations" in fields:
-        functions = as_list(fields["functionDeclarations"])
+        functions = as_items(fields["functionDeclarations"])
     elif "toolSpec" in fields:
         functions = [fields["toolSpec"]]
     elif fields.keys() == {"cachePoint"}:

@@ -4,7 +4,7 @@ from typing import Any
 
 from cluster_ds.data.rows.cells import (
     RowNotes,
-    as_list,
+    as_items,
     as_number,
     as_structure,
     as_text,
@@ -50,7 +50,7 @@ _UNUSED_KEYS = {
 
 def add_turns(row: Conversation, turns: Any, notes: RowNotes, train: bool = True) -> None:
     """Appends turns in any of the known formats. None is trained unless `train`."""
-    for turn in as_list(as_structure(turns, notes.location) or []):
+    for turn in as_items(as_structure(turns, notes.location) or []):
         # Nearly all turns are only a role and its text, which need none of the checks.
         if (
             type(turn) is dict
@@ -69,8 +69,8 @@ def add_turn(row: Conversation, turn: Any, notes: RowNotes, train: bool = True) 
     if not isinstance(turn, dict):
         raise malformed(location, "a turn must be an object with a role and a content", turn)
     turn = {key.strip().casefold(): v for key, v in turn.items() if not is_missing(v)}
-    spelt = turn.get("role", turn.get("from", "user" if "parts" in turn else None))
-    role = _ROLES.get(str(spelt).strip().casefold())
+    stored_role = turn.get("role", turn.get("from", "user" if "parts" in turn else None))
+    role = _ROLES.get(str(stored_role).strip().casefold())
     if role is None:
         raise malformed(location, f"a turn's role must be one of {', '.join(_ROLES)}", turn)
     _check_unused_keys(turn, notes)
@@ -87,7 +87,7 @@ def add_turn(row: Conversation, turn: Any, notes: RowNotes, train: bool = True) 
 
     rest: dict[str, Any] = {k: as_text(turn[k]) for k in ("name", "tool_call_id") if k in turn}
     rest |= _read_reasoning(turn, role, parts.reasoning, notes)
-    listed = [read_tool_call(call, notes) for call in as_list(as_structure(calls, location) or [])]
+    listed = [read_tool_call(call, notes) for call in as_items(as_structure(calls, location) or [])]
     # LangChain stores each call twice: as a part, and under tool_calls.
     if listed := listed + [call for call in parts.calls if call not in listed]:
         rest["tool_calls"] = listed
@@ -106,8 +106,8 @@ def is_turns(value: object) -> bool:
     return isinstance(first, dict) and ("role" in first or "from" in first)
 
 
-def spelt_turns(value: object) -> list[Any] | None:
-    """Returns the turns that a string spells in JSON, or None if it is any other text."""
+def turns_from_json(value: object) -> list[Any] | None:
+    """Returns the turns that a string holds as JSON, or None if it is any other text."""
     turns = parse_if_json(value)
     if turns is value or not isinstance(turns, list) or not turns:
         return None
@@ -130,23 +130,25 @@ def _read_reasoning(
 ) -> dict[str, str]:
     """Returns the keys of the message that hold its reasoning."""
     found = {}
-    for key in (*REASONING_KEYS, "reasoning"):
+    for key in REASONING_KEYS:
         if (value := turn.get(key)) is None:
             continue
         if isinstance(value, bool):
-            notes.reread |= key in REASONING_KEYS
+            notes.reread |= key != "reasoning"
             notes.warnings.append(
                 f"in which a turn's {key} is true or false, and not text. It is not used; a "
                 "template's switch belongs in the column chat_template_kwargs."
             )
         elif is_multipart(value):
-            parts, notes.reread = read_parts(value, notes), True
+            parts = read_parts(value, notes)
+            notes.reread = True
             found[key] = parts.reasoning + parts.text
         else:
             found[key] = as_text(value)
     for text in filter(None, (found.pop("reasoning", ""), from_parts)):
         if role == "assistant" and not any(found.values()):
-            found["reasoning_content"], notes.reread = text, True
+            found["reasoning_content"] = text
+            notes.reread = True
         elif text.strip() not in map(str.strip, found.values()):
             notes.warnings.append(
                 "in which a turn's reasoning is not used, because the turn is not the assistant's "

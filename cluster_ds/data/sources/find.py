@@ -1,7 +1,6 @@
 """Resolves a file, folder, glob pattern or hub id to the sources that hold its rows."""
 
 import glob
-import os
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -17,7 +16,12 @@ from cluster_ds.data.formats.arrow_rows import BATCH_ROWS, read_batches
 from cluster_ds.data.formats.detect import SUFFIXES, TEXT_SUFFIXES, format_suffix, read_file
 from cluster_ds.data.formats.encodings import open_bytes
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext, to_json
-from cluster_ds.data.sources.paths import as_list, could_be_hub_id, missing_path_message
+from cluster_ds.data.sources.paths import (
+    as_list,
+    could_be_hub_id,
+    missing_path_message,
+    natural_sort_key,
+)
 from cluster_ds.data.sources.splits import Split, split_of, splits_of_documents
 from cluster_ds.data.sources.stdlib_demo import stdlib_rows
 from cluster_ds.errors import UserError, first_line
@@ -65,7 +69,7 @@ def _resolve_path(given: str, split: Split, config: DataConfig) -> list[DataSour
     if path.exists():
         return [_file_source(path)]
     if matches := glob.glob(str(path), recursive=True):  # noqa: PTH207
-        found = sorted(map(Path, matches), key=_natural_sort_key)
+        found = sorted(map(Path, matches), key=natural_sort_key)
         # A pattern such as data/* also matches READMEs and subfolders.
         others = [f for f in found if f.is_file() and not _ABOUT_THE_FOLDER.fullmatch(f.name)]
         if files := _data_files(given, found) or others:
@@ -90,7 +94,7 @@ def _folder_sources(folder: Path, split: Split) -> list[DataSource]:
         return [_saved_dataset_source(folder, split)]
     found = [
         file
-        for file in sorted(folder.rglob("*"), key=_natural_sort_key)
+        for file in sorted(folder.rglob("*"), key=natural_sort_key)
         if not any(part.startswith(".") for part in file.relative_to(folder).parts)
     ]
     if files := _data_files(str(folder), found):
@@ -156,10 +160,9 @@ def _data_files(given: str, found: list[Path]) -> list[Path]:
 
 
 def _listed(files: list[Path]) -> str:
+    names = ", ".join(file.name for file in files[:_NAMES_LISTED])
     more = len(files) - _NAMES_LISTED
-    return ", ".join(file.name for file in files[:_NAMES_LISTED]) + f" and {more:,} more" * (
-        more > 0
-    )
+    return f"{names} and {more:,} more" if more > 0 else names
 
 
 def _is_document(file: Path) -> bool:
@@ -170,11 +173,6 @@ def _is_data(file: Path, suffixes: tuple[str, ...] = SUFFIXES) -> bool:
     # Excel keeps a ~$ lock file beside an open workbook.
     is_hidden = file.name.startswith((".", "~$")) or file.name in _NOT_DATA
     return file.is_file() and format_suffix(file) in suffixes and not is_hidden
-
-
-def _natural_sort_key(path: Path) -> list[Any]:
-    """Returns a key that sorts part-2 before part-10."""
-    return [int(p) if n % 2 else p for n, p in enumerate(re.split(r"(\d+)", os.fspath(path)))]
 
 
 def _hash_files(files: list[Path]) -> str:

@@ -1,4 +1,4 @@
-"""Checks `data.path` without reading it. This module must import nothing heavy."""
+"""Checks and sorts paths without reading them. This module must import nothing heavy."""
 
 import glob
 import re
@@ -15,6 +15,12 @@ _DOCUMENT_NAME = re.compile(r"[^/]+\.(md|markdown|text)", re.I)  # owner/name.md
 def as_list(paths: Any) -> list[str]:
     """Returns the paths as a list of strings. Hydra parses a folder called 2024 as a number."""
     return [] if paths is None else list(map(str, paths if isinstance(paths, list) else [paths]))
+
+
+def natural_sort_key(path: Path) -> list[int | str]:
+    """Returns a key that sorts part-2 before part-10."""
+    parts = re.split(r"(\d+)", str(path))
+    return [int(part) if part.isdecimal() else part for part in parts]
 
 
 def could_be_hub_id(given: str) -> bool:

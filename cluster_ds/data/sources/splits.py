@@ -31,7 +31,8 @@ class Split:
         """
         by_name = {part.casefold(): part for part in parts}
         usual = _HELD_OUT if self.held_out else _TRAINING
-        for name in [self.name.casefold()] if self.name else usual:
+        wanted = [self.name.casefold()] if self.name else usual
+        for name in wanted:
             if name in by_name:
                 return by_name[name]
         if len(parts) == 1 and (not self.name or split_of(parts[0]) is None):

@@ -1,8 +1,8 @@
 """Renders a conversation through a chat template, as one or more sequences.
 
 A template may drop a part of a conversation without complaint. So each shape of conversation is
-first rendered with a marker in place of every text, and a row is rendered only in a spelling under
-which all the markers come through.
+first rendered with a marker in place of every text, and a row is rendered only in a message format
+under which all the markers come through.
 """
 
 import itertools
@@ -14,11 +14,11 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from cluster_ds.data.rows.conversation import Conversation, Message
-from cluster_ds.data.templates.chat_spelling import Spelling, call_id
+from cluster_ds.data.rows.conversation import REASONING_KEYS, Conversation, Message
 from cluster_ds.data.templates.chat_syntax import ChatSyntax, Options, marker
 from cluster_ds.data.templates.chat_turns import NO_GREETING, SequenceBuilder, Turn
-from cluster_ds.data.templates.reasoning import REASONING_KEYS, THINK, split_reasoning
+from cluster_ds.data.templates.message_format import MessageFormat, call_id
+from cluster_ds.data.templates.reasoning import THINK, split_reasoning
 from cluster_ds.data.templates.rendered import Refused, Rendered, Unrenderable
 
 _MARKER = re.compile(marker(0).replace("0", r"\d+"))
@@ -49,8 +49,8 @@ class _MessageShape(NamedTuple):
 class _Verdict(NamedTuple):
     """How a shape of conversation is to be rendered, or else why it cannot be."""
 
-    spelling: Spelling | None
-    message: str = ""  # the reason, or a warning beside a spelling
+    message_format: MessageFormat | None
+    message: str = ""  # the reason, or a warning beside a format
 
 
 class ChatTemplate:
@@ -60,7 +60,7 @@ class ChatTemplate:
         if isinstance(backend.chat_template, dict) and "tool_use" in backend.chat_template:
             self.tool_syntax = ChatSyntax(backend, Options(_TOOLS, variables))
         self._variables = variables
-        self._verdict = lru_cache(4096)(self._find_spelling)
+        self._verdict = lru_cache(4096)(self._find_format)
 
     def render(self, row: Conversation, warnings: list[str]) -> list[Rendered]:
         """Raises `Unrenderable` if the row must be skipped, and adds any doubts to `warnings`."""
@@ -70,14 +70,14 @@ class ChatTemplate:
         variables = (
             json.dumps(row.variables, sort_keys=True, default=str) if row.variables else "{}"
         )
-        spelling, message = self._verdict(_shape_of(row), bool(row.tools), variables)
+        message_format, message = self._verdict(_shape_of(row), bool(row.tools), variables)
         try:
-            if spelling is None:
+            if message_format is None:
                 raise Unrenderable(message)
             try:
-                sequences, found = self._build(row, spelling)
+                sequences, found = self._build(row, message_format)
             except Refused:  # the probe had valid call ids, and the row's may not be
-                sequences, found = self._build(row, spelling._replace(fresh_ids=True))
+                sequences, found = self._build(row, message_format._replace(fresh_ids=True))
         except Unrenderable as error:
             raise self._blame(row, error) from None
         warnings += [*found, message] if message else found
@@ -91,12 +91,14 @@ class ChatTemplate:
     def _syntax_for(self, row: Conversation) -> ChatSyntax:
         return self.tool_syntax if row.tools else self.syntax
 
-    def _build(self, row: Conversation, spelling: Spelling) -> tuple[list[Rendered], list[str]]:
+    def _build(
+        self, row: Conversation, message_format: MessageFormat
+    ) -> tuple[list[Rendered], list[str]]:
         builder = SequenceBuilder(self._syntax_for(row), Options(row.tools, row.variables))
-        return builder.build(self._turns(row, spelling)), builder.warnings
+        return builder.build(self._turns(row, message_format)), builder.warnings
 
-    def _turns(self, row: Conversation, spelling: Spelling) -> list[Turn]:
-        row, syntax = spelling.apply(row), self._syntax_for(row)
+    def _turns(self, row: Conversation, message_format: MessageFormat) -> list[Turn]:
+        row, syntax = message_format.apply(row), self._syntax_for(row)
         trained, turns = set(row.trained), []
         for index, message in enumerate(row.messages):
             if message["role"] != "assistant":
@@ -111,32 +113,32 @@ class ChatTemplate:
                 forms = [message, message if is_inline else last, bare]
                 if "tool_calls" in message and not syntax.shows_calls_beside_text:
                     forms[0] = bare  # reasoning in its text would displace the calls
-            if spelling.no_empty_content and "tool_calls" in message:
+            if message_format.no_empty_content and "tool_calls" in message:
                 forms = [form if form["content"] else {**form, "content": None} for form in forms]
             turns.append(Turn(forms[0], forms[1], forms[2], reasoning, index in trained))
         return turns
 
-    def _find_spelling(
+    def _find_format(
         self, shape: tuple[_MessageShape, ...], has_tools: bool, variables: str
     ) -> _Verdict:
         probe = _probe_for(shape)
         probe.tools = _TOOLS if has_tools else None
         probe.variables = json.loads(variables)
         failures: list[Unrenderable] = []
-        for spelling in Spelling.candidates(probe):
+        for message_format in MessageFormat.candidates(probe):
             try:
-                text = self._render_probe(probe, spelling)
+                text = self._render_probe(probe, message_format)
             except Unrenderable as error:
                 failures.append(error)
                 continue
             if any(message.calls and not message.has_id for message in shape):
-                spelling = self._with_ids_if_needed(probe, spelling, text)
-            return _Verdict(spelling, _NO_TOOLS if has_tools and _TOOL not in text else "")
+                message_format = self._with_ids_if_needed(probe, message_format, text)
+            return _Verdict(message_format, _NO_TOOLS if has_tools and _TOOL not in text else "")
         return _Verdict(None, _reason(min(failures, key=lambda e: isinstance(e, Refused))))
 
-    def _render_probe(self, probe: Conversation, spelling: Spelling) -> str:
+    def _render_probe(self, probe: Conversation, message_format: MessageFormat) -> str:
         """Returns the text of all sequences, and raises if a part of the probe is not in them."""
-        sequences, warnings = self._build(probe, spelling)
+        sequences, warnings = self._build(probe, message_format)
         text = "\n".join(sequence.text for sequence in sequences)
         generated = "\n".join(s.text[start:end] for s in sequences for start, end in s.spans)
         shown, trained = set(_MARKER.findall(text)), set(_MARKER.findall(generated))
@@ -152,22 +154,24 @@ class ChatTemplate:
             raise Unrenderable("a tool call's arguments would be written as Python and not as JSON")
         return text
 
-    def _with_ids_if_needed(self, probe: Conversation, spelling: Spelling, text: str) -> Spelling:
+    def _with_ids_if_needed(
+        self, probe: Conversation, message_format: MessageFormat, text: str
+    ) -> MessageFormat:
         """Gives calls ids if the template would leave a blank, or mix up their results."""
-        with_ids = spelling._replace(fresh_ids=True)
+        with_ids = message_format._replace(fresh_ids=True)
         try:
             filled = self._render_probe(probe, with_ids)
         except Unrenderable:
-            return spelling
+            return message_format
         is_blank = filled != text and _FRESH_ID.sub("", filled) == text
         is_confused = Counter(_MARKER.findall(text)) - Counter(_MARKER.findall(filled))
-        return with_ids if is_blank or is_confused else spelling
+        return with_ids if is_blank or is_confused else message_format
 
     def _blame(self, row: Conversation, error: Unrenderable) -> Unrenderable:
-        """The template is blamed only if it refuses the whole row, however that is spelt."""
+        """The template is blamed only if it refuses the whole row, in every format."""
         refusals = []
-        for spelling in Spelling.candidates(row):
-            messages = [turn.earlier for turn in self._turns(row, spelling)]
+        for message_format in MessageFormat.candidates(row):
+            messages = [turn.earlier for turn in self._turns(row, message_format)]
             try:
                 self._syntax_for(row).render(messages, Options(row.tools, row.variables))
                 return Unrenderable(_reason(error))
@@ -221,7 +225,9 @@ def _shape_of(row: Conversation) -> tuple[_MessageShape, ...]:
 
 def _kind_of(arguments: object) -> type:
     """Some tools take free text or a list, which a template that expects an object may drop."""
-    return dict if isinstance(arguments, dict) else str if isinstance(arguments, str) else list
+    if isinstance(arguments, dict):
+        return dict
+    return str if isinstance(arguments, str) else list
 
 
 def _probe_for(shape: tuple[_MessageShape, ...]) -> Conversation:
@@ -236,7 +242,7 @@ def _probe_for(shape: tuple[_MessageShape, ...]) -> Conversation:
             extra["tool_calls"] = []
             for identity, kind in zip(unanswered, calls, strict=True):
                 name, key, value = itertools.islice(markers, 3)
-                arguments = {key: value} if kind is dict else value if kind is str else [value]
+                arguments = {dict: {key: value}, str: value, list: [value]}[kind]
                 call = {"type": "function", "function": {"name": name, "arguments": arguments}}
                 extra["tool_calls"].append({"id": identity, **call} if has_id else call)
         elif has_id:

@@ -10,8 +10,8 @@ import re
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from cluster_ds.data.rows.conversation import Message
-from cluster_ds.data.templates.reasoning import REASONING_KEYS, THINK, ThinkBlock
+from cluster_ds.data.rows.conversation import REASONING_KEYS, Message
+from cluster_ds.data.templates.reasoning import THINK, ThinkBlock
 from cluster_ds.data.templates.rendered import BREAK, Refused, Unrenderable
 from cluster_ds.errors import UserError, first_line
 

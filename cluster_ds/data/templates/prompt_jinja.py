@@ -7,8 +7,9 @@ import json
 import re
 from typing import Any
 
+from cluster_ds.data.rows.conversation import REASONING_KEYS
 from cluster_ds.data.templates.prompts import PLACEHOLDER, TOOL_RESULT, Prompt
-from cluster_ds.data.templates.reasoning import REASONING_KEYS, THINK
+from cluster_ds.data.templates.reasoning import THINK
 
 _ORIGIN = re.compile(r"\{#- Written by cluster_ds for data\.template=(\".*\") -#\}\n")
 _TEXT_OF = """\
@@ -146,7 +147,8 @@ def _beginning(backend: Any, bos: list[int]) -> str:
     def gap_before(text: str) -> str:
         """SentencePiece puts a space before a text's first word, but not after a BOS in it."""
         spaced = encode(f"{backend.bos_token} {text}") == bos + encode(text)
-        return literal(" " * (spaced and encode(backend.bos_token + text) != bos + encode(text)))
+        unspaced = encode(backend.bos_token + text) == bos + encode(text)
+        return literal(" " if spaced and not unspaced else "")
 
     word, space = gap_before("a"), gap_before(" a")
     gap = word if word == space else f'({space} if ns.text.startswith(" ") else {word})'

@@ -50,7 +50,8 @@ class Prompt:
             text, gap = text + gap, ""
             if message["role"] == "assistant":
                 # Tokenizers join a space to the word after it, so the model must generate both.
-                start = len((text := text + self.response).removesuffix(" "))
+                text += self.response
+                start = len(text.removesuffix(" "))
                 text, gap = text + _render_reply(message) + eos, "\n\n"
                 if index in row.trained:
                     spans.append((start, len(text)))

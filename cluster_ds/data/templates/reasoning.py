@@ -4,9 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
-from cluster_ds.data.rows.conversation import Message
-
-REASONING_KEYS = ("reasoning_content", "thinking", "reasoning")
+from cluster_ds.data.rows.conversation import REASONING_KEYS, Message
 
 
 @dataclass(frozen=True)

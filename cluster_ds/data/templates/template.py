@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from cluster_ds.config import DataConfig
-from cluster_ds.config.schema import RESERVED_VARIABLES
 from cluster_ds.data.formats.encodings import detect_encoding, open_text
 from cluster_ds.data.rows.conversation import Conversation, JsonObject
 from cluster_ds.data.templates.chat import ChatTemplate
@@ -29,10 +28,12 @@ class Template:
 
     def __init__(self, settings: DataConfig, backend: Any) -> None:
         choice, variables = settings.template, settings.chat_template_kwargs
-        self._eos, self._drops_reasoning = backend.eos_token, settings.reasoning == "drop"
-        text, self._backend = _read_custom_template(choice), backend
+        self._backend, self._eos = backend, backend.eos_token
+        self._drops_reasoning = settings.reasoning == "drop"
+        text = _read_custom_template(choice)
         if choice == "auto" and (origin := _prompt_format_of(backend)):
-            choice, text = origin, None if origin in PROMPTS else origin
+            choice = origin
+            text = None if origin in PROMPTS else origin
         if text is not None and ("{%" in text or "{{" in text) and "messages" in text:
             backend.chat_template, choice = text, "chat"  # so that it is saved with the model
         elif choice == "auto":
@@ -44,7 +45,8 @@ class Template:
         elif choice in PROMPTS:
             self._renderer = PROMPTS[choice]
         elif text is not None and "{instruction}" in text:
-            self._renderer, choice = Prompt.from_user_template(text), "your own"
+            self._renderer = Prompt.from_user_template(text)
+            choice = "your own"
         else:
             raise UserError(
                 "data.template=chat, but the model has no chat template. Set data.template=plain."
@@ -52,7 +54,8 @@ class Template:
                 else f"data.template={choice} is not auto, chat, {', '.join(PROMPTS)}, a file with "
                 "a chat template, or a file or text with {instruction} in it. Give one of those."
             )
-        self.name, self.is_chat = choice, choice == "chat"
+        self.name = choice
+        self.is_chat = choice == "chat"
         self.text = None if self.is_chat else text  # set only for a custom prompt
         # The token cache's key includes this.
         self._source = str(backend.chat_template if self.is_chat else self._renderer)
@@ -73,8 +76,8 @@ class Template:
             reserved |= {token for token in special if token in self._source}
             self._think_block, stop = THINK, None
         self.stops = tuple(dict.fromkeys(filter(None, (stop, self._eos))))
-        spellings = "|".join(re.escape(token) for token in reserved if token and len(token) > 1)
-        self._reserved = re.compile(spellings) if spellings and choice != "none" else None
+        pattern = "|".join(re.escape(token) for token in reserved if token and len(token) > 1)
+        self._reserved = re.compile(pattern) if pattern and choice != "none" else None
 
     def render(self, row: Conversation | str, warnings: list[str] | None = None) -> list[Rendered]:
         """Returns the row's sequences, or none if it has nothing to train on.
@@ -178,8 +181,6 @@ class Template:
 
     def unused_variables(self, variables: dict[str, Any]) -> list[str]:
         """Returns a warning for each variable that the template does not read."""
-        if reserved := RESERVED_VARIABLES & variables.keys():
-            raise Unrenderable(f"its chat_template_kwargs set {min(reserved)}, which is reserved")
         return [
             f"the template ({self.name}) does not read the variable {name} of chat_template_kwargs"
             for name in variables

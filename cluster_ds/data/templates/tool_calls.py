@@ -87,7 +87,9 @@ class CallReader:
         if self._key is None:
             return next(_objects(body), None)
         _, *parts = self._key.split(body)
-        endings = [self._endings[0]] * (len(parts) // 2 - 1) + [self._endings[1 + is_last]]
+        before_argument, before_call, before_end = self._endings
+        endings = [before_argument] * (len(parts) // 2 - 1)
+        endings.append(before_end if is_last else before_call)
         return sorted(zip(parts[::2], map(_without_ending, parts[1::2], endings), strict=True))
 
     def _render(self, *calls: tuple[str, dict[str, Any]]) -> str:

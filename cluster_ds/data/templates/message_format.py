@@ -9,7 +9,7 @@ from typing import NamedTuple
 from cluster_ds.data.rows.conversation import Conversation, JsonObject, Message
 
 
-class Spelling(NamedTuple):
+class MessageFormat(NamedTuple):
     """The defaults are the form that transformers documents."""
 
     string_arguments: bool = False  # a call's arguments are JSON text, and not an object
@@ -18,19 +18,19 @@ class Spelling(NamedTuple):
     system_in_user: bool = False  # the system message opens the first user message
 
     @classmethod
-    def candidates(cls, row: Conversation) -> Iterator["Spelling"]:
+    def candidates(cls, row: Conversation) -> Iterator["MessageFormat"]:
         """Yields those that make a difference to `row`, with the fewest changes first."""
         has_calls = any("tool_calls" in message for message in row.messages)
         roles = [role for role, _ in itertools.groupby(m["role"] for m in row.messages)]
         applies = (has_calls, has_calls, has_calls, roles[:2] == ["system", "user"])
-        flags = itertools.product(*((False, True)[: 1 + flag] for flag in applies))
+        flags = itertools.product(*([False, True] if matters else [False] for matters in applies))
         return itertools.starmap(cls, sorted(flags, key=lambda f: (sum(f), f[::-1])))
 
     def apply(self, row: Conversation) -> Conversation:
         if not any(self):
             return row
         messages = list(
-            map(self._respell, _with_ids(row.messages) if self.fresh_ids else row.messages)
+            map(self._convert, _with_ids(row.messages) if self.fresh_ids else row.messages)
         )
         if not self.system_in_user:
             return replace(row, messages=messages)
@@ -39,7 +39,7 @@ class Spelling(NamedTuple):
         messages[: user + 1] = [{**messages[user], "content": text}]
         return replace(row, messages=messages, trained=[index - user for index in row.trained])
 
-    def _respell(self, message: Message) -> Message:
+    def _convert(self, message: Message) -> Message:
         if self.string_arguments and "tool_calls" in message:
             return {**message, "tool_calls": list(map(_with_text_arguments, message["tool_calls"]))}
         return message
