@@ -9,7 +9,7 @@ from transformers.pytorch_utils import Conv1D
 
 from cluster_ds.config import ModelConfig, PeftConfig
 from cluster_ds.errors import UserError, first_line
-from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config
+from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, with_keys
 from cluster_ds.models.loading import has_expert_modules
 from cluster_ds.models.towers import auto_classes, find_towers, is_inside
 
@@ -80,7 +80,7 @@ class ModelSize:
             raise
         except Exception as error:  # a model's own code may need real tensors, or anything else
             raise UnknownSize(
-                f"model.name={config.name} cannot be sized from its config.json: "
+                f"{with_keys(config).as_given} cannot be sized from its config.json: "
                 f"{first_line(error).rstrip('.')}."
             ) from None
 

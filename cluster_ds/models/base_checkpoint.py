@@ -34,7 +34,7 @@ from transformers.utils import (
 )
 
 from cluster_ds.console import log
-from cluster_ds.models.location import summary_of_run
+from cluster_ds.models.location import base_precision_of_run
 from cluster_ds.models.processor_files import read_processor_files
 from cluster_ds.models.towers import find_towers, is_inside, is_multimodal
 
@@ -86,7 +86,7 @@ class BaseCheckpoint:
                 unused.append(name)
         files = read_processor_files(location) if is_multimodal(hf_config) else {}
         used = [conversion for conversion in conversions if conversion.was_used()]
-        precision = summary_of_run(location).get("base_precision") or _precision(hf_config, sizes)
+        precision = base_precision_of_run(location) or _precision(hf_config, sizes)
         return cls(hf_config, files, towers, kept, unused, model_names, used, precision)
 
     def save(self, causal_lm: Any, weights: Weights, folder: Path) -> None:

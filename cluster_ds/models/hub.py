@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,24 +23,46 @@ from cluster_ds.config import ModelConfig
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.base_checkpoint import WEIGHT_FILES
-from cluster_ds.models.location import locate
+from cluster_ds.models.location import Location, locate
 from cluster_ds.models.processor_files import processor_chat_template, read_processor_files
 from cluster_ds.models.towers import is_multimodal
 
 
+@dataclass(kw_only=True)
+class ModelWithKeys(ModelConfig):
+    """A model's settings, with the keys that the user gave them as, for error messages."""
+
+    name_key: str = "model.name"
+    trust_key: str = "model.trust_remote_code"
+
+    @property
+    def as_given(self) -> str:
+        return f"{self.name_key}={self.name}"
+
+
+def with_keys(config: ModelConfig, **changes: Any) -> ModelWithKeys:
+    """Returns `config` with any `changes`. Its keys are the usual ones, unless it has others."""
+    return ModelWithKeys(**asdict(config) | changes)
+
+
+def locate_model(config: ModelConfig) -> Location:
+    return locate(config.name, with_keys(config).name_key)
+
+
 def load_tokenizer(config: ModelConfig) -> Tokenizer:
     """Loads the tokenizer, and reads the context length from the model's configuration."""
-    hf_config, location = load_hf_config(config), locate(config.name).tokenizer
+    hf_config, location = load_hf_config(config), locate_model(config).tokenizer
     with hub_errors_as_user_errors(config):
         trust = config.trust_remote_code
         backend = AutoTokenizer.from_pretrained(location, trust_remote_code=trust)
         if not backend.chat_template and is_multimodal(hf_config):
             backend.chat_template = processor_chat_template(location)
     if backend.eos_token_id is None or not backend("a", add_special_tokens=False)["input_ids"]:
-        if advice := _offline_advice(location):
-            raise UserError(f"model.name={config.name} {advice}")
+        model = with_keys(config)
+        if advice := _offline_advice(location, model.name_key):
+            raise UserError(f"{model.as_given} {advice}")
         raise UserError(
-            f"model.name={config.name} has no tokenizer with an end-of-sequence token. Choose a "
+            f"{model.as_given} has no tokenizer with an end-of-sequence token. Choose a "
             "causal language model, and save its tokenizer beside it."
         )
     return Tokenizer(backend, context_length_of(hf_config))
@@ -52,7 +75,7 @@ def context_length_of(hf_config: Any) -> int | None:
 
 
 def load_hf_config(config: ModelConfig) -> Any:
-    location = locate(config.name).weights
+    location = locate_model(config).weights
     with hub_errors_as_user_errors(config):
         return AutoConfig.from_pretrained(location, trust_remote_code=config.trust_remote_code)
 
@@ -60,7 +83,7 @@ def load_hf_config(config: ModelConfig) -> Any:
 def fetch_model(config: ModelConfig) -> None:
     """Downloads the files that training, generating and exporting read. It loads no weights."""
     load_tokenizer(config)
-    hf_config, location = load_hf_config(config), locate(config.name).weights
+    hf_config, location = load_hf_config(config), locate_model(config).weights
     fetch_if_present = partial(cached_file, location, _raise_exceptions_for_missing_entries=False)
     with hub_errors_as_user_errors(config):
         named = getattr(hf_config, "transformers_weights", None)
@@ -82,13 +105,14 @@ def hub_errors_as_user_errors(config: ModelConfig) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, ImportError, SafetensorError, StrictDataclassError) as error:
-        base, _, adapter = locate(config.name)
+        base, _, adapter = locate_model(config)
         subject = f"is an adapter, and it or its base model {base} " if adapter else ""
-        cause = _cause_and_fix(base if adapter else config.name, error)
-        raise UserError(f"model.name={config.name} {subject}{cause}") from None
+        model = with_keys(config)
+        cause = _cause_and_fix(base if adapter else config.name, model, error)
+        raise UserError(f"{model.as_given} {subject}{cause}") from None
 
 
-def _cause_and_fix(name: str, error: BaseException) -> str:
+def _cause_and_fix(name: str, model: ModelWithKeys, error: BaseException) -> str:
     causes, cause = [error], error
     while cause.__cause__ is not None:
         causes.append(cause := cause.__cause__)
@@ -102,21 +126,21 @@ def _cause_and_fix(name: str, error: BaseException) -> str:
             "run `hf auth login`."
         )
     if "trust_remote_code" in str(error):
-        return "needs to run code of its own. If you trust it, set model.trust_remote_code=true."
+        return f"needs to run code of its own. If you trust it, set {model.trust_key}=true."
     if "for this kind of AutoModel" in str(error):
         return "is not a causal language model. Choose one that is, such as a GPT or a Llama."
-    if isinstance(error, OSError) and (advice := _offline_advice(name)):
+    if isinstance(error, OSError) and (advice := _offline_advice(name, model.name_key)):
         return advice
     return (
         f"cannot be loaded: {first_line(error).rstrip('.')}. Check the name and the model's files."
     )
 
 
-def _offline_advice(name: str) -> str | None:
+def _offline_advice(name: str, key: str) -> str | None:
     if not is_offline_mode() or Path(name).expanduser().exists():
         return None
     return (
         "is not a folder, and has not been fetched in full from the hub, which is set to offline. "
-        f"On a machine with a network, run `cluster-ds fetch model.name={name}` with "
+        f"On a machine with a network, run `cluster-ds fetch {key}={name}` with "
         "HF_HUB_OFFLINE and TRANSFORMERS_OFFLINE unset, and the same HF_HOME."
     )

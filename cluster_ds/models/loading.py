@@ -17,8 +17,7 @@ from cluster_ds.distributed.zero import allow_slow_float16, full_shape, gather_p
 from cluster_ds.errors import UserError
 from cluster_ds.models import qlora
 from cluster_ds.models.base_checkpoint import BaseCheckpoint
-from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config
-from cluster_ds.models.location import locate
+from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, locate_model, with_keys
 from cluster_ds.models.lora import merge_adapter
 from cluster_ds.models.packed.attention import attention_kernel
 from cluster_ds.models.packed.liger import fused_forwards, uses_liger
@@ -70,7 +69,7 @@ def load_model(
     stays an adapter, so that tuning goes on with it.
     """
     requirements = requirements or DataRequirements()
-    folder = locate(config.model.name).adapter
+    folder = locate_model(config.model).adapter
     adapter = SavedAdapter.read(folder) if folder else None
     dtype = getattr(torch, config.model.dtype)
     if dtype == torch.float16:
@@ -132,18 +131,18 @@ def load_model(
         )
     if adapter:
         with zero3_init(config):
-            _apply_adapter(model, adapter, merges_adapter or config.peft.method == "none")
+            if merges_adapter or config.peft.method == "none":
+                _merge_saved_adapter(model, adapter, with_keys(config.model).name_key)
+            else:
+                adapter.attach(model)
     return model
 
 
-def _apply_adapter(model: PackedModel, adapter: SavedAdapter, merges: bool) -> None:
-    if not merges:
-        adapter.attach(model)
-        return
+def _merge_saved_adapter(model: PackedModel, adapter: SavedAdapter, key: str) -> None:
     trainable = {name for name, p in model.transformer.named_parameters() if p.requires_grad}
     with model.temporarily_unpacked():
         adapter.attach(model)
-        merge_adapter(model)
+        merge_adapter(model, key)
     head = model.transformer.get_output_embeddings().weight  # it is new if the merge untied it
     for name, parameter in model.transformer.named_parameters():
         parameter.requires_grad_(name in trainable or parameter is head)
@@ -188,9 +187,10 @@ def _from_pretrained(
     config: Config, dtype: torch.dtype, workers: Workers, whole: bool
 ) -> tuple[Any, BaseCheckpoint | None]:
     options = qlora.loading_options(dtype, workers.device) if config.peft.method == "qlora" else {}
-    hf_config, location = load_hf_config(config.model), locate(config.model.name).weights
+    hf_config, location = load_hf_config(config.model), locate_model(config.model).weights
     trust = config.model.trust_remote_code
-    for auto_class in auto_classes(hf_config, trust) if whole else [AutoModelForCausalLM]:
+    classes = auto_classes(hf_config, trust) if whole else [AutoModelForCausalLM]
+    for auto_class in classes:
         with hub_errors_as_user_errors(config.model):
             causal_lm, report = auto_class.from_pretrained(
                 location,
@@ -207,14 +207,14 @@ def _from_pretrained(
         causal_lm = None  # frees it before the next attempt
     else:
         raise UserError(
-            f"model.name={config.model.name} lacks {len(missing)} of a causal language model's "
-            f"weights, such as {missing[0]}. Choose a checkpoint that has them all."
+            f"{with_keys(config.model).as_given} lacks {len(missing)} of a causal language "
+            f"model's weights, such as {missing[0]}. Choose a checkpoint that has them all."
         )
     qlora.disable_inference_repacking(causal_lm)
     if getattr(causal_lm, "is_quantized", False) and config.peft.method == "none":
         raise UserError(
-            f"model.name={config.model.name} is quantised, so its weights cannot be tuned. "
-            "Set peft=lora, or choose the unquantised model."
+            f"{with_keys(config.model).as_given} is quantised, so its weights cannot be "
+            "tuned. Set peft=lora, or choose the unquantised model."
         )
     if not workers.is_main:  # only rank 0 saves
         return causal_lm, None
@@ -252,6 +252,6 @@ def _reject_per_expert_modules(causal_lm: Any, config: Config) -> None:
     """
     if has_expert_modules(causal_lm) and config.zero.stage >= 2:
         raise UserError(
-            f"model.name={config.model.name} has a module for each expert. Workers would call "
-            f"different ones and hang under zero.stage={config.zero.stage}. Set zero.stage=1."
+            f"{with_keys(config.model).as_given} has a module for each expert. Workers would "
+            f"call different ones and hang under zero.stage={config.zero.stage}. Set zero.stage=1."
         )

@@ -144,8 +144,11 @@ def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
         saved.target_modules = set(model.causal_lm.targeted_module_names)
 
 
-def merge_adapter(model: PackedModel) -> Any:  # SHIM: returns None
-    """Merges any adapter into the weights, in place. Under ZeRO-3 every rank must call this."""
+def merge_adapter(model: PackedModel, key: str = "model.name") -> Any:  # SHIM: returns None
+    """Merges any adapter into the weights, in place. Under ZeRO-3 every rank must call this.
+
+    `key` is the one that the user gave the model as, for error messages.
+    """
     transformer = model.transformer
     if not model.has_adapter:
         return model  # SHIM: a bare return
@@ -157,7 +160,7 @@ def merge_adapter(model: PackedModel) -> Any:  # SHIM: returns None
         if is_sharded(model):
             raise UserError(
                 "Under zero.stage=3, an adapter on a tied head cannot be merged. Export the run "
-                "that made it, and give model.name that folder."
+                f"that made it, and give {key} that folder."
             )
         # The adapter targets the embedding or the head. Untie them, or the merge changes both.
         head.weight = torch.nn.Parameter(head.weight.detach().clone())

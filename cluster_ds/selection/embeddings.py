@@ -11,7 +11,7 @@ import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.errors import UserError, rename_key_in_errors
+from cluster_ds.errors import UserError
 from cluster_ds.models.loading import hash_weights
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import Scores
@@ -85,8 +85,9 @@ def _embed(config: Config, pool: Pool) -> Embedded:
 
         return Embedded(compute_cached(config, pool, "token_counts", key, compute), key)
     if name := config.selection.embed_model:
-        with rename_key_in_errors("model.name", "selection.embed_model"):
-            return _embed_with_another_model(config_for_model(config, name), pool)
+        return _embed_with_another_model(
+            config_for_model(config, "selection.embed_model", name), pool
+        )
     return _embed_with_model(config, pool)
 
 

@@ -14,7 +14,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import is_sharded
 from cluster_ds.errors import UserError
-from cluster_ds.models.hub import load_tokenizer
+from cluster_ds.models.hub import load_tokenizer, with_keys
 from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import load_plan
@@ -36,12 +36,13 @@ def load_pool(
     return Pool(data.pool, model, workers, clock, data, tokenizer, weights_hash, start_warm_up)
 
 
-def config_for_model(config: Config, name: str) -> Config:
-    """Returns `config` for another model, such as a proxy or an embedding model, without PEFT."""
+def config_for_model(config: Config, key: str, name: str) -> Config:
+    """Returns `config` without PEFT, for the proxy or embedding model given as `key=name`."""
     # The other model may have no chat template.
     template = "auto" if config.data.template == "chat" else config.data.template
+    model = with_keys(config.model, name=name, name_key=key)
     return with_overrides(
-        config, {"model.name": name, "peft.method": "none", "data.template": template}
+        config, {"model": model, "peft.method": "none", "data.template": template}
     )
 
 
@@ -52,7 +53,7 @@ def tokenise_for(config: Config, pool: Pool) -> tuple[Examples, DataRequirements
     examples = read.examples.take(np.isin(read.examples.rows, pool.examples.rows))
     if not len(examples):
         raise UserError(
-            f"model.name={config.model.name} has room for no row's response. "
+            f"{with_keys(config.model).as_given} has room for no row's response. "
             "Choose one with a longer context."
         )
     longest = examples.longest_sequence
@@ -99,22 +100,23 @@ def with_settings_of_plan(config: Config) -> Config:
 
 
 def load_data_and_plan(
-    config: Config, tokenizer: Tokenizer, workers: Workers
+    config: Config, tokenizer: Tokenizer, workers: Workers, key: str = "selection.plan"
 ) -> tuple[Data, Plan | None]:
     """Loads the data, and the saved plan if `selection.plan` names one.
 
-    With a saved plan, the pool is the plan's rows, and the rows outside it are held out.
+    With a saved plan, the pool is the plan's rows, and the rows outside it are held out. `key`
+    is the one that the user gave the plan as, for error messages.
     """
     if (path := config.selection.plan) is None:
         return load_data(config, tokenizer, workers), None
     plan = workers.on_main(lambda: load_plan(path))
     data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
-    _require_same_data(plan, data, config)
+    _require_same_data(plan, data, f"{key}={path}")
     log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")
     return data, replace(_restrict_to_usable_rows(plan, data.pool.rows), tokens=data.pool.lengths)
 
 
-def _require_same_data(plan: Plan, data: Data, config: Config) -> None:
+def _require_same_data(plan: Plan, data: Data, as_given: str) -> None:
     made_for, read = plan.origin["data"], data.report.counts.read
     if made_for["digest"] == data.report.digest:
         return
@@ -130,7 +132,7 @@ def _require_same_data(plan: Plan, data: Data, config: Config) -> None:
         else "the number of rows is the same, but their text or their order is not"
     )
     raise UserError(
-        f"selection.plan={config.selection.plan} was made for other data: {difference}. It came "
+        f"{as_given} was made for other data: {difference}. It came "
         f"from {made_for['path'] or 'the built-in data'}. Give the same data.path, data.max_rows "
         "and data.columns, or select again."
     )

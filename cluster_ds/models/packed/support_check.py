@@ -11,6 +11,7 @@ from cluster_ds.data.examples import Example
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import inference_engine
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.hub import with_keys
 from cluster_ds.models.packed.architectures import (
     HYBRID_DECODERS,
     TESTED_AND_CHECKED,
@@ -124,7 +125,7 @@ class _Trial:
         changed = self._hidden(self._row._replace(input_ids=changed_end))
         if _relative_error(self._alone[:-2], changed[:-2]) > self._tolerance:
             raise UserError(
-                f"model.name={config.model.name} reads ahead, so it is not a causal language "
+                f"{with_keys(config.model).as_given} reads ahead, so it is not a causal language "
                 "model. Choose one that is, such as a GPT or a Llama."
             )
 

@@ -9,7 +9,7 @@ from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import tokenise
-from cluster_ds.errors import UserError, rename_key_in_errors
+from cluster_ds.errors import UserError
 from cluster_ds.selection.pool import Pool
 
 
@@ -59,8 +59,7 @@ def _from_path(
     target_config.data = replace(
         config.data, path=path, split=None, subset=None, revision=None, max_rows=None
     )
-    with rename_key_in_errors("data.path", "selection.target_path"):
-        read = tokenise(target_config, pool.tokenizer, pool.workers)
+    read = tokenise(target_config, pool.tokenizer, pool.workers)
     for notice in read.report.notices:
         log.warning(notice)
     if not len(read.examples):

@@ -9,7 +9,6 @@ import numpy as np
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
-from cluster_ds.errors import rename_key_in_errors
 from cluster_ds.models.loading import DataRequirements, hash_weights
 from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.inference import row_losses
@@ -25,8 +24,7 @@ from cluster_ds.selection.ranking import ranks_within
 
 def select_s2l(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
     settings, rows = config.selection.s2l, pool.examples.rows
-    key = "selection.proxy_model" if config.selection.proxy_model else "model.name"
-    with pool.clock("score"), rename_key_in_errors("model.name", key):
+    with pool.clock("score"):
         proxy, examples, requirements = _prepare_proxy(config, pool)
         with another_model(proxy, pool, requirements) as other:
             weights_hash = hash_weights(other.model, pool.workers)
@@ -61,12 +59,14 @@ def quotas(sizes: np.ndarray, count: int) -> np.ndarray:
 def _prepare_proxy(config: Config, pool: Pool) -> tuple[Config, Examples, DataRequirements]:
     """Returns the proxy model's training config, and the pool tokenised for that model."""
     settings, name = config.selection.s2l, config.selection.proxy_model
-    if not name:
+    if name:
+        proxy = config_for_model(config, "selection.proxy_model", name)
+    else:
+        proxy = copy.deepcopy(config)
         log.warning(
             "Without selection.proxy_model, S2L trains a copy of the model itself on all rows, "
             "which costs more than it can save. Name a smaller model."
         )
-    proxy = config_for_model(config, name) if name else copy.deepcopy(config)
     proxy.optimizer.lr = settings.lr or config.optimizer.lr
     examples, requirements = tokenise_for(proxy, pool)
     if lost := len(pool.examples) - len(examples):
