@@ -1,11 +1,14 @@
-"""Builds DeepSpeed's configuration, and gives access to weights that ZeRO-3 has sharded."""
+"""Builds DeepSpeed's configuration, and gives access to weights that ZeRO-3 has sharded.
+
+The patches that DeepSpeed makes or needs, and that outlive a call, are undone here too.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
-from transformers.integrations.deepspeed import HfDeepSpeedConfig, unset_hf_deepspeed_config
+from transformers.integrations import deepspeed as hf_deepspeed
 
 from cluster_ds.config import Config
 from cluster_ds.config.fields import dotted, nested
@@ -58,12 +61,33 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
 @contextmanager
 def zero3_init(config: Config) -> Iterator[None]:
     """Under ZeRO-3, makes transformers and peft shard and gather weights inside the block."""
-    # transformers keeps only a weak reference, so this variable keeps the object alive.
-    _held = HfDeepSpeedConfig(deepspeed_config(config)) if config.zero.stage == 3 else None
+    # The calling program may have a configuration of its own, which must not apply in the block.
+    callers = hf_deepspeed._hf_deepspeed_config_weak_ref
+    hf_deepspeed.unset_hf_deepspeed_config()
+    if config.zero.stage == 3:
+        # transformers keeps only a weak reference, so this variable keeps the object alive.
+        _held = hf_deepspeed.HfDeepSpeedConfig(deepspeed_config(config))
     try:
         yield
     finally:
-        unset_hf_deepspeed_config()
+        hf_deepspeed._hf_deepspeed_config_weak_ref = callers
+
+
+@contextmanager
+def deepspeed_patches_undone() -> Iterator[None]:
+    """Undoes the two patches that must last for a whole job, once the job in the block has ended.
+
+    ZeRO-3 replaces torch's `linear` with one that does not keep a gathered weight for the backward
+    pass, and never puts it back. The other patch is that of `allow_slow_float16`.
+    """
+    from deepspeed.accelerator import get_accelerator
+
+    linear = torch.nn.functional.linear
+    try:
+        yield
+    finally:
+        torch.nn.functional.linear = linear
+        vars(get_accelerator()).pop("is_fp16_supported", None)
 
 
 def allow_slow_float16() -> None:

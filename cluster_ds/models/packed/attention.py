@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
-from transformers import AttentionInterface
 
 from cluster_ds.models.cpu_kernels.attention import BlockedAttention
 from cluster_ds.models.cpu_kernels.cascade_attention import CascadeAttention
@@ -52,13 +51,9 @@ def attention_kernel(device: torch.device, dtype: torch.dtype, hf_config: Any) -
     has_softcap = bool(getattr(settings, "attn_logit_softcapping", None))
     if device.type == "cpu":
         return "blocked" if _blocks_on_cpu(dtype, has_dropout) and not has_softcap else SDPA
-    window, kinds = (
-        getattr(settings, "sliding_window", None),
-        getattr(settings, "layer_types", None),
-    )
-    windows = [
-        bool(window) and kind == "sliding_attention" for kind in kinds or ["sliding_attention"]
-    ]
+    window = getattr(settings, "sliding_window", None)
+    kinds = getattr(settings, "layer_types", None) or ["sliding_attention"]
+    windows = [bool(window) and kind == "sliding_attention" for kind in kinds]
     kernels = (
         choose_kernel(device, dtype, width, has_dropout, has_softcap, has_window) if width else SDPA
         for width, has_window in zip(_head_widths(settings), cycle(windows))
@@ -193,10 +188,7 @@ def _attend_one_row(
     length, skipped = key.size(2), key.size(2) - query.size(2)
     window = window or length
     attend = partial(
-        F.scaled_dot_product_attention,
-        *(query, key, value),
-        dropout_p=dropout,
-        scale=scale,
+        F.scaled_dot_product_attention, query, key, value, dropout_p=dropout, scale=scale
     )
     if window >= length and not softcap:
         if _prefers_blocked_attention(query, length, dropout):
@@ -223,6 +215,3 @@ def _prefers_blocked_attention(query: torch.Tensor, length: int, dropout: float)
 def _blocks_on_cpu(dtype: torch.dtype, has_dropout: bool) -> bool:
     # torch's fused kernel takes no dropout, and is slow where MKL is.
     return has_dropout or (prefers_onednn() and dtype == torch.float32)
-
-
-AttentionInterface.register(PACKED_ATTENTION, packed_attention)

@@ -22,7 +22,7 @@ from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.chunked_loss import LogitTransform, WeightedLoss, target_log_probs
 from cluster_ds.models.packed.float32_sums import float32_forwards
 from cluster_ds.models.packed.patches import ModelPatches
-from cluster_ds.models.packed.recurrence import wrap_kernels
+from cluster_ds.models.packed.transformers_patches import prepare_transformers
 from cluster_ds.models.token_rows import TokenRows, embedding_and_head
 
 
@@ -135,7 +135,7 @@ class PackedModel(torch.nn.Module):
 
     @contextmanager
     def first_layers(self, count: int | None) -> Iterator[None]:
-        """Meanwhile, runs only `count` layers and the final norm. None changes nothing.
+        """Runs only `count` layers and the final norm inside the block. None changes nothing.
 
         The head cannot read such early states, so every token's probability counts as 0.
         """
@@ -226,9 +226,9 @@ class PackedModel(torch.nn.Module):
     def pack_rows(self, packs: bool) -> None:
         """Switches between packed rows, with any patches, and the model's original attention."""
         causal_lm, decoder = self.transformer, self.decoder
+        if packs:
+            prepare_transformers(decoder)
         set_attention(decoder, PACKED_ATTENTION if packs else self._original_attention)
-        if packs and decoder.config.model_type in HYBRID_DECODERS:
-            wrap_kernels(decoder)
         if self.patches:
             self.patches.remove()
         for module in self._float32_forwards:

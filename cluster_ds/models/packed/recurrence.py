@@ -9,7 +9,6 @@ for each sequence, and transformers' own PyTorch code is of that kind.
 The functions call no module, so ZeRO-3 gathers the same weights however many sequences a rank has.
 """
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -73,17 +72,16 @@ _SIGNATURES = {
 _FUSED_MAMBA = "mamba2_split_conv1d_scan_combined"
 
 
-def wrap_kernels(decoder: torch.nn.Module) -> None:
-    """Wraps the functions in the module that defines `decoder`.
-
-    That affects no other model, because a call without `row_lengths` goes straight through.
-    """
-    namespace = vars(sys.modules[type(decoder).__module__])
-    for name, signature in _SIGNATURES.items():
-        if name in namespace and not isinstance(namespace[name], _PackedKernel):
-            namespace[name] = _PackedKernel(namespace[name], signature)
+def packed_kernels(namespace: dict[str, Any]) -> dict[str, Any]:
+    """Returns a wrapper for each of the functions among a module's globals that has none yet."""
+    wrappers: dict[str, Any] = {
+        name: _PackedKernel(namespace[name], signature)
+        for name, signature in _SIGNATURES.items()
+        if name in namespace and not isinstance(namespace[name], _PackedKernel)
+    }
     if _FUSED_MAMBA in namespace and not isinstance(namespace[_FUSED_MAMBA], _Unfused):
-        namespace[_FUSED_MAMBA] = _Unfused(namespace[_FUSED_MAMBA])
+        wrappers[_FUSED_MAMBA] = _Unfused(namespace[_FUSED_MAMBA])
+    return wrappers
 
 
 @dataclass(frozen=True)

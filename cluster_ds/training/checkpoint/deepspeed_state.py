@@ -30,8 +30,10 @@ def save_engine(engine: Any, folder: Path) -> None:
     engine.checkpoint_engine.save = save_tensors
     frozen = any(not parameter.requires_grad for parameter in engine.module.parameters())
     engine.save_checkpoint(str(folder), TAG, exclude_frozen_parameters=frozen)
-    for script in folder.glob("*.py") if engine.global_rank == 0 else ():
-        script.unlink()  # DeepSpeed adds its conversion scripts; a checkpoint should hold no code
+    if engine.global_rank == 0:
+        # DeepSpeed adds its conversion scripts, but a checkpoint should hold no code.
+        for script in folder.glob("*.py"):
+            script.unlink()
 
 
 def load_engine(engine: Any, folder: Path, with_optimizer: bool = True) -> None:
@@ -73,13 +75,14 @@ def save_tensors(state_dict: object, path: str | Path) -> None:
 
 @contextmanager
 def safe_checkpoint_path(folder: Path) -> Iterator[Path]:
-    """Yields an alias of `folder` for DeepSpeed, and meanwhile stops pickles from running code.
+    """Yields an alias of `folder` for DeepSpeed, and stops pickles from running code in the block.
 
     DeepSpeed puts paths into globs and regular expressions, where a `[` or `+` would break them.
     The alias contains no such characters.
     """
     descriptor, variable = os.open(folder, os.O_RDONLY), "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
-    previous, os.environ[variable] = os.environ.get(variable, "0"), "1"
+    previous = os.environ.get(variable)
+    os.environ[variable] = "1"
     try:
         with torch.serialization.safe_globals(_SAFE_GLOBALS):
             yield Path(f"/proc/self/fd/{descriptor}")
@@ -89,7 +92,10 @@ def safe_checkpoint_path(folder: Path) -> Iterator[Path]:
             "Delete it to use an earlier one."
         ) from None
     finally:
-        os.environ[variable] = previous
+        if previous is None:
+            del os.environ[variable]
+        else:
+            os.environ[variable] = previous
         os.close(descriptor)
 
 
