@@ -15,6 +15,7 @@ from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.zero import inference_engine
 from cluster_ds.models.packed.inference import InferenceRunner, row_losses
+from cluster_ds.random_streams import DRY_RUN_SAMPLE
 from cluster_ds.selection.budget import rows_per_cluster, rows_per_group
 from cluster_ds.selection.candidates import draw_candidates
 from cluster_ds.selection.clustering import pick_priority
@@ -58,7 +59,8 @@ def estimate_selection(config: Config, pool: Pool, saved_plan: Plan | None) -> S
 
 def _sample_size(settings: SelectionConfig, pool: Pool) -> int:
     size = max(round(len(pool.examples) * _SAMPLE_SHARE), _MIN_ROWS)
-    size *= _SAMPLE_FACTOR_FOR_R if settings.size[0] == "r" else 1
+    if settings.size[0] == "r":
+        size *= _SAMPLE_FACTOR_FOR_R
     k = settings.cluster_count(pool.workers.count)
     return max(min(size, _MAX_ROWS), _ROWS_PER_CLUSTER * k)
 
@@ -66,7 +68,7 @@ def _sample_size(settings: SelectionConfig, pool: Pool) -> int:
 def _estimate_from_sample(config: Config, pool: Pool, size: int) -> SelectionCost:
     settings, n_rows, tokens = config.selection, len(pool.examples), pool.examples.lengths.sum()
     method = settings.traits
-    drawn = np.sort(np.random.default_rng([config.seed, 5]).permutation(n_rows)[:size])
+    drawn = np.sort(np.random.default_rng([config.seed, DRY_RUN_SAMPLE]).permutation(n_rows)[:size])
     sample = pool.take(drawn)
     log.info(f"Selecting from a sample of {size:,} rows.")
     # The first batch is slower than any other, so run one before the timing starts.
@@ -131,7 +133,8 @@ def _sample_config(config: Config, budget: float | None, size: int, k: int) -> I
     not the pool.
     """
     settings, drop_all = config.selection, logging.Filter("nothing")
-    budget = budget and max(budget, 4 * k / size)
+    if budget:
+        budget = max(budget, 4 * k / size)
     values = {"selection.budget": budget, "selection.r": None if budget else 1.0}
     values["selection.budget_tokens"] = None
     if not settings.target_path:

@@ -8,13 +8,13 @@ from cluster_ds.console import log
 from cluster_ds.data.loading import Data
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
-from cluster_ds.memory.fit import Fit, Hardware, choose_fit, format_gb
+from cluster_ds.memory.fit import Hardware, MemoryEstimate, choose_fit, format_gb
 from cluster_ds.memory.model_size import UnknownSize
 
 
 def fit_job(
     config: Config, workers: Workers, data: Data, trains: bool, resumes: bool = False
-) -> tuple[Config, Fit | None]:
+) -> tuple[Config, MemoryEstimate | None]:
     """Returns `config` with numbers for `auto`, and its estimate. Every worker must call this."""
     hardware = Hardware.of(workers)
     return workers.on_main(partial(_decide, config, hardware, data, trains, resumes))
@@ -22,16 +22,14 @@ def fit_job(
 
 def describe_parts(bytes_by_part: dict[str, int]) -> str:
     """Lists the parts that are at least a hundredth of the total, largest first."""
-    total, largest_first = (
-        sum(bytes_by_part.values()),
-        sorted(bytes_by_part.items(), key=lambda part: -part[1]),
-    )
+    total = sum(bytes_by_part.values())
+    largest_first = sorted(bytes_by_part.items(), key=lambda part: -part[1])
     return ", ".join(f"{name} {format_gb(n)}" for name, n in largest_first if 100 * n >= total)
 
 
 def _decide(
     config: Config, hardware: Hardware, data: Data, trains: bool, resumes: bool
-) -> tuple[Config, Fit | None]:
+) -> tuple[Config, MemoryEstimate | None]:
     automatic = [key for key in auto_keys(Config) if flatten(config)[key] == AUTO]
     choose = partial(choose_fit, config, hardware, data.longest_row, lengths=data.pool.lengths)
     try:
@@ -65,7 +63,7 @@ def _decide(
     return with_overrides(config, chosen), fit
 
 
-def _describe_need(fit: Fit, hardware: Hardware, longest_row: int) -> str:
+def _describe_need(fit: MemoryEstimate, hardware: Hardware, longest_row: int) -> str:
     who, parts, free = "each worker", fit.bytes_by_part, hardware.device_bytes
     if hardware.host_bytes is not None and fit.share > fit.total_bytes / max(free, 1):
         who, parts, free = "the host", fit.host_bytes_by_part, hardware.host_bytes

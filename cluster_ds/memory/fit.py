@@ -11,10 +11,10 @@ import numpy as np
 from cluster_ds.config import AUTO, Config, with_overrides
 from cluster_ds.memory.hardware import Hardware
 from cluster_ds.memory.model_size import ModelSize
-from cluster_ds.memory.peak import Workload, estimate_peak
+from cluster_ds.memory.peak import JobSize, estimate_peak
 from cluster_ds.models.location import locate
 
-__all__ = ["Fit", "Hardware", "choose_fit", "format_gb"]
+__all__ = ["Hardware", "MemoryEstimate", "choose_fit", "format_gb"]
 
 # The error that an estimate may have. `auto` leaves this share of the memory free where it can.
 TOLERANCE = 0.15
@@ -27,8 +27,8 @@ _MOST_WORKERS = 1024
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The settings to run with. If nothing fits, they are those that come nearest."""
+class MemoryEstimate:
+    """The settings to run with, and their memory. If nothing fits, they are the nearest."""
 
     stage: int
     micro_batch_tokens: int
@@ -41,6 +41,9 @@ class Fit:
     share: float = 0.0  # of the device's memory or the host's, whichever is fuller
 
 
+Fit = MemoryEstimate  # SHIM
+
+
 def choose_fit(
     config: Config,
     hardware: Hardware,
@@ -48,16 +51,16 @@ def choose_fit(
     *,
     lengths: np.ndarray | None = None,
     trains: bool = True,
-) -> Fit:
+) -> MemoryEstimate:
     """Returns what `auto` comes to, and whether the job fits. Numbers in `config` are kept.
 
     It reads only the model's config.json, and `model.dtype` must be resolved. `lengths` are the
     tokens of each row; without them, every row is taken to be the longest. Unless `trains`, the job
     only selects.
     """
-    work = Workload(longest_row, longest_row, None, trains)
+    work = JobSize(longest_row, longest_row, None, trains)
     if lengths is not None:
-        work = Workload(longest_row, int(lengths.max()), int(lengths.sum()), trains)
+        work = JobSize(longest_row, int(lengths.max()), int(lengths.sum()), trains)
     planner = _Planner(ModelSize.read(config.model), work, bool(locate(config.model.name).adapter))
     fit = planner.fastest(config, hardware)
     return fit if fit.fits else replace(fit, advice=planner.advice(config, hardware))
@@ -75,10 +78,10 @@ class _Change(NamedTuple):
 @dataclass(frozen=True)
 class _Planner:
     size: ModelSize
-    work: Workload
+    work: JobSize
     starts_from_adapter: bool
 
-    def fastest(self, config: Config, hardware: Hardware) -> Fit:
+    def fastest(self, config: Config, hardware: Hardware) -> MemoryEstimate:
         """Returns the first setting that leaves room to spare, or else the one that needs least."""
         requested = config.train.micro_batch_tokens
         stages = self._stages(config) if config.zero.stage == AUTO else [config.zero.stage]
@@ -103,10 +106,11 @@ class _Planner:
         larger = [replace(hardware, workers=n, workers_per_node=per_node) for n in counts]
         if enough := next((more for more in larger if self.fastest(config, more).fits), None):
             options.append(f"with workers={enough.workers}{nodes}")
-        for more in () if options else larger:
-            if change := self._smallest_change(config, more):
-                options.append(f"with {change.overrides} workers={more.workers}{nodes}")
-                break
+        if not options:
+            for more in larger:
+                if change := self._smallest_change(config, more):
+                    options.append(f"with {change.overrides} workers={more.workers}{nodes}")
+                    break
         if not options:
             return "No setting would fit. Lower data.max_length, or choose a smaller model."
         advice = f"It would fit {', or '.join(options)}."
@@ -123,7 +127,7 @@ class _Planner:
                 if "train.micro_batch_tokens" in change:  # with `auto`, a resumed run keeps its own
                     change["train.micro_batch_tokens"] = fit.micro_batch_tokens
                 typed = (f"{k.removesuffix('.method')}={str(v).lower()}" for k, v in change.items())
-                offloaded = sum(fit.host_bytes_by_part.values()) * ("zero.offload" in change)
+                offloaded = sum(fit.host_bytes_by_part.values()) if "zero.offload" in change else 0
                 return _Change(" ".join(typed), offloaded)
         return None
 
@@ -159,9 +163,11 @@ class _Planner:
         rounds = config.model.dtype == "bfloat16" and not optimizer.master_weights
         if optimizer.traits.zero_conflict or (rounds and not offloads):
             highest = 0
-        return list(range(offloads, highest + 1))
+        return list(range(1 if offloads else 0, highest + 1))
 
-    def _estimate(self, config: Config, hardware: Hardware, stage: int, tokens: int) -> Fit:
+    def _estimate(
+        self, config: Config, hardware: Hardware, stage: int, tokens: int
+    ) -> MemoryEstimate:
         settings = replace(
             config,
             zero=replace(config.zero, stage=stage),
@@ -172,8 +178,10 @@ class _Planner:
         host_limit = math.inf if hardware.host_bytes is None else max(hardware.host_bytes, 1)
         share = max(total / max(hardware.device_bytes, 1), sum(peak.host.values()) / host_limit)
         is_close = abs(share - 1) <= TOLERANCE
-        return Fit(stage, tokens, share <= 1, is_close, peak.device, total, "", peak.host, share)
+        return MemoryEstimate(
+            stage, tokens, share <= 1, is_close, peak.device, total, "", peak.host, share
+        )
 
 
-def _has_room(fit: Fit) -> bool:
+def _has_room(fit: MemoryEstimate) -> bool:
     return fit.fits and not fit.is_close

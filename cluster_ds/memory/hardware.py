@@ -24,7 +24,7 @@ _CGROUPS = (
 
 @dataclass(frozen=True)
 class Hardware:
-    """The workers of a job, real or planned. Where they differ, it describes the poorest."""
+    """The workers of a job, real or planned. Where their memory differs, the least counts."""
 
     kind: Literal["cpu", "cuda"]
     workers: int
@@ -44,12 +44,12 @@ class Hardware:
         free = _free_gpu_bytes(workers.device) if is_gpu else host // neighbours
         measured = workers.gather((free, host, neighbours))
 
-        def poorest() -> "Hardware":
+        def least_memory() -> "Hardware":
             devices, hosts, counts = zip(*measured, strict=True)
             kind: Literal["cpu", "cuda"] = "cuda" if is_gpu else "cpu"
             return cls(kind, workers.count, min(devices), min(hosts), max(counts))
 
-        return workers.on_main(poorest)
+        return workers.on_main(least_memory)
 
     @property
     def node_workers(self) -> int:
@@ -68,7 +68,9 @@ def available_host_bytes(root: Path = Path("/")) -> int:
             _, controllers, name = line.split(":", 2)
             group = Path(name.lstrip("/"))
             for controller, mount, limit, usage in _CGROUPS:
-                for path in (group, *group.parents) if controller in controllers.split(",") else ():
+                if controller not in controllers.split(","):
+                    continue
+                for path in (group, *group.parents):
                     with suppress(OSError, ValueError):  # a group without a limit says "max"
                         folder = root / "sys/fs/cgroup" / mount / path
                         available.append(_left_in_cgroup(folder, limit, usage))

@@ -28,7 +28,7 @@ _CPU_OVERHEAD = 0.5
 
 
 @dataclass(frozen=True)
-class Workload:
+class JobSize:
     longest_row: int  # the longest sequence, in tokens
     row_tokens: int  # the most tokens of a row, over all of its sequences
     pool_tokens: int | None = None  # None if the data is not known
@@ -41,17 +41,17 @@ class Peak:
     host: dict[str, int]  # on all of rank 0's node, beside GPUs
 
 
-def estimate_peak(config: Config, size: ModelSize, hardware: Hardware, work: Workload) -> Peak:
+def estimate_peak(config: Config, size: ModelSize, hardware: Hardware, work: JobSize) -> Peak:
     """`zero.stage` and `train.micro_batch_tokens` must be numbers, and `model.dtype` resolved."""
     job = _Job(config, size, hardware, work)
-    moments = [
-        job.embedding(),
-        *([job.forward(), job.backward(), job.update()] if work.trains else []),
-    ]
+    moments = [job.embedding()]
+    if work.trains:
+        moments += [job.forward(), job.backward(), job.update()]
     saved = {"the model being saved": job.saved_bytes if work.trains else 0}
     if hardware.kind == "cpu":
         shared = {name: n_bytes / hardware.node_workers for name, n_bytes in saved.items()}
-        moments += [job.between_steps() | shared] if work.trains else []
+        if work.trains:
+            moments.append(job.between_steps() | shared)
         return Peak(_rounded(max(map(job.with_cpu_overhead, moments), key=_total)), {})
     loading, offloaded = (
         {name: n_bytes * hardware.node_workers for name, n_bytes in parts.items()}
@@ -76,7 +76,7 @@ class _Job:
     config: Config
     size: ModelSize
     hardware: Hardware
-    work: Workload
+    work: JobSize
 
     def embedding(self) -> Parts:
         tokens = self._tokens(self.work.pool_tokens or math.inf)

@@ -9,6 +9,7 @@ import torch
 from cluster_ds.data.examples import Example
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.random_streams import GRADIENT_SKETCH
 
 _FLOAT16_LOSS_SCALE = 256.0
 
@@ -54,7 +55,9 @@ class Sketch:
         self.size = total if total <= max_size else next(filter(_is_prime, range(max_size, 1, -1)))
         self.is_exact = self.size == total
         self._starts = [0, *np.cumsum(sizes).tolist()]
-        signs = np.random.default_rng([seed, 5]).choice([-1.0, 1.0], total // self.size + 1)
+        signs = np.random.default_rng([seed, GRADIENT_SKETCH]).choice(
+            [-1.0, 1.0], total // self.size + 1
+        )
         self._signs = torch.from_numpy(signs).float()
 
     def add(self, sketch: torch.Tensor, parameter: int, gradient: torch.Tensor) -> None:

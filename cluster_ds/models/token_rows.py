@@ -44,10 +44,12 @@ def find_untrained_tokens(
             is_used |= counts[: len(is_used)] > 0
         return [token for token in added if is_used[token]]
 
-    candidates, found = workers.on_main(occurring), set()
+    if not (candidates := workers.on_main(occurring)):
+        return []
+    found = set()
     padding = getattr(transformer.get_input_embeddings(), "padding_idx", None)
     weights = dict.fromkeys(layer.weight for layer in embedding_and_head(transformer).values())
-    for weight in weights if candidates else ():
+    for weight in weights:
         with gather_parameter(weight) as matrix:
             if workers.is_main and matrix.is_floating_point():
                 found.update(_alike_rows(matrix, candidates, padding))

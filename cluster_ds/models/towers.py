@@ -35,7 +35,9 @@ def auto_classes(hf_config: Any, trust_remote_code: bool) -> list[Any]:
     causal = MODEL_FOR_CAUSAL_LM_MAPPING.get(type(hf_config), None)
     if has_own_code or whole in (None, causal) or not is_multimodal(hf_config):
         return [AutoModelForCausalLM]
-    return [AutoModelForMultimodalLM, *([AutoModelForCausalLM] if causal else [])]
+    if causal:
+        return [AutoModelForMultimodalLM, AutoModelForCausalLM]
+    return [AutoModelForMultimodalLM]
 
 
 def find_towers(causal_lm: Any) -> list[str]:

@@ -165,7 +165,8 @@ def compute_cached(
         # Time spent waiting for another job is already on the clock, so it is not added twice.
         clock.add_cached_time(cache.seconds - (clock.elapsed_with_cached() - start))
         since = clock.elapsed_with_cached()
-        for block in compute(n_stored) if n_stored < n_rows else ():
+        missing_blocks = compute(n_stored) if n_stored < n_rows else ()
+        for block in missing_blocks:
             if block is not None:
                 _require_finite(block, config.model.dtype)
                 cache.append(block, clock.elapsed_with_cached() - since)

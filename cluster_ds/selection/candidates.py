@@ -11,6 +11,7 @@ import numpy as np
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
+from cluster_ds.random_streams import CANDIDATES
 from cluster_ds.selection.budget import rows_per_group
 from cluster_ds.selection.ngrams import mix64, ngrams_of
 from cluster_ds.selection.pool import Pool
@@ -35,7 +36,7 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
     if not (multiple or settings.deduplicate):
         return config, pool
     is_copy = _find_duplicates(pool) if settings.deduplicate else np.zeros(n_rows, dtype=bool)
-    order = np.argsort(np.random.default_rng([config.seed, 6]).random(n_rows) + is_copy)
+    order = np.argsort(np.random.default_rng([config.seed, CANDIDATES]).random(n_rows) + is_copy)
     k = 1
     if settings.traits.uses_clusters:
         k = min(settings.cluster_count(pool.workers.count), n_rows)
@@ -53,7 +54,8 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
     if size >= n_rows:
         return with_overrides(config, applied), pool
     log.info(f"Selecting from {size:,} candidates of the {n_rows:,} rows.")
-    method_config = with_overrides(config, {**applied, "selection.budget": kept and kept / size})
+    budget = kept / size if kept else None
+    method_config = with_overrides(config, {**applied, "selection.budget": budget})
     return method_config, pool.take(np.sort(order[:size]))
 
 

@@ -53,7 +53,11 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
     plan.json is removed first and written last, so a folder that has it holds a complete plan.
     """
     (folder / OVERVIEW).unlink(missing_ok=True)
-    version = 3 if plan.interleaved else 1 if plan.ranks is None and plan.candidates.all() else 2
+    version = 1
+    if plan.interleaved:
+        version = 3
+    elif plan.ranks is not None or not plan.candidates.all():
+        version = 2
     rows = {
         "row": plan.rows,
         "cluster": plan.clusters,

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from cluster_ds.console import progress
+from cluster_ds.random_streams import RANKING_BLOCKS
 from cluster_ds.selection.kmeans.points import Points
 
 # Herding compares every pair of rows, so a larger group is split into random blocks.
@@ -36,7 +37,7 @@ class Ranking(NamedTuple):
         priorities interleave the blocks, so any prefix of a group draws evenly from all of them.
         """
         priority, blocks = np.empty(len(groups)), np.empty(len(groups), dtype=np.int64)
-        generator = np.random.default_rng([seed, 8])
+        generator = np.random.default_rng([seed, RANKING_BLOCKS])
         with progress(label, len(groups), "rows", delay=2) as bar:
             for members in members_of(groups):
                 split = np.array_split(generator.permutation(members), _block_count(len(members)))

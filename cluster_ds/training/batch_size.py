@@ -18,7 +18,8 @@ def few_steps_warning(config: Config, plan: Plan) -> str | None:
 
     if train.max_steps or (steps := steps_with(train.global_batch)) >= ENOUGH_STEPS:
         return None
-    warning = f"The job has only {steps} step{'s' * (steps > 1)}, which may be too few to learn."
+    unit = "steps" if steps > 1 else "step"
+    warning = f"The job has only {steps} {unit}, which may be too few to learn."
     most = steps * train.global_batch // (ENOUGH_STEPS - 1) // smallest * smallest
     for batch in range(most, 0, -smallest):
         if (more := steps_with(batch)) >= ENOUGH_STEPS:

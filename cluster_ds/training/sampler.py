@@ -9,6 +9,7 @@ from torch.utils.data import Sampler
 
 from cluster_ds.config import Config
 from cluster_ds.errors import UserError
+from cluster_ds.random_streams import EPOCH_ORDER
 from cluster_ds.selection.plan import Epochs, Plan
 
 Draw = tuple[np.ndarray, ...]  # one step's rows: an array of pool indices for each cluster
@@ -16,7 +17,8 @@ Draw = tuple[np.ndarray, ...]  # one step's rows: an array of pool indices for e
 
 def total_steps(steps_per_epoch: int, epochs: int | None, max_steps: int | None) -> int:
     """Returns the number of steps until `epochs` or `max_steps` is reached, whichever is first."""
-    return min(limit for limit in (epochs and epochs * steps_per_epoch, max_steps) if limit)
+    by_epochs = epochs * steps_per_epoch if epochs else None
+    return min(limit for limit in (by_epochs, max_steps) if limit)
 
 
 class ClusterBalancedSampler(Sampler[Draw]):
@@ -64,7 +66,7 @@ class ClusterBalancedSampler(Sampler[Draw]):
     def _draws(self, epoch: int, clusters: list[np.ndarray]) -> Iterator[Draw]:
         if not self._plan.ordered:
             # The 1 keeps epoch 0's random stream distinct from that of random selection.
-            generator = np.random.default_rng([self._seed, 1, epoch])
+            generator = np.random.default_rng([self._seed, EPOCH_ORDER, epoch])
             clusters = list(map(generator.permutation, clusters))
         if self._plan.interleaved:
             yield from _interleave(clusters, self.rows_per_step)

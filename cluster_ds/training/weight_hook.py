@@ -18,8 +18,9 @@ class ClusterWeightHook:
         # A post-accumulate hook would rescale the running sum on every micro-batch.
         trained = [parameter for parameter in parameters if parameter.requires_grad]
         self._handles = [parameter.register_hook(self._scale) for parameter in trained]
-        for parameter in trained if checkpointing_drops_hooks() else ():
-            self._handles += _watch_hooks(parameter)
+        if checkpointing_drops_hooks():
+            for parameter in trained:
+                self._handles += _watch_hooks(parameter)
 
     def remove(self) -> None:
         for handle in self._handles:

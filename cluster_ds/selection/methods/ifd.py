@@ -87,7 +87,7 @@ def sample_interquartile(
 ) -> np.ndarray:
     """Draws up to `count` rows per cluster from between its 25th and 75th percentile of loss."""
     sizes = np.bincount(clusters)
-    outer = (sizes + 2) // 4 * (sizes > 2)
+    outer = np.where(sizes > 2, (sizes + 2) // 4, 0)
     is_outer = first_of_each(clusters, losses, outer) | first_of_each(clusters, -losses, outer)
     priority = np.random.default_rng(seed).random(len(losses)) + is_outer
     return np.flatnonzero(first_of_each(clusters, priority, np.minimum(count, sizes - 2 * outer)))
@@ -156,11 +156,12 @@ def _warm_up_rows(config: Config, pool: Pool) -> np.ndarray:
     As in the authors' code, the clusters and the difficulty come from the prompts alone.
     """
     settings = config.selection.ifd
-    prompts = Examples.of(
-        Example(row.row, row.input_ids[:end], np.arange(end) > 0)
-        for row in pool.examples
-        for end in [row.trained.argmax()]
-    )
+
+    def prompt_of(row: Example) -> Example:
+        end = row.trained.argmax()
+        return Example(row.row, row.input_ids[:end], np.arange(end) > 0)
+
+    prompts = Examples.of(map(prompt_of, pool.examples))
     prompt_pool = replace(pool, examples=prompts)
     measured = cached_forward_pass(
         config, prompt_pool, _loss_and_hidden_state, "prompt_states", "Reading prompts"

@@ -24,6 +24,7 @@ from cluster_ds.models.lora import add_lora, attention_layers
 from cluster_ds.models.packed.inference import gather_rows
 from cluster_ds.models.packed.workload import split_by_tokens
 from cluster_ds.models.row_gradients import row_gradients, trainable_parameters
+from cluster_ds.random_streams import LESS_PROJECTION, LESS_WARM_UP
 from cluster_ds.selection.budget import ApplyBudget
 from cluster_ds.selection.cache import compute_cached
 from cluster_ds.selection.loading import another_model
@@ -73,7 +74,8 @@ class Projection:
         """Projects [rows, parameters] to float32 [rows, dimensions]."""
         device = vectors.device
         generator = torch.Generator(device)
-        generator.manual_seed(int(np.random.SeedSequence([self.seed, 3]).generate_state(1)[0]))
+        seed = np.random.SeedSequence([self.seed, LESS_PROJECTION])
+        generator.manual_seed(int(seed.generate_state(1)[0]))
         # A table maps 16 random bits to 16 signs, which is many times faster than a draw per entry.
         bits = torch.arange(2**16, device=device)[:, None] >> torch.arange(16, device=device) & 1
         signs = (2 * bits - 1).to(vectors.dtype)
@@ -120,7 +122,9 @@ class _InfluenceScorer:
         dimensions = settings.dimensions or min(8192, max(1024, 2 * width))
         self._projection = Projection(dimensions, config.seed)
         size = max(round(settings.warmup_share * n_rows), _MIN_WARM_UP_ROWS)
-        drawn = np.sort(np.random.default_rng([config.seed, 4]).permutation(n_rows)[:size])
+        drawn = np.sort(
+            np.random.default_rng([config.seed, LESS_WARM_UP]).permutation(n_rows)[:size]
+        )
         self._warm_up_rows = pool.examples.take(drawn)
 
         min_steps = _MIN_STEPS_PER_EPOCH * settings.epochs

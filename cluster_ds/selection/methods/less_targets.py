@@ -10,6 +10,7 @@ from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import tokenise
 from cluster_ds.errors import UserError
+from cluster_ds.random_streams import LESS_TARGET
 from cluster_ds.selection.pool import Pool
 
 
@@ -26,7 +27,7 @@ def choose_target(config: Config, pool: Pool) -> Target:
     The target never contains a held-out row, or a duplicate of one.
     """
     held_out = {row.content_hash for row in pool.data.held_out}
-    generator = np.random.default_rng([config.seed, 2])
+    generator = np.random.default_rng([config.seed, LESS_TARGET])
     choose = _from_path if config.selection.target_path else _from_pool
     return choose(config, pool, held_out, generator)
 
