@@ -10,7 +10,7 @@ FOLDERS = re.findall(
     r"^\| `(\w+)/` \|", (CHECKOUT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
 )
 LAYERS = ["train", "api", *FOLDERS, "run_summary", "files", "console", "timing", "errors"]
-LAYERS += ["random_streams"]
+LAYERS.append("random_streams")
 
 
 def folders_in(path):

@@ -10,7 +10,7 @@ from cluster_ds.config import Config, ModelConfig, PeftConfig
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.models import qlora
-from cluster_ds.models.hub import load_tokenizer
+from cluster_ds.models.hub import load_tokenizer, with_keys
 from cluster_ds.models.loading import load_model
 from cluster_ds.models.lora import add_lora
 from tests.support import forked, tiny
@@ -107,6 +107,13 @@ def test_under_zero3_no_worker_holds_the_model_to_embed(tmp_path, data_file):
         held = list(map(float, (tmp_path / f"held{rank}").read_text().split()))
         assert len(held) > 3 * 8
         assert max(held) < 0.7
+
+
+def test_an_error_names_the_key_that_was_given_and_leaves_the_value_alone():
+    model = with_keys(ModelConfig(name="/no/model.name"), name_key="selection.embed_model")
+
+    with pytest.raises(UserError, match=r"^selection\.embed_model=/no/model\.name is neither"):
+        load_tokenizer(model)
 
 
 def test_qlora_without_bitsandbytes_names_the_extra(monkeypatch):

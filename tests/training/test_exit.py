@@ -1,13 +1,15 @@
-"""A single worker's trainer cleans up after any exception, because its process may go on."""
+"""A single worker cleans up after any exception, because its process may go on."""
 
 import json
 
 from tests.support import forked
 
 PROGRAM = """
-import json, sys, threading
+import json, sys, threading, torch
+from transformers.integrations import deepspeed as hf
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.distributed.workers import join_workers
+from cluster_ds.distributed.zero import deepspeed_patches_undone
 from cluster_ds.models.loading import load_model
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.trainer import Trainer
@@ -37,14 +39,17 @@ def interrupted(workers, stage, destroy_fails):
             "threads": [t.name for t in threading.enumerate() if "prefetch" in t.name],
         }
 
-with join_workers() as workers:
+linear, callers = torch.nn.functional.linear, hf.HfDeepSpeedConfig({"train_batch_size": 7})
+with join_workers() as workers, deepspeed_patches_undone():
     seen = [interrupted(workers, *case) for case in [(0, False), (3, False), (1, True)]]
+assert torch.nn.functional.linear is linear
+assert hf.deepspeed_config() is callers.config
 with open("seen.json", "w") as file:
     json.dump(seen, file)
 """
 
 
-def test_an_interrupt_leaves_no_hook_engine_or_thread(model_dir, tmp_path):
+def test_an_interrupt_leaves_no_hook_engine_thread_or_patch(model_dir, tmp_path):
     (program := tmp_path / "program.py").write_text(PROGRAM)
     forked.train(1, model_dir, cwd=tmp_path, program=program)
 
