@@ -70,7 +70,7 @@ def another_model(config: Config, pool: Pool, requirements: DataRequirements) ->
     if offloads:
         pool.model.to("cpu")
     model = load_model(config, pool.workers, requirements, merges_adapter=True)
-    yield replace(pool, model=model, weights_hash=None)
+    yield replace(pool, model=model, weights_hash="")
     model.free()
     if offloads:
         pool.model.to(pool.workers.device)

@@ -30,7 +30,6 @@ _QUEUE_FIELDS = ["ordered", "resample", "epoch_tokens"]
 
 def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
     """Describes the inputs of a plan. Two plans with the same origin are interchangeable."""
-    assert pool.weights_hash
     inputs = pool.weights_hash + pool.examples.content_hash
     return {
         "model": config.model.name,

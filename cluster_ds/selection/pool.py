@@ -49,7 +49,7 @@ class Pool:
     clock: Clock
     data: Data
     tokenizer: Tokenizer
-    weights_hash: str | None = None  # from `hash_weights`; needed only by what is cached
+    weights_hash: str = ""  # from `hash_weights`; only a pool that caches nothing may lack it
     start_warm_up: StartWarmUp | None = None  # needed only by methods that train before they score
     # Embeddings computed so far. Pools made by `take` share this, to avoid embedding rows again.
     embedded: dict[str, Any] = field(default_factory=dict, repr=False)
