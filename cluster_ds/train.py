@@ -1,8 +1,14 @@
-"""The entry point: `deepspeed --module cluster_ds.train KEY=VALUE…`."""
+"""One job from top to bottom. `deepspeed --module cluster_ds.train KEY=VALUE…` starts here.
 
+The functions import what they need when they run. A mistyped key is then reported at once, and not
+after torch and DeepSpeed have loaded.
+"""
+
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from cluster_ds.config import AUTO, Config
+from cluster_ds.config import AUTO, Config, with_overrides
+from cluster_ds.console import log
 from cluster_ds.jobs.worker_main import run_jobs
 
 if TYPE_CHECKING:
@@ -10,71 +16,171 @@ if TYPE_CHECKING:
     from cluster_ds.jobs.recorder import RunRecorder
     from cluster_ds.selection.plan import Plan
     from cluster_ds.selection.pool import Pool
-    from cluster_ds.tracking.wandb_run import JobLabel
-
-
-def run(config: Config, workers: "Workers", label: "JobLabel") -> str:
-    """Runs one job, and returns its closing summary. Every worker calls this."""
-    # These imports are slow. Deferring them lets a mistyped key be reported before torch and
-    # DeepSpeed load.
-    from cluster_ds.jobs.recorder import record_run
-    from cluster_ds.models.hub import load_tokenizer
-    from cluster_ds.selection.loading import load_data_and_plan, load_pool
-    from cluster_ds.selection.select import apply_train_order, select_plan
+    from cluster_ds.tracking.callback import Callback
+    from cluster_ds.tracking.job_label import JobLabel
+    from cluster_ds.training.checkpoint.best_step import BestStep
+    from cluster_ds.training.held_out import HeldOutLoss
     from cluster_ds.training.trainer import Trainer
+
+
+def run(
+    config: Config, workers: "Workers", label: "JobLabel", callbacks: Sequence["Callback"] = ()
+) -> str:
+    """Runs one job, and returns its closing summary. Every worker calls this."""
+    from cluster_ds.jobs.prepare import prepare_job
+    from cluster_ds.jobs.recorder import RunRecorder
+    from cluster_ds.jobs.served_tokens import choose_tuned_tokens
+    from cluster_ds.training.batch_size import few_steps_warning
+    from cluster_ds.training.trainer import Trainer
+
+    recorder = RunRecorder(config, workers, label, callbacks)
+    summary, checkpoint = recorder.summary, recorder.resume.checkpoint
+    trains = label.command == "train"
+
+    job = prepare_job(recorder.config, workers, trains, resumes=checkpoint is not None)
+    config, summary.data = job.config, job.data.summary()
+    recorder.record_config(config)
+    pool = job.load_pool(recorder.clock, Trainer.on_every_row)
+    plan = _select(config, pool, job.saved_plan, recorder)
+
+    if trains:
+        if warning := few_steps_warning(config, plan):
+            log.warning(warning)
+        summary.tuned_tokens = choose_tuned_tokens(config, pool, checkpoint)
+        if config.optimizer.lr == AUTO:
+            config, pool = _choose_rate(config, pool, plan, recorder)
+        _train_and_save(config, pool, plan, recorder)
+    return recorder.close()
+
+
+def _select(
+    config: Config, pool: "Pool", saved_plan: "Plan | None", recorder: "RunRecorder"
+) -> "Plan":
+    """Reuses the plan of an earlier start, or the one that `selection.plan` names, or selects."""
+    from cluster_ds.selection.plan_files import plan_origin
+    from cluster_ds.selection.select import apply_train_order, select_plan
+
+    resume, summary = recorder.resume, recorder.summary
+    recorder.record_inputs(pool)
+    resume.require_same_inputs(summary)
+
+    origin = plan_origin(config, pool)
+    earlier_plan = pool.workers.on_main(lambda: resume.earlier_plan(saved_plan, origin))
+    plan = earlier_plan or saved_plan or select_plan(config, pool)
+    plan = apply_train_order(config, pool, plan)
+
+    summary.inputs["plan"] = plan.digest()
+    resume.require_same_inputs(summary)
+    recorder.record_plan(plan, pool, is_stored=earlier_plan is not None)
+    return plan
+
+
+def _choose_rate(
+    config: Config, pool: "Pool", plan: "Plan", recorder: "RunRecorder"
+) -> tuple[Config, "Pool"]:
+    """Returns the config with a rate, and the pool with a model that no trial has trained."""
     from cluster_ds.training.tuning.trials import tune_rate
 
-    with record_run(config, workers, label) as recorder:
-        tokenizer = load_tokenizer(config.model)
-        data, saved_plan = load_data_and_plan(config, tokenizer, workers)
-        recorder.record_data(data)
-
-        # The longest row is known now, so a job that cannot fit stops before it reads the weights.
-        config = recorder.record_memory_settings(data)
-        pool = load_pool(config, data, tokenizer, workers, recorder.clock, Trainer.on_every_row)
-        recorder.record_inputs(pool)
-
-        # Reuse the plan of an interrupted run, or the one that selection.plan names, or select.
-        plan = recorder.load_earlier_plan(saved_plan) or saved_plan or select_plan(config, pool)
-        plan = apply_train_order(config, pool, plan)
-        recorder.record_plan(plan, pool)
-
-        if label.command == "train":
-            pool.model.tuned_tokens = recorder.record_tuned_tokens(pool)
-            if config.optimizer.lr == AUTO:
-                if not (tuning := recorder.earlier_tuning()):
-                    tuning, pool = tune_rate(config, pool, plan)
-                config = recorder.record_tuning(tuning)
-            _train(config, pool, plan, recorder)
-    return recorder.format_closing_summary()
+    tuning = recorder.resume.earlier_tuning(recorder.summary.inputs)
+    if tuning is None:
+        tuning, pool = tune_rate(config, pool, plan, recorder.summary.tuned_tokens)
+    log.info(
+        f"Chose optimizer.lr={tuning['lr']:g} for {tuning['job_steps']:,} steps, from "
+        f"{len(tuning['trials'])} trials of {tuning['trial_steps']:,}."
+    )
+    config = with_overrides(config, {"optimizer.lr": tuning["lr"]})
+    recorder.summary.tuning = tuning
+    recorder.save()
+    recorder.record_config(config)
+    return config, pool
 
 
-def _train(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRecorder") -> None:
+def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRecorder") -> None:
     """Trains on the plan's rows, and saves a model that is ready to be served."""
+    from cluster_ds.data.serving import served_tokenizer
     from cluster_ds.evaluation.sample_answers import SampleAnswers
+    from cluster_ds.jobs.served_tokens import choose_stop_tokens
+    from cluster_ds.models.lora import add_adapter
     from cluster_ds.models.saving import save_model
+    from cluster_ds.training.checkpoint.best_step import BestStep
+    from cluster_ds.training.checkpoint.checkpointer import Checkpointer
+    from cluster_ds.training.held_out import HeldOutLoss
     from cluster_ds.training.trainer import Trainer
 
-    model, data, workers, clock = pool.model, pool.data, pool.workers, pool.clock
-    tokenizer = recorder.record_serving(pool)
+    model, workers, clock, summary = pool.model, pool.workers, pool.clock, recorder.summary
+    summary.data["stop_tokens"] = choose_stop_tokens(pool)
+    tokenizer = served_tokenizer(pool.tokenizer, config.data, summary.data)
+    recorder.record_train_start()
     samples = SampleAnswers(config, pool, tokenizer)
     samples.add("before")
 
-    evaluate = recorder.make_held_out_loss(plan, data)
-    checkpointer, best = recorder.make_checkpointer(tokenizer), recorder.make_best_step(model)
-    with Trainer(config, model, plan, data.pool, workers, checkpointer) as trainer:
-        if not recorder.has_loss_before:
-            recorder.record_loss_before(evaluate(trainer.runner))
-        with clock("train"):
-            for metrics in trainer.steps(evaluate=evaluate, should_stop=best.is_out_of_patience):
-                with clock("save"):
-                    best.observe(metrics.step, metrics.eval_loss)
-                recorder.record_step(metrics)
-        recorder.record_loss_after(best.restore() if best.has_weights else evaluate(trainer.runner))
+    held_out = HeldOutLoss(config, pool, plan)
+    if held_out.rows_by_group:
+        summary.eval_rows_by_group = held_out.rows_by_group
+    store, resumed = recorder.folder.checkpoints, recorder.resume.checkpoint
+    best = BestStep(config.train, model, workers, store, summary)
+    checkpointer = Checkpointer(
+        config, workers, clock, store, resumed, recorder.summary_for_checkpoint, tokenizer
+    )
+    add_adapter(model, config, summary.tuned_tokens)
+    with Trainer(config, model, plan, pool.data.pool, workers, checkpointer) as trainer:
+        if not resumed and held_out(trainer.runner) is not None:
+            recorder.record_losses_before(held_out.latest)
+            recorder.record_evaluation(summary.eval_loss_before)
+        summary.eval_loss = _train(config, trainer, held_out, best, recorder)
         with clock("save"):
             save_model(model, tokenizer, recorder.claim_model_folder(), workers)
     samples.add("after")
-    recorder.record_sample_answers(samples)
+    recorder.record_sample_answers(samples.to_record())
+
+    before, after = summary.eval_loss_before, summary.eval_loss
+    if before is not None and after is not None and not after <= before:
+        log.warning(
+            "The saved model has a higher held-out loss than the model that it started from. "
+            "Try a lower optimizer.lr, or fewer epochs."
+        )
+
+
+def _train(
+    config: Config,
+    trainer: "Trainer",
+    held_out: "HeldOutLoss",
+    best: "BestStep",
+    recorder: "RunRecorder",
+) -> float | None:
+    """Runs the steps, leaves the weights to save in the model, and returns their held-out loss."""
+
+    def should_stop() -> bool:
+        return best.is_out_of_patience() or recorder.callbacks.should_stop()
+
+    def follow_best(step: int, loss: float | None) -> None:
+        if loss is not None and config.train.watches_loss:
+            with recorder.clock("save"):
+                best.observe(step, loss)
+            recorder.record_best_step(best)
+            if best.has_weights and best.step == step:
+                recorder.record_breakdown(held_out.latest)
+
+    loss = None  # that of the last step, if it was measured
+    with recorder.clock("train"):
+        for metrics in trainer.steps(evaluate=held_out, should_stop=should_stop):
+            loss = metrics.eval_loss
+            follow_best(metrics.step, loss)
+            recorder.record_step(metrics)
+
+    # A resumed run may have had no step left, and its checkpoint has weighed the last one already.
+    is_settled = best.has_weights and not recorder.callbacks.have_stopped
+    if loss is None and not is_settled:
+        loss = held_out(trainer.runner)
+        recorder.record_evaluation(loss)
+        if recorder.callbacks.have_stopped:
+            follow_best(recorder.summary.steps, loss)
+    if best.has_weights:
+        best.restore()
+        return best.loss
+    if loss is not None:
+        recorder.record_breakdown(held_out.latest)
+    return loss
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.update(WANDB_MODE="disabled", WANDB_ERROR_REPORTING="false", HF_HUB_OFFLINE="1")
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 # Tests run side by side on tiny models, where a second thread only waits for a core.
 os.environ["OMP_NUM_THREADS"] = "1"
 # As in an activated environment, where the launch scripts find `deepspeed` and `python`.

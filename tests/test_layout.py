@@ -9,8 +9,17 @@ PACKAGE = CHECKOUT / "cluster_ds"
 FOLDERS = re.findall(
     r"^\| `(\w+)/` \|", (CHECKOUT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
 )
-LAYERS = ["train", "api", *FOLDERS, "run_summary", "files", "console", "timing", "errors"]
-LAYERS.append("random_streams")
+LAYERS = [
+    FOLDERS[0],
+    "train",
+    *FOLDERS[1:],
+    "run_summary",
+    "random_streams",
+    "files",
+    "console",
+    "timing",
+    "errors",
+]
 
 
 def folders_in(path):

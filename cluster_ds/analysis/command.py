@@ -1,6 +1,7 @@
 """Opens a run, analyses it, and adds the result to its folder, its report and its wandb run."""
 
 import statistics
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ from cluster_ds.distributed.failure_messages import out_of_memory
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.reporting.analysis_tables import describe_analysis, flat_analysis, format_analysis
 from cluster_ds.reporting.report_html.command import try_report
-from cluster_ds.run_dir.find_weights import SavedWeights
-from cluster_ds.run_dir.reader import ANALYSIS, StoredRun, write_run_json
+from cluster_ds.run_dir.json_files import ANALYSIS, write_run_json
+from cluster_ds.run_dir.run import Run
 
 SHARED_KEYS = ["model.dtype", "model.trust_remote_code", "data.path", "train.micro_batch_tokens"]
 SHARED_KEYS += ["train.share_prefixes", "wandb.mode", "cache_dir", "verbose"]
@@ -31,12 +32,10 @@ def analyze(settings: AnalyzeConfig, shared: dict[str, Any]) -> None:
     if problems:
         raise combine_problems(problems)
     assert settings.run
-    run = StoredRun.open(Path(settings.run).expanduser())
-    if "rows_kept" not in run.summary:
+    run = Run.open(Path(settings.run).expanduser(), "run")
+    if not run.summary.has_plan:
         raise UserError(f"{settings.run} has no plan yet. Let it get as far as selecting.")
-    source = SavedWeights(run.folder, run.config, run.summary, None)
-    if settings.tuned:
-        source = SavedWeights.find(settings.run, None, "analyze")
+    source = run.with_weights() if settings.tuned else run
     config = with_overrides(source.local_config(settings.base), shared)
     config.data.eval_path = None
     for problem in missing_path_problems("data.path", config.data.path):
@@ -56,27 +55,23 @@ def analyze(settings: AnalyzeConfig, shared: dict[str, Any]) -> None:
         found["redundancy_in_training"] = statistics.fmean(logged) if logged else None
         print(f"\n{printable(format_analysis(describe_analysis(found)))}", file=stdout, flush=True)
         try:
-            write_run_json(run.folder.path, ANALYSIS, found)
+            write_run_json(run.path, ANALYSIS, found)
         except OSError as error:
-            raise UserError(f"{run.folder.path} cannot be written: {error.strerror}.") from None
-        if run.summary["status"] == "finished":
-            from cluster_ds.tracking.wandb_run import add_to_run
+            raise UserError(f"{run.path} cannot be written: {error.strerror}.") from None
+        if run.summary.is_finished:
+            from cluster_ds.tracking.trackers import add_to_run
 
             add_to_run(run, config.wandb, flat_analysis(found))
-        if report := try_report([run], run.folder.path):
+        if report := try_report([run], run.path):
             print(f"\nReport: {printable(str(report))}", file=stdout, flush=True)
 
 
-def _load_and_analyze(
-    config: Config, source: SavedWeights, settings: AnalyzeConfig
-) -> dict[str, Any]:
-    from dataclasses import replace
-
+def _load_and_analyze(config: Config, source: Run, settings: AnalyzeConfig) -> dict[str, Any]:
     from cluster_ds.analysis.analyze_plan import analyze_plan
     from cluster_ds.distributed.cpu_setup import tune_cpu
     from cluster_ds.evaluation.eval_model import EvalModel
     from cluster_ds.models.loading import DataRequirements
-    from cluster_ds.models.lora import add_lora
+    from cluster_ds.models.lora import add_adapter
     from cluster_ds.selection.clustering import clusters_for_plan
     from cluster_ds.selection.embeddings import gradient_embeddings
 
@@ -92,6 +87,6 @@ def _load_and_analyze(
     assert embeddings is not None
     if settings.tuned:
         pool = replace(pool, model=eval_model.model(requirements))
-    elif config.peft.method != "none":
-        add_lora(pool.model, config.peft, config.seed)
+    else:
+        add_adapter(pool.model, config)
     return analyze_plan(config, plan, clustering, embeddings, pool, settings.rows)

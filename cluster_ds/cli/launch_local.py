@@ -127,6 +127,7 @@ def _report_death(code: int) -> None:
     connected.
     """
     from cluster_ds.run_dir.folder import RunFolder
+    from cluster_ds.run_dir.writer import mark_failed
 
     notes = read_launcher_notes()
     if notes.get("reported"):
@@ -135,7 +136,7 @@ def _report_death(code: int) -> None:
     how = f"was killed by {signal.Signals(-code).name}" if killed else f"exited with code {code}"
     cause = worker_death_message("A worker", how)
     if "folder" in notes:
-        RunFolder(Path(notes["folder"])).mark_failed(cause)
+        mark_failed(RunFolder(Path(notes["folder"])), cause)
     raise UserError(cause)
 
 

@@ -14,7 +14,6 @@ from omegaconf.errors import OmegaConfBaseException
 from cluster_ds.cli.slurm_task import OUT_OF_TIME, run_task
 from cluster_ds.config import flatten
 from cluster_ds.config.compose import Job
-from cluster_ds.config.diff import changed_settings
 from cluster_ds.config.layers import own_hydra
 from cluster_ds.config.overrides import quoted
 from cluster_ds.console import log, printable, start_log
@@ -22,7 +21,9 @@ from cluster_ds.errors import UserError, first_line
 from cluster_ds.jobs.preflight import job_problems
 from cluster_ds.jobs.search import search
 from cluster_ds.reporting.sweep_table import finish_sweep
-from cluster_ds.run_dir.folder import RunFolder, choose_folders, sweep_folder
+from cluster_ds.run_dir.folder import choose_folders, sweep_folder
+from cluster_ds.run_dir.run import Run
+from cluster_ds.run_summary import RunSummary
 
 _ONLY_FOR_SLURM = ("cpus_per_task", "mem_gb", "name")
 _OUT_OF_TIME = (
@@ -66,7 +67,7 @@ class _Queue:
 
     def run(self, jobs: list[Job]) -> dict[int, str]:
         self.jobs += jobs
-        waiting = {job.number: job for job in jobs if not _is_done(job, self._folder(job))}
+        waiting = {job.number: job for job in jobs if not self._is_done(job)}
         if not waiting:
             return self.causes
         logs = self._root.resolve() / ".submitit"
@@ -85,6 +86,21 @@ class _Queue:
     def finish(self) -> str:
         folders = [self._folder(job) for job in self.jobs]
         return finish_sweep(self.jobs, folders, self.causes) if folders else ""
+
+    def _is_done(self, job: Job) -> bool:
+        """Returns whether the job has finished already, so that it need not wait in the queue.
+
+        In any doubt this returns False, and the job checks for itself once it starts.
+        """
+        run = Run.read(self._folder(job))
+        if run is None or job.config.evaluate.suite:
+            return False
+        resolved_keys = ("model.dtype", "selection.k", "selection.r", "train.epochs")
+        unset = [key for key in resolved_keys if flatten(job.config)[key] in (None, "auto")]
+        try:
+            return run.is_done(job.config, self._command, unset)
+        except UserError:
+            return False
 
     def _argv_of(self, job: Job) -> list[str]:
         trial = [f"--trial={json.dumps(job.varied)}"] if job.sweep and job.sweep.plugin else []
@@ -109,22 +125,8 @@ def _refuse_unused_keys(launcher: Sequence[str]) -> None:
 
 
 def _failure_cause(folder: Path, logs: str) -> str:
-    summary = RunFolder(folder).read_summary() or {}
-    return summary.get("error") or f"It did not end well; see {logs}."
-
-
-def _is_done(job: Job, path: Path) -> bool:
-    """Returns whether the job has finished already, so that it need not wait in the queue.
-
-    In any doubt this returns False, and the job checks for itself once it starts.
-    """
-    folder = RunFolder(path)
-    summary, earlier = folder.read_summary(), folder.read_config()
-    if job.config.evaluate.suite or not (summary and earlier) or summary["status"] != "finished":
-        return False
-    resolved_keys = ("model.dtype", "selection.k", "selection.r", "train.epochs")
-    unset = [key for key in resolved_keys if flatten(job.config)[key] in (None, "auto")]
-    return not changed_settings(earlier, job.config, unset, summary)
+    summary = RunSummary.read(folder)
+    return summary.error if summary and summary.error else f"It did not end well; see {logs}."
 
 
 def _launch(task: Any, jobs: list[int], launcher: Sequence[str], logs: Path) -> list[int]:

@@ -109,3 +109,6 @@ OPTIMIZERS = {
 
 # For each `train.loss`: a row's mean loss counts as its number of response tokens to this power.
 LENGTH_POWERS = {"row": 0.0, "sqrt": 0.5, "token": 1.0}
+
+# What `report_to` accepts. Each is also the name of its library, and of its extra if it has one.
+TRACKERS = ("wandb", "tensorboard", "mlflow")

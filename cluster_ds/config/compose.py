@@ -194,13 +194,19 @@ def compose_jobs(arguments: argparse.Namespace, check: Check = lambda config: ()
         return Composer(layers, arguments, check).jobs()
 
 
-def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
-    """Returns one validated configuration for the Python API."""
-    arguments = parse_arguments("cluster_ds", [])
-    arguments.overrides = [*overrides, *(f"{key}={as_override(v)}" for key, v in values.items())]
+def compose_job(overrides: Sequence[str], check: Check = lambda config: ()) -> Job:
+    """Returns one validated job for the Python API."""
     if for_hydra := list(filter(is_for_hydra, overrides)):
         raise UserError(f"{for_hydra[0]} is for the command line. Leave it out.")
-    (job,) = compose_jobs(arguments)
+    arguments = parse_arguments("cluster_ds", [])
+    arguments.overrides = list(overrides)
+    (job,) = compose_jobs(arguments, check)
+    return job
+
+
+def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
+    """Returns the config of such a job, with `values` set last, and logs its warnings."""
+    job = compose_job([*overrides, *(f"{key}={as_override(v)}" for key, v in values.items())])
     for warning in job.warnings:
         log.warning(warning)
     return job.config

@@ -1,7 +1,6 @@
 """Compares a job's settings with those of the run that its folder already holds."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection
 
 from cluster_ds.config.deepspeed_json.keys import LAYOUT
 from cluster_ds.config.fields import AUTO, dotted, flatten, format_value, settings_of
@@ -22,15 +21,14 @@ def changed_settings(
     earlier: Config,
     now: Config,
     ignored: Collection[str] = (),
-    summary: Mapping[str, Any] | None = None,
+    were_auto: Collection[str] = (),
 ) -> list[str]:
     """Describes each change that would give another result, apart from the `ignored` keys.
 
     A number that is `auto` by default agrees with any, because a run keeps the one that it had. A
-    tunable one agrees only if the earlier run tuned it too, as its `summary` says.
+    tunable one agrees only if the earlier run tuned it too, which `were_auto` says.
     """
     old, declared = result_settings(earlier), settings_of(Config)
-    were_auto = (summary or {}).get("auto", ())
     return [
         f"{key} was {format_value(old[key])}, and is now {format_value(value)}"
         for key, value in result_settings(now).items()

@@ -1,6 +1,7 @@
 """Reads and writes single overrides in Hydra's grammar, and explains those that cannot be used."""
 
 import difflib
+import os
 import shlex
 from collections.abc import Collection
 
@@ -20,8 +21,8 @@ def quoted(text: str, quote: Quote = Quote.single) -> str:
 
 def as_override(value: object) -> str:
     """Writes `value` so that Hydra reads it back as it is."""
-    if isinstance(value, str):
-        return quoted(value)
+    if isinstance(value, str | os.PathLike):
+        return quoted(os.fspath(value))
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{as_override(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):

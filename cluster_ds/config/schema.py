@@ -10,7 +10,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cluster_ds.config.choices import LENGTH_POWERS, METHODS, OPTIMIZERS, Method, Optimizer
+from cluster_ds.config.choices import (
+    LENGTH_POWERS,
+    METHODS,
+    OPTIMIZERS,
+    TRACKERS,
+    Method,
+    Optimizer,
+)
 from cluster_ds.config.fields import (
     BELOW_ONE,
     ENCODING,
@@ -570,6 +577,12 @@ class EvaluateConfig:
     memory_gb: float = local_setting(4.0, "A program's memory limit.", POSITIVE)
 
 
+def _listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
+
+
 @dataclass(kw_only=True)
 class Config:
     """The keys of `train`, `select` and `inspect`."""
@@ -591,6 +604,14 @@ class Config:
     wandb: WandbConfig = field(default_factory=WandbConfig)
     inspect: InspectConfig = field(default_factory=InspectConfig)
     doctor: DoctorConfig = field(default_factory=DoctorConfig)
+    report_to: Any = local_setting(
+        None,
+        "Also logs to `tensorboard` or `mlflow`, or to both with `[tensorboard,mlflow]`.",
+        Rule(
+            lambda value: all(name in TRACKERS for name in _listed(value)),
+            "tensorboard, mlflow, or a list of them; wandb.mode=disabled turns wandb off",
+        ),
+    )
     seed: int = setting(
         0,
         "Seeds k-means, random picks, the order of rows, LoRA's initialisation and dropout.",
@@ -615,6 +636,10 @@ class Config:
     )
     dry_run: bool = local_setting(False, "Only estimates the job's time, memory and saving.")
     verbose: bool = local_setting(False, "Shows the libraries' own messages.")
+
+    @property
+    def tracker_names(self) -> list[str]:
+        return _listed(self.report_to)
 
     def cache_folder(self) -> Path:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "cluster_ds")

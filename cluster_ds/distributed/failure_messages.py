@@ -24,6 +24,16 @@ def explain_error(error: BaseException) -> str:
     """Returns the cause and the fix. Only an unexpected error gets a traceback."""
     if isinstance(error, UserError):
         return str(error)
+    if message := known_cause(error):
+        return message
+    frames = "".join(traceback.format_tb(error.__traceback__))
+    return f"{type(error).__name__}: {error}\nTraceback (most recent call last):\n{frames.rstrip()}"
+
+
+def known_cause(error: BaseException) -> str | None:
+    """Returns the cause and the fix if a library's error is one that the user can put right."""
+    if isinstance(error, UserError) or not isinstance(error, Exception):
+        return None
     if reason := disk_is_full(error):
         return (
             f"The disk that holds output_dir is full ({reason}). Free some space and run the "
@@ -37,8 +47,7 @@ def explain_error(error: BaseException) -> str:
             f"{timeouts.VARIABLE} to more minutes. Run the same command again to resume.\n"
             f"({first_line(error)})"
         )
-    frames = "".join(traceback.format_tb(error.__traceback__))
-    return f"{type(error).__name__}: {error}\nTraceback (most recent call last):\n{frames.rstrip()}"
+    return None
 
 
 def disk_is_full(error: BaseException) -> str | None:

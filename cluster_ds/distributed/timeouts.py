@@ -11,7 +11,7 @@ from datetime import timedelta
 from cluster_ds.errors import UserError
 
 VARIABLE = "DEEPSPEED_TIMEOUT"
-PATIENT = timedelta(days=7)
+_IDLE = timedelta(days=7)
 _MINUTE = timedelta(minutes=1)
 _DEFAULT = timedelta(minutes=30)
 
@@ -35,4 +35,4 @@ def start_timeout() -> timedelta:
 
 
 def idle_timeout() -> timedelta:
-    return max(step_timeout(), PATIENT)
+    return max(step_timeout(), _IDLE)

@@ -19,15 +19,17 @@ from cluster_ds.distributed.failure_messages import explain_error, worker_death_
 from cluster_ds.distributed.peer_sockets import PeerSocket
 from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.errors import UserError
+from cluster_ds.run_summary import Status
 
 STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+STOPPING = "Stopping as soon as the work is saved. Ctrl-C twice stops at once."
 # An error may only be a side effect of another worker's error or death. A worker waits this long
 # before it reports one, so that the root cause arrives first.
 _ROOT_CAUSE_SECONDS = 1.5
 _ON_END_SECONDS = 25  # the time limit for `on_end`
 
 # The callback records the job's status and cause, and may return a further line to print.
-OnEnd = Callable[[str, str | None], str | None]
+OnEnd = Callable[[Status, str | None], str | None]
 
 
 class Interrupted(BaseException):
@@ -42,6 +44,8 @@ class Watchdog:
         # While this is true, a signal only sets `stop_requested`, so that the trainer can save a
         # checkpoint first. Otherwise a signal ends the job at once.
         self.defer_signals = False
+        self.cause: BaseException | None = None  # see `stop_with`
+        self.ends_process = False  # true once it has started, which it never does for the API
         self._rank, self._count = rank, count
         self._peers: list[PeerSocket] = []
         self._signal: int | None = None
@@ -50,11 +54,21 @@ class Watchdog:
 
     @property
     def stop_requested(self) -> bool:
-        """Whether a stop signal has arrived. Other ranks forward theirs, so only rank 0 knows."""
-        return self._signal is not None
+        """Whether this worker knows that the job is to stop. Signals are forwarded to rank 0."""
+        return self._signal is not None or self.cause is not None
+
+    def stop_with(self, cause: BaseException) -> None:
+        """Raises `cause`, or during training keeps it, so that a checkpoint is saved first.
+
+        This is how a job of the Python API stops, whose watchdog must not end the process.
+        """
+        if not self.defer_signals or (self.cause and isinstance(cause, KeyboardInterrupt)):
+            raise cause
+        self.cause = self.cause or cause
 
     def start(self) -> None:
         """Starts the threads that watch for stop signals and for the exit of a launcher."""
+        self.ends_process = True
         # Python runs signal handlers only in the main thread, so a thread reads the wakeup fd.
         reader, writer = os.pipe()
         os.set_blocking(writer, False)
@@ -139,7 +153,7 @@ class Watchdog:
         if at_once or not self.defer_signals:
             self._end_interrupted()
         if is_new:
-            log.info("Stopping as soon as the work is saved. Ctrl-C twice stops at once.")
+            log.info(STOPPING)
 
     def _end_interrupted(self) -> NoReturn:
         self._end("interrupted", None, "Interrupted.", 128 + (self._signal or signal.SIGTERM))
@@ -148,7 +162,7 @@ class Watchdog:
         where = f" on worker {rank}" if rank else ""
         self._end("failed", cause, f"Error{where}: {cause}" if should_print else None, 1)
 
-    def _end(self, status: str, cause: str | None, text: str | None, code: int) -> NoReturn:
+    def _end(self, status: Status, cause: str | None, text: str | None, code: int) -> NoReturn:
         """Calls `on_end`, prints `text`, and exits. Rank 0 also tells the other ranks to exit."""
         self._exit_lock.acquire()
         lines = [text]
@@ -158,7 +172,7 @@ class Watchdog:
             if text:
                 write_launcher_note(reported=cause is not None)
                 # Rank 0's progress bar may be on the terminal's current line.
-                fresh_line = "\n" * bool(self._rank)
+                fresh_line = "\n" if self._rank else ""
                 print_below_progress(fresh_line + printable("\n".join(filter(None, lines))))
             else:
                 time.sleep(_ROOT_CAUSE_SECONDS)
@@ -170,7 +184,7 @@ class Watchdog:
             os._exit(code)
 
 
-def _call_on_end(on_end: OnEnd, status: str, cause: str | None, lines: list[str | None]) -> None:
+def _call_on_end(on_end: OnEnd, status: Status, cause: str | None, lines: list[str | None]) -> None:
     try:
         lines.append(on_end(status, cause))
     except OSError as error:

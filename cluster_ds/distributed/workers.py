@@ -1,24 +1,27 @@
 """Sets up the process group, and provides the collectives used outside the DeepSpeed engine."""
 
+import itertools
 import os
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 
 from cluster_ds.distributed import peer_sockets, timeouts
-from cluster_ds.distributed.cpu_setup import tune_cpu
+from cluster_ds.distributed.cpu_setup import divide_cores, tune_cpu
 from cluster_ds.distributed.network import LOOPBACK, choose_interface, local_workers, rank0_host
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.errors import UserError
 
 T = TypeVar("T")
 
+_CALLS = itertools.count()
 _BARRIER_TIMEOUT = timedelta(seconds=30)
 _SINGLE_PROCESS_ENV = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1"}
 _SINGLE_PROCESS_ENV |= {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": "0"}
@@ -138,32 +141,36 @@ def _connect_timed_groups(workers: Workers) -> tuple[Any, ...]:
 
 
 @contextmanager
-def deepspeed_for_caller() -> Iterator[None]:
-    """Initialises DeepSpeed inside a program that calls the Python API.
+def workers_of_caller() -> Iterator[Workers]:
+    """Yields the workers of a program that calls the Python API, with DeepSpeed started.
 
-    It uses the caller's process group if there is one. Otherwise it creates a one-worker group for
-    the block, then destroys it and restores the environment.
+    They use the caller's process group if there is one, and otherwise one that lasts for the block.
+    The caller restores the environment and torch's number of threads.
     """
     from deepspeed.comm import comm
     from deepspeed.utils import groups
 
-    if dist.is_initialized():
-        start_deepspeed(dist.get_backend())
-        yield
-        return
-    saved_environ = dict(os.environ)
+    earlier, has_group = (comm.cdb, groups._WORLD_GROUP), dist.is_initialized()
+    if not has_group:
+        _create_process_group(next(_CALLS))
     try:
-        os.environ.update(_SINGLE_PROCESS_ENV)
-        init_distributed(Watchdog())
-        start_deepspeed(dist.get_backend())
-        yield
-    finally:
-        if dist.is_initialized():
-            dist.destroy_process_group()
         comm.cdb = groups._WORLD_GROUP = None
-        for name in os.environ.keys() - saved_environ.keys():
-            del os.environ[name]
-        os.environ.update(saved_environ)
+        workers = workers_in_process_group(local_device(), Watchdog())
+        if workers.device.type == "cpu":
+            divide_cores(local_workers())
+        os.environ.setdefault("LOCAL_RANK", str(workers.device.index or workers.rank))
+        start_deepspeed(dist.get_backend())
+        if workers.count > 1 and not has_group:
+            workers = replace(workers, timed_groups=_connect_timed_groups(workers))
+        yield workers
+        workers.barrier()
+        if has_group:
+            for group in filter(None, (workers.group, workers.barrier_group, groups._WORLD_GROUP)):
+                dist.destroy_process_group(group)
+    finally:
+        comm.cdb, groups._WORLD_GROUP = earlier
+        if not has_group:
+            dist.destroy_process_group()
 
 
 def init_distributed(watchdog: Watchdog) -> Workers:
@@ -171,23 +178,39 @@ def init_distributed(watchdog: Watchdog) -> Workers:
 
     Once this returns, a failure on any worker ends them all.
     """
-    for name, value in _SINGLE_PROCESS_ENV.items():
-        os.environ.setdefault(name, value)
-    rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-
-    choose_interface()
-    device = local_device()
-    backend = "nccl" if device.type == "cuda" else "gloo"
-    timeout = timeouts.start_timeout()
-    store = _loopback_store(rank, count, timeout)
-    dist.init_process_group(backend, store=store, rank=rank, world_size=count, timeout=timeout)
-    workers = workers_in_process_group(device, watchdog)
-    if count > 1:
-        host = rank0_host()
+    _create_process_group()
+    workers = workers_in_process_group(local_device(), watchdog)
+    if workers.count > 1:
+        rank, count, host = workers.rank, workers.count, rank0_host()
         watchdog.watch_peers(
             peer_sockets.connect(rank, count, host, lambda v: workers.on_main(lambda: v))
         )
     return workers
+
+
+def _create_process_group(call: int | None = None) -> None:
+    """`call` counts the Python API's calls, whose groups share a store but none of its keys."""
+    for name, value in _SINGLE_PROCESS_ENV.items():
+        os.environ.setdefault(name, value)
+    rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    choose_interface()
+    backend = "nccl" if local_device().type == "cuda" else "gloo"
+    timeout = timeouts.start_timeout()
+    store: dist.Store | None
+    if call is None:
+        store = _loopback_store(rank, count, timeout)
+    elif count == 1:
+        store = dist.HashStore()
+    else:
+        store = dist.PrefixStore(f"cluster_ds/{call}", _lasting_store(rank, count, timeout))
+    dist.init_process_group(backend, store=store, rank=rank, world_size=count, timeout=timeout)
+
+
+@cache
+def _lasting_store(rank: int, count: int, timeout: timedelta) -> dist.Store:
+    """It stays open, or in a second call a rank could reach the store that rank 0 is closing."""
+    store = _loopback_store(rank, count, timeout)
+    return store or next(dist.rendezvous("env://", rank, count, timeout=timeout))[0]
 
 
 def local_device() -> torch.device:
@@ -231,8 +254,15 @@ def _loopback_store(rank: int, count: int, timeout: timedelta) -> dist.Store | N
             "with --master_port, or start with `cluster-ds train`, which finds a free one."
         ) from None
     port = listener.getsockname()[1]
+    # With `multi_tenant`, a caller of the Python API can open its own store on this port too.
     return dist.TCPStore(
-        LOOPBACK, port, count, is_master=True, timeout=timeout, master_listen_fd=listener.detach()
+        LOOPBACK,
+        port,
+        count,
+        is_master=True,
+        timeout=timeout,
+        multi_tenant=True,
+        master_listen_fd=listener.detach(),
     )
 
 

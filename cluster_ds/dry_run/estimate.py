@@ -7,20 +7,16 @@ import math
 from dataclasses import dataclass
 
 from cluster_ds.config import AUTO, Config
-from cluster_ds.distributed.workers import Workers
 from cluster_ds.dry_run.selection_cost import estimate_selection
 from cluster_ds.dry_run.throughput import Throughput, measure_throughput
-from cluster_ds.memory.check import describe_parts, fit_job
+from cluster_ds.memory.check import describe_parts
 from cluster_ds.memory.fit import Fit, format_gb
-from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.reporting.costs import format_duration
 from cluster_ds.reporting.terminal_tables import format_labelled_lines, format_share
 from cluster_ds.selection.groups.advice import recipe_advice
-from cluster_ds.selection.loading import load_data_and_plan, load_pool
-from cluster_ds.timing import Clock
-from cluster_ds.training.metrics import memory_in_use
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
 from cluster_ds.training.sampler import total_steps
-from cluster_ds.training.trainer import Trainer
 from cluster_ds.training.tuning.trials import trial_size
 
 # A saving below this share of the time is within the error of the estimates.
@@ -129,13 +125,11 @@ class Estimate:
         return f"Selection {outcome}: {share}.\n{'':<15}{advice}"
 
 
-def estimate_job(config: Config, workers: Workers, trains: bool) -> Estimate:
+def estimate_job(
+    config: Config, pool: Pool, saved_plan: Plan | None, fit: Fit | None, trains: bool
+) -> Estimate:
     """Estimates the cost of selecting, and of training if `trains`. Every worker must call this."""
-    memory_in_use(workers.device)  # resets the GPU's peak memory from an earlier job
-    tokenizer = load_tokenizer(config.model)
-    data, saved_plan = load_data_and_plan(config, tokenizer, workers)
-    config, fit = fit_job(config, workers, data, trains)
-    pool = load_pool(config, data, tokenizer, workers, Clock(), Trainer.on_every_row)
+    data, workers = pool.data, pool.workers
     selection = estimate_selection(config, pool, saved_plan)
     n_sampled = len(selection.examples)
     return Estimate(

@@ -96,7 +96,7 @@ def _answer_on_all_workers(
         share = order[int(sum(able[: workers.rank])) :: int(sum(able))]
         prompts = [task.turns[n].prompt for n in share]
         label = "Answering" + " (rank 0's share)" * (workers.count > 1)
-        with model.unpacked_meanwhile() as plain, progress(label, len(share), "prompts") as bar:
+        with model.temporarily_unpacked() as plain, progress(label, len(share), "prompts") as bar:
             generate = Generator(plain, eval_model.tokenizer, task.stop_ids)
             found = generate(prompts, settings.max_new_tokens, settings.batch_size or 8, bar.update)
         own = dict(zip(share, found, strict=True))

@@ -17,10 +17,10 @@ from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.suites import HELD_OUT_SUITES, is_harness, suite_problems, suites_of
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.reporting.terminal_tables import scores_table
-from cluster_ds.run_dir.find_weights import SavedWeights
-from cluster_ds.run_dir.folder import create_default_folder
-from cluster_ds.run_dir.reader import StoredRun
+from cluster_ds.run_dir.folder import RunFolder, create_default_folder
+from cluster_ds.run_dir.run import Run
 from cluster_ds.run_dir.scores import ScoreFile
+from cluster_ds.run_summary import RunSummary
 
 if TYPE_CHECKING:
     from cluster_ds.distributed.watchdog import Watchdog
@@ -57,13 +57,11 @@ def evaluate(
             if config.output_dir:
                 folder = Path(config.output_dir).expanduser()
             else:
-                folder = source.folder.path if source else workers.on_main(create_default_folder)
+                folder = source.path if source else workers.on_main(create_default_folder)
             _score(settings, config, source, folder, workers, stdout)
 
 
-def check_request(
-    settings: ScoringConfig, shared: dict[str, Any]
-) -> tuple[Config, SavedWeights | None]:
+def check_request(settings: ScoringConfig, shared: dict[str, Any]) -> tuple[Config, Run | None]:
     """Returns the configuration and the weights to score, or raises. It loads nothing slow."""
     settings.suite = settings.suite or "loss"
     if bool(settings.run) == ("model.name" in shared):
@@ -77,7 +75,7 @@ def check_request(
         raise combine_problems(problems)
 
     source = (
-        SavedWeights.find(settings.run, settings.checkpoint, "evaluate") if settings.run else None
+        Run.open_weights(settings.run, settings.checkpoint, "evaluate") if settings.run else None
     )
     config = with_overrides(source.local_config(settings.base) if source else Config(), shared)
     if (shared.get("workers") or 1) > 1 and "answers" not in suites_of(settings):
@@ -91,7 +89,7 @@ def check_request(
 
 def evaluate_after_training(config: Config, workers: "Workers", stdout: TextIO) -> None:
     """Scores a finished run, skipping suites that it has scores for. Every worker calls this."""
-    source = workers.on_main(lambda: SavedWeights.find(config.output_dir, None, "evaluate"))
+    source = workers.on_main(lambda: Run.open_weights(config.output_dir, None, "evaluate"))
     eval_config = source.local_config(base=None)
     eval_config.model, eval_config.wandb, eval_config.verbose = (
         config.model,
@@ -99,21 +97,21 @@ def evaluate_after_training(config: Config, workers: "Workers", stdout: TextIO) 
         config.verbose,
     )
     eval_config.cache_dir, settings = config.cache_dir, EvaluateConfig(**asdict(config.evaluate))
-    stored = workers.on_main(ScoreFile(source.folder.path).read)
+    stored = workers.on_main(ScoreFile(source.path).read)
     done = [entry["asked"] for entry in stored.values()]
     settings.suite = [s for s in suites_of(settings) if _asked(s, settings) not in done]
     try:
         if settings.suite:
-            _score(settings, eval_config, source, source.folder.path, workers, stdout)
+            _score(settings, eval_config, source, source.path, workers, stdout)
     except UserError as error:
-        retry_command = f"cluster-ds evaluate run={source.folder.path}"
+        retry_command = f"cluster-ds evaluate run={source.path}"
         raise UserError(f"{error}\nThe model is saved. To score it: {retry_command}") from None
 
 
 def _score(
     settings: EvaluateConfig,
     config: Config,
-    source: SavedWeights | None,
+    source: Run | None,
     folder: Path,
     workers: "Workers",
     stdout: TextIO,
@@ -140,7 +138,7 @@ def _score(
 
     def claim() -> None:
         with _as_user_errors(folder):
-            file.claim_for(config.model.name, source.summary["id"] if source else None)
+            file.claim_for(config.model.name, source.summary.id if source else None)
 
     try:
         workers.on_main(claim)
@@ -207,18 +205,18 @@ def _asked(suite: str, settings: EvaluateConfig) -> dict[str, Any]:
     return asked
 
 
-def _publish(config: Config, source: SavedWeights | None, folder: Path, file: ScoreFile) -> None:
-    """Logs the scores to wandb and, for a run, rewrites its report.
+def _publish(config: Config, source: Run | None, folder: Path, file: ScoreFile) -> None:
+    """Logs the scores to the trackers and, for a run, rewrites its report.
 
     A checkpoint's scores are not published, because its run may still be training.
     """
-    from cluster_ds.tracking.wandb_run import JobLabel, WandbRun, add_to_run
+    from cluster_ds.tracking.trackers import add_to_run
 
     if source is None:
-        tracker = WandbRun(config, folder, uuid.uuid4().hex[:12], JobLabel("evaluate"))
-        tracker.log(file.flat(), 0)
-        tracker.finish({"status": "finished"})
-    elif not source.checkpoint and folder.resolve() == source.folder.path.resolve():
-        run = StoredRun(source.folder, source.config, source.summary)
-        add_to_run(run, config.wandb, {})
-        try_report([run], folder)
+        summary = RunSummary(
+            status="finished", id=uuid.uuid4().hex[:12], role={"command": "evaluate"}
+        )
+        add_to_run(Run(RunFolder(folder), config, summary), config.wandb, {})
+    elif not source.checkpoint and folder.resolve() == source.path.resolve():
+        add_to_run(source, config.wandb, {})
+        try_report([source], folder)

@@ -11,10 +11,10 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers, local_device
 from cluster_ds.errors import UserError, rename_key_in_errors
 from cluster_ds.models.hub import load_tokenizer
-from cluster_ds.models.loading import DataRequirements, choose_dtype, load_model
+from cluster_ds.models.loading import DataRequirements, choose_dtype, hash_weights, load_model
 from cluster_ds.models.packed.model import PackedModel
-from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.run_dir.load_weights import WeightsLoader
+from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.loading import load_data_and_plan
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
@@ -26,12 +26,12 @@ class EvalModel:
     """A run's weights, or `config.model` if `source` is None, loaded on first use."""
 
     config: Config
-    source: SavedWeights | None
+    source: Run | None
     workers: Workers
     _model: PackedModel | None = None
 
     @classmethod
-    def on_local_device(cls, config: Config, source: SavedWeights | None) -> "EvalModel":
+    def on_local_device(cls, config: Config, source: Run | None) -> "EvalModel":
         device = local_device()
         config.model.dtype = choose_dtype(config.model.dtype, device)
         return cls(config, source, Workers(device=device))
@@ -39,7 +39,7 @@ class EvalModel:
     def data_and_plan(self) -> tuple[Data, Plan]:
         """Loads the run's data and plan, and checks that the rows have not changed."""
         assert self.source
-        config = with_overrides(self.config, {"selection.plan": str(self.source.folder.path)})
+        config = with_overrides(self.config, {"selection.plan": str(self.source.path)})
         with rename_key_in_errors("selection.plan", "run"):
             data, plan = load_data_and_plan(config, self.tokenizer, self.workers)
         assert plan
@@ -96,7 +96,15 @@ class EvalModel:
 
     def untuned_pool(self, data: Data, requirements: DataRequirements) -> Pool:
         model = self.untuned_model(requirements)
-        return Pool(data.pool, model, self.workers, Clock(), data, self.tokenizer)
+        return Pool(
+            data.pool,
+            model,
+            self.workers,
+            Clock(),
+            data,
+            self.tokenizer,
+            hash_weights(model, self.workers),
+        )
 
     @property
     def _weights(self) -> WeightsLoader | None:

@@ -46,7 +46,7 @@ class SampleAnswers:
         with (
             self._pool.clock("generate"),
             inference_engine(model, self._config) as engine,
-            model.unpacked_meanwhile() as plain,
+            model.temporarily_unpacked() as plain,
         ):
 
             def answer_all() -> None:

@@ -11,7 +11,7 @@ from cluster_ds.errors import UserError, combine_problems, first_line, rename_ke
 from cluster_ds.export.gguf.programs import LlamaCpp
 from cluster_ds.export.gguf.quantize import check_quantization
 from cluster_ds.files import atomic_write
-from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.run_dir.run import Run
 
 _CHOICES = {"format": ("transformers", "gguf"), "dtype": ("float32", "bfloat16", "float16")}
 
@@ -19,7 +19,7 @@ _CHOICES = {"format": ("transformers", "gguf"), "dtype": ("float32", "bfloat16",
 def export(settings: ExportConfig) -> None:
     start_log(is_main=True)
     _check_settings(settings)
-    source = SavedWeights.find(settings.run, settings.checkpoint, "export")
+    source = Run.open_weights(settings.run, settings.checkpoint, "export")
     target = _choose_target(source, settings)
     with quiet_libraries(settings.verbose) as stdout:
         from cluster_ds.export.push import Repository
@@ -53,21 +53,21 @@ def _check_settings(settings: ExportConfig) -> None:
         raise combine_problems(problems)
 
 
-def _choose_target(source: SavedWeights, settings: ExportConfig) -> Path:
+def _choose_target(source: Run, settings: ExportConfig) -> Path:
     parts = [
         "export",
         source.checkpoint.path.name if source.checkpoint else None,
         "gguf" if settings.format == "gguf" else None,
         settings.quantization and settings.quantization.lower(),
     ]
-    default = source.folder.path / "-".join(part for part in parts if part)
+    default = source.path / "-".join(part for part in parts if part)
     target = Path(settings.output_dir or default).expanduser().resolve()
     if target.exists() and (target.is_file() or any(target.iterdir())):
         raise UserError(f"{target} is not empty. Choose another output_dir.")
     return target
 
 
-def _choose_writer(source: SavedWeights, settings: ExportConfig) -> Callable[[Path], None]:
+def _choose_writer(source: Run, settings: ExportConfig) -> Callable[[Path], None]:
     """Returns what fills the folder. Its slow imports wait until llama.cpp has been found."""
     if settings.format == "gguf":
         llama_cpp = LlamaCpp.find(settings.llama_cpp)

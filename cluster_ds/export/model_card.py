@@ -12,16 +12,16 @@ from cluster_ds.config import Config, flatten
 from cluster_ds.config.fields import settings_of
 from cluster_ds.console import printable
 from cluster_ds.data.serving import has_prompts
-from cluster_ds.models.loading import froze_towers
-from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.run_dir.run import Run
+from cluster_ds.run_summary import RunSummary
 from cluster_ds.selection.plan import Plan
 
 
-def model_card(source: SavedWeights, plan: Plan | None) -> str:
+def model_card(source: Run, plan: Plan | None) -> str:
     sections = [
         _front_matter(source),
         _introduction(source),
-        _usage(source.summary["data"]["prompt"] if has_prompts(source.summary["data"]) else None),
+        _usage(source.summary.data["prompt"] if has_prompts(source.summary.data) else None),
         _data(source.summary),
         _selection(source.summary, source.config.selection.method, plan),
         _training(source),
@@ -29,7 +29,7 @@ def model_card(source: SavedWeights, plan: Plan | None) -> str:
     return "\n\n".join(sections) + "\n"
 
 
-def _front_matter(source: SavedWeights) -> str:
+def _front_matter(source: Run) -> str:
     base = source.config.model.name
     metadata: dict[str, Any] = {
         "library_name": "transformers",
@@ -42,16 +42,17 @@ def _front_matter(source: SavedWeights) -> str:
     return f"---\n{yaml.safe_dump(metadata)}---"
 
 
-def _introduction(source: SavedWeights) -> str:
+def _introduction(source: Run) -> str:
     config, summary = source.config, source.summary
-    adapter, each = config.peft.method, " in each epoch" if summary.get("resample") else ""
+    adapter = config.peft.method
+    each = " in each epoch" if summary.resample else ""
     text = (
-        f"# A fine-tuned {_code(config.model.name)}\n\nTuned on {summary['rows_kept']:,} of "
-        f"{summary['rows_in_pool']:,} rows{each}. Exported by cluster_ds {version('cluster_ds')}."
+        f"# A fine-tuned {_code(config.model.name)}\n\nTuned on {summary.rows_kept:,} of "
+        f"{summary.rows_in_pool:,} rows{each}. Exported by cluster_ds {version('cluster_ds')}."
     )
     if adapter != "none":
         text += f" Its {_code(adapter)} adapter is merged into the weights."
-    if froze_towers(summary["inputs"]["model"]):
+    if summary.froze_towers:
         text += " It was tuned on text alone, and its vision or audio parts are the original's."
     if source.checkpoint:
         text += f" These are the weights of the checkpoint after step {source.checkpoint.step:,}."
@@ -66,8 +67,8 @@ def _usage(prompt: str | None) -> str:
     return f"{text} The template renders this prompt:\n\n{_block(prompt)}" if prompt else text
 
 
-def _data(summary: dict[str, Any]) -> str:
-    data = summary["data"]
+def _data(summary: RunSummary) -> str:
+    data = summary.data
     rows = [[_code(s["name"]), f"{s['read']:,}", f"{s['usable']:,}"] for s in data["sources"]]
     return (
         f"## Data\n\n{_table(['source', 'rows read', 'usable'], rows)}\n\n"
@@ -76,13 +77,10 @@ def _data(summary: dict[str, Any]) -> str:
     )
 
 
-def _selection(summary: dict[str, Any], method: str, plan: Plan | None) -> str:
-    kept = (
-        f"{summary[f'{unit}_kept']:,} of {summary[f'{unit}_in_pool']:,} {unit}"
-        for unit in ("rows", "tokens")
-    )
+def _selection(summary: RunSummary, method: str, plan: Plan | None) -> str:
+    kept = (f"{part:,} of {whole:,} {unit}" for unit, (part, whole) in summary.kept.items())
     text = f"## Selection\n\nThe method {_code(method)} kept {' and '.join(kept)}."
-    if summary.get("resample"):
+    if summary.resample:
         text += " Those were the first epoch's, and each later one took as many afresh."
     if plan is None or plan.k == 1:
         return text
@@ -91,16 +89,12 @@ def _selection(summary: dict[str, Any], method: str, plan: Plan | None) -> str:
     return f"{text}\n\n{_table(['cluster', 'rows', 'kept', 'weight'], rows)}"
 
 
-def _training(source: SavedWeights) -> str:
+def _training(source: Run) -> str:
     summary = source.summary
-    text = (
-        f"## Training\n\nUp to step {summary['steps']:,}, on {summary['tokens_trained']:,} tokens."
-    )
-    if source.config.train.keeps_best and summary.get("best_step") and not source.checkpoint:
-        text += (
-            f" The weights are those of step {summary['best_step']:,}, which had the lowest loss."
-        )
-    if None not in (before := summary["eval_loss_before"], after := summary["eval_loss"]):
+    text = f"## Training\n\nUp to step {summary.steps:,}, on {summary.tokens_trained:,} tokens."
+    if source.best_step_saved and not source.checkpoint:
+        text += f" The weights are those of step {summary.best_step:,}, which had the lowest loss."
+    if None not in (before := summary.eval_loss_before, after := summary.eval_loss):
         text += f" Held-out loss, as a mean over rows, went from {before:.3f} to {after:.3f}."
     settings = _card_settings(source.config)
     return f"{text}\n\n{_block(yaml.safe_dump(settings, sort_keys=False).rstrip(), 'yaml')}"

@@ -11,7 +11,7 @@ from safetensors.torch import save_file
 from cluster_ds.console import log
 from cluster_ds.errors import UserError
 from cluster_ds.files import atomic_write
-from cluster_ds.models.original import DTYPES, tensor_pattern
+from cluster_ds.models.base_checkpoint import DTYPES, tensor_pattern
 
 
 def convert_weights(folder: Path, dtype: str, exceptions: dict[str, str]) -> None:

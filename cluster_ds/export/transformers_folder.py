@@ -10,40 +10,42 @@ from cluster_ds.console import log
 from cluster_ds.errors import UserError
 from cluster_ds.export.model_card import model_card
 from cluster_ds.export.precision import convert_weights
+from cluster_ds.models.base_checkpoint import DTYPES
 from cluster_ds.models.hub import load_hf_config
 from cluster_ds.models.lora import merge_adapter
-from cluster_ds.models.original import DTYPES
 from cluster_ds.models.processor_files import read_processor_files
 from cluster_ds.models.saving import write_plain_model, write_serving_files
-from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.run_dir.load_weights import WeightsLoader
+from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.plan_files import load_plan
 
 
-def write_transformers_folder(source: SavedWeights, settings: ExportConfig, folder: Path) -> None:
+def write_transformers_folder(source: Run, settings: ExportConfig, folder: Path) -> None:
     """Creates `folder`, with the weights in `settings.dtype` or else in the base checkpoint's."""
     config = source.local_config(settings.base)
     config.model.trust_remote_code = settings.trust_remote_code
-    weights, precision = WeightsLoader(source, config), source.summary.get("base_precision")
+    weights, precision = WeightsLoader(source, config), source.summary.base_precision
     if source.is_plain_model:
         _copy_contents(source.folder.model, folder)
-        if "stop_tokens" not in source.summary["data"]:
+        if not source.summary.has_stop_tokens:
             precision = _complete_earlier_release(weights, folder)
     else:
         # A QLoRA adapter was trained against the dequantised weights, so merge it into those.
         # Merging it into 4-bit weights would round it away.
         wanted = settings.dtype or (precision or {}).get("dtype")
-        merged = merge_adapter(weights.tuned(dequantised=True, dtype=wanted))
-        write_plain_model(merged, weights.tokenizer(), folder)
-        precision = precision or merged.original.precision
-        del merged
+        model = weights.tuned(dequantised=True, dtype=wanted)
+        merge_adapter(model)
+        write_plain_model(model, weights.tokenizer(), folder)
+        assert model.base_checkpoint
+        precision = precision or model.base_checkpoint.precision
+        del model
     precision = precision or {"dtype": None, "exceptions": {}}
     if dtype := settings.dtype or precision["dtype"]:
         # A checkpoint keeps some tensors in float32 because they need it, whatever the rest get.
         exceptions = precision["exceptions"].items()
         kept = {name: own for name, own in exceptions if own == "float32" or not settings.dtype}
         convert_weights(folder, dtype, kept)
-        if not settings.dtype and dtype != source.config.model.dtype == "float32":
+        if not settings.dtype and dtype != "float32" and source.config.model.dtype == "float32":
             log.info(
                 f"The weights are rounded to {dtype}, as the base model's are. dtype=float32 keeps "
                 "them as they were trained."

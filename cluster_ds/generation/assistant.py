@@ -20,7 +20,7 @@ from cluster_ds.distributed.cpu_setup import tune_cpu
 from cluster_ds.errors import UserError
 from cluster_ds.evaluation.eval_model import EvalModel
 from cluster_ds.models.generation import Answer, Generator
-from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.run_dir.run import Run
 
 
 def _sampling(settings: GenerateConfig) -> dict[str, Any]:
@@ -39,9 +39,7 @@ def question(prompt: str, input: str | None = None) -> Conversation:
 class Assistant:
     """A model with its template. The weights load when the first answer is asked for."""
 
-    def __init__(
-        self, settings: GenerateConfig, config: Config, source: SavedWeights | None
-    ) -> None:
+    def __init__(self, settings: GenerateConfig, config: Config, source: Run | None) -> None:
         tune_cpu(local_workers=1)
         self.settings, self._loaded = settings, EvalModel.on_local_device(config, source)
         self._tokenizer = self._loaded.tokenizer

@@ -12,7 +12,7 @@ from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.distributed.failure_messages import out_of_memory
 from cluster_ds.errors import UserError, combine_problems
-from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.run_dir.run import Run
 
 _FILE_KEYS = (
     "data.path",
@@ -39,7 +39,7 @@ def generate(settings: GenerateConfig, shared: dict[str, Any]) -> None:
     if problems := list(_problems(settings, shared)):
         raise combine_problems(problems)
     run = settings.run
-    source = SavedWeights.find(run, settings.checkpoint, "generate") if run else None
+    source = Run.open_weights(run, settings.checkpoint, "generate") if run else None
     config = source.local_config(settings.base) if source else Config()
     # The saved chat template is the trained prompt, and the run's own files play no part.
     config.data = DataConfig(columns=config.data.columns, reasoning=config.data.reasoning)

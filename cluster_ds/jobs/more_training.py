@@ -1,6 +1,5 @@
 """Tells a user who asks a finished run for more steps how to go on from it."""
 
-import itertools
 import shlex
 from pathlib import Path
 
@@ -9,24 +8,24 @@ from cluster_ds.config.compose import Job
 from cluster_ds.config.diff import changed_settings
 from cluster_ds.config.overrides import quoted
 from cluster_ds.errors import UserError
-from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.run_dir.run import Run
 
 _LENGTH_KEYS = ("train.epochs", "train.max_steps")
 
 
-def refuse_more_training(job: Job, config: Config, folder: RunFolder) -> None:
-    """Raises, with a command that goes on, if `config` is longer than the folder's finished run."""
-    summary, earlier = folder.read_summary(), folder.read_config()
-    if not (summary and earlier and summary["status"] == "finished" and folder.model.is_dir()):
+def refuse_more_training(job: Job, config: Config, run: Run) -> None:
+    """Raises, with a command that goes on, if `run` has finished and `config` is longer."""
+    folder, summary, earlier = run.folder, run.summary, run.config
+    if not (summary.is_finished and folder.model.is_dir()):
         return
     epochs, steps = config.train.epochs, config.train.max_steps
     if steps:
-        epochs, steps = None, steps - summary["steps"]
+        epochs, steps = None, steps - summary.steps
         is_longer = steps > 0 and earlier.train.max_steps != config.train.max_steps
     else:
         done = earlier.train.epochs or 0
         if earlier.train.max_steps:  # that may have ended the run before its epochs did
-            done = summary["rows_trained"] // summary.get("rows_per_epoch", summary["rows_kept"])
+            done = summary.rows_trained // summary.rows_per_epoch
         epochs = (epochs or 0) - done
         is_longer = epochs > 0
     if not is_longer:
@@ -34,8 +33,8 @@ def refuse_more_training(job: Job, config: Config, folder: RunFolder) -> None:
 
     replaced = {"model.name": _as_value(folder.path)}
     # A plan that takes fresh rows in each epoch would start again from its first.
-    changes = changed_settings(earlier, config, _LENGTH_KEYS, summary)
-    if not (changes or summary.get("resample")):
+    changes = changed_settings(earlier, config, _LENGTH_KEYS, summary.auto)
+    if not (changes or summary.resample):
         replaced["selection.plan"] = _as_value(folder.path)
     for key, value in zip(_LENGTH_KEYS, (epochs, steps), strict=True):
         if value or (key == "train.epochs" and config.train.epochs and steps):
@@ -58,5 +57,8 @@ def _as_value(path: Path) -> str:
 
 def _unused_beside(folder: Path) -> Path:
     folder = folder if folder.name not in ("", "..") else folder.resolve()
-    names = (f"{folder.name}-continued" + f"-{n}" * (n > 1) for n in itertools.count(1))
-    return next(path for path in map(folder.with_name, names) if not path.exists())
+    path, number = folder.with_name(f"{folder.name}-continued"), 1
+    while path.exists():
+        number += 1
+        path = folder.with_name(f"{folder.name}-continued-{number}")
+    return path

@@ -6,10 +6,12 @@ import sys
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
+from importlib.util import find_spec
 
 from omegaconf import OmegaConf
 
 from cluster_ds.config import Config
+from cluster_ds.config.choices import TRACKERS
 from cluster_ds.config.compose import Job, compose_jobs
 from cluster_ds.config.fields import dotted, format_value
 from cluster_ds.config.validation import batch_problems
@@ -74,13 +76,19 @@ def job_problems(command: str, started: int | None, is_main: bool, config: Confi
         yield from missing_path_problems("data.path", config.data.path)
         yield from missing_path_problems("data.eval_path", config.data.eval_path)
         yield from missing_path_problems("selection.target_path", config.selection.target_path)
+        for name in TRACKERS:
+            if name in config.tracker_names and not find_spec(name):
+                yield (
+                    f"report_to={name} needs its library. Run pip install '.[{name}]' in the "
+                    "checkout of cluster_ds."
+                )
     if config.doctor.gpu_gb and command != "doctor":
         yield "doctor.gpu_gb is only for `cluster-ds doctor`. Leave it out."
     if command in ("train", "doctor") and is_main:
         yield from suite_problems(config.evaluate, "evaluate.")
         has_held_out = config.data.holdout or config.data.eval_path
-        for suite in () if has_held_out else suites_of(config.evaluate):
-            if suite in HELD_OUT_SUITES:
+        for suite in suites_of(config.evaluate):
+            if suite in HELD_OUT_SUITES and not has_held_out:
                 yield (
                     f"evaluate.suite={suite} needs held-out rows. Set data.holdout or "
                     "data.eval_path."

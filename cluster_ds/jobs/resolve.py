@@ -5,14 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from cluster_ds.config import Config, PeftConfig
-from cluster_ds.config.diff import changed_settings, refuse_changes
 from cluster_ds.console import log
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.errors import UserError
 from cluster_ds.models.loading import choose_dtype
 from cluster_ds.models.location import locate
 from cluster_ds.models.saved_adapter import SavedAdapter
-from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.loading import with_settings_of_plan
 from cluster_ds.tracking.wandb_run import with_wandb_variables
 
@@ -32,7 +30,7 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
     if config.selection.plan:
         config = with_settings_of_plan(config)
     elif config.selection.k is None and not config.selection.traits.finds_groups:
-        earlier = _earlier_default_k(RunFolder(output_dir)) if output_dir else None
+        earlier = _earlier_default_k(output_dir) if output_dir else None
         config.selection.k = earlier or config.selection.cluster_count(workers.count)
     if config.selection.size == ("r", 1):
         config.selection.r = 1.0
@@ -44,8 +42,8 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
 
 
 def _settings_to_go_on_from(adapter: Path, requested: PeftConfig) -> PeftConfig:
-    earlier = RunFolder(adapter.parent).read_config() if adapter.name == "model" else None
-    if earlier and earlier.peft.method == "qlora" and requested.method != "qlora":
+    earlier = Run.read(adapter.parent) if adapter.name == "model" else None
+    if earlier and earlier.config.peft.method == "qlora" and requested.method != "qlora":
         log.warning(
             f"The adapter in {adapter} was trained on 4-bit weights, and now gets the original "
             "ones. Set peft=qlora to go on from exactly where it ended."
@@ -60,33 +58,15 @@ def _settings_to_go_on_from(adapter: Path, requested: PeftConfig) -> PeftConfig:
     return requested
 
 
-def is_done(config: Config, command: str) -> bool:
-    """Returns whether an earlier start of the same sweep finished this job.
-
-    Raises if the folder holds a finished run with other settings, or of another command.
-    """
-    assert config.output_dir
-    folder = RunFolder(Path(config.output_dir))
-    summary, earlier = folder.read_summary(), folder.read_config()
-    if not (summary and earlier) or summary["status"] != "finished":
-        return False
-    changes = changed_settings(earlier, config, summary=summary)
-    refuse_changes(changes, f"{folder.path} holds a finished run")
-    if not (summary["steps"] if command == "train" else folder.subset.exists()):
-        raise UserError(
-            f"{folder.path} holds a finished run of another command. Choose another output_dir."
-        )
-    return True
-
-
-def _earlier_default_k(folder: RunFolder) -> int | None:
+def _earlier_default_k(folder: Path) -> int | None:
     """Returns the K of the folder's earlier run, if it has a plan and K had its default value.
 
     The default K depends on the number of workers, but a run must keep its K when it resumes on
     another number.
     """
-    earlier = folder.read_config() if folder.has_plan else None
-    if earlier is None or earlier.workers is None:
+    run = Run.read(folder)
+    if not (run and run.folder.has_plan and run.config.workers):
         return None
-    default = replace(earlier.selection, k=None).cluster_count(earlier.workers)
+    earlier = run.config
+    default = replace(earlier.selection, k=None).cluster_count(run.config.workers)
     return default if earlier.selection.k == default else None

@@ -26,7 +26,7 @@ from omegaconf import DictConfig, OmegaConf
 from cluster_ds.config.compose import Check, Composer, Job
 from cluster_ds.config.layers import open_layers
 from cluster_ds.errors import UserError, first_line
-from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.run_summary import RunSummary
 
 # Runs the jobs, and returns the error message of each that failed, by its number.
 RunBatch = Callable[[list[Job]], dict[int, str]]
@@ -107,7 +107,7 @@ class _Launcher(Launcher):
         for number in (n for n in itertools.count() if n not in self.numbers):
             job = self._composer.trial(overrides, number)
             summary = self._summary(job)
-            if not summary or summary["role"].get("varied") == list(job.varied):
+            if not summary or summary.varied == list(job.varied):
                 break
             if job.subdir in taken:  # hydra.sweep.subdir does not depend on the number
                 break
@@ -115,13 +115,13 @@ class _Launcher(Launcher):
         self.numbers.add(number)
         return replace(job, config=replace(job.config, output_dir=str(self._root)))
 
-    def _summary(self, job: Job) -> dict[str, Any]:
-        summary = RunFolder(self._root / str(job.subdir)).read_summary()
-        return {"role": {}, **summary} if summary else {}
+    def _summary(self, job: Job) -> RunSummary | None:
+        return RunSummary.read(self._root / str(job.subdir))
 
     def _result(self, job: Job, cause: str | None) -> JobReturn:
         result = JobReturn(overrides=job.varied, status=JobStatus.FAILED)
-        loss = None if cause else self._summary(job).get("eval_loss")
+        summary = self._summary(job)
+        loss = summary.eval_loss if summary and not cause else None
         if loss is None or not math.isfinite(loss):
             result.return_value = UserError(f"job {job.number}: {cause or 'no held-out loss'}")
         else:

@@ -16,27 +16,34 @@ from cluster_ds.config.compose import Job
 from cluster_ds.console import log, printable
 from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.dry_run.estimate import estimate_job
+from cluster_ds.dry_run.estimate import Estimate, estimate_job
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.command import evaluate_after_training
 from cluster_ds.jobs.more_training import refuse_more_training
 from cluster_ds.jobs.preflight import job_problems
+from cluster_ds.jobs.prepare import prepare_job
 from cluster_ds.jobs.recorder import RunRecorder
-from cluster_ds.jobs.resolve import is_done, resolve
+from cluster_ds.jobs.resolve import resolve
 from cluster_ds.jobs.search import search
 from cluster_ds.reporting.sweep_table import finish_sweep
-from cluster_ds.run_dir.folder import RunFolder, choose_folders, sweep_folder
-from cluster_ds.tracking.wandb_run import JobLabel
+from cluster_ds.run_dir.folder import choose_folders, sweep_folder
+from cluster_ds.run_dir.run import Run
+from cluster_ds.timing import Clock
+from cluster_ds.tracking.job_label import JobLabel
+from cluster_ds.training.metrics import memory_in_use
+from cluster_ds.training.trainer import Trainer
 
 RunJob = Callable[[Config, Workers, JobLabel], str]
 
 
-def run_one(run: RunJob, job: Job, command: str, workers: Workers, stdout: TextIO) -> None:
+def run_one(run: RunJob, job: Job, command: str, workers: Workers, stdout: TextIO) -> Path:
+    """Runs a job that is not part of a sweep, and returns its folder."""
     if command == "train" and job.config.output_dir:
         workers.on_main(partial(_refuse_if_finished, job, workers))
     (folder,) = workers.on_main(lambda: choose_folders([job], multirun=False))
     config = workers.on_main(partial(resolve, job.config, workers, folder))
     _run(run, config, JobLabel(command), workers, stdout)
+    return folder
 
 
 def run_sweep(
@@ -55,7 +62,7 @@ def run_sweep(
     causes: dict[int, str] = {}
     for job, folder in zip(jobs, folders, strict=True):
         if only in (None, job.number):
-            place = f" ({job.number + 1} of {len(jobs)})" * (job.number < len(jobs))
+            place = f" ({job.number + 1} of {len(jobs)})" if job.number < len(jobs) else ""
             causes |= _run_in_sweep(run, job, place, folder, command, workers, stdout)
     if workers.is_main and only is None:
         print(f"\n{finish_sweep(jobs, folders, causes)}", file=stdout, flush=True)
@@ -117,7 +124,7 @@ def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO)
         try:
             _require_no_problems(job, workers)
             config = workers.on_main(partial(resolve, job.config, workers, None))
-            estimate = estimate_job(config, workers, trains=command == "train")
+            estimate = _estimate(config, workers, trains=command == "train")
             if workers.is_main:
                 print(printable(f"\n{heading}{estimate}"), file=stdout, flush=True)
         except UserError as error:
@@ -129,10 +136,26 @@ def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO)
     return not failures
 
 
+def _estimate(config: Config, workers: Workers, trains: bool) -> Estimate:
+    memory_in_use(workers.device)  # resets the GPU's peak memory from an earlier job
+    job = prepare_job(config, workers, trains)
+    pool = job.load_pool(Clock(), Trainer.on_every_row)
+    return estimate_job(job.config, pool, job.saved_plan, job.memory, trains)
+
+
 def _refuse_if_finished(job: Job, workers: Workers) -> None:
-    folder = RunFolder(Path(job.config.output_dir or "").expanduser())
-    if (folder.read_summary() or {}).get("status") == "finished":
-        refuse_more_training(job, resolve(job.config, workers, folder.path), folder)
+    run = Run.read(Path(job.config.output_dir or "").expanduser())
+    if run and run.summary.is_finished:
+        refuse_more_training(job, resolve(job.config, workers, run.path), run)
+
+
+def _is_done(job: Job, config: Config, folder: Path, command: str) -> bool:
+    """Returns whether an earlier start of the same sweep finished this job."""
+    if (run := Run.read(folder)) is None:
+        return False
+    if command == "train":
+        refuse_more_training(job, config, run)
+    return run.is_done(config, command)
 
 
 def _require_no_problems(job: Job, workers: Workers) -> None:
@@ -157,9 +180,7 @@ def _try_job(
     try:
         config = workers.on_main(partial(resolve, job.config, workers, folder))
         _require_no_problems(job, workers)
-        if label.command == "train":
-            workers.on_main(partial(refuse_more_training, job, config, RunFolder(folder)))
-        if done := workers.on_main(partial(is_done, config, label.command)):
+        if done := workers.on_main(partial(_is_done, job, config, folder, label.command)):
             log.info(f"It is finished already, in {folder}.")
         _run(None if done else run, config, label, workers, stdout)
         return None

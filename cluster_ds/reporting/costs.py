@@ -1,8 +1,8 @@
 """Compares the time of selecting and training with an estimate for training on all rows."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from cluster_ds.run_summary import RunSummary
 from cluster_ds.timing import SELECTION_PHASES
 
 
@@ -18,17 +18,17 @@ class Costs:
     on_all_rows: float  # estimated for as many epochs on the whole pool, at the same throughput
 
     @classmethod
-    def of(cls, summary: dict[str, Any]) -> "Costs | None":
+    def of(cls, summary: RunSummary) -> "Costs | None":
         """Reads the costs from a run's summary. Returns None if nothing has been trained."""
-        if not summary.get("tokens_trained"):
+        if not summary.tokens_trained:
             return None
-        seconds = summary["seconds"]
+        seconds = summary.seconds
         spent = sum(seconds.get(phase, 0) for phase in SELECTION_PHASES)
-        selecting = summary.get("selection_seconds")
-        epochs = summary["rows_trained"] / summary.get("rows_per_epoch", summary["rows_kept"])
-        if summary.get("epoch_tokens"):  # epochs then have equal tokens, but not equal rows
-            epochs = summary["tokens_trained"] / summary["tokens_kept"]
-        estimate = seconds["train"] * epochs * summary["tokens_in_pool"] / summary["tokens_trained"]
+        selecting = summary.selection_seconds
+        epochs = summary.rows_trained / summary.rows_per_epoch
+        if summary.epoch_tokens:  # epochs then have equal tokens, but not equal rows
+            epochs = summary.tokens_trained / summary.tokens_kept
+        estimate = seconds["train"] * epochs * summary.tokens_in_pool / summary.tokens_trained
         return cls(spent if selecting is None else selecting, seconds["train"], estimate)
 
     @property

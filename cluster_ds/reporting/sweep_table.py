@@ -10,7 +10,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.reporting.costs import Costs, format_duration
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.run_dir.folder import sweep_folder
-from cluster_ds.run_dir.reader import StoredRun
+from cluster_ds.run_dir.run import Run
 
 _CLUSTERS_LISTED = 8
 
@@ -27,31 +27,33 @@ def finish_sweep(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int,
         cause = causes.get(job.number)
         row["status"] = "failed" if cause else "finished"
         with suppress(UserError):
-            runs.append(run := StoredRun.open(folder))
+            runs.append(run := Run.open(folder))
             row |= {} if cause else _cells(run)
         rows.append(row)
         if cause:
             by_cause.setdefault(cause.splitlines()[0], []).append(str(job.number))
-    notes = [f"Job{'s' * (len(n) > 1)} {', '.join(n)}: {cause}" for cause, n in by_cause.items()]
+    notes = [
+        f"{'Jobs' if len(numbers) > 1 else 'Job'} {', '.join(numbers)}: {cause}"
+        for cause, numbers in by_cause.items()
+    ]
     if report := try_report(runs, sweep_folder(jobs[0], folders[0]), is_sweep=True):
         notes.append(f"Report: {report}")
     return printable("\n".join([*_aligned(rows), "", *notes]))
 
 
-def _cells(run: StoredRun) -> dict[str, str]:
+def _cells(run: Run) -> dict[str, str]:
     summary, cells = run.summary, {}
-    for unit in ("rows", "tokens"):
-        kept = summary[f"{unit}_kept"]
-        cells[f"{unit} kept"] = f"{kept:,} ({kept / summary[f'{unit}_in_pool']:.0%})"
+    for unit, (kept, total) in summary.kept.items():
+        cells[f"{unit} kept"] = f"{kept:,} ({kept / total:.0%})"
     if costs := Costs.of(summary):
         cells |= {
             "selecting": format_duration(costs.selecting),
             "training": format_duration(costs.training),
         }
-        if summary["eval_loss"] is not None:
-            cells["held-out loss"] = f"{summary['eval_loss']:.4f}"
+        if summary.eval_loss is not None:
+            cells["held-out loss"] = f"{summary.eval_loss:.4f}"
         return cells | {name: f"{score:.4f}" for name, score in run.headline_scores.items()}
-    cells["selecting"] = format_duration(summary.get("selection_seconds") or 0)
+    cells["selecting"] = format_duration(summary.selection_seconds or 0)
     if run.overview and len(sizes := run.overview["sizes"]) > 1:
         few = len(sizes) <= _CLUSTERS_LISTED
         cells["cluster sizes"] = (

@@ -8,7 +8,7 @@ import numpy as np
 from cluster_ds.console import printable
 from cluster_ds.data.examples import Examples
 from cluster_ds.reporting.costs import Costs, format_duration
-from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.plan import Plan
 
 _GROUPS_PRINTED = 20
@@ -31,49 +31,46 @@ def cluster_table(plan: Plan, pool: Examples) -> str:
     return "\n".join(lines)
 
 
-def closing_summary(
-    summary: dict[str, Any], folder: RunFolder, report: Path | None, keeps_best: bool
-) -> str:
+def closing_summary(run: Run, report: Path | None) -> str:
     """Returns the lines that a job prints last: what it kept, its times, its loss and its files."""
-    lines = {}
-    for unit in ("rows", "tokens"):
-        kept, total = summary[f"{unit}_kept"], summary[f"{unit}_in_pool"]
+    summary, lines = run.summary, {}
+    for unit, (kept, total) in summary.kept.items():
         lines[f"{unit.capitalize()} kept"] = format_share(kept, total)
-    if summary["resample"]:
+    if summary.resample:
         lines["Rows kept"] += " for the first epoch; each later one takes the next"
-    if (cost := summary["selection_seconds"]) is not None:
+    if (cost := summary.selection_seconds) is not None:
         lines["Selection"] = f"{format_duration(cost)}, counting any work that came from the cache"
-    if tuning := summary.get("tuning"):
+    if tuning := summary.tuning:
         lines["Learning rate"] = f"{tuning['lr']:g}, from {len(tuning['trials'])} trials"
     lines["Time"] = ", ".join(
         f"{phase} {format_duration(seconds)}"
-        for phase, seconds in summary["seconds"].items()
+        for phase, seconds in summary.seconds.items()
         if seconds
     )
-    if (costs := Costs.of(summary)) and summary["rows_kept"] < summary["rows_in_pool"]:
+    if (costs := Costs.of(summary)) and summary.rows_kept < summary.rows_in_pool:
         lines["Against all"] = (
             f"selecting and training took {costs.share:.0%} of an estimated "
             f"{format_duration(costs.on_all_rows)} on all rows"
         )
-    if not summary["steps"]:
-        lines["Subset"] = str(folder.subset)
+    if not summary.steps:
+        lines["Subset"] = str(run.folder.subset)
     else:
-        before, after = summary["eval_loss_before"], summary["eval_loss"]
-        step = (keeps_best and summary.get("best_step")) or summary["steps"]
+        before, after = summary.eval_loss_before, summary.eval_loss
+        step = run.best_step_saved or summary.steps
         lines["Held-out loss"] = (
             "not measured; set data.holdout or data.eval_path"
             if after is None
             else f"{before:.3f} before, {after:.3f} after step {step:,}"
         )
-        if step < summary["steps"]:
-            lines["Held-out loss"] += f", the best of {summary['steps']:,}, which is the one saved"
-        first, last = (summary.get(f"eval_loss_by_token{when}") for when in ("_before", ""))
+        if step < summary.steps:
+            lines["Held-out loss"] += f", the best of {summary.steps:,}, which is the one saved"
+        first, last = summary.eval_loss_by_token_before, summary.eval_loss_by_token
         if first is not None and last is not None:
             lines["By token"] = f"{first:.3f} before, {last:.3f} after"
-        if 0 < len(by_group := summary.get("eval_loss_by_group", ())) <= _GROUPS_PRINTED:
+        if 0 < len(by_group := summary.eval_loss_by_group or []) <= _GROUPS_PRINTED:
             losses = ("-" if loss is None else f"{loss:.3f}" for loss in by_group)
             lines["By group"] = f"{', '.join(losses)} after"
-        lines["Model"] = str(folder.model)
+        lines["Model"] = str(run.folder.model)
     if report:
         lines["Report"] = str(report)
     return format_labelled_lines(lines)

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from transformers import AutoTokenizer
@@ -9,23 +10,24 @@ from transformers import AutoTokenizer
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.data.serving import served_tokenizer
 from cluster_ds.data.tokenizer import Tokenizer
-from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.workers import Workers, local_device
 from cluster_ds.errors import UserError
+from cluster_ds.models.generation import own_stop_ids
 from cluster_ds.models.hub import hub_errors_as_user_errors, load_tokenizer
-from cluster_ds.models.loading import DataRequirements, froze_towers, hash_weights, load_model
+from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
 from cluster_ds.models.location import locate
-from cluster_ds.models.lora import add_lora
+from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.saved_adapter import SavedAdapter
-from cluster_ds.run_dir.find_weights import SavedWeights
+from cluster_ds.run_dir.run import Run
 
 _MOVED_HINT = "\nIf the base model has moved, give it with base=FOLDER."
 
 
 @dataclass(frozen=True)
 class WeightsLoader:
-    source: SavedWeights
-    config: Config  # from `SavedWeights.local_config`
+    source: Run
+    config: Config  # from `Run.local_config`
     workers: Workers = field(default_factory=Workers)
 
     def tokenizer(self) -> Tokenizer:
@@ -33,13 +35,13 @@ class WeightsLoader:
 
         It has the trained prompt and stop tokens, also if an earlier release saved it without.
         """
-        source, data = self.source, self.source.summary["data"]
+        source, summary = self.source, self.source.summary
         if not source.tokenizer_folder.is_dir():  # nothing is trained yet
             return load_tokenizer(self.config.model)
         settings = source.local_config(base=None).data
-        if "stop_tokens" in data or source.config.data.template == "auto":
+        if summary.has_stop_tokens or source.config.data.template == "auto":
             settings.template = "auto"
-        return served_tokenizer(self._saved_tokenizer(), settings, data)
+        return served_tokenizer(self._saved_tokenizer(), settings, summary.data)
 
     def base(self, longest_row: int = 0, verified: bool = True) -> PackedModel:
         """Loads the model that the run started from, with any adapter that it went on from.
@@ -47,9 +49,7 @@ class WeightsLoader:
         With `verified`, it raises if the hash of the weights differs from the one that the run
         stored.
         """
-        return self._load(
-            self.config, self.source.summary["inputs"]["model"], longest_row, verified
-        )
+        return self._load(self.config, self.source.summary.inputs["model"], longest_row, verified)
 
     def tuned(
         self, longest_row: int = 0, dequantised: bool = False, dtype: str | None = None
@@ -69,12 +69,10 @@ class WeightsLoader:
 
             model = self.base(longest_row, verified=peft.method != "none")
             _widen(model, dequantised, dtype)
-            if peft.method != "none":
-                model.tuned_tokens = source.summary.get("tuned_tokens", [])
-                add_lora(model, peft, self.config.seed)
+            add_adapter(model, self.config, source.summary.tuned_tokens)
             _load_trained(model, read_weights(source.checkpoint.path, source.config.zero.stage))
         else:
-            base_hash = source.summary["inputs"]["model"].partition("+")[0]
+            base_hash = source.summary.base_hash
             model = self._load(self._config_without_adapter(), base_hash, longest_row, True)
             _widen(model, dequantised, dtype)
             SavedAdapter.read(source.folder.model).attach(model)
@@ -83,15 +81,15 @@ class WeightsLoader:
     def _load(
         self, config: Config, stored_hash: str, longest_row: int, verified: bool
     ) -> PackedModel:
-        size = self.source.summary["vocabulary"]
+        size = self.source.summary.vocabulary
         requirements = DataRequirements(longest_row, size - 1, size)
         try:
-            model = load_model(config, self.workers, requirements, froze_towers(stored_hash))
+            model = load_model(config, self.workers, requirements, self.source.summary.froze_towers)
         except UserError as error:
             raise UserError(f"{error}{_MOVED_HINT}") from None
         # The hash cannot be compared after 4-bit rounding or with random embeddings for added
         # tokens, which both depend on the device, nor in another dtype.
-        can_compare = config.peft.method != "qlora" and not model.grew_vocabulary
+        can_compare = config.peft.method != "qlora" and not model.has_new_embeddings
         can_compare &= config.model.dtype == self.source.config.model.dtype
         if verified and can_compare and hash_weights(model, Workers()) != stored_hash:
             raise UserError(
@@ -103,7 +101,7 @@ class WeightsLoader:
     def _config_without_adapter(self) -> Config:
         """A run that went on from an adapter has saved all of it, and needs only its base."""
         name, source = self.config.model.name, self.source
-        has_whole_adapter = "+" in source.summary["inputs"]["model"] and not source.checkpoint
+        has_whole_adapter = source.summary.continued_adapter and not source.checkpoint
         if not has_whole_adapter:
             return self.config
         if name == source.config.model.name:
@@ -131,6 +129,17 @@ class WeightsLoader:
         config = copy.deepcopy(self.config)
         config.model.name = str(self.source.folder.model)
         return config
+
+
+def load_for_user(run: Run, config: Config) -> tuple[Any, Any]:
+    """Returns the run's tuned model as a plain one, with the stop tokens that it was trained on."""
+    weights = WeightsLoader(run, config, Workers(device=local_device()))
+    with torch.random.fork_rng(devices=[]):
+        tokenizer, model = weights.tokenizer(), weights.tuned()
+    plain = model.unpacked()
+    if stop_ids := list(dict.fromkeys([*own_stop_ids(plain), *tokenizer.stop_ids])):
+        plain.generation_config.eos_token_id = stop_ids
+    return model.causal_lm.eval(), tokenizer.backend
 
 
 def _widen(model: PackedModel, dequantised: bool, dtype: str | None) -> None:

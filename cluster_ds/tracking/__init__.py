@@ -1,1 +1,1 @@
-"""Everything that talks to wandb."""
+"""Callbacks, and the trackers that are built on them: wandb, TensorBoard and MLflow."""

@@ -4,21 +4,20 @@ import importlib
 import os
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import xxhash
-
 from cluster_ds.config import Config, WandbConfig
-from cluster_ds.config.compose import Job
 from cluster_ds.console import log
 from cluster_ds.errors import UserError, first_line
-from cluster_ds.run_dir.reader import StoredRun
-from cluster_ds.run_dir.scores import ScoreFile
-from cluster_ds.tracking import wandb_metrics
+from cluster_ds.run_dir.json_files import PLAN_SUMMARY, read_run_json
+from cluster_ds.run_dir.run import Run
+from cluster_ds.tracking.job_label import JobLabel
+from cluster_ds.tracking.tracker import Tracker
+from cluster_ds.tracking.values import cluster_values, config_values, plan_artifact, summary_values
 
 _OFFLINE = ("offline", "dryrun")
 _START_SECONDS = 30
@@ -26,105 +25,57 @@ _START_SECONDS = 30
 _FINISH_SECONDS, _FAILED_FINISH_SECONDS = 120, 10
 
 
-@dataclass(frozen=True)
-class JobLabel:
-    """The command that started a job and, in a sweep, the job's wandb name and group."""
+class WandbRun(Tracker):
+    name = "wandb"
 
-    command: str = "train"
-    name: str | None = None
-    group: str | None = None
-    varied: Sequence[str] = ()
-    number: int | None = None
-
-    @classmethod
-    def in_sweep(cls, command: str, job: Job, sweep: Path) -> "JobLabel":
-        """Labels a sweep's job with the overrides that vary between the jobs.
-
-        The group is derived from the sweep's folder, so all nodes and restarts agree on it.
-        """
-        root = sweep.resolve()
-        name = " ".join(text.lstrip("+").removeprefix("selection.") for text in job.varied)
-        group = f"{root.name[:100]}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}"
-        return cls(command, name, group, job.varied, job.number)
-
-    def requested_id(self) -> str | None:
-        """Returns `WANDB_RUN_ID`, which an agent sets. The jobs of a sweep each need their own."""
-        run_id = os.environ.get("WANDB_RUN_ID")
-        return f"{run_id}-{self.number}" if run_id and self.number is not None else run_id
-
-
-class WandbRun:
-    """Wraps a wandb run. Its methods do nothing if wandb is disabled or has failed."""
-
-    def __init__(
-        self, config: Config, folder: Path, run_id: str, label: JobLabel | None = None
-    ) -> None:
-        self._run, self._warn_on_error = None, True
-        self._with_text = config.wandb.log_text
-        with self._disable_on_error():
-            self._run = _start(config, folder, run_id, label or JobLabel())
-
-    def log(self, values: dict[str, Any], step: int) -> None:
-        if self._run:
-            with self._disable_on_error():
-                self._run.log(values, step=step)
-
-    def update_config(self, config: Config) -> None:
-        if self._run:
-            with self._disable_on_error():
-                self._run.config.update(wandb_metrics.config_values(config), allow_val_change=True)
-
-    def log_plan(self, selection: Path, plan_summary: dict[str, Any]) -> None:
-        if run := self._run:
-            with self._disable_on_error():
-                run.log(wandb_metrics.cluster_values(plan_summary, self._with_text), step=0)
-                copy_dir = Path(run.dir).parent / "plan"
-                run.log_artifact(
-                    wandb_metrics.plan_artifact(run.id, selection, copy_dir, self._with_text)
-                )
-
-    def finish(self, summary: dict[str, Any]) -> None:
-        if not (run := self._run):
+    def on_plan(self, run: Run) -> None:
+        if not self._client or run.summary.steps:  # a resumed run has logged its plan
             return
-        # When a worker dies, the launcher also kills wandb's process. That needs no warning.
-        is_finished = self._warn_on_error = summary["status"] == "finished"
+        with self._disable_on_error():
+            with_text, selection = run.config.wandb.log_text, run.folder.selection
+            if plan_summary := read_run_json(run.path, PLAN_SUMMARY):
+                self._client.log(cluster_values(plan_summary, with_text), step=0)
+            copy_dir = Path(self._client.dir).parent / "plan"
+            self._client.log_artifact(
+                plan_artifact(self._client.id, selection, copy_dir, with_text)
+            )
 
-        def upload() -> None:
-            with self._disable_on_error():
-                run.summary.update(wandb_metrics.summary_values(summary, self._with_text))
-                run.finish(exit_code=0 if is_finished else 1)
-
-        thread = threading.Thread(target=upload, daemon=True)
+    def on_end(self, run: Run) -> None:
+        thread = threading.Thread(target=super().on_end, args=[run], daemon=True)
         thread.start()
-        thread.join(None if is_finished else _FAILED_FINISH_SECONDS)
+        thread.join(None if run.summary.is_finished else _FAILED_FINISH_SECONDS)
 
-    @contextmanager
-    def _disable_on_error(self) -> Iterator[None]:
-        try:
-            yield
-        except UserError:
-            raise
-        except Exception as error:
-            self._run = None
-            if self._warn_on_error:
-                log.warning(
-                    f"wandb has failed, and the job goes on without it: {first_line(error)}"
-                )
-            # Without a teardown, wandb fails again when Python exits and in a sweep's next run.
-            with suppress(Exception, SystemExit):
-                sys.modules["wandb"].teardown()
+    def _open(self, run: Run, label: JobLabel) -> Any:
+        return _start(run.config, run.path, run.summary.id, label)
+
+    def _log_config(self, run: Run) -> None:
+        self._client.config.update(config_values(run.config), allow_val_change=True)
+
+    def _log(self, values: dict[str, float], step: int) -> None:
+        self._client.log(values, step=step)
+
+    def _close(self, run: Run) -> None:
+        self._client.summary.update(summary_values(run.summary, run.config.wandb.log_text))
+        self._client.finish(exit_code=0 if run.summary.is_finished else 1)
+
+    def _after_failure(self) -> None:
+        # Without a teardown, wandb fails again when Python exits and in a sweep's next run.
+        with suppress(Exception, SystemExit):
+            sys.modules["wandb"].teardown()
 
 
-def add_to_run(run: StoredRun, settings: WandbConfig, values: dict[str, float]) -> None:
-    """Reopens a finished run in wandb, to log its scores and `values`.
+@contextmanager
+def own_wandb_session() -> Iterator[None]:
+    """Ends wandb's session after a job of the Python API, unless the caller had begun it.
 
-    Offline, wandb cannot resume, so this writes another offline folder with the same run ID.
+    A session keeps its process, and the `WANDB_` variables as it first read them.
     """
-    config, summary = replace(run.config, wandb=settings), run.summary
-    values = {**ScoreFile(run.folder.path).flat(), **values}
-    tracker = WandbRun(config, run.folder.path, summary["id"], JobLabel(**summary.get("role", {})))
-    tracker.log(values, summary["steps"] + 1)
-    tracker.finish({**summary, **values})
+    is_callers = "WANDB_SERVICE" in os.environ or getattr(sys.modules.get("wandb"), "run", None)
+    try:
+        yield
+    finally:
+        if not is_callers and (wandb := sys.modules.get("wandb")):
+            wandb.teardown()
 
 
 def project_of(settings: WandbConfig) -> str:
@@ -212,11 +163,12 @@ def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
         return wandb.init(
             mode=mode,
             id=run_id,
+            reinit="create_new",  # a caller of the Python API may have a run of its own open
             project=project_of(config.wandb),
             entity=config.wandb.entity,
             name=named or None,
             group=config.wandb.group,
-            config=wandb_metrics.config_values(config),
+            config=config_values(config),
             settings=wandb.Settings(**settings),
         )
 

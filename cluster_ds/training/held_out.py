@@ -1,37 +1,50 @@
 """Measures the held-out loss: as a mean over rows, over tokens, and for each group."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from cluster_ds.data.examples import Examples
+from cluster_ds.config import Config
 from cluster_ds.models.packed.inference import InferenceRunner, row_losses
-from cluster_ds.timing import Clock
+from cluster_ds.selection.methods.balanced import held_out_groups
+from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.pool import Pool
+
+
+class Losses(NamedTuple):
+    by_row: float
+    by_token: float
+    by_group: list[float | None] | None  # None for a group that has no held-out row
 
 
 class HeldOutLoss:
-    """`groups` has each row's group, of `k`. A negative one is in none."""
+    """Measures the pool's held-out rows. Every worker must make the same calls."""
 
-    def __init__(
-        self, examples: Examples, clock: Clock, groups: np.ndarray | None = None, k: int = 1
-    ) -> None:
-        self._examples, self._clock, self._groups, self._k = examples, clock, groups, k
-        self.details: dict[str, Any] = {}  # of the latest measurement, as summary.json names them
+    latest: Losses  # set by each measurement
+
+    def __init__(self, config: Config, pool: Pool, plan: Plan) -> None:
+        self._examples, self._workers, self._clock = pool.data.held_out, pool.workers, pool.clock
+        # Only rank 0 has these, and only for a balanced plan. A row in no group has a negative one.
+        self._groups: np.ndarray | None = None
+        self.rows_by_group: list[int] = []
+        if plan.interleaved and plan.k > 1 and len(self._examples) and self._workers.is_main:
+            self._groups = groups = held_out_groups(plan, pool.data, config.selection)
+            self.rows_by_group = np.bincount(groups[groups >= 0], minlength=plan.k).tolist()
 
     def __call__(self, runner: InferenceRunner) -> float | None:
-        """Returns the mean of the rows' losses on rank 0, and None elsewhere or without rows."""
-        with self._clock("evaluate"):
-            rows = self._examples
-            measured = runner.collect(row_losses, rows, "Held-out loss") if len(rows) else None
-        if measured is None:
+        """Returns the mean of the rows' losses on every worker, or None if there are no rows."""
+        if not len(self._examples):
             return None
-        losses = measured[:, 0].astype(np.float64)
-        self.details = {
-            "eval_loss_by_token": float(np.average(losses, weights=rows.trained_counts))
-        }
+        with self._clock("evaluate"):
+            measured = runner.collect(row_losses, self._examples, "Held-out loss")
+            self.latest = self._workers.on_main(lambda: self._means(measured))
+        return self.latest.by_row
+
+    def _means(self, measured: np.ndarray | None) -> Losses:
+        assert measured is not None
+        losses, by_group = measured[:, 0].astype(np.float64), None
         if self._groups is not None:
-            members = [losses[self._groups == group] for group in range(self._k)]
-            self.details["eval_loss_by_group"] = [
-                float(own.mean()) if len(own) else None for own in members
-            ]
-        return float(losses.mean())
+            members = [losses[self._groups == group] for group in range(len(self.rows_by_group))]
+            by_group = [float(own.mean()) if len(own) else None for own in members]
+        by_token = np.average(losses, weights=self._examples.trained_counts)
+        return Losses(float(losses.mean()), float(by_token), by_group)

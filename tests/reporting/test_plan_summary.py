@@ -12,7 +12,9 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.reporting.plan_summary import summarize_plan
 from cluster_ds.reporting.report_html.command import write_report
 from cluster_ds.run_dir.folder import RunFolder
-from cluster_ds.run_dir.reader import PLAN_SUMMARY, StoredRun, write_run_json
+from cluster_ds.run_dir.json_files import PLAN_SUMMARY, write_run_json
+from cluster_ds.run_dir.run import Run
+from cluster_ds.run_summary import RunSummary
 from cluster_ds.selection.plan import Plan
 from tests.support import tiny
 
@@ -92,6 +94,6 @@ def test_the_page_of_a_million_rows_of_the_worst_text_is_under_ten_megabytes(tmp
         tmp_path, PLAN_SUMMARY, summarize_plan(plan, data, tokenizer, Config(), embeddings)
     )
     write_run_json(tmp_path, "selection/plan.json", {"k": 64, "n_rows": 10**6})
-    run = StoredRun(RunFolder(tmp_path), Config(), {"status": "running"})
+    run = Run(RunFolder(tmp_path), Config(), RunSummary(status="running"))
 
     assert 5e6 < write_report([run], tmp_path, is_sweep=False).stat().st_size < 1e7

@@ -14,6 +14,17 @@ from tests.tracking import fake_server
 from tests.tracking.offline import OfflineRun, read_offline_run
 
 NO_KEY = {"WANDB_MODE": None, "WANDB_API_KEY": None, "WANDB_IDENTITY_TOKEN_FILE": None}
+PRELUDE = """
+from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.run_summary import RunSummary
+from cluster_ds.tracking.wandb_run import *
+def start(config, folder, id):
+    run, tracker = Run(RunFolder(Path(folder)), config, RunSummary(id=id)), WandbRun()
+    tracker.on_start(run)
+    run.summary.status = "finished"
+    tracker.finish = lambda: tracker.on_end(run)
+    return tracker
+"""
 
 
 def python(code, home, **env):
@@ -24,8 +35,7 @@ def python(code, home, **env):
         "WANDB_BASE_URL": "http://127.0.0.1:9",
         **env,
     }
-    prelude = "from cluster_ds.tracking.wandb_run import *\n"
-    return execute(sys.executable, "-c", prelude + code, cwd=home, env=env).stdout.strip()
+    return execute(sys.executable, "-c", PRELUDE + code, cwd=home, env=env).stdout.strip()
 
 
 @pytest.mark.parametrize("place", ["nowhere", "environment", "netrc"])
@@ -42,7 +52,7 @@ def test_online_without_a_key_is_refused_rather_than_prompted_for(tmp_path):
     code = (
         "config = Config()\n"
         "config.wandb.mode = 'online'\n"
-        "try: WandbRun(config, Path(), 'id')\n"
+        "try: start(config, '.', 'id')\n"
         "except UserError as error: print(error)"
     )
 
@@ -62,10 +72,10 @@ def online(code, server, home):
         "wandb_run._START_SECONDS = wandb_run._FINISH_SECONDS = 4\n"
         "import logging, sys; log.addHandler(logging.StreamHandler(sys.stdout))\n"
         "def track(steps, meanwhile=lambda: None):\n"
-        "    run = WandbRun(Config(), Path(), 'same')\n"
+        "    run = start(Config(), '.', 'same')\n"
         "    meanwhile()\n"
         "    for step in steps: run.log({'loss': 1 / step}, step)\n"
-        "    run.finish({'status': 'finished'})\n"
+        "    run.finish()\n"
     )
     address = f"http://127.0.0.1:{server.server_port}"
     return python(prelude + code, home, WANDB_API_KEY="0" * 40, WANDB_BASE_URL=address)
@@ -116,8 +126,8 @@ def test_after_wandb_offline_or_disabled_nothing_is_sent(tmp_path, listener, com
         "from wandb.cli.cli import cli\n"
         f"cli([{command!r}], standalone_mode=False)\n"
         "import wandb; wandb.teardown()\n"
-        "run = WandbRun(Config(), Path('run'), 'id')\n"
-        "run.log({'loss': 1}, 1); run.finish({'status': 'finished'})"
+        "run = start(Config(), 'run', 'id')\n"
+        "run.log({'loss': 1}, 1); run.finish()"
     )
     (tmp_path / "run").mkdir()
     python(code, tmp_path, WANDB_API_KEY="0" * 40, WANDB_BASE_URL=address)
@@ -132,10 +142,7 @@ def test_wandbs_settings_decide_what_our_keys_leave_open(tmp_path):
     (tmp_path / ".config/wandb").mkdir(parents=True)
     (tmp_path / ".config/wandb/settings").write_text("[default]\nproject=filed\nentity=team\n")
     env = {"WANDB_DIR": "elsewhere", "WANDB_JOB_TYPE": "tune", "WANDB_TAGS": "a,b"}
-    code = (
-        "config = Config(); config.wandb.group = 'ours'\n"
-        "WandbRun(config, Path('run'), 'id').finish({'status': 'finished'})"
-    )
+    code = "config = Config(); config.wandb.group = 'ours'\nstart(config, 'run', 'id').finish()"
     python(code, tmp_path, **env, WANDB_RUN_GROUP="theirs")
     run = OfflineRun(next(tmp_path.glob("elsewhere/wandb/offline-run-*"))).run
 

@@ -25,14 +25,14 @@ from cluster_ds.export.transformers_folder import write_transformers_folder
 from cluster_ds.files import remove
 from cluster_ds.models.hub import load_hf_config, load_tokenizer
 from cluster_ds.models.towers import is_multimodal
-from cluster_ds.run_dir.find_weights import SavedWeights
 from cluster_ds.run_dir.load_weights import WeightsLoader
+from cluster_ds.run_dir.run import Run
 
 _FILE_TYPES = {torch.bfloat16: "bf16", torch.float16: "f16"}
 
 
 def write_gguf_folder(
-    source: SavedWeights, settings: ExportConfig, llama_cpp: LlamaCpp, folder: Path
+    source: Run, settings: ExportConfig, llama_cpp: LlamaCpp, folder: Path
 ) -> None:
     config = source.local_config(settings.base)
     config.model.trust_remote_code = settings.trust_remote_code

@@ -18,7 +18,7 @@ from cluster_ds.reporting.costs import format_duration
 from cluster_ds.reporting.report_html.figures import colour
 from cluster_ds.reporting.report_html.run_page import run_page
 from cluster_ds.reporting.report_html.sweep_page import CSV_START, sweep_csv, sweep_page
-from cluster_ds.run_dir.reader import StoredRun
+from cluster_ds.run_dir.run import Run
 
 _HTML_START = '<!doctype html>\n<html lang="en" data-made-by="cluster_ds">'
 
@@ -42,12 +42,12 @@ def report_command(argv: Sequence[str]) -> None:
     start_log(is_main=True)
     folders = [Path(text if Path(text).exists() else text.removeprefix("run=")) for text in typed]
     folders = [folder.expanduser() for folder in folders]
-    runs = {run.folder.path.resolve(): run for path in folders for run in StoredRun.all_in(path)}
+    runs = {run.path.resolve(): run for path in folders for run in Run.all_in(path)}
     is_sweep = list(runs) != [folders[0].resolve()]
     print(f"Report: {printable(str(write_report(list(runs.values()), folders[0], is_sweep)))}")
 
 
-def try_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool = False) -> Path | None:
+def try_report(runs: Sequence[Run], folder: Path, is_sweep: bool = False) -> Path | None:
     """Writes the report and returns its path, or logs a warning and returns None.
 
     Commands call this after their main work, which a failed report must not spoil.
@@ -59,7 +59,7 @@ def try_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool = False) 
         return None
 
 
-def write_report(runs: Sequence[StoredRun], folder: Path, is_sweep: bool) -> Path:
+def write_report(runs: Sequence[Run], folder: Path, is_sweep: bool) -> Path:
     """Writes report.html in `folder` and returns its path. A sweep also gets report.csv."""
     name, values = ("sweep", sweep_page(runs, folder)) if is_sweep else ("run", run_page(runs[0]))
     page = _templates().get_template(f"{name}.html").render(values)
@@ -88,6 +88,7 @@ def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
+        undefined=jinja2.StrictUndefined,  # or a renamed field would vanish from the page unseen
         trim_blocks=True,
         lstrip_blocks=True,
     )

@@ -14,7 +14,7 @@ from cluster_ds.config.diff import result_settings
 from cluster_ds.config.fields import AUTO, auto_keys, format_value, settings_of
 from cluster_ds.config.overrides import key_of, mapping_of
 from cluster_ds.reporting.costs import Costs
-from cluster_ds.run_dir.reader import StoredRun
+from cluster_ds.run_dir.run import Run
 
 LOSS = "held-out loss"
 # These keys have columns in the table, so an entry's label leaves them out.
@@ -39,7 +39,7 @@ class Entry:
     settings: dict[str, Any]  # only the settings in which the entries differ
     method: str
     budget: tuple[str, float]  # r, budget or budget_tokens, and its value
-    runs: list[StoredRun]  # one for each seed
+    runs: list[Run]  # one for each seed
     by_keys: bool = False  # whether its label lists the keys, because a group's name would not do
 
     @property
@@ -62,13 +62,13 @@ class Entry:
         return {name: Spread.of([values[name] for values in each]) for name in names}
 
 
-def label_of(settings: dict[str, Any], runs: Sequence[StoredRun]) -> str:
+def label_of(settings: dict[str, Any], runs: Sequence[Run]) -> str:
     """Names the `settings` that set `runs` apart, in the words of their sweep if it has any.
 
     A group's option, such as recipe=best, then stands for all the keys that it set.
     """
-    first = runs[0].varied if runs else []
-    varied = [text.lstrip("+") for text in first if all(text in run.varied for run in runs)]
+    first = runs[0].summary.varied if runs else []
+    varied = [text.lstrip("+") for text in first if all(text in run.summary.varied for run in runs)]
     keys, declared = [key_of(text) for text in varied], settings_of(Config)
     groups = [
         text
@@ -80,26 +80,25 @@ def label_of(settings: dict[str, Any], runs: Sequence[StoredRun]) -> str:
     return " ".join([*groups, *values])
 
 
-def values_of(run: StoredRun) -> dict[str, float]:
+def values_of(run: Run) -> dict[str, float]:
     summary = run.summary
-    values = {
-        f"{u} kept": summary[f"{u}_kept"] / summary[f"{u}_in_pool"] for u in ("rows", "tokens")
-    }
-    values |= {"selecting": summary.get("selection_seconds")}
+    values: dict[str, float | None] = {"selecting": summary.selection_seconds}
+    for unit, (kept, total) in summary.kept.items():
+        values[f"{unit} kept"] = kept / total
     if costs := Costs.of(summary):
         values |= {"selecting": costs.selecting, "training": costs.training, "total": costs.total}
-    values |= {LOSS: summary["eval_loss"], **run.headline_scores}
+    values |= {LOSS: summary.eval_loss, **run.headline_scores}
     return {name: value for name, value in values.items() if value is not None}
 
 
-def differing_settings(runs: Sequence[StoredRun]) -> list[dict[str, Any]]:
+def differing_settings(runs: Sequence[Run]) -> list[dict[str, Any]]:
     """Returns, for each run, the settings that affect results and vary between the runs.
 
     What `auto` came to follows the free memory or the seed, and so must not tell two runs apart.
     """
     every = [result_settings(run.config) for run in runs]
     for key in auto_keys(Config, tunable=True):
-        were_auto = [key in run.summary.get("auto", ()) for run in runs]
+        were_auto = [key in run.summary.auto for run in runs]
         if runs and key in every[0] and len({settings[key] for settings in every}) > 1:
             for settings in itertools.compress(every, were_auto):
                 settings[key] = AUTO
@@ -107,9 +106,9 @@ def differing_settings(runs: Sequence[StoredRun]) -> list[dict[str, Any]]:
     return [{key: settings[key] for key in keys} for settings in every]
 
 
-def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
+def entries_of(runs: Sequence[Run]) -> list[Entry]:
     """Groups the finished runs into entries, largest budget first. A repeated seed counts once."""
-    finished = [run for run in runs if run.summary["status"] == "finished"]
+    finished = [run for run in runs if run.summary.is_finished]
     entries: dict[str, Entry] = {}
     for run, differing in zip(
         finished, differing_settings(finished) if finished else [], strict=True
@@ -121,7 +120,7 @@ def entries_of(runs: Sequence[StoredRun]) -> list[Entry]:
             for key, value in differing.items()
             if key not in _COLUMN_KEYS and _has_effect(key, run.config, budget[0])
         }
-        key = repr((selection.method, budget, settings, bool(run.summary["steps"])))
+        key = repr((selection.method, budget, settings, bool(run.summary.steps)))
         entry = entries.setdefault(key, Entry(settings, selection.method, budget, []))
         if all(other.config.seed != run.config.seed for other in entry.runs):
             entry.runs.append(run)

@@ -6,39 +6,36 @@ from cluster_ds.config import flatten
 from cluster_ds.reporting.analysis_tables import describe_analysis
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.reporting.report_html.figures import Figure, curve, figure, map_figure
-from cluster_ds.run_dir.reader import (
-    ANALYSIS,
-    PLAN_SUMMARY,
-    SAMPLE_ANSWERS,
-    StoredRun,
-    read_run_json,
-)
+from cluster_ds.run_dir.json_files import ANALYSIS, PLAN_SUMMARY, SAMPLE_ANSWERS, read_run_json
+from cluster_ds.run_dir.run import Run
+from cluster_ds.run_summary import Tuning
 
 _CLUSTER_CURVES = 12
 
 
-def run_page(run: StoredRun) -> dict[str, Any]:
+def run_page(run: Run) -> dict[str, Any]:
     plan_summary, analysis, samples = (
-        read_run_json(run.folder.path, name) for name in (PLAN_SUMMARY, ANALYSIS, SAMPLE_ANSWERS)
+        read_run_json(run.path, name) for name in (PLAN_SUMMARY, ANALYSIS, SAMPLE_ANSWERS)
     )
     return {
-        "title": run.folder.path.resolve().name,
+        "title": run.path.resolve().name,
         "config": run.config,
         "settings": {key: v for key, v in flatten(run.config).items() if v is not None},
         "summary": run.summary,
+        "best_step_saved": run.best_step_saved,
         "costs": Costs.of(run.summary),
         "overview": run.overview,
         "plan_summary": plan_summary,
         "map": plan_summary and map_figure(plan_summary["map"]),
         "curves": _curves(run),
-        "trials": _trials(run.summary["tuning"]) if "tuning" in run.summary else None,
+        "trials": _trials(run.summary.tuning) if run.summary.tuning else None,
         "scores": run.scores,
         "samples": samples,
         "analysis": analysis and describe_analysis(analysis),
     }
 
 
-def _trials(tuning: dict[str, Any]) -> Figure:
+def _trials(tuning: Tuning) -> Figure:
     """Draws each trial's loss against its rate, and a line at the rate that the job took."""
     points = sorted((t["lr"], t["loss"]) for t in tuning["trials"] if t["loss"] is not None)
     losses = [loss for _, loss in points]
@@ -48,7 +45,7 @@ def _trials(tuning: dict[str, Any]) -> Figure:
     return figure([curve("trials", points), chosen], "learning rate", "loss", xaxis=axis)
 
 
-def _curves(run: StoredRun) -> dict[str, Figure]:
+def _curves(run: Run) -> dict[str, Figure]:
     steps, summary = run.steps(), run.summary
     if not steps:
         return {}
@@ -56,20 +53,20 @@ def _curves(run: StoredRun) -> dict[str, Figure]:
     def points(name: str) -> list[tuple[int, float]]:
         return [(step["step"], step[name]) for step in steps if step.get(name) is not None]
 
-    held_out = {0: summary["eval_loss_before"], **dict(points("eval_loss"))}
-    held_out.setdefault(summary["steps"], summary["eval_loss"])
+    held_out = {0: summary.eval_loss_before, **dict(points("eval_loss"))}
+    held_out.setdefault(summary.steps, summary.eval_loss)
     measured = [(step, loss) for step, loss in held_out.items() if loss is not None]
     losses = [curve("training", points("loss"))]
     if measured:
         # Draw no line between only two points, as the loss between them is unknown.
         mode = {"mode": "markers", "marker": {"size": 9}} if len(measured) < 3 else {}
         losses.append(curve("held out", measured, 1) | mode)
-    if run.config.train.keeps_best and summary.get("best_step"):
+    if (saved := run.best_step_saved) and summary.best_eval_loss is not None:
         ring = {
             "mode": "markers",
             "marker": {"size": 14, "symbol": "circle-open", "color": "black"},
         }
-        losses.append(curve("saved", [(summary["best_step"], summary["best_eval_loss"])]) | ring)
+        losses.append(curve("saved", [(saved, summary.best_eval_loss)]) | ring)
     figures = {"Loss": figure(losses, "step", "loss")}
 
     split = [step for step in steps if "cluster_losses" in step]

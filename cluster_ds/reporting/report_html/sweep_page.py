@@ -17,7 +17,7 @@ from cluster_ds.reporting.report_html.comparison import (
     verdict,
 )
 from cluster_ds.reporting.report_html.figures import Figure, error_bar_trace, figure
-from cluster_ds.run_dir.reader import StoredRun
+from cluster_ds.run_dir.run import Run
 
 _AXES = {
     "r": "r",
@@ -30,7 +30,7 @@ _COSTS = ("rows kept", "tokens kept", "selecting", "training", "total")
 CSV_START = "method,budget,settings,seeds,"
 
 
-def sweep_page(runs: Sequence[StoredRun], folder: Path) -> dict[str, Any]:
+def sweep_page(runs: Sequence[Run], folder: Path) -> dict[str, Any]:
     entries = entries_of(runs)
     metrics = _metrics(entries)
     shown = metrics or ["rows kept"]  # runs that only selected have no metric
@@ -49,9 +49,9 @@ def sweep_page(runs: Sequence[StoredRun], folder: Path) -> dict[str, Any]:
         },
         "jobs": [
             {
-                "name": (name := os.path.relpath(run.folder.path, folder)),
+                "name": (name := os.path.relpath(run.path, folder)),
                 "link": f"./{quote(os.fsencode(name))}/report.html",
-                "has_page": name != "." and (run.folder.path / "report.html").exists(),
+                "has_page": name != "." and (run.path / "report.html").exists(),
                 "settings": label_of(settings, [run]),
                 "summary": run.summary,
             }
@@ -60,7 +60,7 @@ def sweep_page(runs: Sequence[StoredRun], folder: Path) -> dict[str, Any]:
     }
 
 
-def sweep_csv(runs: Sequence[StoredRun]) -> str:
+def sweep_csv(runs: Sequence[Run]) -> str:
     entries = entries_of(runs)
     metrics, text = _metrics(entries), io.StringIO()
     names = [*_COSTS, *metrics]
@@ -91,7 +91,7 @@ def _metrics(entries: Sequence[Entry]) -> list[str]:
 
 def _comparability_warnings(entries: Sequence[Entry]) -> list[str]:
     runs = [run for entry in entries for run in entry.runs]
-    measured = [run.summary["inputs"] for run in runs if run.summary["eval_loss"] is not None]
+    measured = [run.summary.inputs for run in runs if run.summary.eval_loss is not None]
     doubts = []
     if len({inputs["held_out"] or inputs["data"] for inputs in measured}) > 1:
         doubts.append(

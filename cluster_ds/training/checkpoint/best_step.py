@@ -15,18 +15,16 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import gather_parameter, modify_parameters
 from cluster_ds.errors import UserError, require_known_version
 from cluster_ds.files import atomic_write
+from cluster_ds.run_summary import RunSummary
 from cluster_ds.training.checkpoint.store import Checkpoint, CheckpointStore
 
 FORMAT_VERSION = 1
-# These are kept in the run's summary, so that each checkpoint stores them as of its own step.
-INITIAL_STATE = {"best_step": None, "best_eval_loss": None, "evaluations_since_best": 0}
 
 
 class BestStep:
     """Keeps the trained weights of the best step beside the checkpoints, and counts the rest.
 
-    `state` holds the keys of `INITIAL_STATE`, and is updated in place. Every worker must make the
-    same calls.
+    It goes on from the best step in `summary`. Every worker must make the same calls.
     """
 
     def __init__(
@@ -35,39 +33,38 @@ class BestStep:
         model: torch.nn.Module,
         workers: Workers,
         store: CheckpointStore,
-        state: dict[str, Any],
+        summary: RunSummary,
     ) -> None:
         self._config, self._model, self._workers = config, model, workers
-        self._store, self._state = store, state
+        self._store = store
+        self.step, self.loss = summary.best_step, summary.best_eval_loss
+        self.evaluations_since = summary.evaluations_since_best
         if self.has_weights:  # fail now, and not after the rest of the training
             workers.on_main(lambda: self._open().metadata())
 
     @property
     def has_weights(self) -> bool:
-        return self._config.keeps_best and self._state["best_step"] is not None
+        return self._config.keeps_best and self.step is not None
 
     def is_out_of_patience(self) -> bool:
         patience = self._config.patience
-        return patience is not None and self._state["evaluations_since_best"] >= patience
+        return patience is not None and self.evaluations_since >= patience
 
     def observe(self, step: int, loss: float | None) -> None:
-        """Takes note of a held-out loss, which only rank 0 needs to have."""
-        if not self._config.watches_loss:
+        """Takes note of the held-out loss after `step`, if it was measured."""
+        if loss is None or not self._config.watches_loss:
             return
-        loss, best = self._workers.on_main(lambda: loss), self._state["best_eval_loss"]
-        if loss is None:
-            return
-        if not loss < (math.inf if best is None else best):
-            self._state["evaluations_since_best"] += 1
+        if not loss < (math.inf if self.loss is None else self.loss):
+            self.evaluations_since += 1
             if self.is_out_of_patience():
                 log.info(f"Stopping after step {step:,}: train.patience has run out.")
             return
         if self._config.keeps_best:
             self._save(step)
-        self._state.update(best_step=step, best_eval_loss=loss, evaluations_since_best=0)
+        self.step, self.loss, self.evaluations_since = step, loss, 0
 
-    def restore(self) -> float:
-        """Puts the best step's weights into the model, and returns their loss.
+    def restore(self) -> None:
+        """Puts the best step's weights into the model.
 
         Unless the weights are sharded, only rank 0 gets them. No checkpoint may follow.
         """
@@ -76,7 +73,6 @@ class BestStep:
             with modify_parameters([parameter]):
                 if file:
                     parameter.data.copy_(file.get_tensor(name))
-        return self._state["best_eval_loss"]
 
     def _trained(self) -> dict[str, torch.nn.Parameter]:
         return {name: p for name, p in self._model.named_parameters() if p.requires_grad}
@@ -93,13 +89,14 @@ class BestStep:
                 save_file(weights, tmp, {"format_version": str(FORMAT_VERSION)})
             # A run that resumes from a checkpoint goes back to the best step as of then.
             checkpoints = filter(None, map(Checkpoint.open, self._store.paths().values()))
-            needed = {step, *(c.state["summary"].get("best_step") for c in checkpoints)}
+            needed = {step, *(c.summary.best_step for c in checkpoints)}
             remove_best_weights(self._store, {_path(self._store, n) for n in needed if n})
 
         self._workers.on_main(write)
 
     def _open(self) -> Any:
-        path = _path(self._store, self._state["best_step"])
+        assert self.step
+        path = _path(self._store, self.step)
         try:
             file = safe_open(path, "pt")
             version = int(file.metadata()["format_version"])

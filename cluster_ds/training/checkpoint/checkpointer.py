@@ -14,6 +14,7 @@ from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.files import remove, tmp_path_for
+from cluster_ds.run_summary import RunSummary
 from cluster_ds.timing import Clock
 from cluster_ds.training.checkpoint import deepspeed_state
 from cluster_ds.training.checkpoint.deepspeed_state import load_engine, save_engine
@@ -27,7 +28,7 @@ class Checkpointer:
     clock: Clock
     store: CheckpointStore
     resumed: Checkpoint | None
-    get_run_state: Callable[[], dict[str, Any]]  # called on rank 0, for `Checkpoint.state`
+    get_summary: Callable[[], RunSummary]  # called on rank 0, for the checkpoint to store
     tokenizer: Tokenizer
 
     def __post_init__(self) -> None:
@@ -38,7 +39,7 @@ class Checkpointer:
         """Whether the checkpoint's ZeRO shards were saved by another number of workers."""
         if self.resumed is None or self.config.zero.stage == 0:
             return False
-        return self.resumed.state["config"]["workers"] != self.workers.count
+        return self.resumed.config.workers != self.workers.count
 
     def restore(self, engine: Any) -> None:
         """Loads the checkpoint to resume from, if there is one. Every worker must call this."""
@@ -46,7 +47,7 @@ class Checkpointer:
             return
         folder, optimizer = self.resumed.path, self.config.optimizer
         if self.reshards and optimizer.traits.state == "other":
-            workers = self.resumed.state["config"]["workers"]
+            workers = self.resumed.config.workers
             raise UserError(
                 f"The state of optimizer={optimizer.name} cannot be resharded for "
                 f"{self.workers.count} workers. Resume the run on {workers}."
@@ -73,10 +74,11 @@ class Checkpointer:
             raise Interrupted
 
     def _save(self, step: int, engine: Any) -> None:
-        keep = self.config.train.keep_checkpoints
         with ExitStack() as stack:
             tmp = self.workers.on_main(
-                lambda: stack.enter_context(self.store.adding(step, self.get_run_state(), keep))
+                lambda: stack.enter_context(
+                    self.store.adding(step, self.config, self.get_summary())
+                )
             )
             with gather_files(tmp, self.workers) as local:
                 save_engine(engine, local)

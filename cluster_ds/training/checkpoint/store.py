@@ -4,13 +4,14 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
+from cluster_ds.config import Config, from_dict
 from cluster_ds.console import log
 from cluster_ds.errors import UserError, require_known_version
 from cluster_ds.files import atomic_remove, atomic_write
+from cluster_ds.run_summary import RunSummary
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
@@ -21,7 +22,8 @@ _NAME = re.compile(r"step-(\d+)")
 class Checkpoint:
     path: Path
     step: int
-    state: dict[str, Any]  # the run's state outside DeepSpeed: config, inputs and summary
+    config: Config
+    summary: RunSummary
 
     @classmethod
     def open(cls, path: Path) -> "Checkpoint | None":
@@ -30,8 +32,11 @@ class Checkpoint:
             manifest = json.loads((path / _MANIFEST).read_text())
             require_known_version(manifest["format_version"], FORMAT_VERSION, path)
             sizes = _sizes(path)
-            is_whole = all(sizes[name] == size for name, size in manifest["files"].items())
-            return cls(path, manifest["step"], manifest["run"]) if is_whole else None
+            if any(sizes[name] != size for name, size in manifest["files"].items()):
+                return None
+            run = manifest["run"]
+            summary = RunSummary.from_json(run["summary"])
+            return cls(path, manifest["step"], from_dict(Config, run["config"]), summary)
         except UserError:
             raise
         except (OSError, ValueError, KeyError, TypeError):
@@ -63,16 +68,17 @@ class CheckpointStore:
         return None
 
     @contextmanager
-    def adding(self, step: int, state: dict[str, Any], keep: int) -> Iterator[Path]:
-        """Yields a temporary folder to fill, then commits it and keeps the newest `keep`."""
+    def adding(self, step: int, config: Config, summary: RunSummary) -> Iterator[Path]:
+        """Yields a temporary folder to fill, then commits it and keeps the newest ones."""
         with atomic_write(self.folder / f"step-{step:06}") as tmp:
             tmp.mkdir()
             yield tmp
-            manifest = {"format_version": FORMAT_VERSION, "step": step, "run": state}
+            run = {"config": asdict(config), "summary": summary.to_json()}
+            manifest = {"format_version": FORMAT_VERSION, "step": step, "run": run}
             (tmp / _MANIFEST).write_text(json.dumps({**manifest, "files": _sizes(tmp)}))
         paths = self.paths()
         # Checkpoints of later steps go too: the run was unable to resume from them.
-        kept = [number for number in paths if number <= step][-keep:]
+        kept = [number for number in paths if number <= step][-config.train.keep_checkpoints :]
         for number in paths.keys() - kept:
             atomic_remove(paths[number])
 

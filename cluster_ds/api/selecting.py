@@ -1,10 +1,8 @@
 """`cluster_ds.select`: selection as a function, for people who keep their own training loop."""
 
-import json
 import os
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from cluster_ds.api.arguments import Overrides, PathLike, Rows, as_data_path, as_overrides
+from cluster_ds.api.process import restored_environment
 from cluster_ds.config import Config
 from cluster_ds.config.compose import compose_config
 from cluster_ds.data.examples import Examples
@@ -19,32 +19,28 @@ from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.distributed.workers import (
     Workers,
-    deepspeed_for_caller,
     local_device,
     start_deepspeed,
     workers_in_process_group,
+    workers_of_caller,
 )
 from cluster_ds.errors import UserError
+from cluster_ds.jobs.prepare import prepare_job
 from cluster_ds.jobs.resolve import resolve
-from cluster_ds.memory.check import fit_job
-from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.models.packed.model import PackedModel
-from cluster_ds.selection.loading import load_data_and_plan, load_pool
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import plan_origin, save_plan
 from cluster_ds.selection.pool import WarmUp
 from cluster_ds.selection.select import select_plan
 from cluster_ds.timing import Clock
 
-PathLike = str | os.PathLike[str]
-
 
 def select(
-    data: PathLike | Iterable[PathLike] | Iterable[Mapping[str, Any]],
+    data: Rows,
     model: PathLike,
     *,
     output_dir: PathLike | None = None,
-    overrides: Sequence[str] = (),
+    overrides: Overrides = (),
     **settings: Any,
 ) -> Plan:
     """Chooses rows of `data` for tuning `model`, as `cluster-ds select` does.
@@ -56,7 +52,8 @@ def select(
     In a distributed job, every worker must call this, and all get the same plan.
     """
     values = {f"selection.{key}": value for key, value in settings.items()}
-    config = compose_config(["data.holdout=0", "zero.stage=0", *overrides], values)
+    overrides = ["data.holdout=0", "zero.stage=0", *as_overrides(overrides)]
+    config = compose_config(overrides, values)
     config.model.name = os.fspath(model)
     if config.selection.plan or config.zero.stage:
         raise UserError(
@@ -65,17 +62,15 @@ def select(
         )
     workers = _callers_workers()
     # The caller's next random numbers must not depend on whether the cache was warm.
-    with ExitStack() as stack, torch.random.fork_rng():
-        config.data.path = workers.on_main(lambda: _as_data_path(data, stack))
+    with torch.random.fork_rng():
+        config.data.path = workers.on_main(lambda: _data_path(data, overrides))
         folder = workers.on_main(lambda: _plan_folder(output_dir))
         return _select(workers.on_main(lambda: resolve(config, workers, None)), workers, folder)
 
 
 def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
-    tokenizer = load_tokenizer(config.model)
-    data, _ = load_data_and_plan(config, tokenizer, workers)
-    config, _ = fit_job(config, workers, data, trains=False)
-    pool = load_pool(config, data, tokenizer, workers, Clock(), _warm_up)
+    job = prepare_job(config, workers, trains=False)
+    config, pool = job.config, job.load_pool(Clock(), _warm_up)
     plan = replace(select_plan(config, pool), origin=plan_origin(config, pool))
     if folder:
         workers.on_main(lambda: save_plan(plan, pool.data, folder))
@@ -89,7 +84,11 @@ def _warm_up(
     """Yields a trainer for the methods that train briefly before they score the rows."""
     from cluster_ds.training.trainer import Trainer
 
-    with deepspeed_for_caller(), Trainer.on_every_row(config, model, examples, workers) as trainer:
+    with (
+        restored_environment(),
+        workers_of_caller(),
+        Trainer.on_every_row(config, model, examples, workers) as trainer,
+    ):
         yield trainer
 
 
@@ -108,36 +107,11 @@ def _callers_workers() -> Workers:
     )
 
 
-def _as_data_path(data: Any, stack: ExitStack) -> str | list[str]:
-    """Returns a value for `data.path`.
-
-    Rows in memory are written to a temporary file that lives as long as `stack`, so that they are
-    read exactly as the rows of a file are.
-    """
-    is_single_path = isinstance(data, str | os.PathLike)
-    if is_single_path or (isinstance(data, list | tuple) and all(map(_is_path, data)) and data):
-        paths = os.fspath(data) if is_single_path else list(map(os.fspath, data))
-        if problems := list(missing_path_problems("data", paths)):
-            raise UserError(" ".join(problems))
-        return paths
-    path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "rows.jsonl")
-    with path.open("w") as file:
-        for row in data:
-            if not isinstance(row, Mapping):
-                raise UserError(
-                    f"data holds a {type(row).__name__} where a row should be. Give paths, a list "
-                    "of dicts, or one split of a data set; for a DataFrame, to_dict('records')."
-                )
-            file.write(json.dumps(dict(row), default=_json_default) + "\n")
-    return str(path)
-
-
-def _is_path(value: object) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def _json_default(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+def _data_path(data: Rows, overrides: Sequence[str]) -> str | list[str]:
+    paths = as_data_path("data", data, overrides)
+    if problems := list(missing_path_problems("data", paths)):
+        raise UserError(" ".join(problems))
+    return paths
 
 
 def _plan_folder(output_dir: PathLike | None) -> Path | None:

@@ -1,4 +1,4 @@
-"""The values that go to wandb, and their keys. Row text goes only with `wandb.log_text=true`."""
+"""The values that go to the trackers, and their keys. Row text goes only with `wandb.log_text`."""
 
 import shutil
 from dataclasses import asdict
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from cluster_ds.config import Config
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.reporting.report_html.figures import map_figure
+from cluster_ds.run_summary import RunSummary
 
 if TYPE_CHECKING:
     from cluster_ds.training.metrics import StepMetrics
@@ -26,20 +27,24 @@ def step_values(metrics: "StepMetrics") -> dict[str, float]:
         **{f"train/{n}": getattr(metrics, n) for n in ("loss", "lr", "grad_norm", "tokens")},
         "train/tokens_computed": metrics.tokens_computed,
         **{f"clusters/loss_{c}": loss for c, loss in enumerate(metrics.cluster_losses)},
-        "eval/loss": metrics.eval_loss,
         "workers/tokens_per_second": metrics.tokens / metrics.seconds,
         **{f"workers/{n}": getattr(metrics, n) for n in ("imbalance", "memory_gb", "redundancy")},
     }
     return {key: value for key, value in values.items() if value is not None}
 
 
-def summary_values(summary: dict[str, Any], with_text: bool) -> dict[str, Any]:
-    # An error message may quote a row, so it counts as row text.
-    values = {key: value for key, value in summary.items() if with_text or key != "error"}
-    values |= {f"time/{phase}": seconds for phase, seconds in summary.get("seconds", {}).items()}
-    if "rows_kept" in summary:
-        for unit in ("rows", "tokens"):
-            values[f"kept/{unit}"] = summary[f"{unit}_kept"] / summary[f"{unit}_in_pool"]
+def summary_values(summary: RunSummary, with_text: bool) -> dict[str, Any]:
+    values = summary.to_json()
+    if not with_text:
+        values.pop("error", None)  # an error message may quote a row
+    return values | summary_numbers(summary)
+
+
+def summary_numbers(summary: RunSummary) -> dict[str, float]:
+    """Returns the run's times, the shares that it kept, and its costs."""
+    values = {f"time/{phase}": seconds for phase, seconds in (summary.seconds or {}).items()}
+    if summary.has_plan:
+        values |= {f"kept/{unit}": kept / total for unit, (kept, total) in summary.kept.items()}
     if costs := Costs.of(summary):
         values |= {
             f"cost/{name}": getattr(costs, name) for name in (*asdict(costs), "total", "share")
@@ -51,7 +56,7 @@ def cluster_values(plan_summary: dict[str, Any], with_text: bool) -> dict[str, A
     import wandb
     from plotly.graph_objects import Figure
 
-    columns = [*_CLUSTER_COLUMNS, *["words"] * with_text]
+    columns = [*_CLUSTER_COLUMNS, "words"] if with_text else _CLUSTER_COLUMNS
     rows = [[cluster[name] for name in columns] for cluster in plan_summary["clusters"]]
     return {
         "clusters/table": wandb.Table(columns=columns, data=rows),
