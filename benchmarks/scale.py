@@ -32,13 +32,14 @@ def write_rows(source: Path, count: int, path: Path) -> None:
 
 
 def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, float]]:
+    from cluster_ds.run_dir.reader import PLAN_SUMMARY, StoredRun, write_run_json
+
     from cluster_ds.data.loading import load_data
     from cluster_ds.data.preprocess import SourceRows
     from cluster_ds.models.hub import load_tokenizer
     from cluster_ds.reporting.plan_summary import summarize_plan
     from cluster_ds.reporting.report_html.command import try_report
     from cluster_ds.run_dir.folder import RunFolder
-    from cluster_ds.run_dir.reader import PLAN_SUMMARY, StoredRun, write_run_json
     from cluster_ds.run_dir.subset import write_subset
     from cluster_ds.selection.cache import RowCache
     from cluster_ds.selection.clustering import size_bounds

@@ -99,7 +99,7 @@ class RunSummary:
     best_eval_loss: float | None = None
     evaluations_since_best: int = 0
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, /, **values: Any) -> None:
         vars(self).update(values)
 
     @classmethod

@@ -54,7 +54,7 @@ def as_data_path(argument: str, data: Rows, overrides: Sequence[str]) -> str | l
                     hasher.update(line)
                     file.write(line)
             if draft.stat().st_size == 0:
-                raise UserError(f"{argument} holds no rows. {_FORMS}")
+                raise UserError(f"{argument} has no rows. {_FORMS}")
             path = folder / f"v1-{hasher.hexdigest()}.jsonl"
             with atomic_write(path) as tmp:
                 draft.rename(tmp)

@@ -7,6 +7,7 @@ changes it.
 import gc
 import os
 import sys
+import traceback
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -138,19 +139,20 @@ def _run(job: Job, workers: "Workers", callbacks: list[Callback]) -> Path:
     """Runs the job, and returns its folder. If it fails, this records why, and raises."""
     import torch
 
+    from cluster_ds.distributed.zero import deepspeed_patches_undone
     from cluster_ds.jobs.sweep import run_one
     from cluster_ds.tracking.wandb_run import own_wandb_session
 
     watchdog = workers.watchdog
-    with own_wandb_session():
+    with own_wandb_session(), deepspeed_patches_undone():
         try:
             run_job = partial(train.run, callbacks=callbacks)
             folder = run_one(run_job, job, "train", workers, sys.stdout)
         except BaseException as error:
+            # A notebook keeps the last traceback, whose frames would keep the model in memory.
+            traceback.clear_frames(error.__traceback__)
             cause = error
-            if isinstance(
-                error, Interrupted
-            ):  # every worker stops, with its own cause if it has one
+            if isinstance(error, Interrupted):  # on every worker, whichever had the cause
                 cause = watchdog.cause or KeyboardInterrupt()
             _record_end(watchdog, cause)
             if cause is not error:

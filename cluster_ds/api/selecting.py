@@ -24,6 +24,7 @@ from cluster_ds.distributed.workers import (
     workers_in_process_group,
     workers_of_caller,
 )
+from cluster_ds.distributed.zero import deepspeed_patches_undone
 from cluster_ds.errors import UserError
 from cluster_ds.jobs.prepare import prepare_job
 from cluster_ds.jobs.resolve import resolve
@@ -62,7 +63,7 @@ def select(
         )
     workers = _callers_workers()
     # The caller's next random numbers must not depend on whether the cache was warm.
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), deepspeed_patches_undone():
         config.data.path = workers.on_main(lambda: _data_path(data, overrides))
         folder = workers.on_main(lambda: _plan_folder(output_dir))
         return _select(workers.on_main(lambda: resolve(config, workers, None)), workers, folder)

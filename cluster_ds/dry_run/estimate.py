@@ -10,7 +10,7 @@ from cluster_ds.config import AUTO, Config
 from cluster_ds.dry_run.selection_cost import estimate_selection
 from cluster_ds.dry_run.throughput import Throughput, measure_throughput
 from cluster_ds.memory.check import describe_parts
-from cluster_ds.memory.fit import Fit, format_gb
+from cluster_ds.memory.fit import MemoryEstimate, format_gb
 from cluster_ds.reporting.costs import format_duration
 from cluster_ds.reporting.terminal_tables import format_labelled_lines, format_share
 from cluster_ds.selection.groups.advice import recipe_advice
@@ -36,7 +36,7 @@ class Estimate:
     sample_rows: int | None  # the size of the sample; None if the plan is the real one
     throughput: Throughput | None  # None if the job would not train
     advice: str = ""  # on the recipe that suits the data
-    fit: Fit | None = None  # None if the memory model cannot describe the model
+    fit: MemoryEstimate | None = None  # None if the memory model cannot describe the model
 
     @property
     def steps_per_epoch(self) -> int:
@@ -126,7 +126,7 @@ class Estimate:
 
 
 def estimate_job(
-    config: Config, pool: Pool, saved_plan: Plan | None, fit: Fit | None, trains: bool
+    config: Config, pool: Pool, saved_plan: Plan | None, fit: MemoryEstimate | None, trains: bool
 ) -> Estimate:
     """Estimates the cost of selecting, and of training if `trains`. Every worker must call this."""
     data, workers = pool.data, pool.workers

@@ -7,7 +7,7 @@ from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.memory.check import fit_job
-from cluster_ds.memory.fit import Fit
+from cluster_ds.memory.fit import MemoryEstimate
 from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.selection.loading import load_data_and_plan, load_pool
 from cluster_ds.selection.plan import Plan
@@ -24,7 +24,7 @@ class PreparedJob:
     tokenizer: Tokenizer
     data: Data
     saved_plan: Plan | None  # the one that `selection.plan` names
-    memory: Fit | None  # None if the memory model cannot describe the model
+    memory: MemoryEstimate | None  # None if the memory model cannot describe the model
 
     def load_pool(self, clock: Clock, start_warm_up: StartWarmUp) -> Pool:
         return load_pool(self.config, self.data, self.tokenizer, self.workers, clock, start_warm_up)

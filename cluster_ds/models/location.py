@@ -29,10 +29,6 @@ def locate(name: str, key: str = "model.name") -> Location:
     return Location(base, str(folder) if has_tokenizer else base, folder)
 
 
-def summary_of_run(model_folder: str | Path) -> dict[str, Any]:  # SHIM
-    return {"base_precision": base_precision_of_run(model_folder)}
-
-
 def base_precision_of_run(model_folder: str | Path) -> dict[str, Any] | None:
     """Returns the precision of the checkpoint that a run started from, if this is its model/."""
     folder = Path(model_folder)

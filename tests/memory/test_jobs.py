@@ -4,11 +4,11 @@ import json
 import shutil
 
 import pytest
+from cluster_ds.run_dir.reader import StoredRun
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
 from cluster_ds.reporting.report_html.comparison import entries_of
-from cluster_ds.run_dir.reader import StoredRun
 from tests.support import forked, tiny
 from tests.support.commands import Run, write_cases
 

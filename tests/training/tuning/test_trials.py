@@ -6,13 +6,13 @@ import json
 import numpy as np
 import pytest
 import torch
+from cluster_ds.run_dir.reader import StoredRun
 from transformers import AutoTokenizer
 
 from cluster_ds import MicroBatchSampler, load_plan
 from cluster_ds.config.compose import compose_config
 from cluster_ds.reporting.report_html.comparison import differing_settings
 from cluster_ds.run_dir.folder import RunFolder
-from cluster_ds.run_dir.reader import StoredRun
 from tests.support import forked, reference, tiny
 from tests.support.commands import Run, in_process, sweep
 from tests.support.extent import EXHAUSTIVE, some
