@@ -32,15 +32,16 @@ def write_rows(source: Path, count: int, path: Path) -> None:
 
 
 def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, float]]:
-    from cluster_ds.run_dir.reader import PLAN_SUMMARY, StoredRun, write_run_json
-
     from cluster_ds.data.loading import load_data
     from cluster_ds.data.preprocess import SourceRows
     from cluster_ds.models.hub import load_tokenizer
     from cluster_ds.reporting.plan_summary import summarize_plan
     from cluster_ds.reporting.report_html.command import try_report
     from cluster_ds.run_dir.folder import RunFolder
+    from cluster_ds.run_dir.json_files import PLAN_SUMMARY, write_run_json
+    from cluster_ds.run_dir.run import Run
     from cluster_ds.run_dir.subset import write_subset
+    from cluster_ds.run_summary import RunSummary
     from cluster_ds.selection.cache import RowCache
     from cluster_ds.selection.clustering import size_bounds
     from cluster_ds.selection.kmeans.bounded import bounded_kmeans
@@ -97,11 +98,11 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
         for number, examples in enumerate(drawn, 1):
             step = {"step": number, "loss": 1, "lr": 1, "grad_norm": 1, "cluster_losses": [1] * k}
             print(json.dumps({**step, "rows": examples.rows.tolist()}), file=file)
-    summary = {"status": "running", "steps": len(drawn), "eval_loss_before": 1, "eval_loss": 1}
+    summary = RunSummary(steps=len(drawn), eval_loss_before=1, eval_loss=1)
     with timed("the report"):
         plan_summary = summarize_plan(plan, data, tokenizer, config, embeddings)
         write_run_json(run.path, PLAN_SUMMARY, plan_summary)
-        assert try_report([StoredRun(run, config, summary)], run.path)
+        assert try_report([Run(run, config, summary)], run.path)
     return 0, seconds
 
 

@@ -41,9 +41,6 @@ class MemoryEstimate:
     share: float = 0.0  # of the device's memory or the host's, whichever is fuller
 
 
-Fit = MemoryEstimate  # SHIM
-
-
 def choose_fit(
     config: Config,
     hardware: Hardware,

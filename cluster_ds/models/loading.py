@@ -25,10 +25,7 @@ from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.packed.support_check import length_dependent_positions, try_packing
 from cluster_ds.models.saved_adapter import SavedAdapter
 from cluster_ds.models.towers import auto_classes, freeze_towers
-
-# This starts the hash of a model whose towers are frozen. Earlier releases trained the towers or
-# did not load them, so their runs, whose hashes lack it, have other trainable parameters.
-_FROZEN_TOWERS_MARK = "frozen-towers-"
+from cluster_ds.run_summary import ADAPTER_MARK, FROZEN_TOWERS_MARK
 
 
 @dataclass(frozen=True)
@@ -87,7 +84,7 @@ def load_model(
     loaded_hash = None
     if adapter:
         parameters = causal_lm.named_parameters("causal_lm")  # as `PackedModel` names them
-        loaded_hash = f"{_hash(parameters, towers, workers)}+{adapter.content_hash()}"
+        loaded_hash = _hash(parameters, towers, workers) + ADAPTER_MARK + adapter.content_hash()
 
     fallback_reason = length_dependent_positions(causal_lm.config, requirements.longest_row)
     model = PackedModel(
@@ -99,7 +96,6 @@ def load_model(
         has_new_embeddings=grew,
         loaded_hash=loaded_hash,
     )
-    causal_lm.original = base_checkpoint  # SHIM
     if not model.uses_fast_path:
         fallback_reason = try_packing(model, config, workers, requirements.longest_row)
 
@@ -165,13 +161,8 @@ def _hash(parameters: Iterable[tuple[str, Any]], frozen_towers: list[str], worke
                 # Copy first: numpy() would pin the storage that ZeRO-3 is about to free.
                 copy = value.to("cpu", copy=True).reshape(-1)
                 hasher.update(copy.view(torch.uint8).numpy().data)
-    mark = _FROZEN_TOWERS_MARK if frozen_towers else ""
+    mark = FROZEN_TOWERS_MARK if frozen_towers else ""
     return mark + workers.on_main(hasher.hexdigest)
-
-
-def froze_towers(weights_hash: str) -> bool:
-    """Whether the run that stored `weights_hash` had towers, and froze them."""
-    return weights_hash.startswith(_FROZEN_TOWERS_MARK)
 
 
 def _count_parameters(causal_lm: Any) -> int:

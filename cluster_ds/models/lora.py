@@ -49,8 +49,8 @@ def add_lora(
     config: PeftConfig,
     seed: int,
     *,
-    train_embeddings: bool | None = None,  # SHIM: make it `bool = False`
-    tuned_tokens: Sequence[int] | None = None,  # SHIM: make it `Sequence[int] = ()`
+    train_embeddings: bool = False,
+    tuned_tokens: Sequence[int] = (),
 ) -> None:
     """Adds adapters in place. They start at zero, so the model's outputs do not change.
 
@@ -58,11 +58,6 @@ def add_lora(
     with an adapter keeps that one. With `train_embeddings`, the embeddings and the head are tuned
     whole, and otherwise only their rows for `tuned_tokens`.
     """
-    if train_embeddings is None:  # SHIM
-        train_embeddings = model.has_new_embeddings  # SHIM
-    if tuned_tokens is None:  # SHIM
-        tuned_tokens = model.tuned_tokens  # SHIM
-    vars(model)["added_lora"] = True  # SHIM
     was_fast = model.uses_fast_path
     if not model.has_adapter:
         _add_new_adapter(model, config, seed)
@@ -144,14 +139,14 @@ def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
         saved.target_modules = set(model.causal_lm.targeted_module_names)
 
 
-def merge_adapter(model: PackedModel, key: str = "model.name") -> Any:  # SHIM: returns None
+def merge_adapter(model: PackedModel, key: str = "model.name") -> None:
     """Merges any adapter into the weights, in place. Under ZeRO-3 every rank must call this.
 
     `key` is the one that the user gave the model as, for error messages.
     """
     transformer = model.transformer
     if not model.has_adapter:
-        return model  # SHIM: a bare return
+        return
     if model.token_rows:
         model.token_rows.merge()
     layers = transformer.get_input_embeddings(), transformer.get_output_embeddings()
@@ -173,7 +168,6 @@ def merge_adapter(model: PackedModel, key: str = "model.name") -> Any:  # SHIM: 
                 with modify_parameters(layer.parameters()):
                     layer.merge()
     model.unload_adapter(merge=not is_sharded(model))
-    return model  # SHIM
 
 
 def attention_layers(model: PackedModel) -> list[str] | None:

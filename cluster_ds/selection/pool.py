@@ -15,7 +15,6 @@ from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.models.loading import hash_weights  # SHIM
 from cluster_ds.models.packed.inference import InferenceRunner
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.timing import Clock
@@ -64,8 +63,6 @@ class Pool:
         It includes no path or timestamp, so copying a file keeps the key, and editing the file in
         place changes it.
         """
-        if not self.weights_hash:  # SHIM
-            vars(self)["weights_hash"] = hash_weights(self.model, self.workers)  # SHIM
         assert self.weights_hash
         config = self.model.transformer.config.to_dict()
         architecture = {key: v for key, v in config.items() if key not in _NOT_ARCHITECTURE}

@@ -18,7 +18,6 @@ from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import Diverged, UserError
-from cluster_ds.models.lora import add_adapter  # SHIM
 from cluster_ds.models.packed.architectures import active_dropout, dropout_note
 from cluster_ds.models.packed.attention import without_cudnn_attention
 from cluster_ds.models.packed.inference import InferenceRunner
@@ -67,8 +66,6 @@ class Trainer:
                 f"clusters, so it is rounded down to {batch}."
             )
 
-        if "added_lora" not in vars(model):  # SHIM
-            add_adapter(model, config)  # SHIM
         if train.gradient_checkpointing:
             # ZeRO-3 needs the reentrant kind: the other holds frozen weights that ZeRO-3 frees.
             reentrant = config.zero.stage == 3 or checkpointing_drops_hooks()

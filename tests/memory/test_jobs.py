@@ -4,10 +4,10 @@ import json
 import shutil
 
 import pytest
-from cluster_ds.run_dir.reader import StoredRun
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
+from cluster_ds import load_run
 from cluster_ds.reporting.report_html.comparison import entries_of
 from tests.support import forked, tiny
 from tests.support.commands import Run, write_cases
@@ -103,7 +103,7 @@ def test_a_job_that_cannot_fit_stops_before_the_weights_unless_it_is_forced(swep
 
 
 def test_seeds_that_came_to_different_stages_are_one_entry_and_a_chosen_stage_is_another(swept):
-    roomy, sharded, explicit = (StoredRun.open(swept[0] / f"out/{n}") for n in range(3))
+    roomy, sharded, explicit = (load_run(swept[0] / f"out/{n}") for n in range(3))
 
     assert [(e.variant, len(e.runs)) for e in entries_of([roomy, sharded])] == [("", 2)]
     assert [e.settings["zero.stage"] for e in entries_of([sharded, explicit])] == ["auto", 0]

@@ -80,9 +80,6 @@ class PackedModel(torch.nn.Module):
             if may_pack:
                 self.pack_rows(True)
 
-    grew_vocabulary = property(lambda self: self.has_new_embeddings)  # SHIM
-    original = property(lambda self: self.base_checkpoint)  # SHIM
-
     @property
     def transformer(self) -> Any:
         """The transformers model, without peft's wrapper. It still contains LoRA's layers."""
@@ -173,8 +170,6 @@ class PackedModel(torch.nn.Module):
             yield self.unpacked()
         finally:
             self.pack_rows(packs)
-
-    unpacked_meanwhile = temporarily_unpacked  # SHIM
 
     @property
     def has_adapter(self) -> bool:

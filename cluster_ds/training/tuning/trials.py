@@ -1,8 +1,9 @@
 """Runs the trials. Each trains on the job's first steps, and is scored on the rows of the next."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from cluster_ds.errors import Diverged, UserError
 from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
 from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.inference import row_losses
+from cluster_ds.run_summary import Trial, Tuning
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.training.optimizer import warmup_steps
@@ -31,17 +33,13 @@ class _Design(NamedTuple):
 
 
 def tune_rate(
-    config: Config,
-    pool: Pool,
-    plan: Plan,
-    tuned_tokens: list[int] | None = None,  # SHIM: make it `list[int]`, with no default
-) -> tuple[dict[str, Any], Pool]:
+    config: Config, pool: Pool, plan: Plan, tuned_tokens: Sequence[int]
+) -> tuple[Tuning, Pool]:
     """Returns the summary's `tuning`, and the pool to go on with. Every worker calls this.
 
     `pool.model` is trained and then freed, so the result has a newly loaded one. Loading the model
     again after each trial, instead of copying it, means that they need no more memory than the job.
     """
-    shim_tokens = pool.model.tuned_tokens  # SHIM
     design = _design_trials(config, plan)
     requirements = DataRequirements.of(pool.data, pool.tokenizer)
     usual = usual_rate(config, pool.model.width, design.job_steps)
@@ -65,13 +63,12 @@ def tune_rate(
                 untrained, losses[rate] = run_trial(rate)
                 pool.model.free()
                 pool = replace(pool, model=load_model(config, pool.workers, requirements))
-                vars(pool.model)["tuned_tokens"] = shim_tokens  # SHIM
             bar.update()
         if hash_weights(pool.model, pool.workers) != pool.weights_hash:
             raise UserError(
                 f"model.name={config.model.name} has changed during the trials. Start again."
             )
-    trials = [{"lr": lr, "loss": loss if loss < math.inf else None} for lr, loss in losses.items()]
+    trials = [Trial(lr=lr, loss=loss if loss < math.inf else None) for lr, loss in losses.items()]
     return {
         "lr": rate_for_job(losses, usual, untrained, design.trial_steps / design.job_steps),
         "trials": trials,

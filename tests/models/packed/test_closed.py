@@ -25,8 +25,6 @@ def test_no_other_module_assigns_an_attribute_of_a_packed_model():
         for module in (CHECKOUT / "cluster_ds").rglob("*.py")
         for name in assigned_attributes(module.read_text(encoding="utf-8"))
         if name in own
-        if (module.name, name)
-        not in [("train.py", "tuned_tokens"), ("load_weights.py", "tuned_tokens")]  # SHIM
     ]
 
     assert {"causal_lm", "patches", "token_rows"} <= own

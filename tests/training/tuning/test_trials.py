@@ -6,13 +6,11 @@ import json
 import numpy as np
 import pytest
 import torch
-from cluster_ds.run_dir.reader import StoredRun
 from transformers import AutoTokenizer
 
-from cluster_ds import MicroBatchSampler, load_plan
+from cluster_ds import MicroBatchSampler, load_plan, load_run
 from cluster_ds.config.compose import compose_config
 from cluster_ds.reporting.report_html.comparison import differing_settings
-from cluster_ds.run_dir.folder import RunFolder
 from tests.support import forked, reference, tiny
 from tests.support.commands import Run, in_process, sweep
 from tests.support.extent import EXHAUSTIVE, some
@@ -162,8 +160,7 @@ def test_the_report_plots_the_trials(tuned):
 
 
 def test_seeds_that_chose_different_rates_are_compared_as_one_setting(tuned):
-    folder, summary = RunFolder(tuned[FIRST].folder), tuned[FIRST].summary
-    runs = [StoredRun(folder, folder.read_config(), summary) for _ in range(2)]
+    runs = [load_run(tuned[FIRST].folder) for _ in range(2)]
     runs[1].config.optimizer.lr *= 2
 
     assert differing_settings(runs) == [{}, {}]
