@@ -4,18 +4,21 @@ import ast
 import runpy
 import sys
 from contextlib import chdir
-from importlib.metadata import packages_distributions
+from importlib.metadata import packages_distributions, version
 from unittest import mock
 
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from packaging.version import Version
 
 from tests.support.commands import CHECKOUT
 
 PACKAGE = CHECKOUT / "cluster_ds"
 # These need a GPU, so they may not be installed to say which distribution they come from.
 GPU_LIBRARIES = {"cuml": ["cuml-cu12", "cuml-cu13"]}
+INTERNALS_USED = ["torch", "transformers", "peft", "deepspeed", "datasets", "hydra-core"]
+INTERNALS_USED += ["omegaconf", "wandb", "openpyxl", "bitsandbytes", "lm-eval", "evalplus"]
 # These modules are themselves imported only when their extra is in use.
 MODULES_OF_EXTRAS = ("evaluation/evalplus_", "evaluation/lm_eval_", "cli/slurm_task.py")
 
@@ -83,3 +86,11 @@ def test_every_range_has_a_lower_bound_and_holds_the_tested_version(setup):
         assert {">=", "=="} & {part.operator for part in requirement.specifier}, requirement
         if version := tested.get(canonicalize_name(requirement.name)):
             assert requirement.specifier.contains(version, prereleases=True), requirement
+
+
+@pytest.mark.parametrize("name", INTERNALS_USED)
+def test_a_library_whose_internals_we_use_is_held_to_the_tested_release(setup, name):
+    (requirement,) = (r for r in map(Requirement, for_users(setup)) if r.name == name)
+    major, minor, *_ = Version(version(name)).release
+
+    assert not requirement.specifier.contains(f"{major}.{minor + 1}")

@@ -49,6 +49,7 @@ def test_the_installed_package_has_its_configuration_and_pages(
     )
     assert (site / "cluster_ds/reporting/report_html/templates/page.css").exists()
     assert (site / "cluster_ds/evaluation/lm_eval_tasks/pubmedqa.yaml").exists()
+    assert (site / "cluster_ds/py.typed").exists()
     if package is wheel:
         job = [f"model.name={model_dir}", "data.max_rows=30", "recipe=best", "output_dir=out"]
         execute(site / "bin/cluster-ds", "select", *job, **options)

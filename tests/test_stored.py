@@ -48,12 +48,27 @@ BEST += [
     "evaluate.suite=answers",
     "evaluate.max_new_tokens=8",
 ]
+# Commit dece820 ran this on two workers: to its end, and with a SIGTERM in its seventh step.
+TUNED = ["model.name=model", "data.path=rows.jsonl", "cache_dir=dece820/cache", "data.holdout=0.15"]
+TUNED += ["recipe=balanced", "selection.k=2", "selection.budget=0.8", "train.epochs=2"]
+TUNED += [
+    "train.global_batch=4",
+    "optimizer.lr=auto",
+    "optimizer.eps=1e-5",
+    "peft=lora",
+    "peft.r=2",
+]
+TUNED += ["zero.stage=1", "train.keep_best=true", "train.eval_every=1"]
+TUNED += ["evaluate.suite=answers", "evaluate.max_new_tokens=8"]
+# It also gave each of these to `cluster-ds select`, with selection.budget=0.5 and that cache.
+BASELINES = {"ifd": {}, "s2l": {"proxy_model": "model"}}
 
 
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(CHECKOUT / "tests/stored/v1", tmp_path / "v1"))
     shutil.copytree(CHECKOUT / "tests/stored/b50fc9c", tmp_path / "v1", dirs_exist_ok=True)
+    shutil.copytree(CHECKOUT / "tests/stored/dece820", tmp_path / "v1/dece820")
     return tmp_path / "v1"
 
 
@@ -90,6 +105,45 @@ def test_a_run_that_the_release_stopped_resumes_to_the_releases_weights(stored, 
     assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
     # Another CPU rounds differently, so this cannot ask for the same bits.
     torch.testing.assert_close(*weights, atol=2e-5, rtol=0)
+
+
+def test_a_stopped_run_keeps_its_chosen_rate_its_groups_and_its_best_step(stored):
+    result = forked.train(2, *TUNED, "output_dir=dece820/stopped", cwd=stored)
+    run, expected = Run(stored / "dece820/stopped"), Run(stored / "dece820/finished")
+    weights = [load_file(*r.folder.glob("model/*.safetensors")) for r in (run, expected)]
+
+    assert "Choosing the rate" not in result.stderr
+    assert run.summary.keys() == expected.summary.keys()
+    for key in "tuning", "auto", "inputs", "steps", "best_step", "eval_rows_by_group":
+        assert run.summary[key] == expected.summary[key]
+    for key in "eval_loss", "eval_loss_by_token", "eval_loss_by_group":
+        assert run.summary[key] == pytest.approx(expected.summary[key], rel=1e-4)
+    torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("method", BASELINES)
+def test_a_baselines_stored_results_come_from_its_cache(stored, method):
+    def entries():
+        return sorted(stored.glob("dece820/cache/*/*.npy"))
+
+    before, overrides = entries(), ["cache_dir=dece820/cache", "data.holdout=0.05"]
+    settings = {"method": method, "budget": 0.5, **BASELINES[method]}
+    plan = cluster_ds.select("rows.jsonl", "model", overrides=overrides, **settings)
+
+    assert entries() == before
+    assert plan.kept_rows.tolist() == Run(stored / "dece820" / method).kept
+
+
+def test_every_stored_run_is_reported_and_gives_its_model(stored):
+    for name in "v2", "v3", "best_step":
+        shutil.copytree(CHECKOUT / "tests/stored" / name, stored / name)
+    for file in stored.rglob("summary.json"):
+        run = cluster_ds.load_run(file.parent)
+        assert in_process("report", run.path, cwd=stored) is None
+        assert f"{run.summary.rows_kept} of " in (run.path / "report.html").read_text("utf-8")
+        if run.summary.steps and run.path.name not in ("v2", "v3"):  # those lack their models
+            model, tokenizer = run.load_model()
+            assert model(**tokenizer("red", return_tensors="pt")).logits.isfinite().all()
 
 
 def test_a_stopped_chat_run_resumes_if_its_tokens_were_right(stored):

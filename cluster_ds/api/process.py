@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from cluster_ds.console import log, start_log
@@ -19,8 +19,8 @@ _NOISY_LIBRARIES = ("transformers", "huggingface_hub", "datasets", "bitsandbytes
 
 @contextmanager
 def restored_environment() -> Iterator[None]:
-    """Restores the variables and the warnings' filters, which even an import may change."""
-    earlier = dict(os.environ)
+    """Restores what libraries change as they start: variables, warnings' filters and exit hooks."""
+    earlier, hooks = dict(os.environ), (sys.excepthook, sys.exit)
     try:
         with warnings.catch_warnings():
             yield
@@ -28,6 +28,7 @@ def restored_environment() -> Iterator[None]:
         for name in os.environ.keys() - earlier.keys():
             del os.environ[name]
         os.environ.update(earlier)
+        sys.excepthook, sys.exit = hooks
 
 
 @contextmanager
@@ -110,7 +111,8 @@ def deferred_signals(watchdog: Watchdog) -> Iterator[None]:
         received.append(number)
         if len(received) == 1:
             watchdog.stop_with(KeyboardInterrupt())
-            log.info(STOPPING)
+            with suppress(RuntimeError):  # the signal may have come in the middle of a write
+                log.info(STOPPING)
 
     try:
         if threading.current_thread() is threading.main_thread():

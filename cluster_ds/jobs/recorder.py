@@ -37,7 +37,6 @@ from cluster_ds.selection.pool import Pool
 from cluster_ds.timing import Clock
 from cluster_ds.tracking.callback import Callback
 from cluster_ds.tracking.job_label import JobLabel
-from cluster_ds.tracking.trackers import trackers_for
 from cluster_ds.training.checkpoint.best_step import BestStep, remove_best_weights
 from cluster_ds.training.held_out import Losses
 from cluster_ds.training.metrics import StepMetrics
@@ -61,7 +60,6 @@ class RunRecorder:
         self.summary.role, self.summary.id = asdict(label), label.requested_id() or self.summary.id
         self.clock = Clock(self.summary.seconds)
         self.callbacks = Callbacks(callbacks, workers)
-        self._has_started = False
         workers.watchdog.on_end = self.finish
         # A resumed run leaves the folder untouched until its inputs and plan have been checked.
         if self.resume.checkpoint is None:
@@ -85,7 +83,7 @@ class RunRecorder:
 
     def record_plan(self, plan: Plan, pool: Pool, is_stored: bool) -> None:
         """Logs and saves the plan. `is_stored` says that it came from the run's own folder."""
-        if not self._has_started:
+        if self.resume.checkpoint:
             self._start()
         summary, examples = self.summary, pool.data.pool
         summary.rows_in_pool = len(examples)
@@ -162,36 +160,36 @@ class RunRecorder:
 
     def close(self) -> str:
         """Writes the report, marks the run as finished, and returns the lines to print last."""
-        run, report, watchdog = self._snapshot("finished"), None, self._workers.watchdog
+        report, watchdog = None, self._workers.watchdog
         if self._workers.is_main:
             # The report comes first, so that a kill cannot leave a finished run without one.
-            report = try_report([run], self.folder.path)
-        self._workers.on_main(lambda: self.finish("finished"))
-        watchdog.on_end, watchdog.defer_signals = None, False
-        if not self._workers.is_main:
-            self.finish("finished")
-            return ""
-        remove_best_weights(self.folder.checkpoints)  # a finished run never resumes
-        return closing_summary(replace(run, summary=self.summary), report)
+            report = try_report([self._snapshot("finished")], self.folder.path)
+        self._workers.on_main(lambda: self._write_status("finished"))
+        watchdog.on_end = None
+        if self._workers.is_main:  # model/ has them now, and a finished run never resumes
+            remove_best_weights(self.folder.checkpoints)
+        self.callbacks.end(self._snapshot("finished"))
+        watchdog.defer_signals = False
+        return closing_summary(Run(self.folder, self.config, self.summary), report)
 
     def finish(self, status: Status, cause: str | None = None) -> str | None:
-        """Writes the last summary, releases the folder and ends the callbacks.
+        """Records that the job has failed or was interrupted. The watchdog's thread may call this.
 
-        The watchdog calls this from its own thread when the job fails or is interrupted. Returns a
-        line that names the last checkpoint, if there is one.
+        Returns a line that names the last checkpoint, if there is one.
         """
-        self.summary.status, self.summary.seconds = status, self.clock.seconds()
-        if cause:
-            self.summary.error = cause.splitlines()[0]
-        was_writing = self._writer.finish(self.summary)
+        was_writing = self._write_status(status, cause)
         if cause and self._workers.watchdog.ends_process and not self._workers.is_main:
             mark_failed(self.folder, cause)  # the command's other ranks get here if rank 0 is gone
-        if self._has_started:
-            self._has_started = False
-            self.callbacks.notify(lambda callback: callback.on_end(self._snapshot()))
+        self.callbacks.end(self._snapshot())
         if was_writing and (step := max(self.folder.checkpoints.paths(), default=0)):
             return f"The last checkpoint is of step {step:,}, in output_dir={self.folder.path}"
         return None
+
+    def _write_status(self, status: Status, cause: str | None = None) -> bool:
+        self.summary.status, self.summary.seconds = status, self.clock.seconds()
+        if cause:
+            self.summary.error = cause.splitlines()[0]
+        return self._writer.finish(self.summary)
 
     def _take_folder(self, config: Config) -> ResumeState:
         self._writer.lock()
@@ -203,17 +201,13 @@ class RunRecorder:
 
     def _start(self) -> None:
         self._workers.on_main(self._start_writing)
-        self._has_started = True
-        self.callbacks.notify(lambda callback: callback.on_start(self._snapshot()))
+        self.callbacks.start(self._snapshot())
 
     def _start_writing(self) -> None:
         write_launcher_note(folder=str(self.folder.path.resolve()))
         self._writer.start(self.config, self.summary)
         if checkpoint := self.resume.checkpoint:
             log.info(f"Resuming after step {checkpoint.step:,}, from {checkpoint.path}.")
-        for tracker in trackers_for(self.config):
-            tracker.on_start(self._snapshot())
-            self.callbacks.add(tracker)
 
     def _snapshot(self, status: Status | None = None) -> Run:
         """Returns the run as it stands, in a copy that a callback may keep or change."""

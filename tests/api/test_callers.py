@@ -25,6 +25,7 @@ def test_a_script_gets_its_process_back_as_it_was(command_run, model_dir, data_f
     result = execute(sys.executable, SCRIPT, *job, cwd=tmp_path)
 
     assert weights(tmp_path / "whole") == weights(command_run)
+    assert "has failed" not in result.stderr
     assert "rank 0 saw step 1\n" in result.stdout and "has stopped after 2 steps" in result.stdout
     for name, steps in ("whole", STEPS), ("stopped", 2):
         logged = OfflineRun(*tmp_path.glob(f"{name}/wandb/offline-run-*"))
@@ -83,6 +84,7 @@ class CtrlC(cluster_ds.Callback):
         if metrics.step == 2 and os.environ["RANK"] == "1":
             os.kill(os.getpid(), signal.SIGINT)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
 model, data, _, *overrides = sys.argv[1:]
 try:
     cluster_ds.finetune(data, model, output_dir="out", overrides=overrides, callbacks=[CtrlC()])

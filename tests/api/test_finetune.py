@@ -28,7 +28,9 @@ def finetune(model_dir, data_file, tmp_path, monkeypatch):
             data, model, output_dir=output_dir, overrides=overrides, **arguments
         )
 
-    return call
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may ignore it
+    yield call
+    signal.signal(signal.SIGINT, earlier)
 
 
 def with_gaps(rows):
