@@ -1,4 +1,4 @@
-"""The manual's links lead somewhere, and the README lists all of its pages."""
+"""The manual's links and the code's citations lead somewhere, and the README lists every page."""
 
 import re
 from collections import Counter
@@ -10,7 +10,13 @@ from markdown_it import MarkdownIt
 from tests.support.commands import CHECKOUT
 
 README = CHECKOUT / "README.md"
-PAGES = [README, CHECKOUT / "CONTRIBUTING.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+PAGES = [
+    README,
+    CHECKOUT / "CONTRIBUTING.md",
+    CHECKOUT / "benchmarks/README.md",
+    *sorted((CHECKOUT / "docs").glob("*.md")),
+]
+CITATION = re.compile(r"(?<![\w/])((?:docs|benchmarks)/[\w-]+\.md)(?:#([\w-]+))?")
 
 
 def parse(page):
@@ -39,17 +45,32 @@ def anchors(page):
             seen[anchor] += 1
 
 
-def broken_links(page):
+def cited_pages(file):
+    """The page and the anchor of each citation in a source file, such as docs/data.md#counts."""
+    for name, anchor in CITATION.findall(file.read_text(encoding="utf-8")):
+        yield CHECKOUT / name, anchor
+
+
+def broken(links):
     return [
         f"{target.name}#{anchor}" if anchor else target.name
-        for target, anchor in relative_links(page)
+        for target, anchor in links
         if not target.exists() or (anchor and anchor not in anchors(target))
     ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(CHECKOUT)))
 def test_every_relative_link_and_anchor_resolves(page):
-    assert broken_links(page) == []
+    assert broken(relative_links(page)) == []
+
+
+@pytest.mark.parametrize("folder", ["cluster_ds", "conf", "launch", "examples", "benchmarks"])
+def test_every_page_that_the_code_cites_exists(folder):
+    suffixes = {".py", ".sh", ".yaml", ".ipynb", ".html", ".jinja"}
+    files = [path for path in (CHECKOUT / folder).rglob("*") if path.suffix in suffixes]
+
+    assert files
+    assert [(file.name, page) for file in files for page in broken(cited_pages(file))] == []
 
 
 def test_the_readme_lists_every_page():
@@ -66,4 +87,14 @@ def test_a_missing_file_or_heading_is_a_broken_link(tmp_path):
         "[a](#recipebest-its-new) [b](page.md#a-comment) ![c](gone.png) `[d](code.md)`\n"
     )
 
-    assert broken_links(page) == ["page.md#a-comment", "gone.png"]
+    assert broken(relative_links(page)) == ["page.md#a-comment", "gone.png"]
+
+
+def test_a_citation_of_a_missing_page_or_heading_is_broken(tmp_path):
+    source = tmp_path / "source.py"
+    source.write_text(
+        "# See docs/data.md#counts, docs/data.md#gone and docs/gone.md.\n"
+        "# https://example.org/docs/theirs.md\n"
+    )
+
+    assert broken(cited_pages(source)) == ["data.md#gone", "gone.md"]

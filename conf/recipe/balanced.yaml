@@ -1,5 +1,5 @@
 # @package _global_
-# For data that mixes tasks in unequal amounts, when every task counts; see docs/quality.md. The
+# For data that mixes tasks in unequal amounts, when every task counts; see docs/results.md. The
 # recipe sets only the selection and the training order. Add a budget, or it balances nothing.
 defaults:
   - override /selection: balanced

@@ -1,5 +1,5 @@
 # @package _global_
-# These settings did best against random selection; see docs/quality.md. The recipe sets only the
+# These settings did best against random selection; see docs/results.md. The recipe sets only the
 # selection and the training order. Add a budget, or it keeps every distinct row.
 defaults:
   - override /selection: cluster
