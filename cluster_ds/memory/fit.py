@@ -154,6 +154,7 @@ class _Planner:
         # ZeRO-3 cannot shard quantised weights, nor load or merge every kind of saved adapter.
         if config.peft.method == "qlora" or self.size.stored_bits or self.starts_from_adapter:
             highest = 2
+        # From stage 2 on, workers that call different experts would wait for each other.
         if self.size.has_expert_modules:
             highest = 1
         # Every stage above 0 keeps master weights, and so would round the update differently.

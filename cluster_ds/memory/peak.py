@@ -120,6 +120,7 @@ class _Job:
 
     def update(self) -> Parts:
         """The end of a step, when the gradients are reduced and the optimiser reads them."""
+        # DeepSpeed's own estimator leaves out stage 3's flat and float32 copies of the gradients.
         whole, share = self._bytes * self._tuned, self._bytes * self._share
         widened = _FLOAT32 * self._share if self._bytes < _FLOAT32 and self._has_master else 0
         buffers = 0.0
@@ -156,6 +157,7 @@ class _Job:
 
     def loading_on_host(self) -> Parts:
         """Weights are mapped from their files, unless they must be converted to another dtype."""
+        # Mapped pages are not counted, because the kernel can drop them.
         converts = self.size.stored_dtype not in (None, self.config.model.dtype)
         is_whole = self._stage < 3 and self.config.peft.method != "qlora"
         return {"weights being converted": self._weights(adapter=0) * (converts and is_whole)}

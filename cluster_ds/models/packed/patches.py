@@ -27,6 +27,7 @@ class ModelPatches:
 
     They install faster forwards for linear layers, norms, activations and dropout. They also run
     most of the last layer only at the loss positions, since nothing reads its other outputs.
+    Nothing is compiled: on a CPU, torch.compile takes half a minute and gains less than the noise.
     """
 
     def __init__(self, decoder: Any, head: torch.nn.Module) -> None:

@@ -208,6 +208,7 @@ class _InfluenceScorer:
         for parameter, value in zip(parameters, values, strict=True):
             parameter.data.copy_(value.view_as(parameter))
 
+        # As LESS defines them, a row's feature is its Adam update, and a target's its gradient.
         def adam(g: torch.Tensor) -> torch.Tensor:
             return (0.9 * m + 0.1 * g) / (0.999 * v + 0.001 * g.square() + 1e-8).sqrt()
 

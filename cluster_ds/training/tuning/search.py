@@ -1,7 +1,10 @@
 """Decides which rates to try, and turns the trials' losses into the job's rate.
 
 A few steps show clearly which rates do harm and which learn too little. They do not show which of
-the rates between is best for a long job. docs/learning-rate.md has the measurements.
+the rates between is best for a long job. docs/results.md has the measurements.
+
+The trials' best rate alone errs both ways: a whole job's was between a quarter of it and 2.5 times
+it. Scoring by token, without a response's ends, or with outliers clipped predicted no better.
 """
 
 import itertools
@@ -20,6 +23,7 @@ _LOSS_RATIOS, _LENGTH_EXPONENTS = (0.92, 1), (0.15, 0.5)
 
 _ADAPTER_FACTOR = 6
 # The usual rate falls for a smaller batch, a wider model or a longer job than these.
+# The last two were not measured: they follow the Tinker cookbook and Bjorck et al. (2025).
 _BATCH, _BATCH_EXPONENT = 8, 0.5
 _WIDTH, _WIDTH_EXPONENT = 768, 0.75
 _STEPS, _STEPS_EXPONENT = 1000, 0.3
