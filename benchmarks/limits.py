@@ -1,7 +1,8 @@
-"""What it costs to refuse a file with one 2 GB row, beyond a normal start of `cluster-ds inspect`.
+"""What it costs to refuse a file with one huge row, beyond a normal start of `cluster-ds inspect`.
 
-The files are written one at a time to a temporary folder, which needs 2 GB. pyarrow cannot write a
-row in pieces, so building the Parquet files takes up to 8 GB of memory.
+A row of a text format is refused before it is read whole, and has 2 GB. A row of Parquet, Arrow or
+xlsx is refused once its library has read it, and has 200 MB. The files are written one at a time to
+a temporary folder, which needs 2 GB.
 """
 
 import argparse
@@ -74,6 +75,10 @@ def workbook(part: str, head: str, unit: str, tail: str) -> Writer:
         parts["xl/sharedStrings.xml"] = f'<sst xmlns="{SHEET_MAIN_NS}"></sst>'
         listed = f'<Override PartName="/xl/sharedStrings.xml" ContentType="{SHARED_STRINGS}"/>'
         parts[ARC_CONTENT_TYPES] = parts[ARC_CONTENT_TYPES].replace("</Types>", listed + "</Types>")
+        if part == "sharedStrings":
+            sheet = "xl/worksheets/sheet1.xml"
+            row = '<row><c t="s"><v>0</v></c></row>'
+            parts[sheet] = parts[sheet].replace("</sheetData>", row + "</sheetData>")
         name = next(name for name in parts if part in name)
         before, *after = re.split("(?=</sheetData>|</sst>)", parts.pop(name))
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -160,7 +165,6 @@ CASES: list[tuple[str, str, Writer]] = [
     ("arrow.gz", "one string", table(long_string, arrow(None))),
     ("xlsx", "an inline string", workbook("sheet1", _INLINE[0], "a", _INLINE[1])),
     ("xlsx", "escaped emoji", workbook("sheet1", _INLINE[0], "&#128578;", _INLINE[1])),
-    ("xlsx", "cells", workbook("sheet1", "<row>", "<c><v>1</v></c>", "</row>")),
     ("xlsx", "a shared string", workbook("sharedStrings", "<si><t>", "a", "</t></si>")),
 ]
 
@@ -180,7 +184,7 @@ def inspect(path: Path, model: str) -> tuple[np.ndarray, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="distilbert/distilgpt2", help="for its tokenizer")
-    parser.add_argument("--bytes", type=int, default=2_000_000_000, help="the size of the row")
+    parser.add_argument("--bytes", type=int, help="the size of the row, in every format")
     parser.add_argument("--only", default="", help="a pattern for the file's ending and content")
     arguments = parser.parse_args()
     with harness.scratch() as folder:
@@ -192,7 +196,9 @@ def main() -> None:
         for ending, content, write in CASES:
             if not re.search(arguments.only, f"{ending} {content}"):
                 continue
-            write(path := folder / f"rows.{ending}", arguments.bytes)
+            is_binary = ending.startswith(("parquet", "arrow", "xlsx"))
+            usual_size = 200_000_000 if is_binary else 2_000_000_000
+            write(path := folder / f"rows.{ending}", arguments.bytes or usual_size)
             figures, complaint = inspect(path, arguments.model)
             if "this row" not in complaint:
                 sys.exit(f"{path.name} with {content} was not refused for its row:\n{complaint}")
