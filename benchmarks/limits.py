@@ -37,7 +37,11 @@ _GOOD = 100  # rows before the huge one
 _LINES = "".join(json.dumps({"text": f"Row {n}."}) + "\n" for n in range(_GOOD))
 _ITEMS = _LINES.replace("\n", ",")
 _TURN = '{"role": "user", "content": "a"}, '
-_COMPRESS = {".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
+_COMPRESS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.compress,
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+}
 
 # A child process inherits its parent's peak RSS, so a small process launches the command.
 _AS_CHILD = """import resource, subprocess, sys

@@ -4,7 +4,6 @@ import bz2
 import codecs
 import gzip
 import io
-import itertools
 import lzma
 import re
 import zlib
@@ -110,7 +109,7 @@ def _top_and_foreign_lines(content: bytes) -> bytes:
     """
     lines = io.BytesIO(content)
     top = lines.read(256) + lines.readline()
-    return top + b"".join(itertools.filterfalse(bytes.isascii, lines))
+    return top + b"".join(line for line in lines if not line.isascii())
 
 
 def _is_mostly_utf8(sample: bytes, is_whole: bool) -> bool:

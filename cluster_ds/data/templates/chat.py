@@ -242,7 +242,8 @@ def _probe_for(shape: tuple[_MessageShape, ...]) -> Conversation:
             extra["tool_calls"] = []
             for identity, kind in zip(unanswered, calls, strict=True):
                 name, key, value = itertools.islice(markers, 3)
-                arguments = {dict: {key: value}, str: value, list: [value]}[kind]
+                by_kind: dict[type, object] = {dict: {key: value}, str: value, list: [value]}
+                arguments = by_kind[kind]
                 call = {"type": "function", "function": {"name": name, "arguments": arguments}}
                 extra["tool_calls"].append({"id": identity, **call} if has_id else call)
         elif has_id:
