@@ -14,7 +14,7 @@ from cluster_ds.config.command_settings import parse_settings
 from cluster_ds.config.compose import compose_jobs, to_yaml
 from cluster_ds.errors import UserError
 from cluster_ds.evaluation.command import SHARED_KEYS
-from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.run_dir.run import Run
 from tests.config.composing import jobs, refusal, values
 from tests.support.commands import CHECKOUT, in_process
 
@@ -155,7 +155,7 @@ def test_a_fault_in_a_file_is_named(write, text, message):
 def test_a_stored_run_means_what_it_meant(run):
     (job,) = compose_jobs(parse_arguments("", ["--config-path", str(run)]))
 
-    assert flatten(job.config) == flatten(RunFolder(run).read_config())
+    assert flatten(job.config) == flatten(Run.open(run).config)
 
 
 def test_a_stored_recipe_is_a_record_and_is_not_applied_again(write, capsys):
