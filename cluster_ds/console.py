@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
@@ -62,7 +62,18 @@ def print_below_progress(text: str) -> None:
     bars = [bar for bar in getattr(tqdm, "_instances", ()) if not bar.disable]
     for bar in bars:
         bar.disable = True
-    print("\n" * bool(bars) + text, file=sys.stderr, flush=True)
+    print(f"\n{text}" if bars else text, file=sys.stderr, flush=True)
+
+
+def format_table(
+    rows: Sequence[Sequence[str]], left: Container[int] = (0,), indent: str = ""
+) -> str:
+    """Aligns the cells in columns: to the left in those that `left` numbers, or else right."""
+    columns = []
+    for number, cells in enumerate(zip(*rows, strict=True)):
+        pad, width = str.ljust if number in left else str.rjust, max(map(len, cells))
+        columns.append([pad(cell, width) for cell in cells])
+    return "\n".join(indent + "  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def printable(text: str) -> str:

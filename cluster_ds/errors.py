@@ -1,8 +1,5 @@
 """`UserError`, which is printed without a traceback, and helpers that build its messages."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 
 class UserError(ValueError):
     """A problem that the user can put right. The message names the cause, then the fix."""
@@ -28,18 +25,6 @@ def combine_problems(problems: list[str]) -> UserError:
 def first_line(error: BaseException) -> str:
     """Returns the first line of a library's error, for quoting inside a `UserError`."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
-
-
-@contextmanager
-def rename_key_in_errors(key: str, typed: str) -> Iterator[None]:
-    """Replaces `key` with `typed` in the message of any `UserError` raised in the block.
-
-    Use it when shared code receives a value as `key`, but the user gave it as `typed`.
-    """
-    try:
-        yield
-    except UserError as error:
-        raise type(error)(str(error).replace(key, typed)) from None
 
 
 def require_known_version(stored: object, known: int, what: object) -> None:

@@ -9,6 +9,7 @@ from cluster_ds.analysis import gradient_stats
 from cluster_ds.analysis.cluster_stats import centroid_preservation, cluster_meaning
 from cluster_ds.analysis.gradient_samples import Samples
 from cluster_ds.config import Config
+from cluster_ds.random_streams import ANALYSIS
 from cluster_ds.selection.clustering import pick_priority
 from cluster_ds.selection.kmeans.bounded import Clustering
 from cluster_ds.selection.plan import Plan
@@ -33,7 +34,7 @@ def analyze_plan(
     """
     plans = _plans(config, plan, clustering)
     clustered, n_rows, n_kept = plans["peripheral"], len(plan.rows), int(plan.kept.sum())
-    k, generator = clustered.k, np.random.default_rng([config.seed, 7])
+    k, generator = clustered.k, np.random.default_rng([config.seed, ANALYSIS])
 
     samples = Samples(rows, config.seed)
     subsets = {name: samples.of_kept(variant) for name, variant in plans.items()}
@@ -73,8 +74,11 @@ def analyze_plan(
     errors["peripheral_unweighted"] = gradient_stats.gradient_error(gram, unweighted, pool_strata)
     errors["random"] = {"error": gradient_stats.random_error(gram, pool_strata, n_kept)}
     return {
-        **{"gradients": len(gram), "sketch": None if sketch.is_exact else sketch.size},
-        **{"k": k, "batch": batch, "run": next(name for name in plans if plans[name] is plan)},
+        "gradients": len(gram),
+        "sketch": None if sketch.is_exact else sketch.size,
+        "k": k,
+        "batch": batch,
+        "run": next(name for name in plans if plans[name] is plan),
         "gradient_error": errors,
         "diversity": over_batches(gradient_stats.diversity),
         "variance": gradient_stats.variance_split(gram, pool_strata, batch or k),
@@ -98,17 +102,11 @@ def _plans(config: Config, plan: Plan, clustering: Clustering) -> dict[str, Plan
     sizes, plans = np.bincount(clusters), {}
     per_cluster = max(1, round(int(plan.kept.sum()) / len(sizes)))
     weights = sizes * len(sizes) / len(clusters)
+    clustered: dict[str, Any] = {"clusters": clusters, "distances": distances, "weights": weights}
     for pick, name in PICKS.items():
         selected = first_of_each(clusters, pick_priority(pick, distances, config.seed), per_cluster)
-        plans[name] = replace(
-            plan,
-            clusters=clusters,
-            distances=distances,
-            selected=selected,
-            weights=weights,
-            interleaved=False,
-        )
-    is_cluster_plan = (
-        plan.method == "cluster" and config.selection.weighting and plan.candidates.all()
-    )
-    return plans | {(is_cluster_plan and PICKS.get(config.selection.pick)) or "this_run": plan}
+        plans[name] = replace(plan, selected=selected, interleaved=False, **clustered)
+    is_cluster_plan = plan.method == "cluster" and config.selection.weighting
+    if is_cluster_plan and plan.candidates.all() and config.selection.pick in PICKS:
+        return plans | {PICKS[config.selection.pick]: plan}
+    return plans | {"this_run": plan}

@@ -6,58 +6,39 @@ from pathlib import Path
 from typing import Any
 
 from cluster_ds.config import AnalyzeConfig, Config, with_overrides
-from cluster_ds.config.validation import value_problems
-from cluster_ds.console import printable, quiet_libraries, start_log
-from cluster_ds.data.sources.paths import missing_path_problems
-from cluster_ds.distributed.failure_messages import out_of_memory
-from cluster_ds.errors import UserError, combine_problems
+from cluster_ds.config.validation import check_settings
+from cluster_ds.console import printable, quiet_libraries
+from cluster_ds.errors import UserError
+from cluster_ds.evaluation.opening import explain_failed_write, explain_out_of_memory, require_data
 from cluster_ds.reporting.analysis_tables import describe_analysis, flat_analysis, format_analysis
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.run_dir.json_files import ANALYSIS, write_run_json
 from cluster_ds.run_dir.run import Run
 
-SHARED_KEYS = ["model.dtype", "model.trust_remote_code", "data.path", "train.micro_batch_tokens"]
-SHARED_KEYS += ["train.share_prefixes", "wandb.mode", "cache_dir", "verbose"]
-_MAX_ROWS = 1024  # the Gram matrix of six samples of this size must fit in memory
+_LESS_MEMORY = (
+    "The model and one gradient must fit on one device; model.dtype=bfloat16 halves both."
+)
 
 
 def analyze(settings: AnalyzeConfig, shared: dict[str, Any]) -> None:
-    """Runs `cluster-ds analyze`. `shared` holds the user's overrides of `SHARED_KEYS`."""
-    start_log(is_main=True)
-    problems = list(value_problems(with_overrides(Config(), shared)))
-    if not 4 <= settings.rows <= _MAX_ROWS:
-        problems.append(f"rows={settings.rows} cannot be used. Give 4 to {_MAX_ROWS}.")
+    check_settings(settings, shared)
     if not settings.run:
-        problems.append("Name the run to analyze: cluster-ds analyze run=DIR")
-    if problems:
-        raise combine_problems(problems)
-    assert settings.run
+        raise UserError("Name the run to analyze: cluster-ds analyze run=DIR")
     run = Run.open(Path(settings.run).expanduser(), "run")
     if not run.summary.has_plan:
         raise UserError(f"{settings.run} has no plan yet. Let it get as far as selecting.")
     source = run.with_weights() if settings.tuned else run
     config = with_overrides(source.local_config(settings.base), shared)
     config.data.eval_path = None
-    for problem in missing_path_problems("data.path", config.data.path):
-        raise UserError(f"{problem} If it has moved, give data.path again.")
+    require_data(config)
 
-    with quiet_libraries(config.verbose) as stdout:
-        try:
-            found = {"tuned": settings.tuned, **_load_and_analyze(config, source, settings)}
-        except (MemoryError, RuntimeError) as error:
-            if not out_of_memory(error):
-                raise
-            raise UserError(
-                "Memory ran out. The model and one gradient must fit on one device; "
-                "model.dtype=bfloat16 halves both."
-            ) from None
+    with quiet_libraries(config.verbose) as stdout, explain_out_of_memory(_LESS_MEMORY):
+        found = {"tuned": settings.tuned, **_load_and_analyze(config, source, settings)}
         logged = [step["redundancy"] for step in run.steps() if "redundancy" in step]
         found["redundancy_in_training"] = statistics.fmean(logged) if logged else None
         print(f"\n{printable(format_analysis(describe_analysis(found)))}", file=stdout, flush=True)
-        try:
+        with explain_failed_write(run.path, "Analyze a copy of the run."):
             write_run_json(run.path, ANALYSIS, found)
-        except OSError as error:
-            raise UserError(f"{run.path} cannot be written: {error.strerror}.") from None
         if run.summary.is_finished:
             from cluster_ds.tracking.trackers import add_to_run
 
@@ -80,10 +61,8 @@ def _load_and_analyze(config: Config, source: Run, settings: AnalyzeConfig) -> d
     data, plan = eval_model.data_and_plan()
     requirements = DataRequirements.of(data, eval_model.tokenizer)
     pool = eval_model.untuned_pool(data, requirements)
-    clustering, embeddings = (
-        clusters_for_plan(plan, config, pool),
-        gradient_embeddings(config, pool),
-    )
+    clustering = clusters_for_plan(plan, config, pool)
+    embeddings = gradient_embeddings(config, pool)
     assert embeddings is not None
     if settings.tuned:
         pool = replace(pool, model=eval_model.model(requirements))

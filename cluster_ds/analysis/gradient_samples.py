@@ -7,6 +7,7 @@ from cluster_ds.analysis.gradient_stats import Stratum
 from cluster_ds.console import progress
 from cluster_ds.errors import UserError
 from cluster_ds.models.row_gradients import Sketch, row_gradients, trainable_parameters
+from cluster_ds.random_streams import ANALYSIS_SAMPLES
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
@@ -19,7 +20,7 @@ class Samples:
 
     def __init__(self, rows: int, seed: int) -> None:
         self._rows, self._seed = rows, seed
-        self._generator = np.random.default_rng([seed, 6])
+        self._generator = np.random.default_rng([seed, ANALYSIS_SAMPLES])
         self._positions: dict[int, int] = {}  # pool index -> row of the Gram matrix
 
     @property

@@ -87,10 +87,8 @@ def proxy_validity(
     cosines = gram / np.outer(norms, norms)
     np.fill_diagonal(cosines, 0)
     sizes = np.bincount(clusters)
-    pairs_within, pairs = (
-        int((sizes * (sizes - 1)).sum()),
-        len(clusters) * (len(clusters) - 1),
-    )
+    pairs_within = int((sizes * (sizes - 1)).sum())
+    pairs = len(clusters) * (len(clusters) - 1)
     if pairs_within in (0, pairs):
         return dict.fromkeys(("within", "between", "shuffled", "p"))
 

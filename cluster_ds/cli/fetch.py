@@ -4,14 +4,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from cluster_ds.config import Config
-from cluster_ds.console import log, quiet_libraries, start_log
-from cluster_ds.errors import rename_key_in_errors
+from cluster_ds.console import log, quiet_libraries
 from cluster_ds.evaluation.suites import HELD_OUT_SUITES, suites_of
 
 
 def fetch(config: Config) -> None:
     """Loads no weights and reads no rows, so that a login node can run it."""
-    start_log(is_main=True)
     with quiet_libraries(config.verbose):
         _fetch_models(config)
         _fetch_data(config)
@@ -24,7 +22,7 @@ def fetch(config: Config) -> None:
 
 def _fetch_models(config: Config) -> None:
     from cluster_ds.memory.model_size import ModelSize, UnknownSize
-    from cluster_ds.models.hub import fetch_model
+    from cluster_ds.models.hub import fetch_model, with_keys
 
     names = {
         "model.name": config.model.name,
@@ -33,12 +31,11 @@ def _fetch_models(config: Config) -> None:
     }
     for key, name in names.items():
         if name:
-            model = replace(config.model, name=name)
-            with rename_key_in_errors("model.name", key):
-                fetch_model(model)
-                if model.trust_remote_code:  # its code is fetched as the model is built
-                    with suppress(UnknownSize):
-                        ModelSize.read(model)
+            model = with_keys(config.model, name=name, name_key=key)
+            fetch_model(model)
+            if model.trust_remote_code:  # its code is fetched as the model is built
+                with suppress(UnknownSize):
+                    ModelSize.read(model)
             log.info(f"{key}={name} is on this machine.")
 
 

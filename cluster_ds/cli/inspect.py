@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cluster_ds.config import AUTO, Config
-from cluster_ds.console import log, printable, quiet_libraries, start_log
+from cluster_ds.console import format_table, log, printable, quiet_libraries
 from cluster_ds.data.examples import Example
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
@@ -21,7 +21,6 @@ _SEQUENCES_SHOWN = 4
 
 
 def inspect(config: Config) -> None:
-    start_log(is_main=True)
     with quiet_libraries(config.verbose) as stdout:
         from cluster_ds.data.loading import describe_data, read_data, skipped_rows_problem
         from cluster_ds.distributed.workers import Workers
@@ -39,14 +38,10 @@ def inspect(config: Config) -> None:
             from cluster_ds.selection.groups.advice import recipe_advice
 
             advice = recipe_advice(data.pool, data.origins)
-            samples = _sample_rows(data, tokenizer, config.inspect.rows)
-            overview = [
-                *_token_table(data),
-                *_sharing(config, data),
-                f"\nThis data suits {advice}",
-                *samples,
-            ]
-            lines = (printable(line) for line in [*describe_data(data), *overview])
+            overview = [*describe_data(data), _token_table(data), *_sharing(config, data)]
+            overview.append(f"\nThis data suits {advice}")
+            overview += _sample_rows(data, tokenizer, config.inspect.rows)
+            lines = (printable(line) for line in overview)
         stdout.writelines(f"{line}\n" for line in lines)
 
 
@@ -55,12 +50,12 @@ def _as_json(example: Example) -> str:
     return json.dumps({"row": example.row, "input_ids": input_ids, "labels": labels})
 
 
-def _token_table(data: "Data") -> Iterator[str]:
-    examples = data.usable
-    yield f"\nTokens{'total':>14}{'min':>8}{'median':>8}{'95%':>8}{'max':>8}"
-    for name, lengths in ("all", examples.lengths), ("trained", examples.trained_counts):
-        spread = "".join(f"{n:8,.0f}" for n in np.percentile(lengths, [0, 50, 95, 100]))
-        yield f"{name:<8}{lengths.sum():12,}{spread}"
+def _token_table(data: "Data") -> str:
+    rows = [["Tokens", "total", "min", "median", "95%", "max"]]
+    for name, lengths in ("all", data.usable.lengths), ("trained", data.usable.trained_counts):
+        numbers = [lengths.sum(), *np.percentile(lengths, [0, 50, 95, 100])]
+        rows.append([name, *(f"{number:,.0f}" for number in numbers)])
+    return f"\n{format_table(rows)}"
 
 
 def _sharing(config: Config, data: "Data") -> Iterator[str]:
@@ -74,7 +69,8 @@ def _sharing(config: Config, data: "Data") -> Iterator[str]:
     budget = train.micro_batch_tokens
     budget = Config().train.micro_batch_tokens if budget == AUTO else budget
     saved = 1 - computed_share(data.usable, train.global_batch, workers, budget)
-    step = f"a step of {train.global_batch:,} rows on {workers} worker{'s' * (workers > 1)}"
+    noun = "worker" if workers == 1 else "workers"
+    step = f"a step of {train.global_batch:,} rows on {workers} {noun}"
     yield f"\nShared prefixes can save {saved:.0%} of the tokens in {step}."
     if round(saved, 2) == 0:
         return

@@ -1,73 +1,64 @@
 """Starts a job's workers on this node, with the variables that DeepSpeed's launcher would set.
 
 That launcher imports all of DeepSpeed before it starts a worker, which takes a third of the time
-until the first step. For the same reason this module imports torch only to count GPUs.
+until the first step. For the same reason torch is imported here only to count GPUs.
 """
 
+import argparse
 import os
-import runpy
 import signal
-import socket
 import subprocess
 import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib.util import find_spec
 from pathlib import Path
 from typing import NoReturn
 
 import psutil
 
+from cluster_ds.config.compose import Job
 from cluster_ds.distributed.failure_messages import worker_death_message
-from cluster_ds.distributed.network import LOOPBACK
+from cluster_ds.distributed.network import worker_environments, worker_program
 from cluster_ds.distributed.processes import is_alive, open_launcher_notes, read_launcher_notes
 from cluster_ds.distributed.timeouts import requested_timeout
+from cluster_ds.distributed.visible_devices import visible_gpus
 from cluster_ds.distributed.watchdog import STOP_SIGNALS
 from cluster_ds.errors import UserError
+from cluster_ds.jobs.preflight import launcher_of
 
 _POLL_SECONDS = 0.05
 _SECONDS_TO_END = 30  # for the other workers, once one has failed
 
 
-def visible_gpus() -> int:
-    if "torch" not in sys.modules and _is_cpu_build():
-        return 0
-    import torch
+def start_jobs(
+    command: str, argv: Sequence[str], arguments: argparse.Namespace, jobs: list[Job]
+) -> NoReturn:
+    """Runs `train` or `select` on this node, unless the jobs are to be submitted to SLURM."""
+    if launcher_of(arguments, jobs):
+        from cluster_ds.cli.launch_slurm import submit
 
-    return torch.cuda.device_count() if torch.cuda.is_available() else 0
-
-
-def _is_cpu_build() -> bool:
-    spec = find_spec("torch")
-    assert spec and spec.origin
-    version = runpy.run_path(str(Path(spec.origin).with_name("version.py")))
-    return not (version.get("cuda") or version.get("hip"))
+        sys.exit(0 if submit(command, argv, arguments, jobs) else 1)
+    launch(worker_program(command), argv, jobs[0].config.workers)
 
 
-def launch(argv: Sequence[str], workers: int | None, module: str = "cluster_ds.train") -> NoReturn:
-    """Runs `module` with `argv` on each local worker, and exits with the job's code."""
+def launch(program: Sequence[str], argv: Sequence[str], workers: int | None) -> NoReturn:
+    """Runs `python -m` with `program` and `argv` on each worker, and exits with the job's code."""
     requested_timeout()  # a bad value is reported here once, and not by every worker
     gpus = visible_gpus()
     devices = choose_devices(workers, gpus, os.environ.get("CUDA_VISIBLE_DEVICES"))
-    if not gpus:
-        # Without this, DeepSpeed prints a warning in every process.
-        os.environ.setdefault("DS_ACCELERATOR", "cpu")
-    with socket.create_server((LOOPBACK, 0)) as probe:
-        port = probe.getsockname()[1]
     open_launcher_notes()
-    count = str(len(devices))
-    shared = {**os.environ, "MASTER_ADDR": LOOPBACK, "MASTER_PORT": str(port)}
-    shared |= {"WORLD_SIZE": count, "LOCAL_SIZE": count, "CROSS_RANK": "0", "CROSS_SIZE": "1"}
-    shared["CUDA_VISIBLE_DEVICES"] = ",".join(devices)
-    ranks = map(str, range(len(devices)))
-    code = _supervise(module, argv, [{**shared, "RANK": n, "LOCAL_RANK": n} for n in ranks])
+    visible = {"CUDA_VISIBLE_DEVICES": ",".join(devices)}
+    environments = worker_environments(len(devices), has_gpu=gpus > 0)
+    code = _supervise(program, argv, [environment | visible for environment in environments])
     if code not in (0, 1, *(128 + number for number in STOP_SIGNALS)):
         _report_death(code)
     sys.exit(code)
 
 
-def _supervise(module: str, argv: Sequence[str], environments: list[dict[str, str]]) -> int:
+def _supervise(
+    program: Sequence[str], argv: Sequence[str], environments: list[dict[str, str]]
+) -> int:
     """Runs a worker in each environment, and returns the code of the first to fail, or 0."""
     # Under nohup, SIGHUP is ignored and must stay so.
     signals = {n for n in STOP_SIGNALS if n != signal.SIGHUP or not signal.getsignal(n)}
@@ -76,7 +67,7 @@ def _supervise(module: str, argv: Sequence[str], environments: list[dict[str, st
         signal.signal(number, lambda number, _: received.append(number))
     # The workers inherit this mask, which holds a signal back until their watchdog has started.
     signal.pthread_sigmask(signal.SIG_BLOCK, signals)
-    command = [sys.executable, "-u", "-m", module]
+    command = [sys.executable, "-u", "-m", *program]
     workers = [
         subprocess.Popen([*command, f"--local_rank={rank}", *argv], env=environment)
         for rank, environment in enumerate(environments)

@@ -16,7 +16,7 @@ from cluster_ds.config import flatten
 from cluster_ds.config.compose import Job
 from cluster_ds.config.layers import own_hydra
 from cluster_ds.config.overrides import quoted
-from cluster_ds.console import log, printable, start_log
+from cluster_ds.console import log, printable
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.jobs.preflight import job_problems
 from cluster_ds.jobs.search import search
@@ -42,7 +42,6 @@ def submit(
     sweep = jobs[0].sweep
     assert sweep
     _refuse_unused_keys(sweep.launcher)
-    start_log(is_main=True)
     root = sweep_folder(jobs[0], choose_folders(jobs, multirun=True)[0])
     job_argv = [*argv, f"--now={arguments.now}"]
     if not jobs[0].config.output_dir:

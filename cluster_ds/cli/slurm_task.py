@@ -16,6 +16,8 @@ from typing import Any
 import submitit
 from hydra.core.hydra_config import HydraConfig
 
+from cluster_ds.distributed.network import worker_program
+
 OUT_OF_TIME = 124  # the exit code of timeout(1)
 _INTERRUPTED = (128 + signal.SIGTERM, -signal.SIGTERM)
 _LOCAL_WARNING_SECONDS = 30  # submitit_local has no key for it
@@ -32,7 +34,7 @@ def run_task(command: str, argvs: dict[int, list[str]], cwd: Path, config: Any) 
     flags = argvs[config.job]
     if task.num_tasks > 1:
         submitit.helpers.TorchDistributedEnvironment().export(False, overwrite=True)
-        flags = ["cluster_ds.train", *["--select-only"] * (command == "select"), *flags]
+        flags = [*worker_program(command), *flags]
     else:
         flags = ["cluster_ds", command, *flags]
     # SLURM warns every process before the time limit. That is meant for this one alone.

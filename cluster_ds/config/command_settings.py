@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from cluster_ds.config.arguments import new_parser, parse
+from cluster_ds.config.arguments import is_config_file, new_parser, parse
 from cluster_ds.config.compose import Composer
 from cluster_ds.config.fields import AUTO, auto_keys, dotted, flatten, with_overrides
 from cluster_ds.config.layers import DEFAULTS, config_files, open_layers, to_config
@@ -39,11 +39,12 @@ def parse_settings(
     shared: Sequence[str] = (),
     texts: Sequence[str] = (),
 ) -> tuple[T, dict[str, Any]]:
-    """Returns the command's settings, and the values given for the training keys in `shared`.
+    """Returns the command's settings, and the values given for the keys shared with training.
 
-    The values of the keys in `texts` are taken as they are typed, since prose is full of what
-    Hydra's grammar reserves.
+    Those are the keys that start with an entry of `shared`. The values of the keys in `texts` are
+    taken as they are typed, since prose is full of what Hydra's grammar reserves.
     """
+    shared = [key for key in flatten(DEFAULTS) if key.startswith(tuple(shared))]
     command_settings, training = OmegaConf.structured(schema), OmegaConf.structured(Config)
     command, own_keys = prog.split()[-1], list(flatten(schema()))
     keys = [*own_keys, *shared]
@@ -78,7 +79,23 @@ def parse_settings(
     return own, {key: values[key] for key in given if key in shared and key not in automatic}
 
 
-def folder_of_file(arguments: argparse.Namespace, files: list[str]) -> str:
+def parse_folders(prog: str, argv: Sequence[str]) -> list[Path]:
+    """Returns the folders that are given, or that the given config files name."""
+    about = "a run's folder or a sweep's, or the config file that names it"
+    parser = new_parser(prog, "Writes report.html in the first folder.", "DIR", about)
+    arguments = parser.parse_intermixed_args(argv)
+    typed = [
+        _folder_of_file(arguments, [w]) if is_config_file(w) else w for w in arguments.overrides
+    ]
+    if arguments.config_path or arguments.config_name:
+        typed.insert(0, _folder_of_file(arguments, []))
+    if not typed:
+        parser.error("name the folder of a run or a sweep")
+    folders = (text if Path(text).exists() else text.removeprefix("run=") for text in typed)
+    return [Path(folder).expanduser() for folder in folders]
+
+
+def _folder_of_file(arguments: argparse.Namespace, files: list[str]) -> str:
     """Returns the folder that a training job's file names. Without `files`, the flags name it."""
     flags = {"config_path": None, "config_name": None} if files else {}
     arguments = argparse.Namespace(**(vars(arguments) | flags | {"files": files}))

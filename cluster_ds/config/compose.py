@@ -101,9 +101,10 @@ class Composer:
             varied = (text for text, axis in zip(overrides, axes, strict=True) if len(axis) > 1)
             jobs.append(self._job(overrides, tuple(varied), number))
         folders = Counter((job.config.output_dir, job.subdir) for job in jobs)
-        if (most := folders.most_common(1)[0])[1] > 1:
+        [((_, subdir), count)] = folders.most_common(1)
+        if count > 1:
             self._problems.append(
-                f"hydra.sweep.subdir gives {most[1]} jobs the folder {most[0][1]}. Put "
+                f"hydra.sweep.subdir gives {count} jobs the folder {subdir}. Put "
                 "${hydra.job.num} in it, or every key that is swept."
             )
         if self._problems or all(job.problems for job in jobs):
@@ -142,7 +143,8 @@ class Composer:
         flags = {"--config-dir": arguments.config_dir, "--config-path": arguments.config_path}
         flags["--config-name"] = arguments.config_name
         alone = [*arguments.files, *(f"{flag}={value}" for flag, value in flags.items() if value)]
-        alone += ["--run"] * bool(self.sweep and "hydra.mode" in composed.in_files)
+        if self.sweep and "hydra.mode" in composed.in_files:
+            alone.append("--run")
         hydra: Any = OmegaConf.to_container(composed.root.hydra, enum_to_str=True)
         return Job(
             config,

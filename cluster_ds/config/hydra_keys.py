@@ -11,9 +11,9 @@ from cluster_ds.config.layers import Composed
 from cluster_ds.config.overrides import as_override, is_for_hydra
 from cluster_ds.errors import UserError
 
+_FOR_SWEEPS = ("hydra.sweeper", "hydra/sweeper", "hydra.launcher", "hydra/launcher")
 _USED = (
-    *("hydra.mode", "hydra.run", "hydra.sweep", "hydra.searchpath"),
-    *("hydra.sweeper", "hydra/sweeper", "hydra.launcher", "hydra/launcher"),
+    *("hydra.mode", "hydra.run", "hydra.sweep", "hydra.searchpath", *_FOR_SWEEPS),
     *("hydra.job.name", "hydra.job.config", "hydra.job.env_set", "hydra.job.env_copy"),
 )
 _SUBMITIT = {"LocalLauncher": "submitit_local", "SlurmLauncher": "submitit_slurm"}
@@ -75,7 +75,7 @@ def hydra_problems(job: Composed, sweep: Sweep | None) -> Iterator[str]:
         elif not any(_is_within(key, used) for used in _USED):
             why = _NO_LOGGING if "_logging" in key else "a job does not run inside `hydra.main`"
             yield f"{key} cannot be used: {why}. Leave it out."
-        elif key in job.typed and not sweep and key[6:].startswith(("sweeper", "launcher")):
+        elif key in job.typed and not sweep and key.startswith(_FOR_SWEEPS):
             yield f"{key} is for the jobs of a sweep. Add -m, also for a single job."
     if sweep and sweep.launcher and sweep.launcher[0].partition("=")[2] not in _SUBMITIT.values():
         yield (
@@ -94,7 +94,7 @@ def hydra_problems(job: Composed, sweep: Sweep | None) -> Iterator[str]:
 
 def hydra_warnings(job: Composed, sweep: Sweep | None) -> Iterator[str]:
     """A file may serve both a single job and a sweep, so its sweep's keys are no error."""
-    for_sweep = [key for key in job.in_files if key[6:].startswith(("sweeper", "launcher"))]
+    for_sweep = [key for key in job.in_files if key.startswith(_FOR_SWEEPS)]
     if for_sweep and not sweep and job.root.hydra.mode != RunMode.MULTIRUN:
         yield (
             f"One job runs, although {job.in_files[for_sweep[0]]} sets {for_sweep[0]}. For the "

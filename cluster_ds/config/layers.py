@@ -33,7 +33,7 @@ from cluster_ds.config.fields import AUTO, auto_keys, dotted, flatten, settings_
 from cluster_ds.config.overrides import as_override, is_for_hydra, key_of, mapping_of
 from cluster_ds.config.overrides import parse_override as parse
 from cluster_ds.config.schema import Config
-from cluster_ds.config.user_files import GROUPS, SCHEMA, UserSource, Written
+from cluster_ds.config.user_files import GROUPS, SCHEMA, SetInFiles, UserSource
 from cluster_ds.errors import UserError
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -73,7 +73,7 @@ class Layers:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.files = config_files(arguments)
         self._now = arguments.now
-        self._in_files = Written()
+        self._in_files = SetInFiles()
         self._late_groups: dict[str, str] = {}
         self._includes = ["cluster_ds_defaults"]
         folders = [path.resolve().parent for path in reversed(self.files)]
@@ -142,7 +142,7 @@ class Layers:
 
     def values_of(self, groups: dict[str, Any], search_path: list[str]) -> dict[str, Any]:
         """Returns only what these options of the groups set."""
-        user_files.written.set(Written())
+        user_files.written.set(SetInFiles())
         primary = {"defaults": [*({group: None} for group in GROUPS), "_self_"]}
         chosen = [f"{group}={as_override(option)}" for group, option in groups.items() if option]
         values = cast(

@@ -41,6 +41,9 @@ RESERVED_VARIABLES = {
     *("messages", "conversation", "tools", "chat_template", "add_generation_prompt", "tokenize"),
     *("continue_final_message", "return_assistant_tokens_mask", "sanitize_control_tokens"),
 }
+# The keys that say which rows a file holds, which `cluster-ds generate` shares with training.
+FILE_KEYS: tuple[str, ...] = ("data.path", "data.split", "data.subset", "data.revision")
+FILE_KEYS += ("data.max_rows", "data.encoding", "data.columns")
 SAMPLING_KEYS = ("temperature", "top_k", "top_p", "min_p")
 
 
@@ -647,39 +650,41 @@ class Config:
 
 
 @dataclass(kw_only=True)
-class ExportConfig:
-    """The keys of `cluster-ds export`."""
-
-    run: str | None = None
-    checkpoint: str | None = None
-    base: str | None = None
-    dtype: str | None = None  # the base checkpoint's unless set
-    format: str = "transformers"
-    quantization: str | None = None
-    llama_cpp: str | None = None  # the folder of llama.cpp's converter and programs
-    push: str | None = None
-    private: bool = True
-    trust_remote_code: bool = False  # never taken from the run, which may be someone else's
-    output_dir: str | None = None
-    verbose: bool = False
-
-
-@dataclass(kw_only=True)
-class ScoringConfig(EvaluateConfig):
-    """The keys of `cluster-ds evaluate`, apart from those that it shares with training."""
-
-    run: str | None = None
-    checkpoint: str | None = None
-    base: str | None = None
-
-
-@dataclass(kw_only=True)
-class GenerateConfig:
-    """The keys of `cluster-ds generate`, apart from those that it shares with training."""
+class WeightsConfig:
+    """The keys by which a command names a run's weights."""
 
     run: str | None = setting(None, "The folder of a run, or of a checkpoint.")
     checkpoint: str | None = setting(None, "A step of the run, or `latest`.")
     base: str | None = setting(None, "The run's base model, if it has moved.")
+
+
+@dataclass(kw_only=True)
+class ExportConfig(WeightsConfig):
+    """The keys of `cluster-ds export`."""
+
+    dtype: str | None = setting(
+        None, "The base checkpoint's unless set.", one_of(("float32", "bfloat16", "float16"))
+    )
+    format: str = setting("transformers", "What to write.", one_of(("transformers", "gguf")))
+    quantization: str | None = setting(None, "A type of llama-quantize, such as `q4_k_m`.")
+    llama_cpp: str | None = setting(None, "The folder of llama.cpp's converter and programs.")
+    push: str | None = setting(None, "The hub repository to upload to, as `OWNER/NAME`.")
+    private: bool = setting(True, "`false` uploads to a public repository.")
+    # This is never taken from the run, which may be someone else's.
+    trust_remote_code: bool = setting(False, "Allows the model's own code to run.")
+    output_dir: str | None = setting(None, "A new or empty folder; one in the run's unless set.")
+    verbose: bool = setting(False, "Shows the libraries' own messages.")
+
+
+@dataclass(kw_only=True)
+class ScoringConfig(WeightsConfig, EvaluateConfig):
+    """The keys of `cluster-ds evaluate`, apart from those that it shares with training."""
+
+
+@dataclass(kw_only=True)
+class GenerateConfig(WeightsConfig):
+    """The keys of `cluster-ds generate`, apart from those that it shares with training."""
+
     prompt: str | None = setting(None, "The user's message. It is taken as it is typed.")
     system: str | None = setting(None, "A system message, for rows that have none too.")
     input: str | None = setting(None, "Alpaca's input, beside `prompt`.")
@@ -707,14 +712,15 @@ class GenerateConfig:
 class AnalyzeConfig:
     """The keys of `cluster-ds analyze`, apart from those that it shares with training."""
 
-    run: str | None = None
-    base: str | None = None
-    rows: int = 64
-    tuned: bool = False
+    run: str | None = setting(None, "The folder of a run that has selected its rows.")
+    base: str | None = setting(None, "The run's base model, if it has moved.")
+    # The Gram matrix of six samples must fit in memory.
+    rows: int = setting(64, "The rows in each sample.", Rule(lambda n: 4 <= n <= 1024, "4 to 1024"))
+    tuned: bool = setting(False, "Takes the gradients in the tuned model, not the untuned one.")
 
 
 @dataclass(kw_only=True)
 class DashboardConfig:
     """The keys of `cluster-ds dashboard`, apart from the project and the entity."""
 
-    name: str = "cluster_ds"
+    name: str = setting("cluster_ds", "The workspace's name.", NOT_EMPTY)

@@ -1,10 +1,12 @@
 """Finds values that have the right type but cannot work. This needs neither torch nor a model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from operator import attrgetter
+from typing import Any
 
-from cluster_ds.config.fields import AUTO, format_value, settings_of
+from cluster_ds.config.fields import AUTO, format_value, settings_of, with_overrides
 from cluster_ds.config.schema import Config, DataConfig, SelectionConfig
+from cluster_ds.errors import combine_problems
 
 
 def rule_problems(settings: object) -> Iterator[str]:
@@ -14,6 +16,13 @@ def rule_problems(settings: object) -> Iterator[str]:
         value = attrgetter(key)(settings)
         if setting.rule and value is not None and not setting.rule.accepts(value):
             yield f"{key}={value} cannot be used. Give {setting.rule.wanted}."
+
+
+def check_settings(settings: object, shared: dict[str, Any], more: Iterable[str] = ()) -> None:
+    """Raises one error for all the problems of a command's own and shared keys, and for `more`."""
+    training = with_overrides(Config(), shared)
+    if problems := [*rule_problems(settings), *value_problems(training), *more]:
+        raise combine_problems(problems)
 
 
 def value_problems(config: Config) -> Iterator[str]:

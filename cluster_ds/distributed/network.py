@@ -1,4 +1,4 @@
-"""Works out where the workers run, from the environment variables that launchers set."""
+"""What a launcher starts, and the environment variables that say where the workers run."""
 
 import os
 import socket
@@ -7,6 +7,21 @@ from contextlib import suppress
 import psutil
 
 LOOPBACK = "127.0.0.1"
+
+
+def worker_program(command: str) -> list[str]:
+    """Returns what follows `python -m` in a worker of `train` or `select`."""
+    return ["cluster_ds.train", "--select-only"] if command == "select" else ["cluster_ds.train"]
+
+
+def worker_environments(count: int, has_gpu: bool) -> list[dict[str, str]]:
+    """Returns an environment for each worker of a job on this node, with a free port to meet at."""
+    with socket.create_server((LOOPBACK, 0)) as free:
+        shared = {**os.environ, "MASTER_ADDR": LOOPBACK, "MASTER_PORT": str(free.getsockname()[1])}
+    shared.update(WORLD_SIZE=str(count), LOCAL_SIZE=str(count), CROSS_RANK="0", CROSS_SIZE="1")
+    if not has_gpu:
+        shared.setdefault("DS_ACCELERATOR", "cpu")  # or DeepSpeed warns in every process
+    return [{**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)} for rank in range(count)]
 
 
 def local_workers() -> int:

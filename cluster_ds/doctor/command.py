@@ -1,6 +1,7 @@
 """Runs the doctor's checks within a minute, and prints each result as it comes."""
 
 import signal
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -10,21 +11,22 @@ from typing import NoReturn
 
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import quiet_libraries, start_log
+from cluster_ds.distributed.visible_devices import visible_gpus
 from cluster_ds.doctor.findings import Finding
 from cluster_ds.errors import UserError, first_line
 
 # The probe gets this long from the start, and the hub this long to answer.
 _PROBE_SECONDS, _HUB_SECONDS = 50, 25
-Run = Callable[[str, Callable[[], Iterable[Finding]]], bool]
+RunCheck = Callable[[str, Callable[[], Iterable[Finding]]], bool]
 
 
 class _TimeIsUp(BaseException):
     """This is no `Exception`, because the hub's client would catch one and try again."""
 
 
-def doctor(config: Config) -> bool:
-    """Returns whether every check passed."""
-    start_log(is_main=config.verbose)
+def doctor(config: Config) -> NoReturn:
+    """Exits with 0 if every check passed, and with 1 if not."""
+    start_log(is_main=config.verbose)  # the log would come between the findings
     deadline, failures = time.monotonic() + _PROBE_SECONDS, 0
     with quiet_libraries(config.verbose) as stdout:
 
@@ -32,7 +34,8 @@ def doctor(config: Config) -> bool:
             nonlocal failures
             findings = _findings(subject, check)
             print("\n".join(map(str, findings)), file=stdout, flush=True)
-            failures += (failed := sum(finding.status == "FAIL" for finding in findings))
+            failed = sum(finding.status == "FAIL" for finding in findings)
+            failures += failed
             return not failed
 
         if config.doctor.gpu_gb:
@@ -41,10 +44,10 @@ def doctor(config: Config) -> bool:
             _check_this_machine(config, run, deadline)
         verdict = f"{failures} of the checks failed." if failures else "Every check passed."
         print(f"\n{verdict}", file=stdout, flush=True)
-    return not failures
+    sys.exit(1 if failures else 0)
 
 
-def _plan(config: Config, gpu_gb: float, run: Run) -> None:
+def _plan(config: Config, gpu_gb: float, run: RunCheck) -> None:
     """Plans for other hardware, about which this machine's devices and disks say nothing."""
     from cluster_ds.doctor import job, machine
     from cluster_ds.memory.fit import Hardware, format_gb
@@ -63,14 +66,14 @@ def _plan(config: Config, gpu_gb: float, run: Run) -> None:
         run("memory", check_job)
 
 
-def _check_this_machine(config: Config, run: Run, deadline: float) -> None:
+def _check_this_machine(config: Config, run: RunCheck, deadline: float) -> None:
     import torch
 
     from cluster_ds.doctor import machine
     from cluster_ds.doctor.probe_runner import start_probe
     from cluster_ds.memory.hardware import Hardware, available_host_bytes
 
-    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    gpus = visible_gpus()
     device, count = torch.device("cuda" if gpus else "cpu"), config.workers or gpus or 1
     host = available_host_bytes()  # before the probe takes some of it
     hardware = None if gpus else Hardware("cpu", count, host // count, host)

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 from cluster_ds.console import printable
 
+CHECK_THE_BUILD = "Check that torch and its extras are built for this GPU and driver."
 _SECRET_NAME = re.compile(r"TOKEN(?!IZER)|KEY|SECRET|PASSW|CREDENTIAL|AUTH", re.IGNORECASE)
 _SECRET_TEXT = re.compile(r"(?<=://)[^/\s]+(?=@)|\bhf_[A-Za-z0-9]{20,}")
 _SHORTEST_SECRET = 8
@@ -22,7 +23,9 @@ class Finding(NamedTuple):
     fix: str = ""
 
     def __str__(self) -> str:
-        lines = [*self.text.splitlines(), *[f"Fix: {self.fix}"] * bool(self.fix)]
+        lines = self.text.splitlines()
+        if self.fix:
+            lines.append(f"Fix: {self.fix}")
         return without_secrets(f"{self.status:<6}{self.subject:<12}" + f"\n{'':<18}".join(lines))
 
 

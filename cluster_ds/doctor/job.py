@@ -93,9 +93,10 @@ def bytes_written(config: Config) -> int:
     if config.peft.method != "none":
         trained = size.adapter_parameters(config.peft)
     width = getattr(torch, config.model.dtype).itemsize
-    checkpoint = width + 4 + 8 * (config.optimizer.traits.state == "adam")
+    moments = 8 if config.optimizer.traits.state == "adam" else 0
+    checkpoint = width + 4 + moments  # the 4 bytes are the float32 master weight
     checkpoints = train.keep_checkpoints + 1 if train.save_every else 1  # a signal saves one too
-    best_steps = (checkpoints + 1) * train.keeps_best
+    best_steps = checkpoints + 1 if train.keeps_best else 0
     return trained * (checkpoints * checkpoint + (1 + best_steps) * width)
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 from packaging.requirements import Requirement
 
+from cluster_ds.distributed.visible_devices import visible_gpus
 from cluster_ds.doctor.findings import Finding
 from cluster_ds.memory.fit import format_gb
 
@@ -41,10 +42,9 @@ def check_versions() -> Iterator[Finding]:
 def check_devices(workers: int | None) -> Iterator[Finding]:
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     shown = "" if visible is None else f"\nCUDA_VISIBLE_DEVICES={visible}"
-    if not torch.cuda.is_available():
+    if not (count := visible_gpus()):
         yield _without_gpu(hidden=visible in ("", "-1"), shown=shown)
         return
-    count = torch.cuda.device_count()
     properties = [torch.cuda.get_device_properties(index) for index in range(count)]
     names = [f"{p.name}, {format_gb(p.total_memory)}, sm_{p.major}{p.minor}" for p in properties]
     listed = "; ".join(f"{names.count(name)} × {name}" for name in dict.fromkeys(names))

@@ -21,7 +21,7 @@ from cluster_ds.distributed.cpu_setup import tune_cpu
 from cluster_ds.distributed.network import local_workers
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.distributed.workers import Workers, init_distributed
-from cluster_ds.doctor.findings import Finding
+from cluster_ds.doctor.findings import CHECK_THE_BUILD, Finding
 from cluster_ds.errors import first_line
 from cluster_ds.memory.hardware import Hardware
 
@@ -79,14 +79,6 @@ def check_deepspeed() -> Finding:
     return Finding("ok", "DeepSpeed", f"It loads, for {accelerator.device_name()}.")
 
 
-def _attempt(subject: str, check: Callable[[], Finding]) -> Finding:
-    try:
-        return check()
-    except Exception as error:
-        fix = "Check that torch and its extras are built for this GPU and driver."
-        return Finding("FAIL", subject, f"{type(error).__name__}: {first_line(error)}", fix)
-
-
 def main(file: Path, dtype: str) -> None:
     """Only rank 0 imports the slow libraries, and only after the other ranks have left."""
     workers = init_distributed(Watchdog())
@@ -102,13 +94,20 @@ def main(file: Path, dtype: str) -> None:
     workers.barrier()
     workers.watchdog.close()
     dist.destroy_process_group()
+    if not workers.is_main:
+        return
     checks: dict[str, Callable[[], Finding]] = {
         "tiny step": partial(check_tiny_step, workers.device, dtype),
         "DeepSpeed": check_deepspeed,
         "cuML": partial(check_cuml, workers.device),
     }
-    for subject, check in checks.items() if workers.is_main else ():
-        write(subject, _attempt(subject, check))
+    for subject, check in checks.items():
+        try:
+            finding = check()
+        except Exception as error:
+            text = f"{type(error).__name__}: {first_line(error)}"
+            finding = Finding("FAIL", subject, text, CHECK_THE_BUILD)
+        write(subject, finding)
 
 
 if __name__ == "__main__":

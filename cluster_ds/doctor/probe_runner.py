@@ -1,8 +1,6 @@
 """Starts the probe's workers, and turns whatever becomes of them into findings."""
 
 import json
-import os
-import socket
 import subprocess
 import sys
 import time
@@ -12,9 +10,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from cluster_ds.distributed.network import LOOPBACK
-from cluster_ds.doctor.findings import Finding
+from cluster_ds.distributed.network import worker_environments
+from cluster_ds.doctor.findings import CHECK_THE_BUILD, Finding
 
+_PROBE = "cluster_ds.doctor.probe"
 _ALL_REDUCE_FIX = (
     "Check the line on /dev/shm. Between GPUs, try NCCL_P2P_DISABLE=1, and NCCL_DEBUG=INFO for the "
     "cause. On a slow disk, run the doctor once more."
@@ -44,8 +43,7 @@ class Probe:
                 cause = self._crash() or "It did not finish in time."
                 yield Finding("FAIL", subject, cause, _ALL_REDUCE_FIX)
             elif crash := self._crash():
-                fix = "Check that torch and its extras are built for this GPU and driver."
-                yield Finding("FAIL", subject, crash, fix)
+                yield Finding("FAIL", subject, crash, CHECK_THE_BUILD)
             else:
                 skipped = ", ".join(subjects[subjects.index(subject) :])
                 fix = "Run the doctor once more, since kernels are compiled on their first use."
@@ -64,25 +62,12 @@ class Probe:
 @contextmanager
 def start_probe(workers: int, dtype: str, has_gpu: bool) -> Iterator[Probe]:
     """The workers run while the block does other things, and end with it."""
-    with socket.create_server((LOOPBACK, 0)) as free:
-        shared = {**os.environ, "MASTER_ADDR": LOOPBACK, "MASTER_PORT": str(free.getsockname()[1])}
-    shared |= dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE", "LOCAL_SIZE"), str(workers))
-    if not has_gpu:
-        shared.setdefault("DS_ACCELERATOR", "cpu")
     with ExitStack() as stack:
         folder, processes = Path(stack.enter_context(TemporaryDirectory())), []
         # -P keeps a file in the working folder from standing in for a library.
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "cluster_ds.doctor.probe",
-            f"{folder}/results",
-            dtype,
-        ]
-        for rank in map(str, range(workers)):
-            output = stack.enter_context((folder / rank).open("wb"))
-            env = {**shared, "RANK": rank, "LOCAL_RANK": rank}
+        command = [sys.executable, "-P", "-m", _PROBE, f"{folder}/results", dtype]
+        for env in worker_environments(workers, has_gpu):
+            output = stack.enter_context((folder / env["RANK"]).open("wb"))
             process = subprocess.Popen(
                 command, env=env, stdin=subprocess.DEVNULL, stdout=output, stderr=output
             )

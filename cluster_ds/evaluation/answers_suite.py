@@ -95,7 +95,7 @@ def _answer_on_all_workers(
         order = sorted(range(len(task.turns)), key=lambda n: len(task.turns[n].prompt))
         share = order[int(sum(able[: workers.rank])) :: int(sum(able))]
         prompts = [task.turns[n].prompt for n in share]
-        label = "Answering" + " (rank 0's share)" * (workers.count > 1)
+        label = "Answering (rank 0's share)" if workers.count > 1 else "Answering"
         with model.temporarily_unpacked() as plain, progress(label, len(share), "prompts") as bar:
             generate = Generator(plain, eval_model.tokenizer, task.stop_ids)
             found = generate(prompts, settings.max_new_tokens, settings.batch_size or 8, bar.update)

@@ -2,18 +2,22 @@
 
 import time
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
-from cluster_ds.config import Config, EvaluateConfig, ScoringConfig, flatten, with_overrides
-from cluster_ds.config.validation import value_problems
-from cluster_ds.console import quiet_libraries, start_log
-from cluster_ds.data.sources.paths import missing_path_problems
-from cluster_ds.distributed.failure_messages import disk_is_full, out_of_memory
+from cluster_ds.config import Config, EvaluateConfig, ScoringConfig
+from cluster_ds.config.validation import check_settings
+from cluster_ds.console import quiet_libraries
 from cluster_ds.errors import UserError, combine_problems
+from cluster_ds.evaluation.opening import (
+    explain_failed_write,
+    explain_out_of_memory,
+    open_run_or_model,
+    require_data,
+)
 from cluster_ds.evaluation.suites import HELD_OUT_SUITES, is_harness, suite_problems, suites_of
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.reporting.terminal_tables import scores_table
@@ -27,25 +31,14 @@ if TYPE_CHECKING:
     from cluster_ds.distributed.workers import Workers
     from cluster_ds.evaluation.eval_model import EvalModel
 
-# `cluster-ds evaluate` also accepts these training keys, with the same meaning.
-SHARED_KEYS = [
-    key
-    for key in flatten(Config())
-    if key.startswith(("model.", "data.", "wandb."))
-    or key in ("train.micro_batch_tokens", "train.share_prefixes")
-    or key in ("output_dir", "cache_dir", "verbose", "workers")
-]
+SHARED_KEYS = ["data."]  # SHIM: only tests/config/test_user_files.py imports it
+_LESS_MEMORY = "Lower batch_size or train.micro_batch_tokens."
 
 
 def evaluate(
     settings: ScoringConfig, shared: dict[str, Any], watchdog: "Watchdog | None" = None
 ) -> None:
-    """Runs `cluster-ds evaluate`. `shared` holds the user's overrides of `SHARED_KEYS`.
-
-    A process that was started as one of several workers passes its `watchdog`.
-    """
-    if watchdog is None:
-        start_log(is_main=True)
+    """A process that was started as one of several workers passes its `watchdog`."""
     config, source = check_request(settings, shared)
     with quiet_libraries(config.verbose) as stdout:
         from cluster_ds.distributed.cpu_setup import tune_cpu
@@ -64,39 +57,23 @@ def evaluate(
 def check_request(settings: ScoringConfig, shared: dict[str, Any]) -> tuple[Config, Run | None]:
     """Returns the configuration and the weights to score, or raises. It loads nothing slow."""
     settings.suite = settings.suite or "loss"
-    if bool(settings.run) == ("model.name" in shared):
-        raise UserError(
-            "Name either a run or a model: cluster-ds evaluate run=DIR, or model.name=NAME. "
-            "If a run's base model has moved, give it with base=FOLDER."
-        )
-    requested = with_overrides(Config(evaluate=settings), shared)
-    problems = [text.removeprefix("evaluate.") for text in value_problems(requested)]
-    if problems := problems or list(suite_problems(settings)):
+    check_settings(settings, shared)
+    if problems := list(suite_problems(settings)):
         raise combine_problems(problems)
-
-    source = (
-        Run.open_weights(settings.run, settings.checkpoint, "evaluate") if settings.run else None
-    )
-    config = with_overrides(source.local_config(settings.base) if source else Config(), shared)
+    config, source = open_run_or_model(settings, shared, "evaluate")
     if (shared.get("workers") or 1) > 1 and "answers" not in suites_of(settings):
         raise UserError("Only suite=answers runs on several workers. Leave workers out.")
     if set(HELD_OUT_SUITES) & set(suites_of(settings)):
-        for key in ("data.path", "data.eval_path"):
-            for problem in missing_path_problems(key, flatten(config)[key]):
-                raise UserError(f"{problem} If it has moved, give {key} again.")
+        require_data(config)
     return config, source
 
 
 def evaluate_after_training(config: Config, workers: "Workers", stdout: TextIO) -> None:
     """Scores a finished run, skipping suites that it has scores for. Every worker calls this."""
     source = workers.on_main(lambda: Run.open_weights(config.output_dir, None, "evaluate"))
-    eval_config = source.local_config(base=None)
-    eval_config.model, eval_config.wandb, eval_config.verbose = (
-        config.model,
-        config.wandb,
-        config.verbose,
-    )
-    eval_config.cache_dir, settings = config.cache_dir, EvaluateConfig(**asdict(config.evaluate))
+    eval_config = replace(source.local_config(base=None), model=config.model, wandb=config.wandb)
+    eval_config.cache_dir, eval_config.verbose = config.cache_dir, config.verbose
+    settings = replace(config.evaluate)
     stored = workers.on_main(ScoreFile(source.path).read)
     done = [entry["asked"] for entry in stored.values()]
     settings.suite = [s for s in suites_of(settings) if _asked(s, settings) not in done]
@@ -126,49 +103,35 @@ def _score(
     eval_model, suites = EvalModel.on_local_device(config, source), suites_of(settings)
     scored, start = [], time.perf_counter()
 
+    def explained(function: Callable[..., Any], *arguments: Any) -> Any:
+        with explain_failed_write(folder, "Set output_dir."), explain_out_of_memory(_LESS_MEMORY):
+            return function(*arguments)
+
     def store(results: Iterable[tuple[str, str, dict[str, Any]]]) -> None:
         nonlocal start
-        with _as_user_errors(folder):
-            for suite, name, entry in results:
-                seconds, start = time.perf_counter() - start, time.perf_counter()
-                entry = {**entry, "seconds": seconds, "asked": _asked(suite, settings)}
-                file.add(name, entry)
-                scored.append(name)
-                print(f"\n{scores_table(name, entry)}", file=stdout, flush=True)
-
-    def claim() -> None:
-        with _as_user_errors(folder):
-            file.claim_for(config.model.name, source.summary.id if source else None)
+        for suite, name, entry in results:
+            seconds, start = time.perf_counter() - start, time.perf_counter()
+            entry = {**entry, "seconds": seconds, "asked": _asked(suite, settings)}
+            file.add(name, entry)
+            scored.append(name)
+            print(f"\n{scores_table(name, entry)}", file=stdout, flush=True)
 
     try:
-        workers.on_main(claim)
+        run_id = source.summary.id if source else None
+        workers.on_main(lambda: explained(file.claim_for, config.model.name, run_id))
         if "answers" in suites:
             from cluster_ds.evaluation.answers_suite import score_answers
 
-            with _as_user_errors(folder):
-                entry = score_answers(eval_model, settings, file.details, workers)
-            workers.on_main(lambda: store([("answers", "answers", entry)]))
+            entry = explained(score_answers, eval_model, settings, file.details, workers)
+            workers.on_main(lambda: explained(store, [("answers", "answers", entry)]))
         others = [suite for suite in suites if suite != "answers"]
-        workers.on_main(lambda: store(_run_suites(others, settings, eval_model, file.details)))
+        results = _run_suites(others, settings, eval_model, file.details)
+        workers.on_main(lambda: explained(store, results))
     finally:
         if scored:
-            _publish(config, source, folder, file)
+            _publish(config, source, folder)
     if workers.is_main:
         print(f"\nThe scores are in {file.path}", file=stdout, flush=True)
-
-
-@contextmanager
-def _as_user_errors(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if out_of_memory(error):
-            raise UserError(
-                "Memory ran out. Lower batch_size or train.micro_batch_tokens."
-            ) from None
-        if not isinstance(error, UserError) and (isinstance(error, OSError) or disk_is_full(error)):
-            raise UserError(f"{folder} cannot be written: {error}. Set output_dir.") from None
-        raise
 
 
 def _run_suites(
@@ -205,7 +168,7 @@ def _asked(suite: str, settings: EvaluateConfig) -> dict[str, Any]:
     return asked
 
 
-def _publish(config: Config, source: Run | None, folder: Path, file: ScoreFile) -> None:
+def _publish(config: Config, source: Run | None, folder: Path) -> None:
     """Logs the scores to the trackers and, for a run, rewrites its report.
 
     A checkpoint's scores are not published, because its run may still be training.

@@ -9,7 +9,7 @@ from cluster_ds.data.loading import Data, load_data
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers, local_device
-from cluster_ds.errors import UserError, rename_key_in_errors
+from cluster_ds.errors import UserError
 from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.models.loading import DataRequirements, choose_dtype, hash_weights, load_model
 from cluster_ds.models.packed.model import PackedModel
@@ -40,8 +40,7 @@ class EvalModel:
         """Loads the run's data and plan, and checks that the rows have not changed."""
         assert self.source
         config = with_overrides(self.config, {"selection.plan": str(self.source.path)})
-        with rename_key_in_errors("selection.plan", "run"):
-            data, plan = load_data_and_plan(config, self.tokenizer, self.workers)
+        data, plan = load_data_and_plan(config, self.tokenizer, self.workers, key="run")
         assert plan
         return data, plan
 
@@ -86,25 +85,12 @@ class EvalModel:
             )
         return self._model
 
-    def untuned_model(self, requirements: DataRequirements) -> PackedModel:
-        """Loads the run's base model. Without a run, this is the model to score."""
-        return (
-            self._weights.base(requirements.longest_row)
-            if self._weights
-            else self.model(requirements)
-        )
-
     def untuned_pool(self, data: Data, requirements: DataRequirements) -> Pool:
-        model = self.untuned_model(requirements)
-        return Pool(
-            data.pool,
-            model,
-            self.workers,
-            Clock(),
-            data,
-            self.tokenizer,
-            hash_weights(model, self.workers),
-        )
+        """Returns the pool with the run's base model. Without a run, that is the model to score."""
+        weights = self._weights
+        model = weights.base(requirements.longest_row) if weights else self.model(requirements)
+        weights_hash = hash_weights(model, self.workers)
+        return Pool(data.pool, model, self.workers, Clock(), data, self.tokenizer, weights_hash)
 
     @property
     def _weights(self) -> WeightsLoader | None:

@@ -55,7 +55,8 @@ class CodePrompts:
         for token in self._tokenizer.backend.added_tokens_decoder.values():
             if token.special:
                 answer = answer.replace(str(token), "")
-        return _code_of(problem) * self._is_completion + answer.replace("\t", "    ")
+        answer = answer.replace("\t", "    ")
+        return _code_of(problem) + answer if self._is_completion else answer
 
     def differences(self, problem: str) -> Iterator[str]:
         """Compares a problem's prompt with the one that EvalPlus builds for this tokenizer."""

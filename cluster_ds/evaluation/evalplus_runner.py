@@ -48,11 +48,11 @@ def check_all(name: str, samples: Path, seconds: float, gigabytes: float) -> lis
     problems = benchmark.problems()
     expected = get_groundtruth(problems, benchmark.content_hash(), benchmark.any_output_passes)
     with ProcessPoolExecutor(max(1, len(os.sched_getaffinity(0)) // 2)) as pool:
-        futures = [
-            pool.submit(_check, name, problems[task], expected[task], text, seconds, gigabytes)
-            for line in samples.read_text().splitlines()
-            for task, text in [json.loads(line).values()]
-        ]
+        futures = []
+        for sample in map(json.loads, samples.read_text().splitlines()):
+            task, text = sample["task_id"], sample["solution"]
+            arguments = (name, problems[task], expected[task], text, seconds, gigabytes)
+            futures.append(pool.submit(_check, *arguments))
         return [future.result() for future in futures]
 
 

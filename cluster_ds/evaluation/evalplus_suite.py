@@ -19,6 +19,7 @@ from evalplus.provider.base import DecoderBase
 from cluster_ds.config import EvaluateConfig
 from cluster_ds.console import log, progress
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.evaluation import evalplus_runner
 from cluster_ds.evaluation.eval_model import EvalModel
 from cluster_ds.evaluation.evalplus_prompts import CodePrompts
 from cluster_ds.evaluation.evalplus_runner import BENCHMARKS
@@ -141,12 +142,7 @@ def _check(name: str, samples: Path, settings: EvaluateConfig) -> list[dict[str,
     with tempfile.TemporaryDirectory() as scratch:
         outcome = Path(scratch, "outcome.json")
         arguments = [name, samples.resolve(), outcome, settings.test_seconds, settings.memory_gb]
-        command = [
-            sys.executable,
-            "-m",
-            "cluster_ds.evaluation.evalplus_runner",
-            *map(str, arguments),
-        ]
+        command = [sys.executable, "-m", evalplus_runner.__name__, *map(str, arguments)]
         quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         exit_code = subprocess.run(command, cwd=scratch, env=env, check=False, **quiet).returncode
         checked = json.loads(outcome.read_text()) if outcome.exists() else f"exit code {exit_code}"

@@ -69,12 +69,9 @@ class Harness:
         name = Path(suite).resolve().stem if is_task_file(suite) else suite
         self._require_code_allowed(suite, specs)
         log.info(f"Scoring {name} with lm-evaluation-harness.")
-        model = HFLM(
-            eval_model.model().unpacked(),
-            tokenizer=eval_model.tokenizer.backend,
-            batch_size=settings.batch_size
-            or (8 if eval_model.workers.device.type == "cuda" else 1),
-        )
+        batch_size = settings.batch_size or (8 if eval_model.workers.device.type == "cuda" else 1)
+        plain, tokenizer = eval_model.model().unpacked(), eval_model.tokenizer.backend
+        model = HFLM(plain, tokenizer=tokenizer, batch_size=batch_size)
         with _task_errors_as_user_errors(suite), _model_warnings(self._verbose) as warnings:
             outcome = lm_eval.simple_evaluate(
                 model,
@@ -219,9 +216,10 @@ def _medical(results: dict[str, Any], counts: dict[str, int]) -> dict[str, float
 
 def _every_metric(results: dict[str, Any]) -> dict[str, float]:
     """Flattens the harness's results, whose keys are `metric,filter`, into named scores."""
-    return {
-        f"{task}/" * (len(results) > 1) + key.removesuffix(",none").replace(",", "/"): float(value)
-        for task, metrics in results.items()
-        for key, value in metrics.items()
-        if "," in key and isinstance(value, int | float)
-    }
+    scores = {}
+    for task, metrics in results.items():
+        prefix = f"{task}/" if len(results) > 1 else ""
+        for key, value in metrics.items():
+            if "," in key and isinstance(value, int | float):
+                scores[prefix + key.removesuffix(",none").replace(",", "/")] = float(value)
+    return scores

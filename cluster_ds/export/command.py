@@ -1,24 +1,22 @@
 """Writes a run's model, with any adapter merged, to a new folder, and uploads it if asked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 from cluster_ds.config import ExportConfig
-from cluster_ds.console import quiet_libraries, start_log
-from cluster_ds.distributed.failure_messages import disk_is_full
-from cluster_ds.errors import UserError, combine_problems, first_line, rename_key_in_errors
+from cluster_ds.config.validation import check_settings
+from cluster_ds.console import quiet_libraries
+from cluster_ds.errors import UserError
+from cluster_ds.evaluation.opening import explain_failed_write
 from cluster_ds.export.gguf.programs import LlamaCpp
 from cluster_ds.export.gguf.quantize import check_quantization
 from cluster_ds.files import atomic_write
 from cluster_ds.run_dir.run import Run
 
-_CHOICES = {"format": ("transformers", "gguf"), "dtype": ("float32", "bfloat16", "float16")}
-
 
 def export(settings: ExportConfig) -> None:
-    start_log(is_main=True)
-    _check_settings(settings)
+    check_settings(settings, {}, _unused_keys(settings))
     source = Run.open_weights(settings.run, settings.checkpoint, "export")
     target = _choose_target(source, settings)
     with quiet_libraries(settings.verbose) as stdout:
@@ -27,30 +25,29 @@ def export(settings: ExportConfig) -> None:
         repository = None if settings.push is None else Repository(settings.push, settings.private)
         if repository:
             repository.check()
-        _write(_choose_writer(source, settings), target)
+        write = _choose_writer(source, settings)
+        with (
+            explain_failed_write(target, "Choose another output_dir."),
+            atomic_write(target) as tmp,
+        ):
+            write(tmp)
         print(f"Exported to {target}", file=stdout, flush=True)
         if repository:
             url = repository.upload(target, settings.format)
             print(f"Uploaded to {url} ({'private' if settings.private else 'public'})", file=stdout)
 
 
-def _check_settings(settings: ExportConfig) -> None:
-    problems = [
-        f"{key}={value} cannot be used. Choose one of {', '.join(choices)}."
-        for key, choices in _CHOICES.items()
-        if (value := getattr(settings, key)) not in (None, *choices)
-    ]
-    problems += [
-        f"You set {key}={value}, but only format=gguf reads it. Add format=gguf, or drop {key}."
-        for key in ("quantization", "llama_cpp")
-        if (value := getattr(settings, key)) is not None and settings.format == "transformers"
-    ]
+def _unused_keys(settings: ExportConfig) -> Iterator[str]:
+    for key in "quantization", "llama_cpp":
+        if (value := getattr(settings, key)) is not None and settings.format == "transformers":
+            yield (
+                f"You set {key}={value}, but only format=gguf reads it. Add format=gguf, or drop "
+                f"{key}."
+            )
     if not settings.private and settings.push is None:
-        problems.append(
+        yield (
             "You set private=false, but nothing is uploaded. Add push=OWNER/NAME, or drop private."
         )
-    if problems:
-        raise combine_problems(problems)
 
 
 def _choose_target(source: Run, settings: ExportConfig) -> Path:
@@ -78,19 +75,3 @@ def _choose_writer(source: Run, settings: ExportConfig) -> Callable[[Path], None
     from cluster_ds.export.transformers_folder import write_transformers_folder
 
     return partial(write_transformers_folder, source, settings)
-
-
-def _write(writer: Callable[[Path], None], target: Path) -> None:
-    try:
-        with (
-            atomic_write(target) as tmp,
-            rename_key_in_errors("model.trust_remote_code", "trust_remote_code"),
-        ):
-            writer(tmp)
-    except Exception as error:
-        if not (isinstance(error, OSError) or disk_is_full(error)):
-            raise
-        reason = disk_is_full(error) or first_line(error)
-        raise UserError(
-            f"{target} cannot be written: {reason}. Choose another output_dir."
-        ) from None

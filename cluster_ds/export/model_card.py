@@ -1,7 +1,6 @@
 """The model card: what the model was trained on, which rows were kept, and how."""
 
 import re
-from functools import reduce
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import yaml
 
 from cluster_ds.config import Config, flatten
-from cluster_ds.config.fields import settings_of
+from cluster_ds.config.fields import nested, settings_of
 from cluster_ds.console import printable
 from cluster_ds.data.serving import has_prompts
 from cluster_ds.run_dir.run import Run
@@ -94,21 +93,12 @@ def _training(source: Run) -> str:
     text = f"## Training\n\nUp to step {summary.steps:,}, on {summary.tokens_trained:,} tokens."
     if source.best_step_saved and not source.checkpoint:
         text += f" The weights are those of step {summary.best_step:,}, which had the lowest loss."
-    if None not in (before := summary.eval_loss_before, after := summary.eval_loss):
+    before, after = summary.eval_loss_before, summary.eval_loss
+    if before is not None and after is not None:
         text += f" Held-out loss, as a mean over rows, went from {before:.3f} to {after:.3f}."
-    settings = _card_settings(source.config)
+    values, declared = flatten(source.config), settings_of(Config)
+    settings = nested({key: values[key] for key in values if declared[key].in_model_card})
     return f"{text}\n\n{_block(yaml.safe_dump(settings, sort_keys=False).rstrip(), 'yaml')}"
-
-
-def _card_settings(config: Config) -> dict[str, Any]:
-    """Returns the nested settings without the keys that the schema keeps out of model cards."""
-    nested: dict[str, Any] = {}
-    for key, value in flatten(config).items():
-        if settings_of(Config)[key].in_model_card:
-            *sections, name = key.split(".")
-            parent = reduce(lambda level, section: level.setdefault(section, {}), sections, nested)
-            parent[name] = value
-    return nested
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:

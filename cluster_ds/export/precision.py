@@ -21,7 +21,8 @@ def convert_weights(folder: Path, dtype: str, exceptions: dict[str, str]) -> Non
         log.warning(f"The model is quantised, so its weights are not converted to {dtype}.")
         return
     total = sum(_convert_file(f, dtype, exceptions) for f in folder.glob("model*.safetensors"))
-    _write_json(folder / "config.json", {**_with_dtype(config, dtype), "dtype": dtype})
+    _replace_dtype(config, dtype)
+    _write_json(folder / "config.json", {**config, "dtype": dtype})
     if (file := folder / "model.safetensors.index.json").exists():
         index = json.loads(file.read_bytes())
         _write_json(file, {**index, "metadata": {**index.get("metadata", {}), "total_size": total}})
@@ -46,16 +47,13 @@ def _convert_file(path: Path, dtype: str, exceptions: dict[str, str]) -> int:
     return sum(tensor.nbytes for tensor in tensors.values())
 
 
-def _with_dtype(settings: dict[str, Any], dtype: str) -> dict[str, Any]:
+def _replace_dtype(settings: dict[str, Any], dtype: str) -> None:
     """Sets the dtype wherever the configuration or one of its parts names one."""
-    return {
-        key: dtype
-        if key in ("dtype", "torch_dtype") and value
-        else _with_dtype(value, dtype)
-        if isinstance(value, dict)
-        else value
-        for key, value in settings.items()
-    }
+    for key, value in settings.items():
+        if key in ("dtype", "torch_dtype") and value:
+            settings[key] = dtype
+        elif isinstance(value, dict):
+            _replace_dtype(value, dtype)
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

@@ -47,7 +47,7 @@ class Repository:
             raise UserError(f"push={self.name} needs a login to the hub. {_LOG_IN}")
         try:
             owners = self._owners()
-            exists = self._look()
+            exists = self._list_files()
         except UserError:
             raise
         except Exception as error:  # the client's errors share no base class
@@ -66,7 +66,7 @@ class Repository:
         api = HfApi()
         try:
             url = api.create_repo(self.name, private=self.private, exist_ok=True)
-            self._look()  # someone may have created it, or opened it, during the export
+            self._list_files()  # someone may have created it, or opened it, during the export
             stale = self._stale_files(folder, format)
             api.upload_folder(
                 repo_id=self.name,
@@ -98,7 +98,7 @@ class Repository:
             raise UserError(f"Your token for the hub may only read. {_LOG_IN}")
         return [user["name"], *(organisation["name"] for organisation in user.get("orgs", ()))]
 
-    def _look(self) -> bool:
+    def _list_files(self) -> bool:
         """Notes the repository's files, and returns whether it exists with the visibility asked."""
         try:
             info = HfApi().model_info(self.name)
@@ -126,7 +126,9 @@ class Repository:
         ]
 
     def _retry_command(self, folder: Path, format: str) -> str:
-        command = ["hf", "upload", self.name, str(folder), ".", *["--private"] * self.private]
+        command = ["hf", "upload", self.name, str(folder), "."]
+        if self.private:
+            command.append("--private")
         command += [f"--delete={glob.escape(name)}" for name in self._stale_files(folder, format)]
         return shlex.join(command)
 

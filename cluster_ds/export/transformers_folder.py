@@ -11,7 +11,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.export.model_card import model_card
 from cluster_ds.export.precision import convert_weights
 from cluster_ds.models.base_checkpoint import DTYPES
-from cluster_ds.models.hub import load_hf_config
+from cluster_ds.models.hub import load_hf_config, with_keys
 from cluster_ds.models.lora import merge_adapter
 from cluster_ds.models.processor_files import read_processor_files
 from cluster_ds.models.saving import write_plain_model, write_serving_files
@@ -20,11 +20,15 @@ from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.plan_files import load_plan
 
 
+def weights_to_export(source: Run, settings: ExportConfig) -> WeightsLoader:
+    config, trust = source.local_config(settings.base), settings.trust_remote_code
+    config.model = with_keys(config.model, trust_remote_code=trust, trust_key="trust_remote_code")
+    return WeightsLoader(source, config)
+
+
 def write_transformers_folder(source: Run, settings: ExportConfig, folder: Path) -> None:
     """Creates `folder`, with the weights in `settings.dtype` or else in the base checkpoint's."""
-    config = source.local_config(settings.base)
-    config.model.trust_remote_code = settings.trust_remote_code
-    weights, precision = WeightsLoader(source, config), source.summary.base_precision
+    weights, precision = weights_to_export(source, settings), source.summary.base_precision
     if source.is_plain_model:
         _copy_contents(source.folder.model, folder)
         if not source.summary.has_stop_tokens:

@@ -115,9 +115,11 @@ def chat(model: Assistant, stdout: TextIO) -> None:
 
 def _lines(is_typed: bool) -> Iterator[str]:
     while True:
-        print("> " * is_typed, end="", file=sys.stderr, flush=True)
+        if is_typed:
+            print("> ", end="", file=sys.stderr, flush=True)
         if not (line := sys.stdin.buffer.readline()):
-            print("\n" * is_typed, end="", file=sys.stderr)
+            if is_typed:
+                print(file=sys.stderr)
             return
         if (text := line.decode("utf-8-sig", errors="replace").rstrip("\r\n")).strip():
             yield text

@@ -21,7 +21,6 @@ _BATCHES_AT_ONCE = 16  # rows are sorted by length within this many, and then wr
 
 
 def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdout: TextIO) -> None:
-
     notices: list[str] = []
     columns: list[str] = []
     # Read every row first, so that a fault in the file cannot cost hours of answers.
@@ -30,7 +29,7 @@ def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdo
     for notice in notices:
         log.warning(notice)
     settings, size = model.settings, _BATCHES_AT_ONCE * model.settings.batch_size
-    skipped, running_on = [], 0
+    skipped, cut_off = [], 0
     with _output(settings.output, stdout) as file:
         generate = model.generator
         # Escapes keep the lines valid JSON in any encoding, and keep text from driving a terminal.
@@ -46,14 +45,14 @@ def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdo
                 )
                 for index, (text, stopped) in zip(contexts, answers, strict=True):
                     records[index] |= {"answer": without_joining_space(text), "stopped": stopped}
-                    running_on += not stopped
+                    cut_off += not stopped
                 skipped += [record["error"] for record in records if "error" in record]
                 file.writelines(json.dumps(r, ensure_ascii=escapes) + "\n" for r in records)
                 file.flush()
     if skipped:
         log.warning(f"{len(skipped):,} rows have no answer. The first is at {skipped[0]}.")
-    if running_on:
-        log.warning(f"{running_on:,} answers did not stop within {settings.max_new_tokens} tokens.")
+    if cut_off:
+        log.warning(f"{cut_off:,} answers did not stop within {settings.max_new_tokens} tokens.")
     if settings.output:
         log.info(f"The answers are in {settings.output}")
 

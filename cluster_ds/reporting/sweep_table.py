@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cluster_ds.config.compose import Job
-from cluster_ds.console import printable
+from cluster_ds.console import format_table, printable
 from cluster_ds.errors import UserError
 from cluster_ds.reporting.costs import Costs, format_duration
 from cluster_ds.reporting.report_html.command import try_report
@@ -38,7 +38,9 @@ def finish_sweep(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int,
     ]
     if report := try_report(runs, sweep_folder(jobs[0], folders[0]), is_sweep=True):
         notes.append(f"Report: {report}")
-    return printable("\n".join([*_aligned(rows), "", *notes]))
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [[row.get(name, "") for name in header] for row in rows]
+    return printable("\n".join([format_table([header, *cells], left=(1, 2)), "", *notes]))
 
 
 def _cells(run: Run) -> dict[str, str]:
@@ -46,10 +48,8 @@ def _cells(run: Run) -> dict[str, str]:
     for unit, (kept, total) in summary.kept.items():
         cells[f"{unit} kept"] = f"{kept:,} ({kept / total:.0%})"
     if costs := Costs.of(summary):
-        cells |= {
-            "selecting": format_duration(costs.selecting),
-            "training": format_duration(costs.training),
-        }
+        cells["selecting"] = format_duration(costs.selecting)
+        cells["training"] = format_duration(costs.training)
         if summary.eval_loss is not None:
             cells["held-out loss"] = f"{summary.eval_loss:.4f}"
         return cells | {name: f"{score:.4f}" for name, score in run.headline_scores.items()}
@@ -60,12 +60,3 @@ def _cells(run: Run) -> dict[str, str]:
             " ".join(map(str, sizes)) if few else f"{min(sizes)} to {max(sizes)}"
         )
     return cells
-
-
-def _aligned(rows: list[dict[str, str]]) -> list[str]:
-    columns = []
-    for name in dict.fromkeys(name for row in rows for name in row):
-        cells = [name, *(row.get(name, "") for row in rows)]
-        pad = str.ljust if name in ("settings", "status") else str.rjust
-        columns.append([pad(cell, max(map(len, cells))) for cell in cells])
-    return ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]

@@ -1,34 +1,36 @@
 """The tables that a job prints."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cluster_ds.console import printable
+from cluster_ds.console import format_table, printable
 from cluster_ds.data.examples import Examples
 from cluster_ds.reporting.costs import Costs, format_duration
 from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.plan import Plan
 
 _GROUPS_PRINTED = 20
+# Maps each column's title to its key in a group's scores, and to its format.
+_LOSS_COLUMNS = {"of pool": ("share_of_pool", ".1%"), "of kept": ("share_of_kept", ".1%")}
+_LOSS_COLUMNS |= {"before": ("loss_before", ".3f"), "loss": ("loss", ".3f")}
 
 
 def cluster_table(plan: Plan, pool: Examples) -> str:
-    def mean_tokens(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return np.bincount(plan.clusters[rows], pool.lengths[rows], plan.k) / counts
+    def mean_tokens(rows: np.ndarray, counts: np.ndarray) -> list[str]:
+        totals = np.bincount(plan.clusters[rows], pool.lengths[rows], plan.k)
+        return [f"{mean:.0f}" for mean in totals / counts]
 
-    columns = (
-        plan.sizes,
-        plan.weights,
-        plan.kept,
-        mean_tokens(plan.candidates, plan.sizes),
-        mean_tokens(plan.selected, plan.kept),
-    )
-    lines = ["  cluster      rows  weight      kept  tokens/row  tokens/kept row"]
-    for cluster, (size, weight, kept, every, chosen) in enumerate(zip(*columns, strict=True)):
-        lines.append(f"{cluster:9}{size:10,}{weight:8.3f}{kept:10,}{every:12.0f}{chosen:17.0f}")
-    return "\n".join(lines)
+    columns = [
+        ["cluster", *map(str, range(plan.k))],
+        ["rows", *(f"{size:,}" for size in plan.sizes)],
+        ["weight", *(f"{weight:.3f}" for weight in plan.weights)],
+        ["kept", *(f"{kept:,}" for kept in plan.kept)],
+        ["tokens/row", *mean_tokens(plan.candidates, plan.sizes)],
+        ["tokens/kept row", *mean_tokens(plan.selected, plan.kept)],
+    ]
+    return format_table(list(zip(*columns, strict=True)), left=(), indent="  ")
 
 
 def closing_summary(run: Run, report: Path | None) -> str:
@@ -68,7 +70,7 @@ def closing_summary(run: Run, report: Path | None) -> str:
         if first is not None and last is not None:
             lines["By token"] = f"{first:.3f} before, {last:.3f} after"
         if 0 < len(by_group := summary.eval_loss_by_group or []) <= _GROUPS_PRINTED:
-            losses = ("-" if loss is None else f"{loss:.3f}" for loss in by_group)
+            losses = map(format_number, by_group)
             lines["By group"] = f"{', '.join(losses)} after"
         lines["Model"] = str(run.folder.model)
     if report:
@@ -84,44 +86,28 @@ def format_labelled_lines(lines: dict[str, str]) -> str:
     return "\n".join(f"{name:<15}{text}" for name, text in lines.items())
 
 
-class Column(NamedTuple):
-    """A column of the table of a suite's groups."""
-
-    key: str
-    title: str
-    spec: str = ".3f"
-
-    @property
-    def width(self) -> int:
-        return max(10, len(self.title) + 2)
-
-    def cell(self, group: dict[str, Any]) -> str:
-        return "-" if group.get(self.key) is None else format(group[self.key], self.spec)
-
-
-def group_columns(suite: str, entry: dict[str, Any]) -> list[Column]:
-    if suite != "loss":
-        return [Column(name, name) for name in entry["scores"]]
-    shares = [Column(f"share_of_{name}", f"of {name}", ".1%") for name in ("pool", "kept")]
-    return [*shares, Column("loss_before", "before"), Column("loss", "loss")]
+def format_number(value: float | None, spec: str = ".3f") -> str:
+    return "-" if value is None else format(value, spec)
 
 
 def scores_table(suite: str, entry: dict[str, Any]) -> str:
     """Formats one suite's scores, and its largest groups."""
     limited = ", under a limit" if entry["asked"]["limit"] else ""
-    width = max(map(len, entry["scores"]), default=0) + 2
     lines = [f"{suite} ({entry['rows']:,} rows{limited})"]
-    lines += [f"  {name:<{width}}{score:.4f}" for name, score in entry["scores"].items()]
+    scores = [[name, f"{score:.4f}"] for name, score in entry["scores"].items()]
+    lines += format_table(scores, indent="  ").splitlines()
     lines += [f"  Note: {note}" for note in entry.get("notes", ())]
+    columns = _LOSS_COLUMNS if suite == "loss" else {key: (key, ".3f") for key in entry["scores"]}
     for kind, groups in entry.get("groups", {}).items():
         shown = sorted(groups, key=lambda group: -group["rows"])[:_GROUPS_PRINTED]
-        columns = group_columns(suite, entry)
-        lines += ["", f"  {kind:<28}held out" + "".join(f"{c.title:>{c.width}}" for c in columns)]
+        rows = [[kind, "held out", *columns]]
         for group in (group for group in groups if group in shown):
             name = printable(" ".join(str(group["name"]).split()))
-            cells = "".join(f"{column.cell(group):>{column.width}}" for column in columns)
-            name = name if len(name) < 28 else f"…{name[-26:]}"
-            lines.append(f"  {name:<28}{group['rows']:8,}{cells}")
+            cells = (format_number(group.get(key), spec) for key, spec in columns.values())
+            rows.append(
+                [name if len(name) < 28 else f"…{name[-26:]}", f"{group['rows']:,}", *cells]
+            )
+        lines += ["", format_table(rows, indent="  ")]
         if more := len(groups) - len(shown):
             lines.append(f"  and {more:,} smaller ones")
     return printable("\n".join(lines))

@@ -1,12 +1,14 @@
 """`cluster-ds dashboard`: creates a wandb workspace that plots the keys of `wandb_metrics`."""
 
 import os
+from typing import Any
 
 import wandb
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
 
-from cluster_ds.config import WandbConfig
+from cluster_ds.config import Config, DashboardConfig, with_overrides
+from cluster_ds.config.validation import check_settings
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.tracking.wandb_run import has_credentials, project_of
 
@@ -14,7 +16,9 @@ _PHASES = ("embed", "cluster", "train", "evaluate")
 _AXES = {"r": "r", "alpha": "α", "k": "K"}
 
 
-def create_dashboard(config: WandbConfig, name: str) -> None:
+def dashboard(settings: DashboardConfig, shared: dict[str, Any]) -> None:
+    check_settings(settings, shared)
+    config = with_overrides(Config(), shared).wandb
     os.environ.setdefault("WANDB_SILENT", "true")
     if not has_credentials():
         raise UserError(
@@ -26,7 +30,7 @@ def create_dashboard(config: WandbConfig, name: str) -> None:
         entity = config.entity or os.environ.get("WANDB_ENTITY") or wandb.Api().default_entity
         if not entity:
             raise ValueError("your account has no default entity")
-        url = build_workspace(entity, project, name).save().url
+        url = build_workspace(entity, project, settings.name).save().url
     except Exception as error:  # wandb's client, its service and pydantic share no narrower class
         raise UserError(
             f"wandb did not take the workspace: {first_line(error).rstrip('.')}. Check "

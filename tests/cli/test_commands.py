@@ -4,11 +4,13 @@ import json
 import re
 import socket
 import time
+from pkgutil import resolve_name
 
 import pytest
 import torch
 from transformers import AutoTokenizer
 
+from cluster_ds.cli.commands import COMMANDS
 from tests.support import forked, reference, tiny
 from tests.support.commands import CHECKOUT, Run, cluster_ds, deepspeed, read_lines
 from tests.tracking.offline import read_offline_run
@@ -173,7 +175,13 @@ def test_inspect_marks_the_trained_tokens_and_keeps_escapes_off_the_terminal(no_
     assert "Alpaca (prompt=instruction, response=output)" in stdout
 
 
-@pytest.mark.parametrize("argv", [["--help"], ["train", "--help"], ["select", "typo=1"]])
+def test_every_command_has_its_function():
+    assert all(callable(resolve_name(command.function)) for command in COMMANDS.values())
+
+
+@pytest.mark.parametrize(
+    "argv", [["--help"], ["train", "--help"], ["select", "typo=1"], ["evaluate", "typo=1"]]
+)
 def test_help_and_typos_are_answered_without_the_heavy_libraries(argv, tmp_path):
     env = {"PYTHONPROFILEIMPORTTIME": "1"}
     result = cluster_ds(*argv, cwd=tmp_path, env=env, fails="typo=1" in argv)

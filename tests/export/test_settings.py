@@ -8,8 +8,8 @@ from tests.support.commands import in_process
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ("format=onnx", "format=onnx cannot be used. Choose one of transformers, gguf."),
-        ("dtype=bf16", "Choose one of float32, bfloat16, float16."),
+        ("format=onnx", "format=onnx cannot be used. Give one of transformers, gguf."),
+        ("dtype=bf16", "Give one of float32, bfloat16, float16."),
         ("quantization=q8_0", "only format=gguf reads it"),
         ("llama_cpp=.", "only format=gguf reads it"),
         ("private=false", "Add push=OWNER/NAME"),

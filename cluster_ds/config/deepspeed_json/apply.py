@@ -95,15 +95,15 @@ class _Translation:
         elif isinstance(value, kind):
             return value
         wanted = {bool: "true or false", int: "a whole number", float: "a number"}
-        above = " above 0" * (key in keys.POSITIVE)
-        above += " without quotes" * (isinstance(value, str) and kind in wanted)
+        above = " above 0" if key in keys.POSITIVE else ""
+        above += " without quotes" if isinstance(value, str) and kind in wanted else ""
         self._refuse(key, f'Give {wanted.get(kind, f"a {kind.__name__}")}{above}, or "auto"')
         return None
 
     def _refuse(self, key: str, advice: str) -> None:
-        self.problems.append(f"{self._spelt(key)} cannot be used. {advice}.")
+        self.problems.append(f"{self._as_given(key)} cannot be used. {advice}.")
 
-    def _spelt(self, key: str) -> str:
+    def _as_given(self, key: str) -> str:
         return f"{key}={format_value(self._settings.get(key))}"
 
     def _is_set(self, ours: str) -> bool:
@@ -120,8 +120,8 @@ class _Translation:
 
     def _contradicts(self, key: str, ours: str) -> None:
         self.problems.append(
-            f"{self._spelt(key)} contradicts {ours}={format_value(self._value(ours))}. Make them "
-            "agree, or leave one out."
+            f"{self._as_given(key)} contradicts {ours}={format_value(self._value(ours))}. Make "
+            "them agree, or leave one out."
         )
 
     def _precision(self) -> None:

@@ -49,10 +49,13 @@ def convert(
     script: Path, folder: Path, target: Path, options: list[str], settings: ExportConfig
 ) -> None:
     """Converts the transformers model in `folder` to the file `target`."""
-    output = io.StringIO()
+    argv, output = [str(script), str(folder), "--outfile", str(target), *options], io.StringIO()
     try:
+        # Give the script what `python SCRIPT` would, and undo its changes to the process.
         with (
-            _as_a_script(script, [str(folder), "--outfile", str(target), *options]),
+            mock.patch.object(sys, "argv", argv),
+            mock.patch.object(sys, "path", [str(script.resolve().parent), *sys.path]),
+            mock.patch.multiple(logging.root, handlers=[], level=logging.root.level),
             _trusting_remote_code(settings.trust_remote_code),
             mock.patch("transformers.AutoConfig", _LiteralConfig),
             redirect_stderr(output),
@@ -66,17 +69,6 @@ def convert(
     finally:
         if settings.verbose:
             log.info(output.getvalue())
-
-
-@contextmanager
-def _as_a_script(script: Path, arguments: list[str]) -> Iterator[None]:
-    """Gives the script what `python SCRIPT` would, and undoes its changes to the process."""
-    with (
-        mock.patch.object(sys, "argv", [str(script), *arguments]),
-        mock.patch.object(sys, "path", [str(script.resolve().parent), *sys.path]),
-        mock.patch.multiple(logging.root, handlers=[], level=logging.root.level),
-    ):
-        yield
 
 
 @contextmanager

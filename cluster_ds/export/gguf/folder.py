@@ -3,6 +3,7 @@
 import json
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from cluster_ds.export.gguf.programs import SERVER, LlamaCpp
 from cluster_ds.export.gguf.quantize import quantize
 from cluster_ds.export.gguf.server import serving
 from cluster_ds.export.gguf.server_checks import missed_stops, prompt_differences
-from cluster_ds.export.transformers_folder import write_transformers_folder
+from cluster_ds.export.transformers_folder import weights_to_export, write_transformers_folder
 from cluster_ds.files import remove
 from cluster_ds.models.hub import load_hf_config, load_tokenizer
 from cluster_ds.models.towers import is_multimodal
@@ -34,19 +35,18 @@ _FILE_TYPES = {torch.bfloat16: "bf16", torch.float16: "f16"}
 def write_gguf_folder(
     source: Run, settings: ExportConfig, llama_cpp: LlamaCpp, folder: Path
 ) -> None:
-    config = source.local_config(settings.base)
-    config.model.trust_remote_code = settings.trust_remote_code
+    weights = weights_to_export(source, settings)
     folder.mkdir()
-    _try_without_weights(WeightsLoader(source, config), settings, llama_cpp, folder / "trial")
+    _try_without_weights(weights, settings, llama_cpp, folder / "trial")
     write_transformers_folder(source, settings, folder / "model")
-    convert_folder(folder / "model", config.model, settings, llama_cpp, folder)
+    convert_folder(folder / "model", weights.config.model, settings, llama_cpp, folder)
 
 
 def convert_folder(
     model: Path, base: ModelConfig, settings: ExportConfig, llama_cpp: LlamaCpp, folder: Path
 ) -> None:
     """Converts the transformers folder `model` into files in `folder`, and removes it."""
-    saved = ModelConfig(name=str(model), trust_remote_code=settings.trust_remote_code)
+    saved = replace(base, name=str(model))
     tokenizer, card = load_tokenizer(saved).backend, ModelCard.load(model / "README.md")
     hf_config, generation = load_hf_config(saved), _generation_settings(model)
     stops = generation.get("eos_token_id", tokenizer.eos_token_id)
@@ -103,7 +103,7 @@ def _try_without_weights(
     """Converts the vocabulary alone, which shows most refusals before any weights are loaded."""
     source, base = weights.source, weights.config.model
     tokenizer = weights.tokenizer().backend
-    saved = ModelConfig(name=str(source.folder.model), trust_remote_code=base.trust_remote_code)
+    saved = replace(base, name=str(source.folder.model))
     hf_config = load_hf_config(saved if source.is_plain_model else base)
     converter_input.write_without_weights(hf_config, tokenizer, folder)
     converter_input.adapt_for_converter(folder, tokenizer, base)

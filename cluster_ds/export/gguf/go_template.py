@@ -82,7 +82,9 @@ class GoTemplate:
     def source(self) -> str:
         with_system = self._source(self.with_system, 2) if self.with_system else [_REFUSAL]
         lines = ["{{- if .System }}", *with_system, "{{- else }}", *self._source(self.plain, 1)]
-        return "\n".join([*[_TRIM] * bool(self.trimmed), *lines, "{{- end }}"])
+        if self.trimmed:
+            lines.insert(0, _TRIM)
+        return "\n".join([*lines, "{{- end }}"])
 
     def _render(self, chat: Chat) -> str | None:
         """Returns what Ollama makes of `source`."""

@@ -40,10 +40,11 @@ def _adds_space(tokenizer: Any) -> bool:
     llama.cpp adds one at the start and after every special token, or never. Many tokenizers add one
     only at the very start, which is never if the template opens with a special token.
     """
-    for prompt in _prompts(tokenizer)[:1]:
-        pieces = "".join(tokenizer.convert_ids_to_tokens(encode(tokenizer, prompt)))
-        return pieces.count("▁") > prompt.count(" ") + prompt.count("▁")
-    return False
+    prompt = next(iter(_prompts(tokenizer)), None)
+    if prompt is None:
+        return False
+    pieces = "".join(tokenizer.convert_ids_to_tokens(encode(tokenizer, prompt)))
+    return pieces.count("▁") > prompt.count(" ") + prompt.count("▁")
 
 
 def _prompts(tokenizer: Any) -> list[str]:

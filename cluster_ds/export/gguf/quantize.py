@@ -8,17 +8,8 @@ from cluster_ds.errors import UserError
 from cluster_ds.export.gguf.programs import INSTALL_ADVICE, cause_in, run_program
 
 # llama-quantize refuses these without statistics from a calibration text.
-_NEED_IMPORTANCE = {
-    "iq1_s",
-    "iq1_m",
-    "iq2_xxs",
-    "iq2_xs",
-    "iq2_s",
-    "iq2_m",
-    "iq3_xxs",
-    "iq3_xs",
-    "q2_k_s",
-}
+_NEED_IMPORTANCE = {"iq1_s", "iq1_m", "iq2_xxs", "iq2_xs", "iq2_s", "iq2_m", "iq3_xxs", "iq3_xs"}
+_NEED_IMPORTANCE |= {"q2_k_s"}
 
 
 def check_quantization(program: Path, quantization: str | None) -> None:

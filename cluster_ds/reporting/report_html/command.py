@@ -8,10 +8,8 @@ from typing import Any
 
 import jinja2
 
-from cluster_ds.config.arguments import is_config_file, new_parser
-from cluster_ds.config.command_settings import folder_of_file
 from cluster_ds.config.fields import format_value
-from cluster_ds.console import log, printable, start_log
+from cluster_ds.console import log, printable
 from cluster_ds.errors import UserError
 from cluster_ds.files import atomic_write
 from cluster_ds.reporting.costs import format_duration
@@ -23,25 +21,7 @@ from cluster_ds.run_dir.run import Run
 _HTML_START = '<!doctype html>\n<html lang="en" data-made-by="cluster_ds">'
 
 
-def report_command(argv: Sequence[str]) -> None:
-    parser = new_parser(
-        "cluster-ds report",
-        "Writes report.html in the first folder.",
-        "DIR",
-        "a run's folder or a sweep's, or the config file that names it",
-    )
-    arguments = parser.parse_intermixed_args(argv)
-    typed = [
-        folder_of_file(arguments, [word]) if is_config_file(word) else word
-        for word in arguments.overrides
-    ]
-    if arguments.config_path or arguments.config_name:
-        typed.insert(0, folder_of_file(arguments, []))
-    if not typed:
-        parser.error("name the folder of a run or a sweep")
-    start_log(is_main=True)
-    folders = [Path(text if Path(text).exists() else text.removeprefix("run=")) for text in typed]
-    folders = [folder.expanduser() for folder in folders]
+def report(folders: Sequence[Path]) -> None:
     runs = {run.path.resolve(): run for path in folders for run in Run.all_in(path)}
     is_sweep = list(runs) != [folders[0].resolve()]
     print(f"Report: {printable(str(write_report(list(runs.values()), folders[0], is_sweep)))}")

@@ -1,0 +1,49 @@
+"""The ways to parse a command's arguments. Each imports Hydra only when it runs.
+
+A parser takes the command's name and its arguments. It returns the arguments for each call of the
+command's function: one call for most, one for each job of a sweep, and none under `--cfg`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from cluster_ds.errors import UserError
+
+Calls = list[tuple[Any, ...]]
+Parser = Callable[[str, Sequence[str]], Calls]
+
+
+def all_jobs(command: str, argv: Sequence[str]) -> Calls:
+    """Takes training's keys, for `function(command, argv, arguments, jobs)`."""
+    from cluster_ds.config.arguments import parse_arguments
+    from cluster_ds.jobs.preflight import read_jobs
+
+    arguments = parse_arguments(f"cluster-ds {command}", argv)
+    if command == "doctor" and arguments.multirun:
+        raise UserError("The doctor checks one job. Leave out -m and any launcher.")
+    jobs = read_jobs(arguments, command)
+    return [(command, argv, arguments, jobs)] if jobs else []
+
+
+def each_job(command: str, argv: Sequence[str]) -> Calls:
+    """Takes training's keys, for `function(config)`."""
+    return [(job.config,) for *_, jobs in all_jobs(command, argv) for job in jobs]
+
+
+def own_keys(schema: type[Any], shared: Sequence[str] = (), texts: Sequence[str] = ()) -> Parser:
+    """Takes the keys of `schema`, for `function(settings, shared)`. See `parse_settings`."""
+
+    def parse(command: str, argv: Sequence[str]) -> Calls:
+        from cluster_ds.config.command_settings import parse_settings
+
+        settings, values = parse_settings(schema, f"cluster-ds {command}", argv, shared, texts)
+        return [(settings, values) if shared else (settings,)]
+
+    return parse
+
+
+def run_folders(command: str, argv: Sequence[str]) -> Calls:
+    """Takes the folders of runs, or their config files, for `function(folders)`."""
+    from cluster_ds.config.command_settings import parse_folders
+
+    return [(parse_folders(f"cluster-ds {command}", argv),)]
