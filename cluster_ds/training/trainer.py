@@ -16,6 +16,7 @@ from cluster_ds.config import AUTO, Config, TrainConfig
 from cluster_ds.config.choices import LENGTH_POWERS
 from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
+from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import Diverged, UserError
 from cluster_ds.models.packed.architectures import active_dropout, dropout_note
@@ -239,7 +240,7 @@ class Trainer:
         if kind is None:
             self._release_model()
         # After any other error, several workers are out of step, and their processes must end.
-        elif self._workers.count == 1 or issubclass(kind, UserError):
+        elif self._workers.count == 1 or issubclass(kind, UserError | Interrupted):
             with suppress(Exception):  # the engine may be in any state, and the first error matters
                 self._release_model()
 
