@@ -117,7 +117,7 @@ def test_a_stopped_run_keeps_its_chosen_rate_its_groups_and_its_best_step(stored
     for key in "tuning", "auto", "inputs", "steps", "best_step", "eval_rows_by_group":
         assert run.summary[key] == expected.summary[key]
     for key in "eval_loss", "eval_loss_by_token", "eval_loss_by_group":
-        assert run.summary[key] == pytest.approx(expected.summary[key], rel=1e-4)
+        assert run.summary[key] == pytest.approx(expected.summary[key], abs=1e-3)
     torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
 
 

@@ -14,6 +14,7 @@ import yaml
 
 from cluster_ds.config import Config, from_dict
 from cluster_ds.config.diff import changed_settings, refuse_changes
+from cluster_ds.data.sources.paths import natural_sort_key
 from cluster_ds.errors import UserError
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.run_dir.json_files import PLAN_OVERVIEW, read_run_json
@@ -207,12 +208,7 @@ class Run:
 
 def _runs_below(path: Path) -> Iterator[Path]:
     """Yields the runs at any depth, as `hydra.sweep.subdir` may nest them, in natural order."""
-
-    def natural(folder: Path) -> list[int | str]:
-        parts = re.split("([0-9]+)", folder.name)
-        return [int(part) if n % 2 else part for n, part in enumerate(parts)]
-
-    for folder in sorted(path.glob("[!.]*/"), key=natural):
+    for folder in sorted(path.glob("[!.]*/"), key=natural_sort_key):
         if RunFolder(folder).config.exists() and RunFolder(folder).summary.exists():
             yield folder
         elif not folder.is_symlink():
