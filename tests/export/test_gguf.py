@@ -58,7 +58,7 @@ def save_sentencepiece_model(folder, architecture="llama", **settings):
     """Saves a base model as Llama 2 is published: with tokenizer.model, and a BOS on every text."""
     folder.mkdir(exist_ok=True)
     # Each word of the answer becomes one token, so that it is easy to learn whatever the page says.
-    lines = (CHECKOUT / "docs/method.md").read_text(encoding="utf-8").splitlines() + [ANSWER] * 99
+    lines = (CHECKOUT / "docs/paper.md").read_text(encoding="utf-8").splitlines() + [ANSWER] * 99
     sentencepiece.SentencePieceTrainer.train(
         sentence_iterator=iter(lines),
         model_prefix=folder / "tokenizer",
