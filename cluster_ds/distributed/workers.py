@@ -147,6 +147,8 @@ def workers_of_caller() -> Iterator[Workers]:
     They use the caller's process group if there is one, and otherwise one that lasts for the block.
     The caller restores the environment and torch's number of threads.
     """
+    if not torch.cuda.is_available():  # DeepSpeed would warn of that as it is imported
+        os.environ.setdefault("DS_ACCELERATOR", "cpu")
     from deepspeed.comm import comm
     from deepspeed.utils import groups
 

@@ -70,12 +70,16 @@ def own_wandb_session() -> Iterator[None]:
 
     A session keeps its process, and the `WANDB_` variables as it first read them.
     """
-    is_callers = "WANDB_SERVICE" in os.environ or getattr(sys.modules.get("wandb"), "run", None)
+    is_callers = _has_session()
     try:
         yield
     finally:
         if not is_callers and (wandb := sys.modules.get("wandb")):
             wandb.teardown()
+
+
+def _has_session() -> bool:
+    return "WANDB_SERVICE" in os.environ or bool(getattr(sys.modules.get("wandb"), "run", None))
 
 
 def project_of(settings: WandbConfig) -> str:
@@ -127,7 +131,7 @@ def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
     """Starts the run online if it can and may, or else offline. Returns None if disabled."""
     if (mode := _requested_mode(config.wandb)) == "disabled":
         return None
-    if not config.verbose:
+    if not (config.verbose or _has_session()):  # a session would warn that a variable has changed
         os.environ.setdefault("WANDB_SILENT", "true")
     import wandb
 
@@ -154,6 +158,7 @@ def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
         "run_job_type": label.command,
         "resume": "allow",
         "console": "off",
+        "silent": not config.verbose,
         "init_timeout": _START_SECONDS,
         "finish_timeout": _FINISH_SECONDS,
     }
