@@ -42,7 +42,7 @@ lint: install
 docs: install
 	$(BIN)/python -m cluster_ds.config.reference docs/configuration.md docs/serving.md
 
-# The rest of docs/performance.md's scripts take longer, and are run by name.
+# The other scripts of benchmarks/README.md take longer, and are run by name.
 bench: install
 	@test -n "$(DATA)" || { echo "Name the data: make bench DATA=code_alpaca_2k.json"; exit 2; }
 	$(INSTALL) --editable '.[bench]'

@@ -1,1 +1,1 @@
-"""Benchmarks of speed and quality. docs/performance.md and docs/quality.md have the results."""
+"""Benchmarks of speed and quality. docs/results.md has the results."""

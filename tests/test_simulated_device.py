@@ -1,4 +1,4 @@
-"""The GPU's paths, on a second device that is simulated on the CPU. docs/gpu.md has the limits."""
+"""The GPU's paths, on a second device that the CPU simulates. CONTRIBUTING.md has its limits."""
 
 import json
 import os

@@ -1,6 +1,6 @@
 """Reads the public tasks that the benchmarks measure on, from the folder that holds their files.
 
-docs/performance.md says where each file comes from.
+benchmarks/README.md says where each file comes from.
 """
 
 import csv
@@ -22,7 +22,7 @@ FILES = {
 
 def records(path: Path) -> list[Row]:
     if not path.is_file():
-        raise SystemExit(f"{path} is missing. docs/performance.md says where to get it.")
+        raise SystemExit(f"{path} is missing. benchmarks/README.md says where to get it.")
     with path.open(encoding="utf-8-sig", newline="") as file:
         if path.suffix == ".csv":
             return list(csv.DictReader(file))

@@ -38,8 +38,9 @@ from cluster_ds.config.fields import (
 
 # The arguments of `apply_chat_template` that are not variables of the template.
 RESERVED_VARIABLES = {
-    *("messages", "conversation", "tools", "chat_template", "add_generation_prompt", "tokenize"),
-    *("continue_final_message", "return_assistant_tokens_mask", "sanitize_control_tokens"),
+    *("messages", "conversation", "conversations", "tools", "chat_template", "tokenize"),
+    *("add_generation_prompt", "continue_final_message", "return_assistant_tokens_mask"),
+    "sanitize_control_tokens",
 }
 # The keys that say which rows a file holds, which `cluster-ds generate` shares with training.
 FILE_KEYS: tuple[str, ...] = ("data.path", "data.split", "data.subset", "data.revision")
@@ -318,7 +319,7 @@ class TrainConfig:
     loss: str = setting(
         "row",
         "A step's loss is the mean over its rows (`row`), or over its response tokens (`token`), "
-        "as in TRL. [`sqrt`](loss.md#trainloss) lies between them.",
+        "as in TRL. [`sqrt`](training.md#the-batch-and-the-loss) lies between them.",
         one_of(LENGTH_POWERS),
     )
     max_grad_norm: float = setting(
@@ -346,8 +347,8 @@ class TrainConfig:
     )
     share_prefixes: Any = setting(
         "auto",
-        "Computes a [prefix that rows share](prefixes.md) once. `auto` does so except when "
-        "training with dropout, `true` also then, and `false` never.",
+        "Computes a [prefix that rows share](training.md#shared-prefixes) once. "
+        "`auto` does so except when training with dropout, `true` also then, and `false` never.",
         Rule(lambda value: value == "auto" or isinstance(value, bool), "auto, true or false"),
         affects_result=False,
     )
@@ -416,7 +417,8 @@ class OptimizerConfig:
     )
     lr: Any = setting(
         5e-5,
-        "The peak learning rate. `auto` [chooses it](learning-rate.md) from short trials.",
+        "The peak learning rate. `auto` [chooses it](training.md#the-learning-rate) "
+        "from short trials.",
         auto_or(at_least(0)),
         is_tunable=True,
     )
@@ -472,7 +474,9 @@ class ZeroConfig:
         affects_result=False,
     )
     config: str | None = local_setting(
-        None, "A [DeepSpeed JSON file](deepspeed.md), whose settings the job takes over.", NOT_EMPTY
+        None,
+        "A [DeepSpeed JSON file](gpus.md#deepspeed-files), whose settings the job takes over.",
+        NOT_EMPTY,
     )
     options: dict[str, Any] = setting(
         {},

@@ -49,7 +49,6 @@ class SetInFiles:
     recorded_recipe: str = "none"  # the recipe whose values a whole configuration already holds
 
 
-Written = SetInFiles  # the name that config/layers.py imports
 written: ContextVar[SetInFiles] = ContextVar("written")
 
 

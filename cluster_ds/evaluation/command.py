@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from cluster_ds.distributed.workers import Workers
     from cluster_ds.evaluation.eval_model import EvalModel
 
-SHARED_KEYS = ["data."]  # SHIM: only tests/config/test_user_files.py imports it
 _LESS_MEMORY = "Lower batch_size or train.micro_batch_tokens."
 
 

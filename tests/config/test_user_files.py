@@ -13,7 +13,6 @@ from cluster_ds.config.arguments import parse_arguments
 from cluster_ds.config.command_settings import parse_settings
 from cluster_ds.config.compose import compose_jobs, to_yaml
 from cluster_ds.errors import UserError
-from cluster_ds.evaluation.command import SHARED_KEYS
 from cluster_ds.run_dir.run import Run
 from tests.config.composing import jobs, refusal, values
 from tests.support.commands import CHECKOUT, in_process
@@ -178,7 +177,7 @@ def test_a_stored_recipe_is_a_record_and_is_not_applied_again(write, capsys):
 
 def test_the_other_commands_take_a_file_of_their_own_keys(write):
     name = write("run: runs/a\nsuite: [loss, answers]\nlimit: 5\ndata: {eval_path: t.jsonl}")
-    own, shared = parse_settings(ScoringConfig, "evaluate", [name, "limit=7"], SHARED_KEYS)
+    own, shared = parse_settings(ScoringConfig, "evaluate", [name, "limit=7"], ["data."])
     assert (own.run, own.suite, own.limit) == ("runs/a", ["loss", "answers"], 7)
     assert shared == {"data.eval_path": "t.jsonl"}
 
@@ -195,7 +194,7 @@ def test_the_other_commands_read_the_run_of_a_training_file(write, tmp_path):
         parse_settings(ExportConfig, "export", [name])
 
     shutil.copytree(next(CHECKOUT.glob("tests/stored/v1/*/config.yaml")).parent, "out")
-    own, shared = parse_settings(ScoringConfig, "evaluate", [name], SHARED_KEYS)
+    own, shared = parse_settings(ScoringConfig, "evaluate", [name], ["data."])
     assert (own.run, own.limit, shared) == ("out", 5, {})
     assert parse_settings(ExportConfig, "export", [name, "run=b"])[0] == ExportConfig(run="b")
     assert in_process("report", name, cwd=tmp_path) is None

@@ -21,7 +21,7 @@ _SEARCHED = os.pathsep.join([os.environ["PATH"], str(Path(sys.prefix, "llama.cpp
 
 def program(name):
     return shutil.which(name, path=_SEARCHED) or pytest.skip(
-        f"{name} is not installed. docs/gguf.md says how to install it."
+        f"{name} is not installed. docs/serving.md says how to install it."
     )
 
 

@@ -1,4 +1,4 @@
-"""What becomes of each key of a DeepSpeed JSON file. docs/deepspeed.md lists the same."""
+"""What becomes of each key of a DeepSpeed JSON file. docs/gpus.md lists the same."""
 
 
 def _within(section: str, kind: type, names: str) -> dict[str, type]:

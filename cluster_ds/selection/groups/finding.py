@@ -28,7 +28,7 @@ from cluster_ds.selection.groups.features import (
 )
 
 _CLUSTERS, _DIMENSIONS, _ROWS_PER_CLUSTER = 48, 48, 10
-# Clusters merge while their similarity is above this. docs/beyond.md says how it was chosen.
+# Clusters merge while their similarity is above this. docs/results.md says how it was chosen.
 _SAME_TASK = 0.2
 # The similarity falls by exp(−this · the squared distance between the clusters' log-lengths).
 _LENGTH_PENALTY = 0.15

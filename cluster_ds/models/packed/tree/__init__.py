@@ -1,1 +1,1 @@
-"""Lays a batch out as a tree of tokens, and attends over it. See docs/prefixes.md."""
+"""Lays a batch out as a tree of tokens, and attends over it. See docs/training.md."""
