@@ -18,6 +18,7 @@ FILE_NAME = "summary.json"
 FROZEN_TOWERS_MARK = "frozen-towers-"
 # The hash of an adapter that tuning goes on with follows its base model's, after this.
 ADAPTER_MARK = "+"
+OWN_TEMPLATE = "your own"  # stands for the name of a prompt that the user wrote
 
 Status = Literal["running", "finished", "failed", "interrupted"]
 _NOT_YET: Any = None  # the value of a field until the job has got that far
@@ -182,6 +183,6 @@ class RunSummary:
 
         For the user's own template this is its stored text, because the file may have changed.
         """
-        if self.data["template"] == "your own":
+        if self.data["template"] == OWN_TEMPLATE:
             return self.data.get("template_text") or self.data["prompt"]
         return self.data["template"]

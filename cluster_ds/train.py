@@ -151,6 +151,8 @@ def _train(
     """Runs the steps, leaves the weights to save in the model, and returns their held-out loss."""
 
     def should_stop() -> bool:
+        if recorder.summary.steps == 0:  # a run without a step would count as one of `select`
+            return False
         return best.is_out_of_patience() or recorder.callbacks.should_stop()
 
     def follow_best(step: int, loss: float | None) -> None:

@@ -21,6 +21,7 @@ from cluster_ds.config.compose import Job, compose_job
 from cluster_ds.config.overrides import key_of
 from cluster_ds.console import log
 from cluster_ds.distributed.failure_messages import explain_error, known_cause
+from cluster_ds.distributed.network import local_workers
 from cluster_ds.distributed.watchdog import Interrupted, Watchdog
 from cluster_ds.errors import UserError
 from cluster_ds.jobs.preflight import job_problems
@@ -77,9 +78,12 @@ def finetune(
         stack.enter_context(process.restored_environment())
         stack.enter_context(process.restored_loggers("root"))
         stack.enter_context(process.default_torch_settings())
+        from cluster_ds.distributed.cpu_setup import divide_cores
         from cluster_ds.distributed.workers import workers_of_caller
 
         workers = stack.enter_context(workers_of_caller())
+        if workers.device.type == "cpu":
+            divide_cores(local_workers())
         job = workers.on_main(lambda: _compose(data, eval_data, overrides, values, workers))
         stack.enter_context(process.job_output(workers.is_main, job.config.verbose))
         for warning in job.warnings:
@@ -151,13 +155,12 @@ def _run(job: Job, workers: "Workers", callbacks: list[Callback]) -> Path:
         except BaseException as error:
             # A notebook keeps the last traceback, whose frames would keep the model in memory.
             traceback.clear_frames(error.__traceback__)
-            cause = error
-            if isinstance(error, Interrupted):  # on every worker, whichever had the cause
-                cause = watchdog.cause or KeyboardInterrupt()
-            _record_end(watchdog, cause)
-            if cause is not error:
+            if isinstance(error, Interrupted):
+                cause = _cause_of_stop(workers)
+                _record_end(watchdog, cause)
                 workers.try_barrier()  # a launcher would kill rank 0 as soon as another has exited
                 raise cause from cause.__cause__
+            _record_end(watchdog, error)
             if watchdog.cause is None and (message := known_cause(error)):
                 raise UserError(message) from error
             raise
@@ -167,6 +170,15 @@ def _run(job: Job, workers: "Workers", callbacks: list[Callback]) -> Path:
     if watchdog.cause:  # it came while the model was being saved, and the run has finished
         raise watchdog.cause
     return folder
+
+
+def _cause_of_stop(workers: "Workers") -> BaseException:
+    """Returns what to raise once all workers have saved and stopped. Only some may know why."""
+    cause = workers.watchdog.cause
+    has_failed = isinstance(cause, Exception)
+    if workers.sum(has_failed) and not has_failed:
+        return RuntimeError("A callback has raised an error on another worker.")
+    return cause or KeyboardInterrupt()
 
 
 def _record_end(watchdog: Watchdog, cause: BaseException) -> None:

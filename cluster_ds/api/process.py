@@ -79,11 +79,9 @@ def default_torch_settings() -> Iterator[None]:
         stack.callback(np.random.set_state, np.random.get_state())
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
-        # Reading a GPU's random state would start CUDA on it, so that waits until it has started.
-        devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
-        for device in devices:
-            stack.callback(torch.cuda.set_device, device)
-        stack.enter_context(torch.random.fork_rng(devices))
+        if torch.cuda.is_available():
+            stack.callback(torch.cuda.set_device, torch.cuda.current_device())
+        stack.enter_context(torch.random.fork_rng(range(torch.cuda.device_count())))
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         for kind in ("cpu", "cuda"):

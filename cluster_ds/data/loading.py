@@ -67,8 +67,9 @@ def load_data(
 ) -> Data:
     """Reads the data and logs a description of it. Raises if too many rows were skipped."""
     data = read_data(config, tokenizer, workers, pool_rows)
-    for line in () if quietly else describe_data(data):
-        log.info(line)
+    if not quietly:
+        for line in describe_data(data):
+            log.info(line)
     if problem := skipped_rows_problem(data, config.data.max_skipped):
         raise UserError(problem)
     return data

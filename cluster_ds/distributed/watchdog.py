@@ -177,8 +177,9 @@ class Watchdog:
             else:
                 time.sleep(_ROOT_CAUSE_SECONDS)
         finally:
-            for peer_socket in self._peers if self._rank == 0 else ():
-                peer_socket.send(exit=code)
+            if self._rank == 0:
+                for peer_socket in self._peers:
+                    peer_socket.send(exit=code)
             with suppress(Exception):
                 processes.kill_children()
             os._exit(code)

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from cluster_ds.distributed import peer_sockets, timeouts
-from cluster_ds.distributed.cpu_setup import divide_cores, tune_cpu
+from cluster_ds.distributed.cpu_setup import tune_cpu
 from cluster_ds.distributed.network import LOOPBACK, choose_interface, local_workers, rank0_host
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.errors import UserError
@@ -145,22 +145,21 @@ def workers_of_caller() -> Iterator[Workers]:
     """Yields the workers of a program that calls the Python API, with DeepSpeed started.
 
     They use the caller's process group if there is one, and otherwise one that lasts for the block.
-    The caller restores the environment and torch's number of threads.
+    The caller must restore the environment.
     """
     if not torch.cuda.is_available():  # DeepSpeed would warn of that as it is imported
         os.environ.setdefault("DS_ACCELERATOR", "cpu")
     from deepspeed.comm import comm
     from deepspeed.utils import groups
 
+    device = local_device()
+    os.environ.setdefault("LOCAL_RANK", str(device.index or 0))  # DeepSpeed takes that GPU
     earlier, has_group = (comm.cdb, groups._WORLD_GROUP), dist.is_initialized()
     if not has_group:
         _create_process_group(next(_CALLS))
     try:
         comm.cdb = groups._WORLD_GROUP = None
-        workers = workers_in_process_group(local_device(), Watchdog())
-        if workers.device.type == "cpu":
-            divide_cores(local_workers())
-        os.environ.setdefault("LOCAL_RANK", str(workers.device.index or workers.rank))
+        workers = workers_in_process_group(device, Watchdog())
         start_deepspeed(dist.get_backend())
         if workers.count > 1 and not has_group:
             workers = replace(workers, timed_groups=_connect_timed_groups(workers))

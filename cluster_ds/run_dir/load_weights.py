@@ -132,9 +132,9 @@ class WeightsLoader:
 
 
 def load_for_user(run: Run, config: Config) -> tuple[Any, Any]:
-    """Returns the run's tuned model as a plain one, with the stop tokens that it was trained on."""
+    """Returns the run's tuned model without our speed-ups, and with its trained stop tokens."""
     weights = WeightsLoader(run, config, Workers(device=local_device()))
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(range(torch.cuda.device_count())):
         tokenizer, model = weights.tokenizer(), weights.tuned()
     plain = model.unpacked()
     if stop_ids := list(dict.fromkeys([*own_stop_ids(plain), *tokenizer.stop_ids])):

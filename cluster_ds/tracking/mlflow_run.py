@@ -47,7 +47,7 @@ class MlflowRun(Tracker):
         """MLflow's parameters cannot change, so a resumed run keeps those that it first logged."""
         from mlflow.entities import Param
 
-        if not (run.summary.has_plan or run.summary.status == "failed"):
+        if run.summary.status == "interrupted":
             return  # it will resume, and some settings may still be `auto`
         logged = self._client.get_run(self._run_id).data.params
         settings = flatten(run.config).items()

@@ -45,7 +45,10 @@ class StopOnLastRank(cluster_ds.Callback):
 model, data, group, *overrides = (word for word in sys.argv[1:] if not word.startswith("--"))
 rank, count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 if group == "own":
-    dist.init_process_group("gloo")
+    # As after torch.multiprocessing.spawn, no variable says where the workers are.
+    for name in "RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT":
+        del os.environ[name]
+    dist.init_process_group("gloo", f"file://{Path.cwd()}/store", rank=rank, world_size=count)
 torch.set_default_dtype(torch.float64)
 torch.set_grad_enabled(False)
 before = state()

@@ -79,26 +79,34 @@ INTERRUPTED = """
 import os, signal, sys
 import cluster_ds
 
-class CtrlC(cluster_ds.Callback):
+class Stop(cluster_ds.Callback):
     def on_step(self, metrics):
         if metrics.step == 2 and os.environ["RANK"] == "1":
-            os.kill(os.getpid(), signal.SIGINT)
+            {stop}
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
 model, data, _, *overrides = sys.argv[1:]
 try:
-    cluster_ds.finetune(data, model, output_dir="out", overrides=overrides, callbacks=[CtrlC()])
-except KeyboardInterrupt:
-    print(cluster_ds.load_run("out").summary.status)
+    cluster_ds.finetune(data, model, output_dir="out", overrides=overrides, callbacks=[Stop()])
+except BaseException as error:
+    print(type(error).__name__, cluster_ds.load_run("out").summary.status, flush=True)
 cluster_ds.finetune(data, model, output_dir="out", overrides=overrides)
 """
 
 
-def test_ctrl_c_on_one_worker_stops_all_and_the_next_call_resumes(job, expected, tmp_path):
-    (tmp_path / "script.py").write_text(INTERRUPTED)
+@pytest.mark.parametrize(
+    ("stop", "printed"),
+    [
+        ("os.kill(os.getpid(), signal.SIGINT)", ["KeyboardInterrupt interrupted"] * 2),
+        ("1 / 0", ["RuntimeError failed", "ZeroDivisionError failed"]),
+    ],
+    ids=["Ctrl-C", "an error in a callback"],
+)
+def test_one_worker_stops_all_and_the_next_call_resumes(job, expected, tmp_path, stop, printed):
+    (tmp_path / "script.py").write_text(INTERRUPTED.format(stop=stop))
     result = forked.train(2, *job("none"), program=tmp_path / "script.py", cwd=tmp_path)
 
-    assert result.stdout.count("interrupted") == 2
+    assert sorted(result.stdout.splitlines()[:2]) == printed
     assert "Resuming after step 2" in result.stderr
     assert weights(tmp_path / "out") == expected
 

@@ -91,6 +91,17 @@ def test_returning_true_ends_training_and_saves_the_model_of_that_step(finetune)
     assert reference.Replay(Run(run.path), tiny.ROWS).error < 1e-4
 
 
+def test_a_stop_before_training_still_gives_a_run_with_a_model(finetune):
+    class GoodEnough(cluster_ds.Callback):
+        def on_evaluate(self, step, loss):
+            return True
+
+    run = finetune(callbacks=[GoodEnough()])
+
+    assert run.summary.steps == 1
+    assert run.load_model()[0].config.model_type == "llama"
+
+
 def test_the_step_that_a_callback_ends_on_can_be_the_best(finetune):
     run = finetune("train.keep_best=true", callbacks=[notes := Notes(at=3)])
     losses = {event[1]: event[2] for event in notes.events if event[0] == "evaluate"}

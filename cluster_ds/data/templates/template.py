@@ -16,6 +16,7 @@ from cluster_ds.data.templates.prompts import PROMPTS, Prompt
 from cluster_ds.data.templates.reasoning import THINK, split_reasoning, with_inline_reasoning
 from cluster_ds.data.templates.rendered import BREAK, Rendered, Unrenderable
 from cluster_ds.errors import UserError
+from cluster_ds.run_summary import OWN_TEMPLATE
 
 _PLACEHOLDER = "\ufdd2"  # a Unicode noncharacter, which no template contains
 
@@ -46,7 +47,7 @@ class Template:
             self._renderer = PROMPTS[choice]
         elif text is not None and "{instruction}" in text:
             self._renderer = Prompt.from_user_template(text)
-            choice = "your own"
+            choice = OWN_TEMPLATE
         else:
             raise UserError(
                 "data.template=chat, but the model has no chat template. Set data.template=plain."
