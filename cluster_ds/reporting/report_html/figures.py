@@ -68,12 +68,12 @@ def map_figure(points: dict[str, Any], with_text: bool = True) -> Figure:
 
 def _hover(heading: str, parts: list[str]) -> str:
     """`parts` are prompts and responses in turn. An arrow marks a response that has a prompt."""
-    paragraphs = (
-        "→ " * (number % 2 and bool(parts[number - 1]))
-        + "<br>".join(map(as_text, textwrap.wrap(" ".join(part.split()), 60)))
-        for number, part in enumerate(parts)
-        if part
-    )
+    paragraphs = []
+    for number, part in enumerate(parts):
+        if part:
+            arrow = "→ " if number % 2 and parts[number - 1] else ""
+            lines = textwrap.wrap(" ".join(part.split()), 60)
+            paragraphs.append(arrow + "<br>".join(map(as_text, lines)))
     return f"<b>{heading}</b><br>" + "<br>".join(paragraphs)
 
 
