@@ -8,7 +8,7 @@ DEMO_RUN := runs/demo_$(shell date +%Y-%m-%d_%H-%M-%S)
 DEMO_PROMPT := What is the chemical formula of water?
 ASK = $(BIN)/cluster-ds generate prompt="$(DEMO_PROMPT)" max_new_tokens=40
 
-.PHONY: install demo test test-all lint docs bench
+.PHONY: install demo test-quick test test-all lint docs bench
 
 install: $(VENV)/.installed
 
@@ -26,6 +26,9 @@ demo: install
 		train.global_batch=4 output_dir=$(DEMO_RUN)
 	@before=$$($(ASK) model.name=$(DEMO_MODEL)) && after=$$($(ASK) run=$(DEMO_RUN)) && \
 		printf '\nQuestion: %s\nBefore:   %s\nAfter:    %s\n' "$(DEMO_PROMPT)" "$$before" "$$after"
+
+test-quick: install
+	$(BIN)/python -m pytest @tests/quick.txt
 
 test: install
 	$(BIN)/python -m pytest

@@ -49,3 +49,12 @@ def test_a_folder_imports_only_those_below_it():
     ]
 
     assert upward == []
+
+
+def test_the_quick_tier_names_real_tests_from_every_folder():
+    entries = [line.partition("::") for line in (CHECKOUT / "tests/quick.txt").read_text().split()]
+    folders = {path.parent for path in (CHECKOUT / "tests").rglob("test_*.py")}
+
+    assert {(CHECKOUT / file).parent for file, _, _ in entries} == folders
+    for file, _, name in entries:
+        assert f"def {name or 'test_'}" in (CHECKOUT / file).read_text(encoding="utf-8")

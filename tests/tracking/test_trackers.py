@@ -88,7 +88,8 @@ def test_a_tracker_that_fails_warns_and_the_job_goes_on(model_dir, tmp_path, mon
     )
 
     assert run.summary.status == "finished"
-    assert log.text.count("MLflow has failed, and the job goes on without it") == 1
+    (warning,) = {record for record in log.records if "MLflow" in record.getMessage()}
+    assert "MLflow has failed, and the job goes on without it" in warning.getMessage()
 
 
 def test_a_missing_library_is_refused_before_the_job_starts(tmp_path, monkeypatch):

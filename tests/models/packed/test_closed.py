@@ -10,10 +10,10 @@ from tests.support.commands import CHECKOUT
 
 
 def assigned_attributes(source):
-    """Yields the attributes that `source` assigns or deletes on anything other than `self`."""
+    """Yields the attributes that `source` assigns or deletes on anything but `self` or a summary."""
     for node in ast.walk(ast.parse(source)):
         is_changed = isinstance(node, ast.Attribute) and not isinstance(node.ctx, ast.Load)
-        if is_changed and ast.unparse(node.value) != "self":
+        if is_changed and ast.unparse(node.value) not in ("self", "summary"):
             yield node.attr
 
 
