@@ -9,6 +9,7 @@ import sys
 import pytest
 from transformers import AutoTokenizer, pipeline
 
+from cluster_ds.console import printable
 from tests.support import chatbot, commands, reference, tiny
 from tests.support.chatbot import IM_END, chat
 from tests.support.commands import in_process, read_lines
@@ -35,6 +36,16 @@ def expected(chatbot_run):
         return tokenizer.decode(reference.greedy(model, ids, {1, IM_END}, limit)[0])
 
     return answer
+
+
+def test_an_untuned_model_continues_the_prompt_as_transformers_does(model_dir, tmp_path, capfd):
+    arguments = [f"model.name={model_dir}", "data.template=plain", "max_new_tokens=4"]
+    assert in_process("generate", *arguments, "prompt=Shout.", cwd=tmp_path) is None
+    printed, tokenizer = capfd.readouterr().out, AutoTokenizer.from_pretrained(model_dir)
+    ids, labels = reference.tokens(tokenizer, {"instruction": "Shout.", "output": "A"})
+    answer = reference.greedy(reference.load(model_dir), ids[: labels.count(-100)], {1}, 4)[0]
+
+    assert printed == printable(tokenizer.decode(answer)) + "\n"
 
 
 def test_the_saved_model_stops_in_a_plain_pipeline(chatbot_run):
