@@ -88,6 +88,8 @@ def finetune(
         stack.enter_context(process.job_output(workers.is_main, job.config.verbose))
         for warning in job.warnings:
             log.warning(warning)
+        for callback in callbacks:
+            _warn_of_unknown_hooks(callback)
         with process.deferred_signals(workers.watchdog):
             folder = _run(job, workers, callbacks)
         return workers.on_main(lambda: load_run(folder))
@@ -101,21 +103,24 @@ def _as_path(argument: str, value: object) -> str:
 
 
 def _checked(callbacks: Iterable[Callback]) -> list[Callback]:
-    """Refuses what would never be called, such as another library's callback or a misspelt hook."""
     given = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
-    hooks = [name for name in vars(Callback) if name.startswith("on_")]
     for callback in given:
         if not isinstance(callback, Callback):
             raise UserError(
                 f"callbacks holds {callback!r}. Give instances of cluster_ds.Callback's subclasses."
             )
-        for name in dir(type(callback)):
-            if name.startswith("on_") and name not in hooks:
-                raise UserError(
-                    f"{type(callback).__name__}.{name} would never be called. Rename it; the "
-                    f"methods of a callback are {', '.join(hooks)}."
-                )
     return given
+
+
+def _warn_of_unknown_hooks(callback: Callback) -> None:
+    """A class may also serve another trainer, so such a method is no error."""
+    hooks = [name for name in vars(Callback) if name.startswith("on_")]
+    for name in dir(type(callback)):
+        if name.startswith("on_") and name not in hooks:
+            log.warning(
+                f"{type(callback).__name__}.{name} is never called. The methods of a callback are "
+                f"{', '.join(hooks)}."
+            )
 
 
 def _compose(

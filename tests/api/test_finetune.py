@@ -173,9 +173,14 @@ def test_a_bad_key_raises_the_commands_message(finetune, tmp_path, overrides):
     assert not (tmp_path / "out").exists()
 
 
-class Misspelt(cluster_ds.Callback):
-    def on_step_end(self, metrics):
-        pass
+def test_a_misspelt_method_of_a_callback_is_named(finetune, log):
+    class Misspelt(cluster_ds.Callback):
+        def on_step_end(self, metrics):
+            pass
+
+    finetune(callbacks=[Misspelt()], max_steps=1)
+
+    assert "Misspelt.on_step_end is never called" in log.text
 
 
 @pytest.mark.parametrize(
@@ -189,7 +194,6 @@ class Misspelt(cluster_ds.Callback):
         ([], {"model": torch.nn.Linear(1, 1)}, "Give a hub id or a folder"),
         ([], {"lr": 0.1}, "overrides has optimizer.lr=0.01, which an argument sets too"),
         ([], {"callbacks": [TrainerCallback()]}, "instances of cluster_ds.Callback"),
-        ([], {"callbacks": [Misspelt()]}, "Misspelt.on_step_end would never be called"),
         (["workers=2"], {}, "workers=2, but 1 were started"),
         (["dry_run=true"], {}, "cluster-ds train dry_run=true"),
     ],
