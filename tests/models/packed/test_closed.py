@@ -10,7 +10,7 @@ from tests.support.commands import CHECKOUT
 
 
 def assigned_attributes(source):
-    """Yields the attributes that `source` assigns or deletes on anything but `self` or a summary."""
+    """Yields the attributes that `source` changes on anything but `self` or a run summary."""
     for node in ast.walk(ast.parse(source)):
         is_changed = isinstance(node, ast.Attribute) and not isinstance(node.ctx, ast.Load)
         if is_changed and ast.unparse(node.value) not in ("self", "summary"):
