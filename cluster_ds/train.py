@@ -4,6 +4,7 @@ The functions import what they need when they run. A mistyped key is then report
 after torch and DeepSpeed have loaded.
 """
 
+import gc
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -49,6 +50,7 @@ def run(
         summary.tuned_tokens = choose_tuned_tokens(config, pool, checkpoint)
         if config.optimizer.lr == AUTO:
             config, pool = _choose_rate(config, pool, plan, recorder)
+            gc.collect()  # ZeRO-3's hooks tie the trials' adapters into cycles with the old pool
         _train_and_save(config, pool, plan, recorder)
     return recorder.close()
 

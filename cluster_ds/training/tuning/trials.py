@@ -1,6 +1,5 @@
 """Runs the trials. Each trains on the job's first steps, and is scored on the rows of the next."""
 
-import gc
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -65,7 +64,6 @@ def tune_rate(
                 pool.model.free()
                 pool = replace(pool, model=load_model(config, pool.workers, requirements))
             bar.update()
-        gc.collect()  # the last trials' adapters are in cycles, which `free` could not collect yet
         if hash_weights(pool.model, pool.workers) != pool.weights_hash:
             raise UserError(
                 f"model.name={config.model.name} has changed during the trials. Start again."
