@@ -6,6 +6,7 @@ after torch and DeepSpeed have loaded.
 
 import gc
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from cluster_ds.config import AUTO, Config, with_overrides
@@ -73,6 +74,7 @@ def _select(
 
     summary.inputs["plan"] = plan.digest()
     resume.require_same_inputs(summary)
+    plan = replace(plan, origin=plan.origin or origin)
     recorder.record_plan(plan, pool, is_stored=earlier_plan is not None)
     return plan
 

@@ -40,8 +40,8 @@ def _fetch_models(config: Config) -> None:
 
 
 def _fetch_data(config: Config) -> None:
+    from cluster_ds.config.fields import as_list
     from cluster_ds.data.sources.find import find_sources
-    from cluster_ds.data.sources.paths import as_list
     from cluster_ds.data.sources.splits import Split
 
     data = config.data

@@ -111,4 +111,8 @@ OPTIMIZERS = {
 LENGTH_POWERS = {"row": 0.0, "sqrt": 0.5, "token": 1.0}
 
 # What `report_to` accepts. Each is also the name of its library, and of its extra if it has one.
-TRACKERS = ("wandb", "tensorboard", "mlflow")
+TRACKERS = {
+    "wandb": "cluster_ds.tracking.wandb_run:WandbRun",
+    "tensorboard": "cluster_ds.tracking.tensorboard_run:TensorBoardRun",
+    "mlflow": "cluster_ds.tracking.mlflow_run:MlflowRun",
+}

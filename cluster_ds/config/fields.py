@@ -149,6 +149,11 @@ def auto_or_whole(rule: Rule) -> Rule:
     )
 
 
+def as_list(names: Any) -> list[str]:
+    """Returns no, one or several names as a list. Hydra parses a folder called 2024 as a number."""
+    return [] if names is None else list(map(str, names if isinstance(names, list) else [names]))
+
+
 def is_name_or_list(value: object) -> bool:
     """Numbers count as names, because Hydra reads a folder called 2024 as one."""
     names = value if isinstance(value, list) else [value]

@@ -27,6 +27,7 @@ from cluster_ds.config.fields import (
     SEED,
     SHARE,
     Rule,
+    as_list,
     at_least,
     auto_or,
     auto_or_whole,
@@ -584,12 +585,6 @@ class EvaluateConfig:
     memory_gb: float = local_setting(4.0, "A program's memory limit.", POSITIVE)
 
 
-def _listed(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return value if isinstance(value, list) else [value]
-
-
 @dataclass(kw_only=True)
 class Config:
     """The keys of `train`, `select` and `inspect`."""
@@ -615,7 +610,7 @@ class Config:
         None,
         "Also logs to `tensorboard` or `mlflow`, or to both with `[tensorboard,mlflow]`.",
         Rule(
-            lambda value: all(name in TRACKERS for name in _listed(value)),
+            lambda value: all(name in TRACKERS for name in as_list(value)),
             "tensorboard, mlflow, or a list of them; wandb.mode=disabled turns wandb off",
         ),
     )
@@ -646,7 +641,7 @@ class Config:
 
     @property
     def tracker_names(self) -> list[str]:
-        return _listed(self.report_to)
+        return as_list(self.report_to)
 
     def cache_folder(self) -> Path:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "cluster_ds")

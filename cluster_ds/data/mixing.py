@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 
 from cluster_ds.config import DataConfig
-from cluster_ds.data.sources.paths import as_list
+from cluster_ds.config.fields import as_list
 from cluster_ds.data.token_cache import ReadReport
 from cluster_ds.errors import UserError
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from cluster_ds.config import Config
+from cluster_ds.config.fields import as_list
 from cluster_ds.data.loading import read_data
 from cluster_ds.data.preprocess import longest_allowed
-from cluster_ds.data.sources.paths import as_list
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.doctor.findings import Finding
 from cluster_ds.memory.fit import Hardware, choose_fit, format_gb

@@ -5,7 +5,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from cluster_ds.config import EvaluateConfig
-from cluster_ds.data.sources.paths import as_list, missing_path_message
+from cluster_ds.config.fields import as_list
+from cluster_ds.data.sources.paths import missing_path_message
 
 # Maps each pip extra to the module that it installs and that project's name.
 _EXTRAS = {"harness": ("lm_eval", "lm-evaluation-harness"), "evalplus": ("evalplus", "EvalPlus")}

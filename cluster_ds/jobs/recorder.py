@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ from cluster_ds.run_dir.writer import RunWriter, mark_failed
 from cluster_ds.run_summary import RunSummary, Status
 from cluster_ds.selection.embeddings import embeddings_if_cached
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.plan_files import plan_origin, save_plan
+from cluster_ds.selection.plan_files import save_plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.timing import Clock
 from cluster_ds.tracking.callback import Callback
@@ -221,8 +221,7 @@ class RunRecorder:
         plan_summary = read_run_json(folder.path, PLAN_SUMMARY) if is_stored else None
         if not is_stored:
             remove_plan_descriptions(folder.path)
-            origin = plan.origin or plan_origin(config, pool)
-            save_plan(replace(plan, origin=origin), data, folder.selection)
+            save_plan(plan, data, folder.selection)
         if self._label.command == "select":
             write_subset(plan, config.data, folder.subset)
         if plan_summary is None:

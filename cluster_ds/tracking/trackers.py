@@ -1,21 +1,19 @@
 """Chooses a run's trackers, and adds later results to a run that has finished."""
 
 from dataclasses import replace
+from pkgutil import resolve_name
 
 from cluster_ds.config import Config, WandbConfig
+from cluster_ds.config.choices import TRACKERS
 from cluster_ds.run_dir.run import Run
 from cluster_ds.run_dir.scores import ScoreFile
-from cluster_ds.tracking.mlflow_run import MlflowRun
-from cluster_ds.tracking.tensorboard_run import TensorBoardRun
 from cluster_ds.tracking.tracker import Tracker
-from cluster_ds.tracking.wandb_run import WandbRun
-
-_TRACKERS = {"wandb": WandbRun, "tensorboard": TensorBoardRun, "mlflow": MlflowRun}
 
 
 def trackers_for(config: Config) -> list[Tracker]:
     """Returns wandb's tracker, which `wandb.mode` turns off, and those in `report_to`."""
-    return [_TRACKERS[name]() for name in dict.fromkeys(["wandb", *config.tracker_names])]
+    names = dict.fromkeys(["wandb", *config.tracker_names])
+    return [resolve_name(TRACKERS[name])() for name in names]
 
 
 def add_to_run(run: Run, settings: WandbConfig, values: dict[str, float]) -> None:

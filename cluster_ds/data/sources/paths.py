@@ -6,15 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from cluster_ds.config.fields import as_list
+
 _FILE_ENDING = re.compile(
     r"\.(jsonl?|ndjson|[ct]sv|txt|parquet|arrow|xls[xm]?|gz|bz2|xz|zip)$", re.I
 )
 _DOCUMENT_NAME = re.compile(r"[^/]+\.(md|markdown|text)", re.I)  # owner/name.md may be a hub id
-
-
-def as_list(paths: Any) -> list[str]:
-    """Returns the paths as a list of strings. Hydra parses a folder called 2024 as a number."""
-    return [] if paths is None else list(map(str, paths if isinstance(paths, list) else [paths]))
 
 
 def natural_sort_key(path: Path) -> list[int | str]:
