@@ -13,7 +13,7 @@ import torch.distributed as dist
 from cluster_ds.api.arguments import Overrides, PathLike, Rows, as_data_path, as_overrides
 from cluster_ds.api.process import restored_environment
 from cluster_ds.config import Config
-from cluster_ds.config.compose import compose_config
+from cluster_ds.config.compose import Job, compose_config
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.distributed.watchdog import Watchdog
@@ -66,7 +66,8 @@ def select(
     with torch.random.fork_rng(), deepspeed_patches_undone():
         config.data.path = workers.on_main(lambda: _data_path(data, overrides))
         folder = workers.on_main(lambda: _plan_folder(output_dir))
-        return _select(workers.on_main(lambda: resolve(config, workers, None)), workers, folder)
+        job = Job(config, varied=())
+        return _select(workers.on_main(lambda: resolve(job, workers, None)), workers, folder)
 
 
 def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:

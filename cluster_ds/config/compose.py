@@ -44,6 +44,7 @@ class Job:
     problems: tuple[str, ...] = ()  # why it cannot run, even if the sweep's other jobs can
     arguments: tuple[str, ...] = ()  # the files, flags and overrides that give this job alone
     warnings: tuple[str, ...] = ()
+    written: frozenset[str] = frozenset()  # the keys that the user set, in a file or by overrides
     sweep: Sweep | None = None
     number: int = 0
     subdir: str | None = None  # its folder within the sweep's; its position unless set
@@ -156,6 +157,7 @@ class Composer:
                 *hydra_keys.hydra_warnings(composed, self.sweep),
                 *warnings,
             ),
+            written=frozenset([*composed.typed, *composed.in_files]),
             sweep=self.sweep,
             number=number,
             subdir=subdir,

@@ -56,6 +56,12 @@ class ModelConfig:
         "A hub id, or the folder of a model, an adapter or a finished run.",
         NOT_EMPTY,
     )
+    revision: str | None = setting(
+        None,
+        "The branch, tag or commit of a hub model. A run stores the commit here, and keeps to it.",
+        NOT_EMPTY,
+        affects_result=False,  # a run checks the hash of the weights instead
+    )
     dtype: str = setting(
         "auto",
         "`float32`, `bfloat16` or `float16`. `auto` is float32 on a CPU. On a GPU it is bfloat16, "
@@ -71,7 +77,11 @@ class ModelConfig:
 class ColumnsConfig:
     prompt: str | None = setting(None, "The column of the instruction.")
     input: str | None = setting(None, "The column of the optional input.")
+    choices: str | None = setting(None, "The column of a question's choices.")
     response: str | None = setting(None, "The column of the response.")
+    verdict: str | None = setting(
+        None, "The column that marks each answer as good or bad. Only the good ones are trained."
+    )
     reasoning: str | None = setting(None, "The column of the response's reasoning.")
     category: str | None = setting(None, "The column of a label, which is never trained on.")
     system: str | None = setting(None, "The column of the system message.")
@@ -127,6 +137,11 @@ class DataConfig:
         "train",
         "`drop` leaves the assistant's reasoning out of every row.",
         one_of(("train", "drop")),
+    )
+    train_empty_reasoning: bool = setting(
+        True,
+        "`false` does not train the empty thinking block that a template such as Qwen3's writes "
+        "for an answer without reasoning.",
     )
     holdout: float = setting(
         0.05, "The share of rows that is held out before selection; 0 for none.", BELOW_ONE

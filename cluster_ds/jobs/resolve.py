@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from cluster_ds.config import Config, PeftConfig
+from cluster_ds.config.compose import Job
 from cluster_ds.console import log
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.models.loading import choose_dtype
@@ -15,13 +16,13 @@ from cluster_ds.selection.loading import with_settings_of_plan
 from cluster_ds.tracking.wandb_run import with_wandb_variables
 
 
-def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config:
-    """Returns a copy of `config` with the unset values filled in. Call it on rank 0.
+def resolve(job: Job, workers: Workers, output_dir: Path | None) -> Config:
+    """Returns a copy of the job's config with the unset values filled in. Call it on rank 0.
 
     The run stores this copy as config.yaml, so that the file says what was really used. The
     settings for memory stay `auto`, since they depend on the data.
     """
-    config = replace(copy.deepcopy(config), workers=workers.count)
+    config = replace(copy.deepcopy(job.config), workers=workers.count)
     config.model.dtype = choose_dtype(config.model.dtype, workers.device)
     config.cache_dir = str(config.cache_folder())
     config.wandb = with_wandb_variables(config.wandb)
@@ -37,11 +38,12 @@ def resolve(config: Config, workers: Workers, output_dir: Path | None) -> Config
     if config.train.epochs is None and config.train.max_steps is None:
         config.train.epochs = 1
     if adapter := locate(config.model.name).adapter:
-        config.peft = _settings_to_go_on_from(adapter, config.peft)
+        config.peft = _settings_to_go_on_from(adapter, job)
     return config
 
 
-def _settings_to_go_on_from(adapter: Path, requested: PeftConfig) -> PeftConfig:
+def _settings_to_go_on_from(adapter: Path, job: Job) -> PeftConfig:
+    requested = job.config.peft
     earlier = Run.read(adapter.parent) if adapter.name == "model" else None
     if earlier and earlier.config.peft.method == "qlora" and requested.method != "qlora":
         log.warning(
@@ -50,7 +52,7 @@ def _settings_to_go_on_from(adapter: Path, requested: PeftConfig) -> PeftConfig:
         )
     if requested.method != "none":
         log.info(f"Tuning goes on with the adapter in {adapter}.")
-        return SavedAdapter.read(adapter).continued(requested)
+        return SavedAdapter.read(adapter).continued(requested, job.written)
     log.info(
         f"The adapter in {adapter} is merged into its base, and all weights are tuned. With "
         "peft=lora, only the adapter would be."

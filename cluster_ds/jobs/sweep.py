@@ -41,7 +41,7 @@ def run_one(run: RunJob, job: Job, command: str, workers: Workers, stdout: TextI
     if command == "train" and job.config.output_dir:
         workers.on_main(partial(_refuse_if_finished, job, workers))
     (folder,) = workers.on_main(lambda: choose_folders([job], multirun=False))
-    config = workers.on_main(partial(resolve, job.config, workers, folder))
+    config = workers.on_main(partial(resolve, job, workers, folder))
     _run(run, config, JobLabel(command), workers, stdout)
     return folder
 
@@ -123,7 +123,7 @@ def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO)
         heading = f"Job {index}: {' '.join(job.varied)}\n" if len(jobs) > 1 else ""
         try:
             _require_no_problems(job, workers)
-            config = workers.on_main(partial(resolve, job.config, workers, None))
+            config = workers.on_main(partial(resolve, job, workers, None))
             estimate = _estimate(config, workers, trains=command == "train")
             if workers.is_main:
                 print(printable(f"\n{heading}{estimate}"), file=stdout, flush=True)
@@ -146,7 +146,7 @@ def _estimate(config: Config, workers: Workers, trains: bool) -> Estimate:
 def _refuse_if_finished(job: Job, workers: Workers) -> None:
     run = Run.read(Path(job.config.output_dir or "").expanduser())
     if run and run.summary.is_finished:
-        refuse_more_training(job, resolve(job.config, workers, run.path), run)
+        refuse_more_training(job, resolve(job, workers, run.path), run)
 
 
 def _is_done(job: Job, config: Config, folder: Path, command: str) -> bool:
@@ -178,7 +178,7 @@ def _try_job(
     """
     config = replace(job.config, output_dir=str(folder))
     try:
-        config = workers.on_main(partial(resolve, job.config, workers, folder))
+        config = workers.on_main(partial(resolve, job, workers, folder))
         _require_no_problems(job, workers)
         if done := workers.on_main(partial(_is_done, job, config, folder, label.command)):
             log.info(f"It is finished already, in {folder}.")

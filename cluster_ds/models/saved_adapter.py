@@ -1,5 +1,6 @@
 """Reads a LoRA adapter from its folder, and puts it on its base model."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,7 @@ class SavedAdapter:
         names = (key for name in embedding_and_head(transformer) for key in _weight_keys(name))
         return max((len(self.tensors[name]) for name in names if name in self.tensors), default=0)
 
-    def continued(self, requested: PeftConfig) -> PeftConfig:
+    def continued(self, requested: PeftConfig, written: Collection[str] = ()) -> PeftConfig:
         """Returns the settings for tuning this adapter further, or raises if they conflict."""
         saved, defaults = self.settings, PeftConfig()
         if saved.use_dora != (requested.method == "dora"):
