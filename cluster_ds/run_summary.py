@@ -61,6 +61,7 @@ class RunSummary:
     format_version: int = FORMAT_VERSION
     status: Status = "running"
     error: str | None = None
+    warnings: Sequence[str] = ()  # they may quote the rows, as `error` may
     id: str = ""
     role: dict[str, Any] | None = None
     starts: int = 0

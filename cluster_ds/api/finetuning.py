@@ -24,6 +24,7 @@ from cluster_ds.distributed.failure_messages import explain_error, known_cause
 from cluster_ds.distributed.network import local_workers
 from cluster_ds.distributed.watchdog import Interrupted, Watchdog
 from cluster_ds.errors import UserError
+from cluster_ds.jobs.job_warnings import collecting_warnings
 from cluster_ds.jobs.preflight import job_problems
 from cluster_ds.run_dir.run import Run, load_run
 from cluster_ds.tracking.callback import Callback
@@ -86,6 +87,7 @@ def finetune(
             divide_cores(local_workers())
         job = workers.on_main(lambda: _compose(data, eval_data, overrides, values, workers))
         stack.enter_context(process.job_output(workers.is_main, job.config.verbose))
+        stack.enter_context(collecting_warnings())
         for warning in job.warnings:
             log.warning(warning)
         for callback in callbacks:

@@ -13,6 +13,7 @@ from cluster_ds.console import log
 from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.jobs.callbacks import Callbacks
+from cluster_ds.jobs.job_warnings import collected_warnings
 from cluster_ds.reporting.plan_summary import summarize_plan
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.reporting.terminal_tables import closing_summary, cluster_table
@@ -85,6 +86,8 @@ class RunRecorder:
         """Logs and saves the plan. `is_stored` says that it came from the run's own folder."""
         if self.resume.checkpoint:
             self._start()
+        elif is_stored:  # what selection warned of still holds, and is not logged again
+            self.summary.warnings = list(self.resume.earlier.warnings)
         summary, examples = self.summary, pool.data.pool
         summary.rows_in_pool = len(examples)
         summary.rows_kept = int(plan.selected.sum())
@@ -155,8 +158,7 @@ class RunRecorder:
         return self.summary
 
     def save(self) -> None:
-        self.summary.seconds = self.clock.seconds()
-        self._writer.write_summary(self.summary)
+        self._writer.write_summary(self._updated_summary())
 
     def close(self) -> str:
         """Writes the report, marks the run as finished, and returns the lines to print last."""
@@ -186,10 +188,16 @@ class RunRecorder:
         return None
 
     def _write_status(self, status: Status, cause: str | None = None) -> bool:
-        self.summary.status, self.summary.seconds = status, self.clock.seconds()
+        self.summary.status = status
         if cause:
             self.summary.error = cause.splitlines()[0]
-        return self._writer.finish(self.summary)
+        return self._writer.finish(self._updated_summary())
+
+    def _updated_summary(self) -> RunSummary:
+        summary = self.summary
+        summary.seconds = self.clock.seconds()
+        summary.warnings = list(dict.fromkeys([*summary.warnings, *collected_warnings()]))
+        return summary
 
     def _take_folder(self, config: Config) -> ResumeState:
         self._writer.lock()
@@ -211,8 +219,8 @@ class RunRecorder:
 
     def _snapshot(self, status: Status | None = None) -> Run:
         """Returns the run as it stands, in a copy that a callback may keep or change."""
-        summary = RunSummary.from_json(without_nan(self.summary.to_json()))
-        summary.status, summary.seconds = status or summary.status, self.clock.seconds()
+        summary = RunSummary.from_json(without_nan(self._updated_summary().to_json()))
+        summary.status = status or summary.status
         return Run(self.folder, copy.deepcopy(self.config), summary)
 
     def _store_plan(self, plan: Plan, pool: Pool, is_stored: bool) -> None:

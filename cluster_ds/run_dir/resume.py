@@ -21,7 +21,7 @@ from cluster_ds.training.checkpoint.store import Checkpoint
 _PROGRESS = ["steps", "rows_trained", "tokens_trained", "tokens_computed", "auto", "tuning"]
 _PROGRESS += ["eval_loss_before", "eval_loss_by_token_before", "eval_loss_by_group_before"]
 _PROGRESS += ["eval_loss_by_token", "eval_loss_by_group"]
-_PROGRESS += ["best_step", "best_eval_loss", "evaluations_since_best"]
+_PROGRESS += ["best_step", "best_eval_loss", "evaluations_since_best", "warnings"]
 # These paths may change when a run resumes. The hashes of their content are compared instead.
 MOVABLE_KEYS = ("model.name", "data.path", "data.eval_path", "selection.plan")
 _CHANGED_INPUT_MESSAGES = {
@@ -67,7 +67,7 @@ class ResumeState:
         so it includes the work lost since that checkpoint.
         """
         summary = RunSummary(status="running", id=self.earlier.id or uuid.uuid4().hex[:12])
-        summary.starts = self.earlier.starts + 1
+        summary.starts, summary.warnings = self.earlier.starts + 1, []
         summary.steps = summary.rows_trained = summary.tokens_trained = summary.tokens_computed = 0
         summary.eval_loss_before = summary.eval_loss = None
         summary.auto = [] if self.checkpoint else self._automatic_keys()

@@ -67,6 +67,11 @@ class CheckpointStore:
             )
         return None
 
+    def saved_summary(self) -> RunSummary | None:
+        """Returns the summary in the newest complete checkpoint, for a run whose own is damaged."""
+        checkpoints = filter(None, map(Checkpoint.open, reversed(self.paths().values())))
+        return next((checkpoint.summary for checkpoint in checkpoints), None)
+
     @contextmanager
     def adding(self, step: int, config: Config, summary: RunSummary) -> Iterator[Path]:
         """Yields a temporary folder to fill, then commits it and keeps the newest ones."""
