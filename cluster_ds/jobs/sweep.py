@@ -19,6 +19,7 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.dry_run.estimate import Estimate, estimate_job
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.command import evaluate_after_training
+from cluster_ds.jobs.job_warnings import collecting_warnings
 from cluster_ds.jobs.more_training import refuse_more_training
 from cluster_ds.jobs.preflight import job_problems
 from cluster_ds.jobs.prepare import prepare_job
@@ -41,8 +42,9 @@ def run_one(run: RunJob, job: Job, command: str, workers: Workers, stdout: TextI
     if command == "train" and job.config.output_dir:
         workers.on_main(partial(_refuse_if_finished, job, workers))
     (folder,) = workers.on_main(lambda: choose_folders([job], multirun=False))
-    config = workers.on_main(partial(resolve, job, workers, folder))
-    _run(run, config, JobLabel(command), workers, stdout)
+    with collecting_warnings(job.warnings):
+        config = workers.on_main(partial(resolve, job, workers, folder))
+        _run(run, config, JobLabel(command), workers, stdout)
     return folder
 
 
@@ -110,7 +112,9 @@ def _run_in_sweep(
         raise Interrupted
     log.info(f"\nJob {job.number}{place}: {' '.join(job.varied)}")
     label = JobLabel.in_sweep(command, job, sweep_folder(job, folder))
-    if cause := _try_job(run, job, folder, label, workers, stdout):
+    with collecting_warnings(job.warnings):
+        cause = _try_job(run, job, folder, label, workers, stdout)
+    if cause:
         log.error(f"Job {job.number} has failed: {cause}")
     _free_memory()
     return {job.number: cause} if cause else {}
