@@ -21,8 +21,10 @@ from transformers.utils import GENERATION_CONFIG_NAME, cached_file
 
 from cluster_ds.config import ModelConfig
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.base_checkpoint import WEIGHT_FILES
+from cluster_ds.models.context_length import context_length_of
 from cluster_ds.models.location import Location, locate
 from cluster_ds.models.processor_files import processor_chat_template, read_processor_files
 from cluster_ds.models.towers import is_multimodal
@@ -49,6 +51,15 @@ def locate_model(config: ModelConfig) -> Location:
     return locate(config.name, with_keys(config).name_key)
 
 
+def fetch_on_each_node(config: ModelConfig, workers: Workers, weights: bool = True) -> ModelConfig:
+    return config
+
+
+def model_files(config: ModelConfig) -> str:
+    """Returns where the model's config.json and its other small files are."""
+    return locate_model(config).weights
+
+
 def load_tokenizer(config: ModelConfig) -> Tokenizer:
     """Loads the tokenizer, and reads the context length from the model's configuration."""
     hf_config, location = load_hf_config(config), locate_model(config).tokenizer
@@ -66,12 +77,6 @@ def load_tokenizer(config: ModelConfig) -> Tokenizer:
             "causal language model, and save its tokenizer beside it."
         )
     return Tokenizer(backend, context_length_of(hf_config))
-
-
-def context_length_of(hf_config: Any) -> int | None:
-    names = ("max_position_embeddings", "max_seq_len")
-    limits = (getattr(hf_config.get_text_config(), name, None) for name in names)
-    return next((limit for limit in limits if limit and limit > 0), None)
 
 
 def load_hf_config(config: ModelConfig) -> Any:
@@ -105,7 +110,8 @@ def hub_errors_as_user_errors(config: ModelConfig) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, ImportError, SafetensorError, StrictDataclassError) as error:
-        base, _, adapter = locate_model(config)
+        location = locate_model(config)
+        base, adapter = location.weights, location.adapter
         subject = f"is an adapter, and it or its base model {base} " if adapter else ""
         model = with_keys(config)
         cause = _cause_and_fix(base if adapter else config.name, model, error)

@@ -12,13 +12,15 @@ class Location(NamedTuple):
     weights: str  # a hub id, or an absolute path, since a saved adapter records it
     tokenizer: str
     adapter: Path | None = None
+    hub_id: str | None = None  # of the weights, if they come from the hub
+    revision: str | None = None
 
 
 def locate(name: str, key: str = "model.name") -> Location:
     """`key` is the one that the user gave `name` as, for error messages."""
     folder = Path(name).expanduser()
     if not folder.exists():
-        return Location(name, name)
+        return Location(name, name, hub_id=name)
     folder = folder.resolve()
     if not (folder / "config.json").exists():
         folder = _model_of_run(name, key, folder)

@@ -35,8 +35,9 @@ def step_values(metrics: "StepMetrics") -> dict[str, float]:
 
 def summary_values(summary: RunSummary, with_text: bool) -> dict[str, Any]:
     values = summary.to_json()
-    if not with_text:
-        values.pop("error", None)  # an error message may quote a row
+    if not with_text:  # these may quote a row
+        values.pop("error", None)
+        values.pop("warnings", None)
     return values | summary_numbers(summary)
 
 
