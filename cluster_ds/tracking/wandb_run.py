@@ -18,6 +18,7 @@ from cluster_ds.run_dir.run import Run
 from cluster_ds.tracking.job_label import JobLabel
 from cluster_ds.tracking.tracker import Tracker
 from cluster_ds.tracking.values import cluster_values, config_values, plan_artifact, summary_values
+from cluster_ds.tracking.wandb_names import requested_mode
 
 _OFFLINE = ("offline", "dryrun")
 _START_SECONDS = 30
@@ -115,21 +116,14 @@ def import_wandb_early(config: WandbConfig) -> None:
     pydantic searches every loaded module for the source of wandb's classes, which takes over a
     second once torch and transformers are among them.
     """
-    if _requested_mode(config) != "disabled":
+    if requested_mode(config) != "disabled":
         with suppress(Exception):  # the run reports a broken wandb when it starts
             importlib.import_module("wandb.apis.public")
 
 
-def _requested_mode(config: WandbConfig) -> str:
-    if config.mode != "auto":
-        return config.mode
-    is_disabled = os.environ.get("WANDB_DISABLED", "").lower() in ("1", "true", "yes", "on")
-    return "disabled" if is_disabled else os.environ.get("WANDB_MODE") or "auto"
-
-
 def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
     """Starts the run online if it can and may, or else offline. Returns None if disabled."""
-    if (mode := _requested_mode(config.wandb)) == "disabled":
+    if (mode := requested_mode(config.wandb)) == "disabled":
         return None
     if not (config.verbose or _has_session()):  # a session would warn that a variable has changed
         os.environ.setdefault("WANDB_SILENT", "true")
