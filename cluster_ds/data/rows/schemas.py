@@ -75,6 +75,8 @@ class ParsedRow:
     category: str = ""
     # True if release 0.1 read other content from this row, or none.
     reread: bool = False
+    corrected: bool = False  # the same, for the release whose token cache had format 2
+    is_bad: bool = False  # `data.columns.verdict` does not mark its answer as good
 
 
 class SchemaReader:
@@ -90,6 +92,7 @@ class SchemaReader:
         self._warned: set[str] = set()
         self._named = {part: _normalise(name) for part, name in asdict(named).items() if name}
         self._seen: dict[str, str] = {}  # normalised name to original name, for every column so far
+        self._used: set[str] = set()
         self._schemas: list[Schema] = []
         self._has_gemini_turns = False
         # The recognised columns that have had no warning yet, and the part that each holds.
@@ -119,6 +122,7 @@ class SchemaReader:
         is_gemini = "contents" in schema.required_names and "contents" not in self._named.values()
         notes = RowNotes(record.location, reread=is_gemini)
         schema = self._with_filled_aliases(schema, filled, notes)
+        self._used.update(schema.columns.values())
         fields = {part: values.get(name) for part, name in schema.columns.items()}
         if any(map(is_structured_data, map(fields.get, ("prompt", "response", "text")))):
             notes.warnings.append(_STRUCTURED_DATA)
@@ -142,6 +146,10 @@ class SchemaReader:
     def columns(self) -> list[str]:
         """Returns the original name of every column seen so far."""
         return list(self._seen.values())
+
+    def unused_columns(self) -> list[str]:
+        """Returns the original name of every column that no row so far was read from."""
+        return [original for name, original in self._seen.items() if name not in self._used]
 
     def _track_columns(self, record: RawRow) -> dict[str, Any]:
         """Returns the row's values by normalised name. A new column updates the schemas."""
