@@ -89,6 +89,7 @@ class RunSummary:
     tokens_trained: int = 0
     tokens_computed: int = 0
     has_model: bool = False
+    diverged: bool = False  # whether the job has warned that its training loss rose
 
     eval_loss_before: float | None = None
     eval_loss: float | None = None

@@ -8,7 +8,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.memory.check import fit_job
 from cluster_ds.memory.fit import MemoryEstimate
-from cluster_ds.models.hub import load_tokenizer
+from cluster_ds.models.hub import fetch_on_each_node, load_tokenizer
 from cluster_ds.selection.loading import load_data_and_plan, load_pool
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool, StartWarmUp
@@ -34,6 +34,7 @@ def prepare_job(
     config: Config, workers: Workers, trains: bool, resumes: bool = False
 ) -> PreparedJob:
     """Reads the data, and chooses the settings for memory. Every worker must call this."""
+    fetch_on_each_node(config.model, workers, weights=False)
     tokenizer = load_tokenizer(config.model)
     data, saved_plan = load_data_and_plan(config, tokenizer, workers)
     # The longest row is known now, so a job that cannot fit stops before it reads the weights.

@@ -78,6 +78,7 @@ class RunRecorder:
             "data": data.pool.content_hash,
             "held_out": data.held_out.content_hash if self.config.data.eval_path else "",
         }
+        summary.data["held_out_hash"] = data.held_out.content_hash
         summary.vocabulary = pool.model.vocabulary
         if base := pool.model.base_checkpoint:  # only rank 0 has read it
             summary.base_precision = base.precision

@@ -21,13 +21,15 @@ from cluster_ds.training.checkpoint.store import Checkpoint
 _PROGRESS = ["steps", "rows_trained", "tokens_trained", "tokens_computed", "auto", "tuning"]
 _PROGRESS += ["eval_loss_before", "eval_loss_by_token_before", "eval_loss_by_group_before"]
 _PROGRESS += ["eval_loss_by_token", "eval_loss_by_group"]
-_PROGRESS += ["best_step", "best_eval_loss", "evaluations_since_best", "warnings"]
+_PROGRESS += ["best_step", "best_eval_loss", "evaluations_since_best", "warnings", "diverged"]
 # These paths may change when a run resumes. The hashes of their content are compared instead.
-MOVABLE_KEYS = ("model.name", "data.path", "data.eval_path", "selection.plan")
+MOVABLE_KEYS = ("model.name", "data.path", "data.eval_path", "data.revision", "selection.plan")
 _CHANGED_INPUT_MESSAGES = {
     "model": "model.name gives other weights",
-    "data": "data.path gives other rows or tokens (its content, the template or the tokenizer)",
+    "data": "data.path gives other rows or tokens (its content, the template or the tokenizer; for "
+    "a hub data set, data.revision gives an earlier commit)",
     "held_out": "data.eval_path gives other rows or tokens",
+    "holdout": "data.path has changed in the rows that data.holdout holds out",
     "plan": "the plan (selection.plan, or the selection folder) keeps other rows",
 }
 
@@ -97,6 +99,9 @@ class ResumeState:
                     "that release did not freeze the model's vision or audio tower, as this one "
                     "does"
                 )
+        # Held-out losses from before and after the stop must be of the same rows.
+        if not changed and saved.data.get("held_out_hash") not in (None, now.data["held_out_hash"]):
+            changed.append("holdout")
         self._refuse([_CHANGED_INPUT_MESSAGES[name] for name in changed])
 
     def earlier_plan(self, saved_plan: Plan | None, origin: dict[str, Any]) -> Plan | None:

@@ -6,6 +6,7 @@ import os
 import socket
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -110,6 +111,15 @@ def mark_failed(folder: RunFolder, cause: str) -> None:
                 if (summary := RunSummary.read(folder.path)) and summary.status == "running":
                     summary.status, summary.error = "failed", cause.splitlines()[0]
                     _write_summary(folder, summary)
+
+
+def add_warnings(folder: RunFolder, warnings: Sequence[str]) -> None:
+    """Adds to a finished run's summary those of `warnings` that it lacks, if it can be written."""
+    summary = RunSummary.read(folder.path)
+    if summary and summary.is_finished and not set(warnings) <= set(summary.warnings):
+        summary.warnings = list(dict.fromkeys([*summary.warnings, *warnings]))
+        with suppress(OSError):
+            _write_summary(folder, summary)
 
 
 def _write_summary(folder: RunFolder, summary: RunSummary) -> None:
