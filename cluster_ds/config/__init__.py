@@ -4,6 +4,7 @@
 from cluster_ds.config.fields import AUTO, flatten, from_dict, with_overrides
 from cluster_ds.config.schema import (
     AnalyzeConfig,
+    CacheConfig,
     ColumnsConfig,
     Config,
     DashboardConfig,

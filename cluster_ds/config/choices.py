@@ -83,6 +83,7 @@ METHODS = {
 @dataclass(frozen=True)
 class Optimizer:
     function: str  # takes the parameter groups and the `OptimizerConfig`
+    own_keys: tuple[str, ...] = ()  # keys under `optimizer` that not every optimiser reads
     # What it keeps for each parameter: "adam" for exp_avg and exp_avg_sq, "none", or "other".
     # DeepSpeed can reshard a checkpoint of the first two kinds for another number of workers.
     state: str = "other"
@@ -93,7 +94,11 @@ class Optimizer:
 
 
 OPTIMIZERS = {
-    "adamw": Optimizer("cluster_ds.training.optimizer:build_adamw", state="adam"),
+    "adamw": Optimizer(
+        "cluster_ds.training.optimizer:build_adamw",
+        own_keys=("beta1", "beta2", "eps"),
+        state="adam",
+    ),
     "adafactor": Optimizer(
         "cluster_ds.training.optimizer:build_adafactor",
         zero_conflict="ZeRO flattens the weight matrices that Adafactor factors, which makes it "

@@ -4,6 +4,7 @@ import argparse
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -12,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from cluster_ds.config.arguments import is_config_file, new_parser, parse
 from cluster_ds.config.compose import Composer
-from cluster_ds.config.fields import AUTO, auto_keys, dotted, flatten, with_overrides
+from cluster_ds.config.fields import AUTO, auto_keys, dotted, flatten, from_dict, with_overrides
 from cluster_ds.config.layers import DEFAULTS, config_files, open_layers, to_config
 from cluster_ds.config.overrides import (
     as_override,
@@ -22,8 +23,10 @@ from cluster_ds.config.overrides import (
     parse_override,
     wrong_value,
 )
-from cluster_ds.config.schema import Config
+from cluster_ds.config.schema import Config, EvaluateConfig
+from cluster_ds.config.unused import keys_asked_for, unused_keys, unused_warnings
 from cluster_ds.config.user_files import read_mapping
+from cluster_ds.console import log
 from cluster_ds.errors import UserError
 
 T = TypeVar("T")
@@ -74,9 +77,19 @@ def parse_settings(
         given.append(key)
     values = flatten(to_config(training))
     own = with_overrides(cast(T, OmegaConf.to_object(command_settings)), prose)
+    if isinstance(own, EvaluateConfig):
+        _warn_of_unused_keys(own, given)
     # These commands choose no settings for memory, so `auto` asks for the run's own value.
     automatic = [key for key in auto_keys(Config) if values[key] == AUTO]
     return own, {key: values[key] for key in given if key in shared and key not in automatic}
+
+
+def _warn_of_unused_keys(settings: EvaluateConfig, given: list[str]) -> None:
+    """`cluster-ds evaluate` takes the keys of a job's `evaluate` section, without that prefix."""
+    config = from_dict(Config, {"evaluate": asdict(settings) | {"suite": settings.suite or "loss"}})
+    keys = [f"evaluate.{key}" for key in given]
+    for warning in unused_warnings(unused_keys(config, keys_asked_for(config, keys))):
+        log.warning(warning.replace("evaluate.", ""))
 
 
 def parse_folders(prog: str, argv: Sequence[str]) -> list[Path]:

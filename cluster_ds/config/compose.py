@@ -12,10 +12,11 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from cluster_ds.config import Config, flatten, hydra_keys
+from cluster_ds.config.accelerate import accelerate_problems, accelerate_warnings
 from cluster_ds.config.arguments import parse_arguments
 from cluster_ds.config.deepspeed_json.apply import apply_deepspeed_file
 from cluster_ds.config.hydra_keys import Sweep
-from cluster_ds.config.layers import COMPOSE_ERRORS, CONF, Composed, Layers, open_layers
+from cluster_ds.config.layers import COMPOSE_ERRORS, CONF, DEFAULTS, Composed, Layers, open_layers
 from cluster_ds.config.overrides import (
     as_override,
     expand_sweep,
@@ -27,6 +28,8 @@ from cluster_ds.config.overrides import (
     unknown_key,
     wrong_value,
 )
+from cluster_ds.config.unused import with_unused_warnings
+from cluster_ds.config.user_files import GROUPS
 from cluster_ds.config.validation import value_problems
 from cluster_ds.console import log
 from cluster_ds.errors import UserError, combine_problems, first_line
@@ -45,6 +48,7 @@ class Job:
     arguments: tuple[str, ...] = ()  # the files, flags and overrides that give this job alone
     warnings: tuple[str, ...] = ()
     written: frozenset[str] = frozenset()  # the keys that the user set, in a file or by overrides
+    typed: frozenset[str] = frozenset()  # those of them that the command line set
     sweep: Sweep | None = None
     number: int = 0
     subdir: str | None = None  # its folder within the sweep's; its position unless set
@@ -150,14 +154,21 @@ class Composer:
         return Job(
             config,
             varied,
-            problems=(*problems, *value_problems(config), *self._check(config)),
+            problems=(
+                *problems,
+                *value_problems(config),
+                *accelerate_problems(),
+                *self._check(config),
+            ),
             arguments=(*alone, *(text for text in overrides if not is_for_hydra(text))),
             warnings=(
                 *composed.warnings,
                 *hydra_keys.hydra_warnings(composed, self.sweep),
                 *warnings,
+                *accelerate_warnings(config),
             ),
-            written=frozenset([*composed.typed, *composed.in_files]),
+            written=_written_keys(composed),
+            typed=frozenset(GROUPS.get(key, key) for key in composed.typed),
             sweep=self.sweep,
             number=number,
             subdir=subdir,
@@ -193,24 +204,29 @@ class Composer:
         return composed
 
 
-def compose_jobs(arguments: argparse.Namespace, check: Check = lambda config: ()) -> list[Job]:
+def compose_jobs(
+    arguments: argparse.Namespace, check: Check = lambda config: (), command: str = "train"
+) -> list[Job]:
     with open_layers(arguments) as layers:
-        return Composer(layers, arguments, check).jobs()
+        return with_unused_warnings(Composer(layers, arguments, check).jobs(), command)
 
 
-def compose_job(overrides: Sequence[str], check: Check = lambda config: ()) -> Job:
+def compose_job(
+    overrides: Sequence[str], check: Check = lambda config: (), command: str = "train"
+) -> Job:
     """Returns one validated job for the Python API."""
     if for_hydra := list(filter(is_for_hydra, overrides)):
         raise UserError(f"{for_hydra[0]} is for the command line. Leave it out.")
     arguments = parse_arguments("cluster_ds", [])
     arguments.overrides = list(overrides)
-    (job,) = compose_jobs(arguments, check)
+    (job,) = compose_jobs(arguments, check, command)
     return job
 
 
 def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
-    """Returns the config of such a job, with `values` set last, and logs its warnings."""
-    job = compose_job([*overrides, *(f"{key}={as_override(v)}" for key, v in values.items())])
+    """Returns the config of a job that selects, with `values` set last, and logs its warnings."""
+    given = [f"{key}={as_override(value)}" for key, value in values.items()]
+    job = compose_job([*overrides, *given], command="select")
     for warning in job.warnings:
         log.warning(warning)
     return job.config
@@ -218,6 +234,20 @@ def compose_config(overrides: Sequence[str], values: dict[str, Any]) -> Config:
 
 def to_yaml(config: Config) -> str:
     return OmegaConf.to_yaml(asdict(config))
+
+
+def _written_keys(composed: Composed) -> frozenset[str]:
+    """Returns the keys that the user set. A group stands for the key that holds its option.
+
+    A file that lists every key, or a section given as a mapping, sets those that are not at their
+    defaults. That cannot be told under a recipe, nor for what a run has filled in.
+    """
+    written = {GROUPS.get(key, key) for key in (*composed.typed, *composed.in_files)}
+    if composed.config.recipe == "none":
+        defaults = flatten(DEFAULTS)
+        changed = {key for key, value in flatten(composed.config).items() if value != defaults[key]}
+        written |= changed - {"selection.k", "selection.r"}
+    return frozenset(written)
 
 
 def _culprit(error: BaseException) -> BaseException:

@@ -3,7 +3,7 @@
 import codecs
 import copy
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cache, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -20,6 +20,13 @@ class Rule(NamedTuple):
     wanted: str  # completes the sentence "Give …" in the error message
 
 
+class Need(NamedTuple):
+    """A condition on a job's whole `Config`, without which the job does not use a key."""
+
+    is_met: Callable[[Any], bool]
+    advice: str  # completes the sentence "It counts with …", and names overrides that meet it
+
+
 @dataclass(frozen=True)
 class Setting:
     """What the schema says about a key, apart from its type."""
@@ -27,6 +34,7 @@ class Setting:
     default: Any
     doc: str  # its row in docs/configuration.md
     rule: Rule | None = None
+    needs: Sequence[Need] = ()
     # False if the key changes only where or how fast the work is done. A run may then resume with
     # another value, and a report does not tell runs apart by it.
     affects_result: bool = True
@@ -38,17 +46,21 @@ class Setting:
     is_tunable: bool = False
 
 
-def setting(default: Any, doc: str, rule: Rule | None = None, **flags: bool) -> Any:
+def setting(
+    default: Any, doc: str, rule: Rule | None = None, needs: Sequence[Need] = (), **flags: bool
+) -> Any:
     """Declares a key as a dataclass field. `flags` are those of `Setting`."""
-    metadata = {"setting": Setting(default, doc, rule, **flags)}
+    metadata = {"setting": Setting(default, doc, rule, needs, **flags)}
     if isinstance(default, dict):
         return field(default_factory=default.copy, metadata=metadata)
     return field(default=default, metadata=metadata)
 
 
-def local_setting(default: Any, doc: str, rule: Rule | None = None) -> Any:
+def local_setting(
+    default: Any, doc: str, rule: Rule | None = None, needs: Sequence[Need] = ()
+) -> Any:
     """Declares a key that says nothing about how the model was trained, such as a folder."""
-    return setting(default, doc, rule, affects_result=False, in_model_card=False)
+    return setting(default, doc, rule, needs, affects_result=False, in_model_card=False)
 
 
 @cache

@@ -1,7 +1,7 @@
 """Every key, with its type, default, description and check.
 
 `make docs` writes the tables of docs/configuration.md from this file. Checks that involve several
-keys are in validation.py.
+keys are in validation.py, and the conditions under which a key is used are in needs.py.
 """
 
 import math
@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from cluster_ds.config import needs
 from cluster_ds.config.choices import (
     LENGTH_POWERS,
     METHODS,
@@ -77,10 +78,16 @@ class ModelConfig:
 class ColumnsConfig:
     prompt: str | None = setting(None, "The column of the instruction.")
     input: str | None = setting(None, "The column of the optional input.")
-    choices: str | None = setting(None, "The column of a question's choices.")
+    choices: str | None = setting(
+        None,
+        "The column of a question's choices, or the first of several such as `A`. `none` keeps "
+        "choices out of the prompt.",
+    )
     response: str | None = setting(None, "The column of the response.")
     verdict: str | None = setting(
-        None, "The column that marks each answer as good or bad. Only the good ones are trained."
+        None,
+        "The column that marks each answer as good or bad. Only the good ones are trained. "
+        "`none` says that no column does.",
     )
     reasoning: str | None = setting(None, "The column of the response's reasoning.")
     category: str | None = setting(None, "The column of a label, which is never trained on.")
@@ -112,11 +119,17 @@ class DataConfig:
     eval_path: Any = setting(
         None, "Held-out rows, in any form that `data.path` takes. Replaces `data.holdout`.", PATHS
     )
-    split: str | None = setting(None, "The split or sheet of `data.path`; `train` unless set.")
-    eval_split: str | None = setting(
-        None, "The split or sheet of `data.eval_path`; `validation` or `test` unless set."
+    split: str | None = setting(
+        None,
+        "The split or sheet of `data.path`; `train` unless set. `all` takes every file, and every "
+        "value of a `split` column.",
     )
-    subset: str | None = setting(None, "The configuration of a hub data set.")
+    eval_split: str | None = setting(
+        None,
+        "The split or sheet of `data.eval_path`; `validation` or `test` unless set.",
+        needs=[needs.EVAL_PATH],
+    )
+    subset: str | None = setting(None, "The configuration of a data set on the hub or in a folder.")
     revision: str | None = setting(None, "The branch, tag or commit of a hub data set.")
     template: str = setting(
         "auto",
@@ -144,13 +157,17 @@ class DataConfig:
         "for an answer without reasoning.",
     )
     holdout: float = setting(
-        0.05, "The share of rows that is held out before selection; 0 for none.", BELOW_ONE
+        0.05,
+        "The share of rows that is held out before selection; 0 for none.",
+        BELOW_ONE,
+        needs=[needs.NO_EVAL_PATH],
     )
     holdout_seed: int = setting(
         0,
         "Draws the held-out rows. It is separate from `seed`, so that runs with different seeds "
         "share their embeddings and are scored on the same rows.",
         SEED,
+        needs=[needs.DRAWN_ROWS],
     )
     max_rows: int | None = setting(
         None, "Reads at most this many rows from the start of `data.path`.", at_least(1)
@@ -178,9 +195,14 @@ class DataConfig:
 class IfdConfig:
     warmup: bool = setting(False, "IFD trains a copy of the model briefly before it scores.")
     clusters: int | None = setting(
-        None, "The number of prompt clusters that IFD's warm-up draws from.", at_least(1)
+        None,
+        "The number of prompt clusters that IFD's warm-up draws from.",
+        at_least(1),
+        needs=[needs.IFD_WARM_UP],
     )
-    rows_per_cluster: int = setting(10, "The rows drawn from each of those clusters.", at_least(1))
+    rows_per_cluster: int = setting(
+        10, "The rows drawn from each of those clusters.", at_least(1), needs=[needs.IFD_WARM_UP]
+    )
 
 
 @dataclass(kw_only=True)
@@ -221,23 +243,32 @@ class SelectionConfig:
         "Every cluster keeps this share of the smallest cluster's size. It is 1 unless this or a "
         "budget is set.",
         SHARE,
+        needs=[needs.SUBSET],
     )
     budget: float | None = setting(
-        None, "Instead of r: the share of all rows to keep, to within K rows.", SHARE
+        None,
+        "Instead of r: the share of all rows to keep, to within K rows.",
+        SHARE,
+        needs=[needs.SUBSET],
     )
     budget_tokens: int | None = setting(
         None,
         "Instead of r or a budget: the most tokens in an epoch, prompts included.",
         at_least(1),
+        needs=[needs.SUBSET],
     )
     alpha: float = setting(
-        1.5, "α caps the cluster sizes: of N rows, no cluster holds more than αN/K.", at_least(1)
+        1.5,
+        "α caps the cluster sizes: of N rows, no cluster holds more than αN/K.",
+        at_least(1),
+        needs=[needs.CLUSTERS, needs.SEVERAL_CLUSTERS],
     )
     k: int | None = setting(
         None,
         "K, the number of clusters. Unless set, it is the number of workers, or 4 on one worker. "
         "`selection=balanced` chooses it from the data.",
         at_least(1),
+        needs=[needs.CLUSTERS_OR_GROUPS],
     )
     balance_by: str = setting(
         "text",
@@ -251,34 +282,49 @@ class SelectionConfig:
         "(`core`), a `random` draw, or those whose mean is `matched` to the cluster's.",
         one_of(("peripheral", "core", "random", "matched")),
     )
-    weighting: bool = setting(True, "`false` sets every cluster's gradient weight to 1.")
-    restarts: int = setting(
-        10, "The number of k-means initialisations, of which the best is kept.", at_least(1)
+    weighting: bool = setting(
+        True, "`false` sets every cluster's gradient weight to 1.", needs=[needs.SEVERAL_CLUSTERS]
     )
-    standardize: bool = setting(False, "Centres and scales each dimension of the embeddings.")
+    restarts: int = setting(
+        10,
+        "The number of k-means initialisations, of which the best is kept.",
+        at_least(1),
+        needs=[needs.CLUSTERS, needs.SEVERAL_CLUSTERS],
+    )
+    standardize: bool = setting(
+        False, "Centres and scales each dimension of the embeddings.", needs=[needs.EMBEDDINGS]
+    )
     resample: bool = setting(
-        False, "Takes fresh rows in each epoch. It works with `cluster`, `balanced` and `random`."
+        False,
+        "Takes fresh rows in each epoch. It works with `cluster`, `balanced` and `random`.",
+        needs=[needs.SUBSET, needs.SECOND_EPOCH],
     )
     deduplicate: bool = setting(False, "Leaves out rows that nearly repeat an earlier one.")
     pool: float | None = setting(
         None,
         "Selects from a random sample that is this many times the budget, instead of all rows.",
         Rule(lambda value: 1 <= value < math.inf, "a multiple of the budget, from 1 up"),
+        needs=[needs.CANDIDATES],
     )
     embedding: str = setting(
         "gradient",
         "`gradient` is the paper's gradient proxy. `tokens` counts the response's tokens, and "
         "needs no forward pass.",
         one_of(("gradient", "tokens")),
+        needs=[needs.EMBEDDINGS],
     )
     embed_model: str | None = setting(
-        None, "A smaller model to compute the gradient proxy, as a hub id or a folder.", NOT_EMPTY
+        None,
+        "A smaller model to compute the gradient proxy, as a hub id or a folder.",
+        NOT_EMPTY,
+        needs=[needs.EMBEDDINGS],
     )
     embed_layers: int | None = setting(
         None,
         "Computes the gradient proxy from this many of the model's first layers, and without its "
         "head. A sixth of the layers is enough to tell tasks apart.",
         at_least(1),
+        needs=[needs.EMBEDDINGS],
     )
     plan: str | None = setting(
         None, "The folder of an earlier run, whose plan is used instead of selecting.", NOT_EMPTY
@@ -350,6 +396,7 @@ class TrainConfig:
         "balanced",
         "`balanced` gives the workers equal work. `pinned` gives cluster c to worker c.",
         one_of(("balanced", "pinned")),
+        needs=[needs.SEVERAL_WORKERS],
         affects_result=False,
     )
     micro_batch_tokens: Any = setting(
@@ -381,7 +428,11 @@ class TrainConfig:
         affects_result=False,
     )
     keep_checkpoints: int = setting(
-        2, "How many of the latest checkpoints are kept.", at_least(1), affects_result=False
+        2,
+        "How many of the latest checkpoints are kept.",
+        at_least(1),
+        needs=[needs.CHECKPOINTS],
+        affects_result=False,
     )
     eval_every: int | None = setting(
         None,
@@ -389,6 +440,7 @@ class TrainConfig:
         "With `train.keep_best` or `train.patience`, it is a tenth of the run unless set, or an "
         "epoch if that is less.",
         at_least(0),
+        needs=[needs.HELD_OUT_ROWS],
         affects_result=False,
     )
     keep_best: bool | None = setting(
@@ -405,11 +457,13 @@ class TrainConfig:
         3,
         "The held-out prompts that are answered before and after training, for the report.",
         at_least(0),
+        needs=[needs.HELD_OUT_ROWS],
     )
     redundancy_every: int | None = setting(
         None,
         "The steps between measurements of the mean cosine between the workers' gradients.",
         at_least(0),
+        needs=[needs.SEVERAL_WORKERS],
         affects_result=False,
     )
 
@@ -448,6 +502,7 @@ class OptimizerConfig:
         True,
         "In bfloat16 at stage 0, `false` keeps no float32 copy of the weights. That saves 8 bytes "
         "a parameter, but small updates are rounded away.",
+        needs=[needs.BFLOAT16, needs.STAGE_0],
     )
 
     @property
@@ -507,18 +562,24 @@ class PeftConfig:
     method: str = setting(
         "none", "The adapter, which `peft=` sets.", one_of(("none", "lora", "dora", "qlora"))
     )
-    r: int = setting(16, "LoRA's rank.", at_least(1))
-    alpha: float = setting(32.0, "LoRA's scale is this divided by the rank.", POSITIVE)
-    dropout: float = setting(0.0, "The dropout on the adapters' input.", BELOW_ONE)
+    r: int = setting(16, "LoRA's rank.", at_least(1), needs=[needs.ADAPTER])
+    alpha: float = setting(
+        32.0, "LoRA's scale is this divided by the rank.", POSITIVE, needs=[needs.ADAPTER]
+    )
+    dropout: float = setting(
+        0.0, "The dropout on the adapters' input.", BELOW_ONE, needs=[needs.ADAPTER]
+    )
     target_modules: list[str] | None = setting(
         None,
         "The layers to adapt, such as `[q_proj,v_proj]`; all linear ones but the head unless set.",
         NOT_EMPTY,
+        needs=[needs.ADAPTER],
     )
     tune_untrained_tokens: bool = setting(
         True,
         "Also tunes the embedding and head rows of the data's special tokens, where the base model "
         "never trained them.",
+        needs=[needs.ADAPTER],
     )
 
 
@@ -531,23 +592,34 @@ class WandbConfig:
         one_of(("auto", "online", "offline", "disabled")),
     )
     project: str | None = local_setting(
-        None, "The project; that of wandb's settings, or `cluster_ds`, unless set."
+        None,
+        "The project; that of wandb's settings, or `cluster_ds`, unless set.",
+        needs=[needs.WANDB],
     )
-    entity: str | None = local_setting(None, "The team or user; your wandb default unless set.")
+    entity: str | None = local_setting(
+        None, "The team or user; your wandb default unless set.", needs=[needs.WANDB]
+    )
     name: str | None = local_setting(
         None,
         "The run's name; `WANDB_NAME` or the folder's name unless set. In a sweep, the varied "
         "overrides are added to it, and replace the folder's name.",
+        needs=[needs.WANDB],
     )
     group: str | None = local_setting(
-        None, "The run's group; `WANDB_RUN_GROUP` or the sweep's name unless set."
+        None,
+        "The run's group; `WANDB_RUN_GROUP` or the sweep's name unless set.",
+        needs=[needs.WANDB],
     )
-    log_text: bool = local_setting(False, "Allows text from your rows to be sent to wandb.")
+    log_text: bool = local_setting(
+        False, "Allows text from your rows to be sent to wandb.", needs=[needs.WANDB]
+    )
 
 
 @dataclass(kw_only=True)
 class InspectConfig:
-    rows: int = local_setting(3, "How many rows `cluster-ds inspect` shows.", at_least(0))
+    rows: int = local_setting(
+        3, "How many rows `cluster-ds inspect` shows.", at_least(0), needs=[needs.SHOWN_ROWS]
+    )
     jsonl: bool = local_setting(
         False,
         "Prints only a JSON line for each usable row, held-out ones included, with `row`, "
@@ -573,31 +645,53 @@ class EvaluateConfig:
         Rule(is_name_or_list, "loss, answers, medical, code, a harness task, or a list of them"),
     )
     include_path: str | None = local_setting(
-        None, "A folder of harness tasks, which replace its own of the same name.", NOT_EMPTY
+        None,
+        "A folder of harness tasks, which replace its own of the same name.",
+        NOT_EMPTY,
+        needs=[needs.HARNESS],
     )
     limit: int | None = local_setting(
-        None, "Scores at most this many rows from the start of each task.", at_least(1)
+        None,
+        "Scores at most this many rows from the start of each task.",
+        at_least(1),
+        needs=[needs.SUITE],
     )
     fewshot: int | None = local_setting(
-        None, "The examples in each harness prompt; the task's own number unless set.", at_least(0)
+        None,
+        "The examples in each harness prompt; the task's own number unless set.",
+        at_least(0),
+        needs=[needs.HARNESS],
     )
     batch_size: int | None = local_setting(
-        None, "The rows in a batch; 8 unless set, or 1 for the harness on a CPU.", at_least(1)
+        None,
+        "The rows in a batch; 8 unless set, or 1 for the harness on a CPU.",
+        at_least(1),
+        needs=[needs.BATCHED_SUITE],
     )
     by_cluster: bool = local_setting(
-        True, "`false` skips the loss by cluster, so that the untuned model is not loaded."
+        True,
+        "`false` skips the loss by cluster, so that the untuned model is not loaded.",
+        needs=[needs.LOSS_SUITE],
     )
-    allow_code: bool = local_setting(False, "Allows running the programs that the model writes.")
+    allow_code: bool = local_setting(
+        False, "Allows running the programs that the model writes.", needs=[needs.CODE_OR_HARNESS]
+    )
     max_new_tokens: int = local_setting(
-        768, "The longest answer in the `answers` and `code` suites, in tokens.", at_least(1)
+        768,
+        "The longest answer in the `answers` and `code` suites, in tokens.",
+        at_least(1),
+        needs=[needs.ANSWERS_OR_CODE],
     )
     test_seconds: float = local_setting(
         1.0,
         "A program's time limit for one test, or four times the reference solution's time if that "
         "is more.",
         POSITIVE,
+        needs=[needs.CODE_SUITE],
     )
-    memory_gb: float = local_setting(4.0, "A program's memory limit.", POSITIVE)
+    memory_gb: float = local_setting(
+        4.0, "A program's memory limit.", POSITIVE, needs=[needs.CODE_SUITE]
+    )
 
 
 @dataclass(kw_only=True)
@@ -738,3 +832,18 @@ class DashboardConfig:
     """The keys of `cluster-ds dashboard`, apart from the project and the entity."""
 
     name: str = setting("cluster_ds", "The workspace's name.", NOT_EMPTY)
+
+
+@dataclass(kw_only=True)
+class CacheConfig:
+    """The keys of `cluster-ds cache`, apart from `cache_dir`. Without any, it only lists."""
+
+    prune_after_days: float | None = setting(
+        None, "Removes the entries that no job has used for this many days.", at_least(0)
+    )
+    prune_to_gb: float | None = setting(
+        None,
+        "Removes the least recently used entries until the rest fit in this size.",
+        at_least(0),
+    )
+    prune_all: bool = setting(False, "Removes every entry.")

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 
 from omegaconf import OmegaConf
 
@@ -19,6 +20,8 @@ from cluster_ds.console import printable
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.suites import HELD_OUT_SUITES, suite_problems, suites_of
+from cluster_ds.run_dir.folder import RunFolder
+from cluster_ds.tracking.wandb_names import wandb_name_problems
 
 
 def read_jobs(
@@ -30,12 +33,12 @@ def read_jobs(
     """
     if arguments.cfg:
         if is_main:
-            jobs = compose_jobs(arguments)
+            jobs = compose_jobs(arguments, command=command)
             _warn(jobs)
             print("---\n".join(_printed(job, arguments) for job in jobs), end="")
         return []
 
-    jobs = compose_jobs(arguments, partial(job_problems, command, started, is_main))
+    jobs = compose_jobs(arguments, partial(job_problems, command, started, is_main), command)
     first, launcher = jobs[0], launcher_of(arguments, jobs)
     is_typed = any(text.startswith("hydra/launcher=") for text in arguments.overrides)
     if launcher and (started or (is_typed and command not in ("train", "select"))):
@@ -82,6 +85,8 @@ def job_problems(command: str, started: int | None, is_main: bool, config: Confi
                     f"report_to={name} needs its library. Run pip install '.[{name}]' in the "
                     "checkout of cluster_ds."
                 )
+    if command in ("train", "select", "doctor") and is_main and not config.dry_run:
+        yield from wandb_name_problems(config.wandb)
     if config.doctor.gpu_gb and command != "doctor":
         yield "doctor.gpu_gb is only for `cluster-ds doctor`. Leave it out."
     if command in ("train", "doctor") and is_main:
@@ -93,13 +98,21 @@ def job_problems(command: str, started: int | None, is_main: bool, config: Confi
                     f"evaluate.suite={suite} needs held-out rows. Set data.holdout or "
                     "data.eval_path."
                 )
-    if command in ("train", "doctor"):
+    if command in ("train", "doctor") and is_main and not _keeps_earlier_k(config):
         yield from batch_problems(config, started or config.workers or 1)
     if started and config.workers not in (None, started):
         yield (
             f"workers={config.workers}, but {started} were started. Leave it out, or start "
             "with `cluster-ds train`."
         )
+
+
+def _keeps_earlier_k(config: Config) -> bool:
+    """A run or a sweep that has selected already keeps its K on any number of workers."""
+    if config.selection.k or not config.output_dir:
+        return False
+    folder = Path(config.output_dir).expanduser()
+    return any(RunFolder(path).has_plan for path in (folder, *folder.glob("*/")))
 
 
 def _check_sweep(job: Job, command: str) -> None:

@@ -13,6 +13,7 @@ from cluster_ds.distributed.timeouts import requested_timeout
 from cluster_ds.distributed.visible_devices import restore_visible_devices
 from cluster_ds.distributed.watchdog import Interrupted, Watchdog
 from cluster_ds.errors import UserError
+from cluster_ds.jobs.job_warnings import collecting_warnings
 from cluster_ds.jobs.preflight import read_jobs
 
 
@@ -28,9 +29,10 @@ def supervise(work: Callable[[Sequence[str], int, int, Watchdog], bool]) -> None
     watchdog = Watchdog(rank, count)
     watchdog.start()
     try:
-        restore_visible_devices()
-        requested_timeout()  # DeepSpeed would fail on a bad value as it is imported
-        all_went_well = work(sys.argv[1:], rank, count, watchdog)
+        with collecting_warnings():  # those about the process belong to each of its jobs
+            restore_visible_devices()
+            requested_timeout()  # DeepSpeed would fail on a bad value as it is imported
+            all_went_well = work(sys.argv[1:], rank, count, watchdog)
     except (Exception, Interrupted) as error:
         watchdog.abort(error)
     if not all_went_well:

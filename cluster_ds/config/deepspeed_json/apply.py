@@ -13,6 +13,7 @@ from cluster_ds.config.fields import AUTO, dotted, flatten, format_value, nested
 from cluster_ds.config.layers import DEFAULTS
 from cluster_ds.config.overrides import did_you_mean
 from cluster_ds.config.schema import Config
+from cluster_ds.config.unused import unused_warnings
 from cluster_ds.config.user_files import GROUPS, read_mapping
 from cluster_ds.errors import UserError
 
@@ -78,6 +79,9 @@ class _Translation:
                 f"{_ZERO}overlap_comm has nothing to overlap: stages 0 and 1 reduce once, after a "
                 "step's last backward pass."
             )
+        for_stage_3 = [key for key in self.options if key.startswith(f"{_ZERO}stage3_")]
+        if for_stage_3 and self._value("zero.stage") in (0, 1, 2):
+            self.warnings += unused_warnings(dict.fromkeys(for_stage_3, "zero.stage=3"))
         self._refuse_the_rest()
 
     def _value(self, key: str) -> Any:
