@@ -1,6 +1,7 @@
 """The optimiser and its learning-rate schedule."""
 
 import math
+import re
 from fractions import Fraction
 from pkgutil import resolve_name
 from typing import Any
@@ -12,17 +13,28 @@ from cluster_ds.config import OptimizerConfig, ScheduleConfig
 from cluster_ds.distributed.zero import full_shape
 
 ParamGroups = list[dict[str, Any]]
+# The names by which transformers' Trainer knows a bias or a norm.
+_BIAS_OR_NORM = re.compile(r"bias|layernorm|rmsnorm|(^|[._])norm($|\.)", re.IGNORECASE)
 
 
-def build_optimizer(model: torch.nn.Module, config: OptimizerConfig) -> torch.optim.Optimizer:
-    # Biases and norms are not decayed.
+def build_optimizer(
+    model: torch.nn.Module, config: OptimizerConfig, decays_all_matrices: bool = False
+) -> torch.optim.Optimizer:
+    """`decays_all_matrices` gives the parameter groups that earlier releases' checkpoints have."""
     by_decay: dict[float, list[torch.nn.Parameter]] = {}
-    for parameter in model.parameters():
+    for name, parameter in model.named_parameters():
         if parameter.requires_grad:
             is_matrix = len(full_shape(parameter)) > 1
-            by_decay.setdefault(config.weight_decay if is_matrix else 0.0, []).append(parameter)
+            decays = is_matrix and (decays_all_matrices or not _is_bias_or_norm(model, name))
+            by_decay.setdefault(config.weight_decay if decays else 0.0, []).append(parameter)
     groups = [{"params": params, "weight_decay": decay} for decay, params in by_decay.items()]
     return resolve_name(config.traits.function)(groups, config)
+
+
+def _is_bias_or_norm(model: torch.nn.Module, name: str) -> bool:
+    """These have two dimensions where there is one for each expert or each head."""
+    owner = model.get_submodule(name.rpartition(".")[0])
+    return bool(_BIAS_OR_NORM.search(name)) or isinstance(owner, torch.nn.LayerNorm)
 
 
 def build_adamw(groups: ParamGroups, config: OptimizerConfig) -> torch.optim.Optimizer:
