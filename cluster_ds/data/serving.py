@@ -1,7 +1,10 @@
 """What a server needs besides the weights: the trained prompt, and the tokens that end a turn."""
 
 import copy
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 
 _BLOCK_ROWS = 4096
+_VOTES = 1000  # how many rows are asked whether a token ends a turn
 _WITHOUT_PROMPTS = ("plain text", "token ids")
 
 
@@ -32,15 +36,26 @@ def served_tokenizer(tokenizer: Tokenizer, settings: DataConfig, data: dict[str,
 
 def has_prompts(data: dict[str, Any]) -> bool:
     """Whether the template was applied to any row."""
-    shapes = (shape for source in data["sources"] for shape in source["shapes"])
-    return not all(shape.startswith(_WITHOUT_PROMPTS) for shape in shapes)
+    return not all(shape.startswith(_WITHOUT_PROMPTS) for shape in _shapes(data))
 
 
-def find_stop_tokens(examples: Examples, tokenizer: Tokenizer, truncated: bool) -> list[int]:
+def has_token_ids(data: dict[str, Any]) -> bool:
+    """Whether any row came tokenised, with labels of its own."""
+    return any(shape.startswith("token ids") for shape in _shapes(data))
+
+
+def _shapes(data: dict[str, Any]) -> list[str]:
+    return [shape for source in data["sources"] for shape in source["shapes"]]
+
+
+def find_stop_tokens(
+    examples: Examples, tokenizer: Tokenizer, truncated: bool, own_labels: bool = False
+) -> list[int]:
     """Returns the added tokens with which the trained turns end, the most frequent first.
 
     A template may end a tool call with another token than an answer, and rows of token ids follow
     no template at all, so this looks at the rows. `truncated` says that some were cut short.
+    A template's trained spans are whole turns, but with `own_labels` a span may end anywhere.
     """
     backend, cut_at = tokenizer.backend, examples.longest_sequence if truncated else 0
     endings = [np.empty((0, 2), dtype=np.int32)]
@@ -51,9 +66,43 @@ def find_stop_tokens(examples: Examples, tokenizer: Tokenizer, truncated: bool) 
     blank = [token for token in np.unique(last).tolist() if not backend.decode([token]).strip()]
     tokens, counts = np.unique(np.where(np.isin(last, blank), before, last), return_counts=True)
     added = set(tokenizer.added_tags)
-    return [
-        token for token in tokens[np.argsort(-counts, kind="stable")].tolist() if token in added
-    ]
+    stops = [t for t in tokens[np.argsort(-counts, kind="stable")].tolist() if t in added]
+    if own_labels:
+        return [token for token in stops if _usually_ends_turn(token, examples, tokenizer)]
+    return stops
+
+
+def _usually_ends_turn(token: int, examples: Examples, tokenizer: Tokenizer) -> bool:
+    """The majority decides, because the tool that made the rows may have cut some at any token."""
+    if token == tokenizer.backend.eos_token_id:
+        return True
+    votes = list(itertools.islice(_votes(token, examples, tokenizer), _VOTES))
+    return 2 * sum(votes) > len(votes)
+
+
+def _votes(token: int, examples: Examples, tokenizer: Tokenizer) -> Iterator[bool]:
+    """Yields, for each sequence that trains `token`, whether a turn ends where it last does."""
+    backend, tags = tokenizer.backend, set(tokenizer.added_tags)
+    is_special = backend.added_tokens_decoder[token].special
+    is_blank = cache(lambda other: not backend.decode([other]).strip())
+    for _, ids, trained, _ in (sequence for row in examples for sequence in row.sequences):
+        if not len(places := np.flatnonzero((ids == token) & trained)):
+            continue
+        rest = (n for n in range(places[-1] + 1, len(ids)) if not is_blank(ids[n]))
+        following = next(rest, None)
+        if following is None or trained[following]:
+            yield following is None
+            continue
+        prompt = ids[: trained.argmax()].tolist()
+        if ids[following] == backend.eos_token_id:
+            # The labels leave out the real stop token, unless this one ends the user's turn too.
+            yield is_special and token in prompt
+        elif ids[following] == backend.pad_token_id:
+            yield True
+        else:  # another turn follows if the untrained tokens lead to an answer as the prompt does
+            gap = ids[following : next((n for n in rest if trained[n]), len(ids))]
+            opener = next((other for other in reversed(prompt) if other in tags), None)
+            yield opener is not None and opener in gap
 
 
 def _turn_endings(examples: Examples, cut_at: int) -> np.ndarray:
