@@ -49,6 +49,8 @@ def _introduction(source: Run) -> str:
         f"# A fine-tuned {_code(config.model.name)}\n\nTuned on {summary.rows_kept:,} of "
         f"{summary.rows_in_pool:,} rows{each}. Exported by cluster_ds {version('cluster_ds')}."
     )
+    if config.model.revision:
+        text += f" The base model's revision is {_code(config.model.revision)}."
     if adapter != "none":
         text += f" Its {_code(adapter)} adapter is merged into the weights."
     if summary.froze_towers:

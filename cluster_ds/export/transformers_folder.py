@@ -7,7 +7,7 @@ from typing import Any
 
 from cluster_ds.config import ExportConfig
 from cluster_ds.console import log
-from cluster_ds.errors import UserError
+from cluster_ds.errors import UserError, first_line
 from cluster_ds.export.model_card import model_card
 from cluster_ds.export.precision import convert_weights
 from cluster_ds.models.base_checkpoint import DTYPES
@@ -37,7 +37,13 @@ def write_transformers_folder(source: Run, settings: ExportConfig, folder: Path)
         # A QLoRA adapter was trained against the dequantised weights, so merge it into those.
         # Merging it into 4-bit weights would round it away.
         wanted = settings.dtype or (precision or {}).get("dtype")
-        model = weights.tuned(dequantised=True, dtype=wanted)
+        try:
+            model = weights.tuned(dequantised=True, dtype=wanted)
+        except NotImplementedError as error:  # earlier releases trained on AWQ and the like
+            raise UserError(
+                f"The adapter cannot be merged into its base ({first_line(error).rstrip('.')}). "
+                f"Serve {source.folder.model} as an adapter on that base."
+            ) from None
         merge_adapter(model)
         write_plain_model(model, weights.tokenizer(), folder)
         assert model.base_checkpoint

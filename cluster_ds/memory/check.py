@@ -10,6 +10,8 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.memory.fit import Hardware, MemoryEstimate, choose_fit, format_gb
 from cluster_ds.memory.model_size import UnknownSize
+from cluster_ds.models.hub import load_hf_config
+from cluster_ds.models.quantised import require_tunable
 
 
 def fit_job(
@@ -30,6 +32,8 @@ def describe_parts(bytes_by_part: dict[str, int]) -> str:
 def _decide(
     config: Config, hardware: Hardware, data: Data, trains: bool, resumes: bool
 ) -> tuple[Config, MemoryEstimate | None]:
+    if trains and not resumes:
+        require_tunable(config, load_hf_config(config.model))
     automatic = [key for key in auto_keys(Config) if flatten(config)[key] == AUTO]
     choose = partial(choose_fit, config, hardware, data.longest_row, lengths=data.pool.lengths)
     try:

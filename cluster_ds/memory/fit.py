@@ -51,7 +51,7 @@ def choose_fit(
 ) -> MemoryEstimate:
     """Returns what `auto` comes to, and whether the job fits. Numbers in `config` are kept.
 
-    It reads only the model's config.json, and `model.dtype` must be resolved. `lengths` are the
+    It loads no weights, and `model.dtype` must be resolved. `lengths` are the
     tokens of each row; without them, every row is taken to be the longest. Unless `trains`, the job
     only selects.
     """
@@ -152,7 +152,7 @@ class _Planner:
         optimizer, offloads = config.optimizer, config.zero.offload == "cpu"
         highest = 3
         # ZeRO-3 cannot shard quantised weights, nor load or merge every kind of saved adapter.
-        if config.peft.method == "qlora" or self.size.stored_bits or self.starts_from_adapter:
+        if config.peft.method == "qlora" or self.size.is_quantised or self.starts_from_adapter:
             highest = 2
         # From stage 2 on, workers that call different experts would wait for each other.
         if self.size.has_expert_modules:

@@ -1,4 +1,4 @@
-"""Counts a model's weights and the widths of its layers, from its config.json alone."""
+"""Counts a model's weights and the widths of its layers, without loading it."""
 
 import re
 from dataclasses import dataclass, replace
@@ -9,8 +9,10 @@ from transformers.pytorch_utils import Conv1D
 
 from cluster_ds.config import ModelConfig, PeftConfig
 from cluster_ds.errors import UserError, first_line
-from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, with_keys
+from cluster_ds.models.base_checkpoint import has_own_head, mark_untied
+from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, model_files, with_keys
 from cluster_ds.models.loading import has_expert_modules
+from cluster_ds.models.quantised import DEQUANTISED_ON_LOAD, quantisation_method, quantisation_of
 from cluster_ds.models.towers import auto_classes, find_towers, is_inside
 
 _FEED_FORWARD = re.compile(r"mlp|feed_forward|ffn|moe|expert|\bfc\d")
@@ -64,7 +66,8 @@ class ModelSize:
     is_tied: bool
     has_expert_modules: bool
     stored_dtype: str | None
-    stored_bits: int | None  # of each linear layer's weights, if the checkpoint is quantised
+    is_quantised: bool  # the checkpoint is
+    stored_bits: int | None  # of each linear layer's weights, if they stay quantised in memory
 
     @classmethod
     def read(cls, config: ModelConfig) -> "ModelSize":
@@ -72,9 +75,16 @@ class ModelSize:
         hf_config, trust = load_hf_config(config), config.trust_remote_code
         auto_class = auto_classes(hf_config, trust)[0]
         stored_dtype = hf_config.dtype and str(hf_config.dtype).removeprefix("torch.")
+
+        def build(settings: Any) -> Any:
+            with torch.device("meta"):
+                return auto_class.from_config(settings, trust_remote_code=trust)
+
         try:
-            with hub_errors_as_user_errors(config), torch.device("meta"):
-                model = auto_class.from_config(hf_config, trust_remote_code=trust)
+            with hub_errors_as_user_errors(config):
+                model = build(hf_config)
+                if has_own_head(model_files(config), hf_config, model):
+                    model = build(mark_untied(hf_config))
             return cls._of(model, stored_dtype)
         except UserError:
             raise
@@ -120,7 +130,8 @@ class ModelSize:
             is_tied=embedding.weight is head.weight,
             has_expert_modules=has_expert_modules(model),
             stored_dtype=stored_dtype,
-            stored_bits=_stored_bits(getattr(hf_config, "quantization_config", None)),
+            is_quantised=bool(quantisation_of(hf_config)),
+            stored_bits=_stored_bits(hf_config),
         )
 
     def adapted(self, peft: PeftConfig) -> list[Matrix]:
@@ -172,9 +183,8 @@ def _merged(matrices: list[Matrix]) -> list[Matrix]:
     ]
 
 
-def _stored_bits(quantisation: Any) -> int | None:
-    if not quantisation:
+def _stored_bits(hf_config: Any) -> int | None:
+    if quantisation_method(hf_config) in (None, *DEQUANTISED_ON_LOAD):
         return None
-    settings = quantisation if isinstance(quantisation, dict) else quantisation.to_dict()
-    is_8_bit = settings.get("load_in_8bit") or "fp8" in str(settings.get("quant_method"))
-    return settings.get("bits") or (8 if is_8_bit else 4)
+    settings = quantisation_of(hf_config)
+    return settings.get("bits") or (8 if settings.get("load_in_8bit") else 4)

@@ -159,6 +159,7 @@ class _Job:
         """Weights are mapped from their files, unless they must be converted to another dtype."""
         # Mapped pages are not counted, because the kernel can drop them.
         converts = self.size.stored_dtype not in (None, self.config.model.dtype)
+        converts |= self.size.is_quantised and not self.size.stored_bits
         is_whole = self._stage < 3 and self.config.peft.method != "qlora"
         return {"weights being converted": self._weights(adapter=0) * (converts and is_whole)}
 

@@ -10,7 +10,7 @@ import math
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -34,8 +34,9 @@ from transformers.utils import (
 )
 
 from cluster_ds.console import log
-from cluster_ds.models.location import base_precision_of_run
+from cluster_ds.models.location import Location, base_precision_of_run
 from cluster_ds.models.processor_files import read_processor_files
+from cluster_ds.models.quantised import quantisation_of
 from cluster_ds.models.towers import find_towers, is_inside, is_multimodal
 
 Weights = dict[str, torch.Tensor]
@@ -61,37 +62,34 @@ class BaseCheckpoint:
     model_names: dict[str, str]  # for each other tensor that loading did no more than rename
     conversions: list[Any]  # the renamings, fusions and splits that loading applied
     precision: dict[str, Any] | None  # see `_precision`
+    revision: str | None  # the commit, if it is from the hub
 
     @classmethod
-    def read(cls, location: str, hf_config: Any, causal_lm: Any) -> "BaseCheckpoint":
+    def read(cls, location: Location, hf_config: Any, causal_lm: Any) -> "BaseCheckpoint":
         """Matches the checkpoint's tensors with those of `causal_lm`, which has no adapter yet."""
         conversions = get_model_conversion_mapping(causal_lm)
-        renamings = [c for c in conversions if isinstance(c, WeightRenaming)]
-        converters = [c for c in conversions if isinstance(c, WeightConverter)]
         state, towers = causal_lm.state_dict(), find_towers(causal_lm)
-        prefix = causal_lm.base_model_prefix
 
         kept, unused, model_names = {}, [], {}
-        readers, sizes = _open_tensors(location, hf_config)
-        for name, read in readers.items():
-            target, converter = rename_source_key(name, renamings, converters, prefix, state)
-            if target not in state and name in state:  # it already has its name in the model
-                target, converter = name, None
+        readers, sizes = _open_tensors(location.weights, hf_config)
+        for name, target, is_converted in _match_names(readers, causal_lm, conversions):
             if target not in state or is_inside(target, towers):
-                kept[name] = read
-            elif converter is None:
+                kept[name] = readers[name]
+            elif not is_converted:
                 model_names[name] = target
             # Old checkpoints store buffers such as attention masks, which nothing needs.
             if target not in state and name.endswith("weight"):
                 unused.append(name)
-        files = read_processor_files(location) if is_multimodal(hf_config) else {}
+        files = read_processor_files(location.weights) if is_multimodal(hf_config) else {}
         used = [conversion for conversion in conversions if conversion.was_used()]
-        precision = base_precision_of_run(location) or _precision(hf_config, sizes)
-        return cls(hf_config, files, towers, kept, unused, model_names, used, precision)
+        precision = base_precision_of_run(location.weights) or _precision(hf_config, sizes)
+        return cls(
+            hf_config, files, towers, kept, unused, model_names, used, precision, location.revision
+        )
 
     def save(self, causal_lm: Any, weights: Weights, folder: Path) -> None:
         """Saves the model with `weights`, and with all that it lacks of the original."""
-        if getattr(self.hf_config, "quantization_config", None):
+        if quantisation_of(self.hf_config):
             if self.unused:
                 log.warning(
                     f"The original is quantised, so {len(self.unused):,} of its weights that "
@@ -133,6 +131,44 @@ class BaseCheckpoint:
         whole.save_pretrained(folder)
 
 
+def has_own_head(location: str, hf_config: Any, causal_lm: Any) -> bool:
+    """Whether the checkpoint stores other values for two weights that `causal_lm` has tied.
+
+    transformers then leaves them untied, whatever config.json says. It cannot tell while they are
+    sharded or on the meta device.
+    """
+    if not (tied := getattr(causal_lm, "all_tied_weights_keys", None)):
+        return False
+    readers, _ = _open_tensors(location, hf_config)
+    matches = _match_names(readers, causal_lm, get_model_conversion_mapping(causal_lm))
+    stored, dtype = {target: readers[name] for name, target, _ in matches}, causal_lm.dtype
+    return any(
+        not torch.equal(stored[head]().to(dtype), stored[embedding]().to(dtype))
+        for head, embedding in tied.items()
+        if head in stored and embedding in stored
+    )
+
+
+def mark_untied(hf_config: Any) -> Any:
+    for settings in (hf_config, hf_config.get_text_config()):
+        settings.tie_word_embeddings = False
+    return hf_config
+
+
+def _match_names(
+    names: Iterable[str], causal_lm: Any, conversions: list[Any]
+) -> Iterator[tuple[str, str, bool]]:
+    """Yields each name, the one in the model, and whether loading fuses or splits the tensor."""
+    renamings = [c for c in conversions if isinstance(c, WeightRenaming)]
+    converters = [c for c in conversions if isinstance(c, WeightConverter)]
+    state, prefix = causal_lm.state_dict(), causal_lm.base_model_prefix
+    for name in names:
+        target, converter = rename_source_key(name, renamings, converters, prefix, state)
+        if target not in state and name in state:  # it already has its name in the model
+            target, converter = name, None
+        yield name, target, converter is not None
+
+
 def tensor_pattern(name: str) -> str:
     """Returns a name that is the same for a tensor in each of the model's layers."""
     return re.sub(r"\.\d+\.", ".*.", name)
@@ -148,7 +184,7 @@ def _precision(hf_config: Any, sizes: Sizes) -> dict[str, Any] | None:
     for dtype, size in sizes.values():
         totals[dtype] += size
     main = max(totals, key=totals.__getitem__, default="")
-    if getattr(hf_config, "quantization_config", None):
+    if quantisation_of(hf_config):
         main, sizes = str(hf_config.dtype).removeprefix("torch."), {}
     if main not in DTYPES.values():
         return None
@@ -174,7 +210,7 @@ def _open_tensors(location: str, hf_config: Any) -> tuple[Readers, Sizes]:
     paths = [first]
     if first.suffix == ".json":
         shards = set(json.loads(first.read_bytes())["weight_map"].values())
-        paths = [Path(find(shard)) for shard in sorted(shards)]
+        paths = [Path(path) for path in map(find, sorted(shards)) if path]
     readers: Readers = {}
     sizes: Sizes = {}
     for path in paths:

@@ -1,28 +1,37 @@
 """Loads a model's weights onto the workers' devices, and hashes them."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 import xxhash
 from transformers import AutoModelForCausalLM
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, ModelConfig
 from cluster_ds.console import log
 from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.distributed.zero import allow_slow_float16, full_shape, gather_parameter, zero3_init
+from cluster_ds.distributed.zero import (
+    allow_slow_float16,
+    full_shape,
+    gather_parameter,
+    is_sharded,
+    zero3_init,
+)
 from cluster_ds.errors import UserError
 from cluster_ds.models import qlora
-from cluster_ds.models.base_checkpoint import BaseCheckpoint
+from cluster_ds.models.base_checkpoint import BaseCheckpoint, has_own_head, mark_untied
 from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, locate_model, with_keys
 from cluster_ds.models.lora import merge_adapter
 from cluster_ds.models.packed.attention import attention_kernel
 from cluster_ds.models.packed.liger import fused_forwards, uses_liger
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.packed.support_check import length_dependent_positions, try_packing
+from cluster_ds.models.quantised import DEQUANTISED_ON_LOAD, dequantising, quantisation_method
 from cluster_ds.models.saved_adapter import SavedAdapter
 from cluster_ds.models.towers import auto_classes, freeze_towers
 from cluster_ds.run_summary import ADAPTER_MARK, FROZEN_TOWERS_MARK
@@ -149,7 +158,12 @@ def hash_weights(model: PackedModel, workers: Workers) -> str:
 
     Every rank must call this. If `model.name` is an adapter, its hash follows the base's after a +.
     """
-    return model.loaded_hash or _hash(model.named_parameters(), model.frozen_towers, workers)
+    return model.loaded_hash or hash_parameters(model, workers)
+
+
+def hash_parameters(model: PackedModel, workers: Workers) -> str:
+    """Returns a hash of the parameters as they are now. Every rank must call this."""
+    return _hash(model.named_parameters(), model.frozen_towers, workers)
 
 
 def _hash(parameters: Iterable[tuple[str, Any]], frozen_towers: list[str], workers: Workers) -> str:
@@ -159,8 +173,8 @@ def _hash(parameters: Iterable[tuple[str, Any]], frozen_towers: list[str], worke
             if workers.is_main:
                 hasher.update(f"{name} {value.dtype} {tuple(value.shape)}".encode())
                 # Copy first: numpy() would pin the storage that ZeRO-3 is about to free.
-                copy = value.to("cpu", copy=True).reshape(-1)
-                hasher.update(copy.view(torch.uint8).numpy().data)
+                flat = value.to("cpu", copy=True).reshape(-1)
+                hasher.update(flat.view(torch.uint8).numpy().data)
     mark = FROZEN_TOWERS_MARK if frozen_towers else ""
     return mark + workers.on_main(hasher.hexdigest)
 
@@ -178,29 +192,25 @@ def _from_pretrained(
     config: Config, dtype: torch.dtype, workers: Workers, whole: bool
 ) -> tuple[Any, BaseCheckpoint | None]:
     options = qlora.loading_options(dtype, workers.device) if config.peft.method == "qlora" else {}
-    hf_config, location = load_hf_config(config.model), locate_model(config.model).weights
+    hf_config, location = load_hf_config(config.model), locate_model(config.model)
+    if quantisation_method(hf_config) in DEQUANTISED_ON_LOAD:
+        options["config"] = dequantising(hf_config)
     trust = config.model.trust_remote_code
     classes = auto_classes(hf_config, trust) if whole else [AutoModelForCausalLM]
-    for auto_class in classes:
-        with hub_errors_as_user_errors(config.model):
-            causal_lm, report = auto_class.from_pretrained(
-                location,
-                dtype=dtype,
-                trust_remote_code=trust,
-                output_loading_info=True,
-                # By default transformers fetches kernels from the hub, and reapplies them over our
-                # patched forwards on every train().
-                use_kernels=False,
-                **options,
-            )
-        if not (missing := sorted(report["missing_keys"])):
-            break
-        causal_lm = None  # frees it before the next attempt
-    else:
-        raise UserError(
-            f"{with_keys(config.model).as_given} lacks {len(missing)} of a causal language "
-            f"model's weights, such as {missing[0]}. Choose a checkpoint that has them all."
-        )
+    load = partial(_load_with_first_class, classes, config.model, location.weights, dtype=dtype)
+
+    causal_lm = load(**options)
+    if is_sharded(causal_lm) and workers.on_main(
+        partial(has_own_head, location.weights, hf_config, causal_lm)
+    ):
+        del causal_lm
+        causal_lm = load(**options, config=mark_untied(copy.deepcopy(hf_config)))
+    # Growing the embeddings, peft and every server go by the flag, and would drop an untied head.
+    if getattr(causal_lm.config, "tie_word_embeddings", False) and not _has_ties(causal_lm):
+        mark_untied(causal_lm.config)
+    if location.hub_id:  # not the folder in the hub's cache, since a saved adapter records it
+        causal_lm.name_or_path = causal_lm.config.name_or_path = location.hub_id
+
     qlora.disable_inference_repacking(causal_lm)
     if getattr(causal_lm, "is_quantized", False) and config.peft.method == "none":
         raise UserError(
@@ -211,6 +221,38 @@ def _from_pretrained(
         return causal_lm, None
     with hub_errors_as_user_errors(config.model):
         return causal_lm, BaseCheckpoint.read(location, hf_config, causal_lm)
+
+
+def _load_with_first_class(
+    classes: list[Any], model: ModelConfig, location: str, **options: Any
+) -> Any:
+    """Loads the model with the first of `classes` for which the checkpoint has every weight."""
+    for auto_class in classes:
+        with hub_errors_as_user_errors(model):
+            causal_lm, report = auto_class.from_pretrained(
+                location,
+                trust_remote_code=model.trust_remote_code,
+                output_loading_info=True,
+                # By default transformers fetches kernels from the hub, and reapplies them over our
+                # patched forwards on every train().
+                use_kernels=False,
+                **options,
+            )
+        if not (missing := sorted(report["missing_keys"])):
+            return causal_lm
+        del causal_lm  # frees it before the next attempt
+    fix = "Choose a checkpoint that has them all."
+    if missing == ["lm_head.weight"]:
+        fix += " If its head is the embedding, set tie_word_embeddings to true in its config.json."
+    raise UserError(
+        f"{with_keys(model).as_given} lacks {len(missing)} of a causal language model's weights, "
+        f"such as {missing[0]}. {fix}"
+    )
+
+
+def _has_ties(causal_lm: Any) -> bool:
+    every_use = list(causal_lm.named_parameters(remove_duplicate=False))
+    return len(every_use) > len(list(causal_lm.parameters()))
 
 
 def _grow_embeddings(causal_lm: Any, requirements: DataRequirements) -> bool:

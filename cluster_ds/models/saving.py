@@ -24,8 +24,8 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
     # Save copies, because ZeRO-3 leaves empty tensors in the model (huggingface/peft#1443), and
     # ZeRO-1 and 2 leave views of one flat buffer. Tied weights share a copy, so they stay tied.
     copies: dict[int, torch.Tensor] = {}
-    for parameter in model.parameters():
-        if parameter.requires_grad or not is_adapter:
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad or ".lora_" in name or not is_adapter:  # MiCA freezes lora_B
             with gather_parameter(parameter) as value:
                 if workers.is_main:
                     copies[id(parameter)] = value.to("cpu", copy=True)
@@ -39,6 +39,8 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
             if not is_adapter:
                 write_plain_model(model, tokenizer, tmp, weights)
                 return
+            assert model.base_checkpoint
+            causal_lm.active_peft_config.revision = model.base_checkpoint.revision
             causal_lm.save_pretrained(
                 tmp, state_dict=weights, save_embedding_layers=model.has_new_embeddings
             )
@@ -46,7 +48,6 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
                 rows = {name: copies[id(p)] for name, p in model.token_rows.by_layer().items()}
                 _add_token_rows(rows, model.token_rows.ids.tolist(), tmp)
             model.transformer.generation_config.to_json_file(tmp / _GENERATION_CONFIG)
-            assert model.base_checkpoint
             write_serving_files(tokenizer, model.base_checkpoint.processor_files, tmp)
 
     workers.on_main(write)

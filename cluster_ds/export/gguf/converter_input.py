@@ -13,9 +13,9 @@ from transformers.utils import cached_file
 
 from cluster_ds.config import ModelConfig
 from cluster_ds.console import log
+from cluster_ds.errors import UserError
 from cluster_ds.export.gguf.probes import CHATS, render
-from cluster_ds.models.hub import load_hf_config
-from cluster_ds.models.location import locate
+from cluster_ds.models.hub import load_hf_config, model_files
 from cluster_ds.models.towers import is_multimodal
 
 
@@ -74,8 +74,8 @@ def _completed(current: dict[str, Any], published: dict[str, Any]) -> dict[str, 
 
 def _base_file(base: ModelConfig, name: str) -> Path | None:
     """A full model is exported without its base, so a lack is left for later steps to notice."""
-    with suppress(OSError, ValueError):
-        if path := cached_file(locate(base.name).weights, name):
+    with suppress(OSError, ValueError, UserError):
+        if path := cached_file(model_files(base), name):
             return Path(path)
     return None
 
