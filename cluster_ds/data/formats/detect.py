@@ -21,7 +21,8 @@ from cluster_ds.errors import UserError
 
 _JSON = (".json", ".jsonl", ".ndjson")
 _TABLE = (".csv", ".tsv")
-SUFFIXES = (*_JSON, *_TABLE, ".parquet", ".arrow", ".xlsx", ".xlsm")
+BINARY_SUFFIXES = (".parquet", ".arrow", ".xlsx", ".xlsm")
+SUFFIXES = (*_JSON, *_TABLE, *BINARY_SUFFIXES)
 _MARKDOWN = (".md", ".markdown")
 TEXT_SUFFIXES = (".txt", ".text", *_MARKDOWN)
 _BY_MAGIC = {

@@ -8,7 +8,7 @@ from cluster_ds.data.formats.json_scanner import LONG, Scanner
 from cluster_ds.data.formats.json_size import JsonSize
 from cluster_ds.data.rows import raw_row
 from cluster_ds.data.rows.raw_row import NumberText, ReadContext, too_large
-from cluster_ds.data.sources.splits import split_of
+from cluster_ds.data.sources.splits import is_split_name, split_of
 from cluster_ds.errors import UserError
 
 _MARKS_OF_A_TURN = {"role", "from", "speaker", "parts", "type"}  # a typed part counts as one too
@@ -50,8 +50,11 @@ def rows_of_document(
         if len(columns) > 1 and all(values) and len(ids) == sum(map(len, values)):
             return None  # columns would share their ids
         return ({name: column.get(key) for name, column in columns.items()} for key in ids)
-    if nested and all(isinstance(value, dict) for value in values):  # rows keyed by id
-        return values
+    if nested and all(isinstance(value, dict) for value in values):
+        if all(key.isalpha() and is_split_name(key) for key in document):
+            part = document[context.choose_split(name, list(document))]
+            return rows_of_document(part, name, context) or [part]
+        return values  # rows keyed by id
     if len(lists) == 1 and not context.recognises(document):
         return document[lists[0]]
     return None

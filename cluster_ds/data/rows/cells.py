@@ -1,5 +1,6 @@
 """Reads the value of one cell or field as text, as JSON, or as a number."""
 
+import functools
 import json
 import re
 from dataclasses import dataclass, field
@@ -21,6 +22,12 @@ class RowNotes:
     warnings: list[str] = field(default_factory=list)
     # Plans store a hash of the content, so whatever release 0.1 read otherwise must set this.
     reread: bool = False
+
+
+@functools.lru_cache(maxsize=4096)
+def normalise(name: str) -> str:
+    """Returns a column's name as it is compared: without case, and without spaces around it."""
+    return name.strip("\ufeff\u200b").strip().casefold()
 
 
 def is_filled(value: object) -> bool:

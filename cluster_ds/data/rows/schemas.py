@@ -8,7 +8,14 @@ from typing import Any
 
 from cluster_ds.config import ColumnsConfig
 from cluster_ds.data.rows.assembly import build_conversation, is_structured_data
-from cluster_ds.data.rows.cells import RowNotes, as_items, as_text, is_filled, parse_if_json
+from cluster_ds.data.rows.cells import (
+    RowNotes,
+    as_items,
+    as_text,
+    is_filled,
+    normalise,
+    parse_if_json,
+)
 from cluster_ds.data.rows.columns import (
     CONVERSATIONS,
     MAIN_PARTS,
@@ -90,7 +97,7 @@ class SchemaReader:
     ) -> None:
         self._notices, self._needs_responses = notices, needs_responses
         self._warned: set[str] = set()
-        self._named = {part: _normalise(name) for part, name in asdict(named).items() if name}
+        self._named = {part: normalise(name) for part, name in asdict(named).items() if name}
         self._seen: dict[str, str] = {}  # normalised name to original name, for every column so far
         self._used: set[str] = set()
         self._schemas: list[Schema] = []
@@ -102,7 +109,7 @@ class SchemaReader:
 
     def recognises(self, columns: Iterable[str]) -> bool:
         """Returns whether `columns` fit a schema, or are preference data that `read` rejects."""
-        normalised = set(map(_normalise, columns))
+        normalised = set(map(normalise, columns))
         return bool(self._candidate_schemas(normalised) or _preference_columns(normalised))
 
     def infer_schemas(self, records: list[RawRow], source: str) -> None:
@@ -153,12 +160,12 @@ class SchemaReader:
 
     def _track_columns(self, record: RawRow) -> dict[str, Any]:
         """Returns the row's values by normalised name. A new column updates the schemas."""
-        values = {_normalise(name): value for name, value in record.columns.items()}
+        values = {normalise(name): value for name, value in record.columns.items()}
         # Search corpora also have a column `contents`, which holds plain text.
         is_first_gemini = not self._has_gemini_turns and _is_gemini_turns(values.get("contents"))
         if is_first_gemini or not values.keys() <= self._seen.keys():
             self._has_gemini_turns |= is_first_gemini
-            self._seen.update({_normalise(name): name for name in record.columns})
+            self._seen.update({normalise(name): name for name in record.columns})
             self._schemas = self._candidate_schemas(set(self._seen), self._has_gemini_turns)
         return values
 
@@ -284,10 +291,10 @@ class SchemaReader:
                 raise _preference_data_error(location, columns or ["completion", "label"])
 
     def _unknown_columns_error(self, location: str, columns: list[str]) -> UserError:
-        if preference := _preference_columns(set(map(_normalise, columns))):
+        if preference := _preference_columns(set(map(normalise, columns))):
             return _preference_data_error(location, preference)
         prompt, response = (
-            _column_override(part, next((c for c in columns if _normalise(c) in names), fallback))
+            _column_override(part, next((c for c in columns if normalise(c) in names), fallback))
             for part, names, fallback in (
                 ("prompt", PAIRS.keys(), columns[0] if len(columns) == 2 else "NAME"),
                 ("response", PAIRS.values(), columns[1] if len(columns) == 2 else "NAME"),
@@ -308,7 +315,7 @@ def require_named_columns(named: ColumnsConfig, found: list[str], has_recipe: bo
     """
     exempt = {*PAIRS, *PAIRS.values(), "input"} if has_recipe else set()
     for part, name in asdict(named).items():
-        if name and _normalise(name) not in {*map(_normalise, found), *exempt}:
+        if name and normalise(name) not in {*map(normalise, found), *exempt}:
             raise UserError(
                 f"data.columns.{part}={name}, but there is no such column. "
                 f"Choose from: {', '.join(dict.fromkeys(found))[:500]}."
@@ -340,8 +347,3 @@ def _column_override(part: str, name: str) -> str:
     """Returns the shell-quoted override that sets `data.columns.<part>` to `name`."""
     plain = name.isascii() and name.isidentifier()
     return shlex.quote(f"data.columns.{part}={name if plain else to_json(name)}")
-
-
-@functools.lru_cache(maxsize=4096)
-def _normalise(name: str) -> str:
-    return name.strip("\ufeff\u200b").strip().casefold()

@@ -13,16 +13,26 @@ import xxhash
 from cluster_ds.config import DataConfig
 from cluster_ds.console import log
 from cluster_ds.data.formats.arrow_rows import BATCH_ROWS, read_batches
-from cluster_ds.data.formats.detect import SUFFIXES, TEXT_SUFFIXES, format_suffix, read_file
+from cluster_ds.data.formats.detect import (
+    BINARY_SUFFIXES,
+    SUFFIXES,
+    TEXT_SUFFIXES,
+    format_suffix,
+    read_file,
+)
 from cluster_ds.data.formats.encodings import open_bytes
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext, to_json
+from cluster_ds.data.sources.card import choose_configuration, listed_files, read_configurations
 from cluster_ds.data.sources.paths import (
     as_list,
     could_be_hub_id,
+    list_names,
     missing_path_message,
     natural_sort_key,
 )
-from cluster_ds.data.sources.splits import Split, split_of, splits_of_documents
+from cluster_ds.data.sources.split_column import SplitColumn
+from cluster_ds.data.sources.split_files import check_listed_files, files_of_split
+from cluster_ds.data.sources.splits import Split
 from cluster_ds.data.sources.stdlib_demo import stdlib_rows
 from cluster_ds.errors import UserError, first_line
 
@@ -35,7 +45,6 @@ _ABOUT_THE_FOLDER = re.compile(
     r"|requirements([_-]\w+)?\.txt|cmakelists|robots\.txt|(md5|sha\d+)sums?)(\..*)?"
     r"|(LICEN[CS]E[_-].*|NOTICE|AUTHORS|CONTRIBUTORS|CITATION|CHANGES|SECURITY|COPYRIGHT)(\..*)?"
 )
-_NAMES_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -50,22 +59,78 @@ class DataSource:
 
 def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSource]:
     """Returns the sources for one path or a list of them. None gives the built-in demo data."""
-    if paths is None:
-        rows = stdlib_rows()
-        records = [RawRow(row, BUILT_IN) for row in rows]
-        rows_hash = xxhash.xxh3_128_hexdigest(to_json(rows).encode())
-        return [DataSource(BUILT_IN, lambda context: iter(records), lambda: rows_hash)]
-    return [
-        replace(source, entry=entry)
-        for entry, path in enumerate(as_list(paths))
-        for source in _resolve_path(path, split, config)
-    ]
+    _require_subset_and_revision_to_apply(config)
+    entries = as_list(paths) or [BUILT_IN]
+    check_listed_files(entries, split)
+    unsplit: set[str] = set()
+
+    def on_missing(given: str, context: ReadContext) -> None:
+        path = Path(given)
+        if split.is_named_by(Path(path.name)) or path.parent.name == split.name:
+            return
+        problem = f"{split.key}={split.name}, but {given} has no such split or sheet of rows"
+        unsplit.add(given)
+        if unsplit == set(entries):
+            raise UserError(f"{problem}. Leave the key out to read all its rows.")
+        context.notices.append(f"{problem}, so all its rows are read.")
+
+    sources = []
+    for entry, given in enumerate(entries):
+        own = replace(split)
+        found = [_built_in_source()] if paths is None else _resolve_path(given, own, config)
+        column = SplitColumn(given, [s.read for s in found], own, partial(on_missing, given))
+        for source in found:
+            # The same file gives other rows where its name has already made it the split.
+            content_hash = partial(_marked_hash, source, own.is_found)
+            read = partial(column.rows, source.read)
+            sources.append(DataSource(source.name, read, content_hash, entry))
+    if config.encoding and not config.eval_path and all(map(_is_binary, sources)):
+        log.warning("data.encoding has no effect, as only JSON, CSV and text files have one.")
+    return sources
+
+
+def _is_binary(source: DataSource) -> bool:
+    path = Path(source.name)
+    return format_suffix(path) in BINARY_SUFFIXES or not (path.suffix or path.is_file())
+
+
+def _marked_hash(source: DataSource, is_split: bool) -> str:
+    return source.content_hash() + (" split" if is_split else "")
+
+
+def _built_in_source() -> DataSource:
+    rows = stdlib_rows()
+    records = [RawRow(row, BUILT_IN) for row in rows]
+    rows_hash = xxhash.xxh3_128_hexdigest(to_json(rows).encode())
+    return DataSource(BUILT_IN, lambda context: iter(records), lambda: rows_hash)
+
+
+def _require_subset_and_revision_to_apply(config: DataConfig) -> None:
+    """Both keys serve `data.path` and `data.eval_path`, so one path that has a use is enough."""
+    paths = [*as_list(config.path), *as_list(config.eval_path)]
+    folders = {given: Path(given).expanduser() for given in paths}
+    if any(not path.exists() and could_be_hub_id(given) for given, path in folders.items()):
+        return
+    listed = ", ".join(paths) or "the built-in data"
+    if config.revision:
+        raise UserError(
+            f"data.revision={config.revision} needs a data set on the hub, and cannot change "
+            f"{listed}. Leave the key out, or give the data set's id."
+        )
+    if config.subset and not any(
+        read_configurations(folder) or (folder / config.subset).is_dir()
+        for folder in folders.values()
+    ):
+        raise UserError(
+            f"data.subset={config.subset} needs a data set with configurations, or a folder with "
+            f"a subfolder of that name. There is none in {listed}. Leave the key out."
+        )
 
 
 def _resolve_path(given: str, split: Split, config: DataConfig) -> list[DataSource]:
     path = Path(given).expanduser()
     if path.is_dir():
-        return _folder_sources(path, split)
+        return _folder_sources(path, split, config.subset)
     if path.exists():
         return [_file_source(path)]
     if matches := glob.glob(str(path), recursive=True):  # noqa: PTH207
@@ -73,11 +138,15 @@ def _resolve_path(given: str, split: Split, config: DataConfig) -> list[DataSour
         # A pattern such as data/* also matches READMEs and subfolders.
         others = [f for f in found if f.is_file() and not _ABOUT_THE_FOLDER.fullmatch(f.name)]
         if files := _data_files(given, found) or others:
-            return list(map(_file_source, files))
+            return list(map(_file_source, files_of_split(given, files, split)))
         if folders := list(filter(Path.is_dir, found)):
-            return [source for folder in folders for source in _folder_sources(folder, split)]
+            return [
+                source
+                for folder in files_of_split(given, folders, split)
+                for source in _folder_sources(folder, split)
+            ]
         raise UserError(
-            f"{given} matches only {_listed(found)}, which a pattern leaves out. "
+            f"{given} matches only {list_names(found)}, which a pattern leaves out. "
             "To train on such a file, give its whole path."
         )
     if could_be_hub_id(given):
@@ -89,7 +158,15 @@ def _file_source(path: Path, name: str | None = None) -> DataSource:
     return DataSource(name or str(path), partial(read_file, path), lambda: _hash_files([path]))
 
 
-def _folder_sources(folder: Path, split: Split) -> list[DataSource]:
+def _folder_sources(folder: Path, split: Split, subset: str | None = None) -> list[DataSource]:
+    if configurations := read_configurations(folder):
+        configuration = choose_configuration(folder, configurations, subset)
+        folder /= configuration.get("data_dir") or ""
+        if data_files := configuration.get("data_files"):
+            listed = listed_files(folder, data_files, split)
+            return [_file_source(file) for file in _readable_files(folder, listed)]
+    elif subset and (folder / subset).is_dir():
+        folder /= subset
     if (folder / "dataset_dict.json").exists() or (folder / "state.json").exists():
         return [_saved_dataset_source(folder, split)]
     found = [
@@ -97,24 +174,17 @@ def _folder_sources(folder: Path, split: Split) -> list[DataSource]:
         for file in sorted(folder.rglob("*"), key=natural_sort_key)
         if not any(part.startswith(".") for part in file.relative_to(folder).parts)
     ]
-    if files := _data_files(str(folder), found):
-        splits = {file: split_of(str(file.relative_to(folder))) for file in files}
-    elif files := list(filter(_is_document, found)):
-        of_documents = splits_of_documents([file.relative_to(folder) for file in files])
-        splits = dict(zip(files, of_documents, strict=True))
-    else:
-        raise UserError(
-            f"{folder} holds no data. Files must end in {', '.join(SUFFIXES + TEXT_SUFFIXES)}; "
-            "a README or a licence does not count."
-        )
-    named = sorted(set(filter(None, splits.values())))
-    if len(named) > 1:  # do not train on a test.jsonl that lies beside train.jsonl
-        chosen = split.choose(str(folder), named)
-        wanted = (chosen,) if split.held_out else (chosen, None)
-        left_out = _listed([file for file in files if splits[file] not in wanted])
-        log.warning(f"{folder}: taking the {chosen} split, and leaving out {left_out}.")
-        files = [file for file in files if splits[file] in wanted]
+    files = files_of_split(str(folder), _readable_files(folder, found), split, folder)
     return list(map(_file_source, files))
+
+
+def _readable_files(folder: Path, found: list[Path]) -> list[Path]:
+    if files := _data_files(str(folder), found) or list(filter(_is_document, found)):
+        return files
+    raise UserError(
+        f"{folder} holds no data. Files must end in {', '.join(SUFFIXES + TEXT_SUFFIXES)}; "
+        "a README or a licence does not count."
+    )
 
 
 def _saved_dataset_source(folder: Path, split: Split) -> DataSource:
@@ -135,6 +205,7 @@ def _hub_sources(name: str, split: Split, config: DataConfig) -> list[DataSource
     from cluster_ds.data.sources.hub import HubData
 
     found = HubData(name, config.subset, config.revision).read(split)
+    split.is_found |= not re.fullmatch(r"\w*", split.name or "")  # `datasets` has sliced it
     if isinstance(found, dict):
         return [_file_source(local, f"{name}/{path}") for path, local in found.items()]
     return [_dataset_source(found, name)]
@@ -153,16 +224,10 @@ def _data_files(given: str, found: list[Path]) -> list[Path]:
     files = list(filter(_is_data, found))
     if files and (documents := list(filter(_is_document, found))):
         log.warning(
-            f"{given}: leaving out {_listed(documents)}, because text files are read only where "
+            f"{given}: leaving out {list_names(documents)}, because text files are read only where "
             "there is no other data. To read them too, add them or a pattern to the list of paths."
         )
     return files
-
-
-def _listed(files: list[Path]) -> str:
-    names = ", ".join(file.name for file in files[:_NAMES_LISTED])
-    more = len(files) - _NAMES_LISTED
-    return f"{names} and {more:,} more" if more > 0 else names
 
 
 def _is_document(file: Path) -> bool:

@@ -12,12 +12,19 @@ _FILE_ENDING = re.compile(
     r"\.(jsonl?|ndjson|[ct]sv|txt|parquet|arrow|xls[xm]?|gz|bz2|xz|zip)$", re.I
 )
 _DOCUMENT_NAME = re.compile(r"[^/]+\.(md|markdown|text)", re.I)  # owner/name.md may be a hub id
+_NAMES_LISTED = 10
 
 
 def natural_sort_key(path: Path) -> list[int | str]:
     """Returns a key that sorts part-2 before part-10."""
     parts = re.split(r"(\d+)", str(path))
     return [int(part) if part.isdecimal() else part for part in parts]
+
+
+def list_names(files: list[Path]) -> str:
+    names = ", ".join(file.name for file in files[:_NAMES_LISTED])
+    more = len(files) - _NAMES_LISTED
+    return f"{names} and {more:,} more" if more > 0 else names
 
 
 def could_be_hub_id(given: str) -> bool:

@@ -1,73 +1,96 @@
 """Chooses one part of a source that has several: splits, sheets, or files named for splits."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import PurePath
 
+from cluster_ds.console import log
 from cluster_ds.errors import UserError
 
-_TRAINING = ("train", "training")
-_HELD_OUT = ("validation", "valid", "val", "dev", "eval", "test")
+TRAINING = ("train", "training")
+HELD_OUT = ("validation", "valid", "val", "dev", "eval", "test")
+ALL = "all"  # as in `datasets`
 
 
-@dataclass(frozen=True)
+@dataclass
 class Split:
     """The split that the user named, if any, and whether it is wanted for evaluation."""
 
     name: str | None
     held_out: bool = False
+    # Whether `choose` has found the split. Until then, a column of the rows may still hold it.
+    # `dataclasses.replace` gives a copy for another source, in which this starts again.
+    is_found: bool = field(default=False, init=False, compare=False)
 
     @property
     def key(self) -> str:
         return "data.eval_split" if self.held_out else "data.split"
 
-    def choose(self, source: str, parts: list[str]) -> str:
+    @property
+    def fits_unsplit_rows(self) -> bool:
+        """Whether a source without splits gives this one. To `datasets`, its rows are `train`."""
+        return not self.name or self.name.casefold() in (*TRAINING, ALL)
+
+    def choose(
+        self, source: str, parts: list[str], warn: Callable[[str], None] = log.warning
+    ) -> str:
         """Returns the named part, or by default the one with a usual name such as train or test.
 
         A source's only part is also accepted, unless it is clearly another split than the named
         one.
         """
         by_name = {part.casefold(): part for part in parts}
-        usual = _HELD_OUT if self.held_out else _TRAINING
+        usual = HELD_OUT if self.held_out else TRAINING
         wanted = [self.name.casefold()] if self.name else usual
         for name in wanted:
             if name in by_name:
+                self.is_found |= len(parts) > 1 or name not in TRAINING
                 return by_name[name]
-        if len(parts) == 1 and (not self.name or split_of(parts[0]) is None):
+        if len(parts) == 1 and (self.name == ALL or not is_held_out(parts[0])):
+            return parts[0]
+        if len(parts) == 1 and not self.name:
+            if not (self.held_out or is_held_out(PurePath(source).name)):
+                warn(
+                    f"{source} has only the split {parts[0]}, whose rows are usually held out. "
+                    f"They are read all the same; confirm that with {self.key}={parts[0]}."
+                )
             return parts[0]
         raise UserError(
-            f"{source} has these parts: {', '.join(parts)}. Choose one with {self.key}=NAME."
+            f"{source} has these parts: {', '.join(parts)[:500]}. Choose one with {self.key}=NAME."
         )
+
+    def choose_marks(
+        self, source: str, marks: list[str], warn: Callable[[str], None] = log.warning
+    ) -> set[str]:
+        """Like `choose`, for files or rows that each mark their split, or else have the mark "".
+
+        Returns the marks to keep. What has none counts as training data.
+        """
+        named = sorted(set(marks) - {""})
+        if self.name == ALL or not named:
+            return set(marks)
+        if "" in marks and not any(mark in TRAINING for mark in named):
+            named.append("train")
+        chosen = self.choose(source, named, warn)
+        return {chosen, ""} if chosen in TRAINING else {chosen}
+
+    def is_named_by(self, path: PurePath) -> bool:
+        """Returns whether a word in the path is the named split, as in data/extra-001.csv."""
+        name = re.escape(self.name or "")
+        return bool(name and re.search(rf"(?<![a-z]){name}(?![a-z])", str(path), re.IGNORECASE))
+
+
+def is_split_name(name: str) -> bool:
+    """Returns whether `name` is a usual split, or a variant of one such as test_ood."""
+    return re.split("[^a-z]", name.casefold())[0] in (*TRAINING, *HELD_OUT)
+
+
+def is_held_out(name: str) -> bool:
+    return split_of(name) in HELD_OUT
 
 
 def split_of(name: str) -> str | None:
     """Returns the split that a file's name or folder mentions, if any."""
     words = re.findall("[a-z]+", name.casefold())
-    return next((word for word in reversed(words) if word in _TRAINING + _HELD_OUT), None)
-
-
-def splits_of_documents(files: list[PurePath]) -> list[str | None]:
-    """Returns the split of each text file, given its path within their folder.
-
-    A document's title may well mention tests or training. So a name marks a split only beside one
-    that differs in nothing but that word and its numbers, as wiki.test.txt does from
-    wiki.train.txt. Where other documents lie around them, one of the words must be "train".
-    """
-    marks = [list(_split_marks(file)) for file in files]
-    words: dict[tuple[str, ...], set[str]] = defaultdict(set)
-    for pattern, word in (mark for found in marks for mark in found):
-        words[pattern].add(word)
-    paired = [[(p, word) for p, word in found if len(words[p]) > 1] for found in marks]
-    if not all(paired):
-        paired = [[(p, word) for p, word in found if "train" in words[p]] for found in paired]
-    return [found[-1][1] if found else None for found in paired]
-
-
-def _split_marks(file: PurePath) -> Iterator[tuple[tuple[str, ...], str]]:
-    """Yields each split that the path mentions, after the path up to there without that word."""
-    for depth, part in enumerate(file.parts):
-        if word := split_of(part):
-            others = (other for other in re.findall(r"[^\W\d_]+", part.casefold()) if other != word)
-            yield (*file.parts[:depth], " ".join(others)), word
+    return next((word for word in reversed(words) if word in TRAINING + HELD_OUT), None)
