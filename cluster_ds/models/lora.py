@@ -1,7 +1,7 @@
 """Adds low-rank adapters (LoRA, DoRA) to a model, using peft."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,15 +12,17 @@ from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.distributed.zero import full_shape, is_sharded, modify_parameters, zero3_init
+from cluster_ds.distributed.zero import is_sharded, modify_parameters, zero3_init
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.lora_targets import (
+    adaptable_layers,
+    matches_any,
+    target_options,
+    unusable_targets,
+)
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.qlora import import_bitsandbytes
 from cluster_ds.models.token_rows import embedding_and_head, find_untrained_tokens
-from cluster_ds.models.towers import is_inside
-
-# peft refuses `out_proj` in these, though its own "all-linear" includes it.
-_MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
 
 
 def add_adapter(
@@ -61,8 +63,7 @@ def add_lora(
     was_fast = model.uses_fast_path
     if not model.has_adapter:
         _add_new_adapter(model, config, seed)
-    if config.dropout:
-        _add_dropout(model.causal_lm, config.dropout)
+    _set_dropout(model.causal_lm, config.dropout)
     speed_up_adapters(model, was_fast)
     if train_embeddings:
         log.info("The embeddings and the head are tuned too, so that the added tokens are learnt.")
@@ -77,7 +78,8 @@ def speed_up_adapters(model: PackedModel, was_fast: bool) -> None:
 
     if model.patches:
         model.patches.narrow_last_layer()
-        plain = (m for m in model.modules() if type(m) is Linear and not m.lora_variant)
+        layers = (module for module in model.modules() if type(module) is Linear)
+        plain = (m for m in layers if not (m.lora_variant or m.lora_bias["default"]))
         model.patches.replace({layer: partial(_lora_forward, layer) for layer in plain})
     if was_fast and not model.uses_fast_path:
         log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
@@ -94,26 +96,38 @@ def untrained_tokens(
 
     Every rank must call this.
     """
-    layers = embedding_and_head(model.transformer)
-    is_plain = all(isinstance(m, torch.nn.Embedding | torch.nn.Linear) for m in layers.values())
-    is_target = any(_matches_any(target, layers) for target in config.target_modules or ())
-    if config.method == "none" or model.has_new_embeddings or is_target or not is_plain:
-        return []  # those layers are tuned anyway
+    _, head = embedding_and_head(model.transformer)
+    if config.method == "none" or model.has_new_embeddings or _is_adapted(model, config, head):
+        return []  # the head is tuned anyway
     added = [token for token in tokenizer.added_tags if token < model.vocabulary]
     return find_untrained_tokens(model.transformer, examples.input_ids, added, workers)
+
+
+def unreachable_tokens(model: PackedModel, config: PeftConfig, tokens: list[int]) -> list[int]:
+    """Returns the `tokens` whose head rows stay frozen, since the embedding alone is adapted."""
+    (embedding, lookup), (head, output) = embedding_and_head(model.transformer).items()
+    frozen = [token for token in tokens if token not in model.adapter_rows.get(head, ())]
+    if _is_adapted(model, config, embedding):
+        return frozen
+    if lookup.weight is output.weight:
+        return []
+    return [token for token in frozen if token in model.tuned_tokens]
+
+
+def _is_adapted(model: PackedModel, config: PeftConfig, name: str) -> bool:
+    layer = model.transformer.get_submodule(name)
+    is_target = any(matches_any(target, [name]) for target in config.target_modules or ())
+    return is_target or not isinstance(layer, torch.nn.Embedding | torch.nn.Linear)
 
 
 def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
     import_bitsandbytes()
     from peft import LoraConfig
 
-    excluded, layers = _excluded_modules(model), _adaptable_layers(model)
-    _reject_excluded_targets(model, config.target_modules or [])
     lora = LoraConfig(
         r=config.r,
         lora_alpha=config.alpha,
-        target_modules=config.target_modules or "all-linear",
-        exclude_modules=rf"({'|'.join(map(re.escape, excluded))})(\..*)?" if excluded else None,
+        **target_options(model, config.target_modules),
         use_dora=config.method == "dora",
         # Without a task, peft records the model's class. Its auto classes then load that one, and
         # not the bare decoder, in which the adapted layers have other names.
@@ -128,10 +142,7 @@ def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
                 "peft=dora cannot adapt this model's experts, whose weights are fused. Set "
                 "peft=lora, or name only attention layers in peft.target_modules."
             ) from None
-        raise UserError(
-            f"peft.target_modules={config.target_modules} cannot be used: {first_line(error)} "
-            f"This model has {_last_parts(layers)}."
-        ) from None
+        raise unusable_targets(model, config, first_line(error)) from None
     if model.frozen_towers:
         # Save full names. With short ones, peft would put the adapter on a bare decoder too, and
         # only warn that it found none of its weights.
@@ -147,6 +158,11 @@ def merge_adapter(model: PackedModel, key: str = "model.name") -> None:
     transformer = model.transformer
     if not model.has_adapter:
         return
+    if obstacle := merge_obstacle(model):
+        raise UserError(
+            f"The adapter cannot be merged into its base, because {obstacle}. Tune it with "
+            "peft=lora, and load it with peft's AutoPeftModelForCausalLM."
+        )
     if model.token_rows:
         model.token_rows.merge()
     layers = transformer.get_input_embeddings(), transformer.get_output_embeddings()
@@ -175,26 +191,40 @@ def attention_layers(model: PackedModel) -> list[str] | None:
 
     These are the query, key, value and output projections, however the model names or fuses them.
     """
-    names = _adaptable_layers(model)
+    names = adaptable_layers(model)
     found = (re.search(r"\w*(attn|attention)\.\w+$", name) for name in names)
     return sorted({match[0] for match in found if match}) or None
 
 
-def _add_dropout(peft_model: Any, rate: float) -> None:
-    """Puts dropout on the input of every adapter that has an input of its own.
+def merge_obstacle(model: PackedModel) -> str | None:
+    """Returns the reason that the model's adapter cannot be merged into its weights, or None."""
+    from peft.tuners.lora import LoraLayer
+
+    for name, layer in model.transformer.named_modules():
+        has_bias = isinstance(layer, LoraLayer) and layer.lora_bias["default"]
+        if has_bias and layer.get_base_layer().bias is None:
+            return f"it has lora_bias=True, and {name} has no bias to add that to"
+    return None
+
+
+def _set_dropout(peft_model: Any, rate: float) -> None:
+    """Sets the dropout on the input of every adapter that has an input of its own.
 
     The adapters of fused experts and of their router have none: peft adds them to the weights, and
     refuses any `lora_dropout` beside them, also when it loads a saved adapter.
     """
     from peft.tuners.lora import LoraLayer, ParamWrapper
 
+    settings = peft_model.peft_config["default"]
+    if not (rate or settings.lora_dropout):
+        return
     adapted = [module for module in peft_model.modules() if isinstance(module, LoraLayer)]
     with_input = [layer for layer in adapted if not isinstance(layer, ParamWrapper)]
     for layer in with_input:
         is_training = layer.lora_dropout["default"].training
         layer.lora_dropout["default"] = torch.nn.Dropout(rate).train(is_training)
     if len(with_input) == len(adapted):
-        peft_model.peft_config["default"].lora_dropout = rate
+        settings.lora_dropout = rate
     else:
         log.warning(
             f"peft.dropout={rate} applies to {len(with_input):,} of the {len(adapted):,} adapters. "
@@ -202,51 +232,7 @@ def _add_dropout(peft_model: Any, rate: float) -> None:
         )
 
 
-def _excluded_modules(model: PackedModel) -> list[str]:
-    """Returns the names of the modules that get no adapter, whatever the targets are.
-
-    These are the towers, and two kinds of linear layer that peft cannot adapt: a router such as
-    Llama 4's, which returns a tuple, and the output projection of a Mamba block.
-    """
-    is_mamba = model.transformer.config.model_type in _MAMBA_TYPES
-    unsupported = [
-        name
-        for name, module in model.transformer.named_modules()
-        if isinstance(module, torch.nn.Linear)
-        and (type(module).__name__.endswith("Router") or (is_mamba and name.endswith(".out_proj")))
-    ]
-    return [*model.frozen_towers, *unsupported]
-
-
-def _reject_excluded_targets(model: PackedModel, targets: list[str]) -> None:
-    excluded, names = _excluded_modules(model), dict(model.transformer.named_modules())
-    inside = {name for name in names if is_inside(name, excluded)}
-    for target in targets:
-        if _matches_any(target, inside) and not _matches_any(target, names.keys() - inside):
-            raise UserError(
-                f"peft.target_modules has {target}, which is in a frozen tower or is a layer that "
-                f"peft cannot adapt. Choose from {_last_parts(_adaptable_layers(model))}."
-            )
-
-
-def _adaptable_layers(model: PackedModel) -> list[str]:
-    excluded, modules = _excluded_modules(model), model.transformer.named_modules()
-    return [name for name, layer in modules if _has_matrix(layer) and not is_inside(name, excluded)]
-
-
-def _matches_any(target: str, names: Iterable[str]) -> bool:
-    return any(f".{name}".endswith(f".{target}") for name in names)
-
-
-def _last_parts(names: Iterable[str]) -> str:
-    return ", ".join(sorted({name.rpartition(".")[2] for name in names}))
-
-
 def _lora_forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
     """Computes peft's LoRA forward, but scales the low-rank activations, which are smaller."""
     low_rank = layer.lora_A.default(layer.lora_dropout.default(states)) * layer.scaling["default"]
     return layer.base_layer(states) + layer.lora_B.default(low_rank)
-
-
-def _has_matrix(module: torch.nn.Module) -> bool:
-    return any(len(full_shape(p)) == 2 for p in module.parameters(recurse=False))

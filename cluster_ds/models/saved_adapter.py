@@ -1,7 +1,8 @@
 """Reads a LoRA adapter from its folder, and puts it on its base model."""
 
+import json
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,25 @@ from transformers import GenerationConfig
 from cluster_ds.config import PeftConfig
 from cluster_ds.distributed.zero import full_shape, gather_parameter, is_sharded
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.adapter_options import (
+    MERGE_FIRST,
+    reject_unknown_options,
+    reject_untrainable_options,
+)
 from cluster_ds.models.lora import speed_up_adapters
+from cluster_ds.models.lora_targets import matches_any
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.qlora import import_bitsandbytes
 from cluster_ds.models.token_rows import embedding_and_head, peft_key, write_rows
 
 _PREFIX = "base_model.model."
-_MERGE_FIRST = "Merge it into its base with peft's merge_and_unload, and give that model."
+# What peft makes of the names that a mixture's layers had before transformers fused them.
+_FUSED_NAMES = {
+    **dict.fromkeys(("gate_proj", "up_proj", "w1", "w3"), "gate_up_proj"),
+    "w2": "down_proj",
+    "gate": "gate.weight",
+}
+_FUSED_MODULES = ("experts", ".gate", ".base_layer")
 
 
 @dataclass(frozen=True)
@@ -37,15 +50,17 @@ class SavedAdapter:
         if not any(folder.glob("adapter_model.*")):
             raise UserError(f"The adapter in {folder} has no weights. Copy its folder again.")
         try:
+            options = json.loads((folder / "adapter_config.json").read_bytes())
+            reject_unknown_options(options, folder)
             settings = peft.PeftConfig.from_pretrained(str(folder))
             tensors = peft.load_peft_weights(str(folder), "cpu")
+        except UserError:
+            raise
         except (OSError, ValueError, TypeError, KeyError, RuntimeError, SafetensorError) as error:
             raise UserError(
                 f"The adapter in {folder} cannot be read: {first_line(error).rstrip('.')}. "
                 "Copy its folder again."
             ) from None
-        if not isinstance(settings, peft.LoraConfig):
-            raise UserError(f"The adapter in {folder} is not a LoRA adapter. {_MERGE_FIRST}")
         return cls(folder, settings, tensors)
 
     def content_hash(self) -> str:
@@ -61,35 +76,42 @@ class SavedAdapter:
         return max((len(self.tensors[name]) for name in names if name in self.tensors), default=0)
 
     def continued(self, requested: PeftConfig, written: Collection[str] = ()) -> PeftConfig:
-        """Returns the settings for tuning this adapter further, or raises if they conflict."""
+        """Returns the settings for tuning this adapter further, or raises if they conflict.
+
+        `written` has the dotted keys that the user set. The others take the adapter's values.
+        """
         saved, defaults = self.settings, PeftConfig()
+        reject_untrainable_options(saved, self.folder)
+
+        def is_set(key: str) -> bool:
+            value = getattr(requested, key)
+            # A run's config.yaml has null for the targets of an adapter that it went on from.
+            return value != getattr(defaults, key) or (
+                f"peft.{key}" in written and value is not None
+            )
+
         if saved.use_dora != (requested.method == "dora"):
             raise UserError(
                 f"peft={requested.method} cannot go on from the adapter in {self.folder}. Set "
                 f"peft={'dora' if saved.use_dora else 'lora'}, or peft=none to tune all weights."
             )
         targets = saved.target_modules
+        targets = [targets] if isinstance(targets, str) else sorted(targets or ())
         own = {
             "r": saved.r,
             "alpha": float(saved.lora_alpha),
-            "target_modules": [targets] if isinstance(targets, str) else sorted(targets or ()),
+            "target_modules": targets + sorted(saved.target_parameters or ()),
         }
         for key, value in own.items():
             given = getattr(requested, key)
             is_same = given == value or (isinstance(given, list) and self._is_on_only(given))
-            if given != getattr(defaults, key) and not is_same:
+            if is_set(key) and not is_same:
                 raise UserError(
                     f"peft.{key}={given}, but the adapter in {self.folder} has {value}. Leave the "
                     "key out, or export the earlier run and give model.name that folder."
                 )
-        return PeftConfig(
-            method=requested.method,
-            r=saved.r,
-            alpha=float(saved.lora_alpha),
-            dropout=requested.dropout or saved.lora_dropout,
-            target_modules=requested.target_modules,
-            tune_untrained_tokens=requested.tune_untrained_tokens,
-        )
+        dropout = requested.dropout if is_set("dropout") else saved.lora_dropout
+        return replace(requested, r=saved.r, alpha=float(saved.lora_alpha), dropout=dropout)
 
     def attach(self, model: PackedModel) -> None:
         """Adds the adapter, trainable. Under ZeRO-3 every rank must call this."""
@@ -100,13 +122,15 @@ class SavedAdapter:
         settings.inference_mode = False
         was_fast = model.uses_fast_path
         try:
-            tuned_tokens, has_new_embeddings = self._load_embeddings(model, tensors, token_ids)
+            rows = self._load_token_rows(model, tensors, token_ids)
+            has_new_embeddings = self._load_embeddings(model, tensors)
             if is_sharded(model) and not all("lora_" in name for name in tensors):
                 raise UserError(
-                    f"The adapter in {self.folder} holds whole layers too, which zero.stage=3 "
-                    f"cannot load. Set zero.stage=2. Or: {_MERGE_FIRST}"
+                    f"The adapter in {self.folder} holds whole layers too, or their biases, which "
+                    f"zero.stage=3 cannot load. Set zero.stage=2. Or: {MERGE_FIRST}"
                 )
-            model.attach_adapter(settings, tuned_tokens, has_new_embeddings)
+            model.attach_adapter(settings, rows, has_new_embeddings)
+            self._reject_shared_weights(model, rows)
             report = set_peft_model_state_dict(model.causal_lm, tensors)
         except UserError:
             raise
@@ -115,34 +139,62 @@ class SavedAdapter:
         missing = [name for name in report.missing_keys if ".lora_" in name]
         if unmatched := [*missing, *report.unexpected_keys]:
             raise self._misfit(f"only one of the two has {unmatched[0]}")
-        layers = embedding_and_head(model.transformer).values()
-        if tuned_tokens and any(hasattr(layer, "base_layer") for layer in layers):
-            raise UserError(
-                f"The adapter in {self.folder} both adapts the embeddings or the head, and holds "
-                f"rows of them. {_MERGE_FIRST}"
-            )
         speed_up_adapters(model, was_fast)
         if (self.folder / "generation_config.json").exists():  # it has the tokens that end a turn
             model.transformer.generation_config = GenerationConfig.from_pretrained(self.folder)
 
-    def _load_embeddings(
-        self, model: PackedModel, tensors: dict[str, torch.Tensor], token_ids: Any
-    ) -> tuple[list[int], bool]:
-        """Moves any rows of the embedding and the head from `tensors` into the model's weights.
+    def _reject_shared_weights(self, model: PackedModel, rows: Collection[str]) -> None:
+        """Raises if two parts of the attached adapter act on one weight."""
+        if getattr(self.settings, "target_modules_to_tie", None):
+            raise UserError(
+                f"The adapter in {self.folder} has ensure_weight_tying=True, so its parts on the "
+                "embedding and the head share their memory, which DeepSpeed would separate. Only "
+                "peft itself can tune it further."
+            )
+        layers = embedding_and_head(model.transformer)
+        for name, layer in layers.items():
+            is_wrapped = hasattr(layer, "base_layer") or hasattr(layer, "original_module")
+            if is_wrapped and (name in rows or (rows and _is_tied(model))):
+                raise UserError(
+                    f"The adapter in {self.folder} both adapts the embeddings or the head, and "
+                    f"holds rows of them in trainable_token_indices. {MERGE_FIRST}"
+                )
 
-        Returns the tokens that had rows of their own, and whether a whole matrix was replaced.
+    def _load_token_rows(
+        self, model: PackedModel, tensors: dict[str, torch.Tensor], token_ids: Any
+    ) -> dict[str, list[int]]:
+        """Moves single rows of the embedding and the head from `tensors` into the model's weights.
+
+        Returns their tokens, by the name of their layer.
         """
-        tuned_tokens, has_new_embeddings = set(), False
-        wrapped = self.settings.modules_to_save or ()  # peft loads these itself
-        for name, layer in embedding_and_head(model.transformer).items():
+        found: dict[str, list[int]] = {}
+        layers = embedding_and_head(model.transformer)
+        for name, layer in layers.items():
             if (rows := tensors.pop(peft_key(name), None)) is not None:
-                ids = token_ids
+                found[name] = token_ids
                 if isinstance(token_ids, dict):
-                    ids = token_ids[max(filter(name.endswith, token_ids), key=len)]
-                write_rows(layer.weight, ids, rows)
-                tuned_tokens.update(ids)
-            if name.endswith(tuple(wrapped)):
-                continue
+                    found[name] = token_ids[max(filter(name.endswith, token_ids), key=len)]
+                write_rows(layer.weight, found[name], rows)
+        embedding, head = layers
+        if head in found and _is_tied(model) and found[head] != found.get(embedding):
+            cause = "other rows for the head than for the embedding, which the base ties to it"
+        elif other := next((name for name in tensors if ".token_adapter." in name), None):
+            cause = f"weights other than rows of the embedding and the head, such as {other}"
+        else:
+            return found
+        raise UserError(
+            f"The adapter in {self.folder} has trainable_token_indices with {cause}. Only peft "
+            "itself can tune it further."
+        )
+
+    def _load_embeddings(self, model: PackedModel, tensors: dict[str, torch.Tensor]) -> bool:
+        """Moves a whole embedding or head from `tensors` into the model. Returns if one differs."""
+        has_new_embeddings, layers = False, embedding_and_head(model.transformer)
+        wrapped = tuple(self.settings.modules_to_save or ())  # peft loads these itself
+        unwrapped = {name: layer for name, layer in layers.items() if not name.endswith(wrapped)}
+        if self.settings.ensure_weight_tying and _is_tied(model) and unwrapped != layers:
+            return False  # peft then wraps both
+        for name, layer in unwrapped.items():
             for key in _weight_keys(name):
                 if (whole := tensors.pop(key, None)) is None:
                     continue
@@ -152,21 +204,35 @@ class SavedAdapter:
                     size = min(len(whole), full_shape(layer.weight)[0])
                     write_rows(layer.weight, slice(size), whole[:size])
                     has_new_embeddings = True
-        return sorted(tuned_tokens), has_new_embeddings
+        return has_new_embeddings
 
     def _is_on_only(self, targets: list[str]) -> bool:
         """Whether the adapted layers are those that `targets` name, under any spelling."""
-        layers = {f".{name.partition('.lora_')[0]}" for name in self.tensors if ".lora_" in name}
-        endings = tuple(f".{target}" for target in targets)
-        return all(layer.endswith(endings) for layer in layers) and all(
-            any(layer.endswith(ending) for layer in layers) for ending in endings
-        )
+        layers = {name.partition(".lora_")[0] for name in self.tensors if ".lora_" in name}
+        if weights := self.settings.target_parameters:
+            # Their tensors are named after the module that holds them.
+            layers = {name for name in layers if not name.endswith(_FUSED_MODULES)} | set(weights)
+        matched = set()
+        for target in targets:
+            spellings = target, _FUSED_NAMES.get(target, target) if weights else target
+            own = {name for name in layers for each in spellings if matches_any(each, [name])}
+            if not own:
+                return False
+            matched |= own
+        return matched == layers
 
     def _misfit(self, cause: str) -> UserError:
         return UserError(
             f"The adapter in {self.folder} does not fit its base model: {cause.rstrip('.')}. "
             "Check base_model_name_or_path in its adapter_config.json."
         )
+
+
+def _is_tied(model: PackedModel) -> bool:
+    """Whether the base's head is its embedding, whatever copies an adapter has made of them."""
+    layers = embedding_and_head(model.transformer).values()
+    embedding, head = (getattr(layer, "original_module", layer) for layer in layers)
+    return embedding.weight is head.weight
 
 
 def _weight_keys(layer: str) -> tuple[str, str]:

@@ -84,27 +84,44 @@ def write_rows(weight: torch.nn.Parameter, ids: list[int] | slice, rows: torch.T
 
 
 class TokenRows(torch.nn.Module):
-    """Trainable rows that stand in for those of `ids` in the model's frozen embedding and head."""
+    """Trainable rows that stand in for some of those in the model's frozen embedding and head.
 
-    ids: torch.Tensor
+    `ids_by_layer` has the tokens by the name of their layer. A tied head shares the embedding's.
+    """
 
-    def __init__(self, transformer: Any, ids: list[int]) -> None:
+    embedding_ids: torch.Tensor
+    head_ids: torch.Tensor
+
+    def __init__(self, transformer: Any, ids_by_layer: dict[str, list[int]]) -> None:
         super().__init__()
         self.layers = embedding_and_head(transformer)  # a plain dict does not register them again
         embedding, head = self.layers.values()
+        embedding_ids, head_ids = (ids_by_layer.get(name, []) for name in self.layers)
+        is_tied = embedding.weight is head.weight
+        if is_tied:
+            head_ids = embedding_ids
         # These are modules, so that ZeRO-3 gathers their weights when they are called.
-        self.embedding = _copy_rows(embedding.weight, ids)
-        self.head = None if embedding.weight is head.weight else _copy_rows(head.weight, ids)
-        device = self.embedding.weight.device
-        self.register_buffer("ids", torch.tensor(ids, device=device), persistent=False)
-        self._hooks = [
-            embedding.register_forward_hook(self._replace_embeddings, prepend=True),
-            head.register_forward_hook(self._replace_logits, prepend=True),
-        ]
+        self.embedding = _copy_rows(embedding.weight, embedding_ids) if embedding_ids else None
+        self.head = _copy_rows(head.weight, head_ids) if head_ids and not is_tied else None
+        self.ids_by_layer = {name: ids_by_layer[name] for name in self.by_layer()}
+        device = next(self.parameters()).device
+        for name, ids in ("embedding_ids", embedding_ids), ("head_ids", head_ids):
+            self.register_buffer(name, torch.tensor(ids, device=device), persistent=False)
+        self._hooks = []
+        if embedding_ids:
+            self._hooks += [embedding.register_forward_hook(self._replace_embeddings, prepend=True)]
+        if head_ids:
+            self._hooks += [head.register_forward_hook(self._replace_logits, prepend=True)]
 
-    def head_rows(self) -> torch.Tensor:
-        """Returns the head's tuned rows, with shape [tokens, width]."""
-        return self._all_rows(self.head or self.embedding)
+    @property
+    def ids(self) -> torch.Tensor:
+        return self.embedding_ids
+
+    def head_rows(self) -> torch.Tensor | None:
+        """Returns the head's tuned rows, with shape [tokens, width], if it has any."""
+        if not len(self.head_ids):
+            return None
+        return _all_rows(self.head or self.embedding, self.head_ids)
 
     def by_layer(self) -> dict[str, torch.Tensor]:
         """Returns the rows by the name of their layer. A tied head has none of its own."""
@@ -114,17 +131,15 @@ class TokenRows(torch.nn.Module):
     def merge(self) -> None:
         """Writes the rows into the model's own weights, which must not be sharded."""
         for name, rows in self.by_layer().items():
-            write_rows(self.layers[name].weight, self.ids.tolist(), rows.detach())
+            write_rows(self.layers[name].weight, self.ids_by_layer[name], rows.detach())
         for hook in self._hooks:
             hook.remove()
-
-    def _all_rows(self, table: torch.nn.Module) -> torch.Tensor:
-        return table(torch.arange(len(self.ids), device=self.ids.device))
 
     def _replace_embeddings(
         self, layer: torch.nn.Module, inputs: tuple[torch.Tensor], output: torch.Tensor
     ) -> torch.Tensor:
-        rows, matches = self._all_rows(self.embedding), inputs[0][..., None] == self.ids
+        rows = _all_rows(self.embedding, self.embedding_ids)
+        matches = inputs[0][..., None] == self.embedding_ids
         scale = torch.as_tensor(getattr(layer, "embed_scale", 1.0)).to(rows.dtype)  # Gemma's
         # A matmul sums the gradient of a frequent token in float32, and indexing would not.
         tuned = matches.to(rows.dtype) @ (rows * scale)
@@ -135,9 +150,14 @@ class TokenRows(torch.nn.Module):
     ) -> torch.Tensor | None:
         if "forward" in vars(layer):  # the chunked loss stands in for the head, and has no logits
             return None
-        bias = None if layer.bias is None else layer.bias[self.ids]
-        tuned = torch.nn.functional.linear(inputs[0], self.head_rows(), bias)
-        return logits.index_copy(-1, self.ids, tuned)
+        bias = None if layer.bias is None else layer.bias[self.head_ids]
+        rows = _all_rows(self.head or self.embedding, self.head_ids)
+        tuned = torch.nn.functional.linear(inputs[0], rows, bias)
+        return logits.index_copy(-1, self.head_ids, tuned)
+
+
+def _all_rows(table: Any, ids: torch.Tensor) -> torch.Tensor:
+    return table(torch.arange(len(ids), device=ids.device))
 
 
 def _copy_rows(weight: torch.nn.Parameter, ids: list[int]) -> torch.nn.Embedding:

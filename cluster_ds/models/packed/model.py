@@ -3,7 +3,7 @@
 import gc
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -65,7 +65,7 @@ class PackedModel(torch.nn.Module):
         # Whether the embeddings or the head differ from the base's, so an adapter must save them.
         self.has_new_embeddings = has_new_embeddings
         self.loaded_hash = loaded_hash  # set if the weights include an earlier adapter
-        self.tuned_tokens: list[int] = []  # those whose rows an earlier adapter has tuned
+        self.adapter_rows: dict[str, list[int]] = {}  # the tokens of a loaded adapter, by layer
         self.patches: ModelPatches | None = None
         # These are names, because a module held here would be registered a second time.
         self._body_name, self._decoder_name = body_and_decoder_names(causal_lm)
@@ -175,22 +175,33 @@ class PackedModel(torch.nn.Module):
     def has_adapter(self) -> bool:
         return self.causal_lm is not self.transformer
 
+    @property
+    def tuned_tokens(self) -> list[int]:
+        """The tokens whose rows an earlier adapter has tuned, in the embedding or the head."""
+        return sorted({token for ids in self.adapter_rows.values() for token in ids})
+
     def attach_adapter(
-        self, settings: Any, tuned_tokens: Sequence[int] = (), has_new_embeddings: bool = False
+        self,
+        settings: Any,
+        rows: dict[str, list[int]] | None = None,
+        has_new_embeddings: bool = False,
     ) -> None:
         """Adds peft's layers. The last two arguments say what a saved adapter has overwritten."""
         from peft import get_peft_model
 
-        # Keep the adapter in the model's dtype. DeepSpeed holds float32 master weights anyway, and
-        # ZeRO-3 cannot gather two dtypes at once.
-        self.causal_lm = get_peft_model(self.causal_lm, settings, autocast_adapter_dtype=False)
-        self.tuned_tokens = list(tuned_tokens)
+        # peft copies `modules_to_save` deeply, and would copy our hooks with them.
+        with self.temporarily_unpacked() if settings.modules_to_save else nullcontext():
+            # Keep the adapter in the model's dtype. DeepSpeed holds float32 master weights anyway,
+            # and ZeRO-3 cannot gather two dtypes at once.
+            self.causal_lm = get_peft_model(self.causal_lm, settings, autocast_adapter_dtype=False)
+            _share_configs(self.causal_lm)
+        self.adapter_rows = rows or {}
         self.has_new_embeddings |= has_new_embeddings
 
     def unload_adapter(self, merge: bool) -> None:
         """Removes peft's layers. With `merge`, they are first added to the weights."""
         self.causal_lm = self.causal_lm.merge_and_unload() if merge else self.causal_lm.unload()
-        self.tuned_tokens, self.token_rows = [], None
+        self.adapter_rows, self.token_rows = {}, None
 
     def train_embeddings(self) -> None:
         """Unfreezes the whole of the embeddings and the head, beside an adapter."""
@@ -199,8 +210,14 @@ class PackedModel(torch.nn.Module):
         self.has_new_embeddings = True
 
     def train_token_rows(self, tokens: Sequence[int]) -> None:
-        """Makes only these tokens' rows of the embeddings and the head trainable."""
-        self.token_rows = TokenRows(self.transformer, list(tokens))
+        """Makes only these tokens' rows of the embeddings and the head trainable.
+
+        The tokens of a loaded adapter are trained only in the layers where it has them.
+        """
+        new = set(tokens) - set(self.tuned_tokens)
+        layers = embedding_and_head(self.transformer)
+        ids = {name: sorted({*new, *self.adapter_rows.get(name, ())}) for name in layers}
+        self.token_rows = TokenRows(self.transformer, ids)
 
     def free(self) -> None:
         """Frees the weights, although DeepSpeed's hooks and callers still refer to this object."""
@@ -329,8 +346,8 @@ class PackedModel(torch.nn.Module):
             arguments = [matrix, head.bias, self._logit_transform]
             if tuned is None or rows is None:
                 return function(states, *arguments, *rest)
-            head.weight.data[tuned.ids] = rows.detach()  # nothing reads the frozen rows any more
-            trained = (rows, tuned.ids) if function is not target_log_probs else ()
+            head.weight.data[tuned.head_ids] = rows.detach()  # nothing reads the frozen rows now
+            trained = (rows, tuned.head_ids) if function is not target_log_probs else ()
             return function(states, *arguments, *rest, *trained)
 
         head.forward = forward
@@ -350,3 +367,18 @@ class PackedModel(torch.nn.Module):
         log_probs = logits[0, batch.loss_positions].float().log_softmax(-1)
         picked = log_probs.gather(1, batch.targets[:, None])[:, 0]
         return Scores(picked, head_inputs[-1][0, batch.loss_positions])
+
+
+def _share_configs(peft_model: torch.nn.Module) -> None:
+    """Gives peft's copies of modules the config of their originals, in place of a copy of it.
+
+    An attention layer reads its kernel from the config, so a copy would attend across packed rows.
+    """
+    from peft.utils import ModulesToSaveWrapper
+
+    for wrapper in peft_model.modules():
+        if isinstance(wrapper, ModulesToSaveWrapper):
+            copies = dict(wrapper.modules_to_save["default"].named_modules())
+            for name, original in wrapper.original_module.named_modules():
+                if "config" in vars(original):
+                    copies[name].config = original.config

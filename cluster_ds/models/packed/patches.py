@@ -47,6 +47,7 @@ class ModelPatches:
                 self.replace({module: _gelu})
             elif type(module) is torch.nn.Dropout:
                 self.replace({module: partial(dropout, module)})
+        self._decoder = decoder
         self._embedding_and_head = decoder.get_input_embeddings(), head
 
     def replace(self, forwards: dict[torch.nn.Module, Any]) -> None:
@@ -68,6 +69,9 @@ class ModelPatches:
         last.
         """
         embedding, head = self._embedding_and_head
+        # An adapter on the embedding would take over `sparse`, for weights that cannot have it.
+        if hasattr(self._decoder.get_input_embeddings(), "base_layer"):
+            return None
         weight = embedding.weight
         embedding.sparse = weight is head.weight or weight.grad is not None
         is_unsharded = not hasattr(weight, "ds_id")  # ZeRO-3 gathers it only inside the head

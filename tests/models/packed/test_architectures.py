@@ -167,11 +167,14 @@ def test_on_two_workers_the_weights_equal_the_replay(data_file, tmp_path):
         return equivalence.on_stages(by_name, stages)
 
     adapted = {**equivalence.LORA, **equivalence.CHECKPOINTING}
-    adapted["peft.target_modules"] = "[q_proj,v_proj,in_proj]"
+    adapted["peft.target_modules"] = "[q_proj,v_proj]"
     grid = {
         **cases(some("qwen3_5_text", "falcon_h1", of=TEXT_ONLY), (0, 3)),
         **cases(some("gemma4_text", of=TEXT_ONLY), some(3, of=(2, 3)), **adapted),
     }
+    for name, case in grid.items():
+        if "peft.method" in case and name.startswith(("lfm2", "granite", "falcon")):
+            case["peft.target_modules"] = "[q_proj,v_proj,in_proj]"
     shared = {
         **equivalence.SHARED,
         "data.path": data_file,
