@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from transformers import PreTrainedModel
 
+from cluster_ds.models.packed.chunked_loss import LOGIT_KEYS
+
 # The tests show that under these architectures, a packed row has the same loss as it has alone.
 # support_check.py checks any other architecture when the job starts.
 TESTED_ARCHITECTURES = frozenset(
@@ -40,6 +42,27 @@ TESTED_AND_CHECKED = (PATCHED_ARCHITECTURES - TESTED_ARCHITECTURES) | frozenset(
 
 # The rates of a classifier's dropout stand in many configs, but a language model has no classifier.
 _NOISE = re.compile(r"(?!classifier|summary).*(dropout|pdrop|jitter_noise).*")
+
+
+def architecture(model: Any) -> str | None:
+    """Returns the name under which the tables above may list a model, or None for remote code.
+
+    A model's own code may keep the `model_type` of the family that it was derived from.
+    """
+    return model.config.model_type if type(model).__module__.startswith("transformers.") else None
+
+
+def needs_no_check(causal_lm: Any) -> bool:
+    """Whether the tests vouch for the architecture, with the options that its config has."""
+    config = causal_lm.config
+    if architecture(causal_lm) not in TESTED_ARCHITECTURES:
+        return False
+    if getattr(config, "use_bidirectional_attention", None) or not getattr(
+        config, "is_causal", True
+    ):
+        return False
+    # A config keeps the keys of other families too, which this one's forward pass does not read.
+    return all(hasattr(type(config), key) or not getattr(config, key, None) for key in LOGIT_KEYS)
 
 
 def body_and_decoder_names(causal_lm: Any) -> tuple[str, str]:

@@ -78,7 +78,7 @@ def packed_attention(
     query: torch.Tensor,  # [1, heads, tokens, width]
     key: torch.Tensor,  # [1, key heads, tokens, width]
     value: torch.Tensor,
-    attention_mask: None,
+    attention_mask: torch.Tensor | None,
     *,
     row_lengths: tuple[int, ...],
     tree: Tree | None = None,
@@ -88,13 +88,14 @@ def packed_attention(
     dropout: float = 0.0,
     sliding_window: int | None = None,
     softcap: float | None = None,
-    **unused: Any,
+    **others: Any,
 ) -> tuple[torch.Tensor, None]:
     """Returns the attention output, [1, tokens, heads, width], and None for the weights.
 
     In the layer whose index is `last_layer`, the first `skipped_queries[i]` tokens of row i do not
     affect the loss. Their outputs are left as zeros where each row has a call of its own.
     """
+    _reject_unknown_inputs({"attention_mask": attention_mask, **others})
     scale = query.size(-1) ** -0.5 if scaling is None else scaling
     if hasattr(module, "attn_temperature_tuning"):
         query, row_lengths, tree = _as_llama4(module, query, row_lengths, tree)
@@ -115,6 +116,17 @@ def packed_attention(
     if kernel == SDPA and last_layer is not None and module.layer_idx == last_layer:
         attend = partial(attend, skips=skipped_queries)
     return attend(q, k, v, row_lengths, row_lengths)[None], None
+
+
+def _reject_unknown_inputs(inputs: dict[str, Any]) -> None:
+    """Raises for a tensor that would change the scores, such as gpt-oss's sinks.
+
+    The start-up check then rules packing out. By comparing results it could miss such a tensor,
+    whose effect may be below the rounding of 16 bits.
+    """
+    for name, value in inputs.items():
+        if torch.is_tensor(value) and name not in ("position_ids", "cache_position"):
+            raise NotImplementedError(f"its attention takes {name} too")
 
 
 def _sees_whole_paths(tree: Tree, window: int | None) -> bool:

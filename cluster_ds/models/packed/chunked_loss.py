@@ -17,6 +17,11 @@ _TRAINING_SLICE = {"cpu": 2**24, "cuda": 2**26}
 _BLOCK_COLUMNS = 1920
 _LOG2_E = math.log2(math.e)
 
+_SCALES = ("logit_scale", "lm_head_multiplier")  # Cohere, Falcon-H1
+_DIVISORS = ("logits_scaling",)  # Granite
+_SOFTCAPS = ("final_logit_softcapping", "logits_soft_cap")  # the Gemmas
+LOGIT_KEYS = (*_SCALES, *_DIVISORS, *_SOFTCAPS)
+
 
 @dataclass(frozen=True)
 class LogitTransform:
@@ -28,10 +33,9 @@ class LogitTransform:
     @classmethod
     def of(cls, config: Any) -> "LogitTransform":
         """Returns the transform that a text model's config names."""
-        scale = _first_set(config, "logit_scale", "lm_head_multiplier") or 1.0  # Cohere, Falcon-H1
-        divisor = _first_set(config, "logits_scaling") or 1.0  # Granite
-        softcap = _first_set(config, "final_logit_softcapping", "logits_soft_cap")  # the Gemmas
-        return cls(scale / divisor, softcap)
+        scale = _first_set(config, *_SCALES) or 1.0
+        divisor = _first_set(config, *_DIVISORS) or 1.0
+        return cls(scale / divisor, _first_set(config, *_SOFTCAPS))
 
     def variants(self) -> list["LogitTransform"]:
         """Returns this transform, and the others that a model with the same config may apply.

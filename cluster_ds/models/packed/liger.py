@@ -44,7 +44,9 @@ def fused_forwards(model: Any) -> dict[torch.nn.Module, Any]:
     forwards: dict[str, Any] = {f"{family}RMSNorm": _norm for family in _FAMILIES}
     if getattr(model.config, "hidden_act", None) == "silu":
         forwards |= {f"{family}MLP": _mlp for family in _FAMILIES}
-    named = ((module, type(module).__name__) for module in model.modules())
+    # A model's own code may use the same class names for other functions.
+    known = (m for m in model.modules() if type(m).__module__.startswith("transformers."))
+    named = ((module, type(module).__name__) for module in known)
     return {module: partial(forwards[name], module) for module, name in named if name in forwards}
 
 

@@ -14,8 +14,8 @@ from cluster_ds.models.base_checkpoint import BaseCheckpoint
 from cluster_ds.models.packed.architectures import (
     HYBRID_DECODERS,
     PATCHED_ARCHITECTURES,
-    TESTED_ARCHITECTURES,
     body_and_decoder_names,
+    needs_no_check,
 )
 from cluster_ds.models.packed.attention import PACKED_ATTENTION, set_attention
 from cluster_ds.models.packed.batch import PackedBatch
@@ -75,7 +75,7 @@ class PackedModel(torch.nn.Module):
         self._skips_head = False
         self._float32_forwards: dict[torch.nn.Module, Any] = {}
         self._logit_transform: LogitTransform | None = None
-        if causal_lm.config.model_type in TESTED_ARCHITECTURES:
+        if needs_no_check(causal_lm):
             self.chunk_loss(LogitTransform.of(causal_lm.config))
             if may_pack:
                 self.pack_rows(True)

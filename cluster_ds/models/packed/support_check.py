@@ -16,6 +16,7 @@ from cluster_ds.models.packed.architectures import (
     HYBRID_DECODERS,
     TESTED_AND_CHECKED,
     WINDOWED_DECODERS,
+    architecture,
 )
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.chunked_loss import LogitTransform
@@ -31,17 +32,20 @@ _LARGEST_LOGIT = 100  # large enough for any soft cap to show
 def length_dependent_positions(hf_config: Any, longest_row: int) -> str | None:
     """Returns the reason not to pack if position encodings depend on row length, or None.
 
-    LongRoPE picks its frequencies by the longest row in a batch, so rows would affect each other.
+    LongRoPE and dynamic NTK pick their frequencies by the longest row in a batch, so rows would
+    affect each other.
     """
     settings = hf_config.get_text_config()
     rope = getattr(settings, "rope_parameters", None) or {}
-    original_length = (
-        rope.get("original_max_position_embeddings")
-        if rope.get("rope_type") == "longrope"
-        else None
-    )
-    if original_length and longest_row > original_length:
-        return f"its positions change for rows of over {original_length:,} tokens"
+    by_layer_type = [each for each in rope.values() if isinstance(each, dict)]
+    for each in by_layer_type or [rope]:
+        length = None
+        if each.get("rope_type") == "longrope":
+            length = each.get("original_max_position_embeddings")
+        elif each.get("rope_type") == "dynamic":
+            length = settings.max_position_embeddings
+        if length and longest_row > length:
+            return f"its positions change for rows of over {length:,} tokens"
     return None
 
 
@@ -79,11 +83,11 @@ def _structural_obstacle(model: PackedModel, longest_row: int) -> str | None:
     """Returns a reason not to pack that a trial on a few short rows could miss, or None."""
     decoder, settings = model.decoder, model.transformer.config.get_text_config()
     is_recurrent = "linear_attention" in (getattr(settings, "layer_types", None) or ())
-    if (is_recurrent or _mixers(decoder)) and settings.model_type not in HYBRID_DECODERS:
+    if (is_recurrent or _mixers(decoder)) and architecture(decoder) not in HYBRID_DECODERS:
         return "it carries state from token to token"
     if not decoder._can_set_attn_implementation():
         return "its attention cannot be replaced"
-    if settings.model_type not in WINDOWED_DECODERS:
+    if architecture(decoder) not in WINDOWED_DECODERS:
         for name in ("sliding_window", "attention_chunk_size", "window_size", "index_topk"):
             if (
                 isinstance(window := getattr(settings, name, None), int)
@@ -173,7 +177,7 @@ class _Trial:
     def _equals_alone(self, hidden: torch.Tensor) -> bool:
         # In half precision, rounding alone can send a token to another expert or sharpen its
         # attention. Where the tests vouch for the architecture, that must not rule packing out.
-        slack = 10 if self._model.transformer.config.model_type in TESTED_AND_CHECKED else 1
+        slack = 10 if architecture(self._model.transformer) in TESTED_AND_CHECKED else 1
         return _relative_error(self._alone, hidden) <= slack * self._tolerance
 
     def _find_logit_transform(self) -> LogitTransform | None:

@@ -2,13 +2,17 @@
 
 import pytest
 import torch
+from transformers import GptOssConfig, GptOssForCausalLM, LlamaForCausalLM
 from transformers.models.olmo2 import modeling_olmo2 as olmo2
 
 from cluster_ds.config import Config, ModelConfig
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.models.loading import DataRequirements, load_model
+from cluster_ds.models.packed.architectures import TESTED_ARCHITECTURES, needs_no_check
 from cluster_ds.models.packed.batch import PackedBatch
+from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.packed.support_check import try_packing
 from tests.models.packed.test_model import EXAMPLES, assert_same_losses_and_gradients
 from tests.support import reference, tiny
 
@@ -136,3 +140,77 @@ def test_a_quirk_that_no_setting_shows_is_caught(
 def test_a_model_that_reads_ahead_is_refused(load):
     with pytest.raises(UserError, match="not a causal language model"):
         load("roberta")
+
+
+@pytest.mark.parametrize(
+    ("architecture", "settings"),
+    [("llama", {"is_causal": False}), ("gemma3_text", {"use_bidirectional_attention": True})],
+)
+def test_so_is_a_tested_architecture_that_is_set_to(load, architecture, settings):
+    with pytest.raises(UserError, match="not a causal language model"):
+        load(architecture, **settings)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "settings"),
+    [
+        ("llama", {"logit_scale": 0.3}),
+        ("qwen3", {"final_logit_softcapping": 2.0}),
+        ("gemma3_text", {"logits_scaling": 4.0}),
+        ("llama", {"sliding_window": 5, "attn_logit_softcapping": 0.1}),
+        ("llama", {"attention_bias": True, "mlp_bias": True, "hidden_act": "gelu_new"}),
+        ("gpt2", {"scale_attn_by_inverse_layer_idx": True, "reorder_and_upcast_attn": True}),
+        ("gpt2", {"scale_attn_weights": False}),
+        ("gpt_neox", {"use_parallel_residual": False}),
+        ("phi", {"qk_layernorm": True}),
+        ("cohere", {"use_qk_norm": True}),
+        ("granite", {"embedding_multiplier": 3.0, "residual_multiplier": 0.4}),
+        ("qwen3_moe", {"mlp_only_layers": [1], "use_sliding_window": True, "sliding_window": 5}),
+    ],
+)
+def test_a_configs_options_count_only_as_they_do_for_transformers(
+    load, tmp_path, architecture, settings
+):
+    model = load(architecture, **settings)
+
+    assert model.uses_fast_path
+    assert_exact(model, tmp_path)
+
+
+@pytest.mark.parametrize("architecture", sorted(TESTED_ARCHITECTURES))
+def test_an_ordinary_config_costs_no_check(architecture):
+    assert needs_no_check(tiny.make_model(architecture))
+
+
+def test_dynamic_positions_are_packed_only_within_the_original_context(load, log):
+    rope = {"rope_type": "dynamic", "rope_theta": 1e4, "factor": 4.0}
+    settings = {"rope_parameters": rope, "max_position_embeddings": 30}
+
+    assert load("llama", longest_row=30, **settings).uses_fast_path
+    assert not load("llama", **settings).uses_fast_path
+    assert "over 30 tokens" in log.text
+
+
+def test_a_models_own_code_is_checked_whatever_its_model_type():
+    class OwnLlama(LlamaForCausalLM):
+        def forward(self, *arguments, **options):
+            return scale_logits(self, LlamaForCausalLM.forward, *arguments, **options)
+
+    model = PackedModel(OwnLlama(tiny.make_model().config).eval())
+    config = Config(model=ModelConfig(dtype="float32"))
+
+    assert not model.uses_fast_path
+    assert "reshapes its logits" in try_packing(model, config, Workers(), 31)
+
+
+def test_attention_sinks_rule_out_packing_however_faint_they_are():
+    sizes = {"hidden_size": 32, "intermediate_size": 16, "head_dim": 8, "num_local_experts": 4}
+    sizes |= {"num_hidden_layers": 2, "num_attention_heads": 4, "num_key_value_heads": 2}
+    causal_lm = GptOssForCausalLM(GptOssConfig(vocab_size=tiny.VOCABULARY, **sizes))
+    for layer in causal_lm.model.layers:
+        layer.self_attn.sinks.data.fill_(-6)
+    model = PackedModel(causal_lm.bfloat16().eval())
+    reason = try_packing(model, Config(model=ModelConfig(dtype="bfloat16")), Workers(), 31)
+
+    assert not model.uses_fast_path
+    assert "s_aux" in reason
