@@ -22,7 +22,7 @@ def fetch(config: Config) -> None:
 
 def _fetch_models(config: Config) -> None:
     from cluster_ds.memory.model_size import ModelSize, UnknownSize
-    from cluster_ds.models.hub import fetch_model, with_keys
+    from cluster_ds.models.hub import load_tokenizer, locate_model, pin_model, with_keys
 
     names = {
         "model.name": config.model.name,
@@ -31,12 +31,16 @@ def _fetch_models(config: Config) -> None:
     }
     for key, name in names.items():
         if name:
-            model = with_keys(config.model, name=name, name_key=key)
-            fetch_model(model)
-            if model.trust_remote_code:  # its code is fetched as the model is built
+            revision = config.model.revision if key == "model.name" else None
+            model = with_keys(config.model, name=name, name_key=key, revision=revision)
+            model.revision = pin_model(model)
+            load_tokenizer(model)
+            locate_model(model)
+            if model.trust_remote_code:  # its code may be in another repository
                 with suppress(UnknownSize):
                     ModelSize.read(model)
-            log.info(f"{key}={name} is on this machine.")
+            commit = f", at commit {model.revision}" if model.revision else ""
+            log.info(f"{key}={name} is on this machine{commit}.")
 
 
 def _fetch_data(config: Config) -> None:

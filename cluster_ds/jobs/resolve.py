@@ -6,8 +6,10 @@ from pathlib import Path
 
 from cluster_ds.config import Config, PeftConfig
 from cluster_ds.config.compose import Job
+from cluster_ds.config.unused import unused_on_this_machine
 from cluster_ds.console import log
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.jobs.model_commit import commit_for
 from cluster_ds.models.loading import choose_dtype
 from cluster_ds.models.location import locate
 from cluster_ds.models.saved_adapter import SavedAdapter
@@ -37,8 +39,11 @@ def resolve(job: Job, workers: Workers, output_dir: Path | None) -> Config:
         config.selection.r = 1.0
     if config.train.epochs is None and config.train.max_steps is None:
         config.train.epochs = 1
+    config.model.revision = commit_for(job, output_dir)
     if adapter := locate(config.model.name).adapter:
         config.peft = _settings_to_go_on_from(adapter, job)
+    for warning in unused_on_this_machine(job, config):
+        log.warning(warning)
     return config
 
 

@@ -1,33 +1,41 @@
 """Loads a model's tokenizer and configuration from the hub or a folder, and fetches its files."""
 
-import json
+import copy
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
-from functools import partial
-from pathlib import Path
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from huggingface_hub import is_offline_mode
 from huggingface_hub.errors import (
     GatedRepoError,
     HFValidationError,
+    RemoteEntryNotFoundError,
     RepositoryNotFoundError,
+    RevisionNotFoundError,
     StrictDataclassError,
 )
+from huggingface_hub.utils import httpx
 from safetensors import SafetensorError
 from transformers import AutoConfig, AutoTokenizer
-from transformers.utils import GENERATION_CONFIG_NAME, cached_file
 
 from cluster_ds.config import ModelConfig
+from cluster_ds.console import log
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError, first_line
-from cluster_ds.models.base_checkpoint import WEIGHT_FILES
+from cluster_ds.hub_cache import causes_of, is_commit, outage
 from cluster_ds.models.context_length import context_length_of
 from cluster_ds.models.location import Location, locate
-from cluster_ds.models.processor_files import processor_chat_template, read_processor_files
+from cluster_ds.models.processor_files import processor_chat_template
+from cluster_ds.models.snapshot import HubModel
 from cluster_ds.models.towers import is_multimodal
+
+_LOADING_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError, ImportError, httpx.HTTPError)
+_LOADING_ERRORS += (SafetensorError, StrictDataclassError)
+# The commit that each hub id and revision last stood for, so that a command's loads all read one.
+_commits: dict[tuple[str, str | None], str] = {}
 
 
 @dataclass(kw_only=True)
@@ -47,30 +55,95 @@ def with_keys(config: ModelConfig, **changes: Any) -> ModelWithKeys:
     return ModelWithKeys(**asdict(config) | changes)
 
 
-def locate_model(config: ModelConfig) -> Location:
-    return locate(config.name, with_keys(config).name_key)
+def pin_model(config: ModelConfig) -> str | None:
+    """Asks the hub for the commit of the model, or of an adapter's base. A folder has none."""
+    location, given = _locate(config), config.revision
+    if not location.hub_id:
+        if given:
+            log.warning(
+                f"model.revision={given} has no effect, because the weights of {config.name} are "
+                "in a folder. It is for a model on the hub."
+            )
+        return None
+    with hub_errors_as_user_errors(config):
+        hub_model = HubModel(location.hub_id)
+        commit = _commits[location.hub_id, location.revision] = hub_model.resolve(location.revision)
+    if given not in (None, location.revision) and commit not in hub_model.cache.commits(given):
+        log.warning(
+            f"model.revision={given} has no effect, because the adapter in {config.name} is for "
+            f"commit {commit} of {location.hub_id}, as its adapter_config.json says."
+        )
+    return commit
+
+
+def fetched_commit(config: ModelConfig) -> str | None:
+    """Returns the commit that was last fetched of a hub model for which `config` names none."""
+    location = _locate(config)
+    if not location.hub_id or is_commit(location.revision):
+        return None
+    return HubModel(location.hub_id).fetched_commit(location.revision)
+
+
+def locate_model(config: ModelConfig, weights: bool = True) -> Location:
+    """Returns the model's local folders. A hub model's missing files are downloaded first."""
+    location = _locate(config)
+    if not location.hub_id:
+        return location
+    commit = location.revision
+    if not is_commit(commit):
+        commit = _commits.get((location.hub_id, location.revision)) or pin_model(config)
+    assert commit
+    with hub_errors_as_user_errors(config):
+        folder = str(HubModel(location.hub_id).folder(commit, weights))
+    tokenizer = folder if location.tokenizer == location.hub_id else location.tokenizer
+    return location._replace(weights=folder, tokenizer=tokenizer, revision=commit)
+
+
+def _locate(config: ModelConfig) -> Location:
+    return locate(config.name, with_keys(config).name_key, config.revision)
 
 
 def fetch_on_each_node(config: ModelConfig, workers: Workers, weights: bool = True) -> ModelConfig:
-    return config
+    """Returns `config` with rank 0's commit, which one worker on each node has downloaded.
+
+    Rank 0 goes first, in case the nodes share its cache. Every worker must call this.
+    """
+    commit = workers.on_main(lambda: locate_model(config, weights).revision)
+    if commit is None:
+        return config
+    pinned, failure = replace(config, revision=commit), None
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        try:
+            locate_model(pinned, weights)
+        except UserError as error:
+            failure = f"On the node of rank {workers.rank}, {error}"
+    failures = workers.gather(failure)
+    if failure := workers.on_main(lambda: next(filter(None, failures), None)):
+        raise UserError(failure)
+    return pinned
 
 
 def model_files(config: ModelConfig) -> str:
-    """Returns where the model's config.json and its other small files are."""
-    return locate_model(config).weights
+    """Returns the folder of the model's config.json and other small files. It may lack weights."""
+    return locate_model(config, weights=False).weights
 
 
 def load_tokenizer(config: ModelConfig) -> Tokenizer:
     """Loads the tokenizer, and reads the context length from the model's configuration."""
-    hf_config, location = load_hf_config(config), locate_model(config).tokenizer
+    hf_config, found = load_hf_config(config), locate_model(config, weights=False)
+    location = found.tokenizer
+    options: dict[str, Any] = {"trust_remote_code": config.trust_remote_code}
+    if found.hub_id and location == found.weights:
+        # transformers corrects the tokenizers of some models, which it knows by their hub ids.
+        options["config"] = copy.copy(hf_config)
+        options["config"].name_or_path = found.hub_id
     with hub_errors_as_user_errors(config):
-        trust = config.trust_remote_code
-        backend = AutoTokenizer.from_pretrained(location, trust_remote_code=trust)
+        backend = AutoTokenizer.from_pretrained(location, **options)
         if not backend.chat_template and is_multimodal(hf_config):
             backend.chat_template = processor_chat_template(location)
     if backend.eos_token_id is None or not backend("a", add_special_tokens=False)["input_ids"]:
         model = with_keys(config)
-        if advice := _offline_advice(location, model.name_key):
+        if advice := _offline_advice(_locate(config), model.name_key):
             raise UserError(f"{model.as_given} {advice}")
         raise UserError(
             f"{model.as_given} has no tokenizer with an end-of-sequence token. Choose a "
@@ -80,28 +153,9 @@ def load_tokenizer(config: ModelConfig) -> Tokenizer:
 
 
 def load_hf_config(config: ModelConfig) -> Any:
-    location = locate_model(config).weights
+    location = model_files(config)
     with hub_errors_as_user_errors(config):
         return AutoConfig.from_pretrained(location, trust_remote_code=config.trust_remote_code)
-
-
-def fetch_model(config: ModelConfig) -> None:
-    """Downloads the files that training, generating and exporting read. It loads no weights."""
-    load_tokenizer(config)
-    hf_config, location = load_hf_config(config), locate_model(config).weights
-    fetch_if_present = partial(cached_file, location, _raise_exceptions_for_missing_entries=False)
-    with hub_errors_as_user_errors(config):
-        named = getattr(hf_config, "transformers_weights", None)
-        first = next(filter(None, map(fetch_if_present, [named] if named else WEIGHT_FILES)), None)
-        if first is None:
-            raise OSError("it has no file of weights")
-        if first.endswith(".json"):
-            for shard in sorted(set(json.loads(Path(first).read_bytes())["weight_map"].values())):
-                cached_file(location, shard)
-        for name in GENERATION_CONFIG_NAME, "tokenizer.model":  # GGUF export reads the second
-            fetch_if_present(name)
-        if is_multimodal(hf_config):
-            read_processor_files(location)
 
 
 @contextmanager
@@ -109,19 +163,18 @@ def hub_errors_as_user_errors(config: ModelConfig) -> Iterator[None]:
     """Turns the errors of loading a model into a `UserError` that names the cause and the fix."""
     try:
         yield
-    except (OSError, ValueError, ImportError, SafetensorError, StrictDataclassError) as error:
-        location = locate_model(config)
-        base, adapter = location.weights, location.adapter
-        subject = f"is an adapter, and it or its base model {base} " if adapter else ""
-        model = with_keys(config)
-        cause = _cause_and_fix(base if adapter else config.name, model, error)
+    except _LOADING_ERRORS as error:
+        location, model = _locate(config), with_keys(config)
+        base = location.weights
+        subject = f"is an adapter, and it or its base model {base} " if location.adapter else ""
+        cause = _cause_and_fix(location, model, error)
         raise UserError(f"{model.as_given} {subject}{cause}") from None
 
 
-def _cause_and_fix(name: str, model: ModelWithKeys, error: BaseException) -> str:
-    causes, cause = [error], error
-    while cause.__cause__ is not None:
-        causes.append(cause := cause.__cause__)
+def _cause_and_fix(location: Location, model: ModelWithKeys, error: BaseException) -> str:
+    name, causes = location.weights, causes_of(error)
+    if failure := outage(error):
+        return f"has not been fetched in full, and the hub {failure}. Try again later."
     if any(isinstance(cause, GatedRepoError) for cause in causes):
         return (
             f"is gated. Ask for access at https://huggingface.co/{name}, then run `hf auth login`."
@@ -131,22 +184,30 @@ def _cause_and_fix(name: str, model: ModelWithKeys, error: BaseException) -> str
             "is neither a folder nor a model on the hub. Check the spelling; if it is private, "
             "run `hf auth login`."
         )
+    if isinstance(error, RevisionNotFoundError):
+        return f"has no revision {location.revision} on the hub. Check model.revision."
+    if isinstance(error, RemoteEntryNotFoundError):
+        return (
+            "has no config.json. Choose a transformers model. If it is an adapter, give the folder "
+            f"that `hf download {name}` prints."
+        )
     if "trust_remote_code" in str(error):
         return f"needs to run code of its own. If you trust it, set {model.trust_key}=true."
     if "for this kind of AutoModel" in str(error):
         return "is not a causal language model. Choose one that is, such as a GPT or a Llama."
-    if isinstance(error, OSError) and (advice := _offline_advice(name, model.name_key)):
+    if isinstance(error, OSError) and (advice := _offline_advice(location, model.name_key)):
         return advice
     return (
         f"cannot be loaded: {first_line(error).rstrip('.')}. Check the name and the model's files."
     )
 
 
-def _offline_advice(name: str, key: str) -> str | None:
-    if not is_offline_mode() or Path(name).expanduser().exists():
+def _offline_advice(location: Location, key: str) -> str | None:
+    if not (is_offline_mode() and location.hub_id):
         return None
+    revision = f" model.revision={location.revision}" if location.revision else ""
     return (
         "is not a folder, and has not been fetched in full from the hub, which is set to offline. "
-        f"On a machine with a network, run `cluster-ds fetch {key}={name}` with "
-        "HF_HUB_OFFLINE and TRANSFORMERS_OFFLINE unset, and the same HF_HOME."
+        f"On a machine with a network, run `cluster-ds fetch {key}={location.hub_id}{revision}` "
+        "with HF_HUB_OFFLINE and TRANSFORMERS_OFFLINE unset, and the same HF_HOME."
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cluster_ds.errors import UserError
+from cluster_ds.hub_cache import is_commit
 from cluster_ds.run_summary import RunSummary
 
 
@@ -16,19 +17,22 @@ class Location(NamedTuple):
     revision: str | None = None
 
 
-def locate(name: str, key: str = "model.name") -> Location:
-    """`key` is the one that the user gave `name` as, for error messages."""
+def locate(name: str, key: str = "model.name", revision: str | None = None) -> Location:
+    """`key` is the one that the user gave `name` as, for error messages. The hub is not asked.
+
+    `revision` applies to a hub model, and to an adapter's base unless the adapter names its commit.
+    """
     folder = Path(name).expanduser()
     if not folder.exists():
-        return Location(name, name, hub_id=name)
+        return Location(name, name, hub_id=name, revision=revision)
     folder = folder.resolve()
     if not (folder / "config.json").exists():
         folder = _model_of_run(name, key, folder)
     if (folder / "config.json").exists() or not (folder / "adapter_config.json").exists():
         return Location(str(folder), str(folder))
-    base = _base_of_adapter(name, key, folder)
+    base = _base_of_adapter(name, key, folder, revision)
     has_tokenizer = (folder / "tokenizer_config.json").exists()
-    return Location(base, str(folder) if has_tokenizer else base, folder)
+    return base._replace(tokenizer=str(folder) if has_tokenizer else base.tokenizer, adapter=folder)
 
 
 def base_precision_of_run(model_folder: str | Path) -> dict[str, Any] | None:
@@ -55,22 +59,21 @@ def _model_of_run(name: str, key: str, folder: Path) -> Path:
     return folder
 
 
-def _base_of_adapter(name: str, key: str, folder: Path) -> str:
+def _base_of_adapter(name: str, key: str, folder: Path, revision: str | None) -> Location:
     file = folder / "adapter_config.json"
     settings = _read_object(file)
     base, fix = settings.get("base_model_name_or_path"), f"base_model_name_or_path in {file}"
     if not (base and isinstance(base, str)):
         raise UserError(f"{key}={name} is an adapter that names no base model. Set {fix}.")
     if Path(base).expanduser().exists():
-        return str(Path(base).expanduser().resolve())
+        base = str(Path(base).expanduser().resolve())
+        return Location(base, base)
     if base.startswith(("/", ".", "~")):
         raise UserError(f"{key}={name} is an adapter for {base}, which is gone. Correct {fix}.")
-    if (revision := settings.get("revision")) not in (None, "main"):
-        raise UserError(
-            f"{key}={name} is an adapter for revision {revision} of {base}. Download that "
-            f"revision, and put its folder into {fix}."
-        )
-    return base
+    recorded = str(settings.get("revision") or "") or None
+    if is_commit(recorded) or not revision:
+        revision = recorded
+    return Location(base, base, hub_id=base, revision=revision)
 
 
 def _read_object(file: Path) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Loads a run's base model or its tuned model, unsharded and in a single process."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers, local_device
 from cluster_ds.errors import UserError
 from cluster_ds.models.generation import own_stop_ids
-from cluster_ds.models.hub import hub_errors_as_user_errors, load_tokenizer
+from cluster_ds.models.hub import fetched_commit, hub_errors_as_user_errors, load_tokenizer
 from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
 from cluster_ds.models.location import locate
 from cluster_ds.models.lora import add_adapter
@@ -81,6 +82,11 @@ class WeightsLoader:
     def _load(
         self, config: Config, stored_hash: str, longest_row: int, verified: bool
     ) -> PackedModel:
+        # A run of an earlier release has stored no commit, and the hub may have moved on since.
+        with suppress(UserError):
+            if commit := fetched_commit(config.model):
+                fetched = with_overrides(config, {"model.revision": commit})
+                return self._load(fetched, stored_hash, longest_row, verified)
         size = self.source.summary.vocabulary
         requirements = DataRequirements(longest_row, size - 1, size)
         try:
@@ -107,9 +113,12 @@ class WeightsLoader:
         if name == source.config.model.name:
             name = str(source.folder.model)
         try:
-            return with_overrides(self.config, {"model.name": locate(name).weights})
+            base = locate(name, revision=self.config.model.revision)
         except UserError as error:
             raise UserError(f"{error}{_MOVED_HINT}") from None
+        return with_overrides(
+            self.config, {"model.name": base.weights, "model.revision": base.revision}
+        )
 
     def _saved_tokenizer(self) -> Tokenizer:
         if self.source.is_plain_model:

@@ -14,7 +14,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import is_sharded
 from cluster_ds.errors import UserError
-from cluster_ds.models.hub import load_tokenizer, with_keys
+from cluster_ds.models.hub import fetch_on_each_node, load_tokenizer, with_keys
 from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import load_plan
@@ -31,6 +31,7 @@ def load_pool(
     start_warm_up: StartWarmUp,
 ) -> Pool:
     """Loads and hashes the model, and returns it with the rows. Every worker must call this."""
+    fetch_on_each_node(config.model, workers)
     model = load_model(config, workers, DataRequirements.of(data, tokenizer))
     weights_hash = hash_weights(model, workers)
     return Pool(data.pool, model, workers, clock, data, tokenizer, weights_hash, start_warm_up)
@@ -40,7 +41,7 @@ def config_for_model(config: Config, key: str, name: str) -> Config:
     """Returns `config` without PEFT, for the proxy or embedding model given as `key=name`."""
     # The other model may have no chat template.
     template = "auto" if config.data.template == "chat" else config.data.template
-    model = with_keys(config.model, name=name, name_key=key)
+    model = with_keys(config.model, name=name, name_key=key, revision=None)
     return with_overrides(
         config, {"model": model, "peft.method": "none", "data.template": template}
     )
@@ -48,7 +49,7 @@ def config_for_model(config: Config, key: str, name: str) -> Config:
 
 def tokenise_for(config: Config, pool: Pool) -> tuple[Examples, DataRequirements]:
     """Tokenises the pool for another model, and drops the rows with no room for a response."""
-    tokenizer = load_tokenizer(config.model)
+    tokenizer = load_tokenizer(fetch_on_each_node(config.model, pool.workers, weights=False))
     read = tokenise(config, tokenizer, pool.workers)
     examples = read.examples.take(np.isin(read.examples.rows, pool.examples.rows))
     if not len(examples):
@@ -69,6 +70,7 @@ def another_model(config: Config, pool: Pool, requirements: DataRequirements) ->
     offloads = pool.workers.device.type != "cpu" and not is_sharded(pool.model)
     if offloads:
         pool.model.to("cpu")
+    config = replace(config, model=fetch_on_each_node(config.model, pool.workers))
     model = load_model(config, pool.workers, requirements, merges_adapter=True)
     yield replace(pool, model=model, weights_hash="")
     model.free()

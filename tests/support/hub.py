@@ -5,9 +5,11 @@ import hashlib
 import json
 import re
 import threading
-from contextlib import contextmanager
+import time
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest import mock
 from urllib.parse import unquote, urlsplit
 
 
@@ -56,7 +58,65 @@ class Published:
     """The state of a `DownloadHub`: the files of each repository, at each of its revisions."""
 
     repositories: dict[str, dict[str, dict[str, bytes]]]
+    branches: dict[str, str] = field(default_factory=dict)  # the revision that each points to
+    failure: str | None = None  # how every request is answered: one of FAILURES
+    requests: list[str] = field(default_factory=list)
     connections: int = 0
+
+
+FAILURES = {
+    "limited": (429, {"RateLimit": '"api";r=0;t=7'}),
+    "down": (503, {}),
+    "silent": None,
+    "deleted": (404, {"X-Error-Code": "RepoNotFound"}),
+    "gated": (403, {"X-Error-Code": "GatedRepo"}),
+}
+OUTAGES = {"limited": "rate limit", "down": "outage", "silent": "does not answer"}
+
+
+@contextmanager
+def serving_this_process(state, home):
+    """Serves `state` to the libraries in this process, which have read their variables already."""
+    with serving(DownloadHub, home, state) as variables, ExitStack() as stack:
+        address = variables["HF_ENDPOINT"]
+        values = {
+            "huggingface_hub.constants.ENDPOINT": address,
+            "huggingface_hub.constants.HUGGINGFACE_CO_URL_TEMPLATE": (
+                address + "/{repo_id}/resolve/{revision}/{filename}"
+            ),
+            "huggingface_hub.constants.HF_HUB_CACHE": str(home / "hub"),
+            "huggingface_hub.constants.HF_HUB_OFFLINE": False,
+            "huggingface_hub.constants.HF_HUB_DISABLE_TELEMETRY": True,
+            "huggingface_hub.constants.HF_HUB_DISABLE_XET": True,
+            "huggingface_hub.hf_api.api.endpoint": address,
+            "huggingface_hub.utils._http.time": mock.Mock(wraps=time, sleep=mock.Mock()),
+            "transformers.utils.hub._hf_api": None,
+            "transformers.dynamic_module_utils.HF_MODULES_CACHE": str(home / "modules"),
+            "datasets.config.HF_ENDPOINT": address,
+            "datasets.config.HF_HUB_OFFLINE": False,
+            "datasets.config.HF_DATASETS_CACHE": home / "datasets",
+            "datasets.config.HF_UPDATE_DOWNLOAD_COUNTS": False,
+            "datasets.config.USE_PARQUET_EXPORT": False,  # it would ask a server other than the hub
+        }
+        for name, value in values.items():
+            stack.enter_context(mock.patch(name, value))
+        forget_commits()
+        stack.callback(forget_commits)
+        yield variables
+
+
+def offline():
+    return mock.patch("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+
+
+def forget_commits():
+    """Makes this process ask the hub again, as a new command would."""
+    from huggingface_hub import HfFileSystem
+
+    from cluster_ds.models import hub
+
+    HfFileSystem.clear_instance_cache()
+    hub._commits.clear()
 
 
 def commit_of(revision):
@@ -72,14 +132,22 @@ class DownloadHub(Handler):
 
     def do_GET(self):
         self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        pattern = r"(?:/api)?(?:/datasets|/models)?/(\w+/\w+)(?:/([\w-]+)/(\w+)/?(.*))?"
+        state = self.server.state
+        state.requests.append(f"{self.command} {self.route}")
+        if state.failure:
+            answer = FAILURES[state.failure]
+            return self.reply(answer[0], b"", answer[1]) if answer else None
+        pattern = r"(?:/api)?(?:/datasets|/models)?/([\w-]+/[\w-]+)(?:/([\w-]+)/(\w+)/?(.*))?"
         match = re.fullmatch(pattern, self.route)
         name, action, revision, path = match.groups() if match else (None,) * 4
         if name == "me/gated":
             return self.reply(403, b"", {"X-Error-Code": "GatedRepo"})
-        if not (revisions := self.server.state.repositories.get(name)):
+        if not (revisions := state.repositories.get(name)):
             return self.reply(404, b"", {"X-Error-Code": "RepoNotFound"})
-        revision = next((r for r in revisions if (revision or "main") in (r, commit_of(r))), None)
+        wanted = revision or "main"
+        if wanted not in revisions:
+            wanted = state.branches.get(wanted, wanted)
+        revision = next((r for r in revisions if wanted in (r, commit_of(r))), None)
         if revision is None:
             return self.reply(404, b"", {"X-Error-Code": "RevisionNotFound"})
         files, headers = revisions[revision], {"X-Repo-Commit": commit_of(revision)}

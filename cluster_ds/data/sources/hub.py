@@ -15,20 +15,14 @@ from urllib.parse import quote
 import datasets
 from datasets.naming import camelcase_to_snakecase
 from datasets.packaged_modules.cache.cache import Cache
-from huggingface_hub import (
-    HfFileSystem,
-    constants,
-    get_cached_repo_tree,
-    hf_hub_download,
-    is_offline_mode,
-)
-from huggingface_hub.errors import CachedRepoTreeNotFoundError
+from huggingface_hub import HfApi, HfFileSystem, constants, hf_hub_download, is_offline_mode
+from huggingface_hub.utils import httpx
 
-from cluster_ds.console import log
 from cluster_ds.data.formats.detect import SUFFIXES, format_suffix
 from cluster_ds.data.sources.splits import Split
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.files import atomic_write
+from cluster_ds.hub_cache import CachedRepository, outage, waits_shown
 
 Listing = dict[str, list[str]]  # the files of each split, by their paths in the repository
 
@@ -47,30 +41,57 @@ class HubData:
         """Returns the split's files by their paths in the repository, or else a table."""
         offline = is_offline_mode() or datasets.config.HF_HUB_OFFLINE
         try:
-            if not offline and (builder := self._ask_hub()):
-                return self._download(builder, split)
-            found = self._read_fetched(split)
+            if offline:
+                return self._read_fetched(split)[1]
+            with waits_shown():
+                return self._read_online(split)
         except UserError:
             raise
         except _NotFetched:
-            raise UserError(self._not_fetched_message(split, offline)) from None
+            raise UserError(self._not_fetched_message(split)) from None
         except Exception as error:  # datasets, huggingface_hub and httpx share no narrower base
+            if failure := outage(error):
+                raise UserError(
+                    f"{self.name} has not been fetched in full, and the hub {failure}. Try again "
+                    "later."
+                ) from None
             raise UserError(
                 f"{self.name} is not a path from {Path.cwd()}, and cannot be read from the hub: "
                 f"{first_line(error).rstrip('.')}. Check it, and data.subset and data.revision; "
                 "a private or gated data set needs `hf auth login`."
             ) from None
-        if not offline:
-            log.warning(f"{self.name} cannot be read from the hub now. Using the fetched copy.")
-        return found
 
-    def _ask_hub(self) -> Any:
-        """Returns the data set's builder, or None if the hub does not answer."""
+    def _read_online(self, split: Split) -> Any:
+        """Reads the hub's latest commit, or the fetched copy if the hub does not give that."""
+        self._cache.remember(self.revision)  # before `datasets` moves the branch
+        # `datasets` would wait for minutes, and may then hide why the hub has failed.
+        failure = self._probe_hub()
+        if failure:
+            with suppress(_NotFetched):
+                return self._read_in_place_of_hub(split, failure)
         try:
             builder = datasets.load_dataset_builder(self.name, self.subset, revision=self.revision)
-        except ConnectionError:
-            return None
-        return None if isinstance(builder, Cache) else builder
+            if isinstance(builder, Cache):
+                raise failure or ConnectionError("`datasets` could not list its files")
+            self._cache.remember(self.revision, builder.hash)
+            return self._download(builder, split)
+        except (OSError, httpx.HTTPError) as error:
+            with suppress(_NotFetched):
+                return self._read_in_place_of_hub(split, error)
+            raise
+
+    def _probe_hub(self) -> Exception | None:
+        timeout = constants.HF_HUB_ETAG_TIMEOUT
+        try:
+            HfApi().dataset_info(self.name, revision=self.revision, timeout=timeout)
+        except (OSError, httpx.HTTPError) as error:
+            return error
+        return None
+
+    def _read_in_place_of_hub(self, split: Split, error: Exception) -> Any:
+        commit, found = self._read_fetched(split)
+        self._cache.warn_of_fetched_copy(error, commit)
+        return found
 
     def _download(self, builder: Any, split: Split) -> Any:
         urls = {str(key): files for key, files in (builder.config.data_files or {}).items()}
@@ -86,8 +107,15 @@ class HubData:
                 return {file.path_in_repo: _download_file(file) for file in resolved[chosen]}
         return datasets.load_dataset(self.name, self.subset, split=chosen, revision=self.revision)
 
-    def _read_fetched(self, split: Split) -> Any:
-        snapshot = self._snapshot()
+    def _read_fetched(self, split: Split) -> tuple[str, Any]:
+        """Returns the latest commit of which the split was fetched in full, and that split."""
+        for commit in self._cache.commits(self.revision):
+            if (snapshot := self._cache.snapshot(commit)).is_dir():
+                with suppress(_NotFetched):
+                    return commit, self._read_snapshot(snapshot, split)
+        raise _NotFetched
+
+    def _read_snapshot(self, snapshot: Path, split: Split) -> Any:
         try:
             listing: Listing = json.loads(
                 self._listing_file(snapshot.name, self.subset).read_bytes()
@@ -110,20 +138,12 @@ class HubData:
         return (split.name or "train") if is_sliced or not names else split.choose(self.name, names)
 
     @property
-    def _folder(self) -> Path:
-        """The repository's folder in the hub's cache, whose layout huggingface_hub documents."""
-        return Path(constants.HF_HUB_CACHE, "--".join(["datasets", *self.name.split("/")]))
-
-    def _snapshot(self) -> Path:
-        commit = self.revision or "main"
-        with suppress(OSError):
-            commit = (self._folder / "refs" / commit).read_text().strip()
-        if not (snapshot := self._folder / "snapshots" / commit).is_dir():
-            raise _NotFetched
-        return snapshot
+    def _cache(self) -> CachedRepository:
+        return CachedRepository(self.name, "dataset")
 
     def _listing_file(self, commit: str, subset: str | None) -> Path:
-        return self._folder / "cluster_ds" / commit / f"splits-{quote(subset or '', safe='')}.json"
+        name = f"splits-{quote(subset or '', safe='')}.json"
+        return self._cache.folder / "cluster_ds" / commit / name
 
     def _keep_listing(self, commit: str, subset: str | None, listing: Listing) -> None:
         # A shared cache may be read-only, which must not stop a job that has a network.
@@ -152,11 +172,8 @@ class HubData:
         }
 
     def _has_every_file(self, snapshot: Path) -> bool:
-        try:
-            files = get_cached_repo_tree(self.name, repo_type="dataset", revision=snapshot.name)
-        except CachedRepoTreeNotFoundError:
-            return False
-        return all((snapshot / file.path).exists() for file in files)
+        files = self._cache.files(snapshot.name)
+        return files is not None and all((snapshot / path).exists() for path in files)
 
     def _was_prepared(self, subset: str, commit: str) -> bool:
         """Returns whether `datasets` has built the subset, for which it fetches all its files."""
@@ -165,15 +182,14 @@ class HubData:
         prepared = Path(datasets.config.HF_DATASETS_CACHE, folder, subset)
         return any(prepared.glob(f"*/{commit}/dataset_info.json"))
 
-    def _not_fetched_message(self, split: Split, offline: bool) -> str:
+    def _not_fetched_message(self, split: Split) -> str:
         keys = {"data.subset": self.subset, "data.revision": self.revision, split.key: split.name}
         given = " ".join(f"{key}={value}" for key, value in keys.items() if value)
         return (
             f"{self.name} is not a path from {Path.cwd()}, and has not been fetched "
-            f"{f'with {given} ' if given else ''}from the hub, which "
-            f"{'is set to offline' if offline else 'does not answer'}. On a machine with a "
-            "network, run `cluster-ds fetch` with the job's keys and the same HF_HOME, and with "
-            "HF_HUB_OFFLINE, HF_DATASETS_OFFLINE and TRANSFORMERS_OFFLINE unset."
+            f"{f'with {given} ' if given else ''}from the hub, which is set to offline. On a "
+            "machine with a network, run `cluster-ds fetch` with the job's keys and the same "
+            "HF_HOME, and with HF_HUB_OFFLINE, HF_DATASETS_OFFLINE and TRANSFORMERS_OFFLINE unset."
         )
 
 
