@@ -4,7 +4,7 @@ import shlex
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.data.serving import find_stop_tokens
+from cluster_ds.data.serving import find_stop_tokens, has_token_ids
 from cluster_ds.models.generation import own_stop_ids
 from cluster_ds.models.lora import merge_obstacle, unreachable_tokens, untrained_tokens
 from cluster_ds.models.lora_targets import check_targets
@@ -16,7 +16,10 @@ from cluster_ds.training.checkpoint.store import Checkpoint
 def choose_stop_tokens(pool: Pool) -> list[int]:
     """Returns the tokens that end the trained turns. Every worker must call this."""
     examples, truncated = pool.data.pool, bool(pool.data.report.counts.truncated)
-    tokens = pool.workers.on_main(lambda: find_stop_tokens(examples, pool.tokenizer, truncated))
+    own_labels = has_token_ids(pool.data.summary())
+    tokens = pool.workers.on_main(
+        lambda: find_stop_tokens(examples, pool.tokenizer, truncated, own_labels)
+    )
     own = own_stop_ids(pool.model.transformer)
     if new := [token for token in tokens if token not in own]:
         log.info(f"The saved model will also stop at {pool.tokenizer.spell(new)}.")

@@ -14,6 +14,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import is_sharded, modify_parameters, zero3_init
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.base_checkpoint import mark_untied
 from cluster_ds.models.lora_targets import (
     adaptable_layers,
     matches_any,
@@ -176,8 +177,7 @@ def merge_adapter(model: PackedModel, key: str = "model.name") -> None:
         # The adapter targets the embedding or the head. Untie them, or the merge changes both.
         head.weight = torch.nn.Parameter(head.weight.detach().clone())
     if embedding.weight is not head.weight:
-        for settings in (transformer.config, transformer.config.get_text_config()):
-            settings.tie_word_embeddings = False
+        mark_untied(transformer.config)
     if is_sharded(model):  # peft's own merge would not gather the weights
         for layer in transformer.modules():
             if hasattr(layer, "lora_A"):

@@ -60,6 +60,7 @@ TRAINED = {
     "whole_both": ("llama", {"modules_to_save": ["embed_tokens", "lm_head"]}),
     "whole_tied": ("llama", {"modules_to_save": ["embed_tokens"], **TIED}),
     "whole_tied_head": ("llama", {"modules_to_save": ["lm_head"], **TIED}),
+    "grown": ("llama", {"modules_to_save": ["embed_tokens", "lm_head"]}),
     "nothing_to_tie": ("llama", TIED),
     "rows_tied": ("llama", {"trainable_token_indices": [B, A], **TIED}),
     "rows_untied": ("phi", {"trainable_token_indices": [B, A]}),
@@ -71,6 +72,14 @@ TRAINED = {
         for name in ("gaussian", "eva", "orthogonal", "nora", "pissa", "olora", "mica")
     },
 }
+WITH_WRAPPED_HEAD = (
+    "head",
+    "grown",
+    "whole_both",
+    "whole_tied",
+    "whole_tied_head",
+    "rows_whole_head",
+)
 ONLY_MERGED = {
     "velora_config": {"num_groups": 2},
     "monteclora_config": {"num_samples": 2},
@@ -81,7 +90,10 @@ ONLY_MERGED = {
 def save_adapter(home, name, base, options):
     torch.manual_seed(0)
     settings = {"r": 2, "lora_alpha": 6, "target_modules": ["q_proj", "v_proj"], **options}
-    model = get_peft_model(reference.load(home / base), LoraConfig(**settings))
+    model = reference.load(home / base)
+    if name == "grown":
+        model.resize_token_embeddings(tiny.VOCABULARY + 2)
+    model = get_peft_model(model, LoraConfig(**settings))
     for parameter in model.parameters():
         if parameter.requires_grad:
             parameter.data.add_(0.05 * torch.randn_like(parameter))
@@ -98,7 +110,10 @@ def edited(home, folder, **keys):
 
 def by_peft(folder):
     base = json.loads((folder / "adapter_config.json").read_text())["base_model_name_or_path"]
-    return PeftModel.from_pretrained(reference.load(base), folder, is_trainable=True).eval()
+    model, tensors = reference.load(base), load_file(folder / "adapter_model.safetensors")
+    if (head := tensors.get("base_model.model.lm_head.weight")) is not None:
+        model.resize_token_embeddings(len(head))
+    return PeftModel.from_pretrained(model, folder, is_trainable=True).eval()
 
 
 def going_on_from(folder, method="lora", written=(), **keys):
@@ -163,9 +178,7 @@ def test_a_step_is_pefts_own_and_is_saved_and_merged(home, tmp_path, case):
     saved, end = by_peft(tmp_path / "saved"), reference.trainable(theirs)
 
     torch.testing.assert_close(losses, expected)
-    assert ours.uses_fast_path == (type(theirs.get_output_embeddings()) is torch.nn.Linear) or (
-        case.startswith("rows")
-    )
+    assert ours.uses_fast_path == (case not in WITH_WRAPPED_HEAD)
     assert (reference.trainable(saved) - end).norm() < 1e-4 * (end - start).norm()
     merge_adapter(ours)
     logits = ours.unpacked()(TEXT).logits
@@ -255,11 +268,10 @@ def test_a_written_default_conflicts_like_any_other_value(home, key):
         going_on_from(home / "plain", written=[key])
 
 
-ON_ZERO_3 = [
-    name
-    for name, (_, options) in TRAINED.items()
-    if not {"modules_to_save", "bias"} & options.keys() and name not in ("mica",)
-]
+def highest_stage(options):
+    return 2 if {"modules_to_save", "bias"} & options.keys() else 3
+
+
 JOBS = {
     f"{name}_z{stage}": {
         "model.name": name,
@@ -269,10 +281,7 @@ JOBS = {
     for name, stage in some(
         ("embedding", 3),
         ("rows_apart", 3),
-        of=[
-            *((name, 3) for name in ON_ZERO_3),
-            *((name, 2) for name in TRAINED if name not in ON_ZERO_3),
-        ],
+        of=[(name, highest_stage(options)) for name, (_, options) in TRAINED.items()],
     )
 }
 

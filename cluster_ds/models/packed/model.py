@@ -66,6 +66,8 @@ class PackedModel(torch.nn.Module):
         self.has_new_embeddings = has_new_embeddings
         self.loaded_hash = loaded_hash  # set if the weights include an earlier adapter
         self.adapter_rows: dict[str, list[int]] = {}  # the tokens of a loaded adapter, by layer
+        # The options that `loaded_hash` leaves out, since stored runs are compared by that hash.
+        self.unhashed_options: list[object] = []
         self.patches: ModelPatches | None = None
         # These are names, because a module held here would be registered a second time.
         self._body_name, self._decoder_name = body_and_decoder_names(causal_lm)
@@ -196,6 +198,8 @@ class PackedModel(torch.nn.Module):
             self.causal_lm = get_peft_model(self.causal_lm, settings, autocast_adapter_dtype=False)
             _share_configs(self.causal_lm)
         self.adapter_rows = rows or {}
+        if self.loaded_hash:
+            self.unhashed_options = [settings.alpha_pattern, settings.init_lora_weights, rows]
         self.has_new_embeddings |= has_new_embeddings
 
     def unload_adapter(self, merge: bool) -> None:
