@@ -68,6 +68,11 @@ def add_lora(
     speed_up_adapters(model, was_fast)
     if train_embeddings:
         log.info("The embeddings and the head are tuned too, so that the added tokens are learnt.")
+        if model.tuned_tokens:
+            log.warning(
+                "The adapter tuned single rows (trainable_token_indices). Its embeddings are not "
+                "the base's, so from now on all of their rows are tuned."
+            )
         model.train_embeddings()
     elif tuned_tokens:
         model.train_token_rows(tuned_tokens)

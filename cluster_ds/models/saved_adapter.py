@@ -122,8 +122,8 @@ class SavedAdapter:
         settings.inference_mode = False
         was_fast = model.uses_fast_path
         try:
-            rows = self._load_token_rows(model, tensors, token_ids)
             has_new_embeddings = self._load_embeddings(model, tensors)
+            rows = self._load_token_rows(model, tensors, token_ids)
             if is_sharded(model) and not all("lora_" in name for name in tensors):
                 raise UserError(
                     f"The adapter in {self.folder} holds whole layers too, or their biases, which "
@@ -169,13 +169,14 @@ class SavedAdapter:
         """
         found: dict[str, list[int]] = {}
         layers = embedding_and_head(model.transformer)
-        for name, layer in layers.items():
-            if (rows := tensors.pop(peft_key(name), None)) is not None:
-                found[name] = token_ids
-                if isinstance(token_ids, dict):
-                    found[name] = token_ids[max(filter(name.endswith, token_ids), key=len)]
-                write_rows(layer.weight, found[name], rows)
         embedding, head = layers
+        ids_by_ending = token_ids if isinstance(token_ids, dict) else {embedding: token_ids}
+        for name, layer in layers.items():
+            rows = tensors.pop(peft_key(name), None)
+            endings = [ending for ending in ids_by_ending if name.endswith(ending)]
+            if rows is not None and endings:  # a tied head may repeat the embedding's rows
+                found[name] = ids_by_ending[max(endings, key=len)]
+                write_rows(layer.weight, found[name], rows)
         if head in found and _is_tied(model) and found[head] != found.get(embedding):
             cause = "other rows for the head than for the embedding, which the base ties to it"
         elif other := next((name for name in tensors if ".token_adapter." in name), None):
@@ -190,6 +191,10 @@ class SavedAdapter:
     def _load_embeddings(self, model: PackedModel, tensors: dict[str, torch.Tensor]) -> bool:
         """Moves a whole embedding or head from `tensors` into the model. Returns if one differs."""
         has_new_embeddings, layers = False, embedding_and_head(model.transformer)
+        # Beside a grown embedding, peft saves its copy a second time, and ignores that one.
+        for name in layers:
+            for part in "weight", "bias":
+                tensors.pop(f"{_PREFIX}{name}.modules_to_save.{part}", None)
         wrapped = tuple(self.settings.modules_to_save or ())  # peft loads these itself
         unwrapped = {name: layer for name, layer in layers.items() if not name.endswith(wrapped)}
         if self.settings.ensure_weight_tying and _is_tied(model) and unwrapped != layers:
@@ -235,5 +240,6 @@ def _is_tied(model: PackedModel) -> bool:
     return embedding.weight is head.weight
 
 
-def _weight_keys(layer: str) -> tuple[str, str]:
-    return f"{_PREFIX}{layer}.weight", f"{_PREFIX}{layer}.base_layer.weight"
+def _weight_keys(layer: str) -> list[str]:
+    wrappers = "", ".base_layer", ".token_adapter.base_layer"
+    return [f"{_PREFIX}{layer}{wrapper}.weight" for wrapper in wrappers]

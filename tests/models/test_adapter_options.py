@@ -33,6 +33,7 @@ TEXT = torch.tensor(ROWS[2].input_ids).long()[None]
 A, B, C = (int(token) for token in ROWS[2].input_ids[[1, 2, 3]])
 # The Llama ties its head to its embedding. The Phi does not, and all of its layers have biases.
 BASES = ("llama", "phi", "gpt2", "mixtral")
+GROWN = tiny.VOCABULARY + 2
 EXPERTS = ["gate_up_proj", "down_proj"]
 TIED = {"ensure_weight_tying": True}
 BLOCKS = {"target_modules_bd_a": ["q_proj"], "target_modules_bd_b": ["v_proj"], "nblocks": 2}
@@ -91,8 +92,8 @@ def save_adapter(home, name, base, options):
     torch.manual_seed(0)
     settings = {"r": 2, "lora_alpha": 6, "target_modules": ["q_proj", "v_proj"], **options}
     model = reference.load(home / base)
-    if name == "grown":
-        model.resize_token_embeddings(tiny.VOCABULARY + 2)
+    if name.startswith("grown"):
+        model.resize_token_embeddings(GROWN)
     model = get_peft_model(model, LoraConfig(**settings))
     for parameter in model.parameters():
         if parameter.requires_grad:
@@ -111,8 +112,8 @@ def edited(home, folder, **keys):
 def by_peft(folder):
     base = json.loads((folder / "adapter_config.json").read_text())["base_model_name_or_path"]
     model, tensors = reference.load(base), load_file(folder / "adapter_model.safetensors")
-    if (head := tensors.get("base_model.model.lm_head.weight")) is not None:
-        model.resize_token_embeddings(len(head))
+    if any(len(tensor) == GROWN for tensor in tensors.values()):
+        model.resize_token_embeddings(GROWN)
     return PeftModel.from_pretrained(model, folder, is_trainable=True).eval()
 
 
@@ -234,6 +235,16 @@ def test_keys_that_another_peft_left_unset_are_no_obstacle(home, tmp_path):
 def test_so_is_what_cannot_be_computed_on_this_base(home, tmp_path, base, options, cause):
     with pytest.raises(UserError, match=cause):
         going_on_from(save_adapter(home, tmp_path.name, base, options))
+
+
+@pytest.mark.parametrize("base", ["llama", "phi"])
+def test_rows_of_a_grown_embedding_load_and_the_job_says_that_it_tunes_all(home, base, log):
+    options = {"trainable_token_indices": {"embed_tokens": [A, GROWN - 1]}}
+    folder = save_adapter(home, f"grown_rows_{base}", base, options)
+    model = going_on_from(folder)
+
+    torch.testing.assert_close(losses_of_ours(model)[1], losses_alone(by_peft(folder)))
+    assert "all of their rows are tuned" in log.text
 
 
 def test_a_subclass_of_lora_is_not_taken_for_it(home, tmp_path):
