@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cluster_ds.tracking.callback import Callback
     from cluster_ds.tracking.job_label import JobLabel
     from cluster_ds.training.checkpoint.best_step import BestStep
+    from cluster_ds.training.divergence import LossWatch
     from cluster_ds.training.held_out import HeldOutLoss
     from cluster_ds.training.trainer import Trainer
 
@@ -32,7 +33,8 @@ def run(
     from cluster_ds.jobs.prepare import prepare_job
     from cluster_ds.jobs.recorder import RunRecorder
     from cluster_ds.jobs.served_tokens import choose_tuned_tokens
-    from cluster_ds.training.batch_size import few_steps_warning
+    from cluster_ds.training.divergence import require_finite_base
+    from cluster_ds.training.job_length import length_warnings
     from cluster_ds.training.trainer import Trainer
 
     recorder = RunRecorder(config, workers, label, callbacks)
@@ -46,8 +48,9 @@ def run(
     plan = _select(config, pool, job.saved_plan, recorder)
 
     if trains:
-        if warning := few_steps_warning(config, plan):
+        for warning in length_warnings(config, plan):
             log.warning(warning)
+        require_finite_base(config, pool, plan)
         summary.tuned_tokens = choose_tuned_tokens(config, pool, checkpoint)
         if config.optimizer.lr == AUTO:
             config, pool = _choose_rate(config, pool, plan, recorder)
@@ -106,8 +109,10 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
     from cluster_ds.jobs.served_tokens import choose_stop_tokens
     from cluster_ds.models.lora import add_adapter
     from cluster_ds.models.saving import save_model
+    from cluster_ds.run_dir.room import DiskRoom
     from cluster_ds.training.checkpoint.best_step import BestStep
     from cluster_ds.training.checkpoint.checkpointer import Checkpointer
+    from cluster_ds.training.divergence import LossWatch
     from cluster_ds.training.held_out import HeldOutLoss
     from cluster_ds.training.trainer import Trainer
 
@@ -121,72 +126,83 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
     held_out = HeldOutLoss(config, pool, plan)
     if held_out.rows_by_group:
         summary.eval_rows_by_group = held_out.rows_by_group
+    watch = LossWatch(config, pool, plan, recorder.earlier_steps())
     store, resumed = recorder.folder.checkpoints, recorder.resume.checkpoint
-    best = BestStep(config.train, model, workers, store, summary)
+    best = BestStep(config, model, workers, store, summary)
     checkpointer = Checkpointer(
         config, workers, clock, store, resumed, recorder.summary_for_checkpoint, tokenizer
     )
     add_adapter(model, config, summary.tuned_tokens)
-    with Trainer(config, model, plan, pool.data.pool, workers, checkpointer) as trainer:
-        if not resumed and held_out(trainer.runner) is not None:
+    with (
+        DiskRoom(config, pool, plan, recorder.folder, resumed) as room,
+        Trainer(config, model, plan, pool.data.pool, workers, checkpointer) as trainer,
+    ):
+        if not resumed and held_out(trainer.runner, 0) is not None:
             recorder.record_losses_before(held_out.latest)
             recorder.record_evaluation(summary.eval_loss_before)
-        summary.eval_loss = _train(config, trainer, held_out, best, recorder)
+        loss = _take_steps(trainer, held_out, best, watch, recorder)
+
+        # From here on, the same command finishes the job after any failure, without training.
+        room.release()
+        checkpointer.after_last_step(summary.steps, model, room.fits_final_checkpoint())
+        recorder.record_divergence(watch.after_training(trainer.runner))
+        if loss is None and (loss := held_out(trainer.runner, summary.steps)) is not None:
+            _follow_best(summary.steps, held_out, best, recorder)
+            recorder.record_last_evaluation(loss)
+        if best.has_weights:
+            best.restore()
+            loss = best.loss
+        elif loss is not None:
+            recorder.record_breakdown(held_out.latest)
+        summary.eval_loss = loss
         with clock("save"):
             save_model(model, tokenizer, recorder.claim_model_folder(), workers)
     samples.add("after")
     recorder.record_sample_answers(samples.to_record())
 
     before, after = summary.eval_loss_before, summary.eval_loss
-    if before is not None and after is not None and not after <= before:
+    if before is not None and after is not None and after > before:
         log.warning(
             "The saved model has a higher held-out loss than the model that it started from. "
             "Try a lower optimizer.lr, or fewer epochs."
         )
 
 
-def _train(
-    config: Config,
+def _take_steps(
     trainer: "Trainer",
     held_out: "HeldOutLoss",
     best: "BestStep",
+    watch: "LossWatch",
     recorder: "RunRecorder",
 ) -> float | None:
-    """Runs the steps, leaves the weights to save in the model, and returns their held-out loss."""
+    """Trains, and returns the last step's held-out loss if that was measured."""
 
     def should_stop() -> bool:
         if recorder.summary.steps == 0:  # a run without a step would count as one of `select`
             return False
         return best.is_out_of_patience() or recorder.callbacks.should_stop()
 
-    def follow_best(step: int, loss: float | None) -> None:
-        if loss is not None and config.train.watches_loss:
-            with recorder.clock("save"):
-                best.observe(step, loss)
-            recorder.record_best_step(best)
-            if best.has_weights and best.step == step:
-                recorder.record_breakdown(held_out.latest)
-
-    loss = None  # that of the last step, if it was measured
+    loss = None
     with recorder.clock("train"):
         for metrics in trainer.steps(evaluate=held_out, should_stop=should_stop):
-            loss = metrics.eval_loss
-            follow_best(metrics.step, loss)
+            if (loss := metrics.eval_loss) is not None:
+                _follow_best(metrics.step, held_out, best, recorder)
+            recorder.record_divergence(watch.after_step(metrics.step, metrics.loss))
             recorder.record_step(metrics)
-
-    # A resumed run may have had no step left, and its checkpoint has weighed the last one already.
-    is_settled = best.has_weights and not recorder.callbacks.have_stopped
-    if loss is None and not is_settled:
-        loss = held_out(trainer.runner)
-        recorder.record_evaluation(loss)
-        if recorder.callbacks.have_stopped:
-            follow_best(recorder.summary.steps, loss)
-    if best.has_weights:
-        best.restore()
-        return best.loss
-    if loss is not None:
-        recorder.record_breakdown(held_out.latest)
     return loss
+
+
+def _follow_best(
+    step: int, held_out: "HeldOutLoss", best: "BestStep", recorder: "RunRecorder"
+) -> None:
+    """Weighs the held-out loss that was just measured against the best so far."""
+    if not recorder.config.train.watches_loss or best.is_out_of_patience():
+        return
+    with recorder.clock("save"):
+        best.observe(step, held_out.latest.by_row)
+    recorder.record_best_step(best)
+    if best.has_weights and best.step == step:
+        recorder.record_breakdown(held_out.latest)
 
 
 if __name__ == "__main__":

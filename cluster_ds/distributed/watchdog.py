@@ -50,7 +50,8 @@ class Watchdog:
         self._peers: list[PeerSocket] = []
         self._signal: int | None = None
         # The first thread to take this lock decides how the process exits. It is never released.
-        self._exit_lock = threading.Lock()
+        self._exit_lock = threading.RLock()
+        self._is_closed = False
 
     @property
     def stop_requested(self) -> bool:
@@ -90,6 +91,7 @@ class Watchdog:
     def close(self) -> None:
         """Tells the peers that this worker is done, so that its exit is not taken for a crash."""
         self._exit_lock.acquire()
+        self._is_closed = True
         for peer_socket in self._peers:
             peer_socket.send(done=True)
 
@@ -103,7 +105,7 @@ class Watchdog:
             cause = explain_error(error)
             if self._count > 1 and (self._rank or not isinstance(error, UserError)):
                 time.sleep(_ROOT_CAUSE_SECONDS)
-        if self._rank:
+        if self._rank and not self._is_closed:  # after `close`, rank 0 no longer listens
             if cause and self._peers:
                 self._peers[0].send(error=cause, rank=self._rank)
             time.sleep(_ON_END_SECONDS + 2)  # rank 0 or the launcher should end this process
@@ -144,9 +146,9 @@ class Watchdog:
 
     def _stop(self, number: int, at_once: bool = False) -> None:
         """Handles a stop signal on rank 0, or forwards it there from another rank."""
+        if self._is_closed or (self._rank and not self._peers):  # there is nothing to save
+            os._exit(128 + number)
         if self._rank:
-            if not self._peers:
-                os._exit(128 + number)
             self._peers[0].send(stop=number, at_once=at_once)
             return
         is_new, self._signal = not self.stop_requested, self._signal or number

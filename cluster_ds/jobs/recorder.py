@@ -122,6 +122,17 @@ class RunRecorder:
         if loss is not None:
             self.callbacks.notify(lambda callback: callback.on_evaluate(self.summary.steps, loss))
 
+    def record_last_evaluation(self, loss: float) -> None:
+        if self.config.train.watches_loss:  # it has a place among the losses that chose the best
+            self._writer.amend_metrics(self.summary.steps, {"eval_loss": loss})
+        self.record_evaluation(loss)
+
+    def record_divergence(self, warning: str | None) -> None:
+        """Logs the run's first warning of a rising training loss."""
+        if warning and not self.summary.diverged:
+            log.warning(warning)
+            self.summary.diverged = True
+
     def record_best_step(self, best: BestStep) -> None:
         summary = self.summary
         summary.best_step, summary.best_eval_loss = best.step, best.loss
@@ -141,7 +152,10 @@ class RunRecorder:
 
     def record_sample_answers(self, content: dict[str, Any] | None) -> None:
         if content and self._writer.is_writing:
-            write_run_json(self.folder.path, SAMPLE_ANSWERS, content)
+            try:
+                write_run_json(self.folder.path, SAMPLE_ANSWERS, content)
+            except OSError as error:
+                log.warning(f"The report lacks sample answers: {error.strerror}.")
 
     def claim_model_folder(self) -> Path:
         """Marks model/ as the run's own in summary.json, and returns its path.
@@ -151,6 +165,10 @@ class RunRecorder:
         self.summary.has_model = True
         self.save()
         return self.folder.model
+
+    def earlier_steps(self) -> list[dict[str, Any]]:
+        """Returns the metrics of the steps that earlier starts took, on rank 0."""
+        return self._snapshot().steps() if self._workers.is_main else []
 
     def summary_for_checkpoint(self) -> RunSummary:
         """It first syncs metrics.jsonl, so that a checkpoint is never ahead of the metrics."""
@@ -171,6 +189,7 @@ class RunRecorder:
         watchdog.on_end = None
         if self._workers.is_main:  # model/ has them now, and a finished run never resumes
             remove_best_weights(self.folder.checkpoints)
+            self.folder.checkpoints.remove_final()
         self.callbacks.end(self._snapshot("finished"))
         watchdog.defer_signals = False
         return closing_summary(Run(self.folder, self.config, self.summary), report)
@@ -216,7 +235,8 @@ class RunRecorder:
         write_launcher_note(folder=str(self.folder.path.resolve()))
         self._writer.start(self.config, self.summary)
         if checkpoint := self.resume.checkpoint:
-            log.info(f"Resuming after step {checkpoint.step:,}, from {checkpoint.path}.")
+            rest = " Training is over, so the job only finishes." if checkpoint.is_final else ""
+            log.info(f"Resuming after step {checkpoint.step:,}, from {checkpoint.path}.{rest}")
 
     def _snapshot(self, status: Status | None = None) -> Run:
         """Returns the run as it stands, in a copy that a callback may keep or change."""

@@ -75,6 +75,8 @@ def closing_summary(run: Run, report: Path | None) -> str:
         lines["Model"] = str(run.folder.model)
     if report:
         lines["Report"] = str(report)
+    if summary.warnings:
+        lines["Warnings"] = f"{len(summary.warnings):,}, above and in {run.folder.summary}"
     return format_labelled_lines(lines)
 
 

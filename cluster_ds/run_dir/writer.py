@@ -13,6 +13,7 @@ from typing import Any
 
 from cluster_ds.config import Config
 from cluster_ds.config.compose import to_yaml
+from cluster_ds.console import log
 from cluster_ds.errors import UserError
 from cluster_ds.files import (
     acquire_lock,
@@ -83,6 +84,17 @@ class RunWriter:
                 with self.folder.metrics.open("a") as file:
                     file.write(json.dumps(metrics) + "\n")
 
+    def amend_metrics(self, step: int, values: dict[str, Any]) -> None:
+        """Adds `values` to the last line of metrics.jsonl, if that is the line of `step`."""
+        with self._thread_lock:
+            if self.is_writing and (lines := self.folder.metrics.read_bytes().splitlines(True)):
+                if (metrics := json.loads(lines[-1]))["step"] != step:
+                    return
+                with self.folder.metrics.open("r+b") as file:
+                    file.seek(-len(lines[-1]), os.SEEK_END)
+                    file.write(json.dumps(metrics | values).encode() + b"\n")
+                    file.truncate()
+
     def sync_metrics(self) -> None:
         fsync_path(self.folder.metrics)
 
@@ -128,17 +140,26 @@ def _write_summary(folder: RunFolder, summary: RunSummary) -> None:
 
 
 def _truncate_metrics(path: Path, steps: int) -> None:
-    """Truncates metrics.jsonl to its first `steps` complete lines.
+    """Keeps the intact lines of metrics.jsonl up to step `steps`.
 
     Later steps are about to run again, and a kill may have left half a line.
     """
     if steps == 0:
         path.unlink(missing_ok=True)
         return
+
+    def is_kept(line: bytes) -> bool:
+        try:
+            return line.endswith(b"\n") and json.loads(line)["step"] <= steps
+        except (ValueError, KeyError, TypeError):
+            return False
+
     with path.open("a+b") as file:
         file.seek(0)
-        complete_lines = (line for line in itertools.islice(file, steps) if line.endswith(b"\n"))
-        file.truncate(sum(map(len, complete_lines)))
+        lengths = list(map(len, itertools.takewhile(is_kept, file)))
+        file.truncate(sum(lengths))
+    if missing := steps - len(lengths):
+        log.warning(f"{path} is damaged, so the report's curves lack {missing:,} of the steps.")
 
 
 class RunLock:

@@ -95,19 +95,22 @@ def describe_tensors(names: Sequence[str]) -> str:
 
 def not_finite(config: Config, causes: str, after_step: int = 0) -> UserError:
     """Returns the error for `causes`, with the fix. Before any step, the rate is not to blame."""
-    is_float16 = config.model.dtype == "float16"
     if after_step:
-        other_fix = " or model.dtype=bfloat16" if is_float16 else ""
         return Diverged(
-            f"Training has diverged by step {after_step:,}. {causes} Start a run with a lower "
-            f"optimizer.lr{other_fix}, in another output_dir."
+            f"Training has diverged by step {after_step:,}. {causes} To avoid that, "
+            f"{lower_rate_advice(config)}."
         )
-    if is_float16:
+    if config.model.dtype == "float16":
         return UserError(
             f"{causes} float16 ends at 65,504, so set model.dtype=bfloat16 or float32. If it stays "
             f"so, {config.model.name} is damaged."
         )
     return UserError(f"{causes} {config.model.name} is probably damaged. Get it again.")
+
+
+def lower_rate_advice(config: Config) -> str:
+    other_fix = " or model.dtype=bfloat16" if config.model.dtype == "float16" else ""
+    return f"start a run with a lower optimizer.lr{other_fix} in another output_dir"
 
 
 def _non_finite_rows(values: np.ndarray) -> np.ndarray:

@@ -14,10 +14,14 @@ from cluster_ds.training.optimizer import build_optimizer, build_schedule
 
 
 def build_engine(
-    model: torch.nn.Module, config: Config, steps: int, loads_universal: bool = False
+    model: torch.nn.Module,
+    config: Config,
+    steps: int,
+    loads_universal: bool = False,
+    decays_all_matrices: bool = False,
 ) -> tuple[Any, Callable[[], torch.Tensor | float]]:
     """Returns the engine, and a function that gives the last step's unclipped gradient norm."""
-    optimizer = build_optimizer(model, config.optimizer)
+    optimizer = build_optimizer(model, config.optimizer, decays_all_matrices)
     partitioned, max_norm = config.zero.stage > 0, config.train.max_grad_norm
     schedule = build_schedule(optimizer, config.schedule, steps)
     settings = {

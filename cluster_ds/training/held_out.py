@@ -7,6 +7,7 @@ import numpy as np
 from cluster_ds.config import Config
 from cluster_ds.models.packed.inference import InferenceRunner, row_losses
 from cluster_ds.selection.methods.balanced import held_out_groups
+from cluster_ds.selection.non_finite import map_finite
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
@@ -24,6 +25,7 @@ class HeldOutLoss:
 
     def __init__(self, config: Config, pool: Pool, plan: Plan) -> None:
         self._examples, self._workers, self._clock = pool.data.held_out, pool.workers, pool.clock
+        self._config = config
         # Only rank 0 has these, and only for a balanced plan. A row in no group has a negative one.
         self._groups: np.ndarray | None = None
         self.rows_by_group: list[int] = []
@@ -31,17 +33,20 @@ class HeldOutLoss:
             self._groups = groups = held_out_groups(plan, pool.data, config.selection)
             self.rows_by_group = np.bincount(groups[groups >= 0], minlength=plan.k).tolist()
 
-    def __call__(self, runner: InferenceRunner) -> float | None:
-        """Returns the mean of the rows' losses on every worker, or None if there are no rows."""
+    def __call__(self, runner: InferenceRunner, step: int) -> float | None:
+        """Returns the mean of the rows' losses on every worker, or None if there are no rows.
+
+        It raises if the loss of a row is not finite. `step` is the last one that was taken.
+        """
         if not len(self._examples):
             return None
         with self._clock("evaluate"):
-            measured = runner.collect(row_losses, self._examples, "Held-out loss")
-            self.latest = self._workers.on_main(lambda: self._means(measured))
+            measuring = (self._config, runner, row_losses, self._examples, "Held-out loss")
+            blocks = list(map_finite(*measuring, held_out=True, after_step=step))
+            self.latest = self._workers.on_main(lambda: self._means(np.concatenate(blocks)))
         return self.latest.by_row
 
-    def _means(self, measured: np.ndarray | None) -> Losses:
-        assert measured is not None
+    def _means(self, measured: np.ndarray) -> Losses:
         losses, by_group = measured[:, 0].astype(np.float64), None
         if self._groups is not None:
             members = [losses[self._groups == group] for group in range(len(self.rows_by_group))]

@@ -9,7 +9,6 @@ import psutil
 import torch
 
 from cluster_ds.config import Config
-from cluster_ds.console import log
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import full_shape
 from cluster_ds.models.row_gradients import Sketch, mean_cosine, trainable_parameters
@@ -59,8 +58,6 @@ class Redundancy:
     def __init__(self, model: torch.nn.Module, workers: Workers, config: Config) -> None:
         self.is_on, self._workers = False, workers
         parameters = trainable_parameters(model) if config.train.redundancy_every else []
-        if parameters and workers.count == 1:
-            log.warning("train.redundancy_every compares workers, and there is only one.")
         sizes = [full_shape(parameter).numel() for parameter in parameters]
         self._sketch = Sketch(sizes or [1], _SKETCH_SIZE, config.seed)
         self._sum = torch.zeros(self._sketch.size, device=workers.device)

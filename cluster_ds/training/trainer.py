@@ -23,6 +23,7 @@ from cluster_ds.models.packed.architectures import active_dropout, dropout_note
 from cluster_ds.models.packed.attention import without_cudnn_attention
 from cluster_ds.models.packed.inference import InferenceRunner
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.selection.non_finite import explain, lower_rate_advice
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.checkpoint.checkpointer import Checkpointer
 from cluster_ds.training.engine import attempts_per_step, build_engine
@@ -57,9 +58,11 @@ class Trainer:
         examples: Examples,
         workers: Workers,
         checkpointer: Checkpointer | None = None,
+        is_trial: bool = False,  # it may well diverge, and nobody asks on which rows
     ) -> None:
         train = config.train
         self._config, self._plan, self._workers = config, plan, workers
+        self._is_trial = is_trial
         sampler = ClusterBalancedSampler.of(config, plan)
         if (batch := sampler.rows_per_step) != train.global_batch:
             log.warning(
@@ -76,15 +79,20 @@ class Trainer:
         # Its hooks are registered after the weight hook, so they see the weighted gradients.
         self._redundancy = Redundancy(model, workers, config)
         universal = checkpointer is not None and checkpointer.reshards
-        self._engine, self._grad_norm = build_engine(model, config, sampler.steps, universal)
+        decays_all = checkpointer is not None and checkpointer.decays_all_matrices
+        self._engine, self._grad_norm = build_engine(
+            model, config, sampler.steps, universal, decays_all
+        )
         self._running = ExitStack()  # the progress bar and the prefetch thread of `steps`
         if checkpointer:
             with ExitStack() as on_failure:
                 on_failure.push(self)
                 checkpointer.restore(self._engine)
                 on_failure.pop_all()
-            sampler.done = checkpointer.step
-        self._checkpointer, self._steps_done = checkpointer, sampler.done
+            # A callback may have ended the training before its last step.
+            sampler.done = sampler.steps if checkpointer.has_final else checkpointer.step
+        self._checkpointer = checkpointer
+        self._steps_done = checkpointer.step if checkpointer else 0
         self.total_steps, self.steps_per_epoch = sampler.steps, sampler.steps_per_epoch
 
         budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
@@ -119,7 +127,7 @@ class Trainer:
     def steps(
         self,
         label: str = "Training",
-        evaluate: Callable[[InferenceRunner], float | None] | None = None,
+        evaluate: Callable[[InferenceRunner, int], float | None] | None = None,
         should_stop: Callable[[], bool] = lambda: False,
     ) -> Iterator[StepMetrics]:
         """Trains, and yields each step's metrics.
@@ -143,18 +151,18 @@ class Trainer:
                 if evaluate and self._evaluates_after(number):
                     # Do not checkpoint during this evaluation: the step is not yet recorded.
                     runner = replace(self.runner, between_blocks=lambda: None, shows_progress=False)
-                    metrics = replace(metrics, eval_loss=evaluate(runner))
+                    metrics = replace(metrics, eval_loss=evaluate(runner, number))
                 yield metrics
                 self._steps_done = number
                 self._checkpoint_if_due()
 
     def _evaluates_after(self, step: int) -> bool:
-        """The caller measures the last step's loss, unless that step may prove to be the best."""
+        """The caller measures the last step's loss, once it has saved the weights."""
         train = self._config.train
-        if not train.watches_loss:
-            return step < self.total_steps and _is_due(step, train.eval_every)
         if step == self.total_steps:
-            return True
+            return False
+        if not train.watches_loss:
+            return _is_due(step, train.eval_every)
         default = min(self.steps_per_epoch, math.ceil(self.total_steps / _DEFAULT_EVALUATIONS))
         return _is_due(step, train.eval_every or default)
 
@@ -199,21 +207,27 @@ class Trainer:
             if attempt == 1:
                 log.info(f"float16 overflowed; step {number} runs again at a lower loss scale.")
             totals = self._accumulate(step)
-            # A loss that is not finite spoils the weights here, but the job then ends unsaved.
+            # A loss that is not finite spoils the weights in the update, and its row can then no
+            # longer be told from the others. So a CPU looks first; a GPU would have to wait twice.
+            sums = self._add_up(totals.tolist(), step) if totals.is_cpu else []
+            if not math.isfinite(sum(sums)):
+                break
             self._engine.step()
             norm = self._grad_norm() if self._engine.was_step_applied() else math.inf
             local, norm = _read_back(totals, norm)
-            *losses, computed = self._workers.sums([*local, step.tokens_computed])
+            *losses, computed = sums or self._add_up(local, step)
             if not math.isfinite(sum(losses)):
                 break
             if 0 <= norm < math.inf:
                 return losses, norm, computed
-        other_fix = " or model.dtype=bfloat16" if self._engine.fp16_enabled() else ""
-        raise Diverged(
-            f"The loss or its gradient is not finite at step {number}, on source rows "
-            f"{sorted(step.examples.rows.tolist())}. Check those rows, or start a run with a lower "
-            f"optimizer.lr{other_fix}."
-        )
+        causes = "" if self._is_trial else explain(self._config, self.runner, step.examples)
+        rows = sorted(step.examples.rows.tolist())
+        summary = f"The loss or its gradient is not finite at step {number}, on source rows {rows}."
+        fix = f"Check those rows, or {lower_rate_advice(self._config)}."
+        raise Diverged(" ".join(filter(None, (summary, causes, fix))))
+
+    def _add_up(self, losses: list[float], step: Step) -> list[float]:
+        return self._workers.sums([*losses, step.tokens_computed])
 
     @without_cudnn_attention()
     def _accumulate(self, step: Step) -> torch.Tensor:

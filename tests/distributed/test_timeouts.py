@@ -26,7 +26,7 @@ PLACES = {
     "reading": "cluster_ds.selection.loading:load_data",
     "clustering": "cluster_ds.selection.kmeans.bounded:_kmeans_library",
     "samples": "cluster_ds.evaluation.sample_answers:SampleAnswers.add",
-    "best step": "cluster_ds.training.checkpoint.best_step:BestStep._open",
+    "best step": "cluster_ds.training.checkpoint.weights_file:open_weights",
     "saving": "cluster_ds.models.saving:write_plain_model",
     "scoring": "cluster_ds.jobs.sweep:evaluate_after_training",
     "between jobs": "cluster_ds.jobs.sweep:_free_memory",

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
@@ -12,13 +15,15 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.file_transfer import broadcast_files, gather_files
 from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.errors import UserError
+from cluster_ds.errors import UserError, first_line
 from cluster_ds.files import remove, tmp_path_for
 from cluster_ds.run_summary import RunSummary
 from cluster_ds.timing import Clock
 from cluster_ds.training.checkpoint import deepspeed_state
 from cluster_ds.training.checkpoint.deepspeed_state import load_engine, save_engine
-from cluster_ds.training.checkpoint.store import Checkpoint, CheckpointStore
+from cluster_ds.training.checkpoint.store import FINAL_WEIGHTS, Checkpoint, CheckpointStore
+from cluster_ds.training.checkpoint.weights_file import gather_weights, load_weights, write_weights
+from cluster_ds.training.divergence import require_finite_weights
 
 
 @dataclass
@@ -33,11 +38,14 @@ class Checkpointer:
 
     def __post_init__(self) -> None:
         self.step = self.resumed.step if self.resumed else 0  # the last step that was saved
+        self.decays_all_matrices = bool(self.resumed and self.resumed.decays_all_matrices)
+        # Only rank 0 may be able to see the folder.
+        self.has_final = self.workers.on_main(lambda: bool(self.resumed and self.resumed.is_final))
 
     @property
     def reshards(self) -> bool:
         """Whether the checkpoint's ZeRO shards were saved by another number of workers."""
-        if self.resumed is None or self.config.zero.stage == 0:
+        if self.resumed is None or self.has_final or self.config.zero.stage == 0:
             return False
         return self.resumed.config.workers != self.workers.count
 
@@ -46,6 +54,9 @@ class Checkpointer:
         if self.resumed is None:
             return
         folder, optimizer = self.resumed.path, self.config.optimizer
+        if self.has_final:
+            load_weights(engine.module, folder / FINAL_WEIGHTS, self.workers)
+            return
         if self.reshards and optimizer.traits.state == "other":
             workers = self.resumed.config.workers
             raise UserError(
@@ -73,11 +84,34 @@ class Checkpointer:
         if stopping:
             raise Interrupted
 
+    def after_last_step(self, step: int, model: torch.nn.Module, has_room: bool) -> None:
+        """Checks the trained weights, and saves the final checkpoint. Every worker calls this."""
+        require_finite_weights(self.config, model, self.workers, step)
+        if self.has_final or not has_room:
+            return
+
+        def write(weights: dict[str, torch.Tensor]) -> bool:
+            try:
+                with self.store.adding_final(step, self.config, self.get_summary()) as tmp:
+                    write_weights(weights, tmp / FINAL_WEIGHTS)
+                    self.tokenizer.backend.save_pretrained(tmp / "tokenizer")
+            except Exception as error:  # the model may still be saved, and that is what counts
+                log.warning(f"The last step has no checkpoint: {first_line(error)}")
+                return False
+            return True
+
+        with self.clock("checkpoint"):
+            if self.workers.on_main(partial(write, gather_weights(model, self.workers))):
+                self.step = step
+
     def _save(self, step: int, engine: Any) -> None:
+        require_finite_weights(self.config, engine.module, self.workers, step)
         with ExitStack() as stack:
             tmp = self.workers.on_main(
                 lambda: stack.enter_context(
-                    self.store.adding(step, self.config, self.get_summary())
+                    self.store.adding(
+                        step, self.config, self.get_summary(), self.decays_all_matrices
+                    )
                 )
             )
             with gather_files(tmp, self.workers) as local:

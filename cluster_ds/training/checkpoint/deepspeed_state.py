@@ -20,6 +20,8 @@ from deepspeed.runtime.zero.config import ZeroStageEnum
 from deepspeed.utils.tensor_fragment import fragment_address
 
 from cluster_ds.errors import UserError
+from cluster_ds.training.checkpoint.store import FINAL_WEIGHTS
+from cluster_ds.training.checkpoint.weights_file import open_weights
 
 TAG = "deepspeed"
 _SAFE_GLOBALS: list[Any] = [DynamicLossScaler, LossScaler, ZeroStageEnum, fragment_address, set]
@@ -59,6 +61,9 @@ def read_weights(folder: Path, stage: int) -> dict[str, torch.Tensor]:
     """Returns the trained weights, unsharded, without building an engine."""
     from deepspeed.utils.zero_to_fp32 import get_fp32_state_dict_from_zero_checkpoint
 
+    if (folder / FINAL_WEIGHTS).exists():
+        file = open_weights(folder / FINAL_WEIGHTS)
+        return {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     with safe_checkpoint_path(folder) as path:
         if stage:
             return get_fp32_state_dict_from_zero_checkpoint(str(path), TAG, True)

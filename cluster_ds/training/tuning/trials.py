@@ -109,7 +109,7 @@ def _trial(config: Config, rate: float, pool: Pool, plan: Plan, design: _Design)
     settings = {"optimizer.lr": rate, "train.max_steps": design.trial_steps}
     settings |= {"schedule.warmup": float(warmup)}
     trial = with_overrides(config, {**settings, "train.redundancy_every": None})
-    return Trainer(trial, pool.model, plan, pool.examples, pool.workers)
+    return Trainer(trial, pool.model, plan, pool.examples, pool.workers, is_trial=True)
 
 
 def _score(trainer: Trainer, config: Config, pool: Pool, plan: Plan, scored: np.ndarray) -> float:
