@@ -6,25 +6,33 @@ from cluster_ds.config import Config
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.sampler import ClusterBalancedSampler
 
-ENOUGH_STEPS = 40
+_ENOUGH_STEPS = 40
+# A batch that only just gives enough steps learns no more, so the advice aims well above that.
+_ADVISED_STEPS = 150
+_SMALLEST_BATCH = 4  # below this, the noise of a step costs more than the further steps gain
 
 
 def few_steps_warning(config: Config, plan: Plan) -> str | None:
     """Returns None if the steps are enough, or if the user chose their number."""
-    train, smallest = config.train, 1 if plan.interleaved else plan.k
+    train = config.train
 
     def steps_with(batch: int) -> int:
         return ClusterBalancedSampler(plan, batch, train.epochs, None, config.seed).steps
 
-    if train.max_steps or (steps := steps_with(train.global_batch)) >= ENOUGH_STEPS:
+    if train.max_steps or (steps := steps_with(train.global_batch)) >= _ENOUGH_STEPS:
         return None
     unit = "steps" if steps > 1 else "step"
     warning = f"The job has only {steps} {unit}, which may be too few to learn."
-    most = steps * train.global_batch // (ENOUGH_STEPS - 1) // smallest * smallest
-    for batch in range(most, 0, -smallest):
-        if (more := steps_with(batch)) >= ENOUGH_STEPS:
-            return f"{warning} train.global_batch={batch} gives {more} in about the same time."
-    epochs = math.ceil((train.epochs or 1) * ENOUGH_STEPS / steps_with(smallest))
-    return (
-        f"{warning} Keep more rows, or set train.global_batch={smallest} and train.epochs={epochs}."
-    )
+
+    k = 1 if plan.interleaved else plan.k
+    smallest = k * math.ceil(max(_SMALLEST_BATCH, config.workers or 1) / k)  # no worker is idle
+    batch = k * (steps * train.global_batch // (_ADVISED_STEPS - 1) // k)
+    while batch > smallest and steps_with(batch) < _ADVISED_STEPS:
+        batch -= k
+    batch = min(max(batch, smallest), train.global_batch)
+    if (more := steps_with(batch)) >= _ENOUGH_STEPS:
+        return f"{warning} train.global_batch={batch} gives {more} on the same rows."
+    keys = [f"train.epochs={math.ceil((train.epochs or 1) * _ENOUGH_STEPS / more)}"]
+    if batch < train.global_batch:
+        keys.insert(0, f"train.global_batch={batch}")
+    return f"{warning} Train on more rows, or set {' and '.join(keys)}."

@@ -193,3 +193,13 @@ def test_workers_take_the_gpus_that_are_visible():
     assert choose_devices(None, 0, None) == ["0"]
     with pytest.raises(UserError, match="only 2 GPUs"):
         choose_devices(3, 2, None)
+
+
+def test_a_run_that_has_selected_is_not_refused_for_the_default_k_of_more_workers(tmp_path):
+    arguments = f"output_dir={tmp_path}", "train.global_batch=16"
+    assert "each of 32 clusters" in refusal(*arguments, started=32)
+
+    (tmp_path / "selection").mkdir()
+    (tmp_path / "selection/plan.json").touch()
+    assert not jobs(*arguments, started=32)[0].problems
+    assert "each of 32 clusters" in refusal(*arguments, "selection.k=32", started=32)
