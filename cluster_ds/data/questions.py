@@ -41,10 +41,13 @@ def read_questions(
             columns.extend(schemas.columns())
             is_list = ".txt" in Path(source.name.lower()).suffixes
             for record in itertools.chain(first, records):
-                content = schemas.read(record).content
+                row = schemas.read(record)
+                content = row.content
                 if is_list and isinstance(content, str):  # training takes it as one document
                     lines = filter(str.strip, content.split("\n"))
                     yield from (_question(record.location, line) for line in lines)
+                elif row.is_bad:  # its question stands, but its answer is no reference
+                    yield _question(record.location, content)._replace(reference=None)
                 else:
                     yield _question(record.location, content)
 

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from cluster_ds.data.formats.arrow_size import slices_within_limits
 from cluster_ds.data.formats.encodings import open_bytes
 from cluster_ds.data.formats.json_scanner import DECODER
+from cluster_ds.data.rows.cells import without_null_fields
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext
 from cluster_ds.errors import UserError, first_line
 
@@ -51,7 +52,7 @@ def read_batches(batches: Iterable[Any], name: str) -> Iterator[RawRow]:
                     number += 1
                     for field in with_json:
                         row[field.name] = _decode_json(row[field.name], field.type, is_cell=True)
-                    columns = {column: _without_nulls(value) for column, value in row.items()}
+                    columns = {column: without_null_fields(value) for column, value in row.items()}
                     yield RawRow(columns, f"{name}, row {number}")
     except pa.ArrowException as error:
         raise UserError(f"{name} is damaged ({first_line(error)}). Copy it again.") from None
@@ -77,10 +78,3 @@ def _decode_json(value: Any, kind: Any, is_cell: bool = False) -> Any:
         with contextlib.suppress(ValueError, RecursionError):
             return DECODER.decode(value)
     return value
-
-
-def _without_nulls(value: Any) -> Any:
-    """Drops null struct fields, since Arrow gives each struct the fields of its whole column."""
-    if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    return [_without_nulls(item) for item in value] if isinstance(value, list) else value

@@ -13,6 +13,7 @@ from cluster_ds.data.rows.cells import (
 )
 from cluster_ds.data.rows.conversation import REASONING_KEYS, Conversation
 from cluster_ds.data.rows.parts import is_multipart, read_system
+from cluster_ds.data.rows.tool_padding import remove_padding
 from cluster_ds.data.rows.tools import read_tools
 from cluster_ds.data.rows.turns import add_turn, add_turns, is_turns, turns_from_json
 from cluster_ds.errors import UserError
@@ -36,6 +37,7 @@ def build_conversation(
     if "system" in fields and row.messages and row.messages[0]["role"] != "system":
         _prepend_system(row, read_system(fields["system"], notes))
     row.tools = read_tools(fields.get("tools"), notes)
+    remove_padding(row, notes)
     if row.is_empty if needs_response else not row.has_prompt:
         return None
     if "reasoning" in fields and row.trained:

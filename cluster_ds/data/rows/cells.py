@@ -6,7 +6,13 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from cluster_ds.data.rows.raw_row import is_missing, require_within_limits, to_json, too_deep
+from cluster_ds.data.rows.raw_row import (
+    NumberText,
+    is_missing,
+    require_within_limits,
+    to_json,
+    too_deep,
+)
 from cluster_ds.errors import UserError
 
 _LONE_SURROGATE = re.compile("[\ud800-\udfff]")
@@ -22,6 +28,7 @@ class RowNotes:
     warnings: list[str] = field(default_factory=list)
     # Plans store a hash of the content, so whatever release 0.1 read otherwise must set this.
     reread: bool = False
+    corrected: bool = False  # the same, for the release whose token cache had format 2
 
 
 @functools.lru_cache(maxsize=4096)
@@ -49,14 +56,20 @@ def as_text(value: object) -> str:
     return "" if text.isspace() else _without_surrogates(text).replace("\r\n", "\n")
 
 
-def as_structure(value: Any, location: str, what: str = "turns, history, tools and calls") -> Any:
+def as_structure(
+    value: Any,
+    location: str,
+    what: str = "turns, history, tools and calls",
+    numbers_as_typed: bool = False,
+) -> Any:
     """Returns a value as a list or a dict, parsing a string as JSON. A blank value gives None."""
     if isinstance(value, list | dict):
         return value
     if not (text := as_text(value)):
         return None
     try:
-        parsed = json.loads(text, strict=False)
+        number = NumberText if numbers_as_typed else None
+        parsed = json.loads(text, strict=False, parse_float=number)
     except RecursionError:
         raise too_deep(location) from None
     except ValueError:
@@ -67,11 +80,11 @@ def as_structure(value: Any, location: str, what: str = "turns, history, tools a
     return parsed
 
 
-def parse_if_json(value: Any) -> Any:
+def parse_if_json(value: Any, numbers_as_typed: bool = False) -> Any:
     """Returns the list or object that a string spells in JSON, and any other value as it is."""
     if isinstance(value, str) and _JSON_START.match(value):
         try:
-            return as_structure(value, "")
+            return as_structure(value, "", numbers_as_typed=numbers_as_typed)
         except UserError:
             return value
     return value
@@ -97,6 +110,13 @@ def as_number(value: Any) -> float | None:
 def without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
     """Drops the null fields, which a table gives each object for the keys of all the others."""
     return {key: value for key, value in fields.items() if not is_missing(value)}
+
+
+def without_null_fields(value: Any) -> Any:
+    """Like `without_nulls`, for the objects at every depth of `value`. NaN is left as it is."""
+    if isinstance(value, dict):
+        return {key: without_null_fields(item) for key, item in value.items() if item is not None}
+    return [without_null_fields(item) for item in value] if isinstance(value, list) else value
 
 
 def restore_numbers(value: Any) -> Any:

@@ -1,12 +1,12 @@
 """Detects a row's schema: which columns hold its prompt, response, messages or text."""
 
 import functools
-import shlex
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from cluster_ds.config import ColumnsConfig
+from cluster_ds.data.rows import advice
 from cluster_ds.data.rows.assembly import build_conversation, is_structured_data
 from cluster_ds.data.rows.cells import (
     RowNotes,
@@ -16,19 +16,22 @@ from cluster_ds.data.rows.cells import (
     normalise,
     parse_if_json,
 )
+from cluster_ds.data.rows.choices import ChoiceReader
 from cluster_ds.data.rows.columns import (
     CONVERSATIONS,
     MAIN_PARTS,
     MEDIA,
+    NO_COLUMN,
     OPTIONAL,
     PAIRS,
     PART_OF_COLUMN,
-    fix_for_unused,
     is_redundant,
 )
 from cluster_ds.data.rows.conversation import Conversation, Pretokenised
+from cluster_ds.data.rows.nested import column_of, field_at, fields_beside, nested_paths
 from cluster_ds.data.rows.pretokenised import TOKEN_COLUMNS, read_pretokenised
-from cluster_ds.data.rows.raw_row import RawRow, to_json
+from cluster_ds.data.rows.raw_row import RawRow
+from cluster_ds.data.rows.verdicts import VerdictReader
 from cluster_ds.errors import UserError
 
 _SCHEMA_NAMES = {"messages": "OpenAI messages", "contents": "Gemini"}
@@ -97,27 +100,37 @@ class SchemaReader:
     ) -> None:
         self._notices, self._needs_responses = notices, needs_responses
         self._warned: set[str] = set()
-        self._named = {part: normalise(name) for part, name in asdict(named).items() if name}
+        given = {(part, normalise(name)) for part, name in asdict(named).items() if name}
+        self._named = dict(sorted(given - NO_COLUMN))
+        self._paths = {part: name for part, name in self._named.items() if "." in name}
+        self._holders: set[str] = set()  # the columns within which a path was found
         self._seen: dict[str, str] = {}  # normalised name to original name, for every column so far
         self._used: set[str] = set()
         self._schemas: list[Schema] = []
         self._has_gemini_turns = False
+        self._verdicts = VerdictReader(named, needs_responses)
+        self._choices = ChoiceReader(named.choices, needs_responses)
         # The recognised columns that have had no warning yet, and the part that each holds.
-        self._watched = PART_OF_COLUMN | {
-            name: part for part, name in self._named.items() if part != "category"
-        }
+        declined = {"score" if part == "verdict" else part for part, _ in given & NO_COLUMN}
+        self._watched = {n: part for n, part in PART_OF_COLUMN.items() if part not in declined}
+        self._watched |= {name: part for part, name in self._named.items() if part != "category"}
 
     def recognises(self, columns: Iterable[str]) -> bool:
         """Returns whether `columns` fit a schema, or are preference data that `read` rejects."""
         normalised = set(map(normalise, columns))
-        return bool(self._candidate_schemas(normalised) or _preference_columns(normalised))
+        normalised.update([path for path in self._paths.values() if column_of(path, normalised)])
+        return bool(self._candidate_schemas(normalised) or advice.preference_columns(normalised))
 
     def infer_schemas(self, records: list[RawRow], source: str) -> None:
         """Infers the schemas from the first rows together, since any one may lack a column."""
-        for record in records:
-            self._track_columns(record)
+        rows = [self._track_columns(record) for record in records]
         if not self._schemas:
-            raise self._unknown_columns_error(source, list(self._seen.values()))
+            raise self._unknown_columns_error(source, list(self._seen.values()), records[0])
+        responses = [s.required["response"] for s in self._schemas if "response" in s.required]
+        answers = [next(filter(is_filled, map(row.get, responses)), None) for row in rows]
+        self._verdicts.infer(rows, answers)
+        self._choices.infer(rows, answers)
+        self._watched |= dict.fromkeys(self._choices.passed_over, "choices")
 
     def read(self, record: RawRow) -> ParsedRow:
         """Parses a row under the most likely schema whose columns it fills."""
@@ -129,11 +142,13 @@ class SchemaReader:
         is_gemini = "contents" in schema.required_names and "contents" not in self._named.values()
         notes = RowNotes(record.location, reread=is_gemini)
         schema = self._with_filled_aliases(schema, filled, notes)
-        self._used.update(schema.columns.values())
         fields = {part: values.get(name) for part, name in schema.columns.items()}
         if any(map(is_structured_data, map(fields.get, ("prompt", "response", "text")))):
             notes.warnings.append(_STRUCTURED_DATA)
 
+        is_bad = self._verdicts.is_left_out(values, record.location)
+        if is_bad and self._needs_responses:
+            return ParsedRow(None, is_bad=True)
         content: Conversation | Pretokenised | str | None
         if "input_ids" in fields:
             content = read_pretokenised(fields, record.location)
@@ -142,13 +157,19 @@ class SchemaReader:
             content = as_text(fields["text"]) or None
         else:
             content = build_conversation(fields, notes, self._needs_responses)
+        used = {*schema.columns.values(), *self._holders, *self._verdicts.named}
+        if isinstance(content, Conversation):
+            self._verdicts.require_no_bad_answer(values, used, notes)
+            used.update(self._choices.add(content, values, used, notes))
+        self._used |= used
         if content is not None:
-            self._note_unused_columns(values, filled, schema, content, notes)
+            self._note_unused_columns(values, filled - used, filled, schema, content, notes)
         for warning in notes.warnings:
             if warning not in self._warned:
                 self._warned.add(warning)
                 self._notices.append(f"{record.location} is the first row {warning}")
-        return ParsedRow(content, schema, as_text(fields.get("category")), notes.reread)
+        category = as_text(fields.get("category"))
+        return ParsedRow(content, schema, category, notes.reread, notes.corrected, is_bad)
 
     def columns(self) -> list[str]:
         """Returns the original name of every column seen so far."""
@@ -161,13 +182,33 @@ class SchemaReader:
     def _track_columns(self, record: RawRow) -> dict[str, Any]:
         """Returns the row's values by normalised name. A new column updates the schemas."""
         values = {normalise(name): value for name, value in record.columns.items()}
+        nested = self._nested_fields(values) if self._paths else {}
+        values |= nested
         # Search corpora also have a column `contents`, which holds plain text.
         is_first_gemini = not self._has_gemini_turns and _is_gemini_turns(values.get("contents"))
         if is_first_gemini or not values.keys() <= self._seen.keys():
             self._has_gemini_turns |= is_first_gemini
-            self._seen.update({normalise(name): name for name in record.columns})
+            self._seen.update({normalise(name): name for name in (*record.columns, *nested)})
             self._schemas = self._candidate_schemas(set(self._seen), self._has_gemini_turns)
         return values
+
+    def _nested_fields(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Returns the fields that dotted names give, unless the row has a column of that name."""
+        fields: dict[str, Any] = {}
+        for part, path in self._paths.items():
+            if path in values or not (column := column_of(path, set(values))):
+                continue
+            if (value := field_at(values, path)) is None and path not in self._seen:
+                continue
+            self._holders.add(column)
+            # What lies beside a prompt or a response is checked like a column.
+            beside = fields_beside(values, path) if part in MAIN_PARTS else {}
+            for name in beside.keys() - self._seen.keys():
+                if kind := self._watched.get(name.rpartition(".")[2]):
+                    self._watched.setdefault(name, kind)
+            fields |= {name: item for name, item in beside.items() if name not in values}
+            fields[path] = value
+        return fields
 
     def _choose_schema(
         self, values: dict[str, Any], filled: set[str], record: RawRow
@@ -177,7 +218,7 @@ class SchemaReader:
             return matching[0]
         if not matching:
             if len(filled) > 1 and all(s.required_names.isdisjoint(values) for s in self._schemas):
-                raise self._unknown_columns_error(record.location, list(record.columns))
+                raise self._unknown_columns_error(record.location, list(record.columns), record)
             return None
         # Alpaca's `text` column repeats the whole row, so it must not replace a missing answer.
         matching = [schema for schema in matching if "text" not in schema.required] or matching
@@ -188,31 +229,35 @@ class SchemaReader:
         return schema
 
     def _with_filled_aliases(self, schema: Schema, filled: set[str], notes: RowNotes) -> Schema:
-        """Returns `schema` with the system and tools columns that this row fills.
+        """Returns `schema` with the input, system and tools columns that this row fills.
 
         A source that joins several formats has each one's name for them.
         """
-        for part in ("system", "tools"):
+        for part in ("input", "system", "tools"):
             name = schema.optional.get(part)
             if name is None or name == self._named.get(part):
                 continue
             if name in filled:
                 notes.reread |= name in _NEWER_COLUMNS
-            elif aliases := [n for n in OPTIONAL[part] if n in filled - schema.required_names]:
+                continue
+            free = filled - schema.required_names - self._holders
+            if aliases := [alias for alias in OPTIONAL[part] if alias in free]:
                 schema = Schema(schema.required, schema.optional | {part: aliases[0]})
                 notes.reread = True
+                notes.corrected |= part == "input"
         return schema
 
     def _note_unused_columns(
         self,
         values: dict[str, Any],
+        unread: set[str],
         filled: set[str],
         schema: Schema,
         content: object,
         notes: RowNotes,
     ) -> None:
         """Warns of each recognised column whose value is not in `content`."""
-        unused = (filled & self._watched.keys()).difference(schema.columns.values())
+        unused = unread & self._watched.keys()
         # A row's own system message, or reasoning, wins over the column.
         unused.update(
             name
@@ -227,7 +272,7 @@ class SchemaReader:
             del self._watched[name]
             notes.warnings.append(
                 f"whose column {self._seen[name]} is not used, as it is read as {schema}. "
-                + fix_for_unused(part, self._seen[name])
+                + advice.fix_for_unused(part, self._seen[name], set(schema.columns))
             )
 
     def _candidate_schemas(self, columns: set[str], gemini: bool = True) -> list[Schema]:
@@ -245,6 +290,7 @@ class SchemaReader:
                 # if the row has a bare answer.
                 if PAIRS.get(prompt) not in columns or response == "response"
             ),
+            {"prompt": "question", "response": "answerkey"},  # ARC and CommonsenseQA
             *([{"messages": "contents"}] if gemini else []),
             *({"prompt": name} for name in (*PAIRS, "input") if not self._needs_responses),
             {"text": "text"},
@@ -256,12 +302,14 @@ class SchemaReader:
         ]
         # The columns in data.columns.* win if this source has them. Other sources may lack them.
         allowed = [required for required in overridden if set(required.values()) <= columns]
+        if not allowed and {"text", named.get("response")} <= columns:  # a text and its class
+            allowed = [{"prompt": "text", "response": named["response"]}]
         allowed = allowed or [required for required in usual if set(required.values()) <= columns]
         schemas = []
         for required in allowed:
             optional = {}
             for part, names in OPTIONAL.items():
-                unused = columns - set(required.values())
+                unused = columns - set(required.values()) - (self._holders - {named.get(part)})
                 applies = part == "category" or "prompt" in required
                 applies |= "messages" in required and part not in ("input", "history")
                 if applies and (
@@ -284,27 +332,13 @@ class SchemaReader:
                 f"{location}: the column {', '.join(media)} holds images, audio or video, and only "
                 "text can be trained on. Remove those rows, or the column."
             )
-        if not any(self._named.get(part) in values for part in ("response", "messages", "text")):
-            columns = _preference_columns(set(values))
-            has_bool_label = str(values.get("label")).casefold() in ("true", "false")
-            if columns or (has_bool_label and "completion" in values):
-                raise _preference_data_error(location, columns or ["completion", "label"])
+        is_named = any(self._named.get(part) in values for part in ("response", "messages", "text"))
+        if not is_named and (columns := advice.preference_columns(set(values))):
+            raise advice.preference_data_error(location, columns)
 
-    def _unknown_columns_error(self, location: str, columns: list[str]) -> UserError:
-        if preference := _preference_columns(set(map(normalise, columns))):
-            return _preference_data_error(location, preference)
-        prompt, response = (
-            _column_override(part, next((c for c in columns if normalise(c) in names), fallback))
-            for part, names, fallback in (
-                ("prompt", PAIRS.keys(), columns[0] if len(columns) == 2 else "NAME"),
-                ("response", PAIRS.values(), columns[1] if len(columns) == 2 else "NAME"),
-            )
-        )
-        return UserError(
-            f"{location}: these columns are not recognised: {', '.join(columns)[:500] or 'none'}. "
-            f"Name them, as in {prompt} {response}; or set data.columns.messages or "
-            "data.columns.text."
-        )
+    def _unknown_columns_error(self, location: str, columns: list[str], row: RawRow) -> UserError:
+        nested = [path for name, value in row.columns.items() for path in nested_paths(name, value)]
+        return advice.unknown_columns_error(location, columns, nested, self._named)
 
 
 def require_named_columns(named: ColumnsConfig, found: list[str], has_recipe: bool) -> None:
@@ -315,7 +349,9 @@ def require_named_columns(named: ColumnsConfig, found: list[str], has_recipe: bo
     """
     exempt = {*PAIRS, *PAIRS.values(), "input"} if has_recipe else set()
     for part, name in asdict(named).items():
-        if name and normalise(name) not in {*map(normalise, found), *exempt}:
+        if not name or (part, normalise(name)) in NO_COLUMN:
+            continue
+        if normalise(name) not in {*map(normalise, found), *exempt}:
             raise UserError(
                 f"data.columns.{part}={name}, but there is no such column. "
                 f"Choose from: {', '.join(dict.fromkeys(found))[:500]}."
@@ -326,24 +362,3 @@ def _is_gemini_turns(value: object) -> bool:
     turns = as_items(parse_if_json(value))
     first = parse_if_json(turns[0]) if turns else None
     return isinstance(first, dict) and not first.keys().isdisjoint(("parts", "role"))
-
-
-def _preference_columns(columns: set[str]) -> list[str]:
-    chosen, rejected = (
-        [c for c in sorted(columns) if word in c] for word in ("chosen", "rejected")
-    )
-    return chosen + rejected if chosen and rejected else sorted(columns & {"kto_tag"})
-
-
-def _preference_data_error(location: str, columns: list[str]) -> UserError:
-    return UserError(
-        f"{location}: the columns {', '.join(columns)} show that this is preference data, which "
-        "needs a method such as DPO. To fine-tune on one column all the same, name it with "
-        "data.columns.response, or data.columns.messages if it holds whole conversations."
-    )
-
-
-def _column_override(part: str, name: str) -> str:
-    """Returns the shell-quoted override that sets `data.columns.<part>` to `name`."""
-    plain = name.isascii() and name.isidentifier()
-    return shlex.quote(f"data.columns.{part}={name if plain else to_json(name)}")

@@ -1,5 +1,6 @@
 """Appends a row's turns to a conversation, as the messages of OpenAI's format."""
 
+import re
 from typing import Any
 
 from cluster_ds.data.rows.cells import (
@@ -22,6 +23,7 @@ from cluster_ds.data.rows.parts import (
 )
 from cluster_ds.data.rows.raw_row import is_missing, to_json
 from cluster_ds.data.rows.tools import read_tool_call
+from cluster_ds.data.templates.reasoning import THINK
 from cluster_ds.errors import UserError
 
 _ROLES = {
@@ -31,6 +33,7 @@ _ROLES = {
     **dict.fromkeys(("tool", "function", "observation", "function_response", "ipython"), "tool"),
     "function_call": "function_call",
 }
+_TAGGED_CALL = re.compile(r"<tool_call>((?:(?!<tool_call>).)*?)</tool_call>", re.DOTALL)
 _COMMON_ROLES = ("user", "assistant", "system", "human", "gpt")
 _WEIGHT_KEYS = (
     *("weight", "loss_weight", "loss_scale", "loss_mask", "step_loss_mask", "loss"),
@@ -77,7 +80,8 @@ def add_turn(row: Conversation, turn: Any, notes: RowNotes, train: bool = True) 
 
     calls = turn.get("tool_calls") or turn.get("function_call")
     if role == "function_call":
-        role, parts, calls = "assistant", Parts(), turn.get("content", turn.get("value"))
+        role = "assistant"
+        parts, calls = _read_call_turn(turn.get("content", turn.get("value")) or calls)
     else:
         parts = _read_content(turn, role, notes)
     if (parts.reasoning or parts.calls) and role != "assistant":
@@ -113,6 +117,17 @@ def turns_from_json(value: object) -> list[Any] | None:
         return None
     roles = (turn.get("role", turn.get("from")) if type(turn) is dict else None for turn in turns)
     return turns if all(str(role).casefold() in _ROLES for role in roles) else None
+
+
+def _read_call_turn(content: Any) -> tuple[Parts, Any]:
+    """Separates a ShareGPT call from reasoning before it, and from text around its tags."""
+    if not isinstance(content, str) or parse_if_json(content) is not content:
+        return Parts(), content
+    reasoning, rest = THINK.split(content) or ("", content)
+    if parse_if_json(rest) is not rest or not (tagged := _TAGGED_CALL.findall(rest)):
+        return Parts(reasoning=as_text(reasoning)), rest
+    calls = [call for text in tagged for call in as_items(parse_if_json(text))]
+    return Parts(as_text(_TAGGED_CALL.sub("", rest).strip()), as_text(reasoning)), calls
 
 
 def _read_content(turn: dict[str, Any], role: str, notes: RowNotes) -> Parts:

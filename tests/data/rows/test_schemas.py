@@ -135,7 +135,7 @@ def test_a_named_column_that_is_nowhere_is_refused(load):
     [
         ({"prompt": "a", "chosen": "b", "rejected": "c"}, "chosen, rejected show .* preference"),
         ({**SCHEMAS["messages"], "chosen": [], "rejected": []}, "chosen, rejected"),
-        ({"prompt": "a", "completion": "b", "label": False}, "completion, label"),
+        ({"prompt": "a", "completion": "b", "label": False}, "label=false .* preference data"),
         ({**SCHEMAS["messages"], "images": ["a.png"]}, "column images"),
         ({"messages": [{**USER, "content": [{"type": "image_url"}]}, ASSISTANT]}, "type image_url"),
         ({"messages": [{**USER, "content": [{"type": "input_audio"}]}]}, "type input_audio"),

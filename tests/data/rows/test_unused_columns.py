@@ -28,6 +28,12 @@ TEXT, IDS = {"text": "Hi"}, {"input_ids": [1, 2]}
         (PAIR, "text", "A passage"),
         (PAIR, "answer", "Other"),
         (PAIR | {"input": "a"}, "context", "b"),
+        (PAIR, "passage", "A passage"),
+        (PAIR, "CONTEXTS", ["One", "Two"]),
+        (PAIR, "options", "a ) 1 , b ) 2"),
+        (CHAT, "choices", ["Oak", "Pear"]),
+        (PAIR, "score", 3.5),
+        (PAIR, "image_url", "a.png"),
     ],
 )
 def test_a_recognised_column_that_is_not_used_gets_one_warning(row, column, value):
@@ -44,6 +50,9 @@ def test_a_recognised_column_that_is_not_used_gets_one_warning(row, column, valu
         (PAIR | {"system": "Be kind.", "input": "a", "history": [["a", "b"]]}, {}),
         (PAIR | {"better": "Yes"}, {"response": "better"}),
         (PAIR | {"output": "<think>Hm</think>Ho", "reasoning": "Hm"}, {}),
+        (PAIR | {"instruction": "Read this. Hi", "passage": "Read this."}, {}),
+        (PAIR | {"score": 3.5}, {"verdict": "none"}),
+        (TEXT | {"score": 3.5, "label": 0}, {}),
         (CHAT | {"prompt": "Hi", "tools": [], "input": ""}, {}),
         (WITH_SYSTEM | {"system": [{"text": "Be exact."}]}, {}),
         (IDS | {"labels": [-100, 2], "attention_mask": [1, 1]}, {}),
