@@ -27,7 +27,9 @@ def read_csv(path: Path, context: ReadContext) -> Iterator[RawRow]:
         dialect["quoting"] = csv.QUOTE_NONE
     with open_text(path, context.encoding) as stream:
         lines = BoundedLines(stream, skipped, dialect["delimiter"])
-        yield from header_row.rows_under_header(_rows(lines, dialect, path, skipped), ragged=False)
+        yield from header_row.rows_under_header(
+            _rows(lines, dialect, path, skipped), context, ragged=False
+        )
 
 
 def find_dialect(top: str, context: ReadContext) -> tuple[int, str, dict[str, Any]]:

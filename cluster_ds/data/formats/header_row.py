@@ -1,13 +1,20 @@
 """Finds the header of a CSV file or a spreadsheet, and turns the cells below it into rows."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from cluster_ds.data.rows.cells import normalise
+from cluster_ds.data.rows.columns import PAIRS
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext
 from cluster_ds.errors import UserError
 
 HEADER_SEARCH_ROWS = 50  # the header must be within this many rows of the top
 
 Cells = list[str]
+
+_PAIR_NAMES = {*PAIRS, *PAIRS.values(), "input"}
+_LIKE_A_NAME = re.compile(r"[^\W\d][\w.:-]*( [\w.:-]+)?")
+_LONGEST_NAME = 500  # a longer cell is not examined
 
 
 def find_header(rows: Sequence[Cells], context: ReadContext) -> int | None:
@@ -39,23 +46,33 @@ def width(cells: Cells) -> int:
     return sum(1 for cell in cells if cell.strip())
 
 
-def rows_under_header(rows: Iterable[tuple[Cells, str]], ragged: bool) -> Iterator[RawRow]:
+def rows_under_header(
+    rows: Iterable[tuple[Cells, str]], context: ReadContext, ragged: bool
+) -> Iterator[RawRow]:
     """Yields raw rows from (cells, location) pairs, the first of which is the header.
 
-    A filled cell beyond the header's last column is an error, unless `ragged`.
+    Where exports were joined, each is read by its own header. A filled cell beyond the header's
+    last column is an error, unless `ragged`.
     """
     header: Cells | None = None
+    names: set[str] = set()
     for cells, location in rows:
-        if header is None:
-            header = [cell.strip() for cell in cells]
+        if header is None or _is_header(cells, header, names, location, context):
+            previous, header = header, list(map(_name, cells))
             folded = [name.casefold() for name in header if name]
             if duplicate := next((name for name in folded if folded.count(name) > 1), None):
                 raise UserError(
                     f"{location}: two columns are called {duplicate}. Rename one of them."
                 )
+            names = set(folded)
+            if previous and list(map(normalise, previous)) != list(map(normalise, header)):
+                context.notices.append(
+                    f"{location} is taken as a new header, and the rows below it are read as "
+                    f"{', '.join(filter(None, header))}. If it is a row, use JSON Lines instead."
+                )
             continue
-        if not width(cells) or [cell.strip("\ufeff ") for cell in cells] == header:
-            continue  # a blank line, or a header repeated where files were concatenated
+        if not width(cells):
+            continue
         if not ragged and width(cells[len(header) :]):
             raise UserError(
                 f"{location}: this row has {len(cells)} cells, but the header has {len(header)}. "
@@ -64,3 +81,28 @@ def rows_under_header(rows: Iterable[tuple[Cells, str]], ragged: bool) -> Iterat
         yield RawRow(
             {name: cell for name, cell in zip(header, cells, strict=False) if name}, location
         )
+
+
+def _is_header(
+    cells: Cells, header: Cells, names: set[str], location: str, context: ReadContext
+) -> bool:
+    """Returns whether a row is another export's header. `names` are those in `header`, folded."""
+    if len(names) == 1:
+        return list(map(_name, cells)) == header
+    own = {_name(cell).casefold() for cell in cells if len(cell) < _LONGEST_NAME} - {""}
+    if len(own) == 1 and names <= set(re.split(r'[,;\t|"]+', min(own))):
+        raise UserError(
+            f"{location}: the header is repeated here with another separator. Save each part as "
+            "a file of its own, and list them all in data.path."
+        )
+    known = own & (names | _PAIR_NAMES)
+    if len(known) < 2 or len(own) < width(cells):
+        return False
+    is_all_names = all(map(_LIKE_A_NAME.fullmatch, own - known))
+    return is_all_names and (len(own & names) > 1 or context.recognises(own))
+
+
+def _name(cell: str) -> str:
+    """A joined file's byte-order mark keeps the CSV reader from removing the quotes after it."""
+    name = cell.strip()
+    return name[1:].strip('" ') if name.startswith("\ufeff") else name

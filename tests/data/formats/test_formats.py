@@ -30,6 +30,7 @@ ROWS = [
     {"instruction": "2024-01-02", "input": "null", "output": "1e5"},
 ]
 TABLE = [list(ROWS[0]), *(list(row.values()) for row in ROWS)]
+SECOND = [row[::-1] for row in (TABLE[0], *TABLE[3:])]  # another export, of the last rows
 LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
 ARRAY = json.dumps(ROWS, ensure_ascii=False, indent=2)
 FRAME = pd.DataFrame(ROWS)
@@ -99,6 +100,16 @@ SAVED_AS = {
     "title.csv": as_csv([["Text"], ['My 5" data, 2024', "", ""], [], *TABLE, ["", "", ""]]),
     "header case.csv": as_csv([[" Instruction ", "INPUT", "Output "], *TABLE[1:]]),
     "joined.csv": as_csv(TABLE[:3]) + "\ufeff" + as_csv([TABLE[0], *TABLE[3:]]),
+    "joined in another order.csv": as_csv(TABLE[:3]) + as_csv(SECOND),
+    "joined in another order.tsv": as_csv(TABLE[:3] + SECOND, delimiter="\t"),
+    "joined in another order.xlsx": as_xlsx(("Data", TABLE[:3] + SECOND)),
+    "joined, marked and quoted.csv": as_csv(TABLE[:3])
+    + "\ufeff"
+    + as_csv(SECOND, quoting=csv.QUOTE_ALL),
+    "joined in capitals.csv": as_csv([*TABLE[:3], list(map(str.upper, TABLE[0])), *TABLE[3:]]),
+    "joined with more columns.csv": as_csv(TABLE[:3] + [["id", *row] for row in SECOND]),
+    "joined with other names.csv": as_csv([*TABLE[:3], ["answer", "context", "question"]])
+    + as_csv(SECOND[1:]),
     "index.csv": FRAME.to_csv(),
     "rows.parquet": FRAME.to_parquet(),
     "rows.arrow": as_arrow(),
@@ -154,6 +165,16 @@ def test_a_skipped_title_is_reported(load, log):
     load(SAVED_AS["title.csv"], "a.csv")
 
     assert "a.csv, line 4 is taken as the header" in log.text
+
+
+def test_a_new_header_is_reported_and_rows_with_columns_names_are_none(tmp_path):
+    rows = [["The opposite of this?", "input", "output"], ["text", "", "output"], ["7", "a", "b"]]
+    notices = []
+    read = raw_rows(tmp_path / "a.csv", as_csv([TABLE[0], *rows, *TABLE[:1], *SECOND]), notices)
+
+    assert [list(row.values()) for row in read[:3]] == rows
+    assert read[3:] == ROWS[2:]
+    assert ["a.csv, line 6 is taken as a new header" in notice for notice in notices] == [True]
 
 
 def test_a_column_may_mix_text_numbers_and_structures(load, log):
@@ -227,6 +248,16 @@ def test_a_tsv_cell_whose_lines_could_be_rows_is_one_cell_with_a_warning(load, l
         (1e5, "0.00E+00", "1.00E+05"),
         (5551234, "000-0000", "555-1234"),
         (1.5, "# ?/?", "1 1/2"),
+        (1234567, '#,##0,"K"', "1,235K"),
+        (1234567, '0.0,,"M"', "1.2M"),
+        (-0.004, "0.00", "0.00"),
+        (2.5, 'General" kg"', "2.5 kg"),
+        (0, '0.0;-0.0;"none"', "none"),
+        (3, '0" a;b"', "3 a;b"),
+        (0.3, "# ?/8", "2/8"),
+        (0.3, "# ?/?", "2/7"),
+        ("7", '"No. "@', "No. 7"),
+        (dt.time(13, 5), 'h"h"mm', "13h05"),
         (True, "General", "TRUE"),
         ("=1+1", "General", "=1+1"),
         ("a_x000D_\nb", "General", "a\nb"),
@@ -245,6 +276,29 @@ def test_a_spreadsheet_cell_reads_as_it_is_shown(load, value, number_format, sho
 
 
 @pytest.mark.parametrize(
+    ("value", "number_format", "plain"),
+    [
+        (1234567, '[>=1000000]0.0,,"M";0', "1234567"),
+        (1234567, "##0.0E+0", "1234567"),
+        (12, ";;;", "12"),
+        (12, "[DBNum1]0", "12"),
+        (dt.date(2024, 3, 2), "[$-407]d. mmmm yyyy", "2024-03-02"),
+        (dt.datetime(2024, 3, 2, 1, 2, 3), "mm:ss.0", "2024-03-02 01:02:03"),
+    ],
+)
+def test_an_unknown_number_format_gives_the_plain_value_and_one_warning(
+    tmp_path, value, number_format, plain
+):
+    sheet, notices = ("Data", [["instruction", "output"], ["a", value], ["b", value]]), []
+    content = as_xlsx(sheet, formats=[("B2", number_format), ("B3", number_format)])
+
+    assert [row["output"] for row in raw_rows(tmp_path / "a.xlsx", content, notices)] == [plain] * 2
+    assert [
+        f"row 2 is the first row with the number format {number_format}" in n for n in notices
+    ] == [True]
+
+
+@pytest.mark.parametrize(
     ("name", "content", "message"),
     [
         ("a.jsonl", LINES + '{"instruction": "a" "output": "b"}', "line 5: this is not JSON"),
@@ -257,6 +311,7 @@ def test_a_spreadsheet_cell_reads_as_it_is_shown(load, value, number_format, sho
         ("i.json", "", "has no rows"),
         ("j.csv", as_csv() + "a,b,c,d\n", "line 7: this row has 4 cells"),
         ("k.csv", as_csv() + 'a,"b,c\nd,e,f\n', "line 7: a quote"),
+        ("t.csv", as_csv() + as_csv(delimiter=";"), "line 7: .* with another separator"),
         ("l.csv", "output,instruction,Output\n", "line 1: two columns are called output"),
         (
             "m.csv",
