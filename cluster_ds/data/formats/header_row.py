@@ -98,7 +98,7 @@ def _is_header(
     known = own & (names | _PAIR_NAMES)
     if len(known) < 2 or len(own) < width(cells):
         return False
-    is_all_names = all(map(_LIKE_A_NAME.fullmatch, own - known))
+    is_all_names = own >= names or all(map(_LIKE_A_NAME.fullmatch, own - known))
     return is_all_names and (len(own & names) > 1 or context.recognises(own))
 
 

@@ -107,7 +107,7 @@ SAVED_AS = {
     + "\ufeff"
     + as_csv(SECOND, quoting=csv.QUOTE_ALL),
     "joined in capitals.csv": as_csv([*TABLE[:3], list(map(str.upper, TABLE[0])), *TABLE[3:]]),
-    "joined with more columns.csv": as_csv(TABLE[:3] + [["id", *row] for row in SECOND]),
+    "joined with more columns.csv": as_csv(TABLE[:3] + [["Who wrote it?", *row] for row in SECOND]),
     "joined with other names.csv": as_csv([*TABLE[:3], ["answer", "context", "question"]])
     + as_csv(SECOND[1:]),
     "index.csv": FRAME.to_csv(),
