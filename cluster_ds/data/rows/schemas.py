@@ -110,8 +110,8 @@ class SchemaReader:
         self._has_gemini_turns = False
         self._verdicts = VerdictReader(named, needs_responses)
         self._choices = ChoiceReader(named.choices, needs_responses)
-        # The recognised columns that have had no warning yet, and the part that each holds.
         declined = {"score" if part == "verdict" else part for part, _ in given & NO_COLUMN}
+        # The recognised columns that have had no warning yet, and the part that each holds.
         self._watched = {n: part for n, part in PART_OF_COLUMN.items() if part not in declined}
         self._watched |= {name: part for part, name in self._named.items() if part != "category"}
 
@@ -163,7 +163,7 @@ class SchemaReader:
             used.update(self._choices.add(content, values, used, notes))
         self._used |= used
         if content is not None:
-            self._note_unused_columns(values, filled - used, filled, schema, content, notes)
+            self._note_unused_columns(values, filled, used, schema, content, notes)
         for warning in notes.warnings:
             if warning not in self._warned:
                 self._warned.add(warning)
@@ -250,14 +250,14 @@ class SchemaReader:
     def _note_unused_columns(
         self,
         values: dict[str, Any],
-        unread: set[str],
         filled: set[str],
+        used: set[str],
         schema: Schema,
         content: object,
         notes: RowNotes,
     ) -> None:
         """Warns of each recognised column whose value is not in `content`."""
-        unused = unread & self._watched.keys()
+        unused = (filled - used) & self._watched.keys()
         # A row's own system message, or reasoning, wins over the column.
         unused.update(
             name

@@ -78,7 +78,8 @@ class SplitColumn:
             listed = ", ".join(f"{counts[mark]:,} {mark or 'unmarked'}" for mark in others[:10])
             context.notices.append(
                 f"{self.path} has a split column: taking the {max(kept)} rows, and leaving out "
-                f"{listed}. Confirm that with {split.key}={max(kept)}, or set {split.key}={ALL}."
+                f"{listed}, which get no row numbers. Confirm that with {split.key}={max(kept)}, "
+                f"or set {split.key}={ALL}."
             )
         return kept
 
