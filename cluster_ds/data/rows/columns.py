@@ -31,8 +31,10 @@ OPTIONAL = {
 MEDIA = ("image", "images", "audio", "audios", "video", "videos")
 NO_COLUMN = {("choices", "none"), ("verdict", "none")}  # as values of `data.columns.*`
 SCORES = ("score", "rating", "reward", "quality", "quality_score", "overall_score", "helpfulness")
-_CONTEXTS = ("inputs", "contexts", "passage", "passages", "paragraph", "article", "document")
-_CONTEXTS += ("story", "evidence", "background", "table", "schema", "sql_context", "hint")
+_CONTEXTS = (
+    *("inputs", "contexts", "passage", "passages", "paragraph", "article", "document"),
+    *("story", "evidence", "background", "table", "schema", "sql_context", "hint"),
+)
 _MEDIA_FILES = [
     f"{kind}{ending}"
     for kind in ("image", "img", "audio", "video")

@@ -32,10 +32,14 @@ _NAMES = {
     *(f"{prefix}_{name}" for name in (*_MERITS, *SCORES) for prefix in ("user", "human", "answer")),
     *SCORES,
 }
-_GOOD = ("good", "correct", "chosen", "accepted", "accept", "approved", "desirable", "pass")
-_GOOD += ("passed", "up", "thumbs_up", "like", "liked", "positive", "helpful", "success", "👍")
-_BAD = ("bad", "incorrect", "wrong", "rejected", "reject", "undesirable", "fail", "failed")
-_BAD += ("down", "thumbs_down", "dislike", "disliked", "negative", "unhelpful", "failure", "👎")
+_GOOD = (
+    *("good", "correct", "chosen", "accepted", "accept", "approved", "desirable", "pass"),
+    *("passed", "up", "thumbs_up", "like", "liked", "positive", "helpful", "success", "👍"),
+)
+_BAD = (
+    *("bad", "incorrect", "wrong", "rejected", "reject", "undesirable", "fail", "failed"),
+    *("down", "thumbs_down", "dislike", "disliked", "negative", "unhelpful", "failure", "👎"),
+)
 _CLASS_WORD = re.compile("yes|no|true|false|positive|negative|neutral|0|1")
 _SWITCHES = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0}
 
@@ -66,13 +70,10 @@ class VerdictReader:
             ]
             if not _holds_verdicts(name, [value for value, _ in pairs]):
                 self._cleared.add(name)
-            elif name.endswith("label") and (classes := _classes(pairs)):
-                is_repeated = len(pairs) > len(classes)
-                if all(_CLASS_WORD.fullmatch(c) for c in classes) or (
-                    is_repeated and len(classes) > 1 and all(map(_is_class_name, classes))
-                ):
+            elif name.endswith("label") and (classes := _answer_of_each_label(pairs)):
+                if _are_classes(classes, len(pairs)):
                     self._cleared.add(name)
-                elif is_repeated:
+                elif len(pairs) > len(classes):
                     self._doubtful.add(name)
 
     def is_left_out(self, values: dict[str, Any], location: str) -> bool:
@@ -149,7 +150,7 @@ def _holds_verdicts(column: str, values: list[Any]) -> bool:
     return numbers <= {-1, 0, 1} and len(others) <= len(words) / 2
 
 
-def _classes(rows: list[tuple[Any, str]]) -> list[str]:
+def _answer_of_each_label(rows: list[tuple[Any, str]]) -> list[str]:
     """Given (label, answer) pairs, returns each label's answer, if each has just one of its own."""
     answers: dict[str, set[str]] = defaultdict(set)
     for label, answer in rows:
@@ -161,5 +162,12 @@ def _classes(rows: list[tuple[Any, str]]) -> list[str]:
     return every if len(every) == len(answers) == len(set(every)) else []
 
 
-def _is_class_name(answer: str) -> bool:
-    return 0 < len(answer.split()) <= 3 and not answer.endswith((".", "!", "?"))
+def _are_classes(answers: list[str], n_rows: int) -> bool:
+    """Returns whether the answers of `n_rows` rows are names of classes, and not stock replies."""
+    if all(map(_CLASS_WORD.fullmatch, answers)):
+        return True
+    # In a file that is sorted by class, the first rows show only one.
+    is_repeated = n_rows > len(answers) if len(answers) > 1 else n_rows >= 100
+    return is_repeated and all(
+        0 < len(answer.split()) <= 3 and not answer.endswith((".", "!", "?")) for answer in answers
+    )

@@ -118,7 +118,9 @@ def _require_subset_and_revision_to_apply(config: DataConfig) -> None:
             f"{listed}. Leave the key out, or give the data set's id."
         )
     if config.subset and not any(
-        read_configurations(folder) or (folder / config.subset).is_dir()
+        read_configurations(folder)
+        or (folder / config.subset).is_dir()
+        or config.subset in folder.parts[-2:]
         for folder in folders.values()
     ):
         raise UserError(
