@@ -33,6 +33,7 @@ def run(
     from cluster_ds.jobs.prepare import prepare_job
     from cluster_ds.jobs.recorder import RunRecorder
     from cluster_ds.jobs.served_tokens import choose_tuned_tokens
+    from cluster_ds.models.lora_targets import check_targets
     from cluster_ds.training.divergence import require_finite_base
     from cluster_ds.training.job_length import length_warnings
     from cluster_ds.training.trainer import Trainer
@@ -45,6 +46,8 @@ def run(
     config, summary.data = job.config, job.data.summary()
     recorder.record_config(config)
     pool = job.load_pool(recorder.clock, Trainer.on_every_row)
+    if trains and checkpoint is None:  # an earlier release let more pass, and its runs must resume
+        check_targets(pool.model, config.peft)
     plan = _select(config, pool, job.saved_plan, recorder)
 
     if trains:

@@ -33,16 +33,23 @@ def as_overrides(overrides: Overrides) -> list[str]:
     return list(overrides)
 
 
+def paths_in(data: Rows) -> str | list[str] | None:
+    """Returns the path or the paths that `data` is, or None if it is rows in memory."""
+    if isinstance(data, str | os.PathLike):
+        return os.fspath(data)
+    if isinstance(data, list | tuple) and data and all(map(_is_path, data)):
+        return list(map(os.fspath, data))
+    return None
+
+
 def as_data_path(argument: str, data: Rows, overrides: Sequence[str]) -> str | list[str]:
     """Returns a value for `data.path`. `argument` names `data` in error messages.
 
     Rows in memory are written to a file, so that they are read exactly as the rows of a file are.
     It stays in the cache, named by its content, because resuming and evaluating read it again.
     """
-    if isinstance(data, str | os.PathLike):
-        return os.fspath(data)
-    if isinstance(data, list | tuple) and data and all(map(_is_path, data)):
-        return list(map(os.fspath, data))
+    if (paths := paths_in(data)) is not None:
+        return paths
     given = [text for text in overrides if key_of(text) == "cache_dir"]
     folder = compose_job(given).config.cache_folder().absolute() / "rows"
     draft, hasher = tmp_path_for(folder / "rows.jsonl"), xxhash.xxh3_128()

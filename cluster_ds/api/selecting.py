@@ -10,11 +10,12 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from cluster_ds.api.arguments import Overrides, PathLike, Rows, as_data_path, as_overrides
+from cluster_ds.api.arguments import Overrides, PathLike, Rows, as_data_path, as_overrides, paths_in
 from cluster_ds.api.process import restored_environment
-from cluster_ds.config import Config
+from cluster_ds.config import Config, DataConfig
 from cluster_ds.config.compose import Job, compose_config
 from cluster_ds.data.examples import Examples
+from cluster_ds.data.preprocess import SourceRows
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.distributed.workers import (
@@ -65,6 +66,7 @@ def select(
     # The caller's next random numbers must not depend on whether the cache was warm.
     with torch.random.fork_rng(), deepspeed_patches_undone():
         config.data.path = workers.on_main(lambda: _data_path(data, overrides))
+        workers.on_main(lambda: _require_one_split(data, config.data))
         folder = workers.on_main(lambda: _plan_folder(output_dir))
         job = Job(config, varied=())
         return _select(workers.on_main(lambda: resolve(job, workers, None)), workers, folder)
@@ -114,6 +116,19 @@ def _data_path(data: Rows, overrides: Sequence[str]) -> str | list[str]:
     if problems := list(missing_path_problems("data", paths)):
         raise UserError(" ".join(problems))
     return paths
+
+
+def _require_one_split(data: Rows, settings: DataConfig) -> None:
+    """Rows are numbered within their split, and a plan's must be positions in the caller's rows."""
+
+    def count(split: str | None) -> int:
+        return sum(1 for _ in SourceRows(replace(settings, split=split, max_rows=None)).records())
+
+    if paths_in(data) is None and count(settings.split) < count("all"):
+        raise UserError(
+            "data has a column that divides it into splits. Pass select() only the rows of one, or "
+            "choose from all of them with overrides=['data.split=all']."
+        )
 
 
 def _plan_folder(output_dir: PathLike | None) -> Path | None:

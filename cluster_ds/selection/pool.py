@@ -67,6 +67,7 @@ class Pool:
         config = self.model.transformer.config.to_dict()
         architecture = {key: v for key, v in config.items() if key not in _NOT_ARCHITECTURE}
         parts = [architecture, self.weights_hash, self.examples.content_hash, *settings]
+        parts += self.model.unhashed_options
         return xxhash.xxh3_128_hexdigest(json.dumps(parts, sort_keys=True, default=str).encode())
 
     def warm_up(self, config: Config, examples: Examples) -> AbstractContextManager[WarmUp]:

@@ -113,3 +113,12 @@ def test_the_docs_describe_every_public_name():
     for name in cluster_ds.__all__:
         assert getattr(cluster_ds, name).__name__ == name
         assert f"`{name}" in page
+
+
+def test_rows_in_memory_that_have_splits_are_refused_unless_all_are_taken(model_dir):
+    rows = [{**row, "split": "train" if n % 3 else "test"} for n, row in enumerate(tiny.ROWS)]
+    with pytest.raises(cluster_ds.UserError, match=r"data\.split=all"):
+        cluster_ds.select(rows, model_dir, method="random", budget=0.5)
+    plan = cluster_ds.select(rows, model_dir, method="full", overrides=["data.split=all"])
+
+    assert plan.kept_rows.tolist() == list(range(len(rows)))
