@@ -1,5 +1,6 @@
 """A model behind its chat template, which answers one prompt or holds a chat."""
 
+import json
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any, TextIO
 
 import numpy as np
 import torch
+import xxhash
 
 from cluster_ds.config import Config, GenerateConfig
 from cluster_ds.config.schema import SAMPLING_KEYS
@@ -17,10 +19,18 @@ from cluster_ds.data.rows.conversation import Conversation, Message
 from cluster_ds.data.templates.rendered import Unrenderable
 from cluster_ds.data.templates.template import Template
 from cluster_ds.distributed.cpu_setup import tune_cpu
+from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.evaluation.eval_model import EvalModel
 from cluster_ds.models.generation import Answer, Generator
+from cluster_ds.models.loading import hash_weights
 from cluster_ds.run_dir.run import Run
+
+_SEED_STRIDE = 2654435761  # odd, since the CPU's generator takes only a seed's low 32 bits
+
+
+def hash_of(content: Any) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(content, default=str).encode())
 
 
 def _sampling(settings: GenerateConfig) -> dict[str, Any]:
@@ -49,10 +59,37 @@ class Assistant:
 
     @cached_property
     def generator(self) -> Generator:
-        model, seed = self._loaded.model().unpacked(), self.settings.seed
-        torch.manual_seed(torch.seed() if seed is None else seed)
+        model = self._loaded.model().unpacked()
+        self.seed_from_row(0)
         stop_ids, sampling = self._loaded.stop_ids, _sampling(self.settings)
         return Generator(model, self._tokenizer, stop_ids, options=sampling)
+
+    def seed_from_row(self, row: int) -> None:
+        """Seeds sampling from `row` on, so that a command that goes on there draws the same."""
+        seed = self.settings.seed
+        torch.manual_seed(torch.seed() if seed is None else seed + row * _SEED_STRIDE)
+
+    def answer_settings(self) -> dict[str, Any]:
+        """Returns the keys that an answer depends on. `batch_size` changes only its rounding."""
+        keys = (
+            "system",
+            "max_new_tokens",
+            "do_sample",
+            *SAMPLING_KEYS,
+            "repetition_penalty",
+            "seed",
+        )
+        return {key: getattr(self.settings, key) for key in keys}
+
+    def hashes(self) -> dict[str, str]:
+        """Returns hashes of the model and of its prompt, by what a message calls them."""
+        source = self._loaded.source
+        # The hash of a model that was loaded with an adapter does not cover later training.
+        weights = hash_weights(self._loaded.model(), Workers())
+        if source and source.summary.continued_adapter:
+            weights += f" {source.summary.id} {source.summary.steps}"
+        prompt = [self._template.definition, self._tokenizer.definition]
+        return {"the model": weights, "the template or the tokenizer": hash_of(prompt)}
 
     def context(self, conversation: Conversation) -> np.ndarray:
         """Returns the prompt's tokens, or raises `Unrenderable`."""

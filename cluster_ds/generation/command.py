@@ -11,6 +11,7 @@ from cluster_ds.config.validation import check_settings
 from cluster_ds.console import quiet_libraries
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.evaluation.opening import explain_out_of_memory, open_run_or_model
+from cluster_ds.generation.output_file import note_of
 
 _LESS_MEMORY = "Lower batch_size, or set model.dtype=bfloat16."
 
@@ -50,5 +51,6 @@ def _problems(settings: GenerateConfig, shared: dict[str, Any]) -> Iterator[str]
     used = [key for key in SAMPLING_KEYS if getattr(settings, key) is not None]
     if settings.do_sample is False and used and settings.temperature != 0:
         yield f"{used[0]} has no effect with do_sample=false. Leave one out."
-    if settings.output and Path(settings.output).expanduser().exists():
+    output = Path(settings.output or "").expanduser()
+    if settings.output and output.exists() and not (output.is_file() and note_of(output).exists()):
         yield f"output={settings.output} exists. Choose another file."

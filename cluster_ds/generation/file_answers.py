@@ -2,9 +2,7 @@
 
 import codecs
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TextIO
 
 import numpy as np
@@ -14,8 +12,8 @@ from cluster_ds.console import log, progress
 from cluster_ds.data.questions import Question, read_questions
 from cluster_ds.data.rows.schemas import require_named_columns
 from cluster_ds.data.templates.rendered import Unrenderable
-from cluster_ds.errors import UserError
-from cluster_ds.generation.assistant import Assistant, without_joining_space
+from cluster_ds.generation.assistant import Assistant, hash_of, without_joining_space
+from cluster_ds.generation.output_file import Record, open_answers
 
 _BATCHES_AT_ONCE = 16  # rows are sorted by length within this many, and then written
 
@@ -29,13 +27,15 @@ def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdo
     for notice in notices:
         log.warning(notice)
     settings, size = model.settings, _BATCHES_AT_ONCE * model.settings.batch_size
-    skipped, cut_off = [], 0
-    with _output(settings.output, stdout) as file:
+    with _output(model, questions, stdout) as (file, written):
+        if done := len(written):
+            log.info(f"Going on after the {done:,} rows that {settings.output} has.")
         generate = model.generator
         # Escapes keep the lines valid JSON in any encoding, and keep text from driving a terminal.
         escapes = file.isatty() or codecs.lookup(file.encoding).name != "utf-8"
-        with progress("Answering", len(questions), "rows") as bar:
-            for start in range(0, len(questions), size):
+        with progress("Answering", len(questions), "rows", done=done) as bar:
+            for start in range(done, len(questions), size):
+                model.seed_from_row(start)
                 records, contexts = _prepare(model, questions[start : start + size], start)
                 answers = generate(
                     list(contexts.values()),
@@ -45,13 +45,12 @@ def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdo
                 )
                 for index, (text, stopped) in zip(contexts, answers, strict=True):
                     records[index] |= {"answer": without_joining_space(text), "stopped": stopped}
-                    cut_off += not stopped
-                skipped += [record["error"] for record in records if "error" in record]
+                written += records
                 file.writelines(json.dumps(r, ensure_ascii=escapes) + "\n" for r in records)
                 file.flush()
-    if skipped:
+    if skipped := [record["error"] for record in written if "error" in record]:
         log.warning(f"{len(skipped):,} rows have no answer. The first is at {skipped[0]}.")
-    if cut_off:
+    if cut_off := sum(record.get("stopped") is False for record in written):
         log.warning(f"{cut_off:,} answers did not stop within {settings.max_new_tokens} tokens.")
     if settings.output:
         log.info(f"The answers are in {settings.output}")
@@ -59,7 +58,7 @@ def answer_file(model: Assistant, data: DataConfig, shared: dict[str, Any], stdo
 
 def _prepare(
     model: Assistant, questions: list[Question], first_row: int
-) -> tuple[list[dict[str, Any]], dict[int, np.ndarray]]:
+) -> tuple[list[Record], dict[int, np.ndarray]]:
     """Returns a record for each question, and the context of each that can be answered."""
     records, contexts = [], {}
     for index, (location, conversation, reference) in enumerate(questions):
@@ -80,20 +79,12 @@ def _prepare(
     return records, contexts
 
 
-@contextmanager
-def _output(name: str | None, stdout: TextIO) -> Iterator[TextIO]:
-    """The file is written as the answers come, so that an interrupted job keeps those it has."""
-    if name is None:
-        yield stdout
-        return
-    path = Path(name).expanduser()
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("x", encoding="utf-8", errors="replace") as file:
-            try:
-                yield file
-            finally:
-                if not file.tell():
-                    path.unlink()
-    except OSError as error:
-        raise UserError(f"output={name} cannot be written: {error.strerror}.") from None
+def _output(
+    model: Assistant, questions: list[Question], stdout: TextIO
+) -> AbstractContextManager[tuple[TextIO, list[Record]]]:
+    """Opens where the answers go, and gives the records that are there already."""
+    if model.settings.output is None:
+        return nullcontext((stdout, []))
+    rows = hash_of([(question.conversation, question.reference) for question in questions])
+    hashes = {**model.hashes(), "the rows of data.path": rows}
+    return open_answers(model.settings.output, model.answer_settings(), hashes)
