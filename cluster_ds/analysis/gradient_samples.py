@@ -6,6 +6,7 @@ import torch
 from cluster_ds.analysis.gradient_stats import Stratum
 from cluster_ds.console import progress
 from cluster_ds.errors import UserError
+from cluster_ds.evaluation.opening import not_finite_cause
 from cluster_ds.models.row_gradients import Sketch, row_gradients, trainable_parameters
 from cluster_ds.random_streams import ANALYSIS_SAMPLES
 from cluster_ds.selection.plan import Plan
@@ -61,9 +62,14 @@ class Samples:
                 sketches[position] = sketched * (
                     torch.stack(norms).norm() / sketched.norm().clamp_min(1e-30)
                 )
+                if not sketches[position].isfinite().all():
+                    (origin,) = pool.data.origins.take([self.indices[position]]).to_pylist()
+                    dtype = str(pool.model.transformer.dtype).removeprefix("torch.")
+                    raise UserError(
+                        f"The gradient is not finite for row {origin['source_row'] + 1:,} "
+                        f"of {origin['source']}. {not_finite_cause(dtype)}"
+                    )
                 bar.update()
-        if not sketches.isfinite().all():
-            raise UserError("A gradient is not finite. Try model.dtype=bfloat16 or float32.")
         gram = torch.zeros(count, count, dtype=torch.float64)
         for part in sketches.split(4096, dim=1):
             gram.addmm_(part.double(), part.double().T)

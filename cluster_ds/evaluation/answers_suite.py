@@ -6,6 +6,8 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import xxhash
+
 from cluster_ds.config import EvaluateConfig
 from cluster_ds.console import log, progress
 from cluster_ds.data.serving import find_stop_tokens
@@ -28,6 +30,7 @@ class _Task(NamedTuple):
     origins: list[dict[str, Any]]  # each turn's row, number, source and category
     stop_ids: list[int]
     requirements: DataRequirements
+    held_out: str  # a hash of the held-out rows' content, whatever the template and the tokenizer
 
 
 def score_answers(
@@ -44,7 +47,9 @@ def _read_task(eval_model: EvalModel, settings: EvaluateConfig) -> _Task:
     truncated = bool((data.eval_report or data.report).counts.truncated)
     stop_ids = [*find_stop_tokens(data.held_out, tokenizer, truncated), *eval_model.stop_ids]
     rows = data.held_out.take(slice(settings.limit))
-    task = _Task([], [], stop_ids, DataRequirements.of(data, tokenizer))
+    content = (data.eval_report or data.report).digest.encode() + data.held_out.rows.tobytes()
+    requirements = DataRequirements.of(data, tokenizer)
+    task = _Task([], [], stop_ids, requirements, xxhash.xxh3_64_hexdigest(content))
     unusable = 0
     for example, origin in zip(rows, data.held_out_origins[: len(rows)].to_pylist(), strict=True):
         turns = list(turns_of(example, tokenizer, stop_ids))
@@ -135,6 +140,7 @@ def _score(eval_model: EvalModel, task: _Task, answers: list[Answer], file: Path
         "scores": scores,
         "rows": len({record["row"] for record in records}),
         "answers": len(records),
+        "held_out": task.held_out,
         "groups": {"category": groups} if any(r["category"] for r in records) else {},
     }
 

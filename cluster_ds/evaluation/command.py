@@ -1,14 +1,17 @@
 """`cluster-ds evaluate`, and the evaluation that a training job can end with."""
 
+import math
+import shlex
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 from cluster_ds.config import Config, EvaluateConfig, ScoringConfig
+from cluster_ds.config.overrides import as_override
 from cluster_ds.config.validation import check_settings
 from cluster_ds.console import quiet_libraries
 from cluster_ds.errors import UserError, combine_problems
@@ -18,10 +21,11 @@ from cluster_ds.evaluation.opening import (
     open_run_or_model,
     require_data,
 )
+from cluster_ds.evaluation.request import request_for
 from cluster_ds.evaluation.suites import HELD_OUT_SUITES, is_harness, suite_problems, suites_of
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.reporting.terminal_tables import scores_table
-from cluster_ds.run_dir.folder import RunFolder, create_default_folder
+from cluster_ds.run_dir.folder import RunFolder, as_value, create_default_folder
 from cluster_ds.run_dir.run import Run
 from cluster_ds.run_dir.scores import ScoreFile
 from cluster_ds.run_summary import RunSummary
@@ -68,20 +72,39 @@ def check_request(settings: ScoringConfig, shared: dict[str, Any]) -> tuple[Conf
 
 
 def evaluate_after_training(config: Config, workers: "Workers", stdout: TextIO) -> None:
-    """Scores a finished run, skipping suites that it has scores for. Every worker calls this."""
+    """Scores a finished run, skipping what was scored alike before. Every worker calls this."""
     source = workers.on_main(lambda: Run.open_weights(config.output_dir, None, "evaluate"))
-    eval_config = replace(source.local_config(base=None), model=config.model, wandb=config.wandb)
-    eval_config.cache_dir, eval_config.verbose = config.cache_dir, config.verbose
     settings = replace(config.evaluate)
-    stored = workers.on_main(ScoreFile(source.path).read)
-    done = [entry["asked"] for entry in stored.values()]
-    settings.suite = [s for s in suites_of(settings) if _asked(s, settings) not in done]
+    settings.suite = workers.on_main(lambda: missing_suites(config, source))
     try:
         if settings.suite:
-            _score(settings, eval_config, source, source.path, workers, stdout)
+            _score(settings, _scoring_config(config, source), source, source.path, workers, stdout)
     except UserError as error:
-        retry_command = f"cluster-ds evaluate run={source.path}"
-        raise UserError(f"{error}\nThe model is saved. To score it: {retry_command}") from None
+        retry = _evaluate_command(source, settings)
+        raise UserError(f"{error}\nThe model is saved. To score it: {retry}") from None
+
+
+def _scoring_config(config: Config, source: Run) -> Config:
+    scoring = replace(source.local_config(base=None), model=config.model, wandb=config.wandb)
+    scoring.cache_dir, scoring.verbose = config.cache_dir, config.verbose
+    return scoring
+
+
+def missing_suites(config: Config, source: Run) -> list[str]:
+    """Returns the suites of a job's `config` on which its run has not been scored as it asks."""
+    settings, scoring = config.evaluate, _scoring_config(config, source)
+    done = [
+        entry["asked"]
+        for name, entry in source.scores.items()
+        if not (name == "loss" and entry["scores"]["loss"] is None)  # that job fails again
+    ]
+    return [s for s in suites_of(settings) if request_for(s, settings, scoring, source) not in done]
+
+
+def _evaluate_command(source: Run, settings: EvaluateConfig) -> str:
+    defaults = asdict(EvaluateConfig())
+    given = [f"{k}={as_override(v)}" for k, v in asdict(settings).items() if v != defaults[k]]
+    return shlex.join(["cluster-ds", "evaluate", f"run={as_value(source.path)}", *given])
 
 
 def _score(
@@ -97,9 +120,14 @@ def _score(
     All workers share `answers`. Rank 0 runs the other suites alone.
     """
     from cluster_ds.evaluation.eval_model import EvalModel
+    from cluster_ds.models.hub import fetch_on_each_node
 
+    if source is None:
+        config.model = fetch_on_each_node(config.model, workers)
+    suites = suites_of(settings)
+    asked = workers.on_main(lambda: {s: request_for(s, settings, config, source) for s in suites})
     file = ScoreFile(folder, source.checkpoint.path.name if source and source.checkpoint else None)
-    eval_model, suites = EvalModel.on_local_device(config, source), suites_of(settings)
+    eval_model = EvalModel.on_local_device(config, source)
     scored, start = [], time.perf_counter()
 
     def explained(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -110,10 +138,12 @@ def _score(
         nonlocal start
         for suite, name, entry in results:
             seconds, start = time.perf_counter() - start, time.perf_counter()
-            entry = {**entry, "seconds": seconds, "asked": _asked(suite, settings)}
+            entry = {**entry, "seconds": seconds, "asked": asked[suite]}
             file.add(name, entry)
             scored.append(name)
             print(f"\n{scores_table(name, entry)}", file=stdout, flush=True)
+            if suite == "loss" and not math.isfinite(entry["scores"]["loss"]):
+                raise UserError(entry["notes"][0])
 
     try:
         run_id = source.summary.id if source else None
@@ -155,16 +185,6 @@ def _run_suites(
             yield suite, suite, score_code(eval_model, settings, problems, details)
         else:
             yield suite, *harness.score(suite, eval_model, details)
-
-
-def _asked(suite: str, settings: EvaluateConfig) -> dict[str, Any]:
-    """Returns the request that is stored with the scores, by which a repeat is recognised."""
-    asked = {"suite": suite, "limit": settings.limit, "fewshot": settings.fewshot}
-    if suite == "code":
-        # Stored scores without `prompt` come from other wording, and must not pass for these.
-        limits = ("max_new_tokens", "test_seconds", "memory_gb")
-        asked |= {"prompt": "evalplus", **{key: getattr(settings, key) for key in limits}}
-    return asked
 
 
 def _publish(config: Config, source: Run | None, folder: Path) -> None:

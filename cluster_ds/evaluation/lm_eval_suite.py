@@ -7,6 +7,7 @@ import os
 import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from cluster_ds.console import log
 from cluster_ds.distributed.failure_messages import out_of_memory
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.evaluation.eval_model import EvalModel
+from cluster_ds.evaluation.opening import not_finite_cause
 from cluster_ds.evaluation.suites import is_task_file
 from cluster_ds.files import atomic_write
 
@@ -56,10 +58,10 @@ class Harness:
         if has_group or not names <= set(self._manager.all_subtasks):
             self._manager = TaskManager(include_path=folders)
         for name in sorted(names - set(self._manager.all_tasks)):
-            known = ["loss", "medical", "code", *self._manager.all_tasks]
+            known = ["loss", "answers", "medical", "code", *self._manager.all_tasks]
             near = difflib.get_close_matches(name, known, n=3)
             raise UserError(
-                f"suite={name} is not loss, medical, code or a task of the harness. "
+                f"suite={name} is not loss, answers, medical, code or a task of the harness. "
                 + (f"Did you mean {' or '.join(near)}?" if near else "`lm-eval ls tasks` has all.")
             )
 
@@ -72,7 +74,11 @@ class Harness:
         batch_size = settings.batch_size or (8 if eval_model.workers.device.type == "cuda" else 1)
         plain, tokenizer = eval_model.model().unpacked(), eval_model.tokenizer.backend
         model = HFLM(plain, tokenizer=tokenizer, batch_size=batch_size)
-        with _task_errors_as_user_errors(suite), _model_warnings(self._verbose) as warnings:
+        with (
+            _task_errors_as_user_errors(suite),
+            _model_warnings(self._verbose) as warnings,
+            plain.register_forward_hook(partial(_refuse_nan, eval_model.config.model.dtype)),
+        ):
             outcome = lm_eval.simple_evaluate(
                 model,
                 tasks=specs,
@@ -150,6 +156,14 @@ def _read_task_file(path: Path) -> dict[str, Any]:
     return config
 
 
+def _refuse_nan(dtype: str, model: Any, inputs: Any, output: Any) -> None:
+    """The harness would take the first choice wherever the logits are NaN, and score that."""
+    if output.logits.max().isnan():
+        raise UserError(
+            f"The model's logits are not finite, so it gets no score. {not_finite_cause(dtype)}"
+        )
+
+
 def _unsafe_code_error(suite: str) -> UserError:
     return UserError(
         f"suite={suite} runs the programs that the model writes, in no sandbox. "
@@ -181,7 +195,7 @@ def _task_errors_as_user_errors(suite: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # a task's data, templates and code may raise anything
-        if out_of_memory(error):
+        if isinstance(error, UserError) or out_of_memory(error):
             raise
         if "confirm_run_unsafe_code" in str(error) or "HF_ALLOW_CODE_EVAL" in str(error):
             raise _unsafe_code_error(suite) from None

@@ -9,6 +9,7 @@ import torch
 
 from cluster_ds.config import Config, EvaluateConfig
 from cluster_ds.evaluation.eval_model import EvalModel
+from cluster_ds.evaluation.opening import not_finite_cause
 from cluster_ds.models.loading import DataRequirements
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.inference import InferenceRunner, RowFunction, row_losses
@@ -17,6 +18,7 @@ from cluster_ds.selection.clustering import clusters_for_plan, size_bounds
 from cluster_ds.selection.embeddings import gradient_embeddings, gradient_proxy
 from cluster_ds.selection.kmeans.bounded import assign_new_points
 from cluster_ds.selection.methods.balanced import held_out_groups
+from cluster_ds.selection.non_finite import explain
 from cluster_ds.selection.plan import NONE, Plan
 from cluster_ds.selection.pool import Pool
 
@@ -29,27 +31,28 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
     rows = data.held_out.take(slice(settings.limit))
     origins = data.held_out_origins[: len(rows)]
     requirements = DataRequirements.of(data, eval_model.tokenizer)
+    config = eval_model.config
+
+    def runner(model: PackedModel) -> InferenceRunner:
+        return InferenceRunner(model, model, eval_model.workers, config.train.micro_batch_tokens)
 
     def measure(model: PackedModel, row_function: RowFunction, description: str) -> np.ndarray:
-        runner = InferenceRunner(
-            model, model, eval_model.workers, eval_model.config.train.micro_batch_tokens
-        )
-        values = runner.collect(row_function, rows, description)
+        values = runner(model).collect(row_function, rows, description)
         assert values is not None
         return values
 
     # Maps each grouping (cluster, category, source) to the pool's and the held-out rows' labels.
     labels: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     before = None
-    has_pool = eval_model.source is not None or eval_model.config.data.path is not None
+    has_pool = eval_model.source is not None or config.data.path is not None
     if settings.by_cluster and has_pool:
         pool = eval_model.untuned_pool(data, requirements)
         measured = measure(pool.model, _loss_and_embedding, "Held-out rows, untuned")
         if plan and plan.interleaved:
-            own = held_out_groups(plan, data, eval_model.config.selection)
+            own = held_out_groups(plan, data, config.selection)
             labels["cluster"] = plan.clusters, own[: len(rows)]
         else:
-            labels["cluster"] = _clusters(eval_model.config, pool, plan, measured[:, 1:])
+            labels["cluster"] = _clusters(config, pool, plan, measured[:, 1:])
         before = measured[:, 0] if eval_model.source else None
         del pool
     for name in ("category", "source"):
@@ -61,10 +64,16 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
     losses = losses[:, 0].astype(np.float64)
     by_token = np.average(losses, weights=rows.trained_counts)
     groups = {name: _groups(*pair, plan, before, losses) for name, pair in labels.items()}
+    notes = []
+    if not (is_finite := np.isfinite(losses)).all():
+        causes = explain(config, runner(eval_model.model()), rows.take(~is_finite), held_out=True)
+        cause = not_finite_cause(config.model.dtype)
+        notes.append(f"The held-out loss is not finite. {causes} {cause}")
     return {
         "scores": {"loss": losses.mean(), "loss_by_token": by_token},
         "rows": len(rows),
         "groups": groups,
+        "notes": notes,
     }
 
 

@@ -35,6 +35,13 @@ def require_data(config: Config) -> None:
             raise UserError(f"{problem} If it has moved, give {key} again.")
 
 
+def not_finite_cause(dtype: str) -> str:
+    """Says why a model may give numbers that are not finite."""
+    if dtype == "float16":
+        return "float16 may have overflowed. Try model.dtype=bfloat16 or float32."
+    return "The model's weights are damaged, or come from training that diverged."
+
+
 @contextmanager
 def explain_out_of_memory(fix: str) -> Iterator[None]:
     try:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cluster_ds.config.compose import Job
+from cluster_ds.config.overrides import quoted
 from cluster_ds.errors import UserError
 from cluster_ds.run_summary import FILE_NAME, RunSummary
 from cluster_ds.training.checkpoint.store import CheckpointStore
@@ -76,6 +77,21 @@ def choose_folders(jobs: Sequence[Job], multirun: bool) -> list[Path]:
 def sweep_folder(job: Job, folder: Path) -> Path:
     """Returns the folder of the sweep in which `job` has `folder`."""
     return folder.parents[len(Path(job.subdir or "0").parts) - 1]
+
+
+def task_error_file(sweep: Path, job: int) -> Path:
+    """Returns where a SLURM task leaves its error, for the command that submitted it.
+
+    The job's summary cannot hold it if the folder is a finished run's.
+    """
+    return sweep / ".submitit" / f"job-{job}.error"
+
+
+def as_value(path: Path) -> str:
+    """Writes `path` as the value of a key, for a command that a message advises."""
+    text = str(path)
+    is_plain = all(c.isascii() and (c.isalnum() or c in "_-./") for c in text) and "/" in text
+    return text if is_plain else quoted(text)
 
 
 def create_default_folder() -> Path:

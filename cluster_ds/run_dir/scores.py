@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,9 @@ from cluster_ds.errors import UserError, require_known_version
 from cluster_ds.files import atomic_write, file_lock
 
 FORMAT_VERSION = 1
+# The harness's own metrics of this kind, for scores whose full results are gone.
+_LOWER_IS_BETTER = {"perplexity", "word_perplexity", "byte_perplexity", "bits_per_byte", "ter"}
+_LOWER_IS_BETTER |= {"brier_score"}
 
 
 class ScoreFile:
@@ -35,6 +39,19 @@ class ScoreFile:
             for group in entry.get("groups", {}).get("cluster", ()):
                 values[f"scores/{suite}/cluster_{group['name']}"] = group["loss"]
         return {key: value for key, value in values.items() if value is not None}
+
+    def higher_is_better(self, suite: str, score: str) -> bool:
+        """Returns what the harness's task declares, which its full results hold.
+
+        The name of such a score is `task/metric/filter`, where only the metric is always there.
+        """
+        with suppress(OSError, ValueError, LookupError):
+            tasks = json.loads((self.details / f"{suite}.json").read_bytes())["higher_is_better"]
+            for task, metrics in tasks.items():
+                own = score.removeprefix(f"{task}/") if len(tasks) > 1 else score
+                if (declared := metrics.get(own.split("/")[0])) is not None:
+                    return bool(declared)
+        return _LOWER_IS_BETTER.isdisjoint(score.split("/"))
 
     def claim_for(self, model: str, run: str | None) -> None:
         """Claims the file for this model, or raises if the folder holds another model's results."""
