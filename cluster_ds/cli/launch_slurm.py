@@ -18,10 +18,11 @@ from cluster_ds.config.layers import own_hydra
 from cluster_ds.config.overrides import quoted
 from cluster_ds.console import log, printable
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.jobs.changed_data import refuse_changed_data
 from cluster_ds.jobs.preflight import job_problems
 from cluster_ds.jobs.search import search
 from cluster_ds.reporting.sweep_table import finish_sweep
-from cluster_ds.run_dir.folder import choose_folders, sweep_folder
+from cluster_ds.run_dir.folder import choose_folders, sweep_folder, task_error_file
 from cluster_ds.run_dir.run import Run
 from cluster_ds.run_summary import RunSummary
 
@@ -42,7 +43,9 @@ def submit(
     sweep = jobs[0].sweep
     assert sweep
     _refuse_unused_keys(sweep.launcher)
-    root = sweep_folder(jobs[0], choose_folders(jobs, multirun=True)[0])
+    folders = choose_folders(jobs, multirun=True)
+    refuse_changed_data(jobs, folders)
+    root = sweep_folder(jobs[0], folders[0])
     job_argv = [*argv, f"--now={arguments.now}"]
     if not jobs[0].config.output_dir:
         job_argv.append(f"output_dir={quoted(str(root))}")
@@ -73,13 +76,15 @@ class _Queue:
         output = _given(self._launcher).get("hydra.launcher.submitit_folder", str(logs))
         log.info(f"Submitting {len(waiting)} of {len(jobs)} jobs. Their output goes to {output}.")
         argvs = {number: self._argv_of(job) for number, job in waiting.items()}
+        for number in waiting:
+            task_error_file(self._root, number).unlink(missing_ok=True)
         task = partial(run_task, self._command, argvs, Path.cwd())
         codes = _launch(task, list(waiting), self._launcher, logs)
         for job, code in zip(waiting.values(), codes, strict=True):
             if code == OUT_OF_TIME:
                 self.causes[job.number] = _OUT_OF_TIME
             elif code:
-                self.causes[job.number] = _failure_cause(self._folder(job), output)
+                self.causes[job.number] = self._failure_cause(job, output)
         return self.causes
 
     def finish(self) -> str:
@@ -101,6 +106,12 @@ class _Queue:
         except UserError:
             return False
 
+    def _failure_cause(self, job: Job, logs: str) -> str:
+        if (file := task_error_file(self._root, job.number)).exists():
+            return file.read_text()
+        summary = RunSummary.read(self._folder(job))
+        return summary.error if summary and summary.error else f"It did not end well; see {logs}."
+
     def _argv_of(self, job: Job) -> list[str]:
         trial = [f"--trial={json.dumps(job.varied)}"] if job.sweep and job.sweep.plugin else []
         return [f"--job={job.number}", *trial, *self._argv]
@@ -121,11 +132,6 @@ def _refuse_unused_keys(launcher: Sequence[str]) -> None:
             f"submitit_local would ignore {', '.join(unused)}. Leave that out, or give "
             "hydra/launcher=submitit_slurm."
         )
-
-
-def _failure_cause(folder: Path, logs: str) -> str:
-    summary = RunSummary.read(folder)
-    return summary.error if summary and summary.error else f"It did not end well; see {logs}."
 
 
 def _launch(task: Any, jobs: list[int], launcher: Sequence[str], logs: Path) -> list[int]:

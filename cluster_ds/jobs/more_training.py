@@ -6,8 +6,10 @@ from pathlib import Path
 from cluster_ds.config import Config
 from cluster_ds.config.compose import Job
 from cluster_ds.config.diff import changed_settings
-from cluster_ds.config.overrides import quoted
+from cluster_ds.config.overrides import key_of
 from cluster_ds.errors import UserError
+from cluster_ds.jobs.changed_data import data_change
+from cluster_ds.run_dir.folder import as_value
 from cluster_ds.run_dir.run import Run
 
 _LENGTH_KEYS = ("train.epochs", "train.max_steps")
@@ -31,28 +33,24 @@ def refuse_more_training(job: Job, config: Config, run: Run) -> None:
     if not is_longer:
         return
 
-    replaced = {"model.name": _as_value(folder.path)}
-    # A plan that takes fresh rows in each epoch would start again from its first.
+    replaced = {"model.name": as_value(folder.path)}
+    # A plan that takes fresh rows in each epoch would start again from its first, and one
+    # of other data would be refused.
     changes = changed_settings(earlier, config, _LENGTH_KEYS, summary.auto)
-    if not (changes or summary.resample):
-        replaced["selection.plan"] = _as_value(folder.path)
+    if not (changes or summary.resample or data_change(run, config)):
+        replaced["selection.plan"] = as_value(folder.path)
     for key, value in zip(_LENGTH_KEYS, (epochs, steps), strict=True):
         if value or (key == "train.epochs" and config.train.epochs and steps):
             replaced[key] = str(value or "null")
-    replaced["output_dir"] = _as_value(_unused_beside(folder.path))
-    kept = [text for text in job.arguments if text.lstrip("+").partition("=")[0] not in replaced]
+    replaced["output_dir"] = as_value(_unused_beside(folder.path))
+    dropped = {*replaced, "model.revision"}  # the run's folder has no revisions
+    kept = [text for text in job.arguments if key_of(text) not in dropped]
     command = ["cluster-ds", "train", *kept, *(f"{key}={value}" for key, value in replaced.items())]
     raise UserError(
         f"{folder.path} holds a finished run, whose schedule has ended. This command goes on from "
         "its weights in a new folder, with a fresh optimiser and schedule:\n"
         f"  {shlex.join(command)}"
     )
-
-
-def _as_value(path: Path) -> str:
-    text = str(path)
-    is_plain = all(c.isascii() and (c.isalnum() or c in "_-./") for c in text) and "/" in text
-    return text if is_plain else quoted(text)
 
 
 def _unused_beside(folder: Path) -> Path:

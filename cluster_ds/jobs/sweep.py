@@ -13,13 +13,15 @@ import torch
 
 from cluster_ds.config import Config
 from cluster_ds.config.compose import Job
+from cluster_ds.config.diff import refuse_changes
 from cluster_ds.console import log, printable
 from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.dry_run.estimate import Estimate, estimate_job
 from cluster_ds.errors import UserError, combine_problems
-from cluster_ds.evaluation.command import evaluate_after_training
-from cluster_ds.jobs.job_warnings import collecting_warnings
+from cluster_ds.evaluation.command import evaluate_after_training, missing_suites
+from cluster_ds.jobs.changed_data import data_change, refuse_changed_data
+from cluster_ds.jobs.job_warnings import collected_warnings, collecting_warnings
 from cluster_ds.jobs.more_training import refuse_more_training
 from cluster_ds.jobs.preflight import job_problems
 from cluster_ds.jobs.prepare import prepare_job
@@ -27,8 +29,9 @@ from cluster_ds.jobs.recorder import RunRecorder
 from cluster_ds.jobs.resolve import resolve
 from cluster_ds.jobs.search import search
 from cluster_ds.reporting.sweep_table import finish_sweep
-from cluster_ds.run_dir.folder import choose_folders, sweep_folder
+from cluster_ds.run_dir.folder import RunFolder, choose_folders, sweep_folder, task_error_file
 from cluster_ds.run_dir.run import Run
+from cluster_ds.run_dir.writer import add_warnings
 from cluster_ds.timing import Clock
 from cluster_ds.tracking.job_label import JobLabel
 from cluster_ds.training.metrics import memory_in_use
@@ -39,12 +42,11 @@ RunJob = Callable[[Config, Workers, JobLabel], str]
 
 def run_one(run: RunJob, job: Job, command: str, workers: Workers, stdout: TextIO) -> Path:
     """Runs a job that is not part of a sweep, and returns its folder."""
-    if command == "train" and job.config.output_dir:
-        workers.on_main(partial(_refuse_if_finished, job, workers))
-    (folder,) = workers.on_main(lambda: choose_folders([job], multirun=False))
+    unscored = workers.on_main(partial(_unscored_run, job, workers)) if command == "train" else None
+    folder = unscored or workers.on_main(lambda: choose_folders([job], multirun=False))[0]
     with collecting_warnings(job.warnings):
         config = workers.on_main(partial(resolve, job, workers, folder))
-        _run(run, config, JobLabel(command), workers, stdout)
+        _run(None if unscored else run, config, JobLabel(command), workers, stdout)
     return folder
 
 
@@ -61,6 +63,8 @@ def run_sweep(
     A SLURM task passes `only`, the number of the one job that it runs, and prints no table.
     """
     folders = workers.on_main(lambda: choose_folders(jobs, multirun=True))
+    if only is None:  # otherwise the command that submitted the task has checked
+        workers.on_main(lambda: refuse_changed_data(jobs, folders))
     causes: dict[int, str] = {}
     for job, folder in zip(jobs, folders, strict=True):
         if only in (None, job.number):
@@ -68,6 +72,9 @@ def run_sweep(
             causes |= _run_in_sweep(run, job, place, folder, command, workers, stdout)
     if workers.is_main and only is None:
         print(f"\n{finish_sweep(jobs, folders, causes)}", file=stdout, flush=True)
+    elif workers.is_main and only in causes:
+        with suppress(OSError):
+            task_error_file(sweep_folder(jobs[0], folders[0]), only).write_text(causes[only])
     return not causes
 
 
@@ -92,7 +99,9 @@ def run_search(
             run_next(job)
         return causes
 
-    root = workers.on_main(lambda: sweep_folder(first, choose_folders([first], multirun=True)[0]))
+    (first_folder,) = workers.on_main(lambda: choose_folders([first], multirun=True))
+    workers.on_main(lambda: refuse_changed_data([first], [first_folder]))
+    root = sweep_folder(first, first_folder)
     if workers.is_main:
         check = partial(job_problems, "train", workers.count, True)
         best = search(arguments, check, root, run_batch)
@@ -147,10 +156,22 @@ def _estimate(config: Config, workers: Workers, trains: bool) -> Estimate:
     return estimate_job(job.config, pool, job.saved_plan, job.memory, trains)
 
 
-def _refuse_if_finished(job: Job, workers: Workers) -> None:
-    run = Run.read(Path(job.config.output_dir or "").expanduser())
-    if run and run.summary.is_finished:
-        refuse_more_training(job, resolve(job, workers, run.path), run)
+def _unscored_run(job: Job, workers: Workers) -> Path | None:
+    """Returns the job's folder if it has finished there, and only its scores are missing.
+
+    It raises, with advice, if the job asks a finished run for more steps.
+    """
+    run = Run.read(Path(job.config.output_dir).expanduser()) if job.config.output_dir else None
+    if not (run and run.summary.is_finished):
+        return None
+    config = resolve(job, workers, run.path)
+    refuse_more_training(job, config, run)
+    if not (missing_suites(config, run) and run.is_done(config, "train")):
+        return None
+    if change := data_change(run, config):
+        refuse_changes([change], f"{run.path} holds a finished run")
+    log.info(f"It is finished already, in {run.path}, and only its scores are missing.")
+    return run.path
 
 
 def _is_done(job: Job, config: Config, folder: Path, command: str) -> bool:
@@ -212,5 +233,9 @@ def _run(
         if workers.is_main:
             print(f"\n{printable(summary)}", file=stdout, flush=True)
     if config.evaluate.suite and label.command == "train":
+        if workers.sum(workers.watchdog.stop_requested):  # it came while the model was being saved
+            raise Interrupted
         gc.collect()  # free the trained model before evaluation loads its own
         evaluate_after_training(config, workers, stdout)
+    if workers.is_main and config.output_dir:  # the trackers and the suites warn after the job
+        add_warnings(RunFolder(Path(config.output_dir)), collected_warnings())

@@ -7,8 +7,11 @@ from pathlib import Path
 from cluster_ds.config.compose import Job
 from cluster_ds.console import format_table, printable
 from cluster_ds.errors import UserError
+from cluster_ds.reporting.comparability import comparability_warnings
 from cluster_ds.reporting.costs import Costs, format_duration
 from cluster_ds.reporting.report_html.command import try_report
+from cluster_ds.reporting.run_warnings import result_marks
+from cluster_ds.reporting.terminal_tables import format_number
 from cluster_ds.run_dir.folder import sweep_folder
 from cluster_ds.run_dir.run import Run
 
@@ -36,11 +39,18 @@ def finish_sweep(jobs: Sequence[Job], folders: Sequence[Path], causes: dict[int,
         f"{'Jobs' if len(numbers) > 1 else 'Job'} {', '.join(numbers)}: {cause}"
         for cause, numbers in by_cause.items()
     ]
-    if report := try_report(runs, sweep_folder(jobs[0], folders[0]), is_sweep=True):
+    root = sweep_folder(jobs[0], folders[0])
+    with suppress(UserError):  # the report names a damaged file
+        if jobs[0].sweep and jobs[0].sweep.plugin:  # a stored study builds on its earlier jobs
+            runs = Run.jobs_in(root) or runs
+        notes += [f"Warning: {warning}" for warning in comparability_warnings(runs, root)]
+    if report := try_report(runs, root, is_sweep=True):
         notes.append(f"Report: {report}")
-    header = list(dict.fromkeys(name for row in rows for name in row))
+    names = dict.fromkeys(name for row in rows for name in row)
+    header = sorted(names, key=lambda name: name == "warnings")  # that column goes last
+    left = [n for n, name in enumerate(header) if name in ("settings", "status", "warnings")]
     cells = [[row.get(name, "") for name in header] for row in rows]
-    return printable("\n".join([format_table([header, *cells], left=(1, 2)), "", *notes]))
+    return printable("\n".join([format_table([header, *cells], left), "", *notes]))
 
 
 def _cells(run: Run) -> dict[str, str]:
@@ -52,7 +62,11 @@ def _cells(run: Run) -> dict[str, str]:
         cells["training"] = format_duration(costs.training)
         if summary.eval_loss is not None:
             cells["held-out loss"] = f"{summary.eval_loss:.4f}"
-        return cells | {name: f"{score:.4f}" for name, score in run.headline_scores.items()}
+        for title, headline in run.headlines.items():
+            cells[title] = format_number(headline.score, ".4f")
+        if marks := result_marks(run):
+            cells["warnings"] = ", ".join(marks)
+        return cells
     cells["selecting"] = format_duration(summary.selection_seconds or 0)
     if run.overview and len(sizes := run.overview["sizes"]) > 1:
         few = len(sizes) <= _CLUSTERS_LISTED

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import yaml
 
@@ -29,6 +29,14 @@ if TYPE_CHECKING:
 def load_run(path: str | os.PathLike[str]) -> "Run":
     """Opens the run in `path`, which is its `output_dir` or the folder of a checkpoint."""
     return Run.open(Path(path).expanduser().absolute())
+
+
+class Headline(NamedTuple):
+    """A benchmark's first score, which for the paper's suites is their average."""
+
+    suite: str
+    name: str
+    score: float | None  # None if it is not finite
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,6 +98,12 @@ class Run:
                 f"{path} is not a run's folder. Give the output_dir of a run or a sweep."
             )
         return [cls.open(folder) for folder in numbered or folders or [path]]
+
+    @classmethod
+    def jobs_in(cls, sweep: Path) -> list["Run"]:
+        """Returns the jobs that a sweep's folder holds so far, which may be none."""
+        runs = map(cls.read, _runs_below(sweep))
+        return [run for run in runs if run and run.summary.varied]
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r}, {self.summary.status}, {self.summary.steps:,} steps)"
@@ -165,6 +179,8 @@ class Run:
         """
         config = copy.deepcopy(self.config)
         config.zero.stage, config.zero.offload = 0, "none"
+        if base and base != config.model.name:  # a commit belongs to one repository
+            config.model.revision = None
         config.model.name, config.model.trust_remote_code = base or config.model.name, False
         config.output_dir, config.verbose = None, False
         if not (config.cache_dir and Path(config.cache_dir, "tokens").is_dir()):
@@ -182,15 +198,19 @@ class Run:
         return ScoreFile(self.path).read()
 
     @property
-    def headline_scores(self) -> dict[str, float]:
-        """Each benchmark's first score, which for the paper's suites is their average."""
+    def data_digest(self) -> str | None:
+        """The hash of the rows of `data.path` as they were read, whatever the tokenizer."""
+        return (self.overview or {}).get("origin", {}).get("data", {}).get("digest")
+
+    @property
+    def headlines(self) -> dict[str, Headline]:
+        """Each benchmark's headline, by its title in a table."""
         headlines = {}
         for suite, entry in self.scores.items():
             name, score = next(iter(entry["scores"].items()), (None, None))
-            if suite != "loss" and score is not None:
-                if limit := entry["asked"]["limit"]:
-                    name = f"{name} (first {limit})"
-                headlines[f"{suite} {name}"] = score
+            if suite != "loss" and name is not None:
+                limited = f" (first {limit})" if (limit := entry["asked"]["limit"]) else ""
+                headlines[f"{suite} {name}{limited}"] = Headline(suite, name, score)
         return headlines
 
     def steps(self) -> list[dict[str, Any]]:

@@ -10,12 +10,18 @@ import jinja2
 
 from cluster_ds.config.fields import format_value
 from cluster_ds.console import log, printable
-from cluster_ds.errors import UserError
+from cluster_ds.errors import UserError, first_line
 from cluster_ds.files import atomic_write
+from cluster_ds.reporting.comparability import comparability_warnings
 from cluster_ds.reporting.costs import format_duration
 from cluster_ds.reporting.report_html.figures import colour
 from cluster_ds.reporting.report_html.run_page import run_page
-from cluster_ds.reporting.report_html.sweep_page import CSV_START, sweep_csv, sweep_page
+from cluster_ds.reporting.report_html.sweep_page import (
+    CSV_START,
+    DISPLACED_PAGE,
+    sweep_csv,
+    sweep_page,
+)
 from cluster_ds.run_dir.run import Run
 
 _HTML_START = '<!doctype html>\n<html lang="en" data-made-by="cluster_ds">'
@@ -24,6 +30,11 @@ _HTML_START = '<!doctype html>\n<html lang="en" data-made-by="cluster_ds">'
 def report(folders: Sequence[Path]) -> None:
     runs = {run.path.resolve(): run for path in folders for run in Run.all_in(path)}
     is_sweep = list(runs) != [folders[0].resolve()]
+    for warning in comparability_warnings(list(runs.values()), folders[0]):
+        log.warning(warning)
+    if is_sweep and (first := runs.get(folders[0].resolve())):
+        _write_page(first.path / DISPLACED_PAGE, "run", run_page(first))
+        log.info(f"The first run's own page is now {first.path / DISPLACED_PAGE}.")
     print(f"Report: {printable(str(write_report(list(runs.values()), folders[0], is_sweep)))}")
 
 
@@ -36,17 +47,22 @@ def try_report(runs: Sequence[Run], folder: Path, is_sweep: bool = False) -> Pat
         return write_report(runs, folder, is_sweep) if runs else None
     except UserError as error:
         log.warning(f"There is no new report: {error}")
-        return None
+    except Exception as error:
+        log.warning(f"There is no new report: {type(error).__name__}: {first_line(error)}")
+    return None
 
 
 def write_report(runs: Sequence[Run], folder: Path, is_sweep: bool) -> Path:
     """Writes report.html in `folder` and returns its path. A sweep also gets report.csv."""
     name, values = ("sweep", sweep_page(runs, folder)) if is_sweep else ("run", run_page(runs[0]))
-    page = _templates().get_template(f"{name}.html").render(values)
-    _write(folder / "report.html", page, _HTML_START)
+    _write_page(folder / "report.html", name, values)
     if is_sweep:
-        _write(folder / "report.csv", sweep_csv(runs), CSV_START)
+        _write(folder / "report.csv", sweep_csv(runs, folder), CSV_START)
     return folder / "report.html"
+
+
+def _write_page(path: Path, template: str, values: dict[str, Any]) -> None:
+    _write(path, _templates().get_template(f"{template}.html").render(values), _HTML_START)
 
 
 def _write(path: Path, text: str, signature: str) -> None:

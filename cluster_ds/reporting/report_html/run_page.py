@@ -1,11 +1,14 @@
 """Collects the values for run.html, the report of a single run."""
 
+import shlex
 from typing import Any
 
 from cluster_ds.config import flatten
 from cluster_ds.reporting.analysis_tables import describe_analysis
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.reporting.report_html.figures import Figure, curve, figure, map_figure
+from cluster_ds.reporting.run_warnings import all_warnings
+from cluster_ds.run_dir.folder import as_value
 from cluster_ds.run_dir.json_files import ANALYSIS, PLAN_SUMMARY, SAMPLE_ANSWERS, read_run_json
 from cluster_ds.run_dir.run import Run
 from cluster_ds.run_summary import Tuning
@@ -22,6 +25,9 @@ def run_page(run: Run) -> dict[str, Any]:
         "config": run.config,
         "settings": {key: v for key, v in flatten(run.config).items() if v is not None},
         "summary": run.summary,
+        "job_warnings": all_warnings(run, plan_summary["warnings"] if plan_summary else ()),
+        "run_argument": shlex.quote(f"run={as_value(run.path.resolve())}"),
+        "comparison_arguments": " ".join(_comparison_arguments(run)),
         "best_step_saved": run.best_step_saved,
         "costs": Costs.of(run.summary),
         "overview": run.overview,
@@ -33,6 +39,20 @@ def run_page(run: Run) -> dict[str, Any]:
         "samples": samples,
         "analysis": analysis and describe_analysis(analysis),
     }
+
+
+def _comparison_arguments(run: Run) -> list[str]:
+    """Returns what turns the run's command into a sweep against random rows and all rows."""
+    config, arguments = run.config, ["-m"]
+    if config.recipe in ("best", "balanced"):
+        arguments.append(f"recipe={config.recipe},none")
+    methods = dict.fromkeys([config.selection.method, "random", "full"])
+    arguments += [f"selection={','.join(methods)}", "seed=0,1,2"]
+    if config.selection.plan:  # it would give every job the same rows
+        arguments += ["selection.plan=null", "selection.{}={}".format(*config.selection.size)]
+    if not (config.data.holdout or config.data.eval_path):
+        arguments.append("data.holdout=0.05")
+    return arguments
 
 
 def _trials(tuning: Tuning) -> Figure:

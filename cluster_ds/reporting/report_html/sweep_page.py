@@ -3,20 +3,27 @@
 import csv
 import io
 import os
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from cluster_ds.reporting.comparability import (
+    comparability_warnings,
+    input_versions,
+    run_name,
+    version_labels,
+)
 from cluster_ds.reporting.report_html.comparison import (
-    LOSS,
     Entry,
-    differing_settings,
     entries_of,
     label_of,
+    run_labels,
     verdict,
 )
 from cluster_ds.reporting.report_html.figures import Figure, error_bar_trace, figure
+from cluster_ds.reporting.run_warnings import all_warnings, result_marks
 from cluster_ds.run_dir.run import Run
 
 _AXES = {
@@ -28,6 +35,7 @@ _AXES = {
 }
 _COSTS = ("rows kept", "tokens kept", "selecting", "training", "total")
 CSV_START = "method,budget,settings,seeds,"
+DISPLACED_PAGE = "run_report.html"  # a run's own page, if a comparison has taken its report.html
 
 
 def sweep_page(runs: Sequence[Run], folder: Path) -> dict[str, Any]:
@@ -39,7 +47,8 @@ def sweep_page(runs: Sequence[Run], folder: Path) -> dict[str, Any]:
         "entries": entries,
         "metrics": metrics,
         "verdict": lambda entry, metric: verdict(entry, entries, metric),
-        "doubts": _comparability_warnings(entries),
+        "marks": _marks,
+        "doubts": [*comparability_warnings(runs, folder), *_time_warnings(entries)],
         "against_time": {metric: _against_time(entries, metric) for metric in metrics},
         "sensitivity": {
             f"{metric.capitalize()} by {title}": drawn
@@ -47,20 +56,11 @@ def sweep_page(runs: Sequence[Run], folder: Path) -> dict[str, Any]:
             for axis, title in _AXES.items()
             if (drawn := _sensitivity(entries, metric, axis))
         },
-        "jobs": [
-            {
-                "name": (name := os.path.relpath(run.path, folder)),
-                "link": f"./{quote(os.fsencode(name))}/report.html",
-                "has_page": name != "." and (run.path / "report.html").exists(),
-                "settings": label_of(settings, [run]),
-                "summary": run.summary,
-            }
-            for run, settings in zip(runs, differing_settings(runs), strict=True)
-        ],
+        "jobs": _job_rows(runs, entries, folder),
     }
 
 
-def sweep_csv(runs: Sequence[Run]) -> str:
+def sweep_csv(runs: Sequence[Run], folder: Path) -> str:
     entries = entries_of(runs)
     metrics, text = _metrics(entries), io.StringIO()
     names = [*_COSTS, *metrics]
@@ -75,6 +75,10 @@ def sweep_csv(runs: Sequence[Run]) -> str:
         rows.append(
             [entry.method, entry.budget_label, entry.variant, len(entry.runs), *numbers, *verdicts]
         )
+    doubts = comparability_warnings(runs, folder)
+    warnings = [" ".join([*(f"{mark}." for mark in _marks(entry)), *doubts]) for entry in entries]
+    if any(warnings):
+        rows = [[*row, cell] for row, cell in zip(rows, ["warnings", *warnings], strict=True)]
     csv.writer(text).writerows([map(_escape_formula, row) for row in rows])
     return text.getvalue()
 
@@ -89,19 +93,47 @@ def _metrics(entries: Sequence[Entry]) -> list[str]:
     return list(dict.fromkeys(n for entry in entries for n in entry.values if n not in _COSTS))
 
 
-def _comparability_warnings(entries: Sequence[Entry]) -> list[str]:
+def _time_warnings(entries: Sequence[Entry]) -> list[str]:
     runs = [run for entry in entries for run in entry.runs]
-    measured = [run.summary.inputs for run in runs if run.summary.eval_loss is not None]
-    doubts = []
-    if len({inputs["held_out"] or inputs["data"] for inputs in measured}) > 1:
-        doubts.append(
-            f"These runs hold out different rows or tokens, so their {LOSS} cannot be compared."
-        )
     if len({(run.config.workers, run.config.model.dtype) for run in runs}) > 1:
-        doubts.append(
-            "These runs differ in their workers or their precision, and so in their times."
+        return ["These runs differ in their workers or their precision, and so in their times."]
+    return []
+
+
+def _marks(entry: Entry) -> list[str]:
+    """Says what is wrong with the results of an entry's runs, and with how many of them."""
+    counts, seeds = (
+        Counter(mark for run in entry.runs for mark in result_marks(run)),
+        len(entry.runs),
+    )
+    return [mark if seeds == 1 else f"{mark} in {n} of {seeds} seeds" for mark, n in counts.items()]
+
+
+def _job_rows(runs: Sequence[Run], entries: Sequence[Entry], folder: Path) -> list[dict[str, Any]]:
+    counted = {
+        repeat.path: run_name(run, folder)
+        for entry in entries
+        for repeat in entry.repeats
+        for run in entry.runs
+        if run.config.seed == repeat.config.seed
+    }
+    rows = []
+    for run, label, versions in zip(runs, run_labels(runs), input_versions(runs), strict=True):
+        path = os.path.relpath(run.path, folder)
+        page = DISPLACED_PAGE if path == "." else "report.html"
+        rows.append(
+            {
+                "name": run_name(run, folder),
+                "link": f"./{quote(os.fsencode(path))}/{page}",
+                "has_page": (run.path / page).exists(),
+                "settings": " ".join([label, *version_labels(versions)]),
+                "summary": run.summary,
+                "marks": result_marks(run),
+                "warnings": all_warnings(run),
+                "repeats": counted.get(run.path),
+            }
         )
-    return doubts
+    return rows
 
 
 def _against_time(entries: Sequence[Entry], metric: str) -> Figure:
@@ -119,6 +151,7 @@ def _sensitivity(entries: Sequence[Entry], metric: str, axis: str) -> Figure | N
     several_budgets = len({entry.budget for entry in entries}) > 1
     for entry in entries:
         settings = {entry.budget[0]: entry.budget[1], **entry.settings}
+        settings |= {f"{name} version": number for name, number in entry.versions.items()}
         if axis in settings and metric in entry.values:
             value = settings.pop(axis)
             if not several_budgets:

@@ -1,0 +1,39 @@
+"""A run's warnings: all of them for its own page, and short marks for a table of several runs."""
+
+from collections.abc import Sequence
+
+from cluster_ds.run_dir.run import Run
+
+_OVERLAP = "also occur in training"
+
+
+def all_warnings(run: Run, about_plan: Sequence[str] = ()) -> list[str]:
+    """Returns each warning once. Earlier releases stored only those `about_plan`, and counts."""
+    warnings, data = [*run.summary.warnings, *about_plan], run.summary.data or {}
+    if data.get("held_out_in_training") and not any(_OVERLAP in text for text in warnings):
+        warnings.append(
+            f"{data['held_out_in_training']:,} of the {data['held_out']:,} held-out rows "
+            f"{_OVERLAP}, so held-out loss will look better than it is."
+        )
+    return list(dict.fromkeys(warnings))
+
+
+def result_marks(run: Run) -> list[str]:
+    """Says in a few words each what is wrong with a finished run's result.
+
+    Warnings about the settings and the data are left out: most jobs of a sweep would share them.
+    """
+    summary, marks = run.summary, []
+    if not (summary.is_finished and summary.steps):
+        return []
+    if summary.diverged:
+        marks.append("training diverged")
+    before, after = summary.eval_loss_before, summary.eval_loss
+    if after is None and summary.data["held_out"]:
+        marks.append("held-out loss not finite")
+    elif before is not None and after is not None and after > before:
+        marks.append("held-out loss rose")
+    for suite, entry in run.scores.items():
+        if entry["scores"] and next(iter(entry["scores"].values())) is None:
+            marks.append(f"score of {suite} not finite")
+    return marks
