@@ -15,6 +15,7 @@ from cluster_ds.data.templates.reasoning import THINK, ThinkBlock
 from cluster_ds.data.templates.rendered import BREAK, Refused, Unrenderable
 from cluster_ds.errors import UserError, first_line
 
+TAG = r"<[^<>\s]+>|\[[^][\s]+\]"
 THINKING_PART = "thinking part"  # reasoning goes into the content, as a typed part
 
 
@@ -45,7 +46,7 @@ class ChatSyntax:
         self.eos: str = backend.eos_token
         added = sorted(backend.get_added_vocab().keys() | {self.eos}, key=len, reverse=True)
         self._token = re.compile("|".join(re.escape(token) for token in added if token.strip()))
-        self._tag = re.compile(rf"{self._token.pattern}|<[^<>\s]+>|\[[^][\s]+\]")
+        self._tag = re.compile(rf"{self._token.pattern}|{TAG}")
 
         exchange = [_says("user", _USER), _says("assistant", _ANSWER)]
         self.wants_parts = False

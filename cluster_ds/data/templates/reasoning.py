@@ -51,6 +51,15 @@ class ThinkBlock:
         found = self._empty.match(answer)
         return answer[found.end() :] if found and not self._empty.match(text) else answer
 
+    def end_of_empty(self, text: str, start: int) -> int:
+        """Returns where an empty block at `start` ends, or `start` if there is none."""
+        if not (found := self._empty.match(text, start)):
+            return start
+        end = start + len(found[0].rstrip())
+        # Any other white space after it is the answer's.
+        spacing = self.closer[len(self.closer.rstrip()) :]
+        return end + len(spacing) if text.startswith(spacing, end) else end
+
     @cached_property
     def _empty(self) -> re.Pattern[str]:
         opener, closer = re.escape(self.opener.strip()), re.escape(self.closer.strip())

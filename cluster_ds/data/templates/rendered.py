@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 # Where a row's text spells out a special token, this Unicode noncharacter is inserted into it.
 # The text on each side is tokenised separately, so the special token cannot form.
 BREAK = "\ufdd0"
+# Another, which no template contains. It takes the place of a row's text in a probe.
+STAND_IN = "\ufdd2"
 
 
 class Rendered(NamedTuple):

@@ -1,7 +1,9 @@
 """Resolves `data.template` to a chat template or a prompt format, and renders rows with it."""
 
+import copy
 import re
 from dataclasses import replace
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,14 +13,15 @@ from cluster_ds.data.formats.encodings import detect_encoding, open_text
 from cluster_ds.data.rows.conversation import Conversation, JsonObject
 from cluster_ds.data.templates.chat import ChatTemplate
 from cluster_ds.data.templates.chat_syntax import marker
+from cluster_ds.data.templates.preformatted import Markup
 from cluster_ds.data.templates.prompt_jinja import literal, origin_of, prompt_as_jinja
 from cluster_ds.data.templates.prompts import PROMPTS, Prompt
 from cluster_ds.data.templates.reasoning import THINK, split_reasoning, with_inline_reasoning
-from cluster_ds.data.templates.rendered import BREAK, Rendered, Unrenderable
+from cluster_ds.data.templates.rendered import BREAK, STAND_IN, Rendered, Unrenderable
 from cluster_ds.errors import UserError
 from cluster_ds.run_summary import OWN_TEMPLATE
 
-_PLACEHOLDER = "\ufdd2"  # a Unicode noncharacter, which no template contains
+_TODAY = re.compile(r"""strftime_now\(["']([^"']*)["']\)""")
 
 
 class Template:
@@ -77,7 +80,8 @@ class Template:
             reserved |= {token for token in special if token in self._source}
             self._think_block, stop = THINK, None
         self.stops = tuple(dict.fromkeys(filter(None, (stop, self._eos))))
-        pattern = "|".join(re.escape(token) for token in reserved if token and len(token) > 1)
+        self._reserved_tokens = {token for token in reserved if token and len(token) > 1}
+        pattern = "|".join(map(re.escape, self._reserved_tokens))
         self._reserved = re.compile(pattern) if pattern and choice != "none" else None
 
     def render(self, row: Conversation | str, warnings: list[str] | None = None) -> list[Rendered]:
@@ -95,8 +99,42 @@ class Template:
         row = self._cleaned(row)
         if not row.trained:
             return []
+        if self.name != "none":
+            if preformatted := self._markup.render_as_it_is(row, warnings):
+                return [preformatted]
+            warnings += self._markup.doubts(row)
+        return self._apply(row, warnings)
+
+    def set_date(self, date: datetime) -> None:
+        """Makes a chat template that writes today's date write this one."""
+        if self.is_chat and isinstance(text := self._backend.chat_template, str):
+            dated = copy.copy(self._backend)
+            dated.chat_template = _TODAY.sub(lambda call: literal(date.strftime(call[1])), text)
+            self._renderer = ChatTemplate(dated, self._variables)
+
+    def without_empty_reasoning(self, sequence: Rendered) -> Rendered:
+        """Makes an empty thinking block at the start of a turn a part of its context."""
+        text, spans, kind = sequence
+        if kind != "chat":
+            return sequence
+        spans = [(self._think_block.end_of_empty(text, start), end) for start, end in spans]
+        return Rendered(text, spans, kind)
+
+    @property
+    def trains_empty_reasoning(self) -> bool:
+        """Whether an answer without reasoning is trained after an empty thinking block."""
+        sequence = self.render_generation_prompt("a", "a")
+        return self.without_empty_reasoning(sequence) != sequence
+
+    @cached_property
+    def _markup(self) -> Markup:
+        return Markup(self._apply, self._backend, self.stops, self._reserved_tokens)
+
+    def _apply(self, row: Conversation, warnings: list[str] | None = None) -> list[Rendered]:
+        messages, input, tools = self._escape_reserved_tokens([row.messages, row.input, row.tools])
+        row = Conversation(messages, row.trained, input, tools, row.variables)
         if isinstance(self._renderer, ChatTemplate):
-            return self._renderer.render(row, warnings)
+            return self._renderer.render(row, [] if warnings is None else warnings)
         messages = [
             with_inline_reasoning(m) if m["role"] == "assistant" else m for m in row.messages
         ]
@@ -124,15 +162,15 @@ class Template:
         """The text that introduces a response, such as "### Response:", without any row's text."""
         if isinstance(self._renderer, ChatTemplate) and self._renderer.syntax.generation_prompt:
             return self._renderer.syntax.generation_prompt
-        text = self.render_generation_prompt(_PLACEHOLDER, input=_PLACEHOLDER).text
-        return text.rpartition(_PLACEHOLDER)[2].lstrip()
+        text = self.render_generation_prompt(STAND_IN, input=STAND_IN).text
+        return text.rpartition(STAND_IN)[2].lstrip()
 
     @property
     def fixed_text(self) -> list[str]:
         """The pieces of text that the template puts around a row's prompts."""
-        texts = [self.render_generation_prompt(_PLACEHOLDER, input=i) for i in ("", _PLACEHOLDER)]
+        texts = [self.render_generation_prompt(STAND_IN, input=i) for i in ("", STAND_IN)]
         contexts = (text[: spans[0][0]] if spans else text for text, spans, _ in texts)
-        pieces = [piece for context in contexts for piece in context.split(_PLACEHOLDER)]
+        pieces = [piece for context in contexts for piece in context.split(STAND_IN)]
         return [piece for piece in (*pieces, *self.between_turns) if piece.strip()]
 
     @cached_property
@@ -140,9 +178,9 @@ class Template:
         """The text from an answer to the next question, with its stop token and then without."""
         row = Conversation()
         for role in ("user", "assistant") * 2:
-            row.add(role, _PLACEHOLDER)
+            row.add(role, STAND_IN)
         try:
-            text = self.render(row)[-1].text.split(_PLACEHOLDER)[2]
+            text = self.render(row)[-1].text.split(STAND_IN)[2]
         except (Unrenderable, IndexError):  # the template takes only one exchange
             return []
         return [text, *(text.partition(stop)[2] for stop in self.stops if stop in text)]
@@ -153,9 +191,9 @@ class Template:
         """Renders a prompt for generation: the text up to and including `response_start`."""
         row = Conversation(input=input)
         row.add("user", instruction)
-        row.add("assistant", response_start + _PLACEHOLDER)
+        row.add("assistant", response_start + STAND_IN)
         ((text, ((start, _),), kind),) = self.render(row)
-        end = text.rindex(_PLACEHOLDER)
+        end = text.rindex(STAND_IN)
         return Rendered(text[:end], [(start, end)] if start < end else [], kind)
 
     def final_answer(self, completion: str) -> str:
@@ -189,7 +227,7 @@ class Template:
         ]
 
     def _cleaned(self, row: Conversation) -> Conversation:
-        """Removes stop tokens that end an answer, and reasoning if asked, and escapes the rest."""
+        """Removes stop tokens that end an answer, and reasoning if asked."""
         messages, trained = list(row.messages), row.trained
         for index, message in enumerate(messages):
             if message["role"] != "assistant":
@@ -198,12 +236,9 @@ class Template:
                 message = split_reasoning(message, self._think_block)[1]
                 if not (message["content"].strip() or "tool_calls" in message):
                     trained = [other for other in trained if other != index]
-            if message["content"].endswith(self.stops):
-                stop = next(filter(message["content"].endswith, self.stops))
-                message = {**message, "content": message["content"].removesuffix(stop)}
-            messages[index] = message
-        messages, input, tools = self._escape_reserved_tokens([messages, row.input, row.tools])
-        return Conversation(messages, trained, input, tools, row.variables)
+            content = self._markup.without_ending(message["content"])
+            messages[index] = {**message, "content": content}
+        return replace(row, messages=messages, trained=trained)
 
     def _escape_reserved_tokens(self, value: Any) -> Any:
         """Breaks up the reserved tokens in a row's strings, so that they are tokenised as text."""
