@@ -11,14 +11,15 @@ from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.mixing import describe_mix, split_rows
-from cluster_ds.data.preprocess import Preprocessor, SourceRows
+from cluster_ds.data.preprocess import Preprocessor, SourceRows, warn_if_above_context
 from cluster_ds.data.rows.schemas import require_named_columns
+from cluster_ds.data.serving import has_prompts
 from cluster_ds.data.token_cache import FORMAT_VERSION, ReadReport, TokenCacheEntry
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 
-_SOURCES_LISTED = 10
+_SOURCES_LISTED, _COLUMNS_LISTED = 10, 20
 _TEMPLATE_FIX = "See the warnings above, or choose another data.template, such as plain"
 _ORIGIN_COLUMNS = ["source", "source_row", "category"]
 
@@ -34,15 +35,36 @@ class Data:
     report: ReadReport
     eval_report: ReadReport | None  # None without data.eval_path
     mix: list[str]  # what data.weights takes from each path, in words
+    context_length: int | None  # the model's
+
+    @property
+    def reports(self) -> dict[str, ReadReport]:
+        """The reports by the key that names their rows."""
+        reports = {"data.path": self.report, "data.eval_path": self.eval_report}
+        return {key: report for key, report in reports.items() if report}
+
+    @property
+    def length_fix(self) -> str:
+        """The advice for an error about rows that are too long, without a full stop."""
+        truncations = (report.truncation for report in self.reports.values())
+        return max(truncations, key=lambda each: each.longest).fix(self.context_length)
 
     @property
     def largest_token(self) -> int:
-        return max(report.largest_token for report in (self.report, self.eval_report) if report)
+        return max(report.largest_token for report in self.reports.values())
 
     @property
     def longest_row(self) -> int:
         """The longest sequence that the model must run."""
         return max(part.longest_sequence for part in (self.pool, self.held_out))
+
+    def cuts(self, serious: bool) -> list[str]:
+        """Says what the length limit cuts, where that is `serious` or where it is not."""
+        return [
+            report.truncation.describe(key, self.context_length)
+            for key, report in self.reports.items()
+            if report.truncation.rows_cut and report.truncation.is_serious == serious
+        ]
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -70,6 +92,8 @@ def load_data(
     if not quietly:
         for line in describe_data(data):
             log.info(line)
+        for warning in data_warnings(data):
+            log.warning(warning)
     if problem := skipped_rows_problem(data, config.data.max_skipped):
         raise UserError(problem)
     return data
@@ -84,8 +108,15 @@ def read_data(
     drawn.
     """
     settings = config.data
+    warn_if_above_context(settings, tokenizer.context_length)
     parts = (False, True) if settings.eval_path else (False,)
     main, *evaluation = (tokenise(config, tokenizer, workers, held_out) for held_out in parts)
+    is_unused = main.report.counts.usable and not has_prompts(vars(main.report))
+    if is_unused and settings.template not in ("auto", "none"):
+        main.report.notices.append(
+            "data.template is applied to no row, since all are plain text or token ids. It is only "
+            "saved with the model. To apply it, give prompts and responses, or messages."
+        )
     for part in (main, *evaluation):
         for notice in part.report.notices:
             log.warning(notice)
@@ -110,6 +141,7 @@ def read_data(
         report=main.report,
         eval_report=evaluation[0].report if evaluation else None,
         mix=describe_mix(main.report, settings, used) if settings.weights else [],
+        context_length=tokenizer.context_length,
     )
 
 
@@ -120,11 +152,15 @@ def tokenise(
 
     If they are not in the cache, rank 0 tokenises them while the other ranks wait.
     """
+    entry: TokenCacheEntry | None = None
 
     def prepare() -> Path:
-        return Preprocessor(config, tokenizer).prepare(SourceRows(config.data, held_out)).resolve()
+        nonlocal entry  # while rank 0 has it open, it cannot be pruned
+        entry = Preprocessor(config, tokenizer).prepare(SourceRows(config.data, held_out))
+        return entry.folder
 
-    entry = TokenCacheEntry.open(workers.on_main(prepare))
+    folder = workers.on_main(prepare)
+    entry = entry or TokenCacheEntry.open(folder)
     if workers.sum(entry is None):  # rank 0 sends a copy to nodes that do not share its cache
         copy = workers.on_main(lambda: entry)
         entry = entry or copy
@@ -134,41 +170,63 @@ def tokenise(
 
 def describe_data(data: Data) -> list[str]:
     lines = []
-    for label, report in ("Data", data.report), ("Held-out data", data.eval_report):
-        if report:
-            lines.append(f"{label}: {report.counts}. Template: {report.template}.")
-            lines += [
-                f"  {source['name']}: {source['usable']:,} rows, {'; '.join(source['shapes'])}"
-                for source in report.sources[:_SOURCES_LISTED]
-            ]
-            if (more := len(report.sources) - _SOURCES_LISTED) > 0:
-                lines.append(f"  and {more:,} more files")
-    overlap = f"{data.held_out_in_pool:,} of which also occur in training"
-    if data.held_out_in_pool:
-        overlap += ", so held-out loss will look better than it is"
+    for label, report in zip(("Data", "Held-out data"), data.reports.values(), strict=False):
+        lines.append(f"{label}: {report.counts}. Template: {report.template}.")
+        lines += map(_describe_source, report.sources[:_SOURCES_LISTED])
+        if (more := len(report.sources) - _SOURCES_LISTED) > 0:
+            lines.append(f"  and {more:,} more files")
     return [
         *lines,
+        *data.cuts(serious=False),
         *data.mix,
-        f"{len(data.pool):,} rows to select from; {len(data.held_out):,} held out, {overlap}.",
+        f"{len(data.pool):,} rows to select from; {len(data.held_out):,} held out, "
+        f"{data.held_out_in_pool:,} of which also occur in training.",
     ]
 
 
-def skipped_rows_problem(data: Data, max_skipped: float) -> str | None:
-    """Returns an error message if no row is usable, or more than `max_skipped` were skipped.
+def _describe_source(source: dict[str, Any]) -> str:
+    line = f"  {source['name']}: {source['usable']:,} rows, {'; '.join(source['shapes'])}"
+    if unused := source["unused"]:
+        line += f"; not used: {', '.join(unused[:_COLUMNS_LISTED])}"
+    if (more := len(unused) - _COLUMNS_LISTED) > 0:
+        line += f" and {more:,} more"
+    return line
 
-    `max_skipped` is a fraction of the rows read.
-    """
-    for key, report in ("data.path", data.report), ("data.eval_path", data.eval_report):
-        if report is None:
-            continue
-        counts = report.counts
-        if counts.usable and counts.read - counts.usable <= max_skipped * counts.read:
-            continue
-        _, fix = max(
-            (counts.skipped_empty, "Check data.columns.*"),
-            (counts.skipped_no_response, "Raise data.max_length"),
-            (counts.skipped_by_template + counts.skipped_incomplete, _TEMPLATE_FIX),
+
+def data_warnings(data: Data) -> list[str]:
+    """Returns what is wrong with the rows as a whole, short of stopping a job."""
+    warnings = data.cuts(serious=True)
+    if data.held_out_in_pool:
+        warnings.append(
+            f"{data.held_out_in_pool:,} of the {len(data.held_out):,} held-out rows also occur in "
+            "training, so held-out loss will look better than it is."
         )
+    return warnings
+
+
+def skipped_rows_problem(data: Data, max_skipped: float) -> str | None:
+    """Returns an error message if no row is usable, or more than `max_skipped` were lost.
+
+    `max_skipped` is a fraction of the rows that the user wants to train on.
+    """
+    for key, report in data.reports.items():
+        counts = report.counts
+        if counts.usable and counts.lost <= max_skipped * (counts.usable + counts.lost):
+            continue
+        fix = fix_for_skipped(report, data.context_length)
         anyway = ", or go on with data.max_skipped=1" if counts.usable else ""
         return f"Too many rows of {key} would be lost: {counts}. {fix}{anyway}."
     return None
+
+
+def fix_for_skipped(report: ReadReport, context_length: int | None) -> str:
+    """Returns the advice for the most frequent reason that rows were lost, without a full stop."""
+    counts = report.counts
+    if not counts.lost:
+        return "Check data.columns.verdict"
+    _, fix = max(
+        (counts.skipped_empty, "Check data.columns.*"),
+        (counts.skipped_no_response, report.truncation.fix(context_length)),
+        (counts.skipped_by_template + counts.skipped_incomplete, _TEMPLATE_FIX),
+    )
+    return fix

@@ -4,15 +4,19 @@ import itertools
 import json
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict
+from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import xxhash
 
 from cluster_ds.config import Config, DataConfig
 from cluster_ds.console import log, progress
 from cluster_ds.data import token_cache
+from cluster_ds.data.cache_entries import TOKENS, EntryInUse, describe_sources
 from cluster_ds.data.examples import Example
 from cluster_ds.data.rows.conversation import Conversation, Pretokenised
 from cluster_ds.data.rows.raw_row import RawRow, ReadContext, require_within_limits
@@ -23,6 +27,7 @@ from cluster_ds.data.templates.rendered import Refused, Rendered, Unrenderable
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.token_cache import ReadReport, TokenCacheEntry
 from cluster_ds.data.tokenizer import Tokenizer, Tokens, as_tokens
+from cluster_ds.data.truncation import Truncation
 from cluster_ds.errors import UserError
 from cluster_ds.files import cache_errors_as_user_errors, file_lock, remove_tmp_files
 
@@ -30,10 +35,28 @@ _DEFAULT_MAX_LENGTH = 2048
 _BATCH_ROWS = 1000
 _BATCH_CHARACTERS = 2**22  # tokenised at once; offsets take some 100 bytes a token
 _REASONS_LISTED = 10
+# Every other key of `data` is in an entry's key as it is, so that a new one is never forgotten.
+_NOT_IN_KEY = {"weights", "holdout", "holdout_seed", "max_skipped"}
+# These are in it by what they come to.
+_NOT_IN_KEY |= {"path", "eval_path", "split", "eval_split", "subset", "revision", "max_rows"}
+_NOT_IN_KEY |= {"template", "max_length"}
 
 
 def longest_allowed(config: DataConfig, context_length: int | None) -> int:
     return min(filter(None, (config.max_length or _DEFAULT_MAX_LENGTH, context_length)))
+
+
+def warn_if_above_context(config: DataConfig, context_length: int | None) -> None:
+    if config.max_length and context_length and config.max_length > context_length:
+        log.warning(
+            f"data.max_length={config.max_length} is above the model's context; using "
+            f"{context_length}."
+        )
+
+
+class _SourcesState(NamedTuple):
+    hashes: list[tuple[str, int, str]]  # each source's name, entry and content hash
+    times_modified: list[int]  # these show an edit that has been undone since
 
 
 class SourceRows:
@@ -51,6 +74,16 @@ class SourceRows:
         every = (record for source in self.sources for record in self.open(source, [])[0])
         return itertools.islice(every, self.max_rows)
 
+    @property
+    def name(self) -> str:
+        return describe_sources([source.name for source in self.sources])
+
+    def state(self) -> _SourcesState:
+        files = (Path(source.name) for source in self.sources)
+        times = [file.stat().st_mtime_ns for file in files if file.is_file()]
+        hashes = [(source.name, source.entry, source.content_hash()) for source in self.sources]
+        return _SourcesState(hashes, times)
+
     def open(
         self, source: DataSource, notices: list[str], needs_responses: bool = True
     ) -> tuple[Iterator[RawRow], SchemaReader]:
@@ -58,6 +91,10 @@ class SourceRows:
         schemas = SchemaReader(self.config.columns, notices, needs_responses)
         context = ReadContext(schemas.recognises, self.split.choose, self.config.encoding, notices)
         return source.read(context), schemas
+
+
+class _ChangedWhileRead(Exception):
+    """The tokens may be those of other content than the entry's key stands for."""
 
 
 class _Findings:
@@ -85,41 +122,75 @@ class Preprocessor:
     """Builds token cache entries for one tokenizer, template and maximum length."""
 
     def __init__(self, config: Config, tokenizer: Tokenizer) -> None:
-        self._cache = config.cache_folder() / "tokens"
+        self._cache = config.cache_folder() / TOKENS
+        self._model_name = config.model.name
+        self._trains_empty_reasoning = config.data.train_empty_reasoning
         self._tokenizer = tokenizer
         self._template = Template(config.data, tokenizer.backend)
-        requested, context_length = config.data.max_length, tokenizer.context_length
-        if requested and context_length and requested > context_length:
-            log.warning(
-                f"data.max_length={requested} is above the model's context; using {context_length}."
-            )
-        self._max_length = longest_allowed(config.data, context_length)
+        self._max_length = longest_allowed(config.data, tokenizer.context_length)
 
-    def prepare(self, rows: SourceRows) -> Path:
-        """Returns the folder of the cache entry for `rows`, building it if missing or damaged."""
-        key_parts = [
-            [(source.name, source.entry, source.content_hash()) for source in rows.sources],
-            [rows.split.name, rows.split.held_out, rows.max_rows, rows.config.encoding],
-            asdict(rows.config.columns),
-            [self._template.name, self._template.definition, self._max_length],
-            [self._tokenizer.definition, version("transformers")],
-        ]
-        key = xxhash.xxh3_128_hexdigest(json.dumps(key_parts).encode())
-        folder = self._cache / f"v{token_cache.FORMAT_VERSION}-{key}"
-        if TokenCacheEntry.open(folder) is None:
+    def prepare(self, rows: SourceRows) -> TokenCacheEntry:
+        """Returns the cache entry for `rows`, building it if missing or damaged."""
+        for _ in range(2):
+            with suppress(_ChangedWhileRead):
+                return self._open_or_build(rows)
+        raise UserError(
+            f"{rows.name} keeps changing while it is read. Wait until it is done, or give a copy."
+        )
+
+    def _open_or_build(self, rows: SourceRows) -> TokenCacheEntry:
+        state = rows.state()
+        folder = self._folder(rows, state.hashes)
+        in_use = EntryInUse(folder, f"{rows.name}, for {self._model_name}")
+        if (entry := TokenCacheEntry.open(folder)) is None:
             with (
                 cache_errors_as_user_errors(self._cache),
                 file_lock(folder.with_suffix(".lock"), "tokenising the same rows"),
             ):
                 if TokenCacheEntry.open(folder) is None:  # another job may have just built it
-                    self._build(rows, folder)
-        return folder
+                    self._build(rows, folder, state)
+            entry = TokenCacheEntry.open(folder)
+        assert entry
+        in_use.for_life_of(entry.examples.input_ids)
+        return entry
 
-    def _build(self, rows: SourceRows, folder: Path) -> None:
+    def _folder(self, rows: SourceRows, hashes: list[tuple[str, int, str]]) -> Path:
+        template, tokenizer = self._template, self._tokenizer
+        key_parts = [
+            [hashes, rows.split.name, rows.split.held_out, rows.max_rows],
+            {key: value for key, value in asdict(rows.config).items() if key not in _NOT_IN_KEY},
+            [template.name, template.text, template.definition, self._max_length],
+            [tokenizer.definition, tokenizer.settings],
+            [version("transformers"), version("tokenizers")],
+        ]
+        return self._cache / _entry_name(token_cache.FORMAT_VERSION, key_parts)
+
+    def _date_of_format_2(self, rows: SourceRows, state: _SourcesState) -> datetime | None:
+        """Returns when an earlier release tokenised these rows, if its entry is still there.
+
+        Some templates write the date, and a run that it stopped resumes only with the same tokens.
+        """
+        columns, template = asdict(rows.config.columns), self._template
+        key_parts = [
+            state.hashes,
+            [rows.split.name, rows.split.held_out, rows.max_rows, rows.config.encoding],
+            {part: name for part, name in columns.items() if part not in ("choices", "verdict")},
+            [template.name, template.definition, self._max_length],
+            [self._tokenizer.definition, version("transformers")],
+        ]
+        checksum = self._cache / _entry_name(2, key_parts) / "checksum"
+        return datetime.fromtimestamp(checksum.stat().st_mtime) if checksum.exists() else None
+
+    def _build(self, rows: SourceRows, folder: Path, state: _SourcesState) -> None:
         if folder.exists():
             log.warning(f"{folder} is damaged, and is rebuilt.")
         remove_tmp_files(self._cache, folder.name)
+        if date := self._date_of_format_2(rows, state):
+            self._template.set_date(date)
         report = ReadReport(self._template.name, self._template.prompt, self._template.text)
+        report.truncation = Truncation(self._max_length)
+        if not rows.split.held_out:  # once for a job is enough
+            report.notices += self._doubts_about_settings()
         with (
             token_cache.write_entry(folder, report) as writer,
             progress("Tokenising", None, "rows", 2) as bar,
@@ -129,6 +200,22 @@ class Preprocessor:
                 for count in self._tokenise_source(source, rows, report, findings, writer):
                     bar.update(count)
             report.notices += findings.notices()
+            if rows.state() != state:
+                log.warning(f"{rows.name} changed while it was read, so those tokens are dropped.")
+                raise _ChangedWhileRead
+
+    def _doubts_about_settings(self) -> Iterator[str]:
+        if not (self._trains_empty_reasoning or self._template.trains_empty_reasoning):
+            yield (
+                "data.train_empty_reasoning=false has no effect. It counts under a chat template "
+                "that begins an answer with an empty thinking block, as Qwen3's does."
+            )
+        if self._tokenizer.backend.split_special_tokens:
+            yield (
+                "The tokenizer has split_special_tokens=true, so stop tokens are trained as "
+                "ordinary text, and the model will not learn to stop. Set it to false in the "
+                "model's tokenizer_config.json."
+            )
 
     def _tokenise_source(
         self,
@@ -154,6 +241,7 @@ class Preprocessor:
                 row = schemas.read(record)
                 report.digest = _extend_hash(report.digest, row)
                 report.reread += row.reread
+                report.corrected += row.corrected
                 if content := self._render(row, record.location, report, findings):
                     parsed.append((number, row.category, content))
                     seen_schemas[str(row.schema)] = None
@@ -163,6 +251,8 @@ class Preprocessor:
             encoded = self._encode([content for _, _, content in parsed])
             for (number, category, _), sequences in zip(parsed, encoded, strict=True):
                 fitted, is_truncated = self._tokenizer.fit(sequences, self._max_length)
+                # Plain text is divided and loses nothing, so it counts by its parts.
+                report.truncation.add([mask for _, mask in (sequences if is_truncated else fitted)])
                 if fitted:
                     kept.append(
                         (Example.of(number, fitted), source.name, number - first_row, category)
@@ -180,15 +270,17 @@ class Preprocessor:
             report.notices.append(f"{source.name} has no rows.")
         report.columns += [name for name in schemas.columns() if name not in report.columns]
         totals = {"read": counts.read - first_row, "usable": counts.usable - usable}
-        report.sources.append(
-            {"name": source.name, "entry": source.entry, "shapes": list(seen_schemas), **totals}
-        )
+        columns = {"shapes": list(seen_schemas), "unused": schemas.unused_columns()}
+        report.sources.append({"name": source.name, "entry": source.entry, **columns, **totals})
 
     def _render(
         self, row: ParsedRow, location: str, report: ReadReport, findings: _Findings
     ) -> list[Rendered] | Pretokenised | None:
         """Applies the template to `row`. A skipped row is counted in `report`, and gives None."""
         counts = report.counts
+        if row.is_bad:
+            counts.skipped_by_verdict += 1
+            return None
         if isinstance(row.content, Pretokenised):
             self._require_known_ids(row.content, location)
             return row.content
@@ -206,6 +298,8 @@ class Preprocessor:
         for warning in dict.fromkeys(warnings):
             findings.add("", warning, location)
         counts.skipped_empty += not sequences
+        if not self._trains_empty_reasoning:
+            sequences = list(map(self._template.without_empty_reasoning, sequences))
         return sequences or None
 
     def _require_known_ids(self, row: Pretokenised, location: str) -> None:
@@ -233,6 +327,10 @@ class Preprocessor:
                 yield list(itertools.starmap(as_tokens, row.sequences))
             else:
                 yield [tokens for _ in row for tokens in next(encoded)]
+
+
+def _entry_name(format_version: int, key_parts: list[Any]) -> str:
+    return f"v{format_version}-{xxhash.xxh3_128_hexdigest(json.dumps(key_parts).encode())}"
 
 
 def _checked(record: RawRow) -> RawRow:

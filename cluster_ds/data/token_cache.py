@@ -11,12 +11,13 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
+from cluster_ds.data.cache_entries import TOKEN_FILES
 from cluster_ds.data.examples import Example, Examples
+from cluster_ds.data.truncation import Truncation
 from cluster_ds.files import atomic_write
 
 # Increase this whenever the same file would give different tokens. It is in every entry's name.
-FORMAT_VERSION = 2
-_FILES = ("report.json", "index.arrow", "input_ids.bin", "trained.bin", "cuts.bin")
+FORMAT_VERSION = 3
 _INDEX_SCHEMA = pa.schema(
     {
         "row": pa.int64(),
@@ -37,9 +38,14 @@ class RowCounts:
     skipped_no_response: int = 0
     skipped_by_template: int = 0  # `apply_chat_template` refuses them
     skipped_incomplete: int = 0  # a part of them would not appear in their tokens
+    skipped_by_verdict: int = 0  # the user asked for that, so they do not count as lost
     truncated: int = 0
     duplicates: int = 0
     sequences: int = 0  # of the usable rows
+
+    @property
+    def lost(self) -> int:
+        return self.read - self.skipped_by_verdict - self.usable
 
     def __str__(self) -> str:
         text = f"{self.read:,} rows read, {self.usable:,} usable"
@@ -54,6 +60,8 @@ class RowCounts:
             text += f", {self.skipped_by_template:,} that the template refuses"
         if self.skipped_incomplete:
             text += f", {self.skipped_incomplete:,} that would lose a part"
+        if self.skipped_by_verdict:
+            text += f", {self.skipped_by_verdict:,} that data.columns.verdict does not mark as good"
         return text
 
 
@@ -65,17 +73,21 @@ class ReadReport:
     prompt: str | None = None
     template_text: str | None = None
     counts: RowCounts = field(default_factory=RowCounts)
-    sources: list[dict[str, Any]] = field(default_factory=list)  # name, entry, shapes, read, usable
+    truncation: Truncation = field(default_factory=Truncation)
+    # Each has its name, entry, shapes, unused columns, and the rows that were read and are usable.
+    sources: list[dict[str, Any]] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     largest_token: int = 0
     # A hash of the rows' content. The file format, the template and the tokenizer do not affect it.
     digest: str = ""
     reread: int = 0  # the rows from which format 1 read other content, and so took another hash
+    corrected: int = 0  # the same, for format 2
 
 
 @dataclass(frozen=True)
 class TokenCacheEntry:
+    folder: Path
     examples: Examples
     index: pa.Table  # one row for each example
     report: ReadReport
@@ -87,7 +99,9 @@ class TokenCacheEntry:
             if (folder / "checksum").read_text() != _checksum(folder):
                 return None
             fields = json.loads((folder / "report.json").read_text())
-            report = ReadReport(**{**fields, "counts": RowCounts(**fields["counts"])})
+            fields["counts"] = RowCounts(**fields["counts"])
+            fields["truncation"] = Truncation(**fields.get("truncation", {}))
+            report = ReadReport(**fields)
             index = pa.ipc.open_file(pa.memory_map(str(folder / "index.arrow"))).read_all()
             lengths = index["tokens"].to_numpy()
             input_ids = _memory_map(folder / "input_ids.bin", "<i4")
@@ -96,7 +110,8 @@ class TokenCacheEntry:
         except (OSError, ValueError, TypeError, KeyError):
             return None
         starts, rows = lengths.cumsum() - lengths, index["row"].to_numpy()
-        return cls(Examples(input_ids, trained, starts, lengths, rows, cuts), index, report)
+        examples = Examples(input_ids, trained, starts, lengths, rows, cuts)
+        return cls(folder.resolve(), examples, index, report)
 
     @property
     def row_hashes(self) -> np.ndarray:
@@ -153,7 +168,7 @@ def write_entry(folder: Path, report: ReadReport) -> Iterator[EntryWriter]:
 
 def _checksum(folder: Path) -> str:
     hasher = xxhash.xxh3_128()
-    for name in _FILES:
+    for name in TOKEN_FILES:
         with (folder / name).open("rb") as file:
             while chunk := file.read(2**20):
                 hasher.update(chunk)

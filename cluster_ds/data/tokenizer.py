@@ -8,14 +8,20 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from cluster_ds.data.templates.rendered import BREAK, Rendered
 
 Tokens = tuple[np.ndarray, np.ndarray]  # token ids, and their loss mask
 _TAIL_TOKENS, _TAILS_KEPT = 4, 4096
+# So much of a text is always tokenised, to tell the user how long it was before it was cut.
+_COUNTED_CHARACTERS = 2**20
+# These say where a tokenizer came from, or are not used for encoding.
+_NOT_FOR_ENCODING = ("name_or_path", "is_local", "local_files_only", "chat_template", "revision")
 Offsets = list[tuple[int, int]]  # each token's start and end in characters
 
 
@@ -84,7 +90,7 @@ class Tokenizer:
 
     @cached_property
     def definition(self) -> str:
-        """Everything that decides how text is encoded, as a string for cache keys."""
+        """The vocabulary and the rules by which text is encoded, as a string for cache keys."""
         backend = self.backend
         rules = (
             json.loads(backend.backend_tokenizer.to_str())
@@ -93,6 +99,18 @@ class Tokenizer:
         )
         parts = [type(backend).__name__, rules, backend.special_tokens_map, self.bos]
         return json.dumps(parts, sort_keys=True, default=str)
+
+    @cached_property
+    def settings(self) -> str:
+        """What tokenizer_config.json and the tokenizer's own files and code add to `definition`."""
+        backend = self.backend
+        settings = {k: v for k, v in backend.init_kwargs.items() if k not in _NOT_FOR_ENCODING}
+        for key in (*backend.vocab_files_names, "tokenizer_file"):
+            file = settings.pop(key, None)
+            if file and not backend.is_fast:  # a fast one has all of its files in `definition`
+                settings[key] = xxhash.xxh3_128_hexdigest(Path(file).read_bytes())
+        parts = [settings, backend.split_special_tokens, remote_code_version(backend)]
+        return json.dumps(parts, sort_keys=True, default=repr)
 
     def _prompt_mask(self, text: Rendered, ids: list[int], offsets: Offsets) -> np.ndarray | None:
         """Returns None if a prompt has other tokens here than it has alone, as it is served."""
@@ -262,9 +280,9 @@ class Tokenizer:
 
     def _clip_text(self, row: Rendered, max_length: int) -> Rendered:
         """Cuts off text that truncation is sure to remove, to save the time of tokenising it."""
-        if len(row.text) <= 16 * max_length or row.kind == "text":
+        if len(row.text) <= _COUNTED_CHARACTERS or row.kind == "text":
             return row
-        limit = 2 * max_length * self._longest_token
+        limit = max(2 * max_length * self._longest_token, _COUNTED_CHARACTERS)
         spans = [(start, min(end, limit)) for start, end in row.spans if start < limit]
         return Rendered(row.text[:limit], spans, row.kind)
 
@@ -277,6 +295,15 @@ class Tokenizer:
         """The BOS id in a list if the tokenizer adds it to every text, or else an empty list."""
         first = self.backend("a")["input_ids"][:1]
         return first if first == [self.backend.bos_token_id] else []
+
+
+def remote_code_version(instance: object) -> str:
+    """Names the version of a class that came with a model. It is empty for transformers' own.
+
+    transformers imports such code from a folder that is named by its commit or its content.
+    """
+    package, *names = type(instance).__module__.split(".")
+    return ".".join(names[-2:]) if package == "transformers_modules" else ""
 
 
 def as_tokens(ids: Any, trained: Any) -> Tokens:

@@ -13,11 +13,16 @@ import numpy as np
 import xxhash
 
 from cluster_ds.config import Config
+from cluster_ds.config.fields import as_list
 from cluster_ds.console import log
+from cluster_ds.data.cache_entries import EntryInUse, describe_sources
+from cluster_ds.data.sources.find import BUILT_IN
 from cluster_ds.distributed.zero import inference_engine
 from cluster_ds.errors import UserError
 from cluster_ds.files import cache_errors_as_user_errors, file_lock, open_for_update
+from cluster_ds.models.identity import beyond_weights
 from cluster_ds.models.packed.inference import InferenceRunner, RowFunction
+from cluster_ds.selection.non_finite import map_finite
 from cluster_ds.selection.pool import Pool
 
 FORMAT_VERSION = 1
@@ -31,10 +36,10 @@ class RowCache:
     entry and a damaged one resume from the last good block.
     """
 
-    def __init__(self, folder: Path, key: str, n_rows: int) -> None:
+    def __init__(self, folder: Path, key: str, n_rows: int, about: str = "") -> None:
         self.path = folder / f"v{FORMAT_VERSION}-{key}.npy"
         self._journal = self.path.with_suffix(".blocks")
-        self._n_rows = n_rows
+        self._n_rows, self._about = n_rows, about
         self.start_over()
 
     @property
@@ -48,6 +53,7 @@ class RowCache:
     @contextmanager
     def claimed(self, activity: str) -> Iterator[int]:
         """Yields the number of stored rows. If any are missing, holds a lock against other jobs."""
+        self._in_use = EntryInUse(self.path, self._about)
         with ExitStack() as stack:
             self._verify()
             if self._rows < self._n_rows:
@@ -77,14 +83,19 @@ class RowCache:
         self._journal_bytes += len(line)
 
     def peek(self) -> np.ndarray | None:
-        """Returns the matrix if it is complete, and otherwise None. Takes no lock."""
+        """Returns the matrix if it is complete, and otherwise None. Waits for no other job."""
+        if not self._journal.exists():
+            return None
+        self._in_use = EntryInUse(self.path)
         self._verify()
         return self.read() if self._rows == self._n_rows else None
 
     def read(self) -> np.ndarray:
         assert self._rows == self._n_rows
         # Copy-on-write: torch wants a writable array, and the file must never change.
-        return np.load(self.path, mmap_mode="c", allow_pickle=False)
+        matrix = np.load(self.path, mmap_mode="c", allow_pickle=False)
+        self._in_use.for_life_of(matrix)
+        return matrix
 
     def _verify(self) -> bool:
         """Advances past the valid blocks. Returns False if a complete journal line is invalid."""
@@ -126,13 +137,18 @@ def cached_forward_pass(
             runner = InferenceRunner(
                 pool.model, engine, pool.workers, config.train.micro_batch_tokens
             )
-            yield from runner.map(measure, pool.examples, label, first_row)
+            yield from map_finite(config, runner, measure, pool.examples, label, first_row)
 
-    return compute_cached(config, pool, kind, pass_key(pool, layers), compute)
+    return compute_cached(config, pool, kind, pass_key(config, pool, layers), compute)
 
 
-def pass_key(pool: Pool, layers: int | None) -> str:
-    return pool.fingerprint({"layers": layers}) if layers else pool.fingerprint()
+def model_key(config: Config, pool: Pool, *settings: object) -> str:
+    """Returns the key of a result of the pool's model and rows, and of `settings`."""
+    return pool.fingerprint(*settings, *beyond_weights(config.model, pool.model))
+
+
+def pass_key(config: Config, pool: Pool, layers: int | None) -> str:
+    return model_key(config, pool, {"layers": layers}) if layers else model_key(config, pool)
 
 
 def compute_cached(
@@ -151,8 +167,8 @@ def compute_cached(
     unfinished entry is recomputed from row 0.
     """
     workers, clock, n_rows = pool.workers, pool.clock, n_rows or len(pool.examples)
-    cache, start = RowCache(config.cache_folder() / kind, key, n_rows), clock.elapsed_with_cached()
-    what = kind.replace("_", " ")
+    cache = RowCache(config.cache_folder() / kind, key, n_rows, _about(config, pool))
+    what, start = kind.replace("_", " "), clock.elapsed_with_cached()
     with ExitStack() as stack:
         claim = cache.claimed(f"computing the same {what}")
         n_stored = workers.on_main(lambda: stack.enter_context(claim))
@@ -172,6 +188,11 @@ def compute_cached(
                 cache.append(block, clock.elapsed_with_cached() - since)
                 since = clock.elapsed_with_cached()
     return cache.read() if workers.is_main else None
+
+
+def _about(config: Config, pool: Pool) -> str:
+    paths = describe_sources(as_list(config.data.path or BUILT_IN))
+    return f"{len(pool.examples):,} rows of {paths}, for {config.model.name}"
 
 
 def _journal_line(rows: int, size: int, milliseconds: int, data: bytes) -> bytes:

@@ -57,7 +57,7 @@ def embeddings_if_cached(config: Config, pool: Pool) -> np.ndarray | None:
         return known.values
     if config.selection.embed_model or config.selection.embedding != "gradient":
         return None
-    key = pass_key(pool, config.selection.embed_layers)
+    key = pass_key(config, pool, config.selection.embed_layers)
     return RowCache(config.cache_folder() / _KIND, key, len(pool.examples)).peek()
 
 
@@ -99,7 +99,7 @@ def _embed_with_model(config: Config, pool: Pool) -> Embedded:
             "it, or leave it out."
         )
     values = cached_forward_pass(config, pool, gradient_proxy, _KIND, "Embedding", layers)
-    return Embedded(values, pass_key(pool, layers))
+    return Embedded(values, pass_key(config, pool, layers))
 
 
 def _embed_with_another_model(config: Config, pool: Pool) -> Embedded:

@@ -16,6 +16,7 @@ from cluster_ds.data import token_cache
 from cluster_ds.data.loading import Data
 from cluster_ds.errors import UserError, first_line, require_known_version
 from cluster_ds.files import atomic_write
+from cluster_ds.selection.cache import model_key
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
@@ -30,7 +31,7 @@ _QUEUE_FIELDS = ["ordered", "resample", "epoch_tokens"]
 
 def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
     """Describes the inputs of a plan. Two plans with the same origin are interchangeable."""
-    inputs = pool.weights_hash + pool.examples.content_hash
+    inputs = model_key(config, pool)
     return {
         "model": config.model.name,
         "seed": config.seed,

@@ -17,13 +17,13 @@ from cluster_ds.data.templates.rendered import Rendered
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
-from cluster_ds.models.loading import DataRequirements, hash_weights
+from cluster_ds.models.loading import DataRequirements, hash_parameters
 from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.inference import row_losses
 from cluster_ds.models.packed.model import Scores
 from cluster_ds.selection.budget import ApplyBudget
-from cluster_ds.selection.cache import cached_forward_pass, compute_cached
+from cluster_ds.selection.cache import cached_forward_pass, compute_cached, model_key
 from cluster_ds.selection.kmeans.bounded import plain_kmeans
 from cluster_ds.selection.loading import another_model
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
@@ -115,10 +115,11 @@ def _cached_ifd(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | 
             with pool.clock("warm_up"), warmed.warm_up(warm, rows) as trainer:
                 for _ in trainer.steps("IFD's warm-up"):
                     pass
-            weights_hash = hash_weights(warmed.model, pool.workers)
+            weights_hash = hash_parameters(warmed.model, pool.workers)
             yield _compute_ifd(config, replace(warmed, weights_hash=weights_hash), marker)
 
-    return compute_cached(config, pool, "scores", pool.fingerprint("ifd", *depends_on), compute)
+    key = model_key(config, pool, "ifd", *depends_on)
+    return compute_cached(config, pool, "scores", key, compute)
 
 
 def _compute_ifd(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray | None:
@@ -129,11 +130,11 @@ def _compute_ifd(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray |
     """
     turns = Examples.of(
         Example(
-            index,
+            row.row,
             np.concatenate([marker, row.input_ids[span]]),
             np.arange(len(marker) + span.stop - span.start) >= len(marker),
         )
-        for index, row in enumerate(pool.examples)
+        for row in pool.examples
         for span in row.responses
     )
     with_prompt = cached_forward_pass(config, pool, row_losses, "losses", "Loss with the prompt")
@@ -142,7 +143,8 @@ def _compute_ifd(config: Config, pool: Pool, marker: np.ndarray) -> np.ndarray |
     if with_prompt is None or bare is None:
         return None
     tokens = turns.lengths - len(marker)
-    bare_mean = np.bincount(turns.rows, bare[:, 0] * tokens) / np.bincount(turns.rows, tokens)
+    owners = np.repeat(np.arange(len(pool.examples)), [len(row.responses) for row in pool.examples])
+    bare_mean = np.bincount(owners, bare[:, 0] * tokens) / np.bincount(owners, tokens)
     return with_prompt / bare_mean.clip(1e-12)[:, None]
 
 

@@ -26,7 +26,7 @@ from cluster_ds.models.packed.workload import split_by_tokens
 from cluster_ds.models.row_gradients import row_gradients, trainable_parameters
 from cluster_ds.random_streams import LESS_PROJECTION, LESS_WARM_UP
 from cluster_ds.selection.budget import ApplyBudget
-from cluster_ds.selection.cache import compute_cached
+from cluster_ds.selection.cache import compute_cached, model_key
 from cluster_ds.selection.loading import another_model
 from cluster_ds.selection.methods.less_targets import Target, choose_target
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
@@ -143,7 +143,9 @@ class _InfluenceScorer:
     def scores(self) -> np.ndarray | None:
         """Returns [rows, 1] on rank 0: the influence summed over epochs, for the best task."""
         pool, warm, target = self._pool, self._warm, self._target
-        warm_up_key = pool.fingerprint(self._warm_up_rows.content_hash, warm_up_cache_key(warm))
+        warm_up_key = model_key(
+            warm, pool, self._warm_up_rows.content_hash, warm_up_cache_key(warm)
+        )
         target_key = [target.examples.content_hash, target.tasks.tolist(), self._projection]
         target_key.append(pool.workers.device.type)
 
@@ -189,9 +191,8 @@ class _InfluenceScorer:
             for epoch in range(epochs):
                 snapshot = pool.workers.on_main(partial(_snapshot_of, snapshots, epoch))
                 # The key hashes the snapshot, since a second warm-up may not be bit-identical.
-                key = self._pool.fingerprint(
-                    xxhash.xxh3_128_hexdigest(snapshot.values.data), target_key
-                )
+                snapshot_hash = xxhash.xxh3_128_hexdigest(snapshot.values.data)
+                key = model_key(config, self._pool, snapshot_hash, target_key)
                 label = f"Gradients at checkpoint {epoch + 1} of {epochs}"
                 compute = partial(self._cosines, pool, snapshot, label)
                 if (cosines := compute_cached(config, pool, "cosines", key, compute)) is not None:

@@ -8,7 +8,8 @@ import numpy as np
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.loading import tokenise
+from cluster_ds.data.loading import fix_for_skipped, tokenise
+from cluster_ds.data.token_cache import ReadReport
 from cluster_ds.errors import UserError
 from cluster_ds.random_streams import LESS_TARGET
 from cluster_ds.selection.pool import Pool
@@ -61,13 +62,7 @@ def _from_path(
         config.data, path=path, split=None, subset=None, revision=None, max_rows=None
     )
     read = tokenise(target_config, pool.tokenizer, pool.workers)
-    for notice in read.report.notices:
-        log.warning(notice)
-    if not len(read.examples):
-        raise UserError(
-            f"selection.target_path={path} has no usable row: {read.report.counts}. "
-            "Check its columns, and data.max_length."
-        )
+    _report_lost_rows(read.report, f"selection.target_path={path}", pool.tokenizer.context_length)
     allowed = np.array([row.content_hash not in held_out for row in read.examples])
     if not allowed.any():
         raise UserError(
@@ -91,3 +86,18 @@ def _from_path(
     _, tasks, indices = np.array(sorted(turns, key=lambda entry: entry[2])).T
     log.info(f"LESS's target: {len(indices):,} rows; tasks: {tasks.max() + 1:,}.")
     return Target(read.examples.take(indices), tasks, np.zeros(len(pool.examples), dtype=bool))
+
+
+def _report_lost_rows(report: ReadReport, as_given: str, context_length: int | None) -> None:
+    """A target has few rows, so each one that is skipped or cut gets a warning."""
+    counts, fix = report.counts, fix_for_skipped(report, context_length)
+    for notice in report.notices:
+        log.warning(notice)
+    if report.truncation.rows_cut:
+        log.warning(report.truncation.describe("selection.target_path", context_length))
+    if not counts.usable:
+        raise UserError(f"{as_given} has no usable row: {counts}. {fix}.")
+    if counts.lost:
+        log.warning(f"{as_given} loses {counts.lost:,} of its rows: {counts}. {fix}.")
+    else:
+        log.info(f"{as_given}: {counts}.")

@@ -13,10 +13,11 @@ from cluster_ds.models.loading import DataRequirements, hash_weights
 from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.inference import row_losses
 from cluster_ds.selection.budget import ApplyBudget
-from cluster_ds.selection.cache import compute_cached
+from cluster_ds.selection.cache import compute_cached, model_key
 from cluster_ds.selection.kmeans.bounded import plain_kmeans
 from cluster_ds.selection.loading import another_model, config_for_model, tokenise_for
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
+from cluster_ds.selection.non_finite import map_finite
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.selection.ranking import ranks_within
@@ -89,9 +90,16 @@ def _trajectories(config: Config, pool: Pool) -> np.ndarray | None:
                 if step.step in due:
                     with pool.clock("score"):
                         label = f"Losses after step {step.step:,}"
-                        columns += trainer.runner.map(row_losses, pool.examples, label)
+                        columns += map_finite(
+                            config,
+                            trainer.runner,
+                            row_losses,
+                            pool.examples,
+                            label,
+                            after_step=step.step,
+                        )
         if columns:
             yield np.concatenate(columns).reshape(len(due), -1).T
 
-    key = pool.fingerprint("s2l", wanted, warm_up_cache_key(config))
+    key = model_key(config, pool, "s2l", wanted, warm_up_cache_key(config))
     return compute_cached(config, pool, "trajectories", key, compute)
