@@ -7,7 +7,14 @@ from importlib.metadata import version
 from pkgutil import resolve_name
 from typing import NamedTuple
 
-from cluster_ds.cli.parsers import Parser, all_jobs, each_job, own_keys, run_folders
+from cluster_ds.cli.parsers import (
+    Parser,
+    all_jobs,
+    each_job,
+    job_with_warnings,
+    own_keys,
+    run_folders,
+)
 from cluster_ds.config import schema
 from cluster_ds.console import printable, start_log
 from cluster_ds.errors import UserError
@@ -43,7 +50,7 @@ COMMANDS = {
     ),
     "doctor": Command(
         "check this machine for a job, or plan the job's memory on other GPUs",
-        each_job,
+        job_with_warnings,
         "cluster_ds.doctor.command:doctor",
     ),
     "generate": Command(
@@ -86,6 +93,11 @@ COMMANDS = {
         own_keys(schema.ExportConfig),
         "cluster_ds.export.command:export",
     ),
+    "cache": Command(
+        "list the cached tokens and embeddings, or prune them by age or size",
+        own_keys(schema.CacheConfig, ["cache_dir"]),
+        "cluster_ds.cli.cache:cache",
+    ),
 }
 _EXAMPLES = """\
 examples:
@@ -98,6 +110,7 @@ examples:
   cluster-ds evaluate run=runs/my_run suite=medical
   cluster-ds report runs/a runs/b
   cluster-ds export run=runs/my_run
+  cluster-ds cache prune_after_days=30
   cluster-ds train --cfg job        (lists every key)
 """
 

@@ -22,12 +22,20 @@ _SEQUENCES_SHOWN = 4
 
 def inspect(config: Config) -> None:
     with quiet_libraries(config.verbose) as stdout:
-        from cluster_ds.data.loading import describe_data, read_data, skipped_rows_problem
+        from cluster_ds.data.loading import (
+            data_warnings,
+            describe_data,
+            read_data,
+            skipped_rows_problem,
+        )
         from cluster_ds.distributed.workers import Workers
         from cluster_ds.models.hub import load_tokenizer
 
         tokenizer = load_tokenizer(config.model)
         data = read_data(config, tokenizer, Workers())
+        if config.inspect.jsonl or not len(data.usable):  # otherwise they are in the overview
+            for warning in data_warnings(data):
+                log.warning(warning)
         if problem := skipped_rows_problem(data, config.data.max_skipped):
             if not len(data.usable):
                 raise UserError(problem)
@@ -38,7 +46,8 @@ def inspect(config: Config) -> None:
             from cluster_ds.selection.groups.advice import recipe_advice
 
             advice = recipe_advice(data.pool, data.origins)
-            overview = [*describe_data(data), _token_table(data), *_sharing(config, data)]
+            overview = [*describe_data(data), *(f"Warning: {w}" for w in data_warnings(data))]
+            overview += [_token_table(data), *_sharing(config, data)]
             overview.append(f"\nThis data suits {advice}")
             overview += _sample_rows(data, tokenizer, config.inspect.rows)
             lines = (printable(line) for line in overview)
@@ -52,7 +61,10 @@ def _as_json(example: Example) -> str:
 
 def _token_table(data: "Data") -> str:
     rows = [["Tokens", "total", "min", "median", "95%", "max"]]
-    for name, lengths in ("all", data.usable.lengths), ("trained", data.usable.trained_counts):
+    by_name = {"all": data.usable.lengths, "trained": data.usable.trained_counts}
+    if data.report.truncation.rows_cut:
+        by_name["sequences before cutting"] = data.report.truncation.lengths
+    for name, lengths in by_name.items():
         numbers = [lengths.sum(), *np.percentile(lengths, [0, 50, 95, 100])]
         rows.append([name, *(f"{number:,.0f}" for number in numbers)])
     return f"\n{format_table(rows)}"
@@ -63,7 +75,7 @@ def _sharing(config: Config, data: "Data") -> Iterator[str]:
     from cluster_ds.models.hub import load_hf_config
     from cluster_ds.models.packed import architectures
     from cluster_ds.models.packed.support_check import length_dependent_positions
-    from cluster_ds.models.packed.workload import computed_share
+    from cluster_ds.models.packed.workload import computed_share, larger_budget_advice
 
     train, workers = config.train, config.workers or 1
     budget = train.micro_batch_tokens
@@ -71,9 +83,12 @@ def _sharing(config: Config, data: "Data") -> Iterator[str]:
     saved = 1 - computed_share(data.usable, train.global_batch, workers, budget)
     noun = "worker" if workers == 1 else "workers"
     step = f"a step of {train.global_batch:,} rows on {workers} {noun}"
-    yield f"\nShared prefixes can save {saved:.0%} of the tokens in {step}."
-    if round(saved, 2) == 0:
-        return
+    if advice := larger_budget_advice(data.usable, train.global_batch, workers, budget):
+        yield f"\n{advice} That is for {step}."
+    else:
+        yield f"\nShared prefixes can save {saved:.0%} of the tokens in {step}."
+        if round(saved, 2) == 0:
+            return
     hf_config = load_hf_config(config.model)
     settings = hf_config.get_text_config()
     dropout = architectures.noise_in(settings)

@@ -30,6 +30,11 @@ def each_job(command: str, argv: Sequence[str]) -> Calls:
     return [(job.config,) for *_, jobs in all_jobs(command, argv) for job in jobs]
 
 
+def job_with_warnings(command: str, argv: Sequence[str]) -> Calls:
+    """Takes training's keys, for `function(config, warnings)`."""
+    return [(job.config, job.warnings) for *_, jobs in all_jobs(command, argv) for job in jobs]
+
+
 def own_keys(schema: type[Any], shared: Sequence[str] = (), texts: Sequence[str] = ()) -> Parser:
     """Takes the keys of `schema`, for `function(settings, shared)`. See `parse_settings`."""
 

@@ -3,7 +3,7 @@
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -12,11 +12,12 @@ from typing import NoReturn
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import quiet_libraries, start_log
 from cluster_ds.distributed.visible_devices import visible_gpus
-from cluster_ds.doctor.findings import Finding
+from cluster_ds.doctor.findings import SEE_INSPECT, Finding, verdict
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.jobs.job_warnings import collected_warnings, collecting_warnings
 
-# The probe gets this long from the start, and the hub this long to answer.
-_PROBE_SECONDS, _HUB_SECONDS = 50, 25
+# The probe gets this long from the start, and the hub and the data this long each.
+_PROBE_SECONDS, _CHECK_SECONDS = 50, 25
 RunCheck = Callable[[str, Callable[[], Iterable[Finding]]], bool]
 
 
@@ -24,45 +25,49 @@ class _TimeIsUp(BaseException):
     """This is no `Exception`, because the hub's client would catch one and try again."""
 
 
-def doctor(config: Config) -> NoReturn:
-    """Exits with 0 if every check passed, and with 1 if not."""
+def doctor(config: Config, warnings: Sequence[str] = ()) -> NoReturn:
+    """Exits with 1 if a check failed, and otherwise with 0. `warnings` are about the job's keys."""
     start_log(is_main=config.verbose)  # the log would come between the findings
-    deadline, failures = time.monotonic() + _PROBE_SECONDS, 0
+    deadline = time.monotonic() + _PROBE_SECONDS
+    everything: list[Finding] = []
     with quiet_libraries(config.verbose) as stdout:
 
         def run(subject: str, check: Callable[[], Iterable[Finding]]) -> bool:
-            nonlocal failures
             findings = _findings(subject, check)
-            print("\n".join(map(str, findings)), file=stdout, flush=True)
-            failed = sum(finding.status == "FAIL" for finding in findings)
-            failures += failed
-            return not failed
+            for finding in findings:
+                print(finding, file=stdout, flush=True)
+            everything.extend(findings)
+            return not any(finding.status == "FAIL" for finding in findings)
 
+        if warnings:
+            run("settings", lambda: [Finding("note", "settings", "See the warnings above.")])
         if config.doctor.gpu_gb:
             _plan(config, config.doctor.gpu_gb, run)
         else:
             _check_this_machine(config, run, deadline)
-        verdict = f"{failures} of the checks failed." if failures else "Every check passed."
-        print(f"\n{verdict}", file=stdout, flush=True)
-    sys.exit(1 if failures else 0)
+        print(f"\n{verdict(everything)}", file=stdout, flush=True)
+    sys.exit(1 if any(finding.status == "FAIL" for finding in everything) else 0)
 
 
 def _plan(config: Config, gpu_gb: float, run: RunCheck) -> None:
     """Plans for other hardware, about which this machine's devices and disks say nothing."""
     from cluster_ds.doctor import job, machine
+    from cluster_ds.doctor.data import DataCheck
     from cluster_ds.memory.fit import Hardware, format_gb
 
     if config.model.dtype == "auto":
         config = with_overrides(config, {"model.dtype": "bfloat16"})
     hardware = Hardware("cuda", config.workers or 1, int(gpu_gb * 1e9), None)
+    rows = DataCheck(config)
 
     def check_job() -> Iterator[Finding]:
-        yield from job.check_memory(config, hardware)
+        yield from job.check_memory(config, hardware, rows.data)
         size = format_gb(job.bytes_written(config))
-        yield Finding("note", "disk", f"The run writes up to {size} to output_dir.")
+        yield Finding("ok", "disk", f"The run writes up to {size} to output_dir.")
 
     run("versions", machine.check_versions)
     if run("model", lambda: [job.describe_model(config)]):
+        run("data", rows.findings)
         run("memory", check_job)
 
 
@@ -84,6 +89,7 @@ def _check_this_machine(config: Config, run: RunCheck, deadline: float) -> None:
         run("/dev/shm", lambda: [machine.check_shared_memory(min(count, gpus))])
 
         from cluster_ds.doctor import job
+        from cluster_ds.doctor.data import DataCheck
         from cluster_ds.models.loading import choose_dtype
 
         config = with_overrides(config, {"model.dtype": choose_dtype(config.model.dtype, device)})
@@ -98,23 +104,30 @@ def _check_this_machine(config: Config, run: RunCheck, deadline: float) -> None:
             # The probe measured each GPU beside NCCL's own buffers.
             hardware = hardware or Hardware(**probe.results()["hardware"])
         if has_model and hardware:
+            rows = DataCheck(config)
+            run("data", rows.findings)
             planned = replace(hardware, workers=count, workers_per_node=count)
-            run("memory", lambda: job.check_memory(config, planned))
+            run("memory", lambda: job.check_memory(config, planned, rows.data))
         if workers_ran:
             run("tiny step", lambda: probe.findings(["tiny step", "DeepSpeed", "cuML"], deadline))
 
 
 def _findings(subject: str, check: Callable[[], Iterable[Finding]]) -> list[Finding]:
-    """A broken machine can make a check raise anything, and that is a finding too."""
+    """A warning that a check logs is a finding, and so is anything that it raises."""
     findings: list[Finding] = []
+    limit = _time_limit(_CHECK_SECONDS) if subject in ("model", "data") else nullcontext()
     try:
-        with _time_limit(_HUB_SECONDS) if subject == "model" else nullcontext():
+        with limit, collecting_warnings():
             findings.extend(check())
+            findings += [Finding("note", subject, text) for text in collected_warnings()]
     except UserError as error:
         findings.append(Finding("FAIL", subject, str(error)))
     except _TimeIsUp:
-        fix = "Check the connection to the hub. For a cached model, set HF_HUB_OFFLINE=1."
-        findings.append(Finding("FAIL", subject, "It did not finish in time.", fix))
+        if subject == "data":
+            findings.append(Finding("note", subject, "There was no time to read it.", SEE_INSPECT))
+        else:
+            fix = "Check the connection to the hub. For a cached model, set HF_HUB_OFFLINE=1."
+            findings.append(Finding("FAIL", subject, "It did not finish in time.", fix))
     except Exception as error:
         text = f"{type(error).__name__}: {first_line(error)}"
         findings.append(Finding("FAIL", subject, text, "Report this output."))

@@ -3,29 +3,28 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from cluster_ds.config import Config
-from cluster_ds.config.fields import as_list
-from cluster_ds.data.loading import read_data
+from cluster_ds.data.loading import Data
 from cluster_ds.data.preprocess import longest_allowed
-from cluster_ds.distributed.workers import Workers
 from cluster_ds.doctor.findings import Finding
 from cluster_ds.memory.fit import Hardware, choose_fit, format_gb
 from cluster_ds.memory.model_size import ModelSize
-from cluster_ds.models.hub import context_length_of, load_hf_config, load_tokenizer
+from cluster_ds.models.context_length import context_length_of
+from cluster_ds.models.hub import load_hf_config
 from cluster_ds.models.packed.architectures import TESTED_ARCHITECTURES
 from cluster_ds.models.packed.attention import attention_kernel
 from cluster_ds.models.packed.liger import uses_liger
 from cluster_ds.models.qlora import import_bitsandbytes
-
-_QUICKLY_READ_BYTES = 10**7
+from cluster_ds.models.quantised import require_tunable
 
 
 def describe_model(config: Config) -> Finding:
-    """Raises if the model's config.json cannot be read. A folder's path is not shown."""
-    size, kind = ModelSize.read(config.model), load_hf_config(config.model).model_type
+    """Raises if the model cannot be read or tuned. A folder's path is not shown."""
+    hf_config = load_hf_config(config.model)
+    require_tunable(config, hf_config)
+    size, kind = ModelSize.read(config.model), hf_config.model_type
     folder = Path(config.model.name).expanduser()
     name = f"the folder {folder.resolve().name}" if folder.exists() else config.model.name
     text = (
@@ -55,8 +54,13 @@ def check_kernels(config: Config, device: torch.device) -> Iterator[Finding]:
         yield Finding("FAIL", "kernels", "peft=qlora needs bitsandbytes.", fix)
 
 
-def check_memory(config: Config, hardware: Hardware) -> Iterator[Finding]:
-    longest, lengths = _row_lengths(config)
+def check_memory(config: Config, hardware: Hardware, data: Data | None) -> Iterator[Finding]:
+    """Without `data`, every row is taken to be as long as it may be."""
+    if data:
+        longest, lengths = data.longest_row, data.pool.lengths
+    else:
+        context_length = context_length_of(load_hf_config(config.model))
+        longest, lengths = longest_allowed(config.data, context_length), None
     fit = choose_fit(config, hardware, longest, lengths=lengths)
     rows = (
         f"Every row is taken to have {longest:,} tokens. Set data.max_length if yours are shorter."
@@ -97,19 +101,5 @@ def bytes_written(config: Config) -> int:
     checkpoint = width + 4 + moments  # the 4 bytes are the float32 master weight
     checkpoints = train.keep_checkpoints + 1 if train.save_every else 1  # a signal saves one too
     best_steps = checkpoints + 1 if train.keeps_best else 0
-    return trained * (checkpoints * checkpoint + (1 + best_steps) * width)
-
-
-def _row_lengths(config: Config) -> tuple[int, np.ndarray | None]:
-    """Returns the longest sequence, and each row's tokens if the data is small enough to read."""
-    paths = [Path(name).expanduser() for name in as_list(config.data.path or [])]
-    paths += [Path(name).expanduser() for name in as_list(config.data.eval_path or [])]
-    is_local = config.data.path and all(path.is_file() for path in paths)
-    # A folder that holds only config.json has no tokenizer.
-    folder = Path(config.model.name).expanduser()
-    has_tokenizer = not (folder / "config.json").exists() or any(folder.glob("*token*"))
-    if is_local and has_tokenizer and sum(p.stat().st_size for p in paths) <= _QUICKLY_READ_BYTES:
-        data = read_data(config, load_tokenizer(config.model), Workers())
-        if len(data.pool):
-            return data.longest_row, data.pool.lengths
-    return longest_allowed(config.data, context_length_of(load_hf_config(config.model))), None
+    # The weights are written after the last step, and then again as the model.
+    return trained * (checkpoints * checkpoint + (2 + best_steps) * width)

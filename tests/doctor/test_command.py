@@ -173,3 +173,31 @@ def test_a_quoted_error_loses_its_secrets(monkeypatch):
     assert str(Finding("FAIL", "model", error)).split(maxsplit=2)[2] == (
         "<host>: ~/a, https://<hidden>@example.org, <hidden>, <hidden>\\x1b"
     )
+
+
+@pytest.mark.parametrize(
+    ("keys", "note"),
+    [
+        (["data.max_length=131072"], "above the model's context; using 2048"),
+        (["data.path=someone/rows"], "It was not read"),
+        (["selection.target_path=7b/config.json"], "See the warnings above"),
+    ],
+)
+def test_it_does_not_say_that_all_passed_after_a_warning_or_a_skipped_check(plan, keys, note):
+    code, output = plan("doctor.gpu_gb=80", "workers=8", *keys)
+
+    assert code == 0 and note in output and "Every check passed" not in output
+    assert "Every check passed" in plan("doctor.gpu_gb=80", "workers=8")[1]
+
+
+def test_it_checks_the_start_of_large_data_and_fails_on_rows_that_would_stop_the_job(
+    model_dir, tmp_path, monkeypatch, capfd
+):
+    (tmp_path / "rows.jsonl").write_text(json.dumps({"prompt": "red " * 99, "completion": "a"}))
+    job = [f"model.name={model_dir}", "data.path=*.jsonl", "data.max_length=9", "doctor.gpu_gb=80"]
+
+    assert in_process("doctor", *job, cwd=tmp_path) == 1
+    assert "Too many rows of data.path would be lost" in capfd.readouterr().out
+    monkeypatch.setattr("cluster_ds.doctor.data._QUICKLY_READ_BYTES", 10)
+    assert in_process("doctor", *job, cwd=tmp_path) == 0
+    assert "data.max_length=9 cuts 1 of the 1 rows" in capfd.readouterr().out

@@ -3,7 +3,7 @@
 import bisect
 import heapq
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from cluster_ds.data.prefixes import Prefixes, shared_within
 
 # Every batch has a fixed cost, such as writing a whole gradient: about this share of a full one.
 BATCH_OVERHEAD = 1 / 8
-_SAMPLED_ROWS = 4096
+_SAMPLED_ROWS, _ROWS_FOR_ADVICE = 4096, 256
+# A larger micro-batch takes memory, so it is advised only where it saves this share of all tokens.
+_WORTHWHILE_SAVING = 0.25
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,27 @@ def computed_share(
         computed += Workload.of(step, budget, head_cost, shares=True).tokens_on(workers)
         total += int(step.lengths.sum())
     return computed / total
+
+
+def larger_budget_advice(
+    examples: Examples, rows_per_step: int, workers: int, budget: int
+) -> str | None:
+    """Names a larger micro-batch, if this one is too small for the prefixes that the rows share."""
+    order = np.random.default_rng(0).permutation(len(examples))
+    sample = examples.take(order[: max(_ROWS_FOR_ADVICE, rows_per_step)])
+    share_at = partial(computed_share, sample, rows_per_step, workers)
+    now, least = share_at(budget), share_at(int(sample.lengths.sum()))
+    if now - least < _WORTHWHILE_SAVING:
+        return None
+    # The first power of two that brings nine tenths of the gain.
+    larger = 2 ** budget.bit_length()
+    while (then := share_at(larger)) > least + (now - least) / 10:
+        larger *= 2
+    return (
+        f"The rows share prefixes that are long for a micro-batch of {budget:,} tokens, and "
+        f"each micro-batch computes them again. train.micro_batch_tokens={larger} would save "
+        f"{1 - then:.0%} of the tokens instead of {1 - now:.0%}, if there is memory for it."
+    )
 
 
 def _split_into_runs(
