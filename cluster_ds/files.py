@@ -16,6 +16,7 @@ from cluster_ds.console import log
 from cluster_ds.errors import UserError
 
 _TMP_PREFIX = ".draft-"
+_WRITER_LOCK = ".writer-lock"
 
 
 def tmp_path_for(target: Path) -> Path:
@@ -24,14 +25,14 @@ def tmp_path_for(target: Path) -> Path:
 
 
 @contextmanager
-def atomic_write(target: Path) -> Iterator[Path]:
+def atomic_write(target: Path, tmp: Path | None = None) -> Iterator[Path]:
     """Yields a temporary path for a file or folder, which replaces `target` on success.
 
     Everything is synced to disk before the rename. A rename cannot replace a folder, so an old
     folder is removed first, and a kill at that moment leaves no `target` at all.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
-    tmp = tmp_path_for(target)
+    tmp = tmp or tmp_path_for(target)
     try:
         yield tmp
         for path in (*tmp.rglob("*"), tmp):
@@ -43,6 +44,39 @@ def atomic_write(target: Path) -> Iterator[Path]:
         fsync_path(target.parent)
     finally:
         remove(tmp)
+
+
+@contextmanager
+def atomic_write_unlocked(target: Path) -> Iterator[Path]:
+    """Is `atomic_write` for a folder that no job locks, and so nobody else cleans.
+
+    The draft lies in a folder with a lock of its own, by which a later write knows whether its
+    writer is still alive. Each write first removes the drafts of dead writers beside `target`.
+    """
+    for draft in target.parent.glob(f"{_TMP_PREFIX}????????-*"):
+        if _is_abandoned(draft, target):
+            remove(draft)
+    draft = tmp_path_for(target)
+    try:
+        draft.mkdir(parents=True)
+        with open_for_update(draft / "new-lock") as lock:
+            acquire_lock(lock, wait=True)
+            (draft / "new-lock").rename(draft / _WRITER_LOCK)  # so that nobody finds it unlocked
+            with atomic_write(target, draft / "content") as tmp:
+                yield tmp
+    finally:
+        remove(draft)
+
+
+def _is_abandoned(draft: Path, target: Path) -> bool:
+    try:
+        with (draft / _WRITER_LOCK).open("r+b") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Without a lock to go by, only an earlier try at the same target is taken for dead.
+        is_same_target = draft.name.split("-", 2)[2] == target.name
+        return is_same_target and not isinstance(error, BlockingIOError)
+    return True
 
 
 def _follow_umask(path: Path) -> None:

@@ -1,6 +1,9 @@
 """Writes a run's model, with any adapter merged, to a new folder, and uploads it if asked."""
 
+import signal
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +14,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.evaluation.opening import explain_failed_write
 from cluster_ds.export.gguf.programs import LlamaCpp
 from cluster_ds.export.gguf.quantize import check_quantization
-from cluster_ds.files import atomic_write
+from cluster_ds.files import atomic_write_unlocked
 from cluster_ds.run_dir.run import Run
 
 
@@ -28,13 +31,27 @@ def export(settings: ExportConfig) -> None:
         write = _choose_writer(source, settings)
         with (
             explain_failed_write(target, "Choose another output_dir."),
-            atomic_write(target) as tmp,
+            _unwinding_on_signals(),
+            atomic_write_unlocked(target) as tmp,
         ):
             write(tmp)
         print(f"Exported to {target}", file=stdout, flush=True)
         if repository:
             url = repository.upload(target, settings.format)
             print(f"Uploaded to {url} ({'private' if settings.private else 'public'})", file=stdout)
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Makes SIGTERM and SIGHUP unwind the stack, as Ctrl-C does, so that the draft is removed."""
+    fatal = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]
+    for number in fatal:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _unused_keys(settings: ExportConfig) -> Iterator[str]:

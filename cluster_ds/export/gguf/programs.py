@@ -1,15 +1,20 @@
 """Finds llama.cpp's converter and programs, and says how to install those that are missing."""
 
+import ctypes
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from cluster_ds.errors import UserError
 
 CONVERTER, QUANTIZE, SERVER = "convert_hf_to_gguf.py", "llama-quantize", "llama-server"
+# prctl(PR_SET_PDEATHSIG), so that a killed export leaves no program running.
+DIE_WITH_PARENT = partial(ctypes.CDLL(None).prctl, 1, int(signal.SIGKILL))
 # A copy here needs no key, and does not replace a newer llama.cpp on PATH.
 OWN_COPY = Path(sys.prefix, "llama.cpp")
 # conda-forge's later builds leave the converter out.
@@ -56,6 +61,7 @@ def run_program(program: Path, *arguments: object) -> subprocess.CompletedProces
             stderr=subprocess.STDOUT,
             encoding="utf-8",
             errors="replace",
+            preexec_fn=DIE_WITH_PARENT,
         )
     except OSError as error:
         raise UserError(f"{program} cannot be run: {error.strerror}. {INSTALL_ADVICE}") from None

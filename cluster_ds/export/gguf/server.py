@@ -1,10 +1,8 @@
 """Starts llama-server for a moment, on a private socket, to ask it about an exported file."""
 
-import ctypes
 import http.client
 import json
 import os
-import signal
 import socket
 import subprocess
 import tempfile
@@ -12,17 +10,14 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cluster_ds.errors import UserError
-from cluster_ds.export.gguf.programs import cause_in
+from cluster_ds.export.gguf.programs import DIE_WITH_PARENT, cause_in
 
 # The weights stay mapped from the file and off the GPU, where a job may be training.
 _OPTIONS = ("--device", "none", "--no-repack", "--ctx-size", "512", "--parallel", "1", "--jinja")
-# prctl(PR_SET_PDEATHSIG), so that a killed export leaves no server behind.
-_DIE_WITH_PARENT = partial(ctypes.CDLL(None).prctl, 1, int(signal.SIGKILL))
 
 
 class ServerError(Exception):
@@ -78,7 +73,7 @@ def _started(program: Path, model: Path) -> Iterator[Server]:
                 stdout=log,
                 stderr=log,
                 env=env,
-                preexec_fn=_DIE_WITH_PARENT,
+                preexec_fn=DIE_WITH_PARENT,
             )
         except OSError as error:
             raise ServerError(error.strerror) from None
