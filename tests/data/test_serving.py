@@ -1,5 +1,6 @@
 """Plain `apply_chat_template` on a saved tokenizer gives the trained context, token for token."""
 
+import copy
 import json
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from tokenizers import processors
 from transformers import AutoTokenizer
 
 from cluster_ds.config import DataConfig
-from cluster_ds.data.serving import find_stop_tokens, served_tokenizer
+from cluster_ds.data.serving import find_stop_tokens, has_token_ids, served_tokenizer
 from cluster_ds.data.tokenizer import Tokenizer
 from tests.data.templates import conversations
 from tests.data.templates.conversations import CONVERSATIONS, TOOLS, assistant, user
@@ -170,3 +171,38 @@ def test_rows_of_token_ids_may_train_a_line_break_after_their_stop(load):
     found = find_stop_tokens(load([row], backend=backend).pool, Tokenizer(backend, None), False)
 
     assert backend.convert_ids_to_tokens(found) == ["<|im_end|>"]
+
+
+ASK = "<|im_start|>user\nHi<|im_end|>\n<|im_start|>assistant\n"
+RESULT = "<|im_start|>tool\n4<|im_end|>\n<|im_start|>assistant\n"
+THOUGHT = "<think>Hm.</think>Yes.<|im_end|>"
+# The rows' pieces are untrained and trained in turn, and a ~ stands between them.
+LABELLED = {
+    "no closing tag": ([f"{ASK}~<think>~</think>~Yes.<|im_end|>"], ["<|im_end|>"]),
+    "no reasoning": ([f"{ASK}~<think>~Hm.~</think>Yes.<|im_end|>"], ["<|im_end|>"]),
+    "only reasoning": ([f"{ASK}~<think>Hm.</think>~Yes.<|im_end|>"], []),
+    "no stop": ([f"{ASK}~<call>f</call>~<|im_end|>\n{RESULT}~<call>g</call>~<|im_end|>"], []),
+    "a result in the turn": ([f"{ASK}~<call>f</call>~4~Four.<|im_end|>"], ["<|im_end|>"]),
+    "cut by another tool": ([f"{ASK}~{THOUGHT}"] * 2 + [f"{ASK}~<think>"], ["<|im_end|>"]),
+    "a call's own stop": ([f"{ASK}~f</call>~{RESULT}~Four.<|im_end|>"], ["<|im_end|>", "</call>"]),
+    "a stop of its own": ([f"{ASK}~Yes.<|end|>~\n"], ["<|end|>"]),
+    "the user's stop": (["Hi<|end|>~Yes.<|end|>~<|im_end|>"], ["<|end|>"]),
+}
+
+
+@pytest.mark.parametrize("special", [False, True])
+@pytest.mark.parametrize("case", LABELLED)
+def test_a_gap_in_the_labels_is_not_the_end_of_a_turn(load, case, special):
+    (texts, stops), backend, rows = LABELLED[case], copy.deepcopy(make_tokenizer("qwen2_5")), []
+    backend.add_tokens(["<think>", "</think>", "<call>", "</call>"], special_tokens=special)
+    backend.add_tokens(["<|end|>"], special_tokens=True)
+    for text in texts:
+        pieces = [backend(piece, add_special_tokens=False).input_ids for piece in text.split("~")]
+        labels = [token if n % 2 else -100 for n, piece in enumerate(pieces) for token in piece]
+        rows.append({"input_ids": [token for piece in pieces for token in piece], "labels": labels})
+    data = load(rows, backend=backend)
+    found = find_stop_tokens(
+        data.pool, Tokenizer(backend, None), False, has_token_ids(data.summary())
+    )
+
+    assert set(backend.convert_ids_to_tokens(found)) == set(stops)
