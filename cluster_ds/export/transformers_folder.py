@@ -15,6 +15,7 @@ from cluster_ds.models.hub import load_hf_config, with_keys
 from cluster_ds.models.lora import merge_adapter
 from cluster_ds.models.processor_files import read_processor_files
 from cluster_ds.models.saving import write_plain_model, write_serving_files
+from cluster_ds.models.transformers4 import complete_for_transformers4
 from cluster_ds.run_dir.load_weights import WeightsLoader
 from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.plan_files import load_plan
@@ -33,6 +34,7 @@ def write_transformers_folder(source: Run, settings: ExportConfig, folder: Path)
         _copy_contents(source.folder.model, folder)
         if not source.summary.has_stop_tokens:
             precision = _complete_earlier_release(weights, folder)
+        complete_for_transformers4(folder)  # an earlier release may have saved the run
     else:
         # A QLoRA adapter was trained against the dequantised weights, so merge it into those.
         # Merging it into 4-bit weights would round it away.

@@ -206,7 +206,7 @@ def _from_pretrained(
         del causal_lm
         causal_lm = load(**options, config=mark_untied(copy.deepcopy(hf_config)))
     # Growing the embeddings, peft and every server go by the flag, and would drop an untied head.
-    if getattr(causal_lm.config, "tie_word_embeddings", False) and not _has_ties(causal_lm):
+    if not _has_ties(causal_lm):
         mark_untied(causal_lm.config)
     if location.hub_id:  # not the folder in the hub's cache, since a saved adapter records it
         causal_lm.name_or_path = causal_lm.config.name_or_path = location.hub_id

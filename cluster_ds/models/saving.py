@@ -13,6 +13,7 @@ from cluster_ds.files import atomic_write
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.processor_files import write_processor_files
 from cluster_ds.models.token_rows import peft_key
+from cluster_ds.models.transformers4 import complete_for_transformers4
 
 _GENERATION_CONFIG = "generation_config.json"
 
@@ -46,7 +47,7 @@ def save_model(model: PackedModel, tokenizer: Tokenizer, folder: Path, workers: 
             )
             if model.token_rows:
                 rows = {name: copies[id(p)] for name, p in model.token_rows.by_layer().items()}
-                _add_token_rows(rows, model.token_rows.ids.tolist(), tmp)
+                _add_token_rows(rows, model.token_rows.ids_by_layer, tmp)
             model.transformer.generation_config.to_json_file(tmp / _GENERATION_CONFIG)
             write_serving_files(tokenizer, model.base_checkpoint.processor_files, tmp)
 
@@ -69,9 +70,10 @@ def write_plain_model(
 def write_serving_files(
     tokenizer: Tokenizer, processor_files: dict[str, bytes], folder: Path
 ) -> None:
-    """Writes the tokenizer and the processor's files, and adds the trained stop tokens."""
+    """Writes the tokenizer and the processor's files, and completes the model's settings."""
     tokenizer.backend.save_pretrained(folder)
     write_processor_files(processor_files, tokenizer.backend.chat_template, folder)
+    complete_for_transformers4(folder)
     file = folder / _GENERATION_CONFIG
     settings = json.loads(file.read_bytes()) if file.exists() else {}
     own = settings.get("eos_token_id")
@@ -84,12 +86,12 @@ def write_serving_files(
         file.write_text(json.dumps({**settings, "eos_token_id": stop_ids}, indent=2) + "\n")
 
 
-def _add_token_rows(rows: dict[str, torch.Tensor], ids: list[int], folder: Path) -> None:
+def _add_token_rows(rows: dict[str, torch.Tensor], ids: dict[str, list[int]], folder: Path) -> None:
     """Adds the rows of each layer to a saved adapter, as peft would have saved them."""
     weights, config = folder / "adapter_model.safetensors", folder / "adapter_config.json"
     tensors = {name: tensor.clone() for name, tensor in load_file(weights).items()}
     tensors |= {peft_key(name): value for name, value in rows.items()}
     save_file(tensors, weights, {"format": "pt"})
     settings = json.loads(config.read_bytes())
-    settings["trainable_token_indices"] = dict.fromkeys(rows, ids)
+    settings["trainable_token_indices"] = ids
     config.write_text(json.dumps(settings, indent=2))
