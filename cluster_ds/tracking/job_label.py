@@ -28,7 +28,8 @@ class JobLabel:
         """
         root = sweep.resolve()
         name = " ".join(text.lstrip("+").removeprefix("selection.") for text in job.varied)
-        group = f"{root.name[:100]}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}"
+        start = bytes(root).rpartition(b"/")[2][:100].decode(errors="ignore")  # wandb takes 128
+        group = f"{start}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}"
         return cls(command, name, group, job.varied, job.number)
 
     def requested_id(self) -> str | None:

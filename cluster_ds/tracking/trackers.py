@@ -25,6 +25,6 @@ def add_to_run(run: Run, settings: WandbConfig, values: dict[str, float]) -> Non
     values = {**ScoreFile(run.path).flat(), **values}
     for tracker in trackers_for(run.config):
         tracker.on_start(run)
-        # wandb takes no more values for a step that a finished run has logged.
+        # They follow the run's last step, at which it has logged values of its own.
         tracker.log(values, run.summary.steps + 1 if run.summary.has_plan else 0)
         tracker.on_end(run)

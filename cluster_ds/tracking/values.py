@@ -72,6 +72,7 @@ def plan_artifact(run_id: str, selection: Path, copy_dir: Path, with_text: bool)
     """
     import pyarrow.parquet as pq
     import wandb
+    from wandb.util import make_artifact_name_safe
 
     copy_dir.mkdir(parents=True, exist_ok=True)
     shutil.copy(selection / "plan.json", copy_dir)
@@ -79,6 +80,6 @@ def plan_artifact(run_id: str, selection: Path, copy_dir: Path, with_text: bool)
         rows = pq.read_table(source)
     with (copy_dir / "rows.parquet").open("wb") as target:
         pq.write_table(rows if with_text else rows.drop_columns("category"), target)
-    artifact = wandb.Artifact(f"plan-{run_id}", type="plan")
+    artifact = wandb.Artifact(make_artifact_name_safe(f"plan-{run_id}"), type="plan")
     artifact.add_dir(str(copy_dir), policy="immutable", skip_cache=True)
     return artifact

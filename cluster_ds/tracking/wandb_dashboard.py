@@ -10,7 +10,7 @@ import wandb_workspaces.workspaces as workspaces
 from cluster_ds.config import Config, DashboardConfig, with_overrides
 from cluster_ds.config.validation import check_settings
 from cluster_ds.errors import UserError, first_line
-from cluster_ds.tracking.wandb_run import has_credentials, project_of
+from cluster_ds.tracking.wandb_run import STEP, has_credentials, project_of
 
 _PHASES = ("embed", "cluster", "train", "evaluate")
 _AXES = {"r": "r", "alpha": "α", "k": "K"}
@@ -51,7 +51,7 @@ def build_workspace(entity: str, project: str, name: str) -> workspaces.Workspac
             _curve("Memory of rank 0, GB", "workers/memory_gb"),
         ],
         "Clusters": [
-            panels.LinePlot(title="Loss by cluster", metric_regex=r"^clusters/loss_\d+$"),
+            panels.LinePlot(title="Loss by cluster", x=STEP, metric_regex=r"^clusters/loss_\d+$"),
             panels.WeavePanelSummaryTable(table_name="clusters/table"),
             panels.MediaBrowser(title="Map", media_keys=["clusters/map"]),
         ],
@@ -85,7 +85,7 @@ def build_workspace(entity: str, project: str, name: str) -> workspaces.Workspac
 
 
 def _curve(title: str, key: str) -> panels.LinePlot:
-    return panels.LinePlot(title=title, y=[key])
+    return panels.LinePlot(title=title, x=STEP, y=[key])
 
 
 def _scatter(title: str, cost: str) -> panels.ScatterPlot:

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import shlex
 import sys
 import threading
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from cluster_ds.tracking.tracker import Tracker
 from cluster_ds.tracking.values import cluster_values, config_values, plan_artifact, summary_values
 from cluster_ds.tracking.wandb_names import requested_mode
 
+STEP = "step"  # the logged value that is the axis of every curve
 _OFFLINE = ("offline", "dryrun")
 _START_SECONDS = 30
 # Timeouts for the final upload. A failed job gets less time, as it must exit within a minute.
@@ -28,6 +30,7 @@ _FINISH_SECONDS, _FAILED_FINISH_SECONDS = 120, 10
 
 class WandbRun(Tracker):
     name = "wandb"
+    _sync_command: str | None = None  # of an online run, until a warning has given it
 
     def on_plan(self, run: Run) -> None:
         if not self._client or run.summary.steps:  # a resumed run has logged its plan
@@ -35,7 +38,7 @@ class WandbRun(Tracker):
         with self._disable_on_error():
             with_text, selection = run.config.wandb.log_text, run.folder.selection
             if plan_summary := read_run_json(run.path, PLAN_SUMMARY):
-                self._client.log(cluster_values(plan_summary, with_text), step=0)
+                self._log(cluster_values(plan_summary, with_text), step=0)
             copy_dir = Path(self._client.dir).parent / "plan"
             self._client.log_artifact(
                 plan_artifact(self._client.id, selection, copy_dir, with_text)
@@ -45,21 +48,53 @@ class WandbRun(Tracker):
         thread = threading.Thread(target=super().on_end, args=[run], daemon=True)
         thread.start()
         thread.join(None if run.summary.is_finished else _FAILED_FINISH_SECONDS)
+        if thread.is_alive():
+            self._warn_of_lost_upload()
 
     def _open(self, run: Run, label: JobLabel) -> Any:
-        return _start(run.config, run.path, run.summary.id, label)
+        if not (client := _start(run.config, run.path, run.summary.id, label)):
+            return None
+        # `wandb sync` renumbers wandb's own steps where a resumed run repeats some.
+        client.define_metric(STEP, hidden=True)
+        client.define_metric("*", step_metric=STEP)
+        self._final_step = run.summary.steps if run.summary.is_finished else None
+        if not client.offline:
+            self._sync_command = _sync_command(client)
+        return client
 
     def _log_config(self, run: Run) -> None:
         self._client.config.update(config_values(run.config), allow_val_change=True)
 
-    def _log(self, values: dict[str, float], step: int) -> None:
-        self._client.log(values, step=step)
+    def _log(self, values: dict[str, Any], step: int) -> None:
+        if self._final_step is None:
+            self._client.log({**values, STEP: step}, step=step)
+        else:  # wandb would drop a later result at a step that it has logged
+            unused = max(step, self._client.starting_step)
+            self._client.log({**values, STEP: self._final_step}, step=unused)
 
     def _close(self, run: Run) -> None:
         self._client.summary.update(summary_values(run.summary, run.config.wandb.log_text))
-        self._client.finish(exit_code=0 if run.summary.is_finished else 1)
+        own_log = Path(self._client.settings.log_internal)
+        try:
+            self._client.finish(exit_code=0 if run.summary.is_finished else 1)
+        except TimeoutError:
+            self._warn_of_lost_upload()
+        # When a silent wandb gives up on its server before the end, it says so only in its log.
+        with suppress(OSError):
+            if b"filestream: fatal error" in own_log.read_bytes():
+                self._warn_of_lost_upload()
+
+    def _warn_of_lost_upload(self) -> None:
+        command, self._sync_command = self._sync_command, None
+        if command:
+            log.warning(
+                "wandb's server has not received all of this run. To upload the rest once the job "
+                f"has ended: {command}"
+            )
 
     def _after_failure(self) -> None:
+        if self._warns:
+            self._warn_of_lost_upload()
         # Without a teardown, wandb fails again when Python exits and in a sweep's next run.
         with suppress(Exception, SystemExit):
             sys.modules["wandb"].teardown()
@@ -100,6 +135,7 @@ def with_wandb_variables(settings: WandbConfig) -> WandbConfig:
 
 def _users_settings() -> dict[str, Any]:
     """Returns what wandb's settings files and variables set. It starts and sends nothing."""
+    from wandb.errors import UsageError
     from wandb.sdk import wandb_setup
 
     try:
@@ -107,6 +143,11 @@ def _users_settings() -> dict[str, Any]:
     except ValueError as error:
         problem = " ".join(line.strip() for line in str(error).splitlines()[1:3]).split(" [")[0]
         raise UserError(f"A WANDB_ variable cannot be used: {problem}. Correct it.") from None
+    except UsageError as error:
+        raise UserError(
+            f"A WANDB_ variable or wandb's settings file cannot be used: {first_line(error)}. "
+            "Correct it."
+        ) from None
     return {name: getattr(settings, name) for name in settings.model_fields_set}
 
 
@@ -155,6 +196,7 @@ def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
         "silent": not config.verbose,
         "init_timeout": _START_SECONDS,
         "finish_timeout": _FINISH_SECONDS,
+        "finish_timeout_raises": True,
     }
     settings = {key: value for key, value in fallbacks.items() if value and key not in theirs}
 
@@ -180,8 +222,13 @@ def _start(config: Config, folder: Path, run_id: str, label: JobLabel) -> Any:
             log.warning(f"wandb cannot start online: {first_line(error)}")
             wandb.teardown()
     run = init("offline")
-    log.info(f"wandb is offline. To upload later: wandb sync {Path(run.dir).parent}")
+    log.info(f"wandb is offline. To upload later: {_sync_command(run)}")
     return run
+
+
+def _sync_command(run: Any) -> str:
+    flags = [] if run.offline else ["--include-online"]  # or it would skip the run
+    return shlex.join(["wandb", "sync", *flags, str(Path(run.dir).parent)])
 
 
 def has_credentials() -> bool:

@@ -12,7 +12,7 @@ class _Handler(BaseHTTPRequestHandler):
         if self.headers["Content-Encoding"] == "gzip":
             body = gzip.decompress(body)
         if self.server.outage.exists():
-            self.send_error(503)
+            self.send_error(int(self.server.outage.read_text() or 503))
             return
         answer = self._stream if self.path.endswith("file_stream") else self._graphql
         reply = json.dumps(answer(json.loads(body)) if body.startswith(b"{") else {}).encode()
@@ -50,7 +50,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def serve(outage):
-    """Starts the server, which answers with errors while the file `outage` exists."""
+    """Starts the server, which fails while the file `outage` exists, with any status in it."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
     server.outage, server.histories, server.views = outage, {}, []
     threading.Thread(target=server.serve_forever, daemon=True).start()

@@ -38,6 +38,7 @@ class OfflineRun:
         self.summary = {
             k: v for part in self._all("summary") for k, v in _values(part.update).items()
         }
+        self.axes = {metric.glob_name: metric.step_metric for metric in self._all("metric")}
         self.exit_code = self._all("exit")[0].exit_code
 
     def _all(self, kind):

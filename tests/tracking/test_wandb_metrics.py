@@ -145,4 +145,4 @@ def test_every_panel_of_the_dashboard_shows_a_key_that_is_logged(logged, tmp_pat
     for panel in (panel for section in sections for panel in section["panels"]):
         pattern = panel["config"].get("metricRegex")
         keys = {*keys_of(panel), *(key for key in known if pattern and re.search(pattern, key))}
-        assert keys - {"_step"} and keys <= known, panel
+        assert keys - {"step"} and keys <= known, panel

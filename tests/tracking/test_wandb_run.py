@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import socket
 import sys
 from unittest import mock
@@ -9,7 +10,8 @@ import yaml
 from wandb import wandb_agent
 
 from tests.support import forked
-from tests.support.commands import CHECKOUT, Run, execute
+from tests.support.commands import CHECKOUT, SCRIPTS, Run, execute
+from tests.support.extent import slow, some
 from tests.tracking import fake_server
 from tests.tracking.offline import OfflineRun, read_offline_run
 
@@ -18,8 +20,8 @@ PRELUDE = """
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.run_summary import RunSummary
 from cluster_ds.tracking.wandb_run import *
-def start(config, folder, id):
-    run, tracker = Run(RunFolder(Path(folder)), config, RunSummary(id=id)), WandbRun()
+def start(config, folder, id, **summary):
+    run, tracker = Run(RunFolder(Path(folder)), config, RunSummary(id=id, **summary)), WandbRun()
     tracker.on_start(run)
     run.summary.status = "finished"
     tracker.finish = lambda: tracker.on_end(run)
@@ -82,10 +84,56 @@ def online(code, server, home):
 
 
 def test_online_a_resumed_run_is_the_same_run_with_each_step_once(server, tmp_path):
-    online("track([1, 2, 3]); track([3, 4])", server, tmp_path)
+    output = online("track([1, 2, 3]); track([3, 4])", server, tmp_path)
 
     assert list(server.histories) == ["same"]
     assert [json.loads(line)["_step"] for line in server.histories["same"]] == [1, 2, 3, 4]
+    assert "wandb sync" not in output
+
+
+def sync(command, server, home):
+    env = {**NO_KEY, "HOME": home, "NETRC": home / "netrc", "WANDB_API_KEY": "0" * 40}
+    env["WANDB_BASE_URL"] = f"http://127.0.0.1:{server.server_port}"
+    program, *arguments = shlex.split(command)
+    execute(SCRIPTS / program, *arguments, cwd=home, env=env)
+    return list(map(json.loads, server.histories["same"]))
+
+
+def test_each_later_evaluation_is_kept_at_the_runs_last_step(server, tmp_path):
+    code = (
+        "track([1, 2])\n"
+        "for score in 0.1, 0.2:\n"
+        "    run = start(Config(), '.', 'same', status='finished', steps=2)\n"
+        "    run.log({'score': score}, 3); run.finish()"
+    )
+    online(code, server, tmp_path)
+
+    history = map(json.loads, server.histories["same"])
+    assert [(p["step"], p["score"]) for p in history if "score" in p] == [(2, 0.1), (2, 0.2)]
+
+
+@slow
+def test_an_offline_run_that_was_resumed_is_synced_with_its_steps_in_place(server, tmp_path):
+    for steps in [1, 2, 3, 4], [3, 4, 5]:
+        online(f"os.environ['WANDB_MODE'] = 'offline'; track({steps})", server, tmp_path)
+
+    for folder in sorted(tmp_path.glob("wandb/offline-run-*")):
+        assert OfflineRun(folder).axes["*"] == "step"
+        history = sync(f"wandb sync {folder}", server, tmp_path)
+
+    assert {(p["step"], p["loss"]) for p in history} == {(n, 1 / n) for n in range(1, 6)}
+
+
+@pytest.mark.parametrize("status", some(404, of=(404, 503)))
+def test_a_server_that_goes_away_gives_the_command_that_uploads_the_rest(server, tmp_path, status):
+    output = online(
+        f"track([1, 2, 3], lambda: Path('outage').write_text('{status}'))", server, tmp_path
+    )
+    server.outage.unlink()
+
+    (warning,) = (line for line in output.splitlines() if "has not received all" in line)
+    history = sync(warning.rpartition(": ")[2], server, tmp_path)
+    assert [point["step"] for point in history] == [1, 2, 3]
 
 
 def test_a_server_that_is_down_at_the_start_gives_an_offline_run(server, tmp_path):
