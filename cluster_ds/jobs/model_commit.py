@@ -8,7 +8,7 @@ from cluster_ds.config.compose import Job
 from cluster_ds.config.diff import refuse_changes
 from cluster_ds.console import log
 from cluster_ds.hub_cache import CachedRepository, is_commit
-from cluster_ds.models.hub import fetched_commit, pin_model
+from cluster_ds.models.hub import fetched_commit, forget_commits, pin_model
 from cluster_ds.models.location import locate
 from cluster_ds.run_dir.folder import RunFolder, sweep_folder
 from cluster_ds.run_dir.run import Run
@@ -16,6 +16,8 @@ from cluster_ds.run_dir.run import Run
 
 def commit_for(job: Job, folder: Path | None) -> str | None:
     """Returns the commit for the job in `folder`, or None if its model is not from the hub."""
+    if not job.sweep:  # the Python API runs many jobs in one process
+        forget_commits()
     model = job.config.model
     location = locate(model.name, revision=model.revision)
     if not (folder and location.hub_id):

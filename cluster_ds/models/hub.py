@@ -66,7 +66,7 @@ def pin_model(config: ModelConfig) -> str | None:
             )
         return None
     with hub_errors_as_user_errors(config):
-        hub_model = HubModel(location.hub_id)
+        hub_model = HubModel(location)
         commit = _commits[location.hub_id, location.revision] = hub_model.resolve(location.revision)
     if given not in (None, location.revision) and commit not in hub_model.cache.commits(given):
         log.warning(
@@ -76,12 +76,17 @@ def pin_model(config: ModelConfig) -> str | None:
     return commit
 
 
+def forget_commits() -> None:
+    """Makes the next load of a model that names no commit ask the hub again."""
+    _commits.clear()
+
+
 def fetched_commit(config: ModelConfig) -> str | None:
     """Returns the commit that was last fetched of a hub model for which `config` names none."""
     location = _locate(config)
     if not location.hub_id or is_commit(location.revision):
         return None
-    return HubModel(location.hub_id).fetched_commit(location.revision)
+    return HubModel(location).fetched_commit(location.revision)
 
 
 def locate_model(config: ModelConfig, weights: bool = True) -> Location:
@@ -94,7 +99,7 @@ def locate_model(config: ModelConfig, weights: bool = True) -> Location:
         commit = _commits.get((location.hub_id, location.revision)) or pin_model(config)
     assert commit
     with hub_errors_as_user_errors(config):
-        folder = str(HubModel(location.hub_id).folder(commit, weights))
+        folder = str(HubModel(location).folder(commit, weights))
     tokenizer = folder if location.tokenizer == location.hub_id else location.tokenizer
     return location._replace(weights=folder, tokenizer=tokenizer, revision=commit)
 

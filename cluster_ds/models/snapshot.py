@@ -18,6 +18,7 @@ from huggingface_hub.utils import httpx
 
 from cluster_ds.hub_cache import CachedRepository, is_commit, waits_shown
 from cluster_ds.models.base_checkpoint import WEIGHT_FILES
+from cluster_ds.models.location import Location
 
 _TEMPLATES = "additional_chat_templates"
 _SMALL_SUFFIXES = (".json", ".jinja", ".py", ".txt")
@@ -30,8 +31,10 @@ _BESIDE_WEIGHTS = ("generation_config.json", "adapter_model.safetensors")
 class HubModel:
     """A model on the hub. Its methods raise the errors of huggingface_hub."""
 
-    def __init__(self, name: str) -> None:
-        self.name, self.cache = name, CachedRepository(name, "model")
+    def __init__(self, location: Location) -> None:
+        assert location.hub_id
+        self.name, self.cache = location.hub_id, CachedRepository(location.hub_id, "model")
+        self._needs_tokenizer = location.tokenizer == location.hub_id  # an adapter may have its own
 
     def resolve(self, revision: str | None) -> str:
         """Returns the commit that `revision` stands for, and fetches all of it but the weights.
@@ -97,9 +100,11 @@ class HubModel:
         """Asks for less than we download, since another program may have filled the cache."""
         if (files := self.cache.files(commit)) is None:
             files = [path.name for path in self.cache.snapshot(commit).glob("*")]
-            if not set(files) & set(_TOKENIZER_FILES):
+            if self._needs_tokenizer and not set(files) & set(_TOKENIZER_FILES):
                 return False
-        needed = ["config.json", *(name for name in _TOKENIZER_FILES if name in files)]
+        needed = ["config.json"]
+        if self._needs_tokenizer:
+            needed += [name for name in _TOKENIZER_FILES if name in files]
         try:
             if weights:
                 needed += self._weight_files(commit, files)

@@ -8,16 +8,17 @@ import shutil
 import pytest
 import torch
 import yaml
-from peft import AutoPeftModelForCausalLM
+from peft import AutoPeftModelForCausalLM, LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import cluster_ds
 from cluster_ds.config import ModelConfig
 from cluster_ds.errors import UserError
+from cluster_ds.hub_cache import CachedRepository
 from cluster_ds.models.hub import load_tokenizer, locate_model, pin_model
 from tests.support import forked, hub, tiny
-from tests.support.commands import Run, in_process
-from tests.support.extent import slow
+from tests.support.commands import CHECKOUT, Run, in_process
+from tests.support.extent import slow, some
 
 NAME, OLD, NEW = "me/tiny", hub.commit_of("old"), hub.commit_of("new")
 MODEL = ModelConfig(name=NAME)
@@ -52,11 +53,9 @@ def command(*arguments):
     return in_process(*arguments, cwd=".")
 
 
-def finetune(*overrides, model=NAME, output_dir="run", **options):
+def finetune(*overrides, data=tiny.ROWS, model=NAME, output_dir="run", **options):
     settings = [*JOB, *overrides]
-    return cluster_ds.finetune(
-        tiny.ROWS, model, output_dir=output_dir, overrides=settings, **options
-    )
+    return cluster_ds.finetune(data, model, output_dir=output_dir, overrides=settings, **options)
 
 
 def stored_commit(folder):
@@ -67,14 +66,14 @@ def assert_same_weights(model, reference):
     torch.testing.assert_close(model.state_dict(), reference.state_dict())
 
 
-def stop_after_a_step(*overrides):
+def stop_after_a_step(*overrides, **options):
     class Fails(cluster_ds.Callback):
         def on_step(self, metrics):
             if metrics.step == 2:
                 raise RuntimeError("stop")
 
     with pytest.raises(RuntimeError, match="stop"):
-        finetune("train.save_every=1", *overrides, callbacks=[Fails()])
+        finetune("train.save_every=1", *overrides, callbacks=[Fails()], **options)
 
 
 def test_a_run_keeps_to_its_commit_when_the_branch_moves(state, folders, tmp_path):
@@ -101,6 +100,7 @@ def test_a_run_keeps_to_its_commit_when_the_branch_moves(state, folders, tmp_pat
     assert stored_commit(continued.path) == OLD
 
 
+@slow
 def test_another_revision_is_not_taken_for_the_one_that_a_run_began_with(state):
     stop_after_a_step("model.revision=old")
 
@@ -126,7 +126,7 @@ def test_a_model_for_selection_has_a_commit_of_its_own(state):
     assert plan.k == 2
 
 
-@pytest.mark.parametrize("reader", ["inspect", "doctor", "transformers"])
+@pytest.mark.parametrize("reader", some("inspect", of=("inspect", "doctor", "transformers")))
 def test_reading_a_new_commit_leaves_the_fetched_one_for_offline_jobs(state, folders, reader):
     assert command("fetch", f"model.name={NAME}") is None
     state.branches["main"] = "new"
@@ -188,6 +188,39 @@ def test_the_advice_for_a_commit_that_was_not_fetched_works(state):
         assert locate_model(pinned).revision == NEW
 
 
+def test_an_adapter_with_a_tokenizer_needs_only_the_weights_of_its_base(state, tmp_path):
+    base = AutoModelForCausalLM.from_pretrained(NAME)
+    get_peft_model(base, LoraConfig()).save_pretrained("adapter")
+    tiny.make_tokenizer().save_pretrained("adapter")
+
+    with hub.offline():
+        assert locate_model(ModelConfig(name="adapter")).revision == OLD
+
+
+def test_a_stored_list_of_a_branchs_commits_is_read(state, tmp_path):
+    cache = CachedRepository(NAME, "model")
+    shutil.copytree(CHECKOUT / "tests/stored/hub_cache", cache.folder / "cluster_ds")
+
+    assert cache.commits("main") == [NEW, OLD]
+
+
+@slow
+def test_a_run_resumes_on_the_commit_of_its_data_that_the_log_named(state, log):
+    versions = {"old": tiny.ROWS, "new": tiny.ROWS[::-1]}
+    state.repositories["me/rows"] = {
+        name: {"train.jsonl": "\n".join(map(json.dumps, rows)).encode()}
+        for name, rows in versions.items()
+    }
+    stop_after_a_step(data="me/rows")
+    assert f"me/rows is read at commit {OLD}" in log.text
+    state.branches["main"] = "new"
+    hub.forget_commits()
+
+    with pytest.raises(UserError, match=r"data\.revision"):
+        finetune(data="me/rows")
+    assert finetune(f"data.revision='{OLD}'", data="me/rows").summary.is_finished
+
+
 def test_a_revision_that_does_not_exist_is_named(state):
     with pytest.raises(UserError, match="has no revision v9 on the hub"):
         pin_model(ModelConfig(name=NAME, revision="v9"))
@@ -210,6 +243,7 @@ def test_a_tokenizer_that_transformers_knows_by_its_hub_id_is_the_same(state):
     assert type(ours).__name__ != "GPT2Tokenizer"
 
 
+@slow
 def test_a_models_own_code_comes_from_the_same_commit(state):
     files = state.repositories[NAME]["old"]
     auto_map = {"AutoModelForCausalLM": "modelling.Own"}

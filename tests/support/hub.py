@@ -116,7 +116,7 @@ def forget_commits():
     from cluster_ds.models import hub
 
     HfFileSystem.clear_instance_cache()
-    hub._commits.clear()
+    hub.forget_commits()
 
 
 def commit_of(revision):

@@ -18,6 +18,7 @@ from datasets.packaged_modules.cache.cache import Cache
 from huggingface_hub import HfApi, HfFileSystem, constants, hf_hub_download, is_offline_mode
 from huggingface_hub.utils import httpx
 
+from cluster_ds.console import log
 from cluster_ds.data.formats.detect import SUFFIXES, format_suffix
 from cluster_ds.data.sources.splits import Split
 from cluster_ds.errors import UserError, first_line
@@ -74,6 +75,7 @@ class HubData:
             if isinstance(builder, Cache):
                 raise failure or ConnectionError("`datasets` could not list its files")
             self._cache.remember(self.revision, builder.hash)
+            log.info(f"{self.name} is read at commit {builder.hash}.")
             return self._download(builder, split)
         except (OSError, httpx.HTTPError) as error:
             with suppress(_NotFetched):
