@@ -14,6 +14,7 @@ LAYERS = [
     "train",
     *FOLDERS[1:],
     "run_summary",
+    "hub_cache",
     "random_streams",
     "files",
     "console",

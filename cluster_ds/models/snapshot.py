@@ -21,7 +21,7 @@ from cluster_ds.models.base_checkpoint import WEIGHT_FILES
 from cluster_ds.models.location import Location
 
 _TEMPLATES = "additional_chat_templates"
-_SMALL_SUFFIXES = (".json", ".jinja", ".py", ".txt")
+_SMALL_SUFFIXES: tuple[str, ...] = (".json", ".jinja", ".py", ".txt")
 _SMALL_SUFFIXES += (".model", ".tiktoken", ".spm", ".vocab", ".codes", ".bpe")
 # transformers loads without these, but then gives another tokenizer or model.
 _TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json", "chat_template.jinja")
