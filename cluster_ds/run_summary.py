@@ -28,6 +28,7 @@ class Inputs(TypedDict):
     """Hashes of what the run was trained on. A run resumes only with the same ones."""
 
     model: str
+    model_settings: NotRequired[str]  # its config and buffers; earlier releases lack it
     data: str
     held_out: str  # empty without data.eval_path
     plan: NotRequired[str]

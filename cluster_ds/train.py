@@ -111,6 +111,7 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
     from cluster_ds.evaluation.sample_answers import SampleAnswers
     from cluster_ds.jobs.served_tokens import choose_stop_tokens
     from cluster_ds.models.lora import add_adapter
+    from cluster_ds.models.packed.workload import larger_budget_advice
     from cluster_ds.models.saving import save_model
     from cluster_ds.run_dir.room import DiskRoom
     from cluster_ds.training.checkpoint.best_step import BestStep
@@ -140,6 +141,9 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
         DiskRoom(config, pool, plan, recorder.folder, resumed) as room,
         Trainer(config, model, plan, pool.data.pool, workers, checkpointer) as trainer,
     ):
+        packing = config.train.global_batch, workers.count, config.train.micro_batch_tokens
+        if trainer.shares_prefixes and (advice := larger_budget_advice(pool.examples, *packing)):
+            log.warning(advice)
         if not resumed and held_out(trainer.runner, 0) is not None:
             recorder.record_losses_before(held_out.latest)
             recorder.record_evaluation(summary.eval_loss_before)
@@ -147,7 +151,7 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
 
         # From here on, the same command finishes the job after any failure, without training.
         room.release()
-        checkpointer.after_last_step(summary.steps, model, room.fits_final_checkpoint())
+        trainer.keep_trained_weights(room.fits_final_checkpoint())
         recorder.record_divergence(watch.after_training(trainer.runner))
         if loss is None and (loss := held_out(trainer.runner, summary.steps)) is not None:
             _follow_best(summary.steps, held_out, best, recorder)

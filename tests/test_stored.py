@@ -48,6 +48,9 @@ BEST += [
     "evaluate.suite=answers",
     "evaluate.max_new_tokens=8",
 ]
+# final/ is this job on one worker, killed as it began to save its model.
+FINAL = ["model.name=model", "data.path=rows.jsonl", "selection=full", "train.global_batch=4"]
+FINAL += ["peft=lora", "peft.r=2", "optimizer.lr=0.01", "optimizer.eps=1e-5"]
 # Commit dece820 ran this on two workers: to its end, and with a SIGTERM in its seventh step.
 TUNED = ["model.name=model", "data.path=rows.jsonl", "cache_dir=dece820/cache", "data.holdout=0.15"]
 TUNED += ["recipe=balanced", "selection.k=2", "selection.budget=0.8", "train.epochs=2"]
@@ -167,6 +170,16 @@ def test_a_stopped_run_whose_reasoning_was_dropped_says_so_and_loses_nothing(sto
     assert in_process("export", "run=chat/reasoning", "output_dir=merged", cwd=stored) is None
     forked.train(1, *job, "selection.plan=chat/reasoning", "output_dir=new", cwd=stored)
     assert Run(stored / "new").kept == Run(stored / "chat/reasoning").kept
+
+
+def test_a_stored_final_checkpoint_gives_the_model_without_a_step(stored):
+    shutil.copytree(CHECKOUT / "tests/stored/final", stored / "final")
+    metrics = Run(stored / "final").metrics
+    forked.train(1, *FINAL, "output_dir=final", cwd=stored)
+    run = Run(stored / "final")
+
+    assert run.metrics == metrics
+    assert reference.Replay(run, read_lines(stored / "rows.jsonl")).error < 1e-3
 
 
 def test_a_stored_best_step_is_the_one_that_the_resumed_run_saves(stored):

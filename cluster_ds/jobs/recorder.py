@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.jobs.callbacks import Callbacks
 from cluster_ds.jobs.job_warnings import collected_warnings
+from cluster_ds.models.identity import hash_settings, is_comparable
 from cluster_ds.reporting.plan_summary import summarize_plan
 from cluster_ds.reporting.report_html.command import try_report
 from cluster_ds.reporting.terminal_tables import closing_summary, cluster_table
@@ -78,6 +80,10 @@ class RunRecorder:
             "data": data.pool.content_hash,
             "held_out": data.held_out.content_hash if self.config.data.eval_path else "",
         }
+        saved = self.resume.checkpoint and self.resume.checkpoint.summary
+        if not saved or is_comparable(saved.inputs.get("model_settings", "")):
+            hashing = partial(hash_settings, self.config.model, pool.model)
+            summary.inputs["model_settings"] = self._workers.on_main(hashing)
         summary.data["held_out_hash"] = data.held_out.content_hash
         summary.vocabulary = pool.model.vocabulary
         if base := pool.model.base_checkpoint:  # only rank 0 has read it

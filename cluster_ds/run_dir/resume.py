@@ -26,6 +26,7 @@ _PROGRESS += ["best_step", "best_eval_loss", "evaluations_since_best", "warnings
 MOVABLE_KEYS = ("model.name", "data.path", "data.eval_path", "data.revision", "selection.plan")
 _CHANGED_INPUT_MESSAGES = {
     "model": "model.name gives other weights",
+    "model_settings": "model.name has another config.json, other buffers or other adapter settings",
     "data": "data.path gives other rows or tokens (its content, the template or the tokenizer; for "
     "a hub data set, data.revision gives an earlier commit)",
     "held_out": "data.eval_path gives other rows or tokens",
@@ -94,7 +95,7 @@ class ResumeState:
                     "its rows now give other tokens. Unless the data has changed, that is because "
                     "this release corrects how they are tokenised"
                 )
-            if now.froze_towers and not saved.froze_towers:
+            if saved.tokenisation == 1 and now.froze_towers and not saved.froze_towers:
                 self._refuse_correction(
                     "that release did not freeze the model's vision or audio tower, as this one "
                     "does"

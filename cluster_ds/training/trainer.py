@@ -154,7 +154,13 @@ class Trainer:
                     metrics = replace(metrics, eval_loss=evaluate(runner, number))
                 yield metrics
                 self._steps_done = number
-                self._checkpoint_if_due()
+                if number < self.total_steps:
+                    self._checkpoint_if_due()
+
+    def keep_trained_weights(self, has_room: bool) -> None:
+        """Saves the final checkpoint, if the disk `has_room`. Call it after the last step."""
+        assert self._checkpointer
+        self._checkpointer.after_last_step(self._steps_done, self._engine, has_room)
 
     def _evaluates_after(self, step: int) -> bool:
         """The caller measures the last step's loss, once it has saved the weights."""

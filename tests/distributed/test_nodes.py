@@ -101,15 +101,29 @@ def test_under_torchrun_an_error_on_the_first_node_ends_the_second(nodes):
     assert logs.count("Error: data.path") == 1
 
 
+FILLS_THE_DISK = """
+import pathlib, runpy, shutil
+from cluster_ds.jobs.recorder import RunRecorder
+record = RunRecorder.record_step
+def record_then_fill(self, metrics):
+    record(self, metrics)
+    if metrics.step == 5:
+        pathlib.Path("small/other").write_bytes(bytes(shutil.disk_usage("small").free - 10**5))
+RunRecorder.record_step = record_then_fill
+runpy.run_module("cluster_ds.train", run_name="__main__")
+"""
+
+
 @needs_namespaces
 def test_a_full_disk_leaves_the_last_checkpoint_and_the_run_goes_on(model_dir, data_file, tmp_path):
-    """The disk has room for two checkpoints and a part of the third."""
+    """Another program leaves room for only a part of the third checkpoint."""
+    (tmp_path / "program.py").write_text(FILLS_THE_DISK)
     job = [f"model.name={model_dir}", f"data.path={data_file}", "selection.budget=0.5"]
     job += ["train.max_steps=8", "train.save_every=2", "train.keep_checkpoints=9", "zero.stage=1"]
     script = """
     mkdir small
-    mount -t tmpfs -o size=1600k tmpfs small
-    python -m cluster_ds.train "$@" output_dir=small || cp -r small out
+    mount -t tmpfs -o size=8m tmpfs small
+    python program.py "$@" output_dir=small || cp -r small out
     """
     stderr = isolated(script, *job, cwd=tmp_path).stderr
     failed = Run(tmp_path / "out")

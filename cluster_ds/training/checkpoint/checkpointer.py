@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +40,7 @@ class Checkpointer:
         self.decays_all_matrices = bool(self.resumed and self.resumed.decays_all_matrices)
         # Only rank 0 may be able to see the folder.
         self.has_final = self.workers.on_main(lambda: bool(self.resumed and self.resumed.is_final))
+        self._must_finish = False
 
     @property
     def reshards(self) -> bool:
@@ -76,21 +76,37 @@ class Checkpointer:
 
         If any worker has received a stop signal, this saves and then raises `Interrupted`.
         """
+        if self._must_finish:
+            return
         stopping = bool(self.workers.sum(self.workers.watchdog.stop_requested))
-        every = self.config.train.save_every
-        if step > self.step and (stopping or (every and step % every == 0)):
+        if step > self.step and (stopping or self._is_due(step)):
             with self.clock("checkpoint"):
                 self._save(step, engine)
         if stopping:
             raise Interrupted
 
-    def after_last_step(self, step: int, model: torch.nn.Module, has_room: bool) -> None:
-        """Checks the trained weights, and saves the final checkpoint. Every worker calls this."""
-        require_finite_weights(self.config, model, self.workers, step)
-        if self.has_final or not has_room:
-            return
+    def after_last_step(self, step: int, engine: Any, has_room: bool) -> None:
+        """Checks the trained weights, and saves the final checkpoint before any that is due.
 
-        def write(weights: dict[str, torch.Tensor]) -> bool:
+        Without room for it, only saving the model can keep the weights, so nothing stops the job.
+        """
+        require_finite_weights(self.config, engine.module, self.workers, step)
+        if has_room and not self.has_final:
+            with self.clock("checkpoint"):
+                self.has_final = self._save_final(step, engine.module)
+        self._must_finish = not self.has_final
+        if not self._is_due(step):
+            self.step = step  # the final checkpoint is all that a stop needs
+        self.after_step(step, engine)
+
+    def _is_due(self, step: int) -> bool:
+        every = self.config.train.save_every
+        return bool(every and step % every == 0)
+
+    def _save_final(self, step: int, model: torch.nn.Module) -> bool:
+        weights = gather_weights(model, self.workers)
+
+        def write() -> bool:
             try:
                 with self.store.adding_final(step, self.config, self.get_summary()) as tmp:
                     write_weights(weights, tmp / FINAL_WEIGHTS)
@@ -100,9 +116,7 @@ class Checkpointer:
                 return False
             return True
 
-        with self.clock("checkpoint"):
-            if self.workers.on_main(partial(write, gather_weights(model, self.workers))):
-                self.step = step
+        return self.workers.on_main(write)
 
     def _save(self, step: int, engine: Any) -> None:
         require_finite_weights(self.config, engine.module, self.workers, step)
