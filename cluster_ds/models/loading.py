@@ -1,7 +1,8 @@
 """Loads a model's weights onto the workers' devices, and hashes them."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -208,6 +209,12 @@ def _from_pretrained(
     # Growing the embeddings, peft and every server go by the flag, and would drop an untied head.
     if not _has_ties(causal_lm):
         mark_untied(causal_lm.config)
+        if config.peft.method != "none" and getattr(hf_config, "tie_word_embeddings", False):
+            log.warning(
+                f"{with_keys(config.model).as_given} has a head of its own, but its config.json "
+                "says that the head is tied, so peft or vLLM may load the adapter wrongly. Serve "
+                "an export, or set tie_word_embeddings to false in that file."
+            )
     if location.hub_id:  # not the folder in the hub's cache, since a saved adapter records it
         causal_lm.name_or_path = causal_lm.config.name_or_path = location.hub_id
 
@@ -228,7 +235,7 @@ def _load_with_first_class(
 ) -> Any:
     """Loads the model with the first of `classes` for which the checkpoint has every weight."""
     for auto_class in classes:
-        with hub_errors_as_user_errors(model):
+        with hub_errors_as_user_errors(model), _explain_wrong_shapes():
             causal_lm, report = auto_class.from_pretrained(
                 location,
                 trust_remote_code=model.trust_remote_code,
@@ -248,6 +255,16 @@ def _load_with_first_class(
         f"{with_keys(model).as_given} lacks {len(missing)} of a causal language model's weights, "
         f"such as {missing[0]}. {fix}"
     )
+
+
+@contextmanager
+def _explain_wrong_shapes() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "ignore_mismatched_sizes" in str(error):
+            raise ValueError("its weights have other shapes than its config.json gives") from None
+        raise
 
 
 def _has_ties(causal_lm: Any) -> bool:

@@ -51,6 +51,14 @@ def test_damaged_weights_are_reported(folder):
         load(folder)
 
 
+def test_weights_that_do_not_fit_the_configuration_are_reported(folder):
+    settings = json.loads((folder / "config.json").read_text())
+    (folder / "config.json").write_text(json.dumps({**settings, "vocab_size": 330}))
+
+    with pytest.raises(UserError, match="other shapes"):
+        load(folder)
+
+
 def test_a_folder_without_a_tokenizer_is_reported(folder):
     for file in folder.glob("tokenizer*"):
         file.unlink()

@@ -8,7 +8,7 @@ from peft import AutoPeftModelForCausalLM
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM
 
-from cluster_ds.config import Config, ExportConfig, ModelConfig
+from cluster_ds.config import Config, ExportConfig, ModelConfig, PeftConfig
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.export.command import export
@@ -106,6 +106,14 @@ def test_a_head_of_its_own_survives_the_growth_of_the_embeddings(home):
     original = AutoModelForCausalLM.from_pretrained(home / "own")
 
     assert torch.equal(grown.lm_head.weight[:rows], original.lm_head.weight)
+
+
+@pytest.mark.parametrize(("layout", "warns"), [("own", True), ("twice", False)])
+def test_an_adapter_on_a_wrong_flag_gets_a_warning(home, log, layout, warns):
+    model = ModelConfig(name=str(home / layout), dtype="float32")
+    load_model(Config(model=model, peft=PeftConfig(method="lora")), Workers())
+
+    assert ("has a head of its own" in log.text) == warns
 
 
 def test_a_missing_head_is_refused_with_a_fix_that_works(tmp_path):

@@ -68,6 +68,7 @@ def test_a_checkpoint_of_an_earlier_release_goes_on_with_its_groups(job):
         for run in runs.values():
             for later in range(step + 1, 4):
                 shutil.rmtree(run.folder / f"checkpoints/step-{later:06}")
+            shutil.rmtree(run.folder / "model")
             summary = {**run.summary, "status": "interrupted", "has_model": False}
             (run.folder / "summary.json").write_text(json.dumps(summary))
         for name, run in job().items():
