@@ -7,6 +7,7 @@ import pytest
 from cluster_ds.config import ColumnsConfig, DataConfig
 from cluster_ds.data.questions import read_questions
 from cluster_ds.errors import UserError
+from tests.data.reading import expected, tokens
 from tests.data.rows.parsing import STORAGES, parse
 
 PAIRS = [{"instruction": f"Add 1 to {n}.", "output": f"It is {n + n % 2}."} for n in range(4)]
@@ -92,6 +93,15 @@ def test_naming_ktos_own_column_trains_every_answer_with_a_warning():
 def test_a_named_verdict_must_be_one():
     with pytest.raises(UserError, match=r"row 1: .* 3 says neither good nor bad"):
         parse(judged(PAIRS, "stars", 3, 5), verdict="stars")
+
+
+def test_bad_answers_keep_their_numbers_and_do_not_count_as_lost(load):
+    rows = [*judged(PAIRS, "ok", 0, 1), PAIRS[0] | {"ok": None}]
+    data = load(rows, columns=ColumnsConfig(verdict="ok"))
+
+    assert tokens(data) == expected(PAIRS[1::2])
+    assert data.pool.rows.tolist() == [1, 3]
+    assert (data.report.counts.skipped_by_verdict, data.report.counts.skipped_empty) == (3, 0)
 
 
 @pytest.mark.parametrize("verdict", [None, "label"])
