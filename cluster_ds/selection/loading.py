@@ -8,6 +8,7 @@ import numpy as np
 
 from cluster_ds.config import Config, SelectionConfig, flatten, from_dict, with_overrides
 from cluster_ds.console import log
+from cluster_ds.data import token_cache
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import Data, load_data, tokenise
 from cluster_ds.data.tokenizer import Tokenizer
@@ -115,16 +116,18 @@ def load_data_and_plan(
     data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
     _require_same_data(plan, data, f"{key}={path}")
     log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")
-    return data, replace(_restrict_to_usable_rows(plan, data.pool.rows), tokens=data.pool.lengths)
+    return data, replace(_restrict_to_usable_rows(plan, data), tokens=data.pool.lengths)
 
 
 def _require_same_data(plan: Plan, data: Data, as_given: str) -> None:
     made_for, read = plan.origin["data"], data.report.counts.read
     if made_for["digest"] == data.report.digest:
         return
-    if "tokenisation" not in made_for and data.report.reread and read == made_for["rows"]:
+    version = made_for.get("tokenisation", 1)
+    misread_by = {1: max(data.report.reread, data.report.corrected), 2: data.report.corrected}
+    if (misread := misread_by.get(version)) and read == made_for["rows"]:
         log.warning(
-            f"The plan was made by a release that misread {data.report.reread:,} of these rows, so "
+            f"The plan was made by a release that misread {misread:,} of these rows, so "
             "their content cannot be compared with the plan's. The number of rows is the same."
         )
         return
@@ -133,20 +136,26 @@ def _require_same_data(plan: Plan, data: Data, as_given: str) -> None:
         if read != made_for["rows"]
         else "the number of rows is the same, but their text or their order is not"
     )
+    hint = ""
+    if version < token_cache.FORMAT_VERSION:
+        hint = (
+            " If the data is unchanged, the release that made the plan read it otherwise, for "
+            "example with its test rows, which data.split=all keeps."
+        )
     raise UserError(
         f"{as_given} was made for other data: {difference}. It came "
         f"from {made_for['path'] or 'the built-in data'}. Give the same data.path, data.max_rows "
-        "and data.columns, or select again."
+        f"and data.columns, or select again.{hint}"
     )
 
 
-def _restrict_to_usable_rows(plan: Plan, usable: np.ndarray) -> Plan:
+def _restrict_to_usable_rows(plan: Plan, data: Data) -> Plan:
     """Drops the rows that have no response token with this tokenizer and maximum length."""
-    fitted = plan.take(np.isin(plan.rows, usable))
+    fitted = plan.take(np.isin(plan.rows, data.pool.rows))
     if not fitted.kept.all():
         raise UserError(
             f"With this model, none of the kept rows of cluster {fitted.kept.argmin()} is usable. "
-            "Raise data.max_length, or select again with this model."
+            f"{data.length_fix}, or select again with this model."
         )
     if lost := int(plan.kept.sum() - fitted.kept.sum()):
         log.warning(

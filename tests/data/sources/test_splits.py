@@ -4,12 +4,15 @@ import json
 from pathlib import Path
 
 import datasets
+import numpy as np
 import pandas as pd
 import pytest
 
-from cluster_ds.config import DataConfig
+from cluster_ds.config import ColumnsConfig, DataConfig
 from cluster_ds.data.preprocess import SourceRows
 from cluster_ds.errors import UserError
+from cluster_ds.run_dir.subset import write_subset
+from cluster_ds.selection.plan import Plan
 from tests.data.reading import expected, tokens
 
 ROWS = {
@@ -246,3 +249,13 @@ def test_an_encoding_without_a_text_file_gets_a_warning(read, log):
     assert "data.encoding" not in log.text
     read(sheets(), encoding="cp1252")
     assert "data.encoding has no effect" in log.text
+
+
+def test_a_subset_file_holds_the_rows_that_were_tokenised(load):
+    rows = [row | {"ok": number != 3} for number, row in enumerate(marked())]
+    columns = ColumnsConfig(verdict="ok")
+    numbers = load(rows, columns=columns).pool.rows
+    plan = Plan.unclustered("full", numbers, np.ones(len(numbers), dtype=bool))
+    write_subset(plan, DataConfig(path="rows.json", columns=columns), Path("subset.jsonl"))
+
+    assert tokens(load(path="subset.jsonl")) == expected([TRAIN[0], TRAIN[2]])
