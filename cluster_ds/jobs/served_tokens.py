@@ -7,7 +7,6 @@ from cluster_ds.console import log
 from cluster_ds.data.serving import find_stop_tokens, has_token_ids
 from cluster_ds.models.generation import own_stop_ids
 from cluster_ds.models.lora import merge_obstacle, unreachable_tokens, untrained_tokens
-from cluster_ds.models.lora_targets import check_targets
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.selection.pool import Pool
 from cluster_ds.training.checkpoint.store import Checkpoint
@@ -28,8 +27,6 @@ def choose_stop_tokens(pool: Pool) -> list[int]:
 
 def choose_tuned_tokens(config: Config, pool: Pool, resumed: Checkpoint | None) -> list[int]:
     """Returns the tokens whose rows an adapter tunes too. A resumed run keeps what it had."""
-    if not resumed:
-        check_targets(pool.model, config.peft)
     tokens = untrained_tokens(pool.model, config.peft, pool.examples, pool.tokenizer, pool.workers)
     if unreachable := unreachable_tokens(pool.model, config.peft, tokens):
         log.warning(

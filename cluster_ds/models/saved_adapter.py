@@ -82,14 +82,12 @@ class SavedAdapter:
         """
         saved, defaults = self.settings, PeftConfig()
         reject_untrainable_options(saved, self.folder)
-
-        def is_set(key: str) -> bool:
-            value = getattr(requested, key)
-            # A run's config.yaml has null for the targets of an adapter that it went on from.
-            return value != getattr(defaults, key) or (
-                f"peft.{key}" in written and value is not None
-            )
-
+        # A run's config.yaml has null for the targets of an adapter that it went on from.
+        chosen = {
+            key
+            for key, value in vars(requested).items()
+            if value != getattr(defaults, key) or (f"peft.{key}" in written and value is not None)
+        }
         if saved.use_dora != (requested.method == "dora"):
             raise UserError(
                 f"peft={requested.method} cannot go on from the adapter in {self.folder}. Set "
@@ -105,12 +103,12 @@ class SavedAdapter:
         for key, value in own.items():
             given = getattr(requested, key)
             is_same = given == value or (isinstance(given, list) and self._is_on_only(given))
-            if is_set(key) and not is_same:
+            if key in chosen and not is_same:
                 raise UserError(
                     f"peft.{key}={given}, but the adapter in {self.folder} has {value}. Leave the "
                     "key out, or export the earlier run and give model.name that folder."
                 )
-        dropout = requested.dropout if is_set("dropout") else saved.lora_dropout
+        dropout = requested.dropout if "dropout" in chosen else saved.lora_dropout
         return replace(requested, r=saved.r, alpha=float(saved.lora_alpha), dropout=dropout)
 
     def attach(self, model: PackedModel) -> None:
@@ -199,13 +197,15 @@ class SavedAdapter:
         unwrapped = {name: layer for name, layer in layers.items() if not name.endswith(wrapped)}
         if self.settings.ensure_weight_tying and _is_tied(model) and unwrapped != layers:
             return False  # peft then wraps both
+        # peft also saves an unchanged head, with its bias, if the head has an adapter.
         for name, layer in unwrapped.items():
+            bias = f"{_PREFIX}{name}.base_layer.bias"
+            if bias in tensors and layer.bias is not None and _equals(layer.bias, tensors[bias]):
+                del tensors[bias]
             for key in _weight_keys(name):
                 if (whole := tensors.pop(key, None)) is None:
                     continue
-                with gather_parameter(layer.weight) as weight:
-                    is_same = torch.equal(weight, whole.to(weight.device, weight.dtype))
-                if not is_same:  # peft also saves an unchanged head, if the head has an adapter
+                if not _equals(layer.weight, whole):
                     size = min(len(whole), full_shape(layer.weight)[0])
                     write_rows(layer.weight, slice(size), whole[:size])
                     has_new_embeddings = True
@@ -231,6 +231,11 @@ class SavedAdapter:
             f"The adapter in {self.folder} does not fit its base model: {cause.rstrip('.')}. "
             "Check base_model_name_or_path in its adapter_config.json."
         )
+
+
+def _equals(parameter: torch.nn.Parameter, saved: torch.Tensor) -> bool:
+    with gather_parameter(parameter) as value:
+        return torch.equal(value, saved.to(value.device, value.dtype))
 
 
 def _is_tied(model: PackedModel) -> bool:

@@ -113,10 +113,6 @@ class TokenRows(torch.nn.Module):
         if head_ids:
             self._hooks += [head.register_forward_hook(self._replace_logits, prepend=True)]
 
-    @property
-    def ids(self) -> torch.Tensor:
-        return self.embedding_ids
-
     def head_rows(self) -> torch.Tensor | None:
         """Returns the head's tuned rows, with shape [tokens, width], if it has any."""
         if not len(self.head_ids):
