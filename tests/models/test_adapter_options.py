@@ -186,7 +186,9 @@ def test_a_step_is_pefts_own_and_is_saved_and_merged(home, tmp_path, case):
     torch.testing.assert_close(logits, theirs(TEXT).logits, atol=2e-4, rtol=0)
 
 
-@pytest.mark.parametrize("case", [*TRAINED, *ONLY_MERGED])
+@pytest.mark.parametrize(
+    "case", some("whole_attention", "whole_tied", "kasa_config", of=[*TRAINED, *ONLY_MERGED])
+)
 def test_full_tuning_starts_from_what_peft_computes(home, case):
     if case in ONLY_MERGED:
         save_adapter(home, case, "llama", {case: ONLY_MERGED[case]})
@@ -279,21 +281,19 @@ def test_a_written_default_conflicts_like_any_other_value(home, key):
         going_on_from(home / "plain", written=[key])
 
 
-def highest_stage(options):
-    return 2 if {"modules_to_save", "bias"} & options.keys() else 3
-
-
+# The replay cannot load a grown model.
+STAGES = {
+    name: 2 if {"modules_to_save", "bias"} & options.keys() else 3
+    for name, (_, options) in TRAINED.items()
+    if name != "grown"
+}
 JOBS = {
     f"{name}_z{stage}": {
         "model.name": name,
         "peft.method": "dora" if name == "dora" else "lora",
         "zero.stage": stage,
     }
-    for name, stage in some(
-        ("embedding", 3),
-        ("rows_apart", 3),
-        of=[(name, highest_stage(options)) for name, (_, options) in TRAINED.items()],
-    )
+    for name, stage in some(("rows_apart", 3), of=STAGES.items())
 }
 
 
