@@ -10,7 +10,7 @@ import xxhash
 
 from cluster_ds.config import EvaluateConfig
 from cluster_ds.console import log, progress
-from cluster_ds.data.serving import find_stop_tokens
+from cluster_ds.data.serving import find_stop_tokens, has_token_ids
 from cluster_ds.data.templates.template import Template
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
@@ -45,7 +45,8 @@ def score_answers(
 def _read_task(eval_model: EvalModel, settings: EvaluateConfig) -> _Task:
     (data, _), tokenizer = eval_model.held_out_data("answers"), eval_model.tokenizer
     truncated = bool((data.eval_report or data.report).counts.truncated)
-    stop_ids = [*find_stop_tokens(data.held_out, tokenizer, truncated), *eval_model.stop_ids]
+    found = find_stop_tokens(data.held_out, tokenizer, truncated, has_token_ids(data.summary()))
+    stop_ids = [*found, *eval_model.stop_ids]
     rows = data.held_out.take(slice(settings.limit))
     content = (data.eval_report or data.report).digest.encode() + data.held_out.rows.tobytes()
     requirements = DataRequirements.of(data, tokenizer)
@@ -59,9 +60,10 @@ def _read_task(eval_model: EvalModel, settings: EvaluateConfig) -> _Task:
                 task.turns.append(turn)
                 task.origins.append({"row": example.row, "turn": number, **origin})
     if not task.turns:
+        fix = f"{data.length_fix}, or use" if truncated else "Use"
         raise UserError(
             "suite=answers needs held-out rows that have a prompt and a whole answer, and these "
-            "are plain text or truncated. Use suite=loss, or raise data.max_length."
+            f"are plain text or truncated. {fix} suite=loss."
         )
     if unusable:
         log.warning(

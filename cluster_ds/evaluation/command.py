@@ -93,9 +93,10 @@ def _scoring_config(config: Config, source: Run) -> Config:
 def missing_suites(config: Config, source: Run) -> list[str]:
     """Returns the suites of a job's `config` on which its run has not been scored as it asks."""
     settings, scoring = config.evaluate, _scoring_config(config, source)
+    stored = ScoreFile(source.path).read()  # the report would get the old `source.scores` again
     done = [
         entry["asked"]
-        for name, entry in source.scores.items()
+        for name, entry in stored.items()
         if not (name == "loss" and entry["scores"]["loss"] is None)  # that job fails again
     ]
     return [s for s in suites_of(settings) if request_for(s, settings, scoring, source) not in done]
@@ -122,8 +123,6 @@ def _score(
     from cluster_ds.evaluation.eval_model import EvalModel
     from cluster_ds.models.hub import fetch_on_each_node
 
-    if source is None:
-        config.model = fetch_on_each_node(config.model, workers)
     suites = suites_of(settings)
     asked = workers.on_main(lambda: {s: request_for(s, settings, config, source) for s in suites})
     file = ScoreFile(folder, source.checkpoint.path.name if source and source.checkpoint else None)
@@ -148,6 +147,8 @@ def _score(
     try:
         run_id = source.summary.id if source else None
         workers.on_main(lambda: explained(file.claim_for, config.model.name, run_id))
+        if source is None:  # so that every worker loads the same commit
+            config.model = fetch_on_each_node(config.model, workers)
         if "answers" in suites:
             from cluster_ds.evaluation.answers_suite import score_answers
 
