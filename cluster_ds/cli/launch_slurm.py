@@ -3,6 +3,7 @@
 import argparse
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -99,8 +100,16 @@ class _Queue:
         run = Run.read(self._folder(job))
         if run is None or job.config.evaluate.suite:
             return False
-        resolved_keys = ("model.dtype", "selection.k", "selection.r", "train.epochs")
-        unset = [key for key in resolved_keys if flatten(job.config)[key] in (None, "auto")]
+        # A key that the job leaves unset agrees with the run only if the run had its default too.
+        stored, asked = run.config, flatten(job.config)
+        default_k = replace(stored.selection, k=None).cluster_count(stored.workers or 1)
+        had_default = {
+            "model.dtype": True,  # only the job's own node can tell
+            "selection.k": stored.selection.k == default_k,
+            "selection.r": stored.selection.r == 1,
+            "train.epochs": stored.train.epochs == 1 and stored.train.max_steps is None,
+        }
+        unset = [key for key, had in had_default.items() if had and asked[key] in (None, "auto")]
         try:
             return run.is_done(job.config, self._command, unset)
         except UserError:

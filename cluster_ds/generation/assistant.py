@@ -23,6 +23,7 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.evaluation.eval_model import EvalModel
 from cluster_ds.models.generation import Answer, Generator
+from cluster_ds.models.identity import hash_settings
 from cluster_ds.models.loading import hash_weights
 from cluster_ds.run_dir.run import Run
 
@@ -83,9 +84,9 @@ class Assistant:
 
     def hashes(self) -> dict[str, str]:
         """Returns hashes of the model and of its prompt, by what a message calls them."""
-        source = self._loaded.source
+        source, model = self._loaded.source, self._loaded.model()
         # The hash of a model that was loaded with an adapter does not cover later training.
-        weights = hash_weights(self._loaded.model(), Workers())
+        weights = hash_weights(model, Workers()) + hash_settings(self._loaded.config.model, model)
         if source and source.summary.continued_adapter:
             weights += f" {source.summary.id} {source.summary.steps}"
         prompt = [self._template.definition, self._tokenizer.definition]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.config.compose import Job
@@ -10,6 +11,9 @@ from cluster_ds.console import only_errors_logged
 from cluster_ds.errors import UserError
 from cluster_ds.run_dir.folder import sweep_folder
 from cluster_ds.run_dir.run import Run
+
+if TYPE_CHECKING:
+    from cluster_ds.data.loading import Data
 
 
 def refuse_changed_data(jobs: Sequence[Job], folders: Sequence[Path]) -> None:
@@ -49,8 +53,6 @@ def data_change(run: Run, config: Config) -> str | None:
     from cluster_ds.distributed.workers import Workers
     from cluster_ds.models.hub import load_tokenizer
 
-    if run.summary.tokenisation != FORMAT_VERSION:  # the same file may give other hashes now
-        return None
     # The folder may be someone else's, so only the job may allow a model's code.
     own = {"cache_dir": config.cache_dir, "model.trust_remote_code": config.model.trust_remote_code}
     stored = with_overrides(run.config, own)
@@ -59,6 +61,13 @@ def data_change(run: Run, config: Config) -> str | None:
             data = read_data(stored, load_tokenizer(stored.model), Workers())
     except UserError:
         return None
+    change = _difference(run, data)
+    if change and run.summary.tokenisation < FORMAT_VERSION:
+        return f"{change}, or this release corrects how they are read"
+    return change
+
+
+def _difference(run: Run, data: "Data") -> str | None:
     inputs = run.summary.inputs
     if run.data_digest not in (None, data.report.digest):
         return "the rows of data.path have changed"

@@ -18,6 +18,7 @@ _CHANGES = {
     "held-out data": "The rows or tokens of data.eval_path changed",
     "tokens": "The template or the tokenizer changed",
     "model": "The weights of model.name changed",
+    "model config": "The config.json or the buffers of model.name changed",
 }
 # What a score depends on, by its key in scores.json, and what a message calls it.
 _BASIS_WORDS = {"held_out": "held-out rows", "task_files": "task files", "prompt": "prompts"}
@@ -61,12 +62,14 @@ def _inputs(run: Run) -> dict[str, tuple[list[Any], str | None]]:
     tokenising = [*values("data.", "model.name"), revision]
     model = [*values("model.name", "model.dtype"), revision]
     loading = [run.config.peft.method == "qlora", summary.continued_adapter, summary.froze_towers]
+    hashed_by, _, config_hash = summary.inputs.get("model_settings", "").rpartition(" ")
     pooling = [*tokenising, run.config.selection.plan, run.data_digest]
     return {
         "data": (values(*FILE_KEYS), run.data_digest),
         "held-out data": (tokenising, summary.inputs["held_out"]),
         "tokens": (pooling, summary.inputs["data"]),
         "model": ([*model, *loading, summary.vocabulary], summary.inputs["model"]),
+        "model config": ([*model, summary.inputs["model"], hashed_by], config_hash),
     }
 
 

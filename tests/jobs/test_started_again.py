@@ -7,10 +7,13 @@ import shutil
 
 import pytest
 
+from cluster_ds import load_run
+from cluster_ds.config import Config
+from cluster_ds.jobs.changed_data import data_change
 from tests.evaluation.scoring import suites_in
 from tests.reporting.planted import csv_rows, page_text
 from tests.support import forked, tiny
-from tests.support.commands import Run, cluster_ds, in_process
+from tests.support.commands import CHECKOUT, Run, cluster_ds, in_process, sweep
 from tests.support.extent import slow
 
 JOB = ["model.name=base", "data.path=rows.jsonl", "train.max_steps=1", "train.sample_answers=0"]
@@ -55,6 +58,15 @@ def test_after_an_edit_no_job_of_the_sweep_starts(folder, name, key):
     assert key in in_process("train", *GRID, "seed=0,1,2", SLURM, cwd=folder)
 
 
+def test_an_earlier_releases_run_counts_as_changed_only_after_an_edit(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(CHECKOUT / "tests/stored/v1", tmp_path / "v1"))
+    runs = [load_run(CHECKOUT / "tests/stored" / name / "finished") for name in ("v1", "dece820")]
+
+    assert [data_change(run, Config()) for run in runs] == [None, None]
+    edit(tmp_path / "v1/rows.jsonl")
+    assert all("data.path have changed" in data_change(run, Config()) for run in runs)
+
+
 def test_after_the_model_has_changed_every_table_warns(folder):
     tiny.make_model(seed=1).save_pretrained(folder / "base")
     stdout = forked.train(1, *GRID, "seed=0,1,2", cwd=folder).stdout
@@ -68,6 +80,24 @@ def test_after_the_model_has_changed_every_table_warns(folder):
         assert "model #1 is in 0, 1; model #2 is in 2" in text
 
 
+def test_after_the_models_config_has_changed_the_table_warns(folder):
+    config = folder / "base/config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"rms_norm_eps": 0.1}))
+
+    assert "model config #2 is in 2" in forked.train(1, *GRID, "seed=0,1,2", cwd=folder).stdout
+
+
+@slow
+def test_a_sweep_over_sound_settings_gives_no_warning(tmp_path, model_dir):
+    base = {"model.name": model_dir, "data.path": "rows.jsonl", "train.max_steps": 1}
+    cases = [{}, {"peft.method": "lora"}, {"zero.stage": 3}, {"model.dtype": "bfloat16"}]
+    cases += [{"train.gradient_checkpointing": True}, {"selection.method": "random"}, {"seed": 1}]
+    cases = {f"case{number}": case for number, case in enumerate(cases)}
+    runs = sweep(2, cases, base, prepare(tmp_path, model_dir))
+
+    assert "Warning:" not in runs["case0"].result.stdout.partition("job  settings")[2]
+
+
 def test_only_scores_that_are_asked_otherwise_are_computed_again(folder):
     other_rows = ["run=out/1", "suite=answers", "max_new_tokens=2", "data.eval_path=rows.jsonl"]
     assert in_process("evaluate", *other_rows, cwd=folder) is None
@@ -76,7 +106,7 @@ def test_only_scores_that_are_asked_otherwise_are_computed_again(folder):
 
     untouched = suites_in(folder / "out/0")
     stdout = forked.train(1, *GRID, "seed=0,1", cwd=folder).stdout
-    assert suites_in(folder / "out/0") == untouched and "Warning" not in stdout
+    assert suites_in(folder / "out/0") == untouched and "Warning:" not in stdout
     assert suites_in(folder / "out/1")["answers"]["rows"] == 3
 
     answers = folder / "out/0/scores/answers.jsonl"
@@ -127,6 +157,16 @@ def test_training_over_selected_jobs_fails_alike_with_and_without_slurm(tmp_path
 
     assert cause in forked.train(1, *grid, cwd=tmp_path, fails=True).stdout
     assert cause in cluster_ds("train", *grid, SLURM, cwd=tmp_path, fails=True).stdout
+
+
+@slow
+def test_slurm_takes_no_finished_job_for_one_that_leaves_a_key_unset(tmp_path, model_dir):
+    grid = ["-m", "model.name=base", "data.path=rows.jsonl", "output_dir=out"]
+    forked.train(1, *grid, "selection.r=0.5", cwd=prepare(tmp_path, model_dir))
+
+    assert in_process("train", *grid, "selection.r=0.5", SLURM, cwd=tmp_path) in (None, 0)
+    assert not (tmp_path / "out/.submitit").exists()
+    assert "another result" in cluster_ds("train", *grid, SLURM, cwd=tmp_path, fails=True).stdout
 
 
 @slow
