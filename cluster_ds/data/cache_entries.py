@@ -15,6 +15,8 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from cluster_ds.files import acquire_lock, atomic_remove, open_for_update, remove
 
 TOKENS, SAVED_ROWS = "tokens", "rows"
@@ -39,6 +41,7 @@ class EntryInUse:
             label.parent.mkdir(parents=True, exist_ok=True)
             while not self._lock(label):
                 pass
+        with suppress(OSError):
             if about and label.stat().st_size == 0:
                 label.write_text(json.dumps({"about": about}))
             label.touch()
@@ -74,6 +77,8 @@ class Entry:
         with suppress(OSError, ValueError, KeyError, TypeError):  # earlier releases wrote no label
             report = json.loads((self.stem / "report.json").read_bytes())
             return describe_sources([source["name"] for source in report["sources"]])
+        with suppress(OSError, ValueError, EOFError):
+            return f"{len(np.load(self.stem.with_suffix('.npy'), mmap_mode='r')):,} rows"
         return ""
 
     def remove(self) -> bool:

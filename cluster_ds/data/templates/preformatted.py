@@ -16,7 +16,7 @@ from cluster_ds.data.templates.rendered import STAND_IN, Rendered, Unrenderable
 
 # How the prompts and the answers of well-known templates begin and end.
 _OTHER_OPENING = re.compile(
-    r"\s*(<s>|<bos>|<\|begin_of_text\|>|<.begin▁of▁sentence.>|\[gMASK\]<sop>)?\s*"
+    r"(<s>|<bos>|<\|begin_of_text\|>|<.begin▁of▁sentence.>|\[gMASK\]<sop>)?\s*"
     r"((<\|im_start\|>|<\|start_header_id\|>|<start_of_turn>|<\|start\|>)(system|user)"
     r"|\[INST\].*\[/INST\]|<.(system|user|User).>.*<.[aA]ssistant.>"
     r"|(Below is an instruction that|### Instruction:).*### Response:\s*\Z)",
@@ -60,7 +60,11 @@ class Markup:
         with_system = self._probe("system", "user", "assistant").text.partition(STAND_IN)[0]
         heads = [self._without_bos(head) for head in (self._head, with_system)]
         openings = [*map(_first_unit, heads), _first_unit(heads[0].rstrip().rpartition("\n")[2])]
-        self._openings = (*filter(None, [*openings, self._bos]), _ALPACAS_OPENING)
+        self._openings = (*filter(None, openings), _ALPACAS_OPENING)
+        if self._kind == "prompt" and not heads[0]:  # a prompt that starts with {instruction}
+            self._openings = ("",)
+        # DeepSeek's system message has nothing but the BOS before it.
+        self._opens_with_bos = bool(self._bos) and with_system == self._bos
 
         self._endings = (*stops, *(token for token in reserved if token in self._closing))
         if backend.pad_token in reserved and backend.pad_token != backend.unk_token:
@@ -130,7 +134,7 @@ class Markup:
                 found += self._doubts_about_answer(text)
             elif self._closer in self._reserved and self._is_marked_up(text):
                 found.append(_WRAPPED_AGAIN.format("this template's"))
-            elif _OTHER_OPENING.match(text):
+            elif _OTHER_OPENING.match(text.lstrip()):
                 found.append(_WRAPPED_AGAIN.format("a template's"))
             elif self._bos and text.startswith(self._bos) and not _is_html(text):
                 found.append(
@@ -152,9 +156,11 @@ class Markup:
         return []
 
     def _is_marked_up(self, prompt: str) -> bool:
-        return bool(self._closer) and (
-            prompt.lstrip().startswith(self._openings) and self._closer in prompt
-        )
+        if not self._closer or self._closer not in prompt:
+            return False
+        if self._opens_with_bos and prompt.startswith(self._bos):
+            return True
+        return self._without_bos(prompt).lstrip().startswith(self._openings)
 
     def _with_answer(self, before: str, row: Conversation, answer: dict[str, Any]) -> Rendered:
         """Puts `before` in the place of all that the template writes up to the question's end."""

@@ -65,7 +65,7 @@ def test_a_prompt_that_has_the_template_does_not_get_it_twice(load, name):
     assert "and 4 more: its prompt already has the template" in data.report.notices[-1]
 
 
-@pytest.mark.parametrize("name", ["qwen2_5", "llama3_1", "gemma3"])
+@pytest.mark.parametrize("name", ["qwen2_5", "llama3_1", "gemma3", "deepseekv3_v5"])
 def test_a_prompt_may_hold_a_system_message_and_earlier_turns(load, name):
     backend = make_tokenizer(name)
     messages = [SYSTEM, says("user", "Hi"), says("assistant", "Ho"), says("user", "And?")]
@@ -100,6 +100,26 @@ def test_alpacas_wording_is_not_written_twice(load, template, prompt):
     data = load([{"prompt": prompt, "completion": "7"}], template=template)
 
     assert marked(data) == f"<s>{ALPACA}«7</s>»"
+
+
+@pytest.mark.parametrize("head", ["", "Q: "])
+def test_a_custom_prompt_is_not_written_twice(load, head):
+    template = head + "{instruction}\nA: "
+    data = load([{"prompt": f"{head}Add.\nA:", "completion": "7"}], template=template)
+
+    assert marked(data) == f"<s>{head}Add.\nA:« 7</s>»"
+
+
+def test_struck_out_text_is_no_prompt_under_a_template_whose_turns_end_with_eos(load):
+    backend = make_tokenizer("mistral")
+    backend.chat_template = (
+        "{% for m in messages %}<|{{ m.role }}|>{{ m.content }}</s>{% endfor %}"
+        "{{ '<|assistant|>' if add_generation_prompt }}"
+    )
+    data = load([{"prompt": "<s>9</s>", "completion": "7"}], backend=backend)
+
+    assert marked(data, backend) == "<|user|><s>9</s></s><|assistant|>«7</s>»"
+    assert data.report.notices == []
 
 
 def test_a_text_column_that_has_the_template_keeps_its_one_bos_and_stop(load):
