@@ -3,6 +3,7 @@
 Until it is complete, a hidden note beside it says what its answers depend on.
 """
 
+import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,8 +33,8 @@ def open_answers(
     path, note = Path(name).expanduser(), {"settings": settings, "hashes": hashes}
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("a", encoding="utf-8", errors="replace") as file:
-            if not acquire_lock(file.buffer, wait=False):
+        with path.open("ab") as raw, io.TextIOWrapper(raw, "utf-8", "replace") as file:
+            if not acquire_lock(raw, wait=False):
                 raise UserError(f"Another job is writing output={name}. Wait for it, or stop it.")
             if file.tell():
                 _require_same(path, name, settings, hashes)

@@ -20,18 +20,23 @@ def generate(folder, *keys, output="a.jsonl"):
     return in_process("generate", *ASKED, f"output={output}", *keys, cwd=folder)
 
 
-@pytest.fixture(scope="module")
-def stopped(tmp_path_factory, model_dir):
-    folder, prepare = tmp_path_factory.mktemp("stopped"), file_answers._prepare
-    shutil.copytree(model_dir, folder / "base")
-    tiny.write_rows(folder / "rows.jsonl", ROWS)
+def stopping():
+    prepare = file_answers._prepare
 
     def stop_after_the_first_rows(model, questions, first_row):
         if first_row:
             raise KeyboardInterrupt
         return prepare(model, questions, first_row)
 
-    with mock.patch.object(file_answers, "_prepare", stop_after_the_first_rows):
+    return mock.patch.object(file_answers, "_prepare", stop_after_the_first_rows)
+
+
+@pytest.fixture(scope="module")
+def stopped(tmp_path_factory, model_dir):
+    folder = tmp_path_factory.mktemp("stopped")
+    shutil.copytree(model_dir, folder / "base")
+    tiny.write_rows(folder / "rows.jsonl", ROWS)
+    with stopping():
         assert generate(folder) == 130
     return folder
 
@@ -78,6 +83,17 @@ def test_it_goes_on_in_other_batches_but_not_in_an_edited_file(folder):
     (folder / "a.jsonl").write_text("".join(lines))
     assert generate(folder, "batch_size=4") is None
     assert (folder / "a.jsonl").read_bytes().count(b"\n") == 20
+
+
+def test_another_adapter_on_the_same_base_is_another_model(tmp_path):
+    shutil.copytree(CHECKOUT / "tests/stored/v1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(CHECKOUT / "tests/stored/b50fc9c/lora", tmp_path / "lora")
+    asked = ["data.path=rows.jsonl", "max_new_tokens=1", "batch_size=1", "output=a.jsonl"]
+    with stopping():
+        assert in_process("generate", "run=lora/stopped", *asked, cwd=tmp_path) == 130
+
+    assert "the model changed" in in_process("generate", "run=lora/finished", *asked, cwd=tmp_path)
+    assert in_process("generate", "run=lora/stopped", *asked, cwd=tmp_path) is None
 
 
 def test_a_stored_file_goes_on_in_one_job_at_a_time(tmp_path):

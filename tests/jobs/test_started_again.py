@@ -136,6 +136,18 @@ def test_a_single_job_adds_its_missing_scores_only_on_its_own_data(folder):
 
 
 @slow
+def test_the_advice_after_a_failed_suite_scores_what_the_job_asked_for(folder):
+    tiny.write_rows(folder / "text.jsonl", [{"text": "It has no prompt to answer."}])
+    job = [*JOB, "data.eval_path=text.jsonl", "output_dir='a b'", "evaluate.suite=answers"]
+    job += ["evaluate.limit=2", "evaluate.max_new_tokens=2"]
+    stderr = forked.train(1, *job, cwd=folder, fails=True).stderr
+    advice = shlex.split(stderr.partition("To score it: ")[2].splitlines()[0])
+
+    assert in_process(*advice[1:], "data.eval_path=held.jsonl", cwd=folder) is None
+    assert suites_in(folder / "a b")["answers"]["rows"] == 2
+
+
+@slow
 def test_a_stored_search_does_not_go_on_once_a_held_out_row_is_edited(tmp_path, model_dir):
     search = ["-m", *JOB, "hydra/sweeper=optuna", "hydra.sweeper.storage=sqlite:///study.db"]
     search += ["hydra.sweeper.study_name=a", "hydra.sweeper.n_trials=1", "output_dir=out"]
