@@ -84,7 +84,7 @@ def speed_up_adapters(model: PackedModel, was_fast: bool) -> None:
 
     if model.patches:
         model.patches.narrow_last_layer()
-        layers = (module for module in model.modules() if type(module) is Linear)
+        layers: list[Any] = [module for module in model.modules() if type(module) is Linear]
         plain = (m for m in layers if not (m.lora_variant or m.lora_bias["default"]))
         model.patches.replace({layer: partial(_lora_forward, layer) for layer in plain})
     if was_fast and not model.uses_fast_path:

@@ -57,9 +57,8 @@ def needs_no_check(causal_lm: Any) -> bool:
     config = causal_lm.config
     if architecture(causal_lm) not in TESTED_ARCHITECTURES:
         return False
-    if getattr(config, "use_bidirectional_attention", None) or not getattr(
-        config, "is_causal", True
-    ):
+    is_bidirectional = getattr(config, "use_bidirectional_attention", None)  # the Gemmas
+    if is_bidirectional or not getattr(config, "is_causal", True):
         return False
     # A config keeps the keys of other families too, which this one's forward pass does not read.
     return all(hasattr(type(config), key) or not getattr(config, key, None) for key in LOGIT_KEYS)
