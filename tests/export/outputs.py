@@ -27,5 +27,4 @@ def outputs_of(folder):
 
 
 if __name__ == "__main__":
-    sys.modules["kernels"] = None  # the installed one needs a later huggingface_hub
     print(json.dumps([transformers.__version__, list(map(outputs_of, sys.argv[1:]))]))

@@ -48,7 +48,6 @@ PUBLISHED = {
     },
     **{name: {"rope_theta": 300.0} for name in ("lfm2", "falcon_h1", "llama4", "starcoder2")},
     "gpt2": {},
-    "mamba": {},
 }
 WITHOUT_DEFAULTS = {"musicgen", "musicgen_melody", "gemma4_assistant"}
 EVERY_KIND = sorted(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.keys() - WITHOUT_DEFAULTS)
