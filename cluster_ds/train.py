@@ -153,15 +153,7 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
         room.release()
         trainer.keep_trained_weights(room.fits_final_checkpoint())
         recorder.record_divergence(watch.after_training(trainer.runner))
-        if loss is None and (loss := held_out(trainer.runner, summary.steps)) is not None:
-            _follow_best(summary.steps, held_out, best, recorder)
-            recorder.record_last_evaluation(loss)
-        if best.has_weights:
-            best.restore()
-            loss = best.loss
-        elif loss is not None:
-            recorder.record_breakdown(held_out.latest)
-        summary.eval_loss = loss
+        summary.eval_loss = _choose_weights(loss, trainer, held_out, best, recorder)
         with clock("save"):
             save_model(model, tokenizer, recorder.claim_model_folder(), workers)
     samples.add("after")
@@ -197,6 +189,26 @@ def _take_steps(
             recorder.record_divergence(watch.after_step(metrics.step, metrics.loss))
             recorder.record_step(metrics)
     return loss
+
+
+def _choose_weights(
+    last_loss: float | None,
+    trainer: "Trainer",
+    held_out: "HeldOutLoss",
+    best: "BestStep",
+    recorder: "RunRecorder",
+) -> float | None:
+    """Leaves the last step's or the best step's weights in the model, and returns their loss."""
+    step = recorder.summary.steps
+    if last_loss is None and (last_loss := held_out(trainer.runner, step)) is not None:
+        _follow_best(step, held_out, best, recorder)
+        recorder.record_last_evaluation(last_loss)
+    if best.has_weights:
+        best.restore()
+        return best.loss
+    if last_loss is not None:
+        recorder.record_breakdown(held_out.latest)
+    return last_loss
 
 
 def _follow_best(

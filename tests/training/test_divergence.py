@@ -11,7 +11,7 @@ import cluster_ds
 from cluster_ds.training.divergence import LossCurve
 from tests.support import forked, tiny
 from tests.support.commands import write_cases
-from tests.support.extent import some
+from tests.support.extent import slow, some
 from tests.training.test_equivalence import on_stages
 
 JOB = {"selection.method": "full", "train.global_batch": 8, "train.sample_answers": 0}
@@ -21,7 +21,7 @@ EMBEDDING = "model.embed_tokens.weight"
 # The only step's update is beyond float16's range, and no later loss would show it.
 OVERFLOW = {"model.dtype": "float16", "optimizer.lr": 1e5, "train.max_steps": 1, "data.holdout": 0}
 LAST_UPDATES = {
-    **on_stages({"full": OVERFLOW}, some(0, 3)),
+    **on_stages({"full": OVERFLOW}, some(3)),
     **on_stages({"lora": {**OVERFLOW, "peft.method": "lora"}}, some(2)),
     "checkpoint": {**OVERFLOW, "train.save_every": 1},
     "bfloat16": {**OVERFLOW, "model.dtype": "bfloat16", "optimizer.lr": 1e39},
@@ -105,7 +105,8 @@ def test_a_weight_beyond_float16_is_refused_though_no_row_uses_it_and_bfloat16_h
     assert finetune({"model.dtype": "bfloat16", "train.max_steps": 1}, model=model).summary.steps
 
 
-@pytest.mark.parametrize("stage", some(0))
+@slow
+@pytest.mark.parametrize("stage", [0, 3])
 def test_a_row_that_overflows_in_a_step_is_told_from_its_micro_batch(data_file, tmp_path, stage):
     # These weights are finite. A layer norm overflows on the row that has the token.
     model = tiny.make_model("gpt2", tie_word_embeddings=False)
