@@ -164,7 +164,7 @@ JOBS = {
 # These are read by the code that checks a config, or only where a job meets them.
 READ_ELSEWHERE = {"recipe", "dry_run", "verbose", "workers", "zero.config", "doctor.gpu_gb"}
 READ_ELSEWHERE |= {"inspect.rows", "inspect.jsonl", "train.keep_checkpoints", "train.check_memory"}
-READ_ELSEWHERE |= {"data.subset", "data.revision", "data.train_empty_reasoning", "model.revision"}
+READ_ELSEWHERE |= {"selection.r"}  # it is refused beside a budget
 # Each of these would be refused beside the others that a job leaves unused.
 EXCLUSIVE = {"selection.r", "selection.budget_tokens", "selection.embedding", "selection.resample"}
 EXCLUSIVE |= {"selection.pool", "selection.balance_by"}
@@ -189,9 +189,5 @@ def test_a_job_reads_every_other_key_and_the_unused_ones_change_nothing(
     unread = flatten(plain.config).keys() - read - READ_ELSEWHERE
     assert {key for key in unread if not key.startswith("data.columns.")} <= unused.keys()
     assert weights(changed.path) == weights(plain.path)
-    for key in set(tried) - {
-        "train.placement",
-        "train.redundancy_every",
-        "optimizer.master_weights",
-    }:
+    for key in tried:
         assert any(key in warning for warning in changed.summary.warnings), key
