@@ -14,6 +14,16 @@ from cluster_ds.tracking.wandb_run import STEP, has_credentials, project_of
 
 _PHASES = ("embed", "cluster", "train", "evaluate")
 _AXES = {"r": "r", "alpha": "α", "k": "K"}
+_CURVES = {
+    "Loss": "train/loss",
+    "Held-out loss": "eval/loss",
+    "Gradient norm": "train/grad_norm",
+    "Learning rate": "train/lr",
+    "Tokens per second": "workers/tokens_per_second",
+    "Busiest worker's tokens over the mean": "workers/imbalance",
+    "Memory of rank 0, GB": "workers/memory_gb",
+}
+_BY_WANDB_STEP = "Curves against wandb's own step, for runs of earlier releases"
 
 
 def dashboard(settings: DashboardConfig, shared: dict[str, Any]) -> None:
@@ -41,17 +51,9 @@ def dashboard(settings: DashboardConfig, shared: dict[str, Any]) -> None:
 
 def build_workspace(entity: str, project: str, name: str) -> workspaces.Workspace:
     sections = {
-        "Training": [
-            _curve("Loss", "train/loss"),
-            _curve("Held-out loss", "eval/loss"),
-            _curve("Gradient norm", "train/grad_norm"),
-            _curve("Learning rate", "train/lr"),
-            _curve("Tokens per second", "workers/tokens_per_second"),
-            _curve("Busiest worker's tokens over the mean", "workers/imbalance"),
-            _curve("Memory of rank 0, GB", "workers/memory_gb"),
-        ],
+        "Training": _curves(STEP),
         "Clusters": [
-            panels.LinePlot(title="Loss by cluster", x=STEP, metric_regex=r"^clusters/loss_\d+$"),
+            _cluster_curves(STEP),
             panels.WeavePanelSummaryTable(table_name="clusters/table"),
             panels.MediaBrowser(title="Map", media_keys=["clusters/map"]),
         ],
@@ -74,18 +76,27 @@ def build_workspace(entity: str, project: str, name: str) -> workspaces.Workspac
                 ],
             )
         ],
+        # Runs of earlier releases have not logged `STEP`, so they show only here.
+        _BY_WANDB_STEP: [*_curves("Step"), _cluster_curves("Step")],
     }
     return workspaces.Workspace(
         entity=entity,
         project=project,
         name=name,
-        sections=[workspaces.Section(name=n, panels=p, is_open=True) for n, p in sections.items()],
+        sections=[
+            workspaces.Section(name=title, panels=plots, is_open=title != _BY_WANDB_STEP)
+            for title, plots in sections.items()
+        ],
         settings=workspaces.WorkspaceSettings(max_runs=50),
     )
 
 
-def _curve(title: str, key: str) -> panels.LinePlot:
-    return panels.LinePlot(title=title, x=STEP, y=[key])
+def _curves(axis: str) -> list[panels.LinePlot]:
+    return [panels.LinePlot(title=title, x=axis, y=[key]) for title, key in _CURVES.items()]
+
+
+def _cluster_curves(axis: str) -> panels.LinePlot:
+    return panels.LinePlot(title="Loss by cluster", x=axis, metric_regex=r"^clusters/loss_\d+$")
 
 
 def _scatter(title: str, cost: str) -> panels.ScatterPlot:

@@ -141,8 +141,10 @@ def test_every_panel_of_the_dashboard_shows_a_key_that_is_logged(logged, tmp_pat
         "Clusters",
         "Quality against cost",
         "Settings",
+        "Curves against wandb's own step, for runs of earlier releases",
     ]
+    assert {panel["config"]["xAxis"] for panel in sections[-1]["panels"]} == {"_step"}
     for panel in (panel for section in sections for panel in section["panels"]):
         pattern = panel["config"].get("metricRegex")
         keys = {*keys_of(panel), *(key for key in known if pattern and re.search(pattern, key))}
-        assert keys - {"step"} and keys <= known, panel
+        assert keys - {"step", "_step"} and keys <= {*known, "_step"}, panel
