@@ -8,6 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from cluster_ds.console import log
 from cluster_ds.errors import UserError
 
 MERGE_FIRST = "Merge it into its base with peft's merge_and_unload, and give that model."
@@ -39,19 +40,33 @@ ONLY_MERGED = {
     "kasa_config": "it trains with a loss of its own",
 }
 
-REFUSED = {
+NEVER_MERGED = {
     "alora_invocation_tokens": f"It is active on only a part of each row. {_ONLY_PEFT}",
     "arrow_config": f"It routes between other adapters. {_ONLY_PEFT}",
     "layer_replication": f"It adds layers that share the base's weights. {_ONLY_PEFT}",
-    "megatron_config": f"It needs Megatron's layers. {MERGE_FIRST}",
 }
+REFUSED = {**NEVER_MERGED, "megatron_config": f"It needs Megatron's layers. {MERGE_FIRST}"}
 
 # The initialisations that leave the base's weights alone, and the two whose change to them peft
 # repeats exactly whenever it loads the adapter.
 _REPEATABLE = (True, False, "gaussian", "eva", "orthogonal", "nora", "mica", "pissa", "olora")
 
 
-def reject_unknown_options(options: dict[str, Any], folder: Path) -> None:
+class RefusedOption(UserError):
+    """An adapter is whole, but has an option that is not known to work here."""
+
+
+def reject_option(folder: Path, option: str, cause: str, strict: bool) -> None:
+    """Raises. Without `strict` it warns, so that what an earlier release has trained opens."""
+    if strict:
+        raise RefusedOption(f"The adapter in {folder} has {option}. {cause}")
+    log.warning(
+        f"The adapter in {folder} has {option}, which an earlier release accepted and may have "
+        "trained wrongly. Evaluate the model before you use it."
+    )
+
+
+def reject_unknown_options(options: dict[str, Any], folder: Path, strict: bool) -> None:
     """Raises unless the content of an adapter_config.json is known to load rightly."""
     from peft import LoraConfig
 
@@ -77,13 +92,13 @@ def reject_unknown_options(options: dict[str, Any], folder: Path) -> None:
                 "That option is unknown here. If it does not change what the adapter computes, "
                 f"delete it from adapter_config.json. Or: {MERGE_FIRST}"
             )
-        raise UserError(f"The adapter in {folder} has {key}={value}. {cause}")
+        reject_option(folder, f"{key}={value}", cause, strict)
 
 
 def reject_untrainable_options(settings: Any, folder: Path) -> None:
     for key, cause in ONLY_MERGED.items():
         if getattr(settings, key):
-            raise UserError(
+            raise RefusedOption(
                 f"The adapter in {folder} has {key}, and cannot be tuned further, because {cause}. "
                 "Set peft=none to merge it into its base and tune all weights."
             )

@@ -14,6 +14,7 @@ from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import is_sharded, modify_parameters, zero3_init
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.models.adapter_options import NEVER_MERGED
 from cluster_ds.models.base_checkpoint import mark_untied
 from cluster_ds.models.lora_targets import (
     adaptable_layers,
@@ -27,16 +28,25 @@ from cluster_ds.models.token_rows import embedding_and_head, find_untrained_toke
 
 
 def add_adapter(
-    model: PackedModel, config: Config, tuned_tokens: Sequence[int] | None = None
+    model: PackedModel,
+    config: Config,
+    tuned_tokens: Sequence[int] | None = None,
+    earlier_rules: bool = False,
 ) -> None:
     """Adds the adapter that a job trains, unless `peft=none`. Every rank must call this.
 
     By default, `tuned_tokens` are those of the adapter that the model was loaded with, if any.
+
+    `earlier_rules` gives the parameters that earlier releases' checkpoints have. They left it to
+    peft to find fused experts, and tuned a token's row in both the embedding and the head.
     """
     if config.peft.method == "none":
         return
     if tuned_tokens is None:
         tuned_tokens = model.tuned_tokens
+    if earlier_rules:
+        layers = embedding_and_head(model.transformer)
+        model.adapter_rows = dict.fromkeys(layers, model.tuned_tokens)
     with zero3_init(config):
         add_lora(
             model,
@@ -44,6 +54,7 @@ def add_adapter(
             config.seed,
             train_embeddings=model.has_new_embeddings,
             tuned_tokens=tuned_tokens,
+            finds_experts=not earlier_rules,
         )
 
 
@@ -54,6 +65,7 @@ def add_lora(
     *,
     train_embeddings: bool = False,
     tuned_tokens: Sequence[int] = (),
+    finds_experts: bool = True,
 ) -> None:
     """Adds adapters in place. They start at zero, so the model's outputs do not change.
 
@@ -63,7 +75,7 @@ def add_lora(
     """
     was_fast = model.uses_fast_path
     if not model.has_adapter:
-        _add_new_adapter(model, config, seed)
+        _add_new_adapter(model, config, seed, finds_experts)
     _set_dropout(model.causal_lm, config.dropout)
     speed_up_adapters(model, was_fast)
     if train_embeddings:
@@ -126,14 +138,16 @@ def _is_adapted(model: PackedModel, config: PeftConfig, name: str) -> bool:
     return is_target or not isinstance(layer, torch.nn.Embedding | torch.nn.Linear)
 
 
-def _add_new_adapter(model: PackedModel, config: PeftConfig, seed: int) -> None:
+def _add_new_adapter(
+    model: PackedModel, config: PeftConfig, seed: int, finds_experts: bool
+) -> None:
     import_bitsandbytes()
     from peft import LoraConfig
 
     lora = LoraConfig(
         r=config.r,
         lora_alpha=config.alpha,
-        **target_options(model, config.target_modules),
+        **target_options(model, config.target_modules, finds_experts),
         use_dora=config.method == "dora",
         # Without a task, peft records the model's class. Its auto classes then load that one, and
         # not the bare decoder, in which the adapted layers have other names.
@@ -205,6 +219,9 @@ def merge_obstacle(model: PackedModel) -> str | None:
     """Returns the reason that the model's adapter cannot be merged into its weights, or None."""
     from peft.tuners.lora import LoraLayer
 
+    for key in NEVER_MERGED if model.has_adapter else ():  # only earlier releases' runs have these
+        if getattr(model.causal_lm.peft_config["default"], key):
+            return f"it has {key}"
     for name, layer in model.transformer.named_modules():
         has_bias = isinstance(layer, LoraLayer) and layer.lora_bias["default"]
         if has_bias and layer.get_base_layer().bias is None:

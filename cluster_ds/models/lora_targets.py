@@ -18,7 +18,9 @@ from cluster_ds.models.towers import is_inside
 _MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
 
 
-def target_options(model: PackedModel, targets: list[str] | None) -> dict[str, Any]:
+def target_options(
+    model: PackedModel, targets: list[str] | None, finds_experts: bool = True
+) -> dict[str, Any]:
     """Returns the arguments of `LoraConfig` that say what is adapted."""
     _reject_excluded_targets(model, targets or [])
     options: dict[str, Any] = {"target_modules": targets or "all-linear"}
@@ -28,7 +30,7 @@ def target_options(model: PackedModel, targets: list[str] | None) -> dict[str, A
     on_stacks = [target for target in targets or () if matches_any(target, stacks)]
     only_on_stacks = [target for target in on_stacks if not matches_any(target, layers)]
     # On its own, a `down_proj` that a dense layer has too is no sign that the experts are meant.
-    if targets and only_on_stacks:
+    if finds_experts and targets and only_on_stacks:
         options["target_modules"] = [target for target in targets if target not in only_on_stacks]
         options["target_parameters"] = on_stacks
     return options

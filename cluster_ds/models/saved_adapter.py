@@ -16,6 +16,7 @@ from cluster_ds.distributed.zero import full_shape, gather_parameter, is_sharded
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.adapter_options import (
     MERGE_FIRST,
+    reject_option,
     reject_unknown_options,
     reject_untrainable_options,
 )
@@ -40,9 +41,11 @@ class SavedAdapter:
     folder: Path
     settings: Any  # peft's LoraConfig
     tensors: dict[str, torch.Tensor]
+    strict: bool = True
 
     @classmethod
-    def read(cls, folder: Path) -> "SavedAdapter":
+    def read(cls, folder: Path, strict: bool = True) -> "SavedAdapter":
+        """Without `strict`, an option that is not known to load rightly gives only a warning."""
         import_bitsandbytes()
         import peft
 
@@ -51,7 +54,7 @@ class SavedAdapter:
             raise UserError(f"The adapter in {folder} has no weights. Copy its folder again.")
         try:
             options = json.loads((folder / "adapter_config.json").read_bytes())
-            reject_unknown_options(options, folder)
+            reject_unknown_options(options, folder, strict)
             settings = peft.PeftConfig.from_pretrained(str(folder))
             tensors = peft.load_peft_weights(str(folder), "cpu")
         except UserError:
@@ -61,7 +64,7 @@ class SavedAdapter:
                 f"The adapter in {folder} cannot be read: {first_line(error).rstrip('.')}. "
                 "Copy its folder again."
             ) from None
-        return cls(folder, settings, tensors)
+        return cls(folder, settings, tensors, strict)
 
     def content_hash(self) -> str:
         hasher = xxhash.xxh3_128(f"{self.settings.lora_alpha} {self.settings.use_rslora}".encode())
@@ -81,7 +84,8 @@ class SavedAdapter:
         `written` has the dotted keys that the user set. The others take the adapter's values.
         """
         saved, defaults = self.settings, PeftConfig()
-        reject_untrainable_options(saved, self.folder)
+        if self.strict:
+            reject_untrainable_options(saved, self.folder)
         # A run's config.yaml has null for the targets of an adapter that it went on from.
         chosen = {
             key
@@ -144,11 +148,11 @@ class SavedAdapter:
     def _reject_shared_weights(self, model: PackedModel, rows: Collection[str]) -> None:
         """Raises if two parts of the attached adapter act on one weight."""
         if getattr(self.settings, "target_modules_to_tie", None):
-            raise UserError(
-                f"The adapter in {self.folder} has ensure_weight_tying=True, so its parts on the "
-                "embedding and the head share their memory, which DeepSpeed would separate. Only "
-                "peft itself can tune it further."
+            cause = (
+                "So its parts on the embedding and the head share their memory, which DeepSpeed "
+                "would separate. Only peft itself can tune it further."
             )
+            reject_option(self.folder, "ensure_weight_tying=True", cause, self.strict)
         layers = embedding_and_head(model.transformer)
         for name, layer in layers.items():
             is_wrapped = hasattr(layer, "base_layer") or hasattr(layer, "original_module")
