@@ -8,6 +8,12 @@ from cluster_ds.data.rows.raw_row import to_json
 from cluster_ds.errors import UserError
 
 _HYDRA_WORDS = ("null", "true", "false", "inf", "nan")
+# The optional parts that a key can name, and the parts beside which each is read.
+_READ_BESIDE = {
+    "system": ("prompt", "messages"),
+    "tools": ("prompt", "messages"),
+    "history": ("prompt",),
+}
 _FIXES = {
     "messages": "To train on it instead, set {key}.",
     "prompt": "To train on it instead, set {key} and data.columns.response.",
@@ -25,6 +31,8 @@ _FIXES = {
     "weight": "A row has no weight of its own; data.weights gives each source its share.",
     "score": "Every answer is trained alike, so remove the poor ones, or confirm this with "
     "data.columns.verdict=none.",
+    "role": "To train answers to questions, join the turns of each conversation into a row with a "
+    "column messages.",
     "media": "Only text is trained, so remove the rows that depend on it.",
     "switch": "To pass it to the chat template, move it into the column chat_template_kwargs.",
     "documents": "Add their text to a message, or move them into the column chat_template_kwargs.",
@@ -38,7 +46,7 @@ def fix_for_unused(part: str, column: str, read_parts: set[str]) -> str:
         return f"To train on it instead, set {key} and data.columns.prompt."
     if part in ("choices", "reasoning") and read_parts.isdisjoint(("prompt", "messages")):
         return _FIXES["variables"]
-    if part in ("system", "history") and part not in read_parts and "prompt" in read_parts:
+    if part not in read_parts and not read_parts.isdisjoint(_READ_BESIDE.get(part, ())):
         return f"To show it with the prompt, set {key}."
     if part == "input" and ("prompt" not in read_parts or "input" in read_parts):
         return "Add its text to the prompt."

@@ -20,10 +20,13 @@ from cluster_ds.errors import UserError
 
 Choices = dict[str, str]  # each choice's text by its label
 
-CHOICE_LISTS = ("choices", "options", "answer_choices", "answer_options", "endings")
+CHOICE_LISTS = (
+    *("choices", "options", "answer_choices", "answer_options", "endings", "choice_list"),
+    *("option_list", "multiple_choice_targets"),
+)
 # Where each choice has a column of its own, these are the usual names of the first.
 _FIRST_COLUMNS = (
-    *("a", "opa", "answera", "answer_a"),
+    *("a", "opa", "answera", "answer_a", "sol1"),
     *(
         f"{word}{gap}{first}"
         for word in ("option", "choice", "ending")
@@ -47,7 +50,7 @@ class ChoiceReader:
     def infer(self, rows: list[dict[str, Any]], answers: list[Any]) -> None:
         """Judges the columns by the first rows. `answers` are None for whole conversations."""
         names = {name for row in rows for name in row}
-        usual = () if self._named == "none" else (*CHOICE_LISTS, *_FIRST_COLUMNS)
+        usual = () if self._named == "none" else (*CHOICE_LISTS, *_FIRST_COLUMNS, "candidates")
         for first in [self._named] if self._named in names else filter(names.__contains__, usual):
             pairs = [
                 (choices, answer)
@@ -59,6 +62,8 @@ class ChoiceReader:
             is_lettered = first == self._named or (style and style.name == "label")
             if first == "a" and not is_lettered and all(as_number(t) is not None for t in texts):
                 continue  # the operands of a sum are called a and b too
+            if first == "candidates" and not (is_lettered or (style and style.is_index)):
+                continue  # a response may be the best of several samples
             is_unanswered = not (self._is_for_training or any(answer for _, answer in pairs))
             if pairs or first == self._named:
                 self._styles[first] = style

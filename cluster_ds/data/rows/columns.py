@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cluster_ds.data.rows.cells import RowNotes, as_items, as_text
+from cluster_ds.data.rows.cells import RowNotes, as_items, as_text, parse_if_json
 from cluster_ds.data.rows.choices import CHOICE_LISTS, is_shown, read_choices
 from cluster_ds.data.rows.conversation import REASONING_KEYS, Conversation
 from cluster_ds.data.rows.parts import read_system
@@ -35,6 +35,7 @@ _CONTEXTS = (
     *("inputs", "contexts", "passage", "passages", "paragraph", "article", "document"),
     *("story", "evidence", "background", "table", "schema", "sql_context", "hint"),
 )
+_SAMPLING = {"temperature", "top_p", "top_k", "seed", "max_tokens", "num_predict", "num_ctx"}
 _MEDIA_FILES = [
     f"{kind}{ending}"
     for kind in ("image", "img", "audio", "video")
@@ -57,7 +58,7 @@ PART_OF_COLUMN = {
     **dict.fromkeys((*_MEDIA_FILES, "pixel_values"), "media"),
     **dict.fromkeys(("enable_thinking", "reasoning_effort"), "switch"),
     **dict.fromkeys(TOKEN_COLUMNS, "labels"),
-    **{name: name for name in ("text", "input_ids", "documents")},
+    **{name: name for name in ("text", "input_ids", "documents", "role")},
 }
 # A row is read from these parts, so a column that holds one belongs to a schema that lost.
 MAIN_PARTS = ("messages", "prompt", "response", "text", "input_ids", "labels")
@@ -67,6 +68,10 @@ def is_redundant(part: str, value: Any, content: object) -> bool:
     """Returns whether `content` has all that an unused column says, so that nothing is lost."""
     if part == "tools" and isinstance(value, dict):
         return not any(value.get(key) for key in ("tools", "name"))  # only which tool to choose
+    if part == "role":  # OpenAssistant has a row for each turn; elsewhere a role is a persona
+        return not isinstance(content, str) or as_text(value).casefold() not in ("assistant", "gpt")
+    if part == "choices" and _are_settings(value):
+        return True
     if not isinstance(content, Conversation):
         if part in ("score", "media"):  # such as a web page's, whose text stands by itself
             return True
@@ -88,3 +93,9 @@ def is_redundant(part: str, value: Any, content: object) -> bool:
     if part == "reasoning":
         return any(text == piece or (text in piece and "</think>" in piece) for piece in held)
     return not text or text in held or text == content.input.strip()
+
+
+def _are_settings(value: Any) -> bool:
+    """Returns whether `options` are a request's, such as Ollama's temperature, and no choices."""
+    fields = parse_if_json(value)
+    return isinstance(fields, dict) and not _SAMPLING.isdisjoint(fields)

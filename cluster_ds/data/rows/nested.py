@@ -53,7 +53,7 @@ def nested_paths(name: str, value: Any, depth: int = 0) -> Iterator[str]:
         for key, item in value.items():
             yield from nested_paths(f"{name}.{key}", item, depth + 1)
     elif depth:
-        yield name
+        yield f"{name}.0" if isinstance(value, list) else name
 
 
 def _as_container(value: Any) -> Any:
