@@ -146,7 +146,11 @@ def read_data(
 
 
 def tokenise(
-    config: Config, tokenizer: Tokenizer, workers: Workers, held_out: bool = False
+    config: Config,
+    tokenizer: Tokenizer,
+    workers: Workers,
+    held_out: bool = False,
+    is_target: bool = False,
 ) -> TokenCacheEntry:
     """Returns the tokenised rows of `data.path`, or of `data.eval_path` if `held_out`.
 
@@ -156,7 +160,9 @@ def tokenise(
 
     def prepare() -> Path:
         nonlocal entry  # while rank 0 has it open, it cannot be pruned
-        entry = Preprocessor(config, tokenizer).prepare(SourceRows(config.data, held_out))
+        entry = Preprocessor(config, tokenizer).prepare(
+            SourceRows(config.data, held_out, is_target)
+        )
         return entry.folder
 
     folder = workers.on_main(prepare)

@@ -62,9 +62,9 @@ class _SourcesState(NamedTuple):
 class SourceRows:
     """The raw rows of `data.path`, or of `data.eval_path` if `held_out`."""
 
-    def __init__(self, config: DataConfig, held_out: bool = False) -> None:
+    def __init__(self, config: DataConfig, held_out: bool = False, is_target: bool = False) -> None:
         self.config = config
-        self.split = Split(config.eval_split if held_out else config.split, held_out)
+        self.split = Split(config.eval_split if held_out else config.split, held_out, is_target)
         self.max_rows = None if held_out else config.max_rows
         self.sources = find_sources(
             config.eval_path if held_out else config.path, self.split, config
@@ -163,6 +163,8 @@ class Preprocessor:
             [tokenizer.definition, tokenizer.settings],
             [version("transformers"), version("tokenizers")],
         ]
+        if rows.split.is_target:  # an entry holds its warnings, and a target gets others
+            key_parts.append(["target"])
         return self._cache / _entry_name(token_cache.FORMAT_VERSION, key_parts)
 
     def _date_of_format_2(self, rows: SourceRows, state: _SourcesState) -> datetime | None:

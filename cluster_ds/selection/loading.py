@@ -9,6 +9,7 @@ import numpy as np
 from cluster_ds.config import Config, SelectionConfig, flatten, from_dict, with_overrides
 from cluster_ds.console import log
 from cluster_ds.data import token_cache
+from cluster_ds.data.earlier_releases import as_earlier_release_read
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import Data, load_data, tokenise
 from cluster_ds.data.tokenizer import Tokenizer
@@ -108,11 +109,16 @@ def load_data_and_plan(
     """Loads the data, and the saved plan if `selection.plan` names one.
 
     With a saved plan, the pool is the plan's rows, and the rows outside it are held out. `key`
-    is the one that the user gave the plan as, for error messages.
+    is the one that the user gave the plan as. A `run` has been trained already, so it gets the rows
+    as its own release read them.
     """
     if (path := config.selection.plan) is None:
         return load_data(config, tokenizer, workers), None
     plan = workers.on_main(lambda: load_plan(path))
+    made_for = plan.origin["data"]
+    if key == "run" and made_for.get("tokenisation", 1) < token_cache.FORMAT_VERSION:
+        settings = workers.on_main(lambda: as_earlier_release_read(config.data, made_for["rows"]))
+        config = replace(config, data=settings)
     data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
     _require_same_data(plan, data, f"{key}={path}")
     log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")

@@ -26,10 +26,10 @@ def test_it_is_used_with_a_warning_or_refused_with_the_cause(tmp_path, log):
     as_before = [*keys, "data.split=all", "data.columns.choices=none", "selection=full"]
     cluster_ds.select(rows, model, output_dir=tmp_path, overrides=as_before)
 
-    def load(*more):
+    def load(*more, key="selection.plan"):
         given = [*keys, f"data.path={rows}", f"selection.plan={tmp_path / 'selection'}", *more]
         tokenizer = Tokenizer(tiny.make_tokenizer(), 2048)
-        return load_data_and_plan(compose_config(given, {}), tokenizer, Workers())[1]
+        return load_data_and_plan(compose_config(given, {}), tokenizer, Workers(), key)[1]
 
     with pytest.raises(UserError, match=r"made for other data.*select again\.$"):
         load("data.split=all")
@@ -40,3 +40,8 @@ def test_it_is_used_with_a_warning_or_refused_with_the_cause(tmp_path, log):
         load()
     assert len(load("data.split=all").rows) == 6
     assert "misread 6 of these rows" in log.text
+
+    log.clear()
+    assert len(load(key="run").rows) == 6
+    assert "misread" not in log.text
+    assert "leaving out" not in log.text

@@ -30,7 +30,7 @@ class SplitColumn:
         """Yields the rows of one source. A path with such a column is read twice."""
         split = self.split
         needs_marks = split.held_out or not split.fits_unsplit_rows
-        may_warn = not (split.held_out or split.name == ALL or is_held_out(split.name or ""))
+        may_warn = split.expects_training_rows
         for record, is_found in self._read(read, context):
             mark = _mark(record)
             if not is_found and split.name != ALL:
@@ -76,10 +76,10 @@ class SplitColumn:
             self.on_missing(context)
         if not split.name and (others := [mark for mark in counts if mark not in kept]):
             listed = ", ".join(f"{counts[mark]:,} {mark or 'unmarked'}" for mark in others[:10])
+            fix = f"Confirm that with {split.key}={max(kept)}, or set {split.key}={ALL}."
             context.notices.append(
                 f"{self.path} has a split column: taking the {max(kept)} rows, and leaving out "
-                f"{listed}, which get no row numbers. Confirm that with {split.key}={max(kept)}, "
-                f"or set {split.key}={ALL}."
+                f"{listed}, which get no row numbers. {split.advice(fix)}"
             )
         return kept
 

@@ -44,7 +44,7 @@ def files_of_split(
 def check_listed_files(paths: list[str], split: Split) -> None:
     """Objects to a test.csv that the list of paths has among training data."""
     files = [path for given in paths if (path := Path(given).expanduser()).is_file()]
-    if not files or split.held_out or not split.fits_unsplit_rows or split.name == ALL:
+    if not (files and split.expects_training_rows and split.fits_unsplit_rows):
         return
     tests = list(filter(_is_test_file, _distinct_parts(files)))
     if 0 < len(tests) < len(paths):
@@ -57,6 +57,8 @@ def check_listed_files(paths: list[str], split: Split) -> None:
 
 
 def _warn_of_test_files(given: str, tests: list[Path], split: Split) -> None:
+    if split.is_target:
+        return
     log.warning(
         f"{given} includes {list_names(tests)}, which is named as held-out data, but is read like "
         f"the rest. Take it out, or confirm that with {split.key}={ALL}."

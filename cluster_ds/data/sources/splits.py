@@ -19,6 +19,7 @@ class Split:
 
     name: str | None
     held_out: bool = False
+    is_target: bool = False  # LESS's, which may well be a validation split, and has no key for it
     # Whether `choose` has found the split. Until then, a column of the rows may still hold it.
     # `dataclasses.replace` gives a copy for another source, in which this starts again.
     is_found: bool = field(default=False, init=False, compare=False)
@@ -26,6 +27,17 @@ class Split:
     @property
     def key(self) -> str:
         return "data.eval_split" if self.held_out else "data.split"
+
+    def advice(self, with_key: str) -> str:
+        return (
+            "To choose the rows, give them as a file of their own." if self.is_target else with_key
+        )
+
+    @property
+    def expects_training_rows(self) -> bool:
+        """Whether rows that are marked as held out would be a surprise."""
+        is_any = self.held_out or self.is_target or self.name == ALL
+        return not (is_any or is_held_out(self.name or ""))
 
     @property
     def fits_unsplit_rows(self) -> bool:
@@ -50,15 +62,14 @@ class Split:
         if len(parts) == 1 and (self.name == ALL or not is_held_out(parts[0])):
             return parts[0]
         if len(parts) == 1 and not self.name:
-            if not (self.held_out or is_held_out(PurePath(source).name)):
+            if self.expects_training_rows and not is_held_out(PurePath(source).name):
                 warn(
                     f"{source} has only the split {parts[0]}, whose rows are usually held out. "
                     f"They are read all the same; confirm that with {self.key}={parts[0]}."
                 )
             return parts[0]
-        raise UserError(
-            f"{source} has these parts: {', '.join(parts)[:500]}. Choose one with {self.key}=NAME."
-        )
+        fix = self.advice(f"Choose one with {self.key}=NAME.")
+        raise UserError(f"{source} has these parts: {', '.join(parts)[:500]}. {fix}")
 
     def choose_marks(
         self, source: str, marks: list[str], warn: Callable[[str], None] = log.warning

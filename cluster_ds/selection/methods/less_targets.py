@@ -61,7 +61,7 @@ def _from_path(
     target_config.data = replace(
         config.data, path=path, split=None, subset=None, revision=None, max_rows=None
     )
-    read = tokenise(target_config, pool.tokenizer, pool.workers)
+    read = tokenise(target_config, pool.tokenizer, pool.workers, is_target=True)
     _report_lost_rows(read.report, f"selection.target_path={path}", pool.tokenizer.context_length)
     allowed = np.array([row.content_hash not in held_out for row in read.examples])
     if not allowed.any():
