@@ -58,11 +58,10 @@ class Trainer:
         examples: Examples,
         workers: Workers,
         checkpointer: Checkpointer | None = None,
-        is_trial: bool = False,  # it may well diverge, and nobody asks on which rows
     ) -> None:
         train = config.train
         self._config, self._plan, self._workers = config, plan, workers
-        self._is_trial = is_trial
+        self.explains_divergence = True  # finding a faulty row's line reads the data again
         sampler = ClusterBalancedSampler.of(config, plan)
         if (batch := sampler.rows_per_step) != train.global_batch:
             log.warning(
@@ -226,7 +225,9 @@ class Trainer:
                 break
             if 0 <= norm < math.inf:
                 return losses, norm, computed
-        causes = "" if self._is_trial else explain(self._config, self.runner, step.examples)
+        causes = ""
+        if self.explains_divergence:
+            causes = explain(self._config, self.runner, step.examples)
         rows = sorted(step.examples.rows.tolist())
         summary = f"The loss or its gradient is not finite at step {number}, on source rows {rows}."
         fix = f"Check those rows, or {lower_rate_advice(self._config)}."

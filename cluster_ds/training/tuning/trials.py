@@ -50,6 +50,7 @@ def tune_rate(
         """Returns the loss before and after. Only the first trial measures the one before."""
         add_adapter(pool.model, config, tuned_tokens)
         with _trial(config, rate, pool, plan, design) as trainer:
+            trainer.explains_divergence = False  # a trial may well diverge
             before = untrained if losses else _score(trainer, config, pool, plan, design.scored)
             try:
                 list(trainer.steps())
@@ -109,7 +110,7 @@ def _trial(config: Config, rate: float, pool: Pool, plan: Plan, design: _Design)
     settings = {"optimizer.lr": rate, "train.max_steps": design.trial_steps}
     settings |= {"schedule.warmup": float(warmup)}
     trial = with_overrides(config, {**settings, "train.redundancy_every": None})
-    return Trainer(trial, pool.model, plan, pool.examples, pool.workers, is_trial=True)
+    return Trainer(trial, pool.model, plan, pool.examples, pool.workers)
 
 
 def _score(trainer: Trainer, config: Config, pool: Pool, plan: Plan, scored: np.ndarray) -> float:
