@@ -166,6 +166,11 @@ class RunSummary:
         return ADAPTER_MARK in self.inputs["model"]
 
     @property
+    def has_earlier_adapter_rules(self) -> bool:
+        """Whether a release began the run that did not yet check or follow every adapter option."""
+        return self.inputs is not None and "model_settings" not in self.inputs
+
+    @property
     def base_hash(self) -> str:
         """The hash of the weights that the run started from, without any adapter."""
         return self.inputs["model"].partition(ADAPTER_MARK)[0]

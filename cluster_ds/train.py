@@ -136,7 +136,7 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
     checkpointer = Checkpointer(
         config, workers, clock, store, resumed, recorder.summary_for_checkpoint, tokenizer
     )
-    add_adapter(model, config, summary.tuned_tokens)
+    add_adapter(model, config, summary.tuned_tokens, summary.has_earlier_adapter_rules)
     with (
         DiskRoom(config, pool, plan, recorder.folder, resumed) as room,
         Trainer(config, model, plan, pool.data.pool, workers, checkpointer) as trainer,

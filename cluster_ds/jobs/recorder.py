@@ -84,6 +84,8 @@ class RunRecorder:
         if not saved or is_comparable(saved.inputs.get("model_settings", "")):
             hashing = partial(hash_settings, self.config.model, pool.model)
             summary.inputs["model_settings"] = self._workers.on_main(hashing)
+        elif "model_settings" in saved.inputs:  # without it, the run would pass for an older one
+            summary.inputs["model_settings"] = saved.inputs["model_settings"]
         summary.data["held_out_hash"] = data.held_out.content_hash
         summary.vocabulary = pool.model.vocabulary
         if base := pool.model.base_checkpoint:  # only rank 0 has read it
