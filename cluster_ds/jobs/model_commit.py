@@ -10,7 +10,7 @@ from cluster_ds.console import log
 from cluster_ds.hub_cache import CachedRepository, is_commit
 from cluster_ds.models.hub import fetched_commit, forget_commits, pin_model
 from cluster_ds.models.location import locate
-from cluster_ds.run_dir.folder import RunFolder, sweep_folder
+from cluster_ds.run_dir.folder import sweep_folder
 from cluster_ds.run_dir.run import Run
 
 
@@ -42,9 +42,7 @@ def commit_for(job: Job, folder: Path | None) -> str | None:
 
 
 def _own_run(job: Job, folder: Path) -> Run | None:
-    run = Run.read(folder)
-    if run is None and (checkpoint := RunFolder(folder).checkpoints.latest()):
-        run = Run.as_of(checkpoint, RunFolder(folder))
+    run = Run.read_to_resume(folder)
     return run if run and _has_begun_with_model(run, job) else None
 
 

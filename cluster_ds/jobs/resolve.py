@@ -71,7 +71,7 @@ def _earlier_default_k(folder: Path) -> int | None:
     The default K depends on the number of workers, but a run must keep its K when it resumes on
     another number.
     """
-    run = Run.read(folder)
+    run = Run.read_to_resume(folder)
     if not (run and run.folder.has_plan and run.config.workers):
         return None
     earlier = run.config

@@ -37,7 +37,9 @@ class RunFolder:
 
     def require_unfinished(self) -> None:
         """Raises if a job would overwrite a finished run, or files that no run wrote."""
-        summary = RunSummary.read(self.path) or self.checkpoints.saved_summary()
+        summary = RunSummary.read(self.path)
+        if summary is None and (checkpoint := self.checkpoints.newest_complete()):
+            summary = checkpoint.summary
         if summary and summary.is_finished:
             raise UserError(f"{self.path} holds a finished run. Choose another output_dir.")
         paths = [self.config, self.summary, self.metrics, self.selection, self.checkpoints.folder]

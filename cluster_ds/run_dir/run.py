@@ -65,6 +65,15 @@ class Run:
             return None
 
     @classmethod
+    def read_to_resume(cls, path: Path) -> "Run | None":
+        """Reads an unfinished run from its checkpoint, since its other files may be cut short."""
+        run, folder = cls.read(path), RunFolder(path)
+        is_finished = run and run.summary.is_finished
+        if not is_finished and (checkpoint := folder.checkpoints.newest_complete()):
+            return cls.as_of(checkpoint, folder)
+        return run
+
+    @classmethod
     def open(cls, path: Path, key: str | None = None) -> "Run":
         """Opens a run's folder or a checkpoint's, which the user gave as `key`."""
         if (path / "checkpoint.json").exists():

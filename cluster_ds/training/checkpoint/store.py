@@ -82,10 +82,9 @@ class CheckpointStore:
             )
         return None
 
-    def saved_summary(self) -> RunSummary | None:
-        """Returns the summary in the newest complete checkpoint, for a run whose own is damaged."""
-        checkpoints = filter(None, map(Checkpoint.open, reversed(self.paths().values())))
-        return next((checkpoint.summary for checkpoint in checkpoints), None)
+    def newest_complete(self) -> Checkpoint | None:
+        """Returns what `latest` does, but says nothing of damaged checkpoints."""
+        return next(filter(None, map(Checkpoint.open, reversed(self.paths().values()))), None)
 
     @contextmanager
     def adding(

@@ -186,6 +186,7 @@ def test_moved_files_less_memory_and_a_damaged_checkpoint_do_not_stop_it(
     shutil.copy(data_file, tmp_path / "moved.jsonl")
     (latest,) = (tmp_path / "out/checkpoints/step-000004").rglob("*.pt")
     latest.write_bytes(latest.read_bytes()[:-1])
+    (tmp_path / "out/summary.json").write_text("{")  # K must still be that of two workers
     memory = ["train.micro_batch_tokens=50", "train.gradient_checkpointing=true"]
     stderr = again("model.name=moved", "data.path=moved.jsonl", *memory, "train.keep_checkpoints=1")
 
