@@ -797,7 +797,10 @@ class GenerateConfig(WeightsConfig):
     system: str | None = setting(None, "A system message, for rows that have none too.")
     input: str | None = setting(None, "Alpaca's input, beside `prompt`.")
     output: str | None = setting(
-        None, "A new file for the answers to `data.path`; standard output unless set.", NOT_EMPTY
+        None,
+        "A file for the answers to `data.path`, which a stopped command goes on with; standard "
+        "output unless set.",
+        NOT_EMPTY,
     )
     max_new_tokens: int = setting(512, "The longest answer, in tokens.", at_least(1))
     batch_size: int = setting(8, "The rows of `data.path` that are answered at once.", at_least(1))
