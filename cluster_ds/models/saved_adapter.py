@@ -115,7 +115,7 @@ class SavedAdapter:
         dropout = requested.dropout if "dropout" in chosen else saved.lora_dropout
         return replace(requested, r=saved.r, alpha=float(saved.lora_alpha), dropout=dropout)
 
-    def attach(self, model: PackedModel) -> None:
+    def attach(self, model: PackedModel, to_merge: bool = False) -> None:
         """Adds the adapter, trainable. Under ZeRO-3 every rank must call this."""
         from peft import set_peft_model_state_dict
 
@@ -132,7 +132,7 @@ class SavedAdapter:
                     f"zero.stage=3 cannot load. Set zero.stage=2. Or: {MERGE_FIRST}"
                 )
             model.attach_adapter(settings, rows, has_new_embeddings)
-            self._reject_shared_weights(model, rows)
+            self._reject_shared_weights(model, rows, to_merge)
             report = set_peft_model_state_dict(model.causal_lm, tensors)
         except UserError:
             raise
@@ -145,12 +145,14 @@ class SavedAdapter:
         if (self.folder / "generation_config.json").exists():  # it has the tokens that end a turn
             model.transformer.generation_config = GenerationConfig.from_pretrained(self.folder)
 
-    def _reject_shared_weights(self, model: PackedModel, rows: Collection[str]) -> None:
+    def _reject_shared_weights(
+        self, model: PackedModel, rows: Collection[str], to_merge: bool
+    ) -> None:
         """Raises if two parts of the attached adapter act on one weight."""
-        if getattr(self.settings, "target_modules_to_tie", None):
+        if getattr(self.settings, "target_modules_to_tie", None) and not to_merge:
             cause = (
                 "So its parts on the embedding and the head share their memory, which DeepSpeed "
-                "would separate. Only peft itself can tune it further."
+                "would separate. Set peft=none to merge it into its base and tune all weights."
             )
             reject_option(self.folder, "ensure_weight_tying=True", cause, self.strict)
         layers = embedding_and_head(model.transformer)
