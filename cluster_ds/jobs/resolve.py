@@ -9,7 +9,9 @@ from cluster_ds.config.compose import Job
 from cluster_ds.config.unused import unused_on_this_machine
 from cluster_ds.console import log
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.errors import UserError
 from cluster_ds.jobs.model_commit import commit_for
+from cluster_ds.models.adapter_options import RefusedOption
 from cluster_ds.models.loading import choose_dtype
 from cluster_ds.models.location import locate
 from cluster_ds.models.saved_adapter import SavedAdapter
@@ -41,13 +43,13 @@ def resolve(job: Job, workers: Workers, output_dir: Path | None) -> Config:
         config.train.epochs = 1
     config.model.revision = commit_for(job, output_dir)
     if adapter := locate(config.model.name).adapter:
-        config.peft = _settings_to_go_on_from(adapter, job)
+        config.peft = _settings_to_go_on_from(adapter, job, output_dir)
     for warning in unused_on_this_machine(job, config):
         log.warning(warning)
     return config
 
 
-def _settings_to_go_on_from(adapter: Path, job: Job) -> PeftConfig:
+def _settings_to_go_on_from(adapter: Path, job: Job, output_dir: Path | None) -> PeftConfig:
     requested = job.config.peft
     earlier = Run.read(adapter.parent) if adapter.name == "model" else None
     if earlier and earlier.config.peft.method == "qlora" and requested.method != "qlora":
@@ -55,6 +57,13 @@ def _settings_to_go_on_from(adapter: Path, job: Job) -> PeftConfig:
             f"The adapter in {adapter} was trained on 4-bit weights, and now gets the original "
             "ones. Set peft=qlora to go on from exactly where it ended."
         )
+    own = Run.read_to_resume(output_dir) if output_dir else None
+    if (
+        own
+        and own.summary.has_earlier_adapter_rules
+        and (own.checkpoint or own.summary.is_finished)
+    ):
+        return _settings_of_earlier_release(adapter, job, own)
     if requested.method != "none":
         log.info(f"Tuning goes on with the adapter in {adapter}.")
         return SavedAdapter.read(adapter).continued(requested, job.written)
@@ -63,6 +72,26 @@ def _settings_to_go_on_from(adapter: Path, job: Job) -> PeftConfig:
         "peft=lora, only the adapter would be."
     )
     return requested
+
+
+def _settings_of_earlier_release(adapter: Path, job: Job, run: Run) -> PeftConfig:
+    """Returns the settings as that release chose them, so that the same command goes on."""
+    requested = job.config.peft
+    try:
+        saved = SavedAdapter.read(adapter, strict=not run.summary.is_finished)
+        kept = requested if requested.method == "none" else saved.continued(requested)
+    except RefusedOption as error:
+        raise UserError(
+            f"{error}\nAn earlier release began the run in {run.path}, and can finish it. Nothing "
+            "there was changed, and `cluster_ds.load_run(…).load_model()` gives its weights so far."
+        ) from None
+    for key, value in vars(kept).items():
+        if f"peft.{key}" in job.written and value != getattr(requested, key):
+            log.warning(
+                f"peft.{key}={getattr(requested, key)} has no effect on this run, which an earlier "
+                f"release began with the adapter's {value}. It counts in another output_dir."
+            )
+    return kept
 
 
 def _earlier_default_k(folder: Path) -> int | None:

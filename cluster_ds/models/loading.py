@@ -66,6 +66,7 @@ def load_model(
     requirements: DataRequirements | None = None,
     freezes_towers: bool = True,
     merges_adapter: bool = False,
+    strict_adapter: bool = True,
 ) -> PackedModel:
     """Loads the model, and enables the packed forward pass if the architecture allows it.
 
@@ -73,11 +74,11 @@ def load_model(
     `freezes_towers`, a multimodal model loads as it did for the runs of earlier releases.
 
     If `model.name` is an adapter, it is merged under `peft=none` or `merges_adapter`. Otherwise it
-    stays an adapter, so that tuning goes on with it.
+    stays an adapter, so that tuning goes on with it. `SavedAdapter.read` takes `strict_adapter`.
     """
     requirements = requirements or DataRequirements()
     folder = locate_model(config.model).adapter
-    adapter = SavedAdapter.read(folder) if folder else None
+    adapter = SavedAdapter.read(folder, strict_adapter) if folder else None
     dtype = getattr(torch, config.model.dtype)
     if dtype == torch.float16:
         allow_slow_float16()
@@ -147,7 +148,7 @@ def load_model(
 def _merge_saved_adapter(model: PackedModel, adapter: SavedAdapter, key: str) -> None:
     trainable = {name for name, p in model.transformer.named_parameters() if p.requires_grad}
     with model.temporarily_unpacked():
-        adapter.attach(model)
+        adapter.attach(model, to_merge=True)
         merge_adapter(model, key)
     head = model.transformer.get_output_embeddings().weight  # it is new if the merge untied it
     for name, parameter in model.transformer.named_parameters():

@@ -60,7 +60,7 @@ class WeightsLoader:
         If the result is bound for another `dtype` than the run's, the base is widened to float32
         first, so that a merge does not round it to the run's.
         """
-        source, peft = self.source, self.config.peft
+        source, summary, peft = self.source, self.source.summary, self.config.peft
         if source.is_plain_model:
             return load_model(
                 self._saved_model_config(), self.workers, DataRequirements(longest_row)
@@ -70,13 +70,13 @@ class WeightsLoader:
 
             model = self.base(longest_row, verified=peft.method != "none")
             _widen(model, dequantised, dtype)
-            add_adapter(model, self.config, source.summary.tuned_tokens)
+            add_adapter(model, self.config, summary.tuned_tokens, summary.has_earlier_adapter_rules)
             _load_trained(model, read_weights(source.checkpoint.path, source.config.zero.stage))
         else:
-            base_hash = source.summary.base_hash
-            model = self._load(self._config_without_adapter(), base_hash, longest_row, True)
+            model = self._load(self._config_without_adapter(), summary.base_hash, longest_row, True)
             _widen(model, dequantised, dtype)
-            SavedAdapter.read(source.folder.model).attach(model)
+            strict = not summary.has_earlier_adapter_rules
+            SavedAdapter.read(source.folder.model, strict).attach(model)
         return model
 
     def _load(
@@ -87,10 +87,13 @@ class WeightsLoader:
             if commit := fetched_commit(config.model):
                 fetched = with_overrides(config, {"model.revision": commit})
                 return self._load(fetched, stored_hash, longest_row, verified)
-        size = self.source.summary.vocabulary
-        requirements = DataRequirements(longest_row, size - 1, size)
+        summary = self.source.summary
+        requirements = DataRequirements(longest_row, summary.vocabulary - 1, summary.vocabulary)
+        strict = not summary.has_earlier_adapter_rules
         try:
-            model = load_model(config, self.workers, requirements, self.source.summary.froze_towers)
+            model = load_model(
+                config, self.workers, requirements, summary.froze_towers, strict_adapter=strict
+            )
         except UserError as error:
             raise UserError(f"{error}{_MOVED_HINT}") from None
         # The hash cannot be compared after 4-bit rounding or with random embeddings for added

@@ -239,6 +239,14 @@ def test_so_is_what_cannot_be_computed_on_this_base(home, tmp_path, base, option
         going_on_from(save_adapter(home, tmp_path.name, base, options))
 
 
+def test_parts_that_share_their_memory_can_still_be_merged(home):
+    options = {"target_modules": ["embed_tokens", "q_proj"], **TIED}
+    folder = save_adapter(home, "shared_memory", "llama", options)
+    merged = going_on_from(folder, "none")
+
+    torch.testing.assert_close(losses_of_ours(merged)[1], losses_alone(by_peft(folder)))
+
+
 @pytest.mark.parametrize("base", ["llama", "phi"])
 def test_rows_of_a_grown_embedding_load_and_the_job_says_that_it_tunes_all(home, base, log):
     options = {"trainable_token_indices": {"embed_tokens": [A, GROWN - 1]}}
