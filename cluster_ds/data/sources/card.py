@@ -30,13 +30,15 @@ def read_configurations(folder: Path) -> Any:
     return configurations
 
 
-def choose_configuration(folder: Path, configurations: Any, subset: str | None) -> dict[str, Any]:
+def choose_configuration(
+    folder: Path, configurations: Any, subset: str | None, split: Split
+) -> dict[str, Any]:
     by_name = {str(name): settings for name, settings in configurations.items()}
     name = subset or str(configurations.get_default_config_name())
     if name not in by_name:
         raise UserError(
             f"{folder} has these configurations: {', '.join(by_name)[:500]}. "
-            "Choose one with data.subset=NAME."
+            + split.advice("Choose one with data.subset=NAME.")
         )
     return dict(by_name[name])
 

@@ -162,7 +162,7 @@ def _file_source(path: Path, name: str | None = None) -> DataSource:
 
 def _folder_sources(folder: Path, split: Split, subset: str | None = None) -> list[DataSource]:
     if configurations := read_configurations(folder):
-        configuration = choose_configuration(folder, configurations, subset)
+        configuration = choose_configuration(folder, configurations, subset, split)
         folder /= configuration.get("data_dir") or ""
         if data_files := configuration.get("data_files"):
             listed = listed_files(folder, data_files, split)

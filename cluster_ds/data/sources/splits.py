@@ -29,6 +29,7 @@ class Split:
         return "data.eval_split" if self.held_out else "data.split"
 
     def advice(self, with_key: str) -> str:
+        """Returns `with_key`, or for LESS's target, to which no such key applies, another way."""
         return (
             "To choose the rows, give them as a file of their own." if self.is_target else with_key
         )

@@ -70,8 +70,9 @@ class Markup:
         if backend.pad_token in reserved and backend.pad_token != backend.unk_token:
             self._endings += (backend.pad_token,)
         self._special = (*self._endings, *reserved, *backend.all_special_tokens)
-        between = self._probe(*("user", "assistant") * 2).text.split(STAND_IN)[2:3]
-        self._next_turns = [text.strip() for text in (*between, self._tail)]
+        # The text from an answer to the next question, unless the template takes only one exchange.
+        self.between = self._probe(*("user", "assistant") * 2).text.split(STAND_IN)[2:3]
+        self._next_turns = [text.strip() for text in (*self.between, self._tail)]
 
     def without_ending(self, answer: str) -> str:
         """Removes the stop token that ends `answer`, with any markup and white space after it."""

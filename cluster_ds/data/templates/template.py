@@ -176,13 +176,9 @@ class Template:
     @cached_property
     def between_turns(self) -> list[str]:
         """The text from an answer to the next question, with its stop token and then without."""
-        row = Conversation()
-        for role in ("user", "assistant") * 2:
-            row.add(role, STAND_IN)
-        try:
-            text = self.render(row)[-1].text.split(STAND_IN)[2]
-        except (Unrenderable, IndexError):  # the template takes only one exchange
+        if not self._markup.between:
             return []
+        (text,) = self._markup.between
         return [text, *(text.partition(stop)[2] for stop in self.stops if stop in text)]
 
     def render_generation_prompt(
