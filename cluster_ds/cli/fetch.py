@@ -53,7 +53,11 @@ def _fetch_data(config: Config) -> None:
     wanted = {
         "data.path": (data.path, Split(data.split), data),
         "data.eval_path": (data.eval_path, Split(data.eval_split, held_out=True), data),
-        "selection.target_path": (config.selection.target_path, Split(None), target),
+        "selection.target_path": (
+            config.selection.target_path,
+            Split(None, is_target=True),
+            target,
+        ),
     }
     for key, (paths, split, settings) in wanted.items():
         for path in as_list(paths):
