@@ -15,7 +15,8 @@ from cluster_ds.cli.parsers import (
     own_keys,
     run_folders,
 )
-from cluster_ds.config import schema
+from cluster_ds.config import command_schema
+from cluster_ds.config.schema import FILE_KEYS
 from cluster_ds.console import printable, start_log
 from cluster_ds.errors import UserError
 
@@ -56,8 +57,8 @@ COMMANDS = {
     "generate": Command(
         "answer a prompt or a file of rows, or chat, with a run or a model",
         own_keys(
-            schema.GenerateConfig,
-            ["model.", *schema.FILE_KEYS, "data.template", "data.chat_template_kwargs", "verbose"],
+            command_schema.GenerateConfig,
+            ["model.", *FILE_KEYS, "data.template", "data.chat_template_kwargs", "verbose"],
             texts=["prompt", "system", "input"],
         ),
         "cluster_ds.generation.command:generate",
@@ -65,7 +66,7 @@ COMMANDS = {
     "evaluate": Command(
         "score a run or a model: its answers, held-out loss by group, or a benchmark",
         own_keys(
-            schema.ScoringConfig,
+            command_schema.ScoringConfig,
             ["model.", "data.", "wandb.", "workers", "output_dir", *_FOR_SCORING],
         ),
         "cluster_ds.cli.evaluate:start",
@@ -73,7 +74,7 @@ COMMANDS = {
     "analyze": Command(
         "test the method's assumptions on a run, from true gradients",
         own_keys(
-            schema.AnalyzeConfig,
+            command_schema.AnalyzeConfig,
             ["model.dtype", "model.trust_remote_code", "data.path", "wandb.mode", *_FOR_SCORING],
         ),
         "cluster_ds.analysis.command:analyze",
@@ -85,17 +86,17 @@ COMMANDS = {
     ),
     "dashboard": Command(
         "create a wandb workspace for the project's runs",
-        own_keys(schema.DashboardConfig, ["wandb.project", "wandb.entity"]),
+        own_keys(command_schema.DashboardConfig, ["wandb.project", "wandb.entity"]),
         "cluster_ds.tracking.wandb_dashboard:dashboard",
     ),
     "export": Command(
         "write a run's result for transformers, vLLM or llama.cpp; merges an adapter",
-        own_keys(schema.ExportConfig),
+        own_keys(command_schema.ExportConfig),
         "cluster_ds.export.command:export",
     ),
     "cache": Command(
         "list the cached tokens and embeddings, or prune them by age or size",
-        own_keys(schema.CacheConfig, ["cache_dir"]),
+        own_keys(command_schema.CacheConfig, ["cache_dir"]),
         "cluster_ds.cli.cache:cache",
     ),
 }

@@ -1,18 +1,21 @@
 """The settings: their schema, their checks, and composing them with Hydra."""
 
 # ruff: noqa: F401
-from cluster_ds.config.fields import AUTO, flatten, from_dict, with_overrides
-from cluster_ds.config.schema import (
+from cluster_ds.config.command_schema import (
     AnalyzeConfig,
     CacheConfig,
+    DashboardConfig,
+    ExportConfig,
+    GenerateConfig,
+    ScoringConfig,
+)
+from cluster_ds.config.fields import AUTO, flatten, from_dict, with_overrides
+from cluster_ds.config.schema import (
     ColumnsConfig,
     Config,
-    DashboardConfig,
     DataConfig,
     DoctorConfig,
     EvaluateConfig,
-    ExportConfig,
-    GenerateConfig,
     IfdConfig,
     InspectConfig,
     LessConfig,
@@ -21,7 +24,6 @@ from cluster_ds.config.schema import (
     PeftConfig,
     S2lConfig,
     ScheduleConfig,
-    ScoringConfig,
     SelectionConfig,
     TrainConfig,
     WandbConfig,

@@ -9,8 +9,9 @@ import re
 import sys
 from pathlib import Path
 
+from cluster_ds.config.command_schema import GenerateConfig
 from cluster_ds.config.fields import AUTO, format_value, settings_of
-from cluster_ds.config.schema import Config, GenerateConfig
+from cluster_ds.config.schema import Config
 
 _TABLE = re.compile(r"(<!-- keys: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 

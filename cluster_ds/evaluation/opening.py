@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cluster_ds.config import Config, flatten, with_overrides
-from cluster_ds.config.schema import WeightsConfig
+from cluster_ds.config.command_schema import WeightsConfig
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.distributed.failure_messages import disk_is_full, out_of_memory
 from cluster_ds.errors import UserError, first_line

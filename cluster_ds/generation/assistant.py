@@ -12,7 +12,7 @@ import torch
 import xxhash
 
 from cluster_ds.config import Config, GenerateConfig
-from cluster_ds.config.schema import SAMPLING_KEYS
+from cluster_ds.config.command_schema import SAMPLING_KEYS
 from cluster_ds.console import log, printable
 from cluster_ds.data.questions import context_of
 from cluster_ds.data.rows.conversation import Conversation, Message

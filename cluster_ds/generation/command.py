@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from cluster_ds.config import DataConfig, GenerateConfig, with_overrides
-from cluster_ds.config.schema import FILE_KEYS, SAMPLING_KEYS
+from cluster_ds.config.command_schema import SAMPLING_KEYS
+from cluster_ds.config.schema import FILE_KEYS
 from cluster_ds.config.validation import check_settings
 from cluster_ds.console import quiet_libraries
 from cluster_ds.data.sources.paths import missing_path_problems

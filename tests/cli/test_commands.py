@@ -88,6 +88,7 @@ def test_one_worker_prints_and_the_libraries_do_not(trained):
         "By token",
         "Model",
         "Report",
+        "Warnings",
     ]
     assert "24 of 48 (50%)" in stdout
     for once in ("scikit-learn", "rounded down to 15", "60 rows read"):
