@@ -33,7 +33,7 @@ def resolve(job: Job, workers: Workers, output_dir: Path | None) -> Config:
     if output_dir:
         config.output_dir = str(output_dir)
     if config.selection.plan:
-        config = with_settings_of_plan(config)
+        config = with_settings_of_plan(config, job.written)
     elif config.selection.k is None and not config.selection.traits.finds_groups:
         earlier = _earlier_default_k(output_dir) if output_dir else None
         config.selection.k = earlier or config.selection.cluster_count(workers.count)

@@ -1,12 +1,13 @@
 """Loads what selection works with: the pool, other models for its rows, and a saved plan."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from cluster_ds.config import Config, SelectionConfig, flatten, from_dict, with_overrides
+from cluster_ds.config.unused import unused_warnings
 from cluster_ds.console import log
 from cluster_ds.data import token_cache
 from cluster_ds.data.earlier_releases import as_earlier_release_read
@@ -80,8 +81,11 @@ def another_model(config: Config, pool: Pool, requirements: DataRequirements) ->
         pool.model.to(pool.workers.device)
 
 
-def with_settings_of_plan(config: Config) -> Config:
-    """Returns `config` with the selection settings and the order of the saved plan."""
+def with_settings_of_plan(config: Config, written: Collection[str]) -> Config:
+    """Returns `config` with the selection settings and the order of the saved plan.
+
+    `written` are the keys that the user set, if only to their defaults.
+    """
     requested = config.selection
     assert requested.plan
     plan = load_plan(requested.plan)
@@ -91,16 +95,18 @@ def with_settings_of_plan(config: Config) -> Config:
             "Make it again with `cluster-ds select`."
         )
     settings = replace(from_dict(SelectionConfig, plan.origin["selection"]), plan=requested.plan)
-    defaults, used = flatten(SelectionConfig()), flatten(settings)
-    unused = [
-        f"selection.{key}={value}"
-        for key, value in flatten(requested).items()
-        if value not in (defaults[key], used[key])
-    ]
-    if unused:
-        log.warning(f"selection.plan has made every choice, so {', '.join(unused)} has no effect.")
     order = "matched" if plan.ordered else config.train.order
-    return with_overrides(config, {"selection": settings, "train.order": order})
+    planned = with_overrides(config, {"selection": settings, "train.order": order})
+    defaults, used = flatten(Config()), flatten(planned)
+    unused = [
+        f"{key}={value}"
+        for key, value in flatten(config).items()
+        if value not in (None, used[key]) and (key in written or value != defaults[key])
+    ]
+    advice = "selection.plan=null, since the plan has made every choice"
+    for warning in unused_warnings(dict.fromkeys(unused, advice)):
+        log.warning(warning)
+    return planned
 
 
 def load_data_and_plan(

@@ -7,6 +7,8 @@ import pytest
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
+from cluster_ds.config import Config, with_overrides
+from cluster_ds.selection.loading import with_settings_of_plan
 from tests.support import forked, reference, tiny
 from tests.support.commands import Run
 
@@ -18,6 +20,7 @@ def planned(model_dir, data_file, tmp_path_factory):
     folder = tmp_path_factory.mktemp("planned")
     job = [f"model.name={model_dir}", f"data.path={data_file}", "data.holdout=0.2"]
     job += ["selection.k=3", "selection.budget=0.5", "data.holdout_seed=5", "output_dir=out"]
+    job += ["selection.restarts=2"]
     forked.train(1, "--select-only", *job, cwd=folder)
     return Run(folder / "out")
 
@@ -36,6 +39,15 @@ def by_letter(tmp_path_factory):
 def train(planned, folder, *overrides, workers=1, fails=False):
     job = [f"selection.plan={planned.folder}", *TRAINING, *overrides, "output_dir=out"]
     return forked.train(workers, *job, cwd=folder, fails=fails).stderr
+
+
+def test_a_key_that_the_plan_overrules_is_named_even_at_its_default(planned, log):
+    config = with_overrides(Config(), {"selection.plan": str(planned.folder)})
+    with_settings_of_plan(config, written={"selection.plan", "selection.alpha", "selection.k"})
+    assert not log.messages
+
+    with_settings_of_plan(config, written={"selection.restarts"})
+    assert "selection.restarts=10 has no effect" in log.text
 
 
 def test_another_model_trains_on_the_plan_from_the_same_rows_in_another_format(
