@@ -9,12 +9,13 @@ from pathlib import Path
 
 from cluster_ds.config import ExportConfig
 from cluster_ds.config.validation import check_settings
-from cluster_ds.console import quiet_libraries
+from cluster_ds.console import log, quiet_libraries
 from cluster_ds.errors import UserError
 from cluster_ds.evaluation.opening import explain_failed_write
 from cluster_ds.export.gguf.programs import LlamaCpp
 from cluster_ds.export.gguf.quantize import check_quantization
 from cluster_ds.files import atomic_write_unlocked
+from cluster_ds.reporting.run_warnings import result_marks
 from cluster_ds.run_dir.run import Run
 
 
@@ -22,6 +23,8 @@ def export(settings: ExportConfig) -> None:
     check_settings(settings, {}, _unused_keys(settings))
     source = Run.open_weights(settings.run, settings.checkpoint, "export")
     target = _choose_target(source, settings)
+    if not source.checkpoint and (marks := result_marks(source)):
+        log.warning(f"Check this model before you serve it: {', '.join(marks)}.")
     with quiet_libraries(settings.verbose) as stdout:
         from cluster_ds.export.push import Repository
 

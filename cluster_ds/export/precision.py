@@ -35,7 +35,15 @@ def _convert_file(path: Path, dtype: str, exceptions: dict[str, str]) -> int:
         for name in file.keys():  # noqa: SIM118
             tensors[name] = tensor = file.get_tensor(name)
             wanted = getattr(torch, exceptions.get(tensor_pattern(name), dtype))
-            if file.get_slice(name).get_dtype() in DTYPES and tensor.dtype != wanted:
+            if file.get_slice(name).get_dtype() not in DTYPES:
+                continue
+            # An earlier release saved such weights. A scalar may be a bound that is left open.
+            if tensor.ndim and not tensor.isfinite().all():
+                raise UserError(
+                    f"{name} is not finite, so training has diverged. Export an earlier step with "
+                    "checkpoint=STEP, or train again with a lower optimizer.lr."
+                )
+            if tensor.dtype != wanted:
                 tensors[name], has_changed = tensor.to(wanted), True
                 if wanted == torch.float16 and (tensors[name].isinf() & tensor.isfinite()).any():
                     raise UserError(

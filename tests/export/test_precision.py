@@ -89,3 +89,17 @@ def test_every_saved_file_follows_the_umask(runs, tmp_path, case):
 
     assert modes(runs[case].folder) == {0o640}
     assert modes(tmp_path / "out") == {0o664}
+
+
+def test_a_stored_run_that_diverged_is_warned_of_or_refused(runs, tmp_path, capsys):
+    run = shutil.copytree(runs["full"].folder, tmp_path / "run")
+    summary = json.loads((run / "summary.json").read_text())
+    (run / "summary.json").write_text(json.dumps(summary | {"diverged": True}))
+    assert in_process("export", "run=run", "output_dir=first", cwd=tmp_path) is None
+    assert "before you serve it: training diverged" in capsys.readouterr().err
+
+    tensors = load_file(run / "model/model.safetensors")
+    tensors[NORMS[0]] = tensors[NORMS[0]] * torch.nan
+    save_file(tensors, run / "model/model.safetensors", {"format": "pt"})
+    assert f"{NORMS[0]} is not finite" in in_process("export", "run=run", cwd=tmp_path)
+    assert not (run / "export").exists()
