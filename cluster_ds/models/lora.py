@@ -219,7 +219,9 @@ def merge_obstacle(model: PackedModel) -> str | None:
     """Returns the reason that the model's adapter cannot be merged into its weights, or None."""
     from peft.tuners.lora import LoraLayer
 
-    for key in NEVER_MERGED if model.has_adapter else ():  # only earlier releases' runs have these
+    if not model.has_adapter:
+        return None
+    for key in NEVER_MERGED:  # only earlier releases' runs have these
         if getattr(model.causal_lm.peft_config["default"], key):
             return f"it has {key}"
     for name, layer in model.transformer.named_modules():

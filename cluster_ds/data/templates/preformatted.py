@@ -103,7 +103,9 @@ class Markup:
         if not all(text in prompt for text in (row.input, *(m["content"] for m in earlier))):
             return None
         has_bos = prompt.lstrip().startswith(self._bos) or self._head.startswith(self._bos)
-        prompt = self._bos * has_bos + self._without_bos(prompt)
+        prompt = self._without_bos(prompt)
+        if has_bos:
+            prompt = self._bos + prompt
         before, _, after = prompt.rpartition(self._closer)
         tail, content = self._closer + after, answer["content"]
 
