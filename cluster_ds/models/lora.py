@@ -45,8 +45,7 @@ def add_adapter(
     if tuned_tokens is None:
         tuned_tokens = model.tuned_tokens
     if earlier_rules:
-        layers = embedding_and_head(model.transformer)
-        model.adapter_rows = dict.fromkeys(layers, model.tuned_tokens)
+        model.use_adapter_rows_in_both_layers()
     with zero3_init(config):
         add_lora(
             model,

@@ -213,6 +213,10 @@ class PackedModel(torch.nn.Module):
             layer.weight.requires_grad_(True)
         self.has_new_embeddings = True
 
+    def use_adapter_rows_in_both_layers(self) -> None:
+        """Counts each token of a loaded adapter as tuned in the embedding and in the head."""
+        self.adapter_rows = dict.fromkeys(embedding_and_head(self.transformer), self.tuned_tokens)
+
     def train_token_rows(self, tokens: Sequence[int]) -> None:
         """Makes only these tokens' rows of the embeddings and the head trainable.
 
