@@ -154,7 +154,7 @@ class _Trial:
             after_other = self._hidden(self._other, self._row)[span]
             leaks = self._a_mixer_leaks()
         except Exception as error:
-            return f"it does not take packed rows ({first_line(error)})"
+            return f"a packed forward pass fails ({first_line(error)})"
         if leaks or not _relative_error(after_first, after_other) <= _TIGHT_TOLERANCE:
             return "state leaks from one packed row to the next"
         if not self._equals_alone(after_first):
