@@ -135,7 +135,9 @@ def test_a_rising_loss_is_warned_of_in_the_log_and_the_report(finetune, log, set
 
     assert run.summary.diverged == diverges
     assert len({text for text in log.messages if "training loss has risen" in text}) == diverges
-    assert ("The training loss has risen" in (run.path / "report.html").read_text()) == diverges
+    page = (run.path / "report.html").read_text()
+    assert ("The training loss has risen" in page) == diverges
+    assert ('"verdict">Training diverged' in page) == diverges
 
 
 def has_risen(losses, rows_per_step, vocabulary=50_000):
