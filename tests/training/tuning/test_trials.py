@@ -113,7 +113,10 @@ def test_a_trial_leaves_no_tensors_behind(tuned, case):
     first, *later = map(int, (tuned[case].folder / "bytes.txt").read_text().split())
 
     assert len(later) == len(tuned[case].summary["tuning"]["trials"])
-    assert max(later) < 1.25 * first  # ZeRO-3 keeps some small weights gathered
+    # ZeRO-3 keeps some weights gathered until they are collected, but no more with each trial.
+    model_bytes = 4 * tiny.make_model().num_parameters()
+    assert max(later) < first + model_bytes / 3
+    assert max(later) < 1.01 * max(later[:2])
     assert later[-1] < 1.01 * first
 
 
