@@ -3,7 +3,6 @@
 import argparse
 import json
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -102,10 +101,9 @@ class _Queue:
             return False
         # A key that the job leaves unset agrees with the run only if the run had its default too.
         stored, asked = run.config, flatten(job.config)
-        default_k = replace(stored.selection, k=None).cluster_count(stored.workers or 1)
         had_default = {
             "model.dtype": True,  # only the job's own node can tell
-            "selection.k": stored.selection.k == default_k,
+            "selection.k": run.has_default_k,
             "selection.r": stored.selection.r == 1,
             "train.epochs": stored.train.epochs == 1 and stored.train.max_steps is None,
         }

@@ -103,6 +103,4 @@ def _earlier_default_k(folder: Path) -> int | None:
     run = Run.read_to_resume(folder)
     if not (run and run.folder.has_plan and run.config.workers):
         return None
-    earlier = run.config
-    default = replace(earlier.selection, k=None).cluster_count(run.config.workers)
-    return default if earlier.selection.k == default else None
+    return run.config.selection.k if run.has_default_k else None

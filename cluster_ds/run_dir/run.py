@@ -5,7 +5,7 @@ import json
 import os
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -135,6 +135,12 @@ class Run:
         config = run.local_config(None if base is None else os.fspath(base))
         config.model.trust_remote_code = trust_remote_code
         return load_for_user(run, config)
+
+    @property
+    def has_default_k(self) -> bool:
+        """Whether `selection.k` is what the run's number of workers would have made it."""
+        selection, workers = self.config.selection, self.config.workers or 1
+        return selection.k == replace(selection, k=None).cluster_count(workers)
 
     def is_done(self, config: Config, command: str, ignored: Collection[str] = ()) -> bool:
         """Returns whether this is the finished result of a job, apart from the `ignored` keys.
