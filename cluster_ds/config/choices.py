@@ -121,3 +121,14 @@ TRACKERS = {
     "tensorboard": "cluster_ds.tracking.tensorboard_run:TensorBoardRun",
     "mlflow": "cluster_ds.tracking.mlflow_run:MlflowRun",
 }
+
+# The kinds of an audit's findings, the most harmful first, with the plural that counts their rows.
+FINDING_KINDS = {
+    "refusal": "refusals",
+    "wrong_label": "wrong labels",
+    "conflict": "conflicts",
+    "cut_off": "cut-off answers",
+    "degenerate": "degenerate answers",
+    "leak": "leaks",
+    "copy": "copies",
+}

@@ -6,13 +6,13 @@ import numpy as np
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
+from cluster_ds.data.decoded_rows import DecodedRows
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.zero import inference_engine, is_sharded
 from cluster_ds.errors import first_line
 from cluster_ds.evaluation.turns import turns_of
 from cluster_ds.models.generation import Generator
-from cluster_ds.reporting.decoded_rows import DecodedRows
 from cluster_ds.selection.pool import Pool
 
 _MAX_TOKENS, _SPARE_TOKENS = 128, 16

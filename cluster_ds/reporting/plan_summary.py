@@ -18,10 +18,10 @@ from sklearn.feature_extraction.text import CountVectorizer
 
 from cluster_ds.config import Config
 from cluster_ds.console import printable
+from cluster_ds.data.decoded_rows import DecodedRows
 from cluster_ds.data.loading import Data
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
-from cluster_ds.reporting.decoded_rows import DecodedRows
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.methods.balanced import group_names
 from cluster_ds.selection.plan import Plan

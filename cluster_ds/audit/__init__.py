@@ -1,0 +1,1 @@
+"""Finds rows that would teach the wrong thing, from their text alone."""
