@@ -33,7 +33,7 @@ def report(folders: Sequence[Path]) -> None:
     for warning in comparability_warnings(list(runs.values()), folders[0]):
         log.warning(warning)
     if is_sweep and (first := runs.get(folders[0].resolve())):
-        _write_page(first.path / DISPLACED_PAGE, "run", run_page(first))
+        write_page(first.path / DISPLACED_PAGE, "run", run_page(first))
         log.info(f"The first run's own page is now {first.path / DISPLACED_PAGE}.")
     print(f"Report: {printable(str(write_report(list(runs.values()), folders[0], is_sweep)))}")
 
@@ -55,13 +55,13 @@ def try_report(runs: Sequence[Run], folder: Path, is_sweep: bool = False) -> Pat
 def write_report(runs: Sequence[Run], folder: Path, is_sweep: bool) -> Path:
     """Writes report.html in `folder` and returns its path. A sweep also gets report.csv."""
     name, values = ("sweep", sweep_page(runs, folder)) if is_sweep else ("run", run_page(runs[0]))
-    _write_page(folder / "report.html", name, values)
+    write_page(folder / "report.html", name, values)
     if is_sweep:
         _write(folder / "report.csv", sweep_csv(runs, folder), CSV_START)
     return folder / "report.html"
 
 
-def _write_page(path: Path, template: str, values: dict[str, Any]) -> None:
+def write_page(path: Path, template: str, values: dict[str, Any]) -> None:
     _write(path, _templates().get_template(f"{template}.html").render(values), _HTML_START)
 
 
