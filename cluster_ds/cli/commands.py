@@ -12,6 +12,7 @@ from cluster_ds.cli.parsers import (
     all_jobs,
     each_job,
     job_with_warnings,
+    one_job,
     own_keys,
     run_folders,
 )
@@ -43,6 +44,11 @@ COMMANDS = {
         "show how rows are read and which tokens are trained",
         each_job,
         "cluster_ds.cli.inspect:inspect",
+    ),
+    "audit": Command(
+        "list wrong labels, refusals, cut-off answers, copies and leaked test rows",
+        one_job,
+        "cluster_ds.cli.audit:audit",
     ),
     "fetch": Command(
         "download a job's models and data, for nodes that have no network",
@@ -107,6 +113,7 @@ examples:
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
   cluster-ds doctor model.name=Qwen/Qwen3-8B doctor.gpu_gb=80 workers=8
   cluster-ds inspect data.path=my.jsonl
+  cluster-ds audit data.path=my.jsonl output_dir=audit
   cluster-ds generate run=runs/my_run prompt="What is the capital of Japan?"
   cluster-ds evaluate run=runs/my_run suite=medical
   cluster-ds report runs/a runs/b

@@ -22,24 +22,10 @@ _SEQUENCES_SHOWN = 4
 
 def inspect(config: Config) -> None:
     with quiet_libraries(config.verbose) as stdout:
-        from cluster_ds.data.loading import (
-            data_warnings,
-            describe_data,
-            read_data,
-            skipped_rows_problem,
-        )
-        from cluster_ds.distributed.workers import Workers
-        from cluster_ds.models.hub import load_tokenizer
+        from cluster_ds.data.loading import data_warnings, describe_data
 
-        tokenizer = load_tokenizer(config.model)
-        data = read_data(config, tokenizer, Workers())
-        if config.inspect.jsonl or not len(data.usable):  # otherwise they are in the overview
-            for warning in data_warnings(data):
-                log.warning(warning)
-        if problem := skipped_rows_problem(data, config.data.max_skipped):
-            if not len(data.usable):
-                raise UserError(problem)
-            log.warning(f"Training would stop here. {problem}")
+        # The overview has the warnings, so they are logged only without it.
+        data, tokenizer = read_for_viewing(config, log_warnings=config.inspect.jsonl)
         if config.inspect.jsonl:
             lines = (_as_json(sequence) for row in data.usable for sequence in row.sequences)
         else:
@@ -49,9 +35,28 @@ def inspect(config: Config) -> None:
             overview = [*describe_data(data), *(f"Warning: {w}" for w in data_warnings(data))]
             overview += [_token_table(data), *_sharing(config, data)]
             overview.append(f"\nThis data suits {advice}")
+            overview.append("`cluster-ds audit` with the same keys looks for faulty rows.")
             overview += _sample_rows(data, tokenizer, config.inspect.rows)
             lines = (printable(line) for line in overview)
         stdout.writelines(f"{line}\n" for line in lines)
+
+
+def read_for_viewing(config: Config, log_warnings: bool) -> tuple["Data", Tokenizer]:
+    """Reads a job's data in this process. It goes on as long as any row is usable."""
+    from cluster_ds.data.loading import data_warnings, read_data, skipped_rows_problem
+    from cluster_ds.distributed.workers import Workers
+    from cluster_ds.models.hub import load_tokenizer
+
+    tokenizer = load_tokenizer(config.model)
+    data = read_data(config, tokenizer, Workers())
+    if log_warnings or not len(data.usable):
+        for warning in data_warnings(data):
+            log.warning(warning)
+    if problem := skipped_rows_problem(data, config.data.max_skipped):
+        if not len(data.usable):
+            raise UserError(problem)
+        log.warning(f"Training would stop here. {problem}")
+    return data, tokenizer
 
 
 def _as_json(example: Example) -> str:

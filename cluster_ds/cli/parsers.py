@@ -30,6 +30,17 @@ def each_job(command: str, argv: Sequence[str]) -> Calls:
     return [(job.config,) for *_, jobs in all_jobs(command, argv) for job in jobs]
 
 
+def one_job(command: str, argv: Sequence[str]) -> Calls:
+    """Is `each_job` for a command that refuses a sweep."""
+    jobs = [job for *_, jobs in all_jobs(command, argv) for job in jobs]
+    if jobs and jobs[0].sweep:
+        raise UserError(
+            f"`cluster-ds {command}` takes one job. Leave out -m, or add --run if the config file "
+            "asks for a sweep."
+        )
+    return [(job.config,) for job in jobs]
+
+
 def job_with_warnings(command: str, argv: Sequence[str]) -> Calls:
     """Takes training's keys, for `function(config, warnings)`."""
     return [(job.config, job.warnings) for *_, jobs in all_jobs(command, argv) for job in jobs]

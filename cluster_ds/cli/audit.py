@@ -1,0 +1,82 @@
+"""`cluster-ds audit`: lists the rows that may teach the wrong thing. No weights are loaded."""
+
+import textwrap
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from cluster_ds.audit.findings import Audit
+from cluster_ds.config import Config
+from cluster_ds.config.choices import FINDING_KINDS
+from cluster_ds.config.fields import as_list
+from cluster_ds.console import format_table, log, printable, quiet_libraries
+from cluster_ds.errors import UserError
+from cluster_ds.run_dir.folder import create_default_folder
+
+
+def audit(config: Config) -> None:
+    with quiet_libraries(config.verbose) as stdout:
+        from cluster_ds.audit import audit_file
+        from cluster_ds.audit.checks import audit_rows
+        from cluster_ds.cli.inspect import read_for_viewing
+        from cluster_ds.data.loading import describe_data
+        from cluster_ds.reporting.report_html.audit_page import verdict, write_audit_page
+
+        folder = Path(config.output_dir or "runs").expanduser()
+        for name in (audit_file.FINDINGS_FILE, audit_file.SUMMARY_FILE):
+            _require_no_input(folder / name, config)
+        data, tokenizer = read_for_viewing(config, log_warnings=True)
+        for line in describe_data(data):
+            log.info(line)
+        try:
+            if not config.output_dir:
+                folder = create_default_folder()
+            folder.mkdir(parents=True, exist_ok=True)
+            audit_file.require_replaceable(folder)  # before the checks, which can take minutes
+            result = audit_rows(data, tokenizer, config.data)
+            lines = list(audit_file.describe_findings(result, data, tokenizer, config.data))
+            audit_file.write_audit_file(folder, result, lines)
+        except OSError as error:
+            raise UserError(
+                f"{folder} cannot be written: {error.strerror}. Choose another output_dir."
+            ) from None
+        page = write_audit_page(folder, result, lines, data)
+        text = [*_table(result, audit_file.count_findings(result)), *verdict(result)]
+        text.append(f"\nFindings: {folder / audit_file.FINDINGS_FILE}\nPage: {page}")
+        stdout.writelines(f"{printable(line)}\n" for line in text)
+
+
+def _require_no_input(file: Path, config: Config) -> None:
+    """Raises if `file` is one of the job's inputs, or would be read as one once it is there."""
+    inputs = {
+        "data.path": config.data.path,
+        "data.eval_path": config.data.eval_path,
+        "selection.target_path": config.selection.target_path,
+    }
+    resolved = file.resolve()
+    for key, paths in inputs.items():
+        for given in as_list(paths):
+            pattern = str(Path(given).expanduser().resolve())
+            is_read = any(
+                str(p) == pattern or p.match(pattern) for p in (resolved, *resolved.parents)
+            )
+            if "**" in pattern:  # `match` takes it for a single folder
+                is_read |= fnmatchcase(str(resolved), pattern.replace("**/", "*"))
+            if is_read:
+                raise UserError(
+                    f"The audit would write {file}, where {key}={given} looks for its rows. "
+                    "Set output_dir to a folder elsewhere."
+                )
+
+
+def _table(result: Audit, counts: dict[str, dict[str, int]]) -> Iterator[str]:
+    rows = [["", "found", "safe to drop"]]
+    rows += [[kind, f"{n['findings']:,}", f"{n['safe']:,}"] for kind, n in counts.items()]
+    yield f"\n{format_table(rows)}\n"
+    for kind, name in FINDING_KINDS.items():
+        yield textwrap.fill(
+            f"{name.capitalize()}: {result.notes[kind]}", 100, subsequent_indent="  "
+        )
+    yield ""
+    yield from result.labels
+    yield from (f"Warning: {warning}" for warning in result.warnings)

@@ -1,0 +1,81 @@
+"""Writes audit.html, the page on which a person reads the worst rows first."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+from cluster_ds.audit.audit_file import Line, count_findings
+from cluster_ds.audit.findings import Audit
+from cluster_ds.config.choices import FINDING_KINDS
+from cluster_ds.console import printable
+from cluster_ds.data.cache_entries import describe_sources
+from cluster_ds.data.loading import Data
+from cluster_ds.reporting.report_html.command import write_page
+
+_ROWS_OF_A_KIND, _ALIKE_FIRST, _SOURCES_LISTED = 200, 3, 20
+_JOINERS = "\u200c\u200d"  # Persian, Indic scripts and emoji need them
+
+
+def verdict(audit: Audit) -> list[str]:
+    """Says what was found and what to do, on the page and in the terminal."""
+    flagged = len({finding.row for finding in audit.findings})
+    safe = len({finding.row for finding in audit.findings if finding.safe})
+    limit = "The checks find only some kinds of fault, and miss wrong answers that follow a rule."
+    if not flagged:
+        return ["The checks flagged no row. That does not show that the data is clean.", limit]
+    found = f"The checks flagged {flagged:,} of {audit.rows:,} rows ({flagged / audit.rows:.1%})"
+    if not safe:
+        return [f"{found}. None is safe to drop unread, so data.drop=auto drops nothing.", limit]
+    return [f"{found}, and data.drop=auto would drop {safe:,} of them.", limit]
+
+
+def write_audit_page(folder: Path, audit: Audit, lines: list[Line], data: Data) -> Path:
+    """Writes the page for the `lines` of audit.jsonl, and returns its path."""
+    by_source = Counter((line["source"], line["kind"]) for line in lines)
+    sources = [
+        (source["name"], source["read"], [by_source[source["name"], k] for k in FINDING_KINDS])
+        for source in data.report.sources
+    ]
+    sources.sort(key=lambda source: -sum(source[2]))
+    values = {
+        "title": f"Audit of {describe_sources([source['name'] for source in data.report.sources])}",
+        "audit": audit,
+        "verdict": verdict(audit),
+        "report": data.report,
+        "warnings": [*audit.warnings, *data.cuts(serious=True)],
+        "kinds": FINDING_KINDS,
+        "counts": count_findings(audit),
+        "sources": sources[:_SOURCES_LISTED],
+        "worst": {kind: _worst([n for n in lines if n["kind"] == kind]) for kind in FINDING_KINDS},
+        "dropped": {finding.row for finding in audit.findings if finding.safe},
+        "visible": _visible,
+    }
+    write_page(folder / "audit.html", "audit", values)
+    return folder / "audit.html"
+
+
+def _worst(lines: list[Line]) -> list[dict[str, Any]]:
+    """Takes the worst lines of one kind. Of many that are alike, only the first few come early."""
+    seen: Counter[Hashable] = Counter()
+    early, late = [], []
+    for line in lines:
+        seen[_likeness(line)] += 1
+        if seen[_likeness(line)] <= _ALIKE_FIRST:
+            early.append(line)
+        else:
+            late.append(line)
+    return [line | {"alike": seen[_likeness(line)]} for line in (early + late)[:_ROWS_OF_A_KIND]]
+
+
+def _likeness(line: Line) -> Hashable:
+    return line["other_row"] if line["kind"] in ("conflict", "leak", "copy") else line["answer"]
+
+
+def _visible(text: str) -> str:
+    """Escapes the characters that would be invisible, or would reorder the text around them."""
+    return "".join(
+        c if c in _JOINERS or unicodedata.category(c) == "Zs" else printable(c)
+        for c in text.replace("\r\n", "\n")
+    )
