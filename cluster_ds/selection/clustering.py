@@ -40,11 +40,15 @@ def cluster_pool(config: Config, pool: Pool, min_size: int = 1) -> Clustering:
     floor, cap = size_bounds(settings, pool.examples.lengths, k)
     embeddings, embeddings_key = embed(config, pool)
     arguments = (k, max(floor, min_size), cap, settings.restarts, config.seed)
+    # Rows with the same response have the same token counts, whereas a model tells them apart.
+    shuffle = settings.embedding == "tokens" and k > 1
 
     def compute(first_row: int) -> Iterator[np.ndarray]:
         # Only rank 0 clusters, because a seed does not make cuML repeatable (rapidsai/cuml#5731).
         if embeddings is not None:
-            found = bounded_kmeans(embeddings, *arguments, workers.device, settings.standardize)
+            found = bounded_kmeans(
+                embeddings, *arguments, workers.device, settings.standardize, shuffle
+            )
             yield np.column_stack(found)
 
     def read() -> Clustering:
@@ -53,6 +57,8 @@ def cluster_pool(config: Config, pool: Pool, min_size: int = 1) -> Clustering:
 
     with pool.clock("cluster"):
         key = pool.fingerprint(embeddings_key, arguments, settings.standardize)
+        if shuffle:  # an earlier release cached these in the file's order
+            key = pool.fingerprint(key, "shuffled")
         stored = compute_cached(config, pool, "clusters", key, compute)
         return workers.on_main(read)
 

@@ -2,6 +2,8 @@
 
 Herding is greedy: it always picks the row that brings the mean of the picked rows closest to the
 mean of all rows.
+
+Ties fall by the seed. A file is often sorted by topic, so its order must decide nothing.
 """
 
 from collections.abc import Callable
@@ -11,7 +13,8 @@ import numpy as np
 import torch
 
 from cluster_ds.console import progress
-from cluster_ds.random_streams import RANKING_BLOCKS
+from cluster_ds.data.examples import Examples
+from cluster_ds.random_streams import RANKING_BLOCKS, TIES
 from cluster_ds.selection.kmeans.points import Points
 
 # Herding compares every pair of rows, so a larger group is split into random blocks.
@@ -45,11 +48,25 @@ class Ranking(NamedTuple):
                     priority[block[order_of(block)]] = (np.arange(len(block)) + 0.5) / len(block)
                     blocks[block] = number
                     bar.update(len(block))
-        return cls(priority, blocks)
+        # Blocks of equal size have equal priorities, and a block's number is random.
+        return cls(np.argsort(np.lexsort((blocks, priority))).astype(np.float64), blocks)
 
     def sort(self, indices: np.ndarray) -> np.ndarray:
         """Sorts by block and then by priority, so that adjacent rows still balance each other."""
         return indices[np.lexsort((self.priority[indices], self.blocks[indices]))]
+
+
+def break_ties(priority: np.ndarray, examples: Examples, seed: int) -> np.ndarray:
+    """Returns priorities in the same order, with equal ones in a random order and NaNs last.
+
+    Exact copies of a row stay in the file's order, since it makes no difference which is taken.
+    """
+    _, levels, counts = np.unique(priority, return_inverse=True, return_counts=True)
+    tied, untied = np.flatnonzero(counts[levels] > 1), levels.astype(np.float64)
+    draws = np.random.default_rng([seed, TIES]).random(len(tied))
+    contents = np.array([row.content_hash for row in examples.take(tied)], dtype=np.uint64)
+    untied[tied[np.argsort(contents, kind="stable")]] += draws[np.lexsort((draws, contents))]
+    return untied
 
 
 def members_of(groups: np.ndarray, priority: np.ndarray | None = None) -> list[np.ndarray]:
@@ -72,26 +89,30 @@ def first_of_each(groups: np.ndarray, priority: np.ndarray, counts: int | np.nda
 
 
 def rank_by_herding(points: Points, groups: np.ndarray, seed: int) -> Ranking:
+    generator = np.random.default_rng([seed, TIES])
+
     def order_of(block: np.ndarray) -> np.ndarray:
-        return herd(points.take(torch.from_numpy(block)).to_tensor())
+        return herd(points.take(torch.from_numpy(block)).to_tensor(), generator)
 
     return Ranking.in_blocks(groups, order_of, seed, "Matching")
 
 
-def herd(vectors: torch.Tensor) -> np.ndarray:
+def herd(vectors: torch.Tensor, generator: np.random.Generator) -> np.ndarray:
     """Returns the herding order of `vectors` [rows, width].
 
     Let s be the sum of the centred rows picked so far. The next row y minimises ‖s + y‖², and so
     s·y + ‖y‖²/2. Picking a row adds its row of the Gram matrix to those costs.
     """
-    centred = vectors - vectors.mean(0)
+    # `argmin` takes the first of equal costs, and rounding can depend on a row's position too.
+    shuffled = generator.permutation(len(vectors))
+    centred = (vectors - vectors.mean(0))[torch.from_numpy(shuffled).to(vectors.device)]
     gram = (centred @ centred.T).cpu().numpy()
     costs, order = gram.diagonal().astype(np.float64) / 2, np.empty(len(vectors), np.int64)
     for position in range(len(order)):
         order[position] = row = costs.argmin()
         costs += gram[row]
         costs[row] = np.inf
-    return order
+    return shuffled[order]
 
 
 def _block_count(rows: int) -> int:

@@ -31,9 +31,10 @@ SEEDS = st.integers(0, 1000)
 @given(st.integers(1, 20), st.integers(2, 6), SEEDS)
 def test_herding_takes_the_row_that_brings_the_mean_closest(rows, width, seed):
     # Far from 0, as raw embeddings are.
-    vectors = (np.random.default_rng(seed).normal(size=(rows + 2, width)) + 100).astype(np.float32)
+    generator = np.random.default_rng(seed)
+    vectors = (generator.normal(size=(rows + 2, width)) + 100).astype(np.float32)
 
-    assert herd(Points.of(vectors, CPU).to_tensor()).tolist() == herding(vectors)
+    assert herd(Points.of(vectors, CPU).to_tensor(), generator).tolist() == herding(vectors)
 
 
 def test_standardising_is_scikit_learns_and_survives_a_constant_dimension():

@@ -43,11 +43,15 @@ def bounded_kmeans(
     seed: int,
     device: torch.device,
     standardize: bool = False,
+    shuffle: bool = False,
 ) -> Clustering:
     """Runs size-bounded k-means from `restarts` starts, and returns the best clustering.
 
     Plain k-means gives each start its centres. On a large pool the starts compete by successive
     halving: each round runs on four times as many rows as the last, and keeps the better half.
+
+    Where a bound divides equal points between clusters, it does so in their order. With `shuffle`,
+    that order is random.
     """
     points, generator = Points.of(embeddings, device, standardize), np.random.default_rng(seed)
     if k == 1:
@@ -68,7 +72,10 @@ def bounded_kmeans(
 
     with progress("Clustering", sum(counts) + 1, "descents", delay=2) as bar:
         for size, count in zip(sizes, counts, strict=True):
-            sample = points if size == n_rows else points.take(order[:size].sort().values)
+            if shuffle:
+                sample = points.take(order[:size])
+            else:
+                sample = points if size == n_rows else points.take(order[:size].sort().values)
             bounds = max(1, floor * size // n_rows), -(-cap * size // n_rows)
             runs = []
             for start, prices in starts[:count]:
@@ -78,7 +85,8 @@ def bounded_kmeans(
             starts = [(run.centres, run.prices) for run in runs]
         best = runs[0].run(_FINE_TOLERANCE)
         bar.update()
-    return _clustering(points, best.centres, best.clusters)
+    clusters = best.clusters[order.argsort().to(device)] if shuffle else best.clusters
+    return _clustering(points, best.centres, clusters)
 
 
 def assign_new_points(

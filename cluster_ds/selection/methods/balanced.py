@@ -35,7 +35,7 @@ def select_balanced(config: Config, pool: Pool) -> Plan:
         centres = points.sums(labels, k) / torch.bincount(labels)[:, None]
         clustering = Clustering(groups, points.distances(centres, labels).cpu().numpy())
         keep_best = partial(_plan_from_groups, clustering, examples, settings)
-        return plan_by_pick(config, clustering, lambda: points, keep_best)
+        return plan_by_pick(config, examples, clustering, lambda: points, keep_best)
 
     with pool.clock("cluster"):
         return pool.workers.on_main(decide)

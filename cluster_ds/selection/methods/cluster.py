@@ -22,6 +22,7 @@ def select_cluster(config: Config, pool: Pool) -> Plan:
     def decide(clustering: Clustering) -> Plan:
         return plan_by_pick(
             config,
+            examples,
             clustering,
             lambda: points_of(config, pool, embed(config, pool)),
             lambda ranking: plan_from_clusters(clustering, ranking, examples, settings),

@@ -29,7 +29,7 @@ from cluster_ds.selection.loading import another_model
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
-from cluster_ds.selection.ranking import first_of_each
+from cluster_ds.selection.ranking import break_ties, first_of_each
 
 _WARM_UP_STEPS = 8
 
@@ -52,16 +52,17 @@ def select_ifd(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
         assert ratios is not None
         scores = np.full(len(has_prompt), np.nan)
         scores[has_prompt] = ratios[:, 0]
-        return Plan.unclustered(
-            "ifd", pool.examples.rows, keep_hardest(scores, apply_budget), score=scores
-        )
+        kept = keep_hardest(scores, pool.examples, config.seed, apply_budget)
+        return Plan.unclustered("ifd", pool.examples.rows, kept, score=scores)
 
     return pool.workers.on_main(decide)
 
 
-def keep_hardest(scores: np.ndarray, apply_budget: ApplyBudget) -> np.ndarray:
+def keep_hardest(
+    scores: np.ndarray, examples: Examples, seed: int, apply_budget: ApplyBudget
+) -> np.ndarray:
     """Returns the rows to keep: the highest scores up to 1, then the lowest above 1, then NaNs."""
-    order = np.argsort(np.where(scores <= 1, -scores, scores), kind="stable")
+    order = np.argsort(break_ties(np.where(scores <= 1, -scores, scores), examples, seed))
     kept = apply_budget(lambda count: order[:count])
     if (n_valid := int((scores <= 1).sum())) < len(kept):
         log.warning(
@@ -173,9 +174,8 @@ def _warm_up_rows(config: Config, pool: Pool) -> np.ndarray:
         assert measured is not None
         k = settings.clusters or min(100, max(1, len(prompts) // 100))
         clusters = plain_kmeans(measured[:, 1:], k, config.seed, pool.workers.device)
-        rows = sample_interquartile(
-            clusters, measured[:, 0], settings.rows_per_cluster, config.seed
-        )
+        by_loss = break_ties(measured[:, 0], pool.examples, config.seed)
+        rows = sample_interquartile(clusters, by_loss, settings.rows_per_cluster, config.seed)
         log.info(f"IFD warms up on {len(rows):,} rows from {clusters.max() + 1} clusters.")
         return rows
 

@@ -32,6 +32,7 @@ from cluster_ds.selection.methods.less_targets import Target, choose_target
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.ranking import break_ties
 
 _MIN_WARM_UP_ROWS, _MIN_STEPS_PER_EPOCH = 16, 4
 # Gradients are buffered and projected together, since every projection regenerates the matrix.
@@ -49,7 +50,8 @@ def select_less(config: Config, pool: Pool, apply_budget: ApplyBudget) -> Plan:
         assert influence is not None
         scores = np.full(len(pool.examples), np.nan)
         scores[~target.set_aside] = influence[:, 0]
-        order, available = np.argsort(-scores, kind="stable"), len(candidates.examples)
+        order = np.argsort(break_ties(-scores, pool.examples, config.seed))
+        available = len(candidates.examples)
         if len(kept := apply_budget(lambda count: order[:count])) > available:
             log.warning(f"Only {available:,} rows are left beside the target, and all are kept.")
             kept = kept[:available]

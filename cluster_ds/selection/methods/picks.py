@@ -11,7 +11,7 @@ from cluster_ds.selection.kmeans.bounded import Clustering
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.matched_order import order_by_ranking
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.ranking import Ranking, members_of, rank_by_herding
+from cluster_ds.selection.ranking import Ranking, break_ties, members_of, rank_by_herding
 
 
 def with_resampling(
@@ -26,6 +26,7 @@ def with_resampling(
 
 def plan_by_pick(
     config: Config,
+    examples: Examples,
     clustering: Clustering,
     points: Callable[[], Points],
     keep_best: Callable[[Ranking], Plan],
@@ -33,7 +34,8 @@ def plan_by_pick(
     """Returns the plan that `keep_best` makes of the ranking. Only herding asks for `points`."""
     pick = config.selection.pick
     if pick != "matched":
-        return keep_best(Ranking.by(pick_priority(pick, clustering.distances, config.seed)))
+        priority = pick_priority(pick, clustering.distances, config.seed)
+        return keep_best(Ranking.by(break_ties(priority, examples, config.seed)))
     ranking = rank_by_herding(points(), clustering.clusters, config.seed)
     plan = keep_best(ranking)
     return order_by_ranking(plan, ranking) if config.train.order == "matched" else plan

@@ -30,8 +30,9 @@ def test_s2l_spends_exactly_its_budget(sizes, share):
 
 def test_ifd_fills_up_from_just_above_one():
     scores = np.array([0.2, 1.5, np.nan, 1.0, 0.9, 1.1])
+    kept = keep_hardest(scores, tiny.random_examples([9] * 6), 0, lambda choose: choose(6))
 
-    assert keep_hardest(scores, lambda choose: choose(6)).tolist() == [3, 4, 0, 5, 1, 2]
+    assert kept.tolist() == [3, 4, 0, 5, 1, 2]
 
 
 @given(SIZES)
