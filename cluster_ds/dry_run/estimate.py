@@ -111,18 +111,18 @@ class Estimate:
 
     def _verdict(self, training: float, on_all_rows: float) -> str:
         total, saved = self.selection_seconds + training, on_all_rows - training
-        share = f"{total / on_all_rows:.0%} of the time on all rows"
+        share = f"{total / on_all_rows:.0%} of the time on all rows. Quality was not measured."
         if total < (1 - _TOO_CLOSE) * on_all_rows:
-            return f"Selection pays: {share}, which saves {format_duration(on_all_rows - total)}."
-        outcome = "will not pay" if total >= on_all_rows else "will barely pay"
+            return f"Selection saves {format_duration(on_all_rows - total)}: it takes {share}"
+        outcome = "saves no time" if total >= on_all_rows else "saves little time"
         advice = "Keep fewer rows, or use selection=full."
         if saved > _TOO_CLOSE * on_all_rows:
             epochs = max(self.epochs, self.epochs * self.selection_seconds / saved)
             advice = (
-                f"It gains from {math.floor(epochs) + 1:,} epochs on, or with fewer rows. "
+                f"It is faster from {math.floor(epochs) + 1:,} epochs on, or with fewer rows. "
                 "selection=random with a budget costs nothing to select."
             )
-        return f"Selection {outcome}: {share}.\n{'':<15}{advice}"
+        return f"Selection {outcome}: it takes {share}\n{'':<15}{advice}"
 
 
 def estimate_job(

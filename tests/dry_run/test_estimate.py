@@ -89,11 +89,11 @@ def test_cached_embeddings_give_the_real_plan_and_a_finished_run_is_left_alone(r
 @pytest.mark.parametrize(
     ("kept", "epochs", "expected"),
     [
-        (300, 1, "Selection pays: 63% of the time on all rows, which saves 110.0 s."),
-        (300, 3, "Selection pays: 41%"),
-        (600, 1, "will barely pay: 93%"),
-        (800, 1, "will not pay: 113%.*It gains from 2 epochs on"),
-        (1000, 5, "will not pay: 107%.*selection=full"),
+        (300, 1, "Selection saves 110.0 s: it takes 63% of the time on all rows."),
+        (300, 3, "Selection saves .*: it takes 41%"),
+        (600, 1, "saves little time: it takes 93%"),
+        (800, 1, "saves no time: it takes 113%.*It is faster from 2 epochs on"),
+        (1000, 5, "saves no time: it takes 107%.*selection=full"),
     ],
 )
 def test_the_verdict_counts_selection_as_a_third_of_an_epoch(kept, epochs, expected):
@@ -113,6 +113,8 @@ def test_the_verdict_counts_selection_as_a_third_of_an_epoch(kept, epochs, expec
     )
 
     assert re.search(expected, str(estimate), re.DOTALL)
+    assert "Quality was not measured" in str(estimate)
+    assert "pay" not in str(estimate)
 
 
 @pytest.mark.parametrize(
