@@ -31,7 +31,19 @@ class Inputs(TypedDict):
     model_settings: NotRequired[str]  # its config and buffers; earlier releases lack it
     data: str
     held_out: str  # empty without data.eval_path
+    listed_rows: NotRequired[str]  # of data.drop_rows and data.keep_rows
     plan: NotRequired[str]
+
+
+class AuditCounts(TypedDict):
+    """What a job's audit found in the pool. Each number counts rows among those audited."""
+
+    rows: int  # fewer than the pool's if a sample was audited
+    found: dict[str, int]  # by kind
+    safe: int  # those that `data.drop=auto` would drop, and the job's keys say nothing of
+    harmful: int  # the same, without those that are only copies
+    kept: int  # by the plan
+    harmful_kept: int
 
 
 class Trial(TypedDict):
@@ -82,6 +94,9 @@ class RunSummary:
     resample: bool = False
     epoch_tokens: int | None = None
     selection_seconds: float | None = None
+    rows_dropped: int = 0
+    dropped: dict[str, int] | None = None  # by reason, of which a row can have several
+    audit: AuditCounts | None = None
 
     tuned_tokens: Sequence[int] = ()
     tuning: Tuning | None = None

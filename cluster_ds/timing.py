@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-SELECTION_PHASES = ("embed", "cluster", "warm_up", "score")
+SELECTION_PHASES = ("audit", "embed", "cluster", "warm_up", "score")
 
 
 class Clock:

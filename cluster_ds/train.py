@@ -66,21 +66,27 @@ def _select(
     config: Config, pool: "Pool", saved_plan: "Plan | None", recorder: "RunRecorder"
 ) -> "Plan":
     """Reuses the plan of an earlier start, or the one that `selection.plan` names, or selects."""
+    from cluster_ds.audit.job_audit import audit_job
     from cluster_ds.selection.plan_files import plan_origin
-    from cluster_ds.selection.select import apply_train_order, select_plan
+    from cluster_ds.selection.select import apply_train_order
 
     resume, summary = recorder.resume, recorder.summary
     recorder.record_inputs(pool)
     resume.require_same_inputs(summary)
 
-    origin = plan_origin(config, pool)
+    audited = None if resume.checkpoint else audit_job(config, pool)
+    origin = plan_origin(config, audited.applied_to(pool) if audited else pool)
     earlier_plan = pool.workers.on_main(lambda: resume.earlier_plan(saved_plan, origin))
-    plan = earlier_plan or saved_plan or select_plan(config, pool)
+    if (plan := earlier_plan or saved_plan) is None:
+        audited = audited or audit_job(config, pool)  # a checkpoint's plan may be damaged
+        plan = audited.select(config, pool)
     plan = apply_train_order(config, pool, plan)
 
     summary.inputs["plan"] = plan.digest()
     resume.require_same_inputs(summary)
     plan = replace(plan, origin=plan.origin or origin)
+    if audited:
+        recorder.record_audit(audited, plan, pool)
     recorder.record_plan(plan, pool, is_stored=earlier_plan is not None)
     return plan
 

@@ -12,6 +12,7 @@ import torch.distributed as dist
 
 from cluster_ds.api.arguments import Overrides, PathLike, Rows, as_data_path, as_overrides, paths_in
 from cluster_ds.api.process import restored_environment
+from cluster_ds.audit.job_audit import audit_job
 from cluster_ds.config import Config, DataConfig
 from cluster_ds.config.compose import Job, compose_config
 from cluster_ds.data.examples import Examples
@@ -31,9 +32,8 @@ from cluster_ds.jobs.prepare import prepare_job
 from cluster_ds.jobs.resolve import resolve
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.plan_files import plan_origin, save_plan
+from cluster_ds.selection.plan_files import save_plan
 from cluster_ds.selection.pool import WarmUp
-from cluster_ds.selection.select import select_plan
 from cluster_ds.timing import Clock
 
 
@@ -42,18 +42,22 @@ def select(
     model: PathLike,
     *,
     output_dir: PathLike | None = None,
+    drop: str | Sequence[str] | None = None,
     overrides: Overrides = (),
     **settings: Any,
 ) -> Plan:
     """Chooses rows of `data` for tuning `model`, as `cluster-ds select` does.
 
     `data` is anything that `data.path` accepts, or the rows themselves. `settings` are the
-    `selection.*` keys. `overrides` sets any other key, written as on the command line. No rows are
-    held out unless an override asks for it. With `output_dir`, the plan is also saved there.
+    `selection.*` keys, and `drop` is `data.drop`. `overrides` sets any other key, written as on the
+    command line. No rows are held out unless an override asks for it. With `output_dir`, the plan
+    is also saved there.
 
     In a distributed job, every worker must call this, and all get the same plan.
     """
     values = {f"selection.{key}": value for key, value in settings.items()}
+    if drop is not None:
+        values["data.drop"] = drop if isinstance(drop, str) else list(drop)
     overrides = ["data.holdout=0", "zero.stage=0", *as_overrides(overrides)]
     config = compose_config(overrides, values)
     config.model.name = os.fspath(model)
@@ -75,8 +79,11 @@ def select(
 def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
     job = prepare_job(config, workers, trains=False)
     config, pool = job.config, job.load_pool(Clock(), _warm_up)
-    plan = replace(select_plan(config, pool), origin=plan_origin(config, pool))
+    audited = audit_job(config, pool)
+    plan = audited.select(config, pool)
+    audited.log_counts(config, plan)
     if folder:
+        workers.on_main(lambda: audited.save(folder, config, pool))
         workers.on_main(lambda: save_plan(plan, pool.data, folder))
     return plan
 

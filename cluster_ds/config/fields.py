@@ -172,6 +172,13 @@ def is_name_or_list(value: object) -> bool:
     return bool(names) and all(isinstance(name, str | int | float) and name != "" for name in names)
 
 
+def _is_rows_or_file(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(value)
+    rows = value if isinstance(value, list) else [value]
+    return all(type(row) is int and row >= 0 for row in rows)
+
+
 def _is_encoding(name: str) -> bool:
     try:
         codecs.lookup(name)
@@ -184,6 +191,7 @@ def _is_encoding(name: str) -> bool:
 PATHS = Rule(
     is_name_or_list, "a file, folder, pattern or hub id, or a list of them such as [a.json,b.csv]"
 )
+ROW_NUMBERS = Rule(_is_rows_or_file, "a list of row numbers from 0 up, such as [3,17], or one file")
 ENCODING = Rule(_is_encoding, "a text encoding such as utf-8, cp1252 or shift_jis")
 SHARE = Rule(lambda value: 0 < value <= 1, "a share above 0 and at most 1")
 BELOW_ONE = Rule(lambda value: 0 <= value < 1, "a number from 0 to below 1")

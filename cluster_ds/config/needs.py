@@ -44,6 +44,7 @@ def _any_suite(accepts: Callable[[str], bool], advice: str) -> Need:
 EVAL_PATH = Need(lambda config: bool(config.data.eval_path), "data.eval_path=FILE")
 NO_EVAL_PATH = Need(lambda config: not config.data.eval_path, "data.eval_path=null")
 DRAWN_ROWS = Need(_draws_rows, "data.holdout=0.05 and data.eval_path=null")
+DROPPED_ROWS = Need(lambda config: config.data.drops_rows, "data.drop=auto, or data.drop_rows")
 HELD_OUT_ROWS = Need(
     lambda config: bool(config.data.holdout or config.data.eval_path),
     "held-out rows, as with data.holdout=0.05",

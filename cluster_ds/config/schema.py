@@ -12,6 +12,7 @@ from typing import Any
 
 from cluster_ds.config import needs
 from cluster_ds.config.choices import (
+    FINDING_KINDS,
     LENGTH_POWERS,
     METHODS,
     OPTIMIZERS,
@@ -20,11 +21,13 @@ from cluster_ds.config.choices import (
     Optimizer,
 )
 from cluster_ds.config.fields import (
+    AUTO,
     BELOW_ONE,
     ENCODING,
     NOT_EMPTY,
     PATHS,
     POSITIVE,
+    ROW_NUMBERS,
     SEED,
     SHARE,
     Rule,
@@ -47,6 +50,7 @@ RESERVED_VARIABLES = {
 # The keys that say which rows a file holds, which `cluster-ds generate` shares with training.
 FILE_KEYS: tuple[str, ...] = ("data.path", "data.split", "data.subset", "data.revision")
 FILE_KEYS += ("data.max_rows", "data.encoding", "data.columns")
+DROP_KEYS = ("data.drop", "data.drop_rows", "data.keep_rows")
 
 
 @dataclass(kw_only=True)
@@ -187,7 +191,37 @@ class DataConfig:
         "The encoding of files without a byte-order mark, such as `cp1252`; detected unless set.",
         ENCODING,
     )
+    drop: Any = setting(
+        None,
+        "Leaves out rows that the [audit](audit.md) flags, before any method selects: a kind of "
+        "finding, `auto` for the findings that are safe to drop, or a list such as `[auto,copy]`.",
+        Rule(
+            lambda kinds: set(as_list(kinds)) <= {AUTO, "none", *FINDING_KINDS},
+            f"auto, or a list of kinds from {', '.join(FINDING_KINDS)}",
+        ),
+    )
+    drop_rows: Any = setting(
+        None,
+        "More rows to leave out, numbered from 0 as in audit.jsonl: a list, a file with a number "
+        "on each line, or a table with a `row` column.",
+        ROW_NUMBERS,
+    )
+    keep_rows: Any = setting(
+        None,
+        "Rows that are never dropped, in any form that `data.drop_rows` takes.",
+        ROW_NUMBERS,
+        needs=[needs.DROPPED_ROWS],
+    )
     columns: ColumnsConfig = field(default_factory=ColumnsConfig)
+
+    @property
+    def drop_kinds(self) -> list[str]:
+        """What `drop` names, which may include `auto`."""
+        return [kind for kind in as_list(self.drop) if kind != "none"]
+
+    @property
+    def drops_rows(self) -> bool:
+        return bool(self.drop_kinds) or self.drop_rows not in (None, [])
 
 
 @dataclass(kw_only=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from cluster_ds.config.choices import METHODS, OPTIMIZERS
 from cluster_ds.config.fields import Need, flatten, settings_of, with_overrides
 from cluster_ds.config.overrides import key_of
-from cluster_ds.config.schema import Config
+from cluster_ds.config.schema import DROP_KEYS, Config
 from cluster_ds.config.user_files import GROUPS
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def keys_asked_for(config: Config, keys: Iterable[str]) -> list[str]:
     asked = []
     for key, value in values.items():
         # Under `selection.plan`, these keys are compared with the plan's when it is opened.
-        is_of_plan = config.selection.plan and key.startswith("selection.")
+        is_of_plan = config.selection.plan and key.startswith(("selection.", *DROP_KEYS))
         is_off = value == declared[key].default if isinstance(value, bool) else not value
         if key in keys and not (is_off or is_of_plan):
             asked.append(key)

@@ -19,11 +19,12 @@ import numpy as np
 
 from cluster_ds.files import acquire_lock, atomic_remove, open_for_update, remove
 
-TOKENS, SAVED_ROWS = "tokens", "rows"
+TOKENS, SAVED_ROWS, AUDITS = "tokens", "rows", "audits"
 TOKEN_FILES = ("report.json", "index.arrow", "input_ids.bin", "trained.bin", "cuts.bin")
 _NAME = re.compile(r"(?:\.draft-[0-9a-f]{8}-)?(v\d+-[0-9a-f]{32})(\.\w+|)")
 _LABEL = ".json"
 _SUFFIXES = {TOKENS: ("", ".lock", _LABEL), SAVED_ROWS: (".jsonl",)}
+_SUFFIXES[AUDITS] = (".gz", ".lock", _LABEL)
 _MATRIX_SUFFIXES = (".npy", ".blocks", _LABEL)
 _WRITERS_LOCKS = (".lock", ".blocks")
 

@@ -36,6 +36,7 @@ class Data:
     eval_report: ReadReport | None  # None without data.eval_path
     mix: list[str]  # what data.weights takes from each path, in words
     context_length: int | None  # the model's
+    token_entries: tuple[str, ...] = ()  # hashes of the files, the template and the tokenizer
 
     @property
     def reports(self) -> dict[str, ReadReport]:
@@ -142,6 +143,7 @@ def read_data(
         eval_report=evaluation[0].report if evaluation else None,
         mix=describe_mix(main.report, settings, used) if settings.weights else [],
         context_length=tokenizer.context_length,
+        token_entries=tuple(part.folder.name for part in (main, *evaluation)),
     )
 
 

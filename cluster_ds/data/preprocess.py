@@ -37,6 +37,7 @@ _BATCH_CHARACTERS = 2**22  # tokenised at once; offsets take some 100 bytes a to
 _REASONS_LISTED = 10
 # Every other key of `data` is in an entry's key as it is, so that a new one is never forgotten.
 _NOT_IN_KEY = {"weights", "holdout", "holdout_seed", "max_skipped"}
+_NOT_IN_KEY |= {"drop", "drop_rows", "keep_rows"}
 # These are in it by what they come to.
 _NOT_IN_KEY |= {"path", "eval_path", "split", "eval_split", "subset", "revision", "max_rows"}
 _NOT_IN_KEY |= {"template", "max_length"}

@@ -81,7 +81,8 @@ def _estimate_from_sample(config: Config, pool: Pool, size: int) -> SelectionCos
     with _sample_config(config, budget, size, k) as sample_config:
         plan = select_plan(sample_config, sample)
     spent, scale = pool.clock.seconds(), tokens / sample.examples.lengths.sum()
-    model_seconds = sum(spent.get(phase, 0) for phase in SELECTION_PHASES if phase != "cluster")
+    unscaled = spent["cluster"] + spent.get("audit", 0)  # the audit was of the whole pool
+    model_seconds = sum(spent.get(phase, 0) for phase in SELECTION_PHASES) - unscaled
     # The whole pool may share more of its prefixes than rows that are drawn from it do.
     sharing = runner.computed_share(pool.examples) / runner.computed_share(sample.examples)
     model_seconds -= (1 - sharing) * spent["embed"]
@@ -108,7 +109,7 @@ def _estimate_from_sample(config: Config, pool: Pool, size: int) -> SelectionCos
             )
             plan = replace(plan, selected=selected)
     return SelectionCost(
-        plan, sample.examples, per_cluster * plan.k, float(scale * model_seconds + spent["cluster"])
+        plan, sample.examples, per_cluster * plan.k, float(scale * model_seconds + unscaled)
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from cluster_ds.audit.counts import describe_dropped
 from cluster_ds.config import Config, flatten
 from cluster_ds.config.fields import nested, settings_of
 from cluster_ds.console import printable
@@ -83,6 +84,8 @@ def _selection(summary: RunSummary, method: str, plan: Plan | None) -> str:
     text = f"## Selection\n\nThe method {_code(method)} kept {' and '.join(kept)}."
     if summary.resample:
         text += " Those were the first epoch's, and each later one took as many afresh."
+    if summary.dropped:
+        text += f" {describe_dropped(summary.rows_dropped, summary.rows_in_pool, summary.dropped)}"
     if plan is None or plan.k == 1:
         return text
     columns = zip(plan.sizes, plan.kept, plan.weights, strict=True)

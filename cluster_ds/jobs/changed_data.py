@@ -32,6 +32,7 @@ def refuse_changed_data(jobs: Sequence[Job], folders: Sequence[Path]) -> None:
         read_by = [value for key, value in settings.items() if key.startswith(("data.", "model."))]
         inputs = run.summary.inputs
         key = repr([read_by, run.data_digest, inputs["data"], inputs["held_out"]])
+        key += inputs.get("listed_rows", "")
         if key not in checked and (change := data_change(run, config)):
             raise UserError(
                 f"{run.path} holds a finished job, and since then {change}. New results could not "
@@ -48,6 +49,7 @@ def data_change(run: Run, config: Config) -> str | None:
     and a table of runs warns of any that differ.
     """
     # These are slow to import, and submitting a new sweep to SLURM does not need them.
+    from cluster_ds.data.listed_rows import listed_rows_hash
     from cluster_ds.data.loading import read_data
     from cluster_ds.data.token_cache import FORMAT_VERSION
     from cluster_ds.distributed.workers import Workers
@@ -58,6 +60,9 @@ def data_change(run: Run, config: Config) -> str | None:
     stored = with_overrides(run.config, own)
     try:
         with only_errors_logged():
+            listed = run.summary.inputs.get("listed_rows")
+            if listed and listed != listed_rows_hash(stored.data):
+                return "data.drop_rows or data.keep_rows lists other rows"
             data = read_data(stored, load_tokenizer(stored.model), Workers())
     except UserError:
         return None

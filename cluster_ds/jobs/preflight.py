@@ -79,6 +79,10 @@ def job_problems(command: str, started: int | None, is_main: bool, config: Confi
         yield from missing_path_problems("data.path", config.data.path)
         yield from missing_path_problems("data.eval_path", config.data.eval_path)
         yield from missing_path_problems("selection.target_path", config.selection.target_path)
+        for name in () if config.selection.plan else ("drop_rows", "keep_rows"):
+            file = getattr(config.data, name)
+            if isinstance(file, str) and not Path(file).expanduser().is_file():
+                yield f"data.{name}={file} is no file in {Path.cwd()}, and no list such as [3,17]."
         for name in TRACKERS:
             if name in config.tracker_names and not find_spec(name):
                 yield (

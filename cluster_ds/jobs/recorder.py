@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from cluster_ds.audit.counts import count_reasons
+from cluster_ds.audit.job_audit import JobAudit
 from cluster_ds.config import Config
 from cluster_ds.console import log
+from cluster_ds.data.listed_rows import listed_rows_hash
 from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.jobs.callbacks import Callbacks
@@ -80,6 +83,9 @@ class RunRecorder:
             "data": data.pool.content_hash,
             "held_out": data.held_out.content_hash if self.config.data.eval_path else "",
         }
+        read_lists = partial(listed_rows_hash, self.config.data)
+        if not self.config.selection.plan and (listed := self._workers.on_main(read_lists)):
+            summary.inputs["listed_rows"] = listed
         saved = self.resume.checkpoint and self.resume.checkpoint.summary
         if not saved or is_comparable(saved.inputs.get("model_settings", "")):
             hashing = partial(hash_settings, self.config.model, pool.model)
@@ -90,6 +96,11 @@ class RunRecorder:
         summary.vocabulary = pool.model.vocabulary
         if base := pool.model.base_checkpoint:  # only rank 0 has read it
             summary.base_precision = base.precision
+
+    def record_audit(self, audited: JobAudit, plan: Plan, pool: Pool) -> None:
+        self.summary.audit = audited.log_counts(self.config, plan)
+        with self.clock("report"):
+            self._workers.on_main(partial(audited.save, self.folder.selection, self.config, pool))
 
     def record_plan(self, plan: Plan, pool: Pool, is_stored: bool) -> None:
         """Logs and saves the plan. `is_stored` says that it came from the run's own folder."""
@@ -104,6 +115,9 @@ class RunRecorder:
         summary.tokens_in_pool = int(examples.lengths.sum())
         summary.tokens_kept = int(examples.lengths[plan.selected].sum())
         summary.resample, summary.epoch_tokens = plan.resample, plan.epoch_tokens
+        if plan.dropped.any():
+            summary.rows_dropped = int(plan.dropped.sum())
+            summary.dropped = count_reasons(plan.details["dropped"])
         if plan.seconds is not None:  # otherwise an earlier start or another run has selected
             summary.selection_seconds = plan.seconds
         if plan.k > 1:

@@ -11,13 +11,15 @@ from typing import TextIO
 
 import torch
 
+from cluster_ds.audit.counts import describe_audit, needs_warning
+from cluster_ds.audit.job_audit import audit_job
 from cluster_ds.config import Config
 from cluster_ds.config.compose import Job
 from cluster_ds.config.diff import refuse_changes
 from cluster_ds.console import log, printable
 from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.dry_run.estimate import Estimate, estimate_job
+from cluster_ds.dry_run.estimate import estimate_job
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.command import evaluate_after_training, missing_suites
 from cluster_ds.jobs.changed_data import data_change, refuse_changed_data
@@ -149,11 +151,16 @@ def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO)
     return not failures
 
 
-def _estimate(config: Config, workers: Workers, trains: bool) -> Estimate:
+def _estimate(config: Config, workers: Workers, trains: bool) -> str:
     memory_in_use(workers.device)  # resets the GPU's peak memory from an earlier job
     job = prepare_job(config, workers, trains)
     pool = job.load_pool(Clock(), Trainer.on_every_row)
-    return estimate_job(job.config, pool, job.saved_plan, job.memory, trains)
+    config, audited = job.config, audit_job(job.config, pool)
+    text = str(estimate_job(config, audited.applied_to(pool), job.saved_plan, job.memory, trains))
+    if counts := audited.counts(job.saved_plan):
+        label = "Warning: " if needs_warning(counts) else ""
+        text += f"\n{label}{describe_audit(counts, len(pool.examples), config)}"
+    return text
 
 
 def _unscored_run(job: Job, workers: Workers) -> Path | None:

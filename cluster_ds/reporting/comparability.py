@@ -8,7 +8,7 @@ from typing import Any
 
 from cluster_ds.config import flatten
 from cluster_ds.config.overrides import key_of
-from cluster_ds.config.schema import FILE_KEYS
+from cluster_ds.config.schema import DROP_KEYS, FILE_KEYS
 from cluster_ds.run_dir.run import Run
 
 LOSS = "held-out loss"
@@ -17,6 +17,7 @@ _CHANGES = {
     "data": "The rows of data.path changed",
     "held-out data": "The rows or tokens of data.eval_path changed",
     "tokens": "The template or the tokenizer changed",
+    "listed rows": "The file of data.drop_rows or data.keep_rows changed",
     "model": "The weights of model.name changed",
     "model config": "The config.json or the buffers of model.name changed",
 }
@@ -59,7 +60,8 @@ def _inputs(run: Run) -> dict[str, tuple[list[Any], str | None]]:
 
     # A run stores the commit that the hub gave it, which is a setting only if the sweep varied it.
     revision = [text for text in summary.varied if key_of(text) == "model.revision"]
-    tokenising = [*values("data.", "model.name"), revision]
+    reading = (key for key in settings if key.startswith("data.") and key not in DROP_KEYS)
+    tokenising = [*(settings[key] for key in reading), *values("model.name"), revision]
     model = [*values("model.name", "model.dtype"), revision]
     loading = [run.config.peft.method == "qlora", summary.continued_adapter, summary.froze_towers]
     hashed_by, _, config_hash = summary.inputs.get("model_settings", "").rpartition(" ")
@@ -68,6 +70,7 @@ def _inputs(run: Run) -> dict[str, tuple[list[Any], str | None]]:
         "data": (values(*FILE_KEYS), run.data_digest),
         "held-out data": (tokenising, summary.inputs["held_out"]),
         "tokens": (pooling, summary.inputs["data"]),
+        "listed rows": (values(*DROP_KEYS), summary.inputs.get("listed_rows")),
         "model": ([*model, *loading, summary.vocabulary], summary.inputs["model"]),
         "model config": ([*model, summary.inputs["model"], hashed_by], config_hash),
     }

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cluster_ds.audit.counts import format_counts
 from cluster_ds.console import format_table, printable
 from cluster_ds.data.examples import Examples
 from cluster_ds.reporting.costs import Costs, format_duration
@@ -40,6 +41,9 @@ def closing_summary(run: Run, report: Path | None) -> str:
         lines[f"{unit.capitalize()} kept"] = format_share(kept, total)
     if summary.resample:
         lines["Rows kept"] += " for the first epoch; each later one takes the next"
+    if summary.dropped:
+        share = format_share(summary.rows_dropped, summary.rows_in_pool)
+        lines["Rows dropped"] = f"{share}; {format_counts(summary.dropped)}"
     if (cost := summary.selection_seconds) is not None:
         lines["Selection"] = f"{format_duration(cost)}, counting any work that came from the cache"
     if tuning := summary.tuning:

@@ -22,8 +22,10 @@ _PROGRESS = ["steps", "rows_trained", "tokens_trained", "tokens_computed", "auto
 _PROGRESS += ["eval_loss_before", "eval_loss_by_token_before", "eval_loss_by_group_before"]
 _PROGRESS += ["eval_loss_by_token", "eval_loss_by_group"]
 _PROGRESS += ["best_step", "best_eval_loss", "evaluations_since_best", "warnings", "diverged"]
+_PROGRESS += ["audit"]
 # These paths may change when a run resumes. The hashes of their content are compared instead.
-MOVABLE_KEYS = ("model.name", "data.path", "data.eval_path", "data.revision", "selection.plan")
+MOVABLE_KEYS: tuple[str, ...] = ("model.name", "data.path", "data.eval_path", "data.revision")
+MOVABLE_KEYS += ("selection.plan", "data.drop_rows", "data.keep_rows")
 _CHANGED_INPUT_MESSAGES = {
     "model": "model.name gives other weights",
     "model_settings": "model.name has another config.json, other buffers or other adapter settings",
@@ -31,6 +33,7 @@ _CHANGED_INPUT_MESSAGES = {
     "a hub data set, data.revision gives an earlier commit)",
     "held_out": "data.eval_path gives other rows or tokens",
     "holdout": "data.path has changed in the rows that data.holdout holds out",
+    "listed_rows": "data.drop_rows or data.keep_rows lists other rows",
     "plan": "the plan (selection.plan, or the selection folder) keeps other rows",
 }
 
@@ -89,6 +92,8 @@ class ResumeState:
             return
         saved = self.checkpoint.summary
         changed = [name for name, value in now.inputs.items() if value != saved.inputs.get(name)]
+        if "listed_rows" in saved.inputs.keys() - now.inputs.keys():
+            changed.append("listed_rows")
         if saved.tokenisation < token_cache.FORMAT_VERSION:
             if "data" in changed or "held_out" in changed:
                 self._refuse_correction(

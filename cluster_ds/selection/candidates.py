@@ -1,14 +1,14 @@
 """Narrows the pool to the candidate rows that a method selects from.
 
-`selection.deduplicate` drops near-duplicates, which are found by MinHash over token bigrams.
-`selection.pool` keeps a random sample of the rows.
+The rows of `data.drop` go first. `selection.deduplicate` then drops near-duplicates, which are
+found by MinHash over token bigrams, and `selection.pool` keeps a random sample of the rows.
 """
 
 import math
 
 import numpy as np
 
-from cluster_ds.config import Config, with_overrides
+from cluster_ds.config import Config, SelectionConfig, with_overrides
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.random_streams import CANDIDATES
@@ -31,15 +31,14 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
     The config's budget is rescaled, so that the method keeps as many rows as it would have kept
     from the whole pool.
     """
+    config, pool = _without_dropped_rows(config, pool)
     settings, n_rows = config.selection, len(pool.examples)
     multiple = settings.pool if settings.traits.takes_pool else None
     if not (multiple or settings.deduplicate):
         return config, pool
     is_copy = _find_duplicates(pool) if settings.deduplicate else np.zeros(n_rows, dtype=bool)
     order = np.argsort(np.random.default_rng([config.seed, CANDIDATES]).random(n_rows) + is_copy)
-    k = 1
-    if settings.traits.uses_clusters:
-        k = min(settings.cluster_count(pool.workers.count), n_rows)
+    k = _equal_groups(settings, pool)
     kept = k * rows_per_group(settings.budget, n_rows, k) if settings.budget else None
 
     def rows_for(budgets: float) -> int:
@@ -57,6 +56,28 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
     budget = kept / size if kept else None
     method_config = with_overrides(config, {**applied, "selection.budget": budget})
     return method_config, pool.take(np.sort(order[:size]))
+
+
+def _without_dropped_rows(config: Config, pool: Pool) -> tuple[Config, Pool]:
+    is_left = ~np.isin(pool.examples.rows, list(pool.dropped))
+    if is_left.all():
+        return config, pool
+    settings, n_left = config.selection, int(is_left.sum())
+    if settings.budget and settings.budget < 1 and not settings.traits.keeps_all_rows:
+        k = _equal_groups(settings, pool)
+        kept = k * rows_per_group(settings.budget, len(is_left), k)
+        if kept > n_left:
+            log.info(f"The budget is {kept:,} rows, and only {n_left:,} are left to select from.")
+        # The cap rounds to every row, but stays below 1, at which `uniform` would repeat rows.
+        config = with_overrides(config, {"selection.budget": min(kept, n_left - 0.25) / n_left})
+    return config, pool.take(is_left)
+
+
+def _equal_groups(settings: SelectionConfig, pool: Pool) -> int:
+    """Returns how many groups share the budget equally."""
+    if not settings.traits.uses_clusters:
+        return 1
+    return min(settings.cluster_count(pool.workers.count), len(pool.examples))
 
 
 def near_duplicates(examples: Examples) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cluster_ds.config import Config, SelectionConfig, flatten, from_dict, with_overrides
+from cluster_ds.config.schema import DROP_KEYS
 from cluster_ds.config.unused import unused_warnings
 from cluster_ds.console import log
 from cluster_ds.data import token_cache
@@ -82,7 +83,7 @@ def another_model(config: Config, pool: Pool, requirements: DataRequirements) ->
 
 
 def with_settings_of_plan(config: Config, written: Collection[str]) -> Config:
-    """Returns `config` with the selection settings and the order of the saved plan.
+    """Returns `config` with the selection settings, the order and the drops of the saved plan.
 
     `written` are the keys that the user set, if only to their defaults.
     """
@@ -96,7 +97,8 @@ def with_settings_of_plan(config: Config, written: Collection[str]) -> Config:
         )
     settings = replace(from_dict(SelectionConfig, plan.origin["selection"]), plan=requested.plan)
     order = "matched" if plan.ordered else config.train.order
-    planned = with_overrides(config, {"selection": settings, "train.order": order})
+    dropping = {key: plan.origin.get("drop", {}).get(key) for key in DROP_KEYS}
+    planned = with_overrides(config, {"selection": settings, "train.order": order, **dropping})
     defaults, used = flatten(Config()), flatten(planned)
     unused = [
         f"{key}={value}"

@@ -60,6 +60,11 @@ class Plan:
         return self.clusters != NONE
 
     @property
+    def dropped(self) -> np.ndarray:
+        """A bool mask of the rows that were left out before selection; see `data.drop`."""
+        return self.details.get("dropped", np.zeros(len(self.rows))).astype(bool)
+
+    @property
     def sizes(self) -> np.ndarray:
         """The number of rows in each cluster."""
         return np.bincount(self.clusters[self.candidates], minlength=self.k)

@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import asdict, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pyarrow.parquet as pq
 import xxhash
 
 from cluster_ds.config import Config
+from cluster_ds.config.schema import DROP_KEYS
 from cluster_ds.data import token_cache
 from cluster_ds.data.loading import Data
 from cluster_ds.errors import UserError, first_line, require_known_version
@@ -25,14 +27,14 @@ from cluster_ds.selection.pool import Pool
 FORMAT_VERSION = 3
 OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
-_DETAILS = ["score", "target", "trajectory_cluster"]
+_DETAILS = ["score", "target", "trajectory_cluster", "dropped"]
 _QUEUE_FIELDS = ["ordered", "resample", "epoch_tokens"]
 
 
 def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
     """Describes the inputs of a plan. Two plans with the same origin are interchangeable."""
     inputs = model_key(config, pool)
-    return {
+    origin: dict[str, Any] = {
         "model": config.model.name,
         "seed": config.seed,
         "selection": asdict(config.selection),
@@ -45,6 +47,10 @@ def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
         },
         "inputs": xxhash.xxh3_128_hexdigest(inputs.encode() + pool.examples.rows.tobytes()),
     }
+    if config.data.drops_rows:
+        digest = xxhash.xxh3_128_hexdigest(repr(sorted(pool.dropped.items())).encode())
+        origin["drop"] = {**{key: attrgetter(key)(config) for key in DROP_KEYS}, "digest": digest}
+    return origin
 
 
 def save_plan(plan: Plan, data: Data, folder: Path) -> None:

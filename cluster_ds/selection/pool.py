@@ -50,6 +50,8 @@ class Pool:
     tokenizer: Tokenizer
     weights_hash: str = ""  # from `hash_weights`; only a pool that caches nothing may lack it
     start_warm_up: StartWarmUp | None = None  # needed only by methods that train before they score
+    # The rows that no method may use, by their number, each with the reason that the plan records.
+    dropped: dict[int, str] = field(default_factory=dict, repr=False)
     # Embeddings computed so far. Pools made by `take` share this, to avoid embedding rows again.
     embedded: dict[str, Any] = field(default_factory=dict, repr=False)
 

@@ -30,6 +30,9 @@ def select_plan(config: Config, pool: Pool) -> Plan:
         plan = run_method(method_config, candidates)
     if candidates is not pool:
         plan = plan.spread_over(pool.examples.rows)
+    if pool.dropped:
+        reasons = np.array(list(map(pool.dropped.get, plan.rows.tolist())), dtype=object)
+        plan = replace(plan, details={**plan.details, "dropped": reasons})
     return replace(apply_train_order(config, pool, plan), seconds=elapsed() - start)
 
 

@@ -46,6 +46,9 @@ def summary_numbers(summary: RunSummary) -> dict[str, float]:
     values = {f"time/{phase}": seconds for phase, seconds in (summary.seconds or {}).items()}
     if summary.has_plan:
         values |= {f"kept/{unit}": kept / total for unit, (kept, total) in summary.kept.items()}
+    if summary.dropped:
+        values["dropped/rows"] = summary.rows_dropped
+        values |= {f"dropped/{reason}": rows for reason, rows in summary.dropped.items()}
     if costs := Costs.of(summary):
         values |= {
             f"cost/{name}": getattr(costs, name) for name in (*asdict(costs), "total", "share")

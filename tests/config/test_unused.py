@@ -34,7 +34,7 @@ optimizer.master_weights=false peft.r=2 peft.alpha=3 peft.dropout=0.3 peft.targe
 peft.tune_untrained_tokens=false wandb.project=p wandb.entity=e wandb.name=n wandb.group=g
 wandb.log_text=true inspect.rows=1 evaluate.include_path=. evaluate.limit=2 evaluate.fewshot=1
 evaluate.batch_size=2 evaluate.by_cluster=false evaluate.allow_code=true evaluate.max_new_tokens=4
-evaluate.test_seconds=2 evaluate.memory_gb=1
+evaluate.test_seconds=2 evaluate.memory_gb=1 data.keep_rows=[1]
 """
 CHANGED = dict(text.split("=") for text in OTHER_VALUES.split())
 
@@ -62,6 +62,7 @@ def warnings_of(*argv):
         "data.holdout=0 train.eval_every=5",
         "data.eval_path=. data.holdout=0.1",
         "data.holdout=0 data.holdout_seed=1",
+        "data.keep_rows=[3]",
         "workers=1 train.placement=pinned",
         "train.save_every=0 train.keep_checkpoints=5",
         "wandb.mode=disabled wandb.project=p",

@@ -51,7 +51,9 @@ class Entry:
 
     @property
     def budget_label(self) -> str:
-        return "all rows" if self.budget == ("budget", 1) else "{} = {:,.10g}".format(*self.budget)
+        if self.budget != ("budget", 1):
+            return "{} = {:,.10g}".format(*self.budget)
+        return "all rows not dropped" if self.runs[0].summary.dropped else "all rows"
 
     @property
     def variant(self) -> str:

@@ -3,7 +3,10 @@
 import shlex
 from typing import Any
 
+from cluster_ds.audit.counts import describe_audit, describe_dropped
 from cluster_ds.config import flatten
+from cluster_ds.config.fields import format_value
+from cluster_ds.config.overrides import as_override
 from cluster_ds.reporting.analysis_tables import describe_analysis
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.reporting.report_html.figures import Figure, curve, figure, map_figure
@@ -26,6 +29,7 @@ def run_page(run: Run) -> dict[str, Any]:
         "settings": {key: v for key, v in flatten(run.config).items() if v is not None},
         "summary": run.summary,
         "job_warnings": all_warnings(run, plan_summary["warnings"] if plan_summary else ()),
+        "audit_notes": _audit_notes(run),
         "run_argument": shlex.quote(f"run={as_value(run.path.resolve())}"),
         "comparison_arguments": " ".join(_comparison_arguments(run)),
         "best_step_saved": run.best_step_saved,
@@ -41,6 +45,15 @@ def run_page(run: Run) -> dict[str, Any]:
     }
 
 
+def _audit_notes(run: Run) -> list[str]:
+    summary, notes = run.summary, []
+    if summary.dropped:
+        notes.append(describe_dropped(summary.rows_dropped, summary.rows_in_pool, summary.dropped))
+    if summary.audit and summary.has_plan:
+        notes.append(describe_audit(summary.audit, summary.rows_in_pool, run.config))
+    return [note for note in notes if note not in summary.warnings]
+
+
 def _comparison_arguments(run: Run) -> list[str]:
     """Returns what turns the run's command into a sweep against random rows and all rows."""
     config, arguments = run.config, ["-m"]
@@ -48,6 +61,10 @@ def _comparison_arguments(run: Run) -> list[str]:
         arguments.append(f"recipe={config.recipe},none")
     methods = dict.fromkeys([config.selection.method, "random", "full"])
     arguments += [f"selection={','.join(methods)}", "seed=0,1,2"]
+    for name in ("drop", "drop_rows") if run.summary.dropped else ():
+        if (value := getattr(config.data, name)) is not None:
+            text = format_value(value) if name == "drop" else as_override(value)
+            arguments.append(shlex.quote(f"data.{name}={text},null"))
     if config.selection.plan:  # it would give every job the same rows
         arguments += ["selection.plan=null", "selection.{}={}".format(*config.selection.size)]
     if not (config.data.holdout or config.data.eval_path):

@@ -1,0 +1,63 @@
+"""Decides which rows `data.drop`, `data.drop_rows` and `data.keep_rows` leave out, and why."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from cluster_ds.audit.counts import LISTED, REASONS
+from cluster_ds.audit.findings import Audit
+from cluster_ds.config import AUTO, DataConfig
+from cluster_ds.console import log
+from cluster_ds.data.listed_rows import listed_rows
+from cluster_ds.data.loading import Data
+from cluster_ds.errors import UserError
+
+_ROWS_NAMED = 5
+
+
+def drop_reasons(audit: Audit | None, data: Data, settings: DataConfig) -> np.ndarray:
+    """Returns, for each row of the pool, None or why it is dropped, such as "refusal,copy".
+
+    `audit` is needed only if `data.drop` is set. This warns of listed rows that are not the pool's.
+    """
+    reasons = np.full(len(data.pool), None, dtype=object)
+    if not settings.drops_rows:
+        return reasons
+    listed, kept = (_listed_in_pool(name, data, settings) for name in ("drop_rows", "keep_rows"))
+    if both := listed & kept:
+        log.warning(f"data.keep_rows overrules data.drop_rows, which also has {_named(both)}.")
+    by_row: dict[int, set[str]] = defaultdict(set, {row: {LISTED} for row in listed})
+    kinds = settings.drop_kinds
+    for finding in audit.findings if audit else ():
+        if finding.kind in kinds or (finding.safe and AUTO in kinds):
+            by_row[finding.row].add(finding.kind)
+    for index, row in enumerate(data.pool.rows.tolist()):
+        if row in by_row and row not in kept:
+            reasons[index] = ",".join(reason for reason in REASONS if reason in by_row[row])
+    return reasons
+
+
+def _listed_in_pool(name: str, data: Data, settings: DataConfig) -> set[int]:
+    rows, read = listed_rows(settings, name), data.report.counts.read
+    if (unread := {row for row in rows if row >= read}) and read != settings.max_rows:
+        raise UserError(
+            f"data.{name} has {_named(unread)}, but data.path ends with row {read - 1}. Rows are "
+            "numbered from 0 and over all sources, as `row` is in audit.jsonl."
+        )
+    outside = rows.difference(data.pool.rows.tolist()) if rows else rows
+    held_out = outside.intersection(data.usable.rows.tolist()) if outside else outside
+    if held_out:
+        log.warning(f"data.{name} has no effect on {_named(held_out)}: held-out rows stay so.")
+    if unused := outside - held_out:
+        log.warning(
+            f"data.{name} has no effect on {_named(unused)}: the job does not use rows that were "
+            "skipped, or that data.max_rows or data.weights leaves out."
+        )
+    return rows - outside
+
+
+def _named(rows: set[int]) -> str:
+    text = ", ".join(map(str, sorted(rows)[:_ROWS_NAMED]))
+    if len(rows) > _ROWS_NAMED:
+        text += f" and {len(rows) - _ROWS_NAMED:,} more"
+    return f"rows {text}" if len(rows) > 1 else f"row {text}"

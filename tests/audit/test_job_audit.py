@@ -1,0 +1,231 @@
+"""Jobs that drop rows, or only say what they could. The findings here are made up."""
+
+import html
+import shutil
+
+import pyarrow.parquet as pq
+import pytest
+
+import cluster_ds
+from cluster_ds.audit import checks, job_audit
+from cluster_ds.audit.counts import describe_audit, needs_warning
+from cluster_ds.audit.findings import Audit, Finding
+from cluster_ds.config import Config
+from cluster_ds.data.cache_entries import list_entries
+from cluster_ds.errors import UserError
+from cluster_ds.export.model_card import model_card
+from cluster_ds.jobs.changed_data import data_change
+from cluster_ds.reporting.report_html.comparison import entries_of
+from cluster_ds.tracking.values import summary_numbers
+from tests.api.jobs import Notes, weights
+from tests.support import forked, tiny
+from tests.support.commands import read_lines
+from tests.support.extent import slow, some
+
+FLAGGED = set(range(0, 60, 5))
+JOB = ["train.global_batch=8", "train.sample_answers=0", "data.holdout=0", "selection.k=2"]
+
+
+@pytest.fixture
+def audits(monkeypatch, tmp_path):
+    """Has the audit call every fifth row cut off, and lists the size of each pool that it sees."""
+    sizes = []
+
+    def audit_rows(data, tokenizer, settings):
+        sizes.append(len(data.pool))
+        rows = [row for row in data.usable.rows if row in FLAGGED]
+        findings = [Finding(row, "cut_off", "Made up.", 1.0, True) for row in rows]
+        return Audit(len(data.usable), findings, {}, [], [])
+
+    monkeypatch.setattr(checks, "audit_rows", audit_rows)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    return sizes
+
+
+@pytest.fixture
+def finetune(data_file, model_dir, tmp_path, audits):
+    def run(name, *overrides, data=data_file, **keywords):
+        folder, overrides = tmp_path / name, [*JOB, *overrides]
+        return cluster_ds.finetune(
+            data, model_dir, output_dir=folder, overrides=overrides, **keywords
+        )
+
+    return run
+
+
+def report_of(run):
+    return " ".join(html.unescape((run.path / "report.html").read_text()).split())
+
+
+METHODS = {
+    "cluster": {"k": 2},
+    "random": {"method": "random", "resample": True},
+    "best": {"k": 2, "pick": "matched", "embedding": "tokens", "resample": True, "pool": 1.5},
+    "deduplicate": {"method": "random", "deduplicate": True},
+    "balanced": {"method": "balanced", "k": 2},
+    "uniform": {"method": "uniform", "k": 2},
+    "ifd": {"method": "ifd", "ifd.warmup": True},
+    "less": {"method": "less", "less.epochs": 1, "target_rows": 2},
+    "s2l": {"method": "s2l", "s2l.checkpoints": 2},
+}
+
+
+@pytest.mark.parametrize("name", some("cluster", "random", "deduplicate", of=METHODS))
+def test_a_method_chooses_as_if_the_rows_were_not_in_the_file_and_keeps_the_same_number(
+    name, data_file, model_dir, audits, tmp_path
+):
+    left = [row for row in range(60) if row not in FLAGGED]
+    plan = cluster_ds.select(data_file, model_dir, drop="auto", budget=0.4, **METHODS[name])
+    clean = cluster_ds.select([tiny.ROWS[n] for n in left], model_dir, budget=0.5, **METHODS[name])
+
+    assert plan.kept_rows.tolist() == [left[n] for n in clean.kept_rows]
+    assert set(plan.rows[plan.dropped]) == FLAGGED
+    assert not FLAGGED & {row for c in range(plan.k) for row in plan.rows[plan.queue(c)]}
+
+
+@pytest.mark.parametrize("name", some("deduplicate", of=("cluster", "uniform", "deduplicate")))
+def test_a_budget_above_what_is_left_takes_no_dropped_row_back(name, data_file, model_dir, audits):
+    plan = cluster_ds.select(data_file, model_dir, drop=["cut_off"], budget=0.9, **METHODS[name])
+
+    assert plan.rows_per_epoch == 48
+    assert not FLAGGED & set(plan.kept_rows)
+
+
+def test_all_rows_but_the_dropped_train_as_a_file_without_them_and_the_run_says_so(finetune):
+    keys = ["data.drop_rows=[1,5]", "data.keep_rows=[10]"]
+    gone = FLAGGED - {10} | {1}
+    run = finetune("run", *keys, selection="full", drop="auto")
+    rows = [row for n, row in enumerate(tiny.ROWS) if n not in gone]
+    clean = finetune("clean", data=rows, selection="full")
+    again = finetune("again", f"selection.plan={run.path}", "data.drop=copy")
+
+    assert weights(run.path) == weights(clean.path) == weights(again.path)
+    for each in run, again:
+        table = pq.read_table(each.path / "selection/rows.parquet").to_pylist()
+        assert {row["row"]: row["dropped"] for row in table if row["dropped"]} == {
+            **dict.fromkeys(gone, "cut_off"),
+            1: "listed",
+            5: "cut_off,listed",
+        }
+        assert each.summary.dropped == {"cut_off": 11, "listed": 2}
+        assert "Training on every row that was not dropped" in report_of(each)
+    assert any("data.drop=copy has no effect" in text for text in again.summary.warnings)
+    assert {line["row"] for line in read_lines(run.path / "selection/audit.jsonl")} == FLAGGED
+    assert run.summary.audit["safe"] == 0
+    assert "audit" in run.summary.seconds
+    assert "12 of the 60 rows were dropped" in model_card(run, None)
+    assert summary_numbers(run.summary)["dropped/rows"] == 12
+    assert entries_of([run])[0].budget_label == "all rows not dropped"
+
+
+def test_by_default_nothing_is_dropped_and_the_job_says_what_could_be(finetune, audits, tmp_path):
+    run = finetune("run", "data.holdout=0.1", selection="full", max_steps=1)
+    dropped = finetune("dropped", "data.holdout=0.1", selection="full", max_steps=1, drop="auto")
+    flagged = len(FLAGGED & set(cluster_ds.load_plan(run.path).rows))
+
+    (advice,) = (text for text in run.summary.warnings if "audit" in text)
+    assert f"data.drop=auto would drop {flagged} of them" in advice
+    assert report_of(run).count(advice) == 1
+    assert (run.summary.rows_kept, dropped.summary.rows_kept) == (54, 54 - flagged)
+    assert run.summary.data["held_out_hash"] == dropped.summary.data["held_out_hash"]
+    assert "drop" not in cluster_ds.load_plan(run.path).origin
+    assert audits == [54]
+    entries = list_entries(tmp_path / "cache/cluster_ds")
+    assert sorted(entry.kind for entry in entries) == ["audits", "tokens"]
+
+
+def test_a_resumed_run_keeps_its_plan_and_refuses_an_edited_list(finetune, audits, tmp_path):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    listed = tmp_path / "rows.txt"
+    listed.write_text("1\n2\n")
+    job = ["selection=full", "data.drop=auto", "train.save_every=1", f"data.drop_rows={listed}"]
+    with pytest.raises(KeyboardInterrupt):
+        finetune("run", *job, callbacks=[Notes(3, interrupt)])
+    shutil.rmtree(tmp_path / "cache/cluster_ds/audits")
+    listed.write_text("1\n3\n")
+    for keys in job, job[:-1]:
+        with pytest.raises(UserError, match="lists other rows"):
+            finetune("run", *keys)
+    run = finetune("run", *job[:-1], "data.drop_rows=[2,1]")
+
+    assert audits == [60]
+    assert (run.summary.rows_trained, run.summary.rows_dropped) == (46, 14)
+    assert run.summary.audit["found"] == {"cut_off": 12}
+
+
+def test_a_finished_run_is_not_built_on_once_its_list_is_edited(finetune, tmp_path):
+    listed = tmp_path / "rows.txt"
+    listed.write_text("1\n2\n")
+    run = finetune("run", f"data.drop_rows={listed}", selection="full", max_steps=1)
+
+    assert data_change(run, run.config) is None
+    listed.write_text("1\n")
+    assert "lists other rows" in data_change(run, run.config)
+
+
+def test_only_dropping_audits_all_of_a_large_pool(data_file, model_dir, audits, monkeypatch, log):
+    monkeypatch.setattr(job_audit, "_SAMPLE_ROWS", 20)
+    for drop in None, "auto":
+        cluster_ds.select(data_file, model_dir, method="full", drop=drop)
+
+    assert audits == [20, 60]
+    assert sum("a sample of 20 of the 60 rows" in text for text in set(log.messages)) == 1
+
+
+def test_a_failing_audit_ends_only_a_job_that_drops_by_it(
+    data_file, model_dir, audits, monkeypatch, log
+):
+    monkeypatch.setattr(checks, "audit_rows", lambda *_: 1 / 0)
+
+    assert len(cluster_ds.select(data_file, model_dir, method="full").kept_rows) == 60
+    assert any("could not be audited" in text for text in log.messages)
+    with pytest.raises(ZeroDivisionError):
+        cluster_ds.select(data_file, model_dir, method="full", drop="auto")
+
+
+def test_dropping_every_row_is_refused(data_file, model_dir, audits):
+    with pytest.raises(UserError, match="Every row of the pool would be dropped"):
+        cluster_ds.select(data_file, model_dir, overrides={"data.drop_rows": list(range(60))})
+
+
+def test_a_damaged_audit_is_made_again_and_pruning_removes_it(
+    data_file, model_dir, audits, tmp_path
+):
+    cache = tmp_path / "cache/cluster_ds"
+    cluster_ds.select(data_file, model_dir, method="full")
+    (file,) = cache.glob("audits/*.gz")
+    file.write_bytes(file.read_bytes()[:-9] + bytes(9))
+    plan = cluster_ds.select(data_file, model_dir, method="full", drop="auto")
+
+    assert (audits, plan.dropped.sum()) == ([60, 60], 12)
+    assert all(entry.remove() for entry in list_entries(cache) if entry.kind == "audits")
+    assert not list(cache.glob("audits/*"))
+
+
+@pytest.mark.parametrize(
+    ("harmful", "harmful_kept", "warns", "is_favoured"),
+    [(0, 0, False, False), (20, 3, False, False), (21, 3, True, False), (15, 15, True, True)],
+)
+def test_the_advice_is_as_loud_as_the_harm(harmful, harmful_kept, warns, is_favoured):
+    counts = {"rows": 1000, "found": {"copy": 300}, "safe": 300 + harmful, "kept": 100}
+    counts |= {"harmful": harmful, "harmful_kept": harmful_kept}
+
+    assert needs_warning(counts) == warns
+    assert ("favoured" in describe_audit(counts, 1000, Config())) == is_favoured
+    assert "not show that they are right" in describe_audit(counts | {"found": {}}, 1000, Config())
+
+
+@slow
+def test_two_workers_drop_real_copies_from_a_subset_and_a_dry_run(model_dir, tmp_path):
+    rows = tiny.task_rows("reverse", 40)
+    path = tiny.write_rows(tmp_path / "rows.jsonl", rows + rows[:10])
+    job = [f"model.name={model_dir}", f"data.path={path}", "data.holdout=0", "selection=full"]
+    dry = forked.train(2, *job, "data.drop=copy", "dry_run=true", cwd=tmp_path)
+    forked.train(2, *job, "data.drop=copy", "output_dir=run", cwd=tmp_path)
+
+    trained = [row for step in read_lines(tmp_path / "run/metrics.jsonl") for row in step["rows"]]
+    assert sorted(trained) == list(range(40))
+    assert "40 of 50" in dry.stdout
+    assert "copies: 10" in dry.stdout
