@@ -86,7 +86,7 @@ def near_duplicates(examples: Examples) -> np.ndarray:
     For each hash function, a row is compared only with the first row that has the same MinHash for
     both the prompt and the response.
     """
-    signatures = _minhash_signatures(examples)
+    signatures = minhash_signatures(examples)
     is_copy = np.zeros(len(examples), dtype=bool)
     for band in range(_HASHES):
         keys = np.ascontiguousarray(signatures[:, :, band]).view(np.uint64)[:, 0]
@@ -106,7 +106,7 @@ def _find_duplicates(pool: Pool) -> np.ndarray:
     return is_copy
 
 
-def _minhash_signatures(examples: Examples) -> np.ndarray:
+def minhash_signatures(examples: Examples) -> np.ndarray:
     """Returns [rows, 2, hashes]: each hash's minimum over the prompt and over the response."""
     is_common, blocks = _common_bigrams(examples), []
     for n_rows, row_index, trained, _, pairs in ngrams_of(examples):
