@@ -17,7 +17,9 @@ from cluster_ds.run_dir.folder import create_default_folder
 def audit(config: Config) -> None:
     with quiet_libraries(config.verbose) as stdout:
         from cluster_ds.audit import audit_file
-        from cluster_ds.audit.checks import audit_rows
+        from cluster_ds.audit.cache import cached_audit
+        from cluster_ds.audit.dropping import drop_reasons
+        from cluster_ds.audit.wiped_out import log_wiped_out
         from cluster_ds.cli.inspect import read_for_viewing
         from cluster_ds.data.loading import describe_data
         from cluster_ds.reporting.report_html.audit_page import verdict, write_audit_page
@@ -33,16 +35,21 @@ def audit(config: Config) -> None:
                 folder = create_default_folder()
             folder.mkdir(parents=True, exist_ok=True)
             audit_file.require_replaceable(folder)  # before the checks, which can take minutes
-            result = audit_rows(data, tokenizer, config.data)
+            result = cached_audit(config, data, tokenizer)
+            reasons = drop_reasons(result, data, config.data)
             lines = list(audit_file.describe_findings(result, data, tokenizer, config.data))
             audit_file.write_audit_file(folder, result, lines)
         except OSError as error:
             raise UserError(
                 f"{folder} cannot be written: {error.strerror}. Choose another output_dir."
             ) from None
-        page = write_audit_page(folder, result, lines, data)
-        text = [*_table(result, audit_file.count_findings(result)), *verdict(result)]
-        text.append(f"\nFindings: {folder / audit_file.FINDINGS_FILE}\nPage: {page}")
+        log_wiped_out(result, reasons, data, tokenizer)
+        page = write_audit_page(folder, result, lines, data, config.data, reasons)
+        text = list(_table(result, audit_file.count_findings(result)))
+        text += [*verdict(result, config.data, reasons), ""]
+        text += [f"Findings: {folder / audit_file.FINDINGS_FILE}", f"Page: {page}"]
+        if result.findings:
+            text.append("Read the worst rows on the page, and then set data.drop in your job.")
         stdout.writelines(f"{printable(line)}\n" for line in text)
 
 
@@ -53,6 +60,8 @@ def _require_no_input(file: Path, config: Config) -> None:
         "data.eval_path": config.data.eval_path,
         "selection.target_path": config.selection.target_path,
     }
+    lists = {"data.drop_rows": config.data.drop_rows, "data.keep_rows": config.data.keep_rows}
+    inputs |= {key: value for key, value in lists.items() if isinstance(value, str)}
     resolved = file.resolve()
     for key, paths in inputs.items():
         for given in as_list(paths):

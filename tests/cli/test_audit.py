@@ -1,6 +1,7 @@
 """`cluster-ds audit` shows each finding with the right rows, and leaves the user's files alone."""
 
 import json
+import shlex
 import shutil
 from html.parser import HTMLParser
 from unittest import mock
@@ -9,8 +10,10 @@ import pytest
 
 from cluster_ds.audit.findings import Audit, Finding
 from cluster_ds.config.choices import FINDING_KINDS
-from tests.support import tiny
-from tests.support.commands import in_process, read_lines
+from tests.reporting.report_html.browser import chromium, open_page
+from tests.support import forked, tiny
+from tests.support.commands import Run, in_process, read_lines
+from tests.support.extent import slow
 
 ROWS = [{"instruction": f"Add {n} and 7.", "output": f"It is {n + 7}."} for n in range(12)]
 NOTES = {kind: f"A note on {kind}." for kind in FINDING_KINDS}
@@ -43,7 +46,7 @@ def audit(model_dir, tmp_path):
         if findings is None:
             return in_process("audit", *job, *keys, cwd=tmp_path)
         result = Audit(13, findings, NOTES, ["Labels are easy."], ["The mix differs."])
-        with mock.patch("cluster_ds.audit.checks.audit_rows", return_value=result):
+        with mock.patch("cluster_ds.audit.cache.cached_audit", return_value=result):
             return in_process("audit", *job, *keys, cwd=tmp_path)
 
     return run
@@ -157,3 +160,41 @@ def test_an_audit_replaces_its_own_files_but_not_the_users(audit, tmp_path, name
 def test_a_sweep_and_a_folder_that_is_a_file_are_refused(audit):
     assert "takes one job" in audit("-m", "seed=0,1")
     assert "Choose another output_dir" in audit("output_dir=model/config.json")
+
+
+def test_the_findings_that_a_job_drops_by_are_not_replaced(audit):
+    assert audit(findings=[]) is None
+
+    assert "where data.drop_rows=out/audit.jsonl" in audit("data.drop_rows=out/audit.jsonl")
+
+
+def test_the_keys_from_the_pages_ticks_overrule_those_rows(audit, tmp_path, capfd):
+    findings = [Finding(row, "refusal", "Why.", 1, row < 3) for row in range(1, 5)]
+    findings.append(Finding(2, "copy", "Why.", 1, False, other_row=0))
+    assert audit(findings=findings) is None
+    with chromium() as browser:
+        open_page(browser, tmp_path / "out/audit.html")
+        boxes = browser.find_elements("css selector", "input")
+        for box in boxes[1], boxes[3]:
+            box.send_keys(" ")
+        assert [box.is_selected() for box in boxes] == [False, True, False, True, True]
+        keys = shlex.split(browser.find_element("css selector", "#keys code").text)
+    assert keys == ["data.drop=auto", "data.keep_rows=[2]", "data.drop_rows=[4]"]
+    assert audit(*keys, findings=findings) is None
+    boxes = Page(tmp_path / "out/audit.html").boxes
+
+    assert "a job drops 2 of the pool's 13 rows" in capfd.readouterr().out
+    assert [row for key, row in boxes if key == "keep_rows"] == [1, 4]
+
+
+@slow
+def test_a_job_and_its_audit_share_their_keys_and_folder(audit, model_dir, tmp_path):
+    keys = [f"model.name={model_dir}", "data.path=data/rows.jsonl", "data.holdout=0"]
+    keys += ["output_dir=out", "data.drop=[copy]", "selection=full", "train.global_batch=4"]
+    assert audit(*keys) is None
+    written = (tmp_path / "out/audit.jsonl").read_bytes()
+    forked.train(1, *keys, cwd=tmp_path)
+
+    assert (tmp_path / "out/audit.jsonl").read_bytes() == written
+    assert Run(tmp_path / "out").kept == list(range(12))
+    assert audit(*keys) is None

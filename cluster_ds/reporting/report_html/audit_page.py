@@ -6,8 +6,12 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cluster_ds.audit.audit_file import Line, count_findings
+from cluster_ds.audit.counts import count_reasons, format_counts
 from cluster_ds.audit.findings import Audit
+from cluster_ds.config import DataConfig
 from cluster_ds.config.choices import FINDING_KINDS
 from cluster_ds.console import printable
 from cluster_ds.data.cache_entries import describe_sources
@@ -18,21 +22,41 @@ _ROWS_OF_A_KIND, _ALIKE_FIRST, _SOURCES_LISTED = 200, 3, 20
 _JOINERS = "\u200c\u200d"  # Persian, Indic scripts and emoji need them
 
 
-def verdict(audit: Audit) -> list[str]:
-    """Says what was found and what to do, on the page and in the terminal."""
+def verdict(audit: Audit, settings: DataConfig, reasons: np.ndarray) -> list[str]:
+    """Says what was found and what a job would drop, on the page and in the terminal."""
     flagged = len({finding.row for finding in audit.findings})
-    safe = len({finding.row for finding in audit.findings if finding.safe})
-    limit = "The checks find only some kinds of fault, and miss wrong answers that follow a rule."
-    if not flagged:
-        return ["The checks flagged no row. That does not show that the data is clean.", limit]
     found = f"The checks flagged {flagged:,} of {audit.rows:,} rows ({flagged / audit.rows:.1%})"
-    if not safe:
-        return [f"{found}. None is safe to drop unread, so data.drop=auto drops nothing.", limit]
-    return [f"{found}, and data.drop=auto would drop {safe:,} of them.", limit]
+    if not flagged:
+        sentences = ["The checks flagged no row. That does not show that the data is clean."]
+    elif safe := len(_safe_rows(audit)):
+        sentences = [f"{found}, and data.drop=auto would drop {safe:,} of them."]
+    else:
+        sentences = [f"{found}. None is safe to drop unread, so data.drop=auto drops nothing."]
+    if settings.drops_rows:
+        kinds = f" ({format_counts(count_reasons(reasons))})" if reasons.any() else ""
+        dropped = f"{np.count_nonzero(reasons):,} of the pool's {len(reasons):,} rows"
+        sentences.append(f"With the keys that you gave, a job drops {dropped}{kinds}.")
+    limit = "The checks find only some kinds of fault, and miss wrong answers that follow a rule."
+    return [*sentences, limit]
 
 
-def write_audit_page(folder: Path, audit: Audit, lines: list[Line], data: Data) -> Path:
-    """Writes the page for the `lines` of audit.jsonl, and returns its path."""
+def _safe_rows(audit: Audit) -> set[int]:
+    return {finding.row for finding in audit.findings if finding.safe}
+
+
+def write_audit_page(
+    folder: Path,
+    audit: Audit,
+    lines: list[Line],
+    data: Data,
+    settings: DataConfig,
+    reasons: np.ndarray,
+) -> Path:
+    """Writes the page for the `lines` of audit.jsonl. `reasons` come from `drop_reasons`."""
+    # A tick overrules the user's own keys, or `data.drop=auto` if they drop nothing.
+    dropped = _safe_rows(audit)
+    if settings.drops_rows:
+        dropped = set(data.pool.rows[reasons.astype(bool)].tolist())
     by_source = Counter((line["source"], line["kind"]) for line in lines)
     sources = [
         (source["name"], source["read"], [by_source[source["name"], k] for k in FINDING_KINDS])
@@ -42,14 +66,15 @@ def write_audit_page(folder: Path, audit: Audit, lines: list[Line], data: Data) 
     values = {
         "title": f"Audit of {describe_sources([source['name'] for source in data.report.sources])}",
         "audit": audit,
-        "verdict": verdict(audit),
+        "verdict": verdict(audit, settings, reasons),
+        "settings": settings,
         "report": data.report,
         "warnings": [*audit.warnings, *data.cuts(serious=True)],
         "kinds": FINDING_KINDS,
         "counts": count_findings(audit),
         "sources": sources[:_SOURCES_LISTED],
         "worst": {kind: _worst([n for n in lines if n["kind"] == kind]) for kind in FINDING_KINDS},
-        "dropped": {finding.row for finding in audit.findings if finding.safe},
+        "dropped": dropped,
         "visible": _visible,
     }
     write_page(folder / "audit.html", "audit", values)
