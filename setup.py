@@ -61,7 +61,12 @@ setup(
         "slurm": ["hydra-submitit-launcher>=1.2,<2", "submitit>=1.5.4,<2"],
         # The plugin holds Optuna at 2.10, whose storage fails under SQLAlchemy 2.
         "optuna": ["hydra-optuna-sweeper>=1.2,<1.4", "sqlalchemy>=1.4.54,<2"],
-        "bench": ["k-means-constrained>=0.8,<1", "matplotlib>=3.8", "trl>=1.20,<2"],
+        "bench": [
+            "cleanlab>=2.9,<3",
+            "k-means-constrained>=0.8,<1",
+            "matplotlib>=3.8",
+            "trl>=1.20,<2",
+        ],
         "dev": [
             "bitsandbytes",
             "build",

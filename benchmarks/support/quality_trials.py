@@ -40,7 +40,7 @@ METHODS = {
     "cluster_ds": ["recipe=best", "selection.deduplicate=false", *_TUNED],
     "random rows": ["selection.method=random", *_TUNED],
 }
-_LABEL_TOKENS = 24  # BANKING77's longest label has fewer
+LABEL_TOKENS = 24  # BANKING77's longest label has fewer
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ class Bench:
 
     def _evaluate(self, trial: Trial, run: Path, suite: str, split: str) -> dict[str, Any]:
         """Runs `cluster-ds evaluate` in this process, so that no trial repeats the imports."""
-        settings = ScoringConfig(suite=suite, by_cluster=False, max_new_tokens=_LABEL_TOKENS)
+        settings = ScoringConfig(suite=suite, by_cluster=False, max_new_tokens=LABEL_TOKENS)
         overrides = {"data.eval_path": str(self.data(trial.pool, split))}
         if _summary(run):
             settings.run = str(run)
