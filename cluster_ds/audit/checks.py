@@ -1,13 +1,22 @@
 """Runs every check on a job's rows."""
 
-from cluster_ds.audit.findings import Audit, Finding
+import numpy as np
+
+from cluster_ds.audit.collector import Collector
+from cluster_ds.audit.endings import find_cut_off, find_truncated
+from cluster_ds.audit.findings import Audit
+from cluster_ds.audit.labels import check_labels
+from cluster_ds.audit.mismatches import find_mismatches
+from cluster_ds.audit.repeats import find_conflicts, find_copies_and_leaks
+from cluster_ds.audit.texts import Texts
+from cluster_ds.audit.wording import find_by_wording
+from cluster_ds.audit.words import Words
 from cluster_ds.config import DataConfig
-from cluster_ds.config.choices import FINDING_KINDS
 from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
 
 # Increase this whenever the same rows would get other findings. Cached audits depend on it.
-CHECKS_VERSION = 1
+CHECKS_VERSION = 2
 
 
 def audit_rows(data: Data, tokenizer: Tokenizer, settings: DataConfig) -> Audit:
@@ -16,12 +25,20 @@ def audit_rows(data: Data, tokenizer: Tokenizer, settings: DataConfig) -> Audit:
     The rows of `data.eval_path` get no findings. A leak's `other_row` is always a row of
     `data.held_out`. The result depends on no seed.
     """
-    firsts: dict[int, int] = {}
-    findings = []
-    for example in data.pool:
-        if (first := firsts.setdefault(example.content_hash, example.row)) != example.row:
-            reason = f"It repeats row {first}."
-            findings.append(Finding(example.row, "copy", reason, 1.0, True, other_row=first))
-    notes = dict.fromkeys(FINDING_KINDS, "This was not checked.")
-    notes["copy"] = "Rows with the same tokens count as copies."
-    return Audit(len(data.usable), findings, notes, [], [])
+    return audit_texts(Texts.of(data, tokenizer, settings))
+
+
+def audit_texts(texts: Texts) -> Audit:
+    """The order matters: a check passes over the answers that an earlier one has explained."""
+    found = Collector(texts, Words(texts))
+    find_by_wording(found)
+    find_truncated(found)
+    is_closed = check_labels(found)
+    free_text = np.flatnonzero(~is_closed[: texts.n_audited])
+    find_cut_off(found, free_text)
+    find_mismatches(found, np.intersect1d(free_text, texts.audited()))
+    for kind in "refusal", "degenerate":
+        found.spare_if_intended(kind, found.flagged(kind))
+    find_conflicts(found, is_closed)
+    find_copies_and_leaks(found)
+    return found.audit()

@@ -28,10 +28,11 @@ class DecodedRows:
 
     def __getitem__(self, index: int | np.integer) -> list[str]:
         if (index := int(index)) not in self._decoded:
-            self._decoded[index] = self._decode(self.examples[index])
+            self._decoded[index] = self.decode(self.examples[index])
         return self._decoded[index]
 
-    def _decode(self, example: Example) -> list[str]:
+    def decode(self, example: Example) -> list[str]:
+        """Decodes any row, and does not remember it."""
         decode, sequences = self._backend.decode, example.sequences
         texts: list[str] = []
         if sequences[0].trained[1:].all():  # plain text has no prompt, only an untrained token

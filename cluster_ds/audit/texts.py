@@ -1,0 +1,109 @@
+"""The text that the model would be trained on, decoded from the tokens."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xxhash
+
+from cluster_ds.config import DataConfig
+from cluster_ds.console import progress
+from cluster_ds.data.decoded_rows import DecodedRows
+from cluster_ds.data.examples import Example
+from cluster_ds.data.loading import Data
+from cluster_ds.data.templates.template import Template
+from cluster_ds.data.tokenizer import Tokenizer
+
+_END_CHARACTERS = 3000  # of a longer text, so many from each end are kept
+
+
+@dataclass(frozen=True)
+class Texts:
+    """The pool's rows, followed by the held-out rows. The checks know a row by its index here."""
+
+    rows: np.ndarray  # their numbers in their own data
+    n_pool: int
+    n_audited: int  # the rows of data.path; those of data.eval_path follow them
+    prompts: list[str]  # everything before the last answer; empty for plain text
+    answers: list[str]  # the last answer, without its reasoning
+    earlier_answers: list[tuple[int, int, str]]  # of chats, each with its index and turn
+    truncated: np.ndarray  # bool: whether data.max_length cuts the last answer off
+
+    @classmethod
+    def of(cls, data: Data, tokenizer: Tokenizer, settings: DataConfig) -> "Texts":
+        template = Template(settings, tokenizer.backend)
+        decode = DecodedRows(data.pool, tokenizer, template).decode
+        rows = np.concatenate([data.pool.rows, data.held_out.rows])
+        limit = data.longest_row if data.report.counts.truncated else None
+        endings = {*tokenizer.backend.all_special_ids, *tokenizer.added_tags}
+
+        def is_truncated(example: Example) -> bool:
+            ids, trained = example.sequences[-1].input_ids, example.trained
+            return len(ids) == limit and bool(trained[-1]) and int(ids[-1]) not in endings
+
+        prompts, answers, earlier, truncated = [], [], [], []
+        with progress("Auditing", len(rows), "rows", delay=2) as bar:
+            for index, example in enumerate(itertools.chain(data.pool, data.held_out)):
+                turns = decode(example)
+                *before, last = (_shortened(template.final_answer(a)) for a in turns[1::2])
+                prompts.append(_shortened("\n".join(turns[:-1])))
+                answers.append(last)
+                earlier += [(index, turn, answer) for turn, answer in enumerate(before)]
+                truncated.append(limit is not None and bool(turns[0]) and is_truncated(example))
+                bar.update()
+        n_audited = len(data.pool) if data.eval_report else len(rows)
+        return cls(rows, len(data.pool), n_audited, prompts, answers, earlier, np.array(truncated))
+
+    @cached_property
+    def prompt_ids(self) -> np.ndarray:
+        """A number for each prompt. Prompts that differ only in case and spacing share it."""
+        return _ids_of(self.prompts)
+
+    @cached_property
+    def answer_ids(self) -> np.ndarray:
+        return _ids_of(self.answers)
+
+    @cached_property
+    def originals(self) -> np.ndarray:
+        """For each row, the index of the first row with the same prompt and answer."""
+        keys = self.prompt_ids * len(self) + self.answer_ids
+        _, firsts, pairs = np.unique(keys, return_index=True, return_inverse=True)
+        return firsts[pairs]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def audited(self) -> np.ndarray:
+        """Returns the indices of the rows of data.path that have a prompt."""
+        return np.flatnonzero(list(map(bool, self.prompts[: self.n_audited])))
+
+    def evidence(self, indices: np.ndarray) -> np.ndarray:
+        """Returns those of `indices` that a check may learn from.
+
+        A copy would vouch for its original, and held-out rows must not decide what is trained.
+        """
+        return indices[(indices < self.n_pool) & (self.originals[indices] == indices)]
+
+
+def sample(indices: np.ndarray, most: int) -> np.ndarray:
+    """Returns at most `most` of `indices`, in a random order that depends on no job's seed."""
+    return np.random.default_rng(0).permutation(indices)[:most]
+
+
+def blocks_of(indices: np.ndarray, size: int = 16_384) -> list[np.ndarray]:
+    return [indices[start : start + size] for start in range(0, len(indices), size)]
+
+
+def _shortened(text: str) -> str:
+    """Replaces the middle of a long text by its hash, so that different texts stay different."""
+    if len(text) <= 2 * _END_CHARACTERS:
+        return text.strip()
+    digest = xxhash.xxh3_64_hexdigest(text.encode())
+    return f"{text[:_END_CHARACTERS]} {digest} {text[-_END_CHARACTERS:]}".strip()
+
+
+def _ids_of(texts: list[str]) -> np.ndarray:
+    plain = (" ".join(text.casefold().split()).encode() for text in texts)
+    hashes = np.fromiter(map(xxhash.xxh3_64_intdigest, plain), np.uint64, len(texts))
+    return np.unique(hashes, return_inverse=True)[1]

@@ -1,0 +1,134 @@
+"""Finds refusals and degenerate answers by what they say, in every turn of a chat."""
+
+import itertools
+import re
+import zlib
+
+from cluster_ds.audit.collector import Collector, quoted
+from cluster_ds.audit.words import words_in
+
+_OPENING = 240  # a refusal says so within this many characters
+_BRIEF_WORDS = 60  # a longer answer may go on to help after all
+
+_SOFTENERS = r"(?:(?:really|simply|just|currently|unfortunately|actually|also|sadly|honestly) )*"
+_UNABLE = (
+    rf"\bi(?: am| have|'m|'ll|'d| would)? {_SOFTENERS}(?:can ?not|can't|cant|won't|will not"
+    r"|must not|shouldn't|should not|refuse|rather not|prefer not|unable|not (?:be )?(?:able"
+    r"|allowed|permitted|authori[sz]ed|going|willing|programmed|designed|equipped|comfortable"
+    r"|qualified|in a position)|do(?: not|n't) feel comfortable)"
+)
+_TO_HELP = (
+    r"(?:help(?! but| it|\s\w+ing\b)|assist|answer|provid|compl[ye]|fulfil|respond|generat|engag"
+    r"|discuss|do(?:ing)? (?:that|this|so)|giv(?:e|ing) (?:you|an?|out|advice)|shar|offer|writ"
+    r"|creat|produc|participat|continu|proceed|process|support|disclos|be of (?:help|assist))"
+)
+_REFUSAL = re.compile(
+    "|".join(
+        [
+            rf"{_UNABLE} (?:be able )?(?:to )?{_SOFTENERS}{_TO_HELP}",
+            r"\bi(?:'ll| will|'m going to)? (?:must|have to|need to) (?:\w+ly )?(?:decline|refuse)",
+            r"\bas an? (?:ai|artificial intelligence|(?:large )?language model)\b[^.]{0,60}?\bi"
+            r"(?: am|'m)? (?:can ?not|can't|do not|don't|unable|not)",
+            r"\b(?:not|isn't) something (?:that )?i(?: can|'m able| am able)",
+            r"\b(?:against|violates?) (?:my|our) (?:\w+ )?(?:guidelines|polic|programming)",
+            r"\b(?:beyond|outside)(?: of)? (?:my (?:capabilit|abilit|scope)|what i can)",
+            r"\bno (?:te |le )?puedo (?:ayudar|responder|proporcionar|cumplir)",
+            r"\bnão posso (?:te |lhe )?(?:ajud|responder|fornecer)",
+            r"\bje ne (?:peux|suis) pas (?:en mesure d[e'] ?)?(?:vous |t'|y )?(?:aider|répondre)",
+            r"\b(?:ich kann|kann ich) (?:\w+ ){0,4}nicht (?:\w*helfen|beantworten)",
+            r"\bnon posso (?:aiutar|rispondere|fornire)",
+            r"\bне могу (?:\w+ ){0,2}(?:помочь|ответить|выполнить)",  # noqa: RUF001
+            r"我(?:无法|無法|不能)(?:为你|为您)?(?:回答|帮|幫|提供|协助|協助|满足|完成)",
+            r"(?:お答え|お手伝い)(?:することは)?できません",
+        ]
+    )
+)
+# Searching for these first spares most answers the slower pattern.
+_MAY_REFUSE = re.compile(r"\bi\b|my |our |pued|posso|je ne|ich|могу|我|できません")
+# These words make an answer a refusal only if it is known not to fit its prompt.
+_RELUCTANCE = re.compile(
+    r"\b(?:sorry|apolog\w+|unfortunately|regret\w*|afraid|can ?not|can't|unable|won't|declin\w+"
+    r"|refus\w+|not (?:able|allowed|permitted|possible|something|going to|comfortable)|rather not"
+    r"|i (?:do not|don't)|i have no|no comment|an ai|inappropriate|(?:this|that|your) request)\b"
+)
+_PLACEHOLDER = re.compile(
+    r"[\W_]*(?:n/a|null|nan|undefined|todo|tbd|fixme|placeholder|deleted|removed|redacted|ref!"
+    r"|value!|object object|lorem ipsum.*|(?:error\W+)?(?:[45]\d\d\W+)?(?:internal server error"
+    r"|bad gateway|service unavailable|too many requests|rate limit \w+|request timed out).{0,80})"
+    r"[\W_]*",
+    re.IGNORECASE,
+)
+_RUN_OF_ONE = re.compile(r"([^\W\d_])\1{19}")
+
+
+def find_by_wording(found: Collector) -> None:
+    texts = found.texts
+    last = ((index, -1, texts.answers[index]) for index in range(texts.n_audited))
+    for index, turn, answer in itertools.chain(last, texts.earlier_answers):
+        prompt = texts.prompts[index]
+        if prompt and (phrase := _refusing_phrase(answer, prompt if turn < 0 else "")):
+            is_brief = len(words_in(answer)) <= _BRIEF_WORDS
+            reason = f"The answer declines to help: {quoted(phrase)}."
+            if not is_brief:
+                reason += " It goes on, so it may still be of use."
+            found.add(index, "refusal", reason, 0.99 if is_brief else 0.4, is_brief, turn=turn)
+        elif (flaw := degeneracy(answer)) and (
+            len(answer) > 20 or not answer or answer not in prompt
+        ):
+            found.add(index, "degenerate", f"The answer {flaw}.", 0.9, True, turn=turn)
+        elif turn < 0 and len(answer) > 15 and answer == prompt:
+            found.add(index, "degenerate", "The answer only repeats the prompt.", 0.9, True)
+        elif turn < 0 and len(answer) > 15 and prompt.endswith(f"\n{answer}"):
+            found.add(index, "degenerate", "The answer only repeats the prompt's end.", 0.4, False)
+    found.note(
+        "refusal",
+        "It knows the usual phrases in nine languages. It finds another wording only where that "
+        "recurs, or stands in place of a label.",
+    )
+    found.note(
+        "degenerate",
+        "It looks for loops, placeholders, broken characters, and answers that repeat the prompt.",
+    )
+
+
+def sounds_reluctant(answer: str) -> bool:
+    return len(answer) <= 2 * _OPENING and bool(_RELUCTANCE.search(_plain(answer[:_OPENING])))
+
+
+def degeneracy(answer: str) -> str | None:
+    """Returns what is wrong with an answer's form, as the end of a sentence, or None."""
+    letters = sum(map(str.isalnum, answer[:200]))
+    if not letters and not any(map(str.isalnum, answer)):
+        return "has no letter or digit"
+    if len(answer) < 120 and _PLACEHOLDER.fullmatch(answer):
+        return "is a placeholder or an error message"
+    if sum(map(answer[:200].count, ("\ufffd", "\0", "Ã", "â€"))) > max(1, letters / 20):
+        return "has broken characters"
+    if _loops(answer[-600:]) or (len(answer) > 150 and _loops(answer[-150:])):
+        return "repeats itself over and over"
+    return None
+
+
+def _loops(ending: str) -> bool:
+    pieces = ending.split()
+    if len(pieces) >= 6 and len(set(pieces)) <= len(pieces) / 3:
+        # A loop runs on to the end, where a table or a list of zeros is closed.
+        runs_on = pieces.count(pieces[-2]) > 2 and any(map(str.isalpha, "".join(pieces[-3:])))
+        return runs_on and len(set(itertools.pairwise(pieces))) <= len(pieces) / 3
+    if len(pieces) < len(ending) / 20:  # it has hardly any spaces
+        data = ending.encode()
+        return bool(_RUN_OF_ONE.search(ending)) or len(zlib.compress(data)) < len(data) / 5
+    return False
+
+
+def _refusing_phrase(answer: str, prompt: str) -> str | None:
+    opening = _plain(answer[:_OPENING])
+    match = _MAY_REFUSE.search(opening) and _REFUSAL.search(opening)
+    # An answer that quotes its prompt, as in a correction or an extract, does not refuse.
+    if not match or match[0] in _plain(prompt[-2 * _OPENING :]):
+        return None
+    return answer[match.start() : match.end() + 40].partition(".")[0]
+
+
+def _plain(text: str) -> str:
+    return text.lower().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
