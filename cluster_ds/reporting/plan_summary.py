@@ -5,6 +5,8 @@ The warnings name ways in which the kept rows differ from the pool, because a me
 outliers also finds junk.
 """
 
+import itertools
+import math
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,15 +18,16 @@ import torch
 from sklearn.decomposition import PCA
 from sklearn.feature_extraction.text import CountVectorizer
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, SelectionConfig
 from cluster_ds.console import printable
 from cluster_ds.data.decoded_rows import DecodedRows
 from cluster_ds.data.loading import Data
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.selection.groups.erased import ErasedGroup, erased_groups
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.methods.balanced import group_names
-from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan import Epochs, Plan
 from cluster_ds.selection.ranking import first_of_each
 
 _MAP_ROWS = 2500  # about this many points are drawn on the cluster map
@@ -38,6 +41,8 @@ _WORD_ROWS, _WORDS, _MIN_Z = 4000, 8, 2.0
 # Bias warnings: the rows to sample, the fewest kept rows to judge, and the most categories to name.
 _SAMPLE_ROWS, _MIN_ROWS, _CATEGORIES_NAMED = 2000, 8, 3
 _LENGTH_RATIO = 1.6  # warn if the median response lengths differ by this factor
+# The most erased groups to name, the rows to show of each, and the characters of each one's turns.
+_GROUPS_NAMED, _ROWS_SHOWN, _QUOTED_CHARACTERS = 3, 3, 100
 
 
 def summarize_plan(
@@ -60,7 +65,10 @@ def summarize_plan(
     return {
         "map": _cluster_map(plan, texts, random_keys, embeddings, config.selection.standardize),
         "clusters": clusters,
-        "warnings": bias_warnings(plan, data, texts, random_keys),
+        "warnings": [
+            *_erasure_warnings(plan, texts, random_keys, config),
+            *bias_warnings(plan, data, texts, random_keys),
+        ],
     }
 
 
@@ -242,3 +250,66 @@ def _underrepresentation_warnings(plan: Plan, data: Data) -> Iterator[str]:
             name = truncate_text(coded.dictionary[code].as_py() or "(none)", 80)
             shares = f"{in_pool[code]:.0%} of the data, but only {trained[code]:.0%} of training"
             yield f"The {column} {name} is {shares}."
+
+
+def _erasure_warnings(
+    plan: Plan, texts: DecodedRows, random_keys: np.ndarray, config: Config
+) -> Iterator[str]:
+    """Warns of the groups of rows that training hardly sees, and shows a few rows of each."""
+    settings = config.selection
+    if "pick" in settings.traits.own_keys:
+        can_erase = settings.pick != "random"
+    else:  # selecting for a target is meant to leave the other tasks out
+        can_erase = settings.traits.runs_model and not settings.target_path
+    if not can_erase:
+        return
+    groups = erased_groups(texts.examples, plan.clusters, _trained_rows(plan, config))
+    if not groups:
+        return
+    lines = ["Selection nearly erases some kinds of rows, so the model may not learn them."]
+    for group in groups[:_GROUPS_NAMED]:
+        lines.append(_describe_group(group))
+        for n in group.lost[np.argsort(random_keys[group.lost])[:_ROWS_SHOWN]]:
+            lines.append(f"  {_quote(texts[n][0])} → {_quote(texts[n][1])}")
+    instead = " instead of selection.plan" if settings.plan else ""
+    yield "\n".join([*lines, f"To keep their share, set {_fair_selection(settings)}{instead}."])
+
+
+def _trained_rows(plan: Plan, config: Config) -> np.ndarray:
+    """Returns a mask of the rows that any epoch takes."""
+    train, trained = config.train, plan.selected.copy()
+    if plan.resample:
+        by_steps = math.ceil((train.max_steps or 0) * train.global_batch / plan.rows_per_epoch)
+        epochs = min(filter(None, (train.epochs, by_steps)), default=1)
+        for clusters in itertools.islice(Epochs(plan), epochs):
+            trained[np.concatenate(clusters)] = True
+    return trained
+
+
+def _describe_group(group: ErasedGroup) -> str:
+    about, kind = "about " if group.is_estimate else "", "similar rows"
+    if group.responses == 1:
+        kind = "rows with one response"
+    elif group.responses:
+        kind = f"rows that hold {group.responses:,} of the responses"
+    return (
+        f"Of {about}{group.rows:,} {kind}, it keeps {about}{group.kept:,}, where a random pick "
+        f"would keep about {group.expected:,}. Among those left out:"
+    )
+
+
+def _quote(text: str) -> str:
+    """Shortens in the middle, because a long prompt may start with what all rows share."""
+    line, half = " ".join(text.split()), _QUOTED_CHARACTERS // 2
+    if len(line) > _QUOTED_CHARACTERS:
+        line = f"{line[:half]}…{line[-half:]}"
+    return f'"{printable(line)}"'
+
+
+def _fair_selection(settings: SelectionConfig) -> str:
+    """Returns the keys with which a job keeps every kind of row."""
+    if "pick" not in settings.traits.own_keys:
+        return "selection=random"
+    if settings.pick == "matched" and (settings.standardize or settings.embedding == "tokens"):
+        return "selection.pick=random"
+    return "selection.pick=matched selection.standardize=true"

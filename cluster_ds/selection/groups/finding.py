@@ -5,6 +5,7 @@ small clusters, and those are merged for as long as two of them are phrased alik
 """
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,6 +52,22 @@ def groups_by_text(examples: Examples, k: int | None = None) -> np.ndarray:
     if len(sample) < len(examples):
         clusters = nearest_groups(sample, clusters, examples)
     return _largest_first(group_of[clusters])
+
+
+def nested_groups(examples: Examples, shares: np.ndarray, min_share: float) -> np.ndarray:
+    """Returns bool [groups, rows]: the small clusters, and every group that merging them makes.
+
+    A task that `groups_by_text` merges with another is among them. `examples` are a sample, whose
+    rows stand for `shares` of the pool. A group below `min_share` must be a task of its own.
+    """
+    sample = _without_common_start(examples)
+    clusters = _small_clusters(sample, 1)
+    members = []
+    for groups, similarity in _merge_steps(_Clusters.of(sample, clusters)):
+        is_large = np.bincount(groups[clusters], shares) >= min_share
+        are_tasks = similarity < _SAME_TASK
+        members += [groups == group for group in np.flatnonzero(is_large | are_tasks)]
+    return np.unique(members, axis=0)[:, clusters]
 
 
 def _largest_first(groups: np.ndarray) -> np.ndarray:
@@ -127,12 +144,22 @@ def _summed_cosines(vectors: sparse.csr_array, clusters: np.ndarray) -> np.ndarr
 
 
 def _merge(clusters: _Clusters, k: int | None) -> np.ndarray:
-    """Merges the two most similar groups again and again, and returns each cluster's group."""
-    groups = np.arange(len(clusters.sizes))
-    while groups.max() >= (k or 1):
-        similarities = np.triu(clusters.similarities(groups), 1)
-        if k is None and similarities.max() < _SAME_TASK:
+    """Returns each cluster's group, once `k` groups are left or else no two are alike."""
+    for groups, similarity in _merge_steps(clusters):
+        if groups.max() < (k or 1) or (k is None and similarity < _SAME_TASK):
             break
+    return groups
+
+
+def _merge_steps(clusters: _Clusters) -> Iterator[tuple[np.ndarray, float]]:
+    """Merges the two most similar groups again and again, until one is left.
+
+    Before each merge and at the end, it yields each cluster's group and the highest similarity.
+    """
+    groups = np.arange(len(clusters.sizes))
+    while groups.any():
+        similarities = np.triu(clusters.similarities(groups), 1)
+        yield groups, similarities.max()
         first, second = np.unravel_index(similarities.argmax(), similarities.shape)
         groups = np.where(groups == second, first, groups - (groups > second))
-    return groups
+    yield groups, 0.0
