@@ -15,6 +15,7 @@ from cluster_ds.random_streams import CANDIDATES
 from cluster_ds.selection.budget import rows_per_group
 from cluster_ds.selection.ngrams import mix64, ngrams_of
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.ranking import break_ties
 
 _HASHES = 32
 # Two rows are near-duplicates if both their prompts and their responses reach this Jaccard index.
@@ -36,7 +37,9 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
     multiple = settings.pool if settings.traits.takes_pool else None
     if not (multiple or settings.deduplicate):
         return config, pool
-    is_copy = _find_duplicates(pool) if settings.deduplicate else np.zeros(n_rows, dtype=bool)
+    is_copy = np.zeros(n_rows, dtype=bool)
+    if settings.deduplicate:
+        is_copy = _find_duplicates(pool, config.seed)
     order = np.argsort(np.random.default_rng([config.seed, CANDIDATES]).random(n_rows) + is_copy)
     k = _equal_groups(settings, pool)
     kept = k * rows_per_group(settings.budget, n_rows, k) if settings.budget else None
@@ -97,12 +100,15 @@ def near_duplicates(examples: Examples) -> np.ndarray:
     return is_copy
 
 
-def _find_duplicates(pool: Pool) -> np.ndarray:
+def _find_duplicates(pool: Pool, seed: int) -> np.ndarray:
+    def find() -> np.ndarray:
+        # The first of similar rows stays. In the file's order, that would favour its first topic.
+        order = np.argsort(break_ties(np.zeros(len(pool.examples)), pool.examples, seed))
+        return near_duplicates(pool.examples.take(order))[np.argsort(order)]
+
     with pool.clock("cluster"):
-        is_copy = pool.workers.on_main(lambda: near_duplicates(pool.examples))
-    log.info(
-        f"{is_copy.sum():,} rows nearly repeat an earlier one, and are left out if they can be."
-    )
+        is_copy = pool.workers.on_main(find)
+    log.info(f"{is_copy.sum():,} rows nearly repeat another, and are left out if they can be.")
     return is_copy
 
 

@@ -129,8 +129,23 @@ def load_data_and_plan(
         config = replace(config, data=settings)
     data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
     _require_same_data(plan, data, f"{key}={path}")
+    if key != "run":
+        _warn_of_file_order(plan, f"{key}={path}")
     log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")
     return data, replace(_restrict_to_usable_rows(plan, data), tokens=data.pool.lengths)
+
+
+def _warn_of_file_order(plan: Plan, as_given: str) -> None:
+    if "ties" in plan.origin or plan.origin["selection"].get("embedding") != "tokens":
+        return
+    distances = plan.distances[plan.candidates]
+    # Rows with the same response lie equally far from their centroid.
+    has_ties = len(np.unique(distances)) < 0.9 * len(distances)
+    if has_ties and (plan.ordered or not np.isnan(distances).all()):
+        log.warning(
+            f"{as_given} is from a release that took rows with the same response in the file's "
+            "order. If the file is sorted, the plan neglects its later part. Select again."
+        )
 
 
 def _require_same_data(plan: Plan, data: Data, as_given: str) -> None:

@@ -39,6 +39,7 @@ def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
         "seed": config.seed,
         "selection": asdict(config.selection),
         "order": config.train.order,
+        "ties": "seed",  # earlier releases broke them by the file's order
         "data": {
             "path": config.data.path,
             "rows": pool.data.report.counts.read,
