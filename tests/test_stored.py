@@ -323,6 +323,7 @@ def test_a_damaged_plan_says_so(stored, name, damage):
 def test_plans_and_caches_hold_no_pickles(stored):
     cluster_ds.select("rows.jsonl", "model", output_dir="new", overrides=["cache_dir=new/cache"])
     beginnings = {".parquet": b"PAR1", ".arrow": b"ARROW1", ".npy": b"\x93NUMPY", ".json": b"{"}
+    beginnings[".gz"] = b"\x1f\x8b"  # an audit, as JSON
     plain = {".bin", ".blocks", ".lock", ""}  # token ids, flags and checksums
     files = [path for path in (stored / "new").rglob("*") if path.is_file()]
 

@@ -135,18 +135,16 @@ def _sample(data: Data) -> Data:
     def draw(examples: Examples) -> np.ndarray:
         order = np.random.default_rng(0).permutation(len(examples))[:_SAMPLE_ROWS]
         fitting = examples.lengths[order].cumsum().searchsorted(_SAMPLE_TOKENS, side="right")
-        return np.sort(order[: max(1, fitting)])
+        return np.isin(np.arange(len(examples)), order[: max(1, fitting)])
 
     in_pool, held = draw(data.pool), draw(data.held_out)
-    if len(in_pool) == len(data.pool) and len(held) == len(data.held_out):
+    if in_pool.all() and held.all():
         return data
-    pool, held_out = data.pool.take(in_pool), data.held_out.take(held)
-    used = pool.rows if data.eval_report else np.append(pool.rows, held_out.rows)
+    data, held_out = data.with_pool(in_pool), data.held_out.take(held)
+    used = data.pool.rows if data.eval_report else np.append(data.pool.rows, held_out.rows)
     return replace(
         data,
         usable=data.usable.take(np.isin(data.usable.rows, used)),
-        pool=pool,
-        origins=data.origins.take(in_pool),
         held_out=held_out,
-        held_out_origins=data.held_out_origins.take(held),
+        held_out_origins=data.held_out_origins.filter(held),
     )

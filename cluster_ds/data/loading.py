@@ -1,6 +1,6 @@
 """Loads a job's data: the pool to select from, and the held-out rows."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,10 @@ class Data:
     def longest_row(self) -> int:
         """The longest sequence that the model must run."""
         return max(part.longest_sequence for part in (self.pool, self.held_out))
+
+    def with_pool(self, is_kept: np.ndarray) -> "Data":
+        """Returns the data with those rows of the pool that a bool mask keeps."""
+        return replace(self, pool=self.pool.take(is_kept), origins=self.origins.filter(is_kept))
 
     def cuts(self, serious: bool) -> list[str]:
         """Says what the length limit cuts, where that is `serious` or where it is not."""

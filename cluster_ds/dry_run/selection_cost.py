@@ -48,11 +48,11 @@ def estimate_selection(config: Config, pool: Pool, saved_plan: Plan | None) -> S
     if saved_plan:
         plan = apply_train_order(config, pool, saved_plan)
     else:
-        config, pool = draw_candidates(config, pool)
-        size = _sample_size(config.selection, pool)
-        if 2 * size < len(pool.examples) and not _needs_no_forward_pass(config, pool):
-            return _estimate_from_sample(config, pool, size)
-        plan = select_plan(config, pool)
+        config, candidates = draw_candidates(config, pool)
+        size = _sample_size(config.selection, candidates)
+        if 2 * size < len(candidates.examples) and not _needs_no_forward_pass(config, candidates):
+            return _estimate_from_sample(config, candidates, size)
+        plan = select_plan(config, candidates).spread_over(pool.examples.rows)
     seconds = sum(pool.clock.seconds().get(phase, 0) for phase in SELECTION_PHASES)
     return SelectionCost(plan, pool.examples, plan.rows_per_epoch, seconds)
 

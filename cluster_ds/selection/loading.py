@@ -118,7 +118,7 @@ def load_data_and_plan(
 
     With a saved plan, the pool is the plan's rows, and the rows outside it are held out. `key`
     is the one that the user gave the plan as. A `run` has been trained already, so it gets the rows
-    as its own release read them.
+    as its own release read them, and without those that it dropped.
     """
     if (path := config.selection.plan) is None:
         return load_data(config, tokenizer, workers), None
@@ -132,7 +132,10 @@ def load_data_and_plan(
     if key != "run":
         _warn_of_file_order(plan, f"{key}={path}")
     log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")
-    return data, replace(_restrict_to_usable_rows(plan, data), tokens=data.pool.lengths)
+    plan = replace(_restrict_to_usable_rows(plan, data), tokens=data.pool.lengths)
+    if key == "run" and plan.dropped.any():
+        return data.with_pool(~plan.dropped), plan.take(~plan.dropped)
+    return data, plan
 
 
 def _warn_of_file_order(plan: Plan, as_given: str) -> None:

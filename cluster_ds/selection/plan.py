@@ -122,7 +122,7 @@ class Plan:
         positions = rows.searchsorted(self.rows)
 
         def spread(values: np.ndarray) -> np.ndarray:
-            blank = {"b": False, "f": np.nan}.get(values.dtype.kind, NONE)
+            blank = {"b": False, "f": np.nan, "O": None}.get(values.dtype.kind, NONE)
             padded = np.full(len(rows), blank, values.dtype)
             padded[positions] = values
             return padded

@@ -1,6 +1,7 @@
 """Jobs that drop rows, or only say what they could. The findings here are made up."""
 
 import html
+import json
 import shutil
 
 import pyarrow.parquet as pq
@@ -8,6 +9,7 @@ import pytest
 
 import cluster_ds
 from cluster_ds.audit import checks, job_audit
+from cluster_ds.audit.cache import read_entry
 from cluster_ds.audit.counts import describe_audit, needs_warning
 from cluster_ds.audit.findings import Audit, Finding
 from cluster_ds.config import Config
@@ -19,7 +21,7 @@ from cluster_ds.reporting.report_html.comparison import entries_of
 from cluster_ds.tracking.values import summary_numbers
 from tests.api.jobs import Notes, weights
 from tests.support import forked, tiny
-from tests.support.commands import read_lines
+from tests.support.commands import CHECKOUT, in_process, read_lines
 from tests.support.extent import slow, some
 
 FLAGGED = set(range(0, 60, 5))
@@ -217,8 +219,37 @@ def test_the_advice_is_as_loud_as_the_harm(harmful, harmful_kept, warns, is_favo
     assert "not show that they are right" in describe_audit(counts | {"found": {}}, 1000, Config())
 
 
+def test_a_stored_plan_keeps_its_drops_and_a_stored_audit_opens(tmp_path, monkeypatch):
+    # It is from `select("rows.jsonl", "../v1/model", drop="copy", output_dir=".", k=2,
+    # overrides=["data.drop_rows=[3,10]", "cache_dir=cache"])`, without the other cache entries.
+    stored = CHECKOUT / "tests/stored"
+    monkeypatch.chdir(stored / "dropped")
+    plan, overrides = cluster_ds.load_plan("."), ["selection.plan=.", "train.sample_answers=0"]
+    run = cluster_ds.finetune("rows.jsonl", "../v1/model", output_dir=tmp_path, overrides=overrides)
+    audit, _ = read_entry(*stored.glob("dropped/cache/audits/*.gz"))
+
+    assert plan.details["dropped"][plan.dropped].tolist() == ["listed", "copy,listed", "copy"]
+    assert (run.summary.rows_dropped, run.config.data.drop) == (3, "copy")
+    assert set(read_lines(tmp_path / "metrics.jsonl")[0]["rows"]) == set(plan.kept_rows)
+    copies = [(finding.row, finding.kind, finding.other_row) for finding in audit.findings]
+    assert copies == [(10, "copy", 0), (11, "copy", 1)]
+
+
 @slow
-def test_two_workers_drop_real_copies_from_a_subset_and_a_dry_run(model_dir, tmp_path):
+def test_evaluate_and_analyze_see_the_clusters_that_the_run_had(finetune, tmp_path):
+    run = finetune("run", "data.holdout=0.2", drop="auto", budget=0.5, max_steps=1)
+    sizes = cluster_ds.load_plan(run.path).sizes
+    assert in_process("evaluate", f"run={run.path}", "suite=loss", cwd=tmp_path) is None
+    assert in_process("analyze", f"run={run.path}", "rows=8", cwd=tmp_path) is None
+
+    scores = json.loads((run.path / "scores.json").read_text())["suites"]["loss"]
+    shares = [group["share_of_pool"] for group in scores["groups"]["cluster"]]
+    assert shares == pytest.approx(sizes / sizes.sum())
+    assert json.loads((run.path / "analysis.json").read_text())["run"] == "peripheral"
+
+
+@slow
+def test_two_workers_drop_real_copies_in_a_job_and_a_dry_run(model_dir, tmp_path):
     rows = tiny.task_rows("reverse", 40)
     path = tiny.write_rows(tmp_path / "rows.jsonl", rows + rows[:10])
     job = [f"model.name={model_dir}", f"data.path={path}", "data.holdout=0", "selection=full"]
@@ -229,3 +260,4 @@ def test_two_workers_drop_real_copies_from_a_subset_and_a_dry_run(model_dir, tmp
     assert sorted(trained) == list(range(40))
     assert "40 of 50" in dry.stdout
     assert "copies: 10" in dry.stdout
+    assert "sample" not in dry.stdout

@@ -50,7 +50,8 @@ def test_it_says_what_a_jobs_entries_are_of_and_prunes_them(model_dir, data_file
         cluster_ds.select(rows, model_dir, k=2, overrides=[f"cache_dir={tmp_path / 'cache'}"])
     lines = [line for line in cache().splitlines() if f"{data_file}, for {model_dir}" in line]
 
-    assert sorted(line.split()[0] for line in lines) == ["clusters", "embeddings", "tokens"]
+    kinds = sorted(line.split()[0] for line in lines)
+    assert kinds == ["audits", "clusters", "embeddings", "tokens"]
     assert "only copy" in cache("prune_all=true")
     assert [name.split("/")[0] for name in files_in(tmp_path / "cache")] == ["rows"]
 

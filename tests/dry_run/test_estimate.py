@@ -43,7 +43,7 @@ def runs(job, tmp_path_factory):
     arguments = write_cases(CASES, {**job, "cache_dir": "cache"}, folder)
     printed = forked.train(2, *arguments, "dry_run=true", cwd=folder, prelude=CLOCK).stdout
     assert {path.name for path in folder.iterdir()} == {"conf", "cache"}
-    assert [path.name for path in (folder / "cache").iterdir()] == ["tokens"]
+    assert sorted(path.name for path in (folder / "cache").iterdir()) == ["audits", "tokens"]
 
     real = sweep(2, CASES, {**job, "cache_dir": "cache"}, folder, prelude=CLOCK)
     texts = re.split(r"Job \d: ", printed)[1:]
