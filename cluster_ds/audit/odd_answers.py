@@ -34,6 +34,8 @@ class OddAnswers:
             reason = f"The answer is only the start of {quoted(whole)}, which suits the prompt."
             found.add(index, "cut_off", reason, 0.95, is_sure, likelier=whole)
             return
+        if answer.casefold().rstrip(".") in found.texts.prompts[index].casefold():
+            return  # the prompt offers this answer
         is_reluctant = n_words >= 2 and sounds_reluctant(answer)
         is_sentence = n_words >= 3 and answer.endswith(_SENTENCE_ENDS)
         if best == FREE:

@@ -29,6 +29,8 @@ _REFUSAL = re.compile(
             r"\bi(?:'ll| will|'m going to)? (?:must|have to|need to) (?:\w+ly )?(?:decline|refuse)",
             r"\bas an? (?:ai|artificial intelligence|(?:large )?language model)\b[^.]{0,60}?\bi"
             r"(?: am|'m)? (?:can ?not|can't|do not|don't|unable|not)",
+            r"\bi can only (?:help|assist|answer)",
+            r"^(?:i'm |i am )?(?:sorry|afraid)\W+(?:but )?i (?:do not|don't) (?:know|have)\b",
             r"\b(?:not|isn't) something (?:that )?i(?: can|'m able| am able)",
             r"\b(?:against|violates?) (?:my|our) (?:\w+ )?(?:guidelines|polic|programming)",
             r"\b(?:beyond|outside)(?: of)? (?:my (?:capabilit|abilit|scope)|what i can)",
@@ -72,9 +74,9 @@ def find_by_wording(found: Collector) -> None:
             if not is_brief:
                 reason += " It goes on, so it may still be of use."
             found.add(index, "refusal", reason, 0.99 if is_brief else 0.4, is_brief, turn=turn)
-        elif (flaw := degeneracy(answer)) and (
-            len(answer) > 20 or not answer or answer not in prompt
-        ):
+        elif 0 < len(answer) <= 15 and answer in prompt:  # it is one of the prompt's options
+            continue
+        elif flaw := degeneracy(answer):
             found.add(index, "degenerate", f"The answer {flaw}.", 0.9, True, turn=turn)
         elif turn < 0 and len(answer) > 15 and answer == prompt:
             found.add(index, "degenerate", "The answer only repeats the prompt.", 0.9, True)
@@ -124,8 +126,8 @@ def _loops(ending: str) -> bool:
 def _refusing_phrase(answer: str, prompt: str) -> str | None:
     opening = _plain(answer[:_OPENING])
     match = _MAY_REFUSE.search(opening) and _REFUSAL.search(opening)
-    # An answer that quotes its prompt, as in a correction or an extract, does not refuse.
-    if not match or match[0] in _plain(prompt[-2 * _OPENING :]):
+    # An answer that quotes its prompt is a correction, an extract, or does as it is told.
+    if not match or match[0] in _plain(prompt):
         return None
     return answer[match.start() : match.end() + 40].partition(".")[0]
 

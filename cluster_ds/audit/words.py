@@ -37,8 +37,8 @@ class Words:
             sizes.append(len(words))
         self.vocabulary = list(numbers)
         self.lengths = np.array(sizes).reshape(-1, 2) - 1  # [rows, 2], of the prompt and the answer
-        in_answer = np.tile([False, True], len(texts)).repeat(sizes)
-        totals = self.lengths.sum(1) + 2
+        spans = self.lengths + np.array([2, 0])  # both empty words count as part of the prompt
+        in_answer, totals = np.tile([False, True], len(texts)).repeat(spans.ravel()), spans.sum(1)
         # In this form, selection's n-grams and MinHash work on words as they do on tokens.
         self.examples = Examples(
             np.frombuffer(ids, np.int32), in_answer, totals.cumsum() - totals, totals, texts.rows
