@@ -11,7 +11,7 @@ from typing import TextIO
 
 import torch
 
-from cluster_ds.audit.counts import describe_audit, needs_warning
+from cluster_ds.audit.counts import count_reasons, describe_audit, describe_dropped, needs_warning
 from cluster_ds.audit.job_audit import audit_job
 from cluster_ds.config import Config
 from cluster_ds.config.compose import Job
@@ -157,6 +157,8 @@ def _estimate(config: Config, workers: Workers, trains: bool) -> str:
     pool = job.load_pool(Clock(), Trainer.on_every_row)
     config, audited = job.config, audit_job(job.config, pool)
     text = str(estimate_job(config, audited.applied_to(pool), job.saved_plan, job.memory, trains))
+    if reasons := list(audited.dropped.values()):
+        text += f"\n{describe_dropped(len(reasons), len(pool.examples), count_reasons(reasons))}"
     if counts := audited.counts(job.saved_plan):
         label = "Warning: " if needs_warning(counts) else ""
         text += f"\n{label}{describe_audit(counts, len(pool.examples), config)}"

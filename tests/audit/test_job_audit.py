@@ -113,6 +113,7 @@ def test_all_rows_but_the_dropped_train_as_a_file_without_them_and_the_run_says_
         assert "Training on every row that was not dropped" in report_of(each)
     assert any("data.drop=copy has no effect" in text for text in again.summary.warnings)
     assert {line["row"] for line in read_lines(run.path / "selection/audit.jsonl")} == FLAGGED
+    assert "data.drop=auto,null 'data.drop_rows=[1,5],null'" in report_of(run)
     assert run.summary.audit["safe"] == 0
     assert "audit" in run.summary.seconds
     assert "12 of the 60 rows were dropped" in model_card(run, None)
@@ -259,5 +260,5 @@ def test_two_workers_drop_real_copies_in_a_job_and_a_dry_run(model_dir, tmp_path
     trained = [row for step in read_lines(tmp_path / "run/metrics.jsonl") for row in step["rows"]]
     assert sorted(trained) == list(range(40))
     assert "40 of 50" in dry.stdout
-    assert "copies: 10" in dry.stdout
+    assert "10 of the 50 rows were dropped before selection (copies: 10)" in dry.stdout
     assert "sample" not in dry.stdout

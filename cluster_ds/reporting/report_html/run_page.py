@@ -1,5 +1,6 @@
 """Collects the values for run.html, the report of a single run."""
 
+import re
 import shlex
 from typing import Any
 
@@ -63,7 +64,8 @@ def _comparison_arguments(run: Run) -> list[str]:
     arguments += [f"selection={','.join(methods)}", "seed=0,1,2"]
     for name in ("drop", "drop_rows") if run.summary.dropped else ():
         if (value := getattr(config.data, name)) is not None:
-            text = format_value(value) if name == "drop" else as_override(value)
+            needs_quotes = isinstance(value, str) and re.search(r"[^\w./-]", value, re.ASCII)
+            text = as_override(value) if needs_quotes else format_value(value)
             arguments.append(shlex.quote(f"data.{name}={text},null"))
     if config.selection.plan:  # it would give every job the same rows
         arguments += ["selection.plan=null", "selection.{}={}".format(*config.selection.size)]
