@@ -18,7 +18,9 @@ from cluster_ds.selection.ranking import first_of_each
 # So many kept rows are sampled, and as many others, so that a small budget can be judged too.
 _SAMPLE_ROWS = 3000
 _SAMPLE_TOKENS, _MIN_SAMPLE_ROWS = 2_000_000, 300  # long rows make each sample smaller
-_ERASED = 1 / 8  # an erased group keeps at most this share of what a random pick would
+# An erased group keeps at most this share of what a random pick would. A whole task has no similar
+# rows to learn from, so it needs more.
+_ERASED, _ERASED_TASK = 1 / 8, 1 / 4
 _CHANCE = 1e-3  # the p-value of that under a random pick, times the groups that are tested
 # Any pick by distance skips slivers of a task, so a part of one needs this share of the rows.
 _MIN_SHARE = 0.02
@@ -48,11 +50,9 @@ def erased_groups(examples: Examples, clusters: np.ndarray, kept: np.ndarray) ->
     weights = (np.bincount(strata) / np.bincount(strata[sampled]))[strata[sampled]]
     expected = weights * _keep_rates(clusters, kept)[sampled]
 
-    shares, has_token = weights / weights.sum(), log_counts(sample).astype(bool)
-    by_token = has_token[:, np.flatnonzero(shares @ has_token >= _MIN_TOKEN_SHARE)].toarray().T
-    groups = np.concatenate([nested_groups(sample, shares, _MIN_SHARE), by_token])
+    groups, limits = _groups_by_text(sample, weights / weights.sum())
     sizes = groups.sum(1)
-    is_erased = groups @ (weights * is_kept) <= _ERASED * (groups @ expected)
+    is_erased = groups @ (weights * is_kept) <= limits * (groups @ expected)
     chances = binom.cdf((groups & is_kept).sum(1), sizes, groups @ rates / sizes)
     is_erased &= chances < _CHANCE / len(groups)
     candidates = [(members, 0) for members in groups[is_erased]]
@@ -73,6 +73,19 @@ def erased_groups(examples: Examples, clusters: np.ndarray, kept: np.ndarray) ->
             )
             found.append(group)
     return found
+
+
+def _groups_by_text(sample: Examples, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns bool [groups, rows], and the share of a random pick up to which each is erased.
+
+    Each row of `sample` stands for its entry in `shares` of the pool.
+    """
+    nested, is_task = nested_groups(sample)
+    tasks, parts = nested[is_task], nested[~is_task & (nested @ shares >= _MIN_SHARE)]
+    has_token = log_counts(sample).astype(bool)
+    by_token = has_token[:, np.flatnonzero(shares @ has_token >= _MIN_TOKEN_SHARE)].toarray().T
+    groups = np.concatenate([tasks, parts, by_token])
+    return groups, np.where(np.arange(len(groups)) < len(tasks), _ERASED_TASK, _ERASED)
 
 
 def _keep_rates(clusters: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -54,20 +54,19 @@ def groups_by_text(examples: Examples, k: int | None = None) -> np.ndarray:
     return _largest_first(group_of[clusters])
 
 
-def nested_groups(examples: Examples, shares: np.ndarray, min_share: float) -> np.ndarray:
-    """Returns bool [groups, rows]: the small clusters, and every group that merging them makes.
+def nested_groups(examples: Examples) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the small clusters of a sample, and every group that merging them makes.
 
-    A task that `groups_by_text` merges with another is among them. `examples` are a sample, whose
-    rows stand for `shares` of the pool. A group below `min_share` must be a task of its own.
+    The groups are bool [groups, rows], and include a task that `groups_by_text` merges with
+    another. A second mask says which of them consist of whole tasks.
     """
     sample = _without_common_start(examples)
     clusters = _small_clusters(sample, 1)
-    members = []
+    is_whole: dict[tuple[bool, ...], bool] = {}
     for groups, similarity in _merge_steps(_Clusters.of(sample, clusters)):
-        is_large = np.bincount(groups[clusters], shares) >= min_share
-        are_tasks = similarity < _SAME_TASK
-        members += [groups == group for group in np.flatnonzero(is_large | are_tasks)]
-    return np.unique(members, axis=0)[:, clusters]
+        for group in range(groups.max() + 1):
+            is_whole[tuple(groups == group)] = similarity < _SAME_TASK
+    return np.array(list(is_whole))[:, clusters], np.array(list(is_whole.values()))
 
 
 def _largest_first(groups: np.ndarray) -> np.ndarray:

@@ -40,11 +40,12 @@ def every_fourth_but(is_erased, spared=0):
     return kept
 
 
-def test_an_erased_task_is_found_with_its_counts(data):
-    kept = every_fourth_but(TASKS == "reverse", spared=2)
+@pytest.mark.parametrize("spared", [2, 10])
+def test_an_erased_task_is_found_with_its_counts(data, spared):
+    kept = every_fourth_but(TASKS == "reverse", spared)
     (group,) = erased_groups(data.pool, ONE_CLUSTER, kept)
 
-    assert (group.rows, group.kept, group.expected) == (240, 2, round(240 * kept.mean()))
+    assert (group.rows, group.kept, group.expected) == (240, spared, round(240 * kept.mean()))
     assert group.lost.tolist() == np.flatnonzero((TASKS == "reverse") & ~kept).tolist()
 
 
