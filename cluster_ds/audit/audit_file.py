@@ -49,6 +49,7 @@ class _Rows:
             "source_row": row - int(self._ends[number]) + source["read"],
             "turn": turn,
             "turns": turns,
+            "earlier": _clip("\n".join(texts[: 2 * turn])),
             "prompt": _clip(texts[2 * turn]),
             "answer": _clip(texts[2 * turn + 1]),
         }

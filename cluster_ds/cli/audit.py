@@ -2,8 +2,10 @@
 
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import Any
 
 from cluster_ds.audit.findings import Audit
 from cluster_ds.config import Config
@@ -12,6 +14,8 @@ from cluster_ds.config.fields import as_list
 from cluster_ds.console import format_table, log, printable, quiet_libraries
 from cluster_ds.errors import UserError
 from cluster_ds.run_dir.folder import create_default_folder
+
+_COLUMNS_NAMED = 5
 
 
 def audit(config: Config) -> None:
@@ -36,6 +40,7 @@ def audit(config: Config) -> None:
             folder.mkdir(parents=True, exist_ok=True)
             audit_file.require_replaceable(folder)  # before the checks, which can take minutes
             result = cached_audit(config, data, tokenizer)
+            result = replace(result, labels=[*_unread_labels(data.report.sources), *result.labels])
             reasons = drop_reasons(result, data, config.data)
             lines = list(audit_file.describe_findings(result, data, tokenizer, config.data))
             audit_file.write_audit_file(folder, result, lines)
@@ -66,9 +71,8 @@ def _require_no_input(file: Path, config: Config) -> None:
     for key, paths in inputs.items():
         for given in as_list(paths):
             pattern = str(Path(given).expanduser().resolve())
-            is_read = any(
-                str(p) == pattern or p.match(pattern) for p in (resolved, *resolved.parents)
-            )
+            places = (resolved, *resolved.parents)  # a folder is read with all that is below it
+            is_read = any(str(place) == pattern or place.match(pattern) for place in places)
             if "**" in pattern:  # `match` takes it for a single folder
                 is_read |= fnmatchcase(str(resolved), pattern.replace("**/", "*"))
             if is_read:
@@ -78,14 +82,25 @@ def _require_no_input(file: Path, config: Config) -> None:
                 )
 
 
+def _unread_labels(sources: list[dict[str, Any]]) -> Iterator[str]:
+    """A file with the columns `text` and `label` is plain text, unless the user names them."""
+    for source in sources:
+        if source["unused"] and any(shape.startswith("plain text") for shape in source["shapes"]):
+            columns = ", ".join(source["unused"][:_COLUMNS_NAMED])
+            yield (
+                f"{source['name']} is read as plain text, without {columns}. If such a column "
+                "holds the answers, set data.columns.prompt and data.columns.response."
+            )
+            return
+
+
 def _table(result: Audit, counts: dict[str, dict[str, int]]) -> Iterator[str]:
     rows = [["", "found", "safe to drop"]]
     rows += [[kind, f"{n['findings']:,}", f"{n['safe']:,}"] for kind, n in counts.items()]
     yield f"\n{format_table(rows)}\n"
     for kind, name in FINDING_KINDS.items():
-        yield textwrap.fill(
-            f"{name.capitalize()}: {result.notes[kind]}", 100, subsequent_indent="  "
-        )
+        note = f"{name.capitalize()}: {result.notes[kind]}"
+        yield textwrap.fill(note, 100, subsequent_indent="  ")
+    for text in (*result.labels, *(f"Warning: {warning}" for warning in result.warnings)):
+        yield f"\n{text}"
     yield ""
-    yield from result.labels
-    yield from (f"Warning: {warning}" for warning in result.warnings)

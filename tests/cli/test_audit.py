@@ -12,7 +12,7 @@ from cluster_ds.audit.findings import Audit, Finding
 from cluster_ds.config.choices import FINDING_KINDS
 from tests.reporting.report_html.browser import chromium, open_page
 from tests.support import forked, tiny
-from tests.support.commands import Run, in_process, read_lines
+from tests.support.commands import CHECKOUT, Run, in_process, read_lines
 from tests.support.extent import slow
 
 ROWS = [{"instruction": f"Add {n} and 7.", "output": f"It is {n + 7}."} for n in range(12)]
@@ -83,6 +83,7 @@ def test_findings_lead_back_to_their_files_past_skipped_rows(audit, tmp_path):
         return row["source"], row["source_row"], row["prompt"], row["answer"]
 
     assert place(conflict) == ("b.jsonl", 1, *said[2:])
+    assert conflict["earlier"].splitlines() == said[:2]
     assert place(conflict["other"]) == ("b.jsonl", 0, *said[:2])
     assert place(refusal) == ("b.jsonl", 1, *said[:2])
     assert place(leak) == ("a.jsonl", 2, *ROWS[1].values())
@@ -185,6 +186,27 @@ def test_the_keys_from_the_pages_ticks_overrule_those_rows(audit, tmp_path, capf
 
     assert "a job drops 2 of the pool's 13 rows" in capfd.readouterr().out
     assert [row for key, row in boxes if key == "keep_rows"] == [1, 4]
+
+
+def test_labels_that_are_not_read_are_named_with_keys_that_read_them(audit, tmp_path, capfd):
+    (tmp_path / "news.csv").write_text("text,label\nRain today.,weather\nRain today.,sport\n")
+    assert audit("data.path=news.csv") is None
+    assert "news.csv is read as plain text, without label." in capfd.readouterr().out
+    keys = ["data.columns.prompt=text", "data.columns.response=label"]
+    assert audit("data.path=news.csv", *keys) is None
+
+    assert "plain text" not in Page(tmp_path / "out/audit.html").text
+    assert "conflict" in {line["kind"] for line in read_lines(tmp_path / "out/audit.jsonl")}
+
+
+def test_a_stored_audit_lists_rows_to_drop_and_can_be_replaced(audit, tmp_path, capfd):
+    # `cluster-ds audit model.name=../v1/model data.path=rows.jsonl data.holdout=0 output_dir=.`
+    shutil.copytree(CHECKOUT / "tests/stored/audit_v1", tmp_path / "old")
+
+    assert audit("data.path=old/rows.jsonl", "data.drop_rows=old/audit.jsonl") is None
+    assert "a job drops 2 of the pool's 5 rows" in capfd.readouterr().out
+    assert audit("output_dir=old") is None
+    assert [line["row"] for line in read_lines(tmp_path / "old/audit.jsonl")] == [12]
 
 
 @slow
