@@ -1,6 +1,8 @@
 """No method may favour a part of the file, whatever ties among its rows."""
 
+import json
 import random
+import shutil
 
 import numpy as np
 import pytest
@@ -106,6 +108,45 @@ def test_breaking_ties_reorders_neither_unequal_rows_nor_copies(priority, seed):
 
 def assert_from_the_whole_file(rows, n_rows):
     assert chisquare(np.bincount(4 * rows // n_rows, minlength=4)).pvalue > CHANCE
+
+
+def test_near_duplicates_survive_in_every_topic(model_dir):
+    questions = yes_no_rows(100)
+    rows = [
+        {**row, "instruction": f"{topic}: {row['instruction'][-17:]}"}
+        for topic in TOPICS
+        for row in questions
+    ]
+    kept = cluster_ds.select(rows, model_dir, method="full", deduplicate=True).kept_rows
+
+    assert len(kept) < 200
+    assert_from_the_whole_file(kept, 400)
+
+
+@slow
+def test_a_plan_of_an_earlier_release_is_made_again_or_warned_of(model_dir, tmp_path, log):
+    file = tiny.write_rows(tmp_path / "rows.jsonl", yes_no_rows(100))
+    earlier = tmp_path / "earlier"
+
+    def train(name, *keys):
+        log.clear()
+        keys = ["recipe=best", "selection.budget=0.3", "train.max_steps=1", *keys]
+        cluster_ds.finetune(file, model_dir, output_dir=tmp_path / name, overrides=keys)
+        return log.text
+
+    train("earlier")
+    assert "file's order" not in train("sound", f"selection.plan={earlier}")
+
+    stored = json.loads((earlier / "selection/plan.json").read_text())
+    del stored["origin"]["ties"]
+    (earlier / "selection/plan.json").write_text(json.dumps(stored))
+    assert "in the file's order" in train("given", f"selection.plan={earlier}")
+
+    # As if the run had been killed before its first checkpoint.
+    shutil.rmtree(earlier / "model")
+    summary = earlier / "summary.json"
+    summary.write_text(summary.read_text().replace('"finished"', '"running"'))
+    assert "The plan comes from" not in train("earlier")
 
 
 @pytest.mark.parametrize("score", [0.5, np.nan])
