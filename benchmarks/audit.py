@@ -147,8 +147,8 @@ def detection(arguments: argparse.Namespace) -> None:
         return [row for p in pools_of(arguments, name) for row in audit(p, arguments.model)[0]]
 
     print_header("planted", *_PLANTED_COLUMNS)
-    for task in TASKS:
-        print_row(task, *planted_cells(audited(f"{task}-planted")))
+    for name in (f"{task}-{noise}" for noise in ("planted", "light") for task in TASKS):
+        print_row(name, *planted_cells(audited(name)))
 
     print_header("clean", "flagged, auto, auto as copies alone", "findings")
     for task in *TASKS, "hausa":

@@ -16,9 +16,11 @@ _LARGE_HELD_OUT, _SHORT_ROW, _FREE_TEXT_WORDS = 0.05, 330, 5
 
 
 def write_pool(data: Path, name: str, folder: Path, seed: int = 0) -> Path:
-    """Writes TASK-clean, TASK-planted, TASK-labels or TASK-real, and returns its folder.
+    """Writes the pool TASK-NOISE, and returns its folder.
 
-    TASK-labels is TASK-planted without the refusals and cut-off answers, which are in no class.
+    The noise is `clean`, `real`, `planted`, `light` (a tenth as many planted faults) or `labels`
+    (`planted` without the refusals and cut-off answers, which are in no class).
+
     Jobs and audits see `train` and `validation`, whose rows the planted leaks repeat. They never
     see `test`, so no leak raises a score.
     """
@@ -29,9 +31,9 @@ def write_pool(data: Path, name: str, folder: Path, seed: int = 0) -> Path:
         splits = {"train": _checked_e2e(data)}
     else:
         splits = _clean(data, task)
-    if noise in ("planted", "labels"):
+    if noise in ("planted", "light", "labels"):
         left_out = ("refusal", "cut_off") if noise == "labels" else ()
-        rows = plant(splits["train"], splits["validation"], seed)
+        rows = plant(splits["train"], splits["validation"], seed, 0.1 if noise == "light" else 1)
         splits["train"] = [row for row in rows if row["fault"] not in left_out]
     return _write(folder / f"{name}-{seed}", splits)
 

@@ -38,10 +38,10 @@ _ENDINGS = (
 _SHORTEST_CUT = 8  # characters; what is left of a shorter answer is hardly an answer
 
 
-def plant(rows: list[Row], held_out: list[Row], seed: int) -> list[Row]:
-    """Returns as many rows, with faults in the `SHARES`. A near copy comes after its original."""
+def plant(rows: list[Row], held_out: list[Row], seed: int, dose: float = 1) -> list[Row]:
+    """Returns as many rows, with `dose` times the `SHARES` of faults. Copies follow originals."""
     draw = random.Random(seed)
-    count = {kind: round(share * len(rows)) for kind, share in SHARES.items()}
+    count = {kind: round(dose * share * len(rows)) for kind, share in SHARES.items()}
     answers = [row["output"] for row in rows]
     whole = set(answers)
     clean = draw.sample(rows, len(rows) - count["copy"] - count["leak"])
