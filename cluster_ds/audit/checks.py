@@ -16,7 +16,7 @@ from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
 
 # Increase this whenever the same rows would get other findings. Cached audits depend on it.
-CHECKS_VERSION = 3
+CHECKS_VERSION = 4
 
 
 def audit_rows(data: Data, tokenizer: Tokenizer, settings: DataConfig) -> Audit:
@@ -37,8 +37,8 @@ def audit_texts(texts: Texts) -> Audit:
     free_text = np.flatnonzero(~is_closed[: texts.n_audited])
     find_cut_off(found, free_text)
     find_mismatches(found, np.intersect1d(free_text, texts.audited()))
-    for kind in "refusal", "degenerate":
-        found.spare_if_intended(kind, found.flagged(kind))
+    found.spare_if_intended("refusal", found.flagged("refusal"))
+    found.spare_if_intended("degenerate", found.flagged("degenerate"))
     find_conflicts(found, is_closed)
     find_copies_and_leaks(found)
     return found.audit()

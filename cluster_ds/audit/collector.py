@@ -11,7 +11,8 @@ from cluster_ds.audit.words import Words
 from cluster_ds.config.choices import FINDING_KINDS
 
 # Suspects are one kind of row if this share of them is more alike than 99% of the other rows.
-_ALIKE_SHARE = 0.1
+# Faults in one of several sources are alike too, but they spread more evenly over the top tenth.
+_ALIKE_SHARE, _SHARE_OF_TOP_TENTH = 0.1, 0.4
 _FAULTS = "refusal", "degenerate", "cut_off", "wrong_label"  # of the answer itself
 _TOO_COMMON = 0.2  # what this share of the rows does is taken to be intended
 
@@ -58,31 +59,33 @@ class Collector:
 
         Returns the suspects whose prompts are the most alike.
         """
-        name, found = FINDING_KINDS[kind], self._found[kind]
+        found = self._found[kind]
         distinct, twins = np.unique(self.texts.originals[suspects], return_inverse=True)
         alike = self.words.alike(distinct)
-        is_core = alike > 0.99
+        is_core, is_top = alike > 0.99, alike > 0.9
         share = len(suspects) / self.texts.n_audited
         if kind != "wrong_label" and share > _TOO_COMMON and len(distinct) > 2:
-            spared, cause = suspects, f"they are {share:.0%} of the rows"
-        elif is_core.sum() >= max(2, _ALIKE_SHARE * len(distinct)):
+            spared, cause = suspects, f"{share:.0%} of the rows have one"
+        elif is_core.sum() >= max(2, _ALIKE_SHARE * len(alike), _SHARE_OF_TOP_TENTH * is_top.sum()):
             # With a second, scattered set of suspects, those that resemble the first stay too.
             least = 0.8 if is_core.mean() < 0.5 else -1
-            spared, cause = suspects[alike[twins] > least], "their prompts are alike"
+            spared, cause = suspects[alike[twins] > least], "they go with one kind of prompt"
         else:
             return suspects[:0]
         for index in spared.tolist():
-            reason = f"{found[index].reason} It may be intended, like others of its kind: {cause}."
+            reason = f"{found[index].reason} Such answers may be intended, since {cause}."
             score = round(found[index].score / 2, 3)
             found[index] = found[index]._replace(reason=reason, safe=False, score=score)
-        self.note(kind, f"{len(spared):,} {name} may be intended, since {cause}; auto keeps them.")
+        self.note(kind, f"Auto keeps {len(spared):,} answers that may be intended, since {cause}.")
         return suspects[is_core[twins]]
 
     def audit(self) -> Audit:
         """The surest findings come first. Copies do the least harm, so they come last."""
         findings = [finding for of_kind in self._found.values() for finding in of_kind.values()]
         findings.sort(key=lambda each: (each.kind == "copy", -each.score, each.row))
-        notes = {kind: " ".join(sentences) for kind, sentences in self._notes.items()}
+        notes = {
+            kind: " ".join(said) or "No row could be judged." for kind, said in self._notes.items()
+        }
         return Audit(self.texts.n_audited, findings, notes, self.labels, self.warnings)
 
 

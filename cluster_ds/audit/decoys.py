@@ -1,7 +1,7 @@
 """Tells faulty rows from sound ones by decoys: the data's own rows, given the fault on purpose.
 
-The real rows are taken to be a mix of sound rows and of rows like the decoys. The fit finds that
-share, so clean data gets few findings even where sound rows and decoys overlap.
+The real rows are taken to be a mix of sound rows and of rows like the decoys. That share is
+estimated too, so clean data gets few findings even where sound rows and decoys overlap.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,8 @@ from sklearn.metrics import roc_auc_score
 
 MIN_ROWS, FITTED_ROWS = 50, 8192
 _MIN_AUC = 0.8  # faulty rows lower it too, by half their share
-SAFE = 0.85  # the probability of a fault from which `auto` drops a row
+_FIRST_SHARE, _LOWER = 0.02, 0.7
+SAFE = 0.9  # the probability of a fault from which `auto` drops a row
 
 
 @dataclass(frozen=True)
@@ -26,22 +27,24 @@ class DecoyFit:
     @classmethod
     def of(cls, real: np.ndarray, decoys: np.ndarray) -> "DecoyFit":
         """Takes [rows, signals] for each. A higher signal speaks for a sound row."""
-        scale = np.concatenate([real, decoys]).std(0).clip(1e-6)
+        both = np.concatenate([real, decoys])
+        scale, is_real = both.std(0).clip(1e-6), np.arange(len(both)) < len(real)
 
-        def loss(values: np.ndarray) -> float:
-            share, weights = expit(values[0]), values[2:] / scale
-            for_real, for_decoys = (
-                np.logaddexp(np.log(share), np.log1p(-share) + signals @ weights + values[1])
-                for signals in (real, decoys)
-            )
-            return -log_expit(for_real).mean() - log_expit(-for_decoys).mean()
+        def fit(share: float) -> np.ndarray:
+            def loss(values: np.ndarray) -> float:
+                sound = np.log1p(-share) + both @ (values[1:] / scale) + values[0]
+                odds_of_real = np.logaddexp(np.log(share), sound)
+                return -log_expit(np.where(is_real, odds_of_real, -odds_of_real)).mean()
 
-        bounds = [(-7, -0.5), (-50, 50), *[(0, 30)] * len(scale)]
-        values = minimize(loss, [-3, 0, *np.ones(len(scale))], bounds=bounds).x
-        weights = values[2:] / scale
-        is_real = np.repeat([True, False], [len(real), len(decoys)])
-        auc = roc_auc_score(is_real, np.concatenate([real, decoys]) @ weights)
-        return cls(float(expit(values[0])), weights, values[1], auc >= _MIN_AUC)
+            bounds = [(-50, 50), *[(0, 30)] * len(scale)]
+            return minimize(loss, [0, *np.ones(len(scale))], bounds=bounds).x
+
+        # Hardly a sound row scores among the lower decoys, so the real rows there give the share.
+        scores = both @ (fit(_FIRST_SHARE)[1:] / scale)
+        among_decoys = (scores[is_real] <= np.quantile(scores[~is_real], _LOWER)).mean()
+        share = float(np.clip(among_decoys / _LOWER, 1e-3, 0.4))
+        values = fit(share)
+        return cls(share, values[1:] / scale, values[0], roc_auc_score(is_real, scores) >= _MIN_AUC)
 
     def faulty(self, signals: np.ndarray) -> np.ndarray:
         """Returns each row's probability of having the fault."""

@@ -1,6 +1,8 @@
 """Finds free-text answers that stop where the data's other answers would go on."""
 
+import itertools
 import re
+import zlib
 
 import numpy as np
 from scipy import sparse
@@ -9,68 +11,98 @@ from sklearn.linear_model import LogisticRegression
 
 from cluster_ds.audit.collector import Collector
 from cluster_ds.audit.decoys import FITTED_ROWS, MIN_ROWS, SAFE, DecoyFit
-from cluster_ds.audit.texts import blocks_of, sample
-from cluster_ds.audit.words import ANSWER, PROMPT
+from cluster_ds.audit.texts import Turn, sample
+from cluster_ds.audit.words import ANSWER, PROMPT, Words
 
-_FLAG, _FOLDS = 0.08, 4
+_FLAG, _SUSPECT = 0.2, 0.15  # probabilities of a cut
+_FOLDS, _ROUNDS = 4, 3
 _LETTERS, _DIGITS = re.compile(r"[^\W\d]+"), re.compile(r"\d+")
 _LAST_WORD = re.compile(r"\w+|\W")  # for a reversed text
 
 
 def find_truncated(found: Collector) -> None:
-    for index in np.flatnonzero(found.texts.truncated):
-        reason = "data.max_length cuts the answer off. Its start is trained, but not its end."
+    for index in np.flatnonzero(found.texts.truncated).tolist():
+        reason = "The answer does not fit in data.max_length, so its end is never trained."
         found.add(index, "cut_off", reason, 0.3, safe=False)
 
 
 def find_cut_off(found: Collector, free_text: np.ndarray) -> None:
-    """Learns how answers end, against the same answers cut at a random place."""
-    texts, words = found.texts, found.words
-    judged = found.unexplained(free_text)
-    fitted = sample(texts.evidence(judged), FITTED_ROWS)
-    if len(fitted) < MIN_ROWS:
-        found.note("cut_off", f"Judging how free text ends takes {MIN_ROWS} such answers.")
+    """Judges the last answer of each row of `free_text`, and the earlier answers of chats."""
+    texts, judged = found.texts, found.unexplained(free_text)
+    earlier = [turn for turn in texts.earlier_turns if not found.has_fault(turn.row_index)]
+    known = list(map(texts.last_turn, sample(texts.evidence(judged), FITTED_ROWS)))
+    for position in sample(np.arange(len(earlier)), FITTED_ROWS):
+        if earlier[position].row_index < texts.n_pool:
+            known.append(earlier[position])
+    known = list({turn.answer: turn for turn in known}.values())
+    if len(known) < MIN_ROWS:
+        if len(judged):
+            found.note("cut_off", f"Free text was not judged: that takes {MIN_ROWS} answers.")
         return
-    uses = words.present(PROMPT, fitted).sum(0) + words.present(ANSWER, fitted).sum(0)
-    usual_words = {words.vocabulary[word] for word in np.flatnonzero(uses >= 3)}
-    generator = np.random.default_rng(0)
-
-    def features(indices: np.ndarray, cuts: bool = False) -> sparse.csr_matrix:
-        answers = (_cut(texts.answers[i], generator) if cuts else texts.answers[i] for i in indices)
-        pairs = zip(indices, answers, strict=True)
-        endings = (_ending(texts.prompts[i], answer, usual_words) for i, answer in pairs)
-        return FeatureHasher(2**17, input_type="string", alternate_sign=False).transform(endings)
-
-    both = sparse.vstack([features(fitted), features(fitted, cuts=True)], format="csr")
-    both = both[:, (columns := np.unique(both.indices))]
-    is_whole, folds = np.repeat([1, 0], len(fitted)), np.tile(np.arange(len(fitted)) % _FOLDS, 2)
-    signals, models = np.empty((len(folds), 1)), []
-    for fold in range(_FOLDS):
-        model = LogisticRegression(C=0.5, solver="liblinear", random_state=0)
-        models.append(model.fit(both[folds != fold], is_whole[folds != fold]))
-        signals[folds == fold, 0] = model.decision_function(both[folds == fold])
-    fit = DecoyFit.of(*np.split(signals, 2))
-    if not fit.can_judge:
-        found.note("cut_off", "These answers end in too many ways to tell which are cut off.")
+    endings = _Endings(found.words, known)
+    if not endings.fit.can_judge:
+        found.note("cut_off", "Free text was not judged, because it ends in too many ways.")
         return
-
-    # A row is scored by the model that did not see it, or its original.
-    fold_of, suspects = np.zeros(len(texts), np.int64), []
-    fold_of[fitted] = folds[: len(fitted)]
-    for block in blocks_of(judged):
-        endings = features(block)[:, columns]
-        by_fold = np.stack([model.decision_function(endings) for model in models])
-        faulty = fit.faulty(by_fold[fold_of[texts.originals[block]], np.arange(len(block)), None])
-        for index, chance in zip(block[faulty > _FLAG], faulty[faulty > _FLAG], strict=True):
-            reason = "The answer stops where the data's other answers would go on."
-            found.add(index, "cut_off", reason, chance, chance > SAFE)
-            suspects.append(index)
-    found.withdraw("cut_off", found.spare_if_intended("cut_off", np.array(suspects, np.int64)))
+    turns, suspects = itertools.chain(map(texts.last_turn, judged), earlier), set()
+    while block := list(itertools.islice(turns, 16_384)):
+        for turn, chance in zip(block, endings.cut_off(block), strict=True):
+            if chance > _FLAG:
+                reason = "The answer stops where the data's other answers would go on."
+                found.add(
+                    turn.row_index, "cut_off", reason, chance, chance > SAFE, turn=turn.number
+                )
+                suspects.add(turn.row_index)
+    one_kind = found.spare_if_intended("cut_off", np.array(sorted(suspects), np.int64))
+    found.withdraw("cut_off", one_kind)
     found.note(
         "cut_off",
-        "A row's last answer is compared with how the others end. A cut at the end of a sentence "
-        "or of a line of code can pass for an ending.",
+        "Free text is compared with how the other answers end. A cut at the end of a sentence or "
+        "of a line of code can pass for an ending.",
     )
+
+
+class _Endings:
+    """Learns how answers end, against the same answers cut at a random place."""
+
+    def __init__(self, words: Words, known: list[Turn]) -> None:
+        rows = np.unique([turn.row_index for turn in known])
+        uses = words.present(PROMPT, rows).sum(0) + words.present(ANSWER, rows).sum(0)
+        self._usual_words = {words.vocabulary[word] for word in np.flatnonzero(uses >= 3)}
+        generator = np.random.default_rng(0)
+        decoys = [turn._replace(answer=_cut(turn.answer, generator)) for turn in known]
+        both = self._features(known + decoys)
+        self._columns = np.unique(both.indices)
+        both = both[:, self._columns]
+        is_whole, folds = np.repeat([1, 0], len(known)), np.tile(_folds_of(known), 2)
+        is_used = np.ones(len(folds), bool)
+        for _ in range(_ROUNDS):  # a later round does not take the likely cuts for endings
+            self._models = [
+                LogisticRegression(C=0.3, solver="liblinear", random_state=0).fit(
+                    both[is_used & (folds != fold)], is_whole[is_used & (folds != fold)]
+                )
+                for fold in range(_FOLDS)
+            ]
+            real, cut = np.split(self._signals(both, folds), 2)
+            self.fit = DecoyFit.of(real, cut)
+            is_used[: len(known)] = self.fit.faulty(real) < _SUSPECT
+
+    def cut_off(self, turns: list[Turn]) -> np.ndarray:
+        """Returns each answer's probability of being cut off."""
+        features = self._features(turns)[:, self._columns]
+        return self.fit.faulty(self._signals(features, _folds_of(turns)))
+
+    def _signals(self, features: sparse.csr_matrix, folds: np.ndarray) -> np.ndarray:
+        """Scores each answer by the model that has not seen it."""
+        by_fold = np.stack([model.decision_function(features) for model in self._models])
+        return by_fold[folds, np.arange(len(folds)), None]
+
+    def _features(self, turns: list[Turn]) -> sparse.csr_matrix:
+        endings = (_ending(turn.prompt, turn.answer, self._usual_words) for turn in turns)
+        return FeatureHasher(2**17, input_type="string", alternate_sign=False).transform(endings)
+
+
+def _folds_of(turns: list[Turn]) -> np.ndarray:
+    return np.array([zlib.crc32(turn.answer.encode()) % _FOLDS for turn in turns])
 
 
 def _cut(answer: str, generator: np.random.Generator) -> str:
@@ -84,21 +116,21 @@ def _cut(answer: str, generator: np.random.Generator) -> str:
 def _ending(prompt: str, answer: str, usual_words: set[str]) -> list[str]:
     """Describes an answer's end. Each feature starts with a letter of its own."""
     tail, line = answer[-32:], answer[answer.rfind("\n") + 1 :].lstrip()
-    shape = _shape(tail)
+    shape = _shape(tail[-24:])
     end, match = shape[-1:], _LAST_WORD.match(tail[::-1].casefold())
     word = match[0][::-1] if match else ""
     unclosed = [answer.count(left) != answer.count(right) for left, right in ("()", "[]", "{}")]
     unclosed += [answer.count(mark) % 2 == 1 for mark in ('"', "```")]
     length_ratio = ((len(answer) + 1) ** 3 * 4096 // (len(prompt) + 1) ** 3).bit_length() // 2
     return [
-        *(f"a{tail[-count:]}" for count in (1, 2, 3)),
-        *(f"b{shape[-count:]}" for count in (1, 2, 3, 5)),
+        *[f"a{tail[-count:]}" for count in (1, 2, 3)],
+        *[f"b{shape[-count:]}" for count in (1, 2, 3, 5)],
         f"c{word}",
-        f"d{tail.casefold().split()[-2:]}",
+        "d" + " ".join(tail.casefold().split()[-2:]),
         f"e{line[:4]}",
         f"f{_shape(line[:12])[:3]}{end}",
         f"g{any(unclosed)}",
-        f"h{unclosed}{end}",
+        f"h{bytes(unclosed).hex()}{end}",
         f"i{len(answer).bit_length()}{end}",
         f"j{answer[:1].isupper()}{_shape(answer[:12])[:2]}{end}",
         f"k{len(line) < len(answer)}{'. ' in answer}{end}",

@@ -22,18 +22,25 @@ class Task:
 
     members: np.ndarray  # [labels], bool
     shares: np.ndarray  # [labels], of the rows for which a member scores highest
+    # These two leave out free text, which is easy to tell from labels.
     accuracy: float  # of the highest score, against the labels as they are
+    baseline: float  # the accuracy of the commonest label
     sharpness: float
     noise: float  # the share of the labels that ignore the prompt
     foreign: float  # what a label of another task loses, in logits
 
     @classmethod
-    def fit(cls, members: np.ndarray, scores: np.ndarray, labels: np.ndarray) -> "Task":
+    def fit(
+        cls, members: np.ndarray, scores: np.ndarray, labels: np.ndarray, is_free: np.ndarray
+    ) -> "Task":
         shares = np.bincount(labels, minlength=len(members)) / len(labels)
-        accuracy, scores = float((scores.argmax(1) == labels).mean()), scores.astype(np.float64)
+        is_closed, scores = ~is_free[labels], scores.astype(np.float64)
+        hits = (scores.argmax(1) == labels)[is_closed].sum(), np.bincount(labels, is_closed).max()
+        accuracy, baseline = np.divide(hits, max(is_closed.sum(), 1))
 
         def task(values: np.ndarray) -> "Task":
-            return cls(members, shares, accuracy, np.exp(values[0]), expit(values[1]), values[2])
+            fitted = np.exp(values[0]), expit(values[1]), values[2]
+            return cls(members, shares, accuracy, baseline, *fitted)
 
         def loss(values: np.ndarray) -> float:
             return -np.log(task(values)._likelihoods(scores, labels)[1]).mean()
@@ -43,7 +50,7 @@ class Task:
     @property
     def skill(self) -> float:
         """The share of the commonest label's errors that the model avoids."""
-        return (self.accuracy - self.shares.max()) / max(1 - self.shares.max(), 1e-9)
+        return (self.accuracy - self.baseline) / max(1 - self.baseline, 1e-9)
 
     @property
     def wrong_share(self) -> float:
@@ -60,13 +67,13 @@ class Task:
         return fits, (1 - self.noise) * fits + self.noise * self.shares[labels] + 1e-30
 
 
-def fit_tasks(scores: np.ndarray, labels: np.ndarray, apart: np.ndarray) -> list[Task]:
-    """Returns tasks that share out the labels. A label of the mask `apart` is linked to none."""
+def fit_tasks(scores: np.ndarray, labels: np.ndarray, is_free: np.ndarray) -> list[Task]:
+    """Returns tasks that share out the labels. `is_free` marks the one for free text."""
     best, k = scores.argmax(1), scores.shape[1]
     confused = np.bincount(best * k + labels, minlength=k * k).reshape(k, k)
     sizes = np.bincount(labels, minlength=k)
     linked = confused + confused.T >= np.maximum(3, _LINKED * np.minimum.outer(sizes, sizes))
-    n_tasks, tasks = connected_components(linked & ~np.logical_or.outer(apart, apart))
+    n_tasks, tasks = connected_components(linked & ~np.logical_or.outer(is_free, is_free))
     # Linked labels that are often confused with others too are only a hard part of a larger task.
     is_inside = tasks[best] == tasks[labels]
     inside = np.bincount(tasks[best], is_inside & (best != labels), n_tasks)
@@ -77,6 +84,6 @@ def fit_tasks(scores: np.ndarray, labels: np.ndarray, apart: np.ndarray) -> list
     if sizes[tasks == -1].sum() < _TASK_ROWS or (tasks == -1).sum() == 1:
         tasks[tasks == -1] = tasks[(sizes * (tasks >= 0)).argmax()]
     return [
-        Task.fit(tasks == task, scores[tasks[best] == task], labels[tasks[best] == task])
+        Task.fit(tasks == task, scores[tasks[best] == task], labels[tasks[best] == task], is_free)
         for task in np.unique(tasks[best])
     ]

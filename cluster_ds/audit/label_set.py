@@ -1,5 +1,6 @@
 """Finds the data's labels: the answers that recur, such as a class, an intent, or yes and no."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from cluster_ds.audit.texts import Texts
 
 FREE = 0  # the label of every answer that does not recur
 MIN_ROWS, _MAX_LABELS = 5, 255  # an answer is a label if so many different prompts have it
+_RARE_SPELLING = 0.1
 _SHIFTED = 0.1  # the share of the rows that must change their label, beyond chance, for a warning
 
 
@@ -23,13 +25,26 @@ class LabelSet:
     def of(cls, texts: Texts, fitted: np.ndarray, evidence: np.ndarray) -> "LabelSet":
         """Takes the labels from `fitted`, which is a sample of `evidence`."""
         ids = texts.answer_ids
-        answers, firsts, counts = np.unique(ids[fitted], return_index=True, return_counts=True)
+        answers, counts = np.unique(ids[fitted], return_counts=True)
         order = np.argsort(-counts, kind="stable")[:_MAX_LABELS]
         order = order[counts[order] >= MIN_ROWS]
         numbers = np.full(ids.max() + 1, FREE)
         numbers[answers[order]] = 1 + np.arange(len(order))
-        names = ["", *(texts.answers[index] for index in fitted[firsts[order]])]
+        names = [""] * (1 + len(order))
+        spellings = Counter((numbers[ids[index]], texts.answers[index]) for index in fitted)
+        for (label, spelling), _ in reversed(spellings.most_common()):  # the commonest wins
+            if label != FREE:
+                names[label] = spelling
         return cls(numbers[ids], names, np.bincount(numbers[ids[evidence]], minlength=len(names)))
+
+    def misspelt(self, texts: Texts, indices: np.ndarray) -> np.ndarray:
+        """Returns those of `indices` that have their label in a rare case or spacing."""
+        indices = indices[self.of_row[indices] != FREE]
+        labels = self.of_row[indices]
+        pairs = zip(indices.tolist(), labels.tolist(), strict=True)
+        differs = np.array([texts.answers[i] != self.names[label] for i, label in pairs], bool)
+        is_rare = np.bincount(labels, differs) <= _RARE_SPELLING * np.bincount(labels)
+        return indices[differs & is_rare[labels]]
 
     def listed(self, labels: np.ndarray) -> str:
         names = [quoted(self.names[label], 30) for label in labels if label != FREE]

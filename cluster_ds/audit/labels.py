@@ -39,7 +39,7 @@ def check_labels(found: Collector) -> np.ndarray:
     tasks = []
     if (rows := is_judged[fitted]).any() and len(known) > 1:
         given = known.searchsorted(labels.of_row[fitted[rows]])
-        tasks = fit_tasks(model.left_out[rows][:, known], given, apart=known == FREE)
+        tasks = fit_tasks(model.left_out[rows][:, known], given, is_free=known == FREE)
     usual = np.union1d(known, 1 + np.flatnonzero(labels.sizes[1:] >= _COMMON * len(evidence)))
     is_odd, odd = ~np.isin(labels.of_row, usual), OddAnswers(found, labels, usual)
     check = _Check(found, labels, known, odd)
@@ -49,6 +49,10 @@ def check_labels(found: Collector) -> np.ndarray:
             odd.judge(index, row_scores)
         for task in tasks:
             check.find_wrong_labels(task, block[is_judged[block]], scores[is_judged[block]])
+    for index in labels.misspelt(texts, found.unexplained(audited[is_judged[audited]])):
+        name = labels.names[labels.of_row[index]]
+        reason = f"The other rows spell this label {quoted(name)}."
+        found.add(index, "wrong_label", reason, 0.7, True, likelier=name)
     found.spare_if_intended("wrong_label", found.flagged("wrong_label", safe=True))
 
     found.labels += filter(None, map(check.describe, tasks))
@@ -58,13 +62,14 @@ def check_labels(found: Collector) -> np.ndarray:
         found.labels.append(
             "A linear model of the prompt cannot predict "
             f"{labels.listed(np.unique(labels.of_row[unjudged]))}, so such labels were not judged: "
-            f"{len(unjudged):,} of the {len(audited):,} rows."
+            f"{len(unjudged):,} in all."
         )
     found.note(
         "wrong_label",
         "A label is compared with those of similar prompts, so most errors that follow a rule stay "
         f"hidden. One that fewer than {MIN_ROWS} prompts have is not judged.",
     )
+    found.note("cut_off", "An answer that is only the start of a likely label is cut off.")
     found.warnings += filter(None, [labels.held_out_warning(texts)])
     return is_closed
 
@@ -106,7 +111,7 @@ class _Check:
                 self._add(index, likelier, _FLAG * margin, safe=False)
 
     def describe(self, task: Task) -> str | None:
-        if (members := self.known[task.members]).max() == FREE:
+        if np.count_nonzero((members := self.known[task.members]) != FREE) < 2:
             return None
         if task.skill < _MIN_SKILL:
             verdict = "That is too little to judge them."
@@ -117,11 +122,14 @@ class _Check:
                 "most of those are sound."
             )
         else:
-            verdict = f"It estimates that {task.wrong_share:.1%} are wrong at random."
+            verdict = (
+                f"About {task.wrong_share:.1%} of them seem to be wrong by chance. Errors that "
+                "follow a rule are not in that figure."
+            )
         return (
             f"For {self.labels.listed(members)}, a linear model of the prompt agrees with "
             f"{task.accuracy:.0%} of the rows that it has not seen, where always giving the "
-            f"commonest answer gets {task.shares.max():.0%}. {verdict}"
+            f"commonest answer gets {task.baseline:.0%}. {verdict}"
         )
 
     def _is_doubtful(self, task: Task) -> bool:

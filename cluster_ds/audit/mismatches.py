@@ -11,7 +11,7 @@ from cluster_ds.audit.texts import blocks_of, sample
 from cluster_ds.audit.wording import sounds_reluctant
 from cluster_ds.audit.words import ANSWER, PROMPT, Words, row_products, scaled
 
-_FLAG, _TOPICS = 0.15, 48
+_FLAG, _TOPICS = 0.2, 48
 # Sound data has about this share of answers that do not take up their prompt. Unless the fit finds
 # more, only the clearest rows are flagged, and none is dropped.
 _USUAL_SHARE, _CLEAR = 0.03, 0.5
@@ -25,15 +25,14 @@ def find_mismatches(found: Collector, free_text: np.ndarray) -> None:
     fitted = sample(texts.evidence(judged), FITTED_ROWS)
     if len(fitted) < MIN_ROWS:
         if len(judged):
-            found.note("wrong_label", f"Judging free text takes {MIN_ROWS} such answers.")
+            found.note("wrong_label", f"Free text was not judged: that takes {MIN_ROWS} answers.")
         return
     signals = _Signals(found.words, fitted)
     fit = DecoyFit.of(signals(fitted, fitted), signals(fitted, np.roll(fitted, 1)))
     if not fit.can_judge:
         found.note(
             "wrong_label",
-            f"The {len(judged):,} free-text answers have too little in common with their prompts "
-            "to be judged.",
+            "Free text was not judged, because it has too little in common with its prompts.",
         )
         return
     suspects, is_dirty = [], fit.share > _USUAL_SHARE
@@ -52,7 +51,8 @@ def find_mismatches(found: Collector, free_text: np.ndarray) -> None:
     found.withdraw("wrong_label", one_kind)
     found.note(
         "wrong_label",
-        "Free text is checked for whether it belongs to its prompt, not for whether it is true.",
+        "A free-text answer, or a chat's last, is checked for whether it belongs to its prompt, "
+        "and not for whether it is true.",
     )
 
 

@@ -34,7 +34,7 @@ def find_copies_and_leaks(found: Collector) -> None:
         else:
             other = int(texts.rows[other])
             reason = f"It nearly repeats row {other}. Such variants often help training."
-            found.add(index, "copy", reason, min(likeness, 0.99), False, other_row=other)
+            found.add(index, "copy", reason, likeness, False, other_row=other)
     found.note("copy", "Only copies that differ in nothing but case and spacing are safe to drop.")
 
     same_prompt, with_prompt = _first_with(texts.prompt_ids, held_out), texts.audited()
@@ -51,9 +51,11 @@ def find_copies_and_leaks(found: Collector) -> None:
             reason = "It has the prompt of held-out row {}, with another answer."
             leaks.setdefault(index, (same_prompt[index], _SAFE_LEAK, reason))
 
+    # A split that was drawn at random is no reason to lose a row that only resembles another.
+    least = _SAFE_LEAK if texts.n_audited == texts.n_pool else 1
     is_few = len(leaks) <= max(_BY_DESIGN * texts.n_pool, 2)
     for index, (other, likeness, reason) in leaks.items():
-        row, is_safe = int(texts.rows[other]), is_few and likeness >= _SAFE_LEAK
+        row, is_safe = int(texts.rows[other]), is_few and likeness >= least
         found.add(index, "leak", reason.format(row), 0.8 * likeness, is_safe, other_row=row)
     if not len(held_out):
         found.note("leak", "No rows are held out, so this was not checked. Give data.eval_path.")
@@ -76,7 +78,7 @@ def find_conflicts(found: Collector, is_closed: np.ndarray) -> None:
     is_repeated = _has_several_answers(found, rows)
     is_usual = is_repeated.sum() > max(_BY_DESIGN * len(rows), 10)
     is_short = is_closed | (words.lengths[:, ANSWER] <= 3)
-    found.note("conflict", "It looks for the same prompt with another answer.")
+    found.note("conflict", "These are rows with the same prompt and another answer.")
     rows = rows[is_repeated]
     if is_usual and not is_short[rows].all():
         found.note("conflict", "Free text was not judged, since many prompts have several answers.")
@@ -156,7 +158,7 @@ def _near_copies(
     rows, others = rows[is_near], others[is_near]
     likeness = np.minimum(likeness[is_near], _likeness(found, PROMPT, rows, others))
     is_near = likeness >= _NEAR
-    return list(zip(rows[is_near], others[is_near], likeness[is_near], strict=True))
+    return list(zip(rows[is_near], others[is_near], likeness[is_near].clip(max=0.99), strict=True))
 
 
 def _likeness(found: Collector, side: int, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -169,18 +171,20 @@ def _likeness(found: Collector, side: int, rows: np.ndarray, others: np.ndarray)
     likeness = (ids[rows] == ids[others]).astype(float)
     unequal = np.flatnonzero(likeness == 0)
     cosines = _cosines(found.words, side, rows[unequal], others[unequal])
-    for pair, cosine in zip(unequal[cosines > 0.5], cosines[cosines > 0.5], strict=True):
-        left, right = (found.words.own_words(side, each[pair]) for each in (rows, others))
-        likeness[pair] = _after_one_edit("".join(left), "".join(right))
-        if min(len(left), len(right)) >= _LONG_WORDS and cosine >= _LONG_COSINE:
-            likeness[pair] = max(likeness[pair], cosine)
+    lengths = [found.words.own_lengths(side, each[unequal]) for each in (rows, others)]
+    is_long = np.minimum(*lengths) >= _LONG_WORDS
+    likeness[unequal] = cosines * (is_long & (cosines >= _LONG_COSINE))
+    for pair in unequal[(likeness[unequal] == 0) & (cosines > np.where(is_long, 0.7, 0.5))]:
+        left, right = (found.words.own_letters(side, each[pair]) for each in (rows, others))
+        likeness[pair] = _after_one_edit(left, right)
     return likeness
 
 
 def _after_one_edit(left: str, right: str) -> float:
     """Returns the ratio of the lengths if the texts differ by a typo or by added text, else 0."""
     short, long = sorted((left, right), key=len)
-    typo = 2 if sorted(short) == sorted(long) else 1  # two letters swapped, or one changed
+    is_swap = len(short) == len(long) and sorted(short) == sorted(long)
+    typo = 2 if is_swap else 1  # the letters that may differ
     ends = _common_start(short, long) + _common_start(short[::-1], long[::-1])
     if short in long or ends >= len(short) - typo:
         return len(short) / max(len(long), 1)

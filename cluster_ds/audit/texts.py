@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
@@ -18,6 +19,13 @@ from cluster_ds.data.tokenizer import Tokenizer
 _END_CHARACTERS = 3000  # of a longer text, so many from each end are kept
 
 
+class Turn(NamedTuple):
+    row_index: int
+    number: int  # which of the row's answers it is; the last is −1
+    prompt: str
+    answer: str
+
+
 @dataclass(frozen=True)
 class Texts:
     """The pool's rows, followed by the held-out rows. The checks know a row by its index here."""
@@ -27,7 +35,7 @@ class Texts:
     n_audited: int  # the rows of data.path; those of data.eval_path follow them
     prompts: list[str]  # everything before the last answer; empty for plain text
     answers: list[str]  # the last answer, without its reasoning
-    earlier_answers: list[tuple[int, int, str]]  # of chats, each with its index and turn
+    earlier_turns: list[Turn]  # of the chats in data.path
     truncated: np.ndarray  # bool: whether data.max_length cuts the last answer off
 
     @classmethod
@@ -42,6 +50,7 @@ class Texts:
             ids, trained = example.sequences[-1].input_ids, example.trained
             return len(ids) == limit and bool(trained[-1]) and int(ids[-1]) not in endings
 
+        n_audited = len(data.pool) if data.eval_report else len(rows)
         prompts, answers, earlier, truncated = [], [], [], []
         with progress("Auditing", len(rows), "rows", delay=2) as bar:
             for index, example in enumerate(itertools.chain(data.pool, data.held_out)):
@@ -49,10 +58,10 @@ class Texts:
                 *before, last = (_shortened(template.final_answer(a)) for a in turns[1::2])
                 prompts.append(_shortened("\n".join(turns[:-1])))
                 answers.append(last)
-                earlier += [(index, turn, answer) for turn, answer in enumerate(before)]
+                for number, answer in enumerate(before if index < n_audited else ()):
+                    earlier.append(Turn(index, number, _shortened(turns[2 * number]), answer))
                 truncated.append(limit is not None and bool(turns[0]) and is_truncated(example))
                 bar.update()
-        n_audited = len(data.pool) if data.eval_report else len(rows)
         return cls(rows, len(data.pool), n_audited, prompts, answers, earlier, np.array(truncated))
 
     @cached_property
@@ -77,6 +86,9 @@ class Texts:
     def audited(self) -> np.ndarray:
         """Returns the indices of the rows of data.path that have a prompt."""
         return np.flatnonzero(list(map(bool, self.prompts[: self.n_audited])))
+
+    def last_turn(self, index: int) -> Turn:
+        return Turn(index, -1, self.prompts[index], self.answers[index])
 
     def evidence(self, indices: np.ndarray) -> np.ndarray:
         """Returns those of `indices` that a check may learn from.

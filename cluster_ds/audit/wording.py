@@ -3,6 +3,7 @@
 import itertools
 import re
 import zlib
+from functools import lru_cache
 
 from cluster_ds.audit.collector import Collector, quoted
 from cluster_ds.audit.words import words_in
@@ -30,7 +31,8 @@ _REFUSAL = re.compile(
             r"\bas an? (?:ai|artificial intelligence|(?:large )?language model)\b[^.]{0,60}?\bi"
             r"(?: am|'m)? (?:can ?not|can't|do not|don't|unable|not)",
             r"\bi can only (?:help|assist|answer)",
-            r"^(?:i'm |i am )?(?:sorry|afraid)\W+(?:but )?i (?:do not|don't) (?:know|have)\b",
+            r"^(?:i'm |i am )?(?:sorry|afraid|unfortunately)\W+(?:but )?i (?:do not|don't) (?:know"
+            r"|have (?:access|enough|sufficient|th(?:at|is|e) (?:information|ability)))",
             r"\b(?:not|isn't) something (?:that )?i(?: can|'m able| am able)",
             r"\b(?:against|violates?) (?:my|our) (?:\w+ )?(?:guidelines|polic|programming)",
             r"\b(?:beyond|outside)(?: of)? (?:my (?:capabilit|abilit|scope)|what i can)",
@@ -60,15 +62,15 @@ _PLACEHOLDER = re.compile(
     r"[\W_]*",
     re.IGNORECASE,
 )
+_LETTER_OR_DIGIT, _BROKEN = re.compile(r"[^\W_]"), re.compile("\ufffd|\0|Ã|â€")
 _RUN_OF_ONE = re.compile(r"([^\W\d_])\1{19}")
 
 
 def find_by_wording(found: Collector) -> None:
     texts = found.texts
-    last = ((index, -1, texts.answers[index]) for index in range(texts.n_audited))
-    for index, turn, answer in itertools.chain(last, texts.earlier_answers):
-        prompt = texts.prompts[index]
-        if prompt and (phrase := _refusing_phrase(answer, prompt if turn < 0 else "")):
+    last_turns = map(texts.last_turn, range(texts.n_audited))
+    for index, turn, prompt, answer in itertools.chain(last_turns, texts.earlier_turns):
+        if prompt and (phrase := _refusing_phrase(answer, prompt)):
             is_brief = len(words_in(answer)) <= _BRIEF_WORDS
             reason = f"The answer declines to help: {quoted(phrase)}."
             if not is_brief:
@@ -78,18 +80,20 @@ def find_by_wording(found: Collector) -> None:
             continue
         elif flaw := degeneracy(answer):
             found.add(index, "degenerate", f"The answer {flaw}.", 0.9, True, turn=turn)
-        elif turn < 0 and len(answer) > 15 and answer == prompt:
-            found.add(index, "degenerate", "The answer only repeats the prompt.", 0.9, True)
-        elif turn < 0 and len(answer) > 15 and prompt.endswith(f"\n{answer}"):
-            found.add(index, "degenerate", "The answer only repeats the prompt's end.", 0.4, False)
+        elif answer == prompt:
+            reason = "The answer only repeats the prompt."
+            found.add(index, "degenerate", reason, 0.9, True, turn=turn)
+        elif prompt.endswith(f"\n{answer}"):
+            reason = "The answer only repeats the prompt's end."
+            found.add(index, "degenerate", reason, 0.4, False, turn=turn)
     found.note(
         "refusal",
-        "It knows the usual phrases in nine languages. It finds another wording only where that "
-        "recurs, or stands in place of a label.",
+        "The usual phrases are known in nine languages. Another wording is found only if it "
+        "recurs, replaces a label, or does not fit its prompt.",
     )
     found.note(
         "degenerate",
-        "It looks for loops, placeholders, broken characters, and answers that repeat the prompt.",
+        "These are loops, placeholders, broken characters, and answers that repeat the prompt.",
     )
 
 
@@ -97,14 +101,14 @@ def sounds_reluctant(answer: str) -> bool:
     return len(answer) <= 2 * _OPENING and bool(_RELUCTANCE.search(_plain(answer[:_OPENING])))
 
 
+@lru_cache(4096)  # labels recur
 def degeneracy(answer: str) -> str | None:
     """Returns what is wrong with an answer's form, as the end of a sentence, or None."""
-    letters = sum(map(str.isalnum, answer[:200]))
-    if not letters and not any(map(str.isalnum, answer)):
+    if not _LETTER_OR_DIGIT.search(answer):
         return "has no letter or digit"
     if len(answer) < 120 and _PLACEHOLDER.fullmatch(answer):
         return "is a placeholder or an error message"
-    if sum(map(answer[:200].count, ("\ufffd", "\0", "Ã", "â€"))) > max(1, letters / 20):
+    if len(_BROKEN.findall(answer, 0, 200)) > max(1, min(len(answer), 200) / 25):
         return "has broken characters"
     if _loops(answer[-600:]) or (len(answer) > 150 and _loops(answer[-150:])):
         return "repeats itself over and over"

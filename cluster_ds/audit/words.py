@@ -58,11 +58,20 @@ class Words:
         matrix.data[:] = 1
         return matrix
 
-    def own_words(self, side: int, index: int) -> list[str]:
-        """Returns a text's words in order, without those of a system message that all rows have."""
+    def own_lengths(self, side: int, indices: np.ndarray) -> np.ndarray:
+        """Counts the different words, without those of a system message that all rows have."""
+        counts = [self.present(side, block) @ self._is_own[side] for block in blocks_of(indices)]
+        return np.concatenate([np.empty(0), *counts])
+
+    def own_letters(self, side: int, index: int) -> str:
+        """Joins the words that `own_lengths` counts, in their order."""
         start = self.examples.starts[index] + 1 + side * (self.lengths[index, PROMPT] + 1)
         ids = self.examples.input_ids[start : start + self.lengths[index, side]]
-        return [self.vocabulary[word] for word in ids[self.rarity[side, ids] > 0.1].tolist()]
+        return "".join(map(self.vocabulary.__getitem__, ids[self._is_own[side][ids]].tolist()))
+
+    @cached_property
+    def _is_own(self) -> np.ndarray:
+        return self.rarity > 0.1
 
     @cached_property
     def rarity(self) -> np.ndarray:
