@@ -39,7 +39,7 @@ def describe_audit(counts: AuditCounts, rows_in_pool: int, config: Config) -> st
     else:
         text += " flags none, which does not show that they are right."
     if is_sample:
-        text += " A sample misses most copies and leaks."
+        text += " A sample misses most copies and leaks, and is less sure of wrong labels."
     if counts["found"] and (safe or not config.data.drop_kinds):
         key = "Adding auto to data.drop" if config.data.drop_kinds else "data.drop=auto"
         key += ", with selection.plan=null," if config.selection.plan else ""

@@ -47,7 +47,8 @@ def _listed_in_pool(name: str, data: Data, settings: DataConfig) -> set[int]:
     outside = rows.difference(data.pool.rows.tolist()) if rows else rows
     held_out = outside.intersection(data.usable.rows.tolist()) if outside else outside
     if held_out:
-        log.warning(f"data.{name} has no effect on {_named(held_out)}: held-out rows stay so.")
+        say = log.info if name == "keep_rows" else log.warning  # keeping them is what happens
+        say(f"data.{name} has no effect on {_named(held_out)}: held-out rows are never dropped.")
     if unused := outside - held_out:
         log.warning(
             f"data.{name} has no effect on {_named(unused)}: the job does not use rows that were "

@@ -130,7 +130,7 @@ def _audit_and_drop(config: Config, pool: Pool) -> JobAudit:
 
 
 def _sample(data: Data) -> Data:
-    """Returns `data` itself if it is small, and otherwise a sample that depends on no seed."""
+    """Returns `data` itself if its pool is small, and otherwise a sample that no seed changes."""
 
     def draw(examples: Examples) -> np.ndarray:
         order = np.random.default_rng(0).permutation(len(examples))[:_SAMPLE_ROWS]
@@ -138,7 +138,7 @@ def _sample(data: Data) -> Data:
         return np.isin(np.arange(len(examples)), order[: max(1, fitting)])
 
     in_pool, held = draw(data.pool), draw(data.held_out)
-    if in_pool.all() and held.all():
+    if in_pool.all():
         return data
     data, held_out = data.with_pool(in_pool), data.held_out.take(held)
     used = data.pool.rows if data.eval_report else np.append(data.pool.rows, held_out.rows)

@@ -76,7 +76,9 @@ def test_a_row_goes_for_a_named_kind_a_safe_finding_or_the_list_unless_it_is_kep
 def test_listed_rows_that_cannot_be_dropped_are_named(tokenizer, tmp_path, log):
     data = read(tokenizer, tmp_path, holdout=0.1)
     held, (first, second) = int(data.held_out.rows[0]), data.pool.rows[:2].tolist()
-    settings = DataConfig(drop="refusal", drop_rows=[held, 10, first, second], keep_rows=second)
+    settings = DataConfig(
+        drop="refusal", drop_rows=[held, 10, first, second], keep_rows=[second, held]
+    )
     log.clear()
     reasons = drop_reasons(audit_of(*found("refusal", [held])), data, settings)
 
