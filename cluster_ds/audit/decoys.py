@@ -4,7 +4,7 @@ The real rows are taken to be a mix of sound rows and of rows like the decoys. T
 estimated too, so clean data gets few findings even where sound rows and decoys overlap.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -14,7 +14,9 @@ from sklearn.metrics import roc_auc_score
 MIN_ROWS, FITTED_ROWS = 50, 8192
 _MIN_AUC = 0.8  # faulty rows lower it too, by half their share
 _FIRST_SHARE, _LOWER = 0.02, 0.7
-SAFE = 0.9  # the probability of a fault from which `auto` drops a row
+_LEAST_SHARE = 0.005  # so that a few clear faults are flagged in data that is otherwise clean
+_FLAG, _SAFE = 0.2, 0.9  # probabilities of the fault
+_CLEAREST = 0.012  # the share of the rows that a check flags in data that seems sound
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,16 @@ class DecoyFit:
     weights: np.ndarray  # with `bias`, they give a row's log-odds of being sound or a decoy
     bias: float
     can_judge: bool
+    flag_above: float = _FLAG
+    safe_above: float = _SAFE
 
     @classmethod
-    def of(cls, real: np.ndarray, decoys: np.ndarray) -> "DecoyFit":
-        """Takes [rows, signals] for each. A higher signal speaks for a sound row."""
+    def of(cls, real: np.ndarray, decoys: np.ndarray, usual_share: float) -> "DecoyFit":
+        """Takes [rows, signals] for each. A higher signal speaks for a sound row.
+
+        In sound data, up to `usual_share` of the rows look like the decoys. Unless the fit finds
+        more, only the clearest rows are flagged, and none is safe to drop.
+        """
         both = np.concatenate([real, decoys])
         scale, is_real = both.std(0).clip(1e-6), np.arange(len(both)) < len(real)
 
@@ -42,9 +50,14 @@ class DecoyFit:
         # Hardly a sound row scores among the lower decoys, so the real rows there give the share.
         scores = both @ (fit(_FIRST_SHARE)[1:] / scale)
         among_decoys = (scores[is_real] <= np.quantile(scores[~is_real], _LOWER)).mean()
-        share = float(np.clip(among_decoys / _LOWER, 1e-3, 0.4))
+        share = float(np.clip(among_decoys / _LOWER, _LEAST_SHARE, 0.4))
         values = fit(share)
-        return cls(share, values[1:] / scale, values[0], roc_auc_score(is_real, scores) >= _MIN_AUC)
+        auc = roc_auc_score(is_real, scores)
+        found = cls(share, values[1:] / scale, values[0], can_judge=auc >= _MIN_AUC)
+        if share > usual_share:
+            return found
+        clearest = float(np.quantile(found.faulty(real), 1 - _CLEAREST))
+        return replace(found, flag_above=max(_FLAG, min(clearest, _SAFE)), safe_above=1)
 
     def faulty(self, signals: np.ndarray) -> np.ndarray:
         """Returns each row's probability of having the fault."""

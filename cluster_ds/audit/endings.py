@@ -10,12 +10,12 @@ from sklearn.feature_extraction import FeatureHasher
 from sklearn.linear_model import LogisticRegression
 
 from cluster_ds.audit.collector import Collector
-from cluster_ds.audit.decoys import FITTED_ROWS, MIN_ROWS, SAFE, DecoyFit
+from cluster_ds.audit.decoys import FITTED_ROWS, MIN_ROWS, DecoyFit
 from cluster_ds.audit.texts import Turn, sample
 from cluster_ds.audit.words import ANSWER, PROMPT, Words
 
-_FLAG, _SUSPECT = 0.2, 0.15  # probabilities of a cut
-_FOLDS, _ROUNDS = 4, 3
+_SUSPECT = 0.15  # the probability of a cut from which an answer is not learnt from
+_FOLDS, _ROUNDS, _USUAL_SHARE = 4, 3, 0.02
 _LETTERS, _DIGITS = re.compile(r"[^\W\d]+"), re.compile(r"\d+")
 _LAST_WORD = re.compile(r"\w+|\W")  # for a reversed text
 
@@ -40,18 +40,18 @@ def find_cut_off(found: Collector, free_text: np.ndarray) -> None:
             found.note("cut_off", f"Free text was not judged: that takes {MIN_ROWS} answers.")
         return
     endings = _Endings(found.words, known)
-    if not endings.fit.can_judge:
+    if not (fit := endings.fit).can_judge:
         found.note("cut_off", "Free text was not judged, because it ends in too many ways.")
         return
     turns, suspects = itertools.chain(map(texts.last_turn, judged), earlier), set()
     while block := list(itertools.islice(turns, 16_384)):
-        for turn, chance in zip(block, endings.cut_off(block), strict=True):
-            if chance > _FLAG:
+        chances = endings.cut_off(block)
+        for (index, number, prompt, answer), chance in zip(block, chances, strict=True):
+            # A number, or a word from the prompt, is a whole answer however short it is.
+            if chance > fit.flag_above and not answer.isdigit() and answer not in prompt.split():
                 reason = "The answer stops where the data's other answers would go on."
-                found.add(
-                    turn.row_index, "cut_off", reason, chance, chance > SAFE, turn=turn.number
-                )
-                suspects.add(turn.row_index)
+                found.add(index, "cut_off", reason, chance, chance > fit.safe_above, turn=number)
+                suspects.add(index)
     one_kind = found.spare_if_intended("cut_off", np.array(sorted(suspects), np.int64))
     found.withdraw("cut_off", one_kind)
     found.note(
@@ -83,7 +83,7 @@ class _Endings:
                 for fold in range(_FOLDS)
             ]
             real, cut = np.split(self._signals(both, folds), 2)
-            self.fit = DecoyFit.of(real, cut)
+            self.fit = DecoyFit.of(real, cut, _USUAL_SHARE)
             is_used[: len(known)] = self.fit.faulty(real) < _SUSPECT
 
     def cut_off(self, turns: list[Turn]) -> np.ndarray:

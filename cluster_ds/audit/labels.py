@@ -100,7 +100,7 @@ class _Check:
         chances = task.wrong(scores[rows][:, self.known], self.known.searchsorted(given[rows]))
         for row, wrong in zip(rows, chances, strict=True):
             index, label, likelier = indices[row], given[row], self.known[best[row]]
-            is_safe = wrong > _SAFE and task.skill >= _SAFE_SKILL
+            is_safe = wrong > _SAFE and task.skill >= _SAFE_SKILL and not is_doubtful
             if label == FREE:
                 if wrong > _FLAG:
                     self.odd.judge(index, scores[row], is_safe)

@@ -6,15 +6,12 @@ from sklearn.preprocessing import normalize
 from sklearn.utils.extmath import randomized_svd
 
 from cluster_ds.audit.collector import Collector
-from cluster_ds.audit.decoys import FITTED_ROWS, MIN_ROWS, SAFE, DecoyFit
+from cluster_ds.audit.decoys import FITTED_ROWS, MIN_ROWS, DecoyFit
 from cluster_ds.audit.texts import blocks_of, sample
 from cluster_ds.audit.wording import sounds_reluctant
 from cluster_ds.audit.words import ANSWER, PROMPT, Words, row_products, scaled
 
-_FLAG, _TOPICS = 0.2, 48
-# Sound data has about this share of answers that do not take up their prompt. Unless the fit finds
-# more, only the clearest rows are flagged, and none is dropped.
-_USUAL_SHARE, _CLEAR = 0.03, 0.5
+_TOPICS, _USUAL_SHARE = 48, 0.04
 _STEM = 5  # words that agree in so many letters count as the same
 _RARE_ROWS, _PRIOR_ROWS = 10, 2
 
@@ -28,24 +25,24 @@ def find_mismatches(found: Collector, free_text: np.ndarray) -> None:
             found.note("wrong_label", f"Free text was not judged: that takes {MIN_ROWS} answers.")
         return
     signals = _Signals(found.words, fitted)
-    fit = DecoyFit.of(signals(fitted, fitted), signals(fitted, np.roll(fitted, 1)))
+    fit = DecoyFit.of(signals(fitted, fitted), signals(fitted, np.roll(fitted, 1)), _USUAL_SHARE)
     if not fit.can_judge:
         found.note(
             "wrong_label",
             "Free text was not judged, because it has too little in common with its prompts.",
         )
         return
-    suspects, is_dirty = [], fit.share > _USUAL_SHARE
-    least = _FLAG if is_dirty else _CLEAR
+    suspects = []
     for block in blocks_of(judged):
         faulty = fit.faulty(signals(texts.originals[block], texts.originals[block]))
-        for index, chance in zip(block[faulty > least], faulty[faulty > least], strict=True):
+        is_flagged = faulty > fit.flag_above
+        for index, chance in zip(block[is_flagged], faulty[is_flagged], strict=True):
             if sounds_reluctant(texts.answers[index]):
                 reason = "The answer sounds like a refusal, and does not take up the prompt."
                 found.add(index, "refusal", reason, max(chance, 0.5), chance > 0.5)
             else:
                 reason = "The answer fits the prompt no better than another row's answer would."
-                found.add(index, "wrong_label", reason, chance, is_dirty and chance > SAFE)
+                found.add(index, "wrong_label", reason, chance, chance > fit.safe_above)
                 suspects.append(index)
     one_kind = found.spare_if_intended("wrong_label", np.array(suspects, np.int64))
     found.withdraw("wrong_label", one_kind)

@@ -12,6 +12,7 @@ from cluster_ds.selection.ranking import members_of
 
 _MIN_JACCARD = 0.15  # of the bigrams, by MinHash; it only nominates a pair
 _NEAR, _SAFE_LEAK = 0.6, 0.75  # see `_likeness`
+_OWN_ANSWER_WORDS = 6  # two rows seldom share so long an answer by chance
 _LONG_WORDS, _LONG_COSINE = 15, 0.85
 _BY_DESIGN = 0.2  # if this share of the rows repeats something, the data is made that way
 _OUTVOTED = 3  # an answer is wrong if so many times as many rows give the prompt another
@@ -153,6 +154,14 @@ def _near_copies(
         cells = side[is_nearer], later[is_nearer]
         nearest[cells], jaccards[cells] = earlier[is_nearer], shared[is_nearer]
     rows, others = order[np.nonzero(nearest >= 0)[1]], order[nearest[nearest >= 0]]
+    # MinHash ignores common bigrams, and a prompt that is made from a template may have no others.
+    is_long = found.words.lengths[order, ANSWER] >= _OWN_ANSWER_WORDS
+    later = order[n_held_out:][is_long[n_held_out:]]
+    firsts = _first_with(found.texts.answer_ids, order)[later]
+    rows, others = (
+        np.append(later[firsts != later], rows),
+        np.append(firsts[firsts != later], others),
+    )
     likeness = _likeness(found, ANSWER, rows, others)
     is_near = likeness >= _NEAR
     rows, others = rows[is_near], others[is_near]

@@ -51,9 +51,10 @@ _REFUSAL = re.compile(
 _MAY_REFUSE = re.compile(r"\bi\b|my |our |pued|posso|je ne|ich|могу|我|できません")
 # These words make an answer a refusal only if it is known not to fit its prompt.
 _RELUCTANCE = re.compile(
-    r"\b(?:sorry|apolog\w+|unfortunately|regret\w*|afraid|can ?not|can't|unable|won't|declin\w+"
-    r"|refus\w+|not (?:able|allowed|permitted|possible|something|going to|comfortable)|rather not"
-    r"|i (?:do not|don't)|i have no|no comment|an ai|inappropriate|(?:this|that|your) request)\b"
+    r"\b(?:sorry|apolog\w+|^unfortunately|regret\w*|afraid|can ?not|can't|unable|won't|declin\w+"
+    r"|refus\w+|not (?:be )?(?:able|allowed|permitted|possible|something|going to|comfortable"
+    r"|appropriate)|rather not|i (?:do not|don't)|i have no|no comment|an ai|inappropriate"
+    r"|(?:this|that|your) (?:request|question)|scope|guidelines|(?:content|usage) polic\w+)\b"
 )
 _PLACEHOLDER = re.compile(
     r"[\W_]*(?:n/a|null|nan|undefined|todo|tbd|fixme|placeholder|deleted|removed|redacted|ref!"

@@ -41,7 +41,7 @@ class DecodedRows:
                 decode(sequences[0].input_ids.tolist(), skip_special_tokens=True).strip("\n"),
             ]
         for sequence in sequences:
-            ids, start = sequence.input_ids.tolist(), 0
+            ids, start = sequence.input_ids, 0  # transformers checks each item of a list
             for span in sequence.responses:
                 prompt = decode(ids[start : span.start])
                 if texts and not start:

@@ -73,7 +73,8 @@ class Example(NamedTuple):
     @property
     def responses(self) -> list[slice]:
         """One slice for each unbroken run of trained tokens."""
-        edges = np.flatnonzero(np.diff(self.trained, prepend=False, append=False)).tolist()
+        padded = np.concatenate([[False], self.trained, [False]])
+        edges = (padded[1:] != padded[:-1]).nonzero()[0].tolist()
         return list(map(slice, edges[::2], edges[1::2]))
 
 

@@ -102,7 +102,7 @@ def test_the_share_of_faulty_rows_is_estimated_from_decoys(share):
     is_faulty = np.arange(5000) < share * 5000
     real = generator.normal(np.where(is_faulty, 0, 4))[:, None]
 
-    fit = DecoyFit.of(real, generator.normal(size=(5000, 1)))
+    fit = DecoyFit.of(real, generator.normal(size=(5000, 1)), usual_share=0.02)
 
     assert fit.can_judge and fit.share == pytest.approx(share, abs=0.015)
     assert ((fit.faulty(real) > 0.5) == is_faulty).mean() > 0.97
