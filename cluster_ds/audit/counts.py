@@ -10,7 +10,7 @@ from cluster_ds.run_summary import AuditCounts
 
 LISTED = "listed"
 REASONS = {**FINDING_KINDS, LISTED: "listed rows"}
-_HARMFUL_SHARE = 0.02  # above this share of the rows, the advice is a warning
+HARMFUL_SHARE = 0.02  # above this share of the rows, the advice is a warning
 _MIN_FAVOURED = 5
 
 
@@ -26,7 +26,8 @@ def format_counts(counts: Mapping[str, int]) -> str:
 
 def describe_dropped(dropped: int, rows_in_pool: int, by_reason: dict[str, int] | None) -> str:
     kinds = f" ({format_counts(by_reason)})" if by_reason else ""
-    return f"{dropped:,} of the {rows_in_pool:,} rows were dropped before selection{kinds}."
+    were = "was" if dropped == 1 else "were"
+    return f"{dropped:,} of the {rows_in_pool:,} rows {were} dropped before selection{kinds}."
 
 
 def describe_audit(counts: AuditCounts, rows_in_pool: int, config: Config) -> str:
@@ -40,7 +41,9 @@ def describe_audit(counts: AuditCounts, rows_in_pool: int, config: Config) -> st
         text += " flags none, which does not show that they are right."
     if is_sample:
         text += " A sample misses most copies and leaks, and is less sure of wrong labels."
-    if counts["found"] and (safe or not config.data.drop_kinds):
+    if counts["found"] and not (safe or config.data.drops_rows):
+        text += " None is safe to drop unread."
+    elif safe:
         key = "Adding auto to data.drop" if config.data.drop_kinds else "data.drop=auto"
         key += ", with selection.plan=null," if config.selection.plan else ""
         more = "more" if config.data.drops_rows else "of them"
@@ -55,9 +58,9 @@ def describe_audit(counts: AuditCounts, rows_in_pool: int, config: Config) -> st
 
 
 def needs_warning(counts: AuditCounts) -> bool:
-    if _is_favoured(counts) and counts["harmful_kept"] > _HARMFUL_SHARE * counts["kept"]:
+    if _is_favoured(counts) and counts["harmful_kept"] > HARMFUL_SHARE * counts["kept"]:
         return True
-    return counts["harmful"] > _HARMFUL_SHARE * counts["rows"]
+    return counts["harmful"] > HARMFUL_SHARE * counts["rows"]
 
 
 def _is_favoured(counts: AuditCounts) -> bool:

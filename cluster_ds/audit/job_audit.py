@@ -1,5 +1,6 @@
 """The audit that every job runs: to drop rows, or only to say what could be dropped."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from cluster_ds.audit.audit_file import (
 )
 from cluster_ds.audit.cache import cached_audit
 from cluster_ds.audit.counts import (
+    HARMFUL_SHARE,
     count_reasons,
     describe_audit,
     describe_dropped,
@@ -27,7 +29,7 @@ from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.listed_rows import listed_rows
-from cluster_ds.data.loading import Data
+from cluster_ds.data.loading import Data, duplicate_warnings
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.run_summary import AuditCounts
 from cluster_ds.selection.plan import Plan
@@ -125,8 +127,24 @@ def _audit_and_drop(config: Config, pool: Pool) -> JobAudit:
         )
     log.info(describe_dropped(int(is_dropped.sum()), len(reasons), count_reasons(reasons)))
     log_wiped_out(audit if audited is data else None, reasons, data, pool.tokenizer)
+    for warning in duplicate_warnings(data.with_pool(~is_dropped)):
+        log.warning(warning)
+    if audit and settings.drop_kinds and not data.eval_report:
+        _warn_of_held_out_faults(audit, count_reasons(reasons).keys(), data.held_out)
     dropped = dict(zip(data.pool.rows[is_dropped].tolist(), reasons[is_dropped], strict=True))
     return JobAudit(audit, audited.pool.rows, dropped, listed_rows(settings, "keep_rows"), seconds)
+
+
+def _warn_of_held_out_faults(audit: Audit, dropped: Collection[str], held_out: Examples) -> None:
+    """Rows held out of a dirty file are as dirty, and reward a model that has learnt the faults."""
+    faults = (f.row for f in audit.findings if f.kind in dropped and f.kind not in ("copy", "leak"))
+    count = np.isin(held_out.rows, list(faults)).sum()
+    if count > max(1, HARMFUL_SHARE * len(held_out)):
+        log.warning(
+            f"{count:,} of the {len(held_out):,} held-out rows are flagged too, and stay. If they "
+            "are faulty, held-out loss favours a model that has learnt such faults. To measure "
+            "what dropping does, give sound rows as data.eval_path."
+        )
 
 
 def _sample(data: Data) -> Data:

@@ -34,8 +34,9 @@ def log_wiped_out(
     if lost := int((is_refusal & is_dropped).sum()):
         is_safe = has(f.row for f in findings if f.safe)
         is_grave = lost == is_refusal.sum() or (is_refusal & is_dropped & ~is_safe).any()
+        share = f"{lost:,} of the pool's {is_refusal.sum():,} refusals"
         (log.warning if is_grave else log.info)(
-            f"{lost:,} of the pool's {is_refusal.sum():,} refusals are dropped. If the model "
+            f"Dropping takes {share if is_refusal.sum() > 1 else 'the only refusal'}. If the model "
             f"should learn to refuse such prompts, {_HOW_TO_KEEP}."
         )
 
@@ -54,10 +55,14 @@ def log_wiped_out(
     labels = _answers(data.pool.take(has(f.row for f in findings if f.likelier is not None)))
     lost_answers = _answers(data.pool.take(is_counted & is_dropped))
     every_answer = _answers(data.pool.take(is_counted)) if lost_answers else Counter()
+    likelier = {f.likelier for f in findings if f.likelier}
+    spellings = {tuple(text.casefold().split()) for text in likelier}
     for answer, count, total in _mostly_lost(lost_answers, every_answer):
         if total >= _MIN_ROWS or answer in labels:
             ids = np.frombuffer(answer, data.pool.input_ids.dtype).tolist()
             text = tokenizer.backend.decode(ids, skip_special_tokens=True).strip()
+            if text not in likelier and tuple(text.casefold().split()) in spellings:
+                continue  # the label stays, in its usual spelling
             losses.append((count, total, f"the answer {text[:_NAME_CHARACTERS]!r}"))
     if losses:
         named = [f"{n:,} of {of:,} with {name}" for n, of, name in sorted(losses, reverse=True)]

@@ -1,5 +1,6 @@
 """Loads a job's data: the pool to select from, and the held-out rows."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,8 @@ class Data:
     origins: pa.Table  # for each row of the pool: source, source_row, category
     held_out: Examples
     held_out_origins: pa.Table
-    held_out_in_pool: int  # how many held-out rows have a duplicate in the pool
+    pool_hashes: np.ndarray  # of each row, by which its duplicates are known
+    held_out_hashes: np.ndarray
     report: ReadReport
     eval_report: ReadReport | None  # None without data.eval_path
     mix: list[str]  # what data.weights takes from each path, in words
@@ -43,6 +45,11 @@ class Data:
         """The reports by the key that names their rows."""
         reports = {"data.path": self.report, "data.eval_path": self.eval_report}
         return {key: report for key, report in reports.items() if report}
+
+    @property
+    def held_out_in_pool(self) -> int:
+        """How many held-out rows have a duplicate in the pool."""
+        return int(np.isin(self.held_out_hashes, self.pool_hashes).sum())
 
     @property
     def length_fix(self) -> str:
@@ -61,7 +68,8 @@ class Data:
 
     def with_pool(self, is_kept: np.ndarray) -> "Data":
         """Returns the data with those rows of the pool that a bool mask keeps."""
-        return replace(self, pool=self.pool.take(is_kept), origins=self.origins.filter(is_kept))
+        pool, origins = self.pool.take(is_kept), self.origins.filter(is_kept)
+        return replace(self, pool=pool, origins=origins, pool_hashes=self.pool_hashes[is_kept])
 
     def cuts(self, serious: bool) -> list[str]:
         """Says what the length limit cuts, where that is `serious` or where it is not."""
@@ -97,7 +105,8 @@ def load_data(
     if not quietly:
         for line in describe_data(data):
             log.info(line)
-        for warning in data_warnings(data):
+        # A job that drops rows warns of the duplicates that are left, once it knows them.
+        for warning in data.cuts(serious=True) if config.data.drops_rows else data_warnings(data):
             log.warning(warning)
     if problem := skipped_rows_problem(data, config.data.max_skipped):
         raise UserError(problem)
@@ -135,14 +144,14 @@ def read_data(
         held, used = used & ~in_pool & bool(fraction), used | in_pool
     held_out = evaluation[0].examples if evaluation else main.examples.take(held)
     held_out_index = evaluation[0].index if evaluation else main.index.filter(pa.array(held))
-    held_out_hashes = held_out_index["digest"].to_numpy()
     return Data(
         usable=main.examples.take(used),
         pool=main.examples.take(in_pool),
         origins=main.index.select(_ORIGIN_COLUMNS).filter(pa.array(in_pool)),
         held_out=held_out,
         held_out_origins=held_out_index.select(_ORIGIN_COLUMNS),
-        held_out_in_pool=int(np.isin(held_out_hashes, main.row_hashes[in_pool]).sum()),
+        pool_hashes=main.row_hashes[in_pool],
+        held_out_hashes=held_out_index["digest"].to_numpy(),
         report=main.report,
         eval_report=evaluation[0].report if evaluation else None,
         mix=describe_mix(main.report, settings, used) if settings.weights else [],
@@ -207,13 +216,15 @@ def _describe_source(source: dict[str, Any]) -> str:
 
 def data_warnings(data: Data) -> list[str]:
     """Returns what is wrong with the rows as a whole, short of stopping a job."""
-    warnings = data.cuts(serious=True)
-    if data.held_out_in_pool:
-        warnings.append(
-            f"{data.held_out_in_pool:,} of the {len(data.held_out):,} held-out rows also occur in "
-            "training, so held-out loss will look better than it is."
+    return [*data.cuts(serious=True), *duplicate_warnings(data)]
+
+
+def duplicate_warnings(data: Data) -> Iterator[str]:
+    if count := data.held_out_in_pool:
+        yield (
+            f"{count:,} of the {len(data.held_out):,} held-out rows also occur in training, so "
+            "held-out loss will look better than it is."
         )
-    return warnings
 
 
 def skipped_rows_problem(data: Data, max_skipped: float) -> str | None:

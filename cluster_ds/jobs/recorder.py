@@ -118,6 +118,8 @@ class RunRecorder:
         if plan.dropped.any():
             summary.rows_dropped = int(plan.dropped.sum())
             summary.dropped = count_reasons(plan.details["dropped"])
+            left = pool.data.with_pool(~plan.dropped)
+            summary.data["held_out_in_training"] = left.held_out_in_pool
         if plan.seconds is not None:  # otherwise an earlier start or another run has selected
             summary.selection_seconds = plan.seconds
         if plan.k > 1:

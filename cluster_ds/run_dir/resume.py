@@ -14,7 +14,7 @@ from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.run_dir.run import Run
 from cluster_ds.run_summary import Inputs, RunSummary, Tuning
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.plan_files import load_plan
+from cluster_ds.selection.plan_files import FILE_ORDER_WARNING, follows_file_order, load_plan
 from cluster_ds.training.checkpoint.store import Checkpoint
 
 # A resumed run takes these from its checkpoint's summary.
@@ -128,8 +128,11 @@ class ResumeState:
         except UserError:
             log.warning(f"The plan in {self.folder.selection} is damaged, and is made again.")
             return None
-        if not self.checkpoint and plan.origin != origin:
+        is_same = {"ties": origin["ties"], **plan.origin} == origin
+        if not self.checkpoint and (follows_file_order(plan) or not is_same):
             return None
+        if follows_file_order(plan) and not saved_plan:
+            log.warning(f"The run's plan {FILE_ORDER_WARNING} A new output_dir selects again.")
         log.info(f"The plan comes from {self.folder.selection}.")
         return plan
 

@@ -13,7 +13,7 @@ from cluster_ds.console import log
 from cluster_ds.data import token_cache
 from cluster_ds.data.earlier_releases import as_earlier_release_read
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.loading import Data, load_data, tokenise
+from cluster_ds.data.loading import Data, duplicate_warnings, load_data, tokenise
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import is_sharded
@@ -21,7 +21,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.models.hub import fetch_on_each_node, load_tokenizer, with_keys
 from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
 from cluster_ds.selection.plan import Plan
-from cluster_ds.selection.plan_files import load_plan
+from cluster_ds.selection.plan_files import FILE_ORDER_WARNING, follows_file_order, load_plan
 from cluster_ds.selection.pool import Pool, StartWarmUp
 from cluster_ds.timing import Clock
 
@@ -129,26 +129,17 @@ def load_data_and_plan(
         config = replace(config, data=settings)
     data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
     _require_same_data(plan, data, f"{key}={path}")
-    if key != "run":
-        _warn_of_file_order(plan, f"{key}={path}")
+    if key != "run" and follows_file_order(plan):
+        log.warning(f"{key}={path} {FILE_ORDER_WARNING} Select again.")
     log.info(f"The plan comes from {path}; it was made with {plan.origin['model']}.")
     plan = replace(_restrict_to_usable_rows(plan, data), tokens=data.pool.lengths)
-    if key == "run" and plan.dropped.any():
-        return data.with_pool(~plan.dropped), plan.take(~plan.dropped)
+    if config.data.drops_rows:
+        left = data.with_pool(~plan.dropped)
+        for warning in duplicate_warnings(left):
+            log.warning(warning)
+        if key == "run":
+            return left, plan.take(~plan.dropped)
     return data, plan
-
-
-def _warn_of_file_order(plan: Plan, as_given: str) -> None:
-    if "ties" in plan.origin or plan.origin["selection"].get("embedding") != "tokens":
-        return
-    distances = plan.distances[plan.candidates]
-    # Rows with the same response lie equally far from their centroid.
-    has_ties = len(np.unique(distances)) < 0.9 * len(distances)
-    if has_ties and (plan.ordered or not np.isnan(distances).all()):
-        log.warning(
-            f"{as_given} is from a release that took rows with the same response in the file's "
-            "order. If the file is sorted, the plan neglects its later part. Select again."
-        )
 
 
 def _require_same_data(plan: Plan, data: Data, as_given: str) -> None:

@@ -29,6 +29,10 @@ OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
 _DETAILS = ["score", "target", "trajectory_cluster", "dropped"]
 _QUEUE_FIELDS = ["ordered", "resample", "epoch_tokens"]
+FILE_ORDER_WARNING = (
+    "is from a release that took rows with the same response in the file's order. If the file is "
+    "sorted, the plan neglects its later part."
+)
 
 
 def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
@@ -52,6 +56,16 @@ def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
         digest = xxhash.xxh3_128_hexdigest(repr(sorted(pool.dropped.items())).encode())
         origin["drop"] = {**{key: attrgetter(key)(config) for key in DROP_KEYS}, "digest": digest}
     return origin
+
+
+def follows_file_order(plan: Plan) -> bool:
+    """Returns whether an earlier release made the plan, and had many ties to break."""
+    if "ties" in plan.origin or plan.origin.get("selection", {}).get("embedding") != "tokens":
+        return False
+    distances = plan.distances[plan.candidates]
+    # Rows with the same response lie equally far from their centroid.
+    has_ties = len(np.unique(distances)) < 0.9 * len(distances)
+    return has_ties and (plan.ordered or not np.isnan(distances).all())
 
 
 def save_plan(plan: Plan, data: Data, folder: Path) -> None:

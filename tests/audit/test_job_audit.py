@@ -137,6 +137,31 @@ def test_by_default_nothing_is_dropped_and_the_job_says_what_could_be(finetune, 
     assert sorted(entry.kind for entry in entries) == ["audits", "tokens"]
 
 
+def test_held_out_rows_that_have_the_dropped_faults_are_warned_of(
+    data_file, model_dir, audits, log
+):
+    for drop, warns in (None, False), ("copy", False), ("auto", True):
+        log.clear()
+        plan = cluster_ds.select(
+            data_file, model_dir, method="full", drop=drop, overrides=["data.holdout=0.5"]
+        )
+        flagged = len(FLAGGED - set(plan.rows))
+
+        assert (f"{flagged} of the 30 held-out rows are flagged too" in log.text) == warns
+
+
+def test_only_the_test_rows_that_are_left_in_training_are_warned_of(finetune):
+    job = {"eval_data": tiny.ROWS[:2], "selection": "full", "max_steps": 1}
+    one = finetune("one", "data.drop_rows=0", **job)
+    again = finetune("again", f"selection.plan={one.path}", **job)
+    both = finetune("both", "data.drop_rows=[0,1]", **job)
+
+    for run in one, again:
+        assert any("1 of the 2 held-out rows also occur" in text for text in run.summary.warnings)
+        assert "1 of the 60 rows was dropped" in report_of(run)
+    assert "also occur" not in report_of(both)
+
+
 def test_a_resumed_run_keeps_its_plan_and_refuses_an_edited_list(finetune, audits, tmp_path):
     def interrupt():
         raise KeyboardInterrupt
@@ -217,6 +242,7 @@ def test_the_advice_is_as_loud_as_the_harm(harmful, harmful_kept, warns, is_favo
 
     assert needs_warning(counts) == warns
     assert ("favoured" in describe_audit(counts, 1000, Config())) == is_favoured
+    assert "None is safe to drop" in describe_audit(counts | {"safe": 0}, 1000, Config())
     assert "not show that they are right" in describe_audit(counts | {"found": {}}, 1000, Config())
 
 

@@ -19,6 +19,7 @@ from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.methods.ifd import keep_hardest
 from cluster_ds.selection.ranking import break_ties, herd, rank_by_herding
 from cluster_ds.training.sampler import ClusterBalancedSampler
+from tests.api.jobs import Notes
 from tests.support import tiny
 from tests.support.extent import slow
 
@@ -123,6 +124,18 @@ def test_near_duplicates_survive_in_every_topic(model_dir):
     assert_from_the_whole_file(kept, 400)
 
 
+def forget_ties(run):
+    stored = json.loads((run / "selection/plan.json").read_text())
+    del stored["origin"]["ties"]
+    (run / "selection/plan.json").write_text(json.dumps(stored))
+
+
+def stop_before_a_checkpoint(run):
+    shutil.rmtree(run / "model")
+    summary = run / "summary.json"
+    summary.write_text(summary.read_text().replace('"finished"', '"running"'))
+
+
 @slow
 def test_a_plan_of_an_earlier_release_is_made_again_or_warned_of(model_dir, tmp_path, log):
     file = tiny.write_rows(tmp_path / "rows.jsonl", yes_no_rows(100))
@@ -137,16 +150,37 @@ def test_a_plan_of_an_earlier_release_is_made_again_or_warned_of(model_dir, tmp_
     train("earlier")
     assert "file's order" not in train("sound", f"selection.plan={earlier}")
 
-    stored = json.loads((earlier / "selection/plan.json").read_text())
-    del stored["origin"]["ties"]
-    (earlier / "selection/plan.json").write_text(json.dumps(stored))
+    forget_ties(earlier)
     assert "in the file's order" in train("given", f"selection.plan={earlier}")
 
-    # As if the run had been killed before its first checkpoint.
-    shutil.rmtree(earlier / "model")
-    summary = earlier / "summary.json"
-    summary.write_text(summary.read_text().replace('"finished"', '"running"'))
+    stop_before_a_checkpoint(earlier)
     assert "The plan comes from" not in train("earlier")
+
+
+@slow
+def test_a_stopped_run_of_an_earlier_release_keeps_its_plan(model_dir, tmp_path, log):
+    file = tiny.write_rows(tmp_path / "rows.jsonl", yes_no_rows(100))
+
+    def train(name, *keys, **keywords):
+        log.clear()
+        keys = ["selection.budget=0.3", "train.global_batch=8", "train.max_steps=3", *keys]
+        cluster_ds.finetune(file, model_dir, output_dir=tmp_path / name, overrides=keys, **keywords)
+        return log.text
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    train("paper")
+    forget_ties(tmp_path / "paper")
+    stop_before_a_checkpoint(tmp_path / "paper")
+    text = train("paper")
+    assert "The plan comes from" in text and "file's order" not in text
+
+    with pytest.raises(KeyboardInterrupt):
+        train("best", "recipe=best", "train.save_every=1", callbacks=[Notes(2, interrupt)])
+    forget_ties(tmp_path / "best")
+    text = train("best", "recipe=best", "train.save_every=1")
+    assert "Resuming after step" in text and "in the file's order" in text
 
 
 @pytest.mark.parametrize("score", [0.5, np.nan])
