@@ -7,9 +7,7 @@ outliers also finds junk.
 
 import itertools
 import math
-import zlib
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +16,7 @@ import torch
 from sklearn.decomposition import PCA
 from sklearn.feature_extraction.text import CountVectorizer
 
+from cluster_ds.audit.wording import degeneracy
 from cluster_ds.config import Config, SelectionConfig
 from cluster_ds.console import printable
 from cluster_ds.data.decoded_rows import DecodedRows
@@ -50,10 +49,7 @@ def summarize_plan(
 ) -> dict[str, Any]:
     """Returns the plan summary. It covers only the plan's candidates, as `embeddings` does."""
     if not (candidates := plan.candidates).all():
-        plan = plan.take(candidates)
-        data = replace(
-            data, pool=data.pool.take(candidates), origins=data.origins.filter(candidates)
-        )
+        plan, data = plan.take(candidates), data.with_pool(candidates)
     texts = DecodedRows(data.pool, tokenizer, Template(config.data, tokenizer.backend))
     # Every sample takes the rows with the lowest keys, so samples overlap and few rows are decoded.
     random_keys = np.random.default_rng(0).random(len(plan.rows))
@@ -105,14 +101,6 @@ def distinctive_words(texts: list[str], clusters: np.ndarray, k: int) -> list[li
         z = np.where(inside > 2, (inside - size * share) / deviation, 0)
         found.append([names[n] for n in np.argsort(-z, kind="stable")[:_WORDS] if z[n] > _MIN_Z])
     return found
-
-
-def is_malformed(response: str) -> bool:
-    """Returns whether a response has no letters or digits, is repetitive, or is badly encoded."""
-    data, letters = response.encode(), sum(map(str.isalnum, response))
-    is_repetitive = len(data) > 100 and len(zlib.compress(data)) < len(data) / 8
-    is_broken = sum(map(response.count, ("\ufffd", "\0", "Ã", "â€"))) > max(1, letters / 20)
-    return letters == 0 or is_repetitive or is_broken
 
 
 def truncate_text(text: str, limit: int) -> str:
@@ -223,8 +211,8 @@ def _flaw_warnings(
         "are cut off at data.max_length": (
             lambda n: any(len(part.input_ids) == cut_at for part in data.pool[n].sequences)
         ),
-        "look malformed (no letters or digits, one thing repeated, or broken characters)": (
-            lambda n: is_malformed("\n".join(texts[n][1::2]))
+        "look malformed (no letters or digits, a placeholder, a loop, or broken characters)": (
+            lambda n: bool(degeneracy("\n".join(texts[n][1::2])))
         ),
     }
     for description, has_flaw in flaws.items():

@@ -13,6 +13,7 @@ from cluster_ds.config import Config, with_overrides
 from cluster_ds.config.diff import result_settings
 from cluster_ds.config.fields import AUTO, auto_keys, format_value, settings_of
 from cluster_ds.config.overrides import key_of, mapping_of
+from cluster_ds.config.schema import DROP_KEYS
 from cluster_ds.config.unused import unused_keys
 from cluster_ds.reporting.comparability import (
     LOSS,
@@ -26,6 +27,7 @@ from cluster_ds.run_dir.scores import ScoreFile
 
 # These keys have columns in the table, so an entry's label leaves them out.
 _COLUMN_KEYS = ("seed", *(f"selection.{key}" for key in ("method", "r", "budget", "budget_tokens")))
+_UNSET: tuple[object, ...] = (None, "none", [])
 
 
 class Spread(NamedTuple):
@@ -191,13 +193,22 @@ def reference_for(entry: Entry, entries: Sequence[Entry], metric: str) -> Entry 
     """
     measured = [other for other in entries if metric in other.values]
     measured = [other for other in measured if not _differences(entry, other, metric)]
-    for other in measured:
-        alike = all(entry.settings.get(key, v) == v for key, v in other.settings.items())
-        if other.method == "random" and other.budget == entry.budget and alike:
-            return None if other is entry else other
+    controls = [e for e in measured if e.method == "random" and e.budget == entry.budget]
+    for other in controls:
+        if all(entry.settings.get(key, v) == v for key, v in other.settings.items()):
+            return _without_dropping(entry, controls) if other is entry else other
     sign = _sign_as_loss(entry, metric)
     best = min(measured, key=lambda other: sign * other.values[metric].mean, default=entry)
     return None if best is entry else best
+
+
+def _without_dropping(entry: Entry, controls: Sequence[Entry]) -> Entry | None:
+    """Returns the control that differs from `entry` only in leaving keys that drop rows unset."""
+    for other in controls:
+        differing = {k: v for k, v in other.settings.items() if entry.settings.get(k, v) != v}
+        if differing and all(k in DROP_KEYS and v in _UNSET for k, v in differing.items()):
+            return other
+    return None
 
 
 def verdict(entry: Entry, entries: Sequence[Entry], metric: str) -> str:

@@ -35,13 +35,13 @@ def figure(traces: list[dict[str, Any]], x: str, y: str, **layout: Any) -> Figur
 
 
 def map_figure(points: dict[str, Any], with_text: bool = True) -> Figure:
-    """Draws the plan summary's cluster map, with kept rows filled and dropped rows hollow."""
+    """Draws the plan summary's cluster map, with kept rows filled and the others hollow."""
     groups: dict[tuple[bool, int], list[int]] = {}
     for index, key in enumerate(zip(points["kept"], points["cluster"], strict=True)):
         groups.setdefault(key, []).append(index)
     k, traces = max(points["cluster"]) + 1, []
     for (kept, cluster), indices in sorted(groups.items()):  # kept rows are drawn last, on top
-        status = "kept" if kept else "dropped"
+        status = "kept" if kept else "not kept"
         name = f"cluster {cluster}" if k > 1 else status
         marker = {
             "color": colour(cluster),

@@ -125,6 +125,7 @@ def planted(out, folder, runs):
         (folder / str(job)).mkdir()
         config = yaml.safe_load((out / "0/config.yaml").read_text())
         config["selection"] |= selection
+        config["data"]["drop"] = config["selection"].pop("drop", None)
         (folder / f"{job}/config.yaml").write_text(yaml.safe_dump({**config, "seed": seed}))
         (folder / f"{job}/summary.json").write_text(
             json.dumps({**stored.summary, "eval_loss": loss})
@@ -153,6 +154,20 @@ def test_a_difference_within_the_seeds_spread_is_called_that(out, tmp_path):
         "better: -1.000 from random",
         "one seed cannot tell: -1.050 from random",
     ]
+
+
+@pytest.mark.parametrize("unset", [None, []])
+def test_dropping_is_judged_against_the_random_subset_that_drops_nothing(out, tmp_path, unset):
+    entries = [("random", "auto", 1), ("random", unset, 2), ("cluster", "auto", 4)]
+    runs = [
+        (seed, {"method": method, "drop": drop}, loss + seed / 10)
+        for method, drop, loss in entries
+        for seed in (0, 1)
+    ]
+    verdicts = [row["held-out loss verdict"] for row in planted(out, tmp_path, runs)]
+
+    assert verdicts[0].startswith("better: -1.000 from random data.drop=")
+    assert verdicts[1:] == ["", "worse: +3.000 from random data.drop=auto"]
 
 
 def test_alpha_and_k_get_a_plot_each_and_no_cell_is_a_formula(out, tmp_path):
