@@ -57,7 +57,7 @@ def select(
     """
     values = {f"selection.{key}": value for key, value in settings.items()}
     if drop is not None:
-        values["data.drop"] = drop if isinstance(drop, str) else list(drop)
+        values["data.drop"] = drop
     overrides = ["data.holdout=0", "zero.stage=0", *as_overrides(overrides)]
     config = compose_config(overrides, values)
     config.model.name = os.fspath(model)

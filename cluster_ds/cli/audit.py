@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Iterator
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +59,8 @@ def audit(config: Config) -> None:
 
 def _require_no_input(file: Path, config: Config) -> None:
     """Raises if `file` is one of the job's inputs, or would be read as one once it is there."""
+    from cluster_ds.data.sources.find import would_read
+
     inputs = {
         "data.path": config.data.path,
         "data.eval_path": config.data.eval_path,
@@ -67,15 +68,9 @@ def _require_no_input(file: Path, config: Config) -> None:
     }
     lists = {"data.drop_rows": config.data.drop_rows, "data.keep_rows": config.data.keep_rows}
     inputs |= {key: value for key, value in lists.items() if isinstance(value, str)}
-    resolved = file.resolve()
     for key, paths in inputs.items():
         for given in as_list(paths):
-            pattern = str(Path(given).expanduser().resolve())
-            places = (resolved, *resolved.parents)  # a folder is read with all that is below it
-            is_read = any(str(place) == pattern or place.match(pattern) for place in places)
-            if "**" in pattern:  # `match` takes it for a single folder
-                is_read |= fnmatchcase(str(resolved), pattern.replace("**/", "*"))
-            if is_read:
+            if would_read(given, file):
                 raise UserError(
                     f"The audit would write {file}, where {key}={given} looks for its rows. "
                     "Set output_dir to a folder elsewhere."

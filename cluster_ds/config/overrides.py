@@ -10,7 +10,7 @@ from hydra.core.override_parser.types import IntervalSweep, Override, Quote, Quo
 from hydra.errors import HydraException
 
 from cluster_ds.config.fields import settings_of
-from cluster_ds.config.schema import Config
+from cluster_ds.config.schema import DROP_KEYS, Config
 from cluster_ds.errors import UserError, first_line
 
 
@@ -76,6 +76,8 @@ def expand_sweep(text: str) -> list[str]:
 
 def needs_multirun(text: str) -> str:
     key, _, value = text.partition("=")
+    if key in DROP_KEYS:
+        return f"{text} has several values. Add -m to sweep, or write '{key}=[{value}]' for all."
     as_list = f"write [{value}] to use them together, " if key.endswith("path") else ""
     return f"{text} has several values. Add -m to sweep, {as_list}or quote it: {_quoting(text)}"
 

@@ -197,7 +197,7 @@ class DataConfig:
         "finding, `auto` for the findings that are safe to drop, or a list such as `[auto,copy]`.",
         Rule(
             lambda kinds: set(as_list(kinds)) <= {AUTO, "none", *FINDING_KINDS},
-            f"auto, or a list of kinds from {', '.join(FINDING_KINDS)}",
+            f"null, auto, or a list such as [refusal,copy] from {', '.join(FINDING_KINDS)}",
         ),
     )
     drop_rows: Any = setting(

@@ -82,7 +82,10 @@ def job_problems(command: str, started: int | None, is_main: bool, config: Confi
         for name in () if config.selection.plan else ("drop_rows", "keep_rows"):
             file = getattr(config.data, name)
             if isinstance(file, str) and not Path(file).expanduser().is_file():
-                yield f"data.{name}={file} is no file in {Path.cwd()}, and no list such as [3,17]."
+                yield (
+                    f"data.{name}={file} is no file in {Path.cwd()}. Give one, or a list such as "
+                    "[3,17] that is not a quoted string."
+                )
         for name in TRACKERS:
             if name in config.tracker_names and not find_spec(name):
                 yield (

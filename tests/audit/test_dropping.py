@@ -1,6 +1,7 @@
 """Which rows the keys drop, and what is said of them. The findings here are made up."""
 
 import json
+import shlex
 
 import pandas as pd
 import pytest
@@ -148,6 +149,16 @@ def test_a_value_that_names_no_kind_or_row_is_refused(override):
         jobs(f"data.{override}")
 
 
+@pytest.mark.parametrize("override", ["data.drop=refusal,copy", "data.drop_rows=3,17"])
+def test_a_list_without_brackets_gets_advice_that_works(override):
+    with pytest.raises(UserError, match="has several values") as error:
+        jobs(override)
+    (advised,) = shlex.split(str(error.value).partition("or write")[2])[:1]
+
+    assert advised == override.replace("=", "=[") + "]"
+    assert len(jobs(advised)) == 1
+
+
 REFUSALS = found("refusal", range(4))
 
 
@@ -159,6 +170,8 @@ REFUSALS = found("refusal", range(4))
         (found("refusal", range(4), False), {"drop_rows": [0]}, "1 of the pool's 4 refusals", True),
         (found("wrong_label", [4, 5]), {"drop": "auto"}, "2 of 3 with the answer 'rare'", True),
         (found("wrong_label", [7], likelier="no"), {"drop": "auto"}, "the answer 'one'", True),
+        (found("wrong_label", [7], likelier="One"), {"drop": "auto"}, None, False),
+        (found("refusal", [0]), {"drop": "auto"}, "takes the only refusal.", True),
         ([], {"drop_rows": [7, 8]}, "2 of 3 with the category 'prose'", True),
         (found("wrong_label", [4, 7, 11, 12]), {"drop": "auto"}, None, False),
         (found("copy", [5, 6, 8, 9]), {"drop": "auto"}, None, False),

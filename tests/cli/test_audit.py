@@ -138,6 +138,9 @@ def test_no_findings_do_not_read_as_clean_data(audit, tmp_path, capfd):
         ("data/*.jsonl", "data", True),
         ("data/**/*.jsonl", "data/a/b", True),
         ("data/*.jsonl", "data/out", False),
+        ("data/*", "data/out", False),
+        ("data/*", "data", True),
+        ("dat*", "data/out", True),
         ("data/rows.jsonl", "data", False),
     ],
 )

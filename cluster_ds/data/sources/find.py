@@ -4,6 +4,7 @@ import glob
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -129,6 +130,21 @@ def _require_subset_and_revision_to_apply(config: DataConfig) -> None:
         )
 
 
+def would_read(given: str, file: Path) -> bool:
+    """Returns whether the path or pattern `given` would take in `file`, once that exists."""
+    pattern, file = str(Path(given).expanduser().resolve()), file.resolve()
+    matches = map(Path, glob.iglob(pattern, recursive=True))  # noqa: PTH207
+    # Unless a pattern matches files, its folders are read with all that is below them.
+    places = [file] if any(map(_may_hold_rows, matches)) else [file, *file.parents]
+    if "**" in pattern and fnmatchcase(str(file), pattern.replace("**/", "*")):
+        return True  # `match` takes it for a single folder
+    return any(str(place) == pattern or place.match(pattern) for place in places)
+
+
+def _may_hold_rows(path: Path) -> bool:
+    return path.is_file() and not _ABOUT_THE_FOLDER.fullmatch(path.name)
+
+
 def _resolve_path(given: str, split: Split, config: DataConfig) -> list[DataSource]:
     path = Path(given).expanduser()
     if path.is_dir():
@@ -138,8 +154,7 @@ def _resolve_path(given: str, split: Split, config: DataConfig) -> list[DataSour
     if matches := glob.glob(str(path), recursive=True):  # noqa: PTH207
         found = sorted(map(Path, matches), key=natural_sort_key)
         # A pattern such as data/* also matches READMEs and subfolders.
-        others = [f for f in found if f.is_file() and not _ABOUT_THE_FOLDER.fullmatch(f.name)]
-        if files := _data_files(given, found) or others:
+        if files := _data_files(given, found) or list(filter(_may_hold_rows, found)):
             return list(map(_file_source, files_of_split(given, files, split)))
         if folders := list(filter(Path.is_dir, found)):
             return [
