@@ -97,6 +97,19 @@ class Texts:
         """
         return indices[(indices < self.n_pool) & (self.originals[indices] == indices)]
 
+    def has_several_answers(self, indices: np.ndarray) -> np.ndarray:
+        """Returns a mask of the `indices` whose prompt has another answer among them."""
+        prompts = self.prompt_ids[np.unique(self.originals[indices])]
+        return np.bincount(prompts, minlength=len(self))[self.prompt_ids[indices]] > 1
+
+
+def first_with(ids: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Returns, for each row, the first index of `among` that has the same id, or −1."""
+    values, positions = np.unique(ids[among], return_index=True)
+    firsts = np.full(len(ids), -1)
+    firsts[values] = among[positions]
+    return firsts[ids]
+
 
 def sample(indices: np.ndarray, most: int) -> np.ndarray:
     """Returns at most `most` of `indices`, in a random order that depends on no job's seed."""
