@@ -31,6 +31,9 @@ def drop_reasons(audit: Audit | None, data: Data, settings: DataConfig) -> np.nd
     for finding in audit.findings if audit else ():
         if finding.kind in kinds or (finding.safe and AUTO in kinds):
             by_row[finding.row].add(finding.kind)
+    for kind, note in audit.notes.items() if audit else ():
+        if kind in kinds and not any(kind in found for found in by_row.values()):
+            log.info(f"data.drop has {kind}, and the audit flags no such row. {note}")
     for index, row in enumerate(data.pool.rows.tolist()):
         if row in by_row and row not in kept:
             reasons[index] = ",".join(reason for reason in REASONS if reason in by_row[row])
@@ -44,9 +47,8 @@ def _listed_in_pool(name: str, data: Data, settings: DataConfig) -> set[int]:
             f"data.{name} has {_named(unread)}, but data.path ends with row {read - 1}. Rows are "
             "numbered from 0 and over all sources, as `row` is in audit.jsonl."
         )
-    outside = rows.difference(data.pool.rows.tolist()) if rows else rows
-    held_out = outside.intersection(data.usable.rows.tolist()) if outside else outside
-    if held_out:
+    outside = rows.difference(data.pool.rows.tolist())
+    if held_out := outside.intersection(data.usable.rows.tolist()):
         say = log.info if name == "keep_rows" else log.warning  # keeping them is what happens
         say(f"data.{name} has no effect on {_named(held_out)}: held-out rows are never dropped.")
     if unused := outside - held_out:

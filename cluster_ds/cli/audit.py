@@ -52,7 +52,7 @@ def audit(config: Config) -> None:
         text = list(_table(result, audit_file.count_findings(result)))
         text += [*verdict(result, config.data, reasons), ""]
         text += [f"Findings: {folder / audit_file.FINDINGS_FILE}", f"Page: {page}"]
-        if result.findings:
+        if result.findings and not config.data.drops_rows:
             text.append("Read the worst rows on the page, and then set data.drop in your job.")
         stdout.writelines(f"{printable(line)}\n" for line in text)
 

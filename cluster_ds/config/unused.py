@@ -36,6 +36,8 @@ def keys_asked_for(config: Config, keys: Iterable[str]) -> list[str]:
         # Under `selection.plan`, these keys are compared with the plan's when it is opened.
         is_of_plan = config.selection.plan and key.startswith(("selection.", *DROP_KEYS))
         is_off = value == declared[key].default if isinstance(value, bool) else not value
+        if key in DROP_KEYS:  # 0 is a row
+            is_off = value in (None, [])
         if key in keys and not (is_off or is_of_plan):
             asked.append(key)
     return asked

@@ -157,9 +157,12 @@ def _estimate(config: Config, workers: Workers, trains: bool) -> str:
     pool = job.load_pool(Clock(), Trainer.on_every_row)
     config, audited = job.config, audit_job(job.config, pool)
     text = str(estimate_job(config, audited.applied_to(pool), job.saved_plan, job.memory, trains))
-    if reasons := list(audited.dropped.values()):
+    plan, reasons = job.saved_plan, list(audited.dropped.values())
+    if plan and plan.dropped.any():
+        reasons = plan.details["dropped"][plan.dropped].tolist()
+    if reasons:
         text += f"\n{describe_dropped(len(reasons), len(pool.examples), count_reasons(reasons))}"
-    if counts := audited.counts(job.saved_plan):
+    if counts := audited.counts(plan):
         label = "Warning: " if needs_warning(counts) else ""
         text += f"\n{label}{describe_audit(counts, len(pool.examples), config)}"
     return text

@@ -159,6 +159,20 @@ def test_a_list_without_brackets_gets_advice_that_works(override):
     assert len(jobs(advised)) == 1
 
 
+def test_row_0_is_not_kept_in_silence_by_a_job_that_drops_nothing():
+    (job,) = jobs("data.keep_rows=0")
+
+    assert any("data.keep_rows" in text and "no effect" in text for text in job.warnings)
+
+
+def test_a_named_kind_without_findings_says_what_was_judged(data, log):
+    notes = {"wrong_label": "No label could be judged.", "copy": "Seen.", "leak": "Not asked for."}
+    audit = Audit(len(ANSWERS), found("copy", [5]), notes, [], [])
+    drop_reasons(audit, data, DataConfig(drop=["wrong_label", "copy"]))
+
+    assert [note in log.text for note in notes.values()] == [True, False, False]
+
+
 REFUSALS = found("refusal", range(4))
 
 

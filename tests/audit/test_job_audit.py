@@ -282,9 +282,11 @@ def test_two_workers_drop_real_copies_in_a_job_and_a_dry_run(model_dir, tmp_path
     job = [f"model.name={model_dir}", f"data.path={path}", "data.holdout=0", "selection=full"]
     dry = forked.train(2, *job, "data.drop=copy", "dry_run=true", cwd=tmp_path)
     forked.train(2, *job, "data.drop=copy", "output_dir=run", cwd=tmp_path)
+    reused = forked.train(1, *job[:3], "selection.plan=run", "dry_run=true", cwd=tmp_path)
 
     trained = [row for step in read_lines(tmp_path / "run/metrics.jsonl") for row in step["rows"]]
     assert sorted(trained) == list(range(40))
     assert "40 of 50" in dry.stdout
-    assert "10 of the 50 rows were dropped before selection (copies: 10)" in dry.stdout
+    for result in dry, reused:
+        assert "10 of the 50 rows were dropped before selection (copies: 10)" in result.stdout
     assert "sample" not in dry.stdout
