@@ -41,7 +41,7 @@ _METHODS = {**METHODS, "all rows": ["selection.method=full"]}
 # The pool, the method, its share of the pool's tokens, and whether `data.drop=auto` is set.
 CASES = [
     ("banking-planted", "all rows", 1, False),
-    ("banking-planted", "random", 0.5, False),
+    *(("banking-planted", method, 0.5, False) for method in ("random", "best")),
     *(("banking-planted", method, 0.5, True) for method in ("random", "best", "CluSTER")),
     ("banking-clean", "all rows", 1, False),
     ("banking-clean", "all rows", 1, True),
