@@ -10,13 +10,14 @@ from cluster_ds.audit.mismatches import find_mismatches
 from cluster_ds.audit.repeats import find_conflicts, find_copies_and_leaks
 from cluster_ds.audit.texts import Texts
 from cluster_ds.audit.wording import find_by_wording
-from cluster_ds.audit.words import Words
+from cluster_ds.audit.words import ANSWER, Words
 from cluster_ds.config import DataConfig
 from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
 
 # Increase this whenever the same rows would get other findings. Cached audits depend on it.
-CHECKS_VERSION = 5
+CHECKS_VERSION = 6
+_PHRASE_WORDS = 4
 
 
 def audit_rows(data: Data, tokenizer: Tokenizer, settings: DataConfig) -> Audit:
@@ -35,7 +36,10 @@ def audit_texts(texts: Texts) -> Audit:
     find_truncated(found)
     is_closed = check_labels(found)
     free_text = np.flatnonzero(~is_closed[: texts.n_audited])
-    find_cut_off(found, free_text)
+    is_long = (
+        found.words.lengths[:, ANSWER] >= _PHRASE_WORDS
+    )  # cuts of a template recur, as labels do
+    find_cut_off(found, np.flatnonzero((~is_closed | is_long)[: texts.n_audited]))
     find_mismatches(found, np.intersect1d(free_text, texts.audited()))
     found.spare_if_intended("refusal", found.flagged("refusal"))
     found.spare_if_intended("degenerate", found.flagged("degenerate"))

@@ -13,6 +13,7 @@ from cluster_ds.config.choices import FINDING_KINDS
 # Suspects are one kind of row if this share of them is more alike than 99% of the other rows.
 # Faults in one of several sources are alike too, but they spread more evenly over the top tenth.
 _ALIKE_SHARE, _SHARE_OF_TOP_TENTH = 0.1, 0.4
+_MOSTLY_ALIKE = 0.85
 _FAULTS = "refusal", "degenerate", "cut_off", "wrong_label"  # of the answer itself
 _TOO_COMMON = 0.2  # what this share of the rows does is taken to be intended
 
@@ -70,6 +71,9 @@ class Collector:
             # With a second, scattered set of suspects, those that resemble the first stay too.
             least = 0.8 if is_core.mean() < 0.5 else -1
             spared, cause = suspects[alike[twins] > least], "they go with one kind of prompt"
+        elif kind == "refusal" and len(alike) > 4 and np.median(alike) > _MOSTLY_ALIKE:
+            # Refusals in unknown words are among the other rows, and may fill their top 1%.
+            spared, cause = suspects, "they go with one kind of prompt"
         else:
             return suspects[:0]
         for index in spared.tolist():

@@ -3,6 +3,7 @@
 import itertools
 import re
 import zlib
+from collections import Counter
 
 import numpy as np
 from scipy import sparse
@@ -10,12 +11,14 @@ from sklearn.feature_extraction import FeatureHasher
 from sklearn.linear_model import LogisticRegression
 
 from cluster_ds.audit.collector import Collector
-from cluster_ds.audit.decoys import FITTED_ROWS, MIN_ROWS, DecoyFit
+from cluster_ds.audit.decoys import FEW_WORDS, FITTED_ROWS, MIN_ROWS, OFTEN, DecoyFit
 from cluster_ds.audit.texts import Turn, sample
-from cluster_ds.audit.words import ANSWER, PROMPT, Words
+from cluster_ds.audit.words import ANSWER, PROMPT, Words, words_in
 
 _SUSPECT = 0.15  # the probability of a cut from which an answer is not learnt from
-_FOLDS, _ROUNDS, _USUAL_SHARE = 4, 3, 0.02
+_FOLDS, _ROUNDS = 4, 3
+_MARKED = 0.85  # answers have a closing mark if two marks end this share of them
+_USUAL_SHARE, _USUAL_SHARE_IF_MARKED = 0.03, 0.015
 _LETTERS, _DIGITS = re.compile(r"[^\W\d]+"), re.compile(r"\d+")
 _LAST_WORD = re.compile(r"\w+|\W")  # for a reversed text
 
@@ -43,10 +46,17 @@ def find_cut_off(found: Collector, free_text: np.ndarray) -> None:
     if not (fit := endings.fit).can_judge:
         found.note("cut_off", "Free text was not judged, because it ends in too many ways.")
         return
+    is_brief_usual = np.mean([len(words_in(turn.answer)) <= FEW_WORDS for turn in known]) > OFTEN
+    if is_brief_usual:
+        found.note(
+            "cut_off", f"Answers of up to {FEW_WORDS} words are usual here, and were not judged."
+        )
     turns, suspects = itertools.chain(map(texts.last_turn, judged), earlier), set()
     while block := list(itertools.islice(turns, 16_384)):
         chances = endings.cut_off(block)
         for (index, number, prompt, answer), chance in zip(block, chances, strict=True):
+            if is_brief_usual and len(words_in(answer)) <= FEW_WORDS:
+                continue
             # A number, or a word from the prompt, is a whole answer however short it is.
             if chance > fit.flag_above and not answer.isdigit() and answer not in prompt.split():
                 reason = "The answer stops where the data's other answers would go on."
@@ -75,6 +85,10 @@ class _Endings:
         both = both[:, self._columns]
         is_whole, folds = np.repeat([1, 0], len(known)), np.tile(_folds_of(known), 2)
         is_used = np.ones(len(folds), bool)
+        # Cuts of one form, such as by half, would teach the first round that they are an ending.
+        is_open = _left_open(known, decoys)
+        is_used[: len(known)] = ~is_open
+        usual_share = _USUAL_SHARE_IF_MARKED if is_open.any() else _USUAL_SHARE
         for _ in range(_ROUNDS):  # a later round does not take the likely cuts for endings
             self._models = [
                 LogisticRegression(C=0.3, solver="liblinear", random_state=0).fit(
@@ -83,7 +97,7 @@ class _Endings:
                 for fold in range(_FOLDS)
             ]
             real, cut = np.split(self._signals(both, folds), 2)
-            self.fit = DecoyFit.of(real, cut, _USUAL_SHARE)
+            self.fit = DecoyFit.of(real, cut, usual_share, is_open.mean())
             is_used[: len(known)] = self.fit.faulty(real) < _SUSPECT
 
     def cut_off(self, turns: list[Turn]) -> np.ndarray:
@@ -99,6 +113,19 @@ class _Endings:
     def _features(self, turns: list[Turn]) -> sparse.csr_matrix:
         endings = (_ending(turn.prompt, turn.answer, self._usual_words) for turn in turns)
         return FeatureHasher(2**17, input_type="string", alternate_sign=False).transform(endings)
+
+
+def _left_open(known: list[Turn], decoys: list[Turn]) -> np.ndarray:
+    """Marks answers without the usual closing mark, unless closed ones end in the same word."""
+    ends, cut_ends = ([_shape(turn.answer[-1:]) for turn in each] for each in (known, decoys))
+    counts, cut_counts = Counter(ends), Counter(cut_ends)
+    marks = {end: n for end, n in counts.items() if not end.isalnum() and n > 2 * cut_counts[end]}
+    is_closed = np.array([end in marks for end in ends])
+    if sum(sorted(marks.values())[-2:]) < _MARKED * len(known):  # code ends in many ways
+        return np.zeros(len(known), bool)
+    last = ["".join(words_in(turn.answer[-32:])[-1:]) for turn in known]
+    closing = {word for word in itertools.compress(last, is_closed) if not word.isdigit()}
+    return ~is_closed & np.array([word not in closing for word in last])
 
 
 def _folds_of(turns: list[Turn]) -> np.ndarray:
@@ -137,6 +164,10 @@ def _ending(prompt: str, answer: str, usual_words: set[str]) -> list[str]:
         f"l{word in usual_words}{end}",
         f"m{word in usual_words}{word in prompt.casefold()}{end}",
         f"n{length_ratio}{end == 'a'}",
+        # In a mix of tasks, the prompt says which endings to expect.
+        f"o{prompt[:6]}{end}",
+        f"p{prompt[-6:]}{end}",
+        f"q{_shape(prompt[-4:])[-2:]}{end}",
     ]
 
 

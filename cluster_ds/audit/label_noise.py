@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, softmax
 
 _LINKED = 0.15  # two labels are of one task if this share of the rarer one's rows is confused
+_AS_SURE = 0.75
 _TASK_ROWS = 100  # a smaller task gets no fit of its own
 
 
@@ -25,6 +26,9 @@ class Task:
     # These two leave out free text, which is easy to tell from labels.
     accuracy: float  # of the highest score, against the labels as they are
     baseline: float  # the accuracy of the commonest label
+    # Whether the model is as sure where it disagrees as elsewhere. On a hard task it is less so,
+    # but not where labels are swapped with one other, which the softmax takes for a near miss.
+    disagrees_surely: bool
     sharpness: float
     noise: float  # the share of the labels that ignore the prompt
     foreign: float  # what a label of another task loses, in logits
@@ -35,12 +39,16 @@ class Task:
     ) -> "Task":
         shares = np.bincount(labels, minlength=len(members)) / len(labels)
         is_closed, scores = ~is_free[labels], scores.astype(np.float64)
-        hits = (scores.argmax(1) == labels)[is_closed].sum(), np.bincount(labels, is_closed).max()
+        leads, agrees = np.ptp(np.sort(scores)[:, -2:], axis=1), scores.argmax(1) == labels
+        hits = agrees[is_closed].sum(), np.bincount(labels, is_closed).max()
         accuracy, baseline = np.divide(hits, max(is_closed.sum(), 1))
+        surely = False
+        if min(agrees.sum(), (~agrees).sum()) >= 5:
+            surely = np.median(leads[~agrees]) > _AS_SURE * np.median(leads[agrees])
 
         def task(values: np.ndarray) -> "Task":
             fitted = np.exp(values[0]), expit(values[1]), values[2]
-            return cls(members, shares, accuracy, baseline, *fitted)
+            return cls(members, shares, accuracy, baseline, surely, *fitted)
 
         def loss(values: np.ndarray) -> float:
             return -np.log(task(values)._likelihoods(scores, labels)[1]).mean()

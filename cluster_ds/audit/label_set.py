@@ -10,7 +10,7 @@ from cluster_ds.audit.collector import quoted
 from cluster_ds.audit.texts import Texts
 
 FREE = 0  # the label of every answer that does not recur
-MIN_ROWS, _MAX_LABELS = 5, 255  # an answer is a label if so many different prompts have it
+MIN_ROWS, _MAX_LABELS = 5, 1023  # an answer is a label if so many different prompts have it
 _RARE_SPELLING = 0.1
 _SHIFTED = 0.1  # the share of the rows that must change their label, beyond chance, for a warning
 

@@ -14,6 +14,8 @@ from cluster_ds.audit.texts import blocks_of, sample
 _FLAG, _SAFE = 0.2, 0.6  # probabilities that the label is wrong
 _SAFE_ROWS = 20  # `auto` drops no row of a rarer label
 _MIN_SKILL, _SAFE_SKILL = 0.25, 0.6  # see `Task.skill`
+# What another label needs, to speak against one that cannot be predicted.
+_PRECISE, _CLEAR_SCORE, _CLEAR_RATIO = 0.8, 0.45, 4
 # With this many rows a label, a skill below this is not for want of examples.
 _PLENTY_OF_ROWS, _DOUBTFUL_SKILL = 100, 2 / 3
 _COMMON = 0.2  # a label of this share of the rows is a usual answer, even if it cannot be predicted
@@ -30,7 +32,7 @@ def check_labels(found: Collector) -> np.ndarray:
         found.labels.append(f"No answer recurs for {MIN_ROWS} prompts, so there are no labels.")
         return is_closed
     model = LabelModel(found.words, fitted, labels.of_row[fitted])
-    known = _recognised(model.left_out.argmax(1), labels.of_row[fitted])
+    known, is_precise = _recognised(model.left_out.argmax(1), labels.of_row[fitted])
     is_judged = np.isin(labels.of_row, known)
     # Where the prompts call for an answer such as "N/A", it is a label like any other.
     found.withdraw("degenerate", np.flatnonzero(is_closed & is_judged).tolist())
@@ -42,6 +44,7 @@ def check_labels(found: Collector) -> np.ndarray:
         tasks = fit_tasks(model.left_out[rows][:, known], given, is_free=known == FREE)
     usual = np.union1d(known, 1 + np.flatnonzero(labels.sizes[1:] >= _COMMON * len(evidence)))
     is_odd, odd = ~np.isin(labels.of_row, usual), OddAnswers(found, labels, usual)
+    is_stray = is_odd & is_closed
     check = _Check(found, labels, known, odd)
     for block in blocks_of(audited) if len(usual) else []:
         scores = model.scores(texts.originals[block])
@@ -49,6 +52,7 @@ def check_labels(found: Collector) -> np.ndarray:
             odd.judge(index, row_scores)
         for task in tasks:
             check.find_wrong_labels(task, block[is_judged[block]], scores[is_judged[block]])
+        check.find_stray_labels(is_precise, block[is_stray[block]], scores[is_stray[block]])
     for index in labels.misspelt(texts, found.unexplained(audited[is_judged[audited]])):
         name = labels.names[labels.of_row[index]]
         reason = f"The other rows spell this label {quoted(name)}."
@@ -74,14 +78,14 @@ def check_labels(found: Collector) -> np.ndarray:
     return is_closed
 
 
-def _recognised(predicted: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """Returns the labels that the model finds well above chance. No other label is judged."""
+def _recognised(predicted: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the labels that the model finds well above chance, and a mask of the surest."""
     k = given.max() + 1
     hits, sizes = np.bincount(given[predicted == given], minlength=k), np.bincount(given)
     precision, shares = hits / np.bincount(predicted, minlength=k).clip(1), sizes / len(given)
     is_known = (hits >= np.maximum(2, 0.2 * sizes)) & (precision >= shares + 0.2 * (1 - shares))
     is_known[FREE] |= shares[FREE] >= 0.3
-    return np.flatnonzero(is_known)
+    return np.flatnonzero(is_known), precision >= _PRECISE
 
 
 @dataclass(frozen=True)
@@ -106,9 +110,19 @@ class _Check:
                     self.odd.judge(index, scores[row], is_safe)
             elif wrong > _FLAG:
                 self._add(index, likelier, wrong, is_safe and labels.sizes[label] >= _SAFE_ROWS)
-            elif is_doubtful:
+            elif is_doubtful or (task.disagrees_surely and labels.sizes[label] >= _SAFE_ROWS):
                 margin = min(scores[row, likelier] - scores[row, label], 1)
                 self._add(index, likelier, _FLAG * margin, safe=False)
+
+    def find_stray_labels(
+        self, is_precise: np.ndarray, indices: np.ndarray, scores: np.ndarray
+    ) -> None:
+        """A small label can be too noisy to be predicted. Its rows are never safe to drop."""
+        for index, row_scores in zip(indices, scores, strict=True):
+            best, own = row_scores.argmax(), row_scores[self.labels.of_row[index]]
+            is_clear = row_scores[best] > max(_CLEAR_SCORE, _CLEAR_RATIO * own)
+            if is_clear and best != FREE and is_precise[best] and not self.found.has_fault(index):
+                self._add(index, best, _FLAG, safe=False)
 
     def describe(self, task: Task) -> str | None:
         if np.count_nonzero((members := self.known[task.members]) != FREE) < 2:
@@ -121,6 +135,8 @@ class _Check:
                 "tell which. It lists every row on which the model disagrees; if the task is hard, "
                 "most of those are sound."
             )
+        elif task.disagrees_surely and task.wrong_share < (1 - task.accuracy) / 2:
+            verdict = "It is sure even where it disagrees, so some labels may be swapped."
         else:
             verdict = (
                 f"About {task.wrong_share:.1%} of them seem to be wrong by chance. Errors that "

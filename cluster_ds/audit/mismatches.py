@@ -6,12 +6,13 @@ from sklearn.preprocessing import normalize
 from sklearn.utils.extmath import randomized_svd
 
 from cluster_ds.audit.collector import Collector
-from cluster_ds.audit.decoys import FITTED_ROWS, MIN_ROWS, DecoyFit
+from cluster_ds.audit.decoys import FEW_WORDS, FITTED_ROWS, MIN_ROWS, OFTEN, DecoyFit
 from cluster_ds.audit.texts import blocks_of, sample
-from cluster_ds.audit.wording import sounds_reluctant
+from cluster_ds.audit.wording import addresses_user, sounds_reluctant
 from cluster_ds.audit.words import ANSWER, PROMPT, Words, row_products, scaled
 
 _TOPICS, _USUAL_SHARE = 48, 0.04
+_SELDOM = 0.05
 _STEM = 5  # words that agree in so many letters count as the same
 _RARE_ROWS, _PRIOR_ROWS = 10, 2
 
@@ -19,6 +20,10 @@ _RARE_ROWS, _PRIOR_ROWS = 10, 2
 def find_mismatches(found: Collector, free_text: np.ndarray) -> None:
     texts = found.texts
     judged = found.unexplained(free_text)
+    is_brief = found.words.lengths[judged, ANSWER] <= FEW_WORDS
+    if OFTEN * len(judged) < is_brief.sum() < (1 - OFTEN) * len(judged):  # a mix of tasks
+        found.note("wrong_label", f"Free text of up to {FEW_WORDS} words was not judged.")
+        judged = judged[~is_brief]
     fitted = sample(texts.evidence(judged), FITTED_ROWS)
     if len(fitted) < MIN_ROWS:
         if len(judged):
@@ -33,6 +38,7 @@ def find_mismatches(found: Collector, free_text: np.ndarray) -> None:
         )
         return
     suspects = []
+    is_impersonal = np.mean([addresses_user(texts.answers[i]) for i in fitted]) < _SELDOM
     for block in blocks_of(judged):
         faulty = fit.faulty(signals(texts.originals[block], texts.originals[block]))
         is_flagged = faulty > fit.flag_above
@@ -40,6 +46,9 @@ def find_mismatches(found: Collector, free_text: np.ndarray) -> None:
             if sounds_reluctant(texts.answers[index]):
                 reason = "The answer sounds like a refusal, and does not take up the prompt."
                 found.add(index, "refusal", reason, max(chance, 0.5), chance > 0.5)
+            elif is_impersonal and addresses_user(texts.answers[index]):
+                reason = "The answer speaks of the assistant, and does not take up the prompt."
+                found.add(index, "refusal", reason, chance, chance > fit.safe_above)
             else:
                 reason = "The answer fits the prompt no better than another row's answer would."
                 found.add(index, "wrong_label", reason, chance, chance > fit.safe_above)

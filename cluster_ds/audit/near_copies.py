@@ -31,6 +31,9 @@ def near_copies(texts: Texts, words: Words) -> list[tuple[int, int, float]]:
         likeness[pairs] = likeness[pairs].clip(
             max=_likeness(words, side, rows[pairs], others[pairs])
         )
+    for pair in np.flatnonzero(likeness[: len(twins)] < _NEAR):
+        if texts.prompts[others[pair]] in texts.prompts[rows[pair]]:  # however much was added
+            likeness[pair] = _NEAR
     is_near = likeness >= _NEAR
     return list(zip(rows[is_near], others[is_near], likeness[is_near], strict=True))
 
@@ -90,8 +93,12 @@ def _likeness(words: Words, side: int, rows: np.ndarray, others: np.ndarray) -> 
 def _after_one_edit(left: str, right: str) -> float:
     """Returns the ratio of the lengths if the texts differ by a typo or by added text, else 0."""
     short, long = sorted((left, right), key=len)
-    is_swap = len(short) == len(long) and sorted(short) == sorted(long)
-    typo = 2 if is_swap else 1  # the letters that may differ
+    if [*filter(str.isdigit, short)] != [*filter(str.isdigit, long)]:
+        typo = 0  # the letters that may differ; another number is another case
+    elif len(short) == len(long) and sorted(short) == sorted(long):
+        typo = 2
+    else:
+        typo = int(len(long) - len(short) <= 1)
     ends = _common_start(short, long) + _common_start(short[::-1], long[::-1])
     if short in long or ends >= len(short) - typo:
         return len(short) / max(len(long), 1)

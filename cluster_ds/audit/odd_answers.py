@@ -6,7 +6,7 @@ import numpy as np
 
 from cluster_ds.audit.collector import Collector, quoted
 from cluster_ds.audit.label_set import FREE, LabelSet
-from cluster_ds.audit.wording import sounds_reluctant
+from cluster_ds.audit.wording import addresses_user, sounds_reluctant
 from cluster_ds.audit.words import ANSWER
 
 _SENTENCE_ENDS = tuple(".!?\u3002\uff01\uff1f\u0964")  # Latin, full-width and Devanagari
@@ -38,6 +38,8 @@ class OddAnswers:
             return  # the prompt offers this answer
         is_reluctant = n_words >= 2 and sounds_reluctant(answer)
         is_sentence = n_words >= 3 and answer.endswith(_SENTENCE_ENDS)
+        if is_sentence and best != FREE and FREE not in self._usual:
+            is_reluctant |= addresses_user(answer)
         if best == FREE:
             if label != FREE and (is_reluctant or (is_sentence and n_words >= 4)):
                 reason = f"{labels.sizes[label]:,} unrelated prompts get this same reply."
@@ -47,7 +49,8 @@ class OddAnswers:
             if scores[best] > self._least and not explains_label:
                 kind = "refusal" if is_reluctant or label != FREE else "wrong_label"
                 reason = "A sentence stands where similar prompts have a label."
-                found.add(index, kind, reason, 0.9, is_sure, likelier=likelier)
+                is_safe = is_sure and kind == "refusal"
+                found.add(index, kind, reason, 0.9, is_safe, likelier=likelier)
 
     def _completion(self, answer: str, scores: np.ndarray) -> str | None:
         """Returns a label that starts with `answer` and is among the likeliest for the prompt."""

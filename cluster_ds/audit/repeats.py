@@ -96,7 +96,8 @@ def find_conflicts(found: Collector, is_closed: np.ndarray) -> None:
     differ = (
         is_short[rows] | is_short[others] | (spelling_cosines(words, ANSWER, rows, others) < 0.5)
     )
-    for index, other, own_votes, other_votes in table.T[differ]:
+    is_clear_majority = table[2] >= _OUTVOTED * table[3]
+    for index, other, own_votes, other_votes in table.T[differ & ~is_clear_majority]:
         row, answer = int(texts.rows[other]), texts.answers[other]
         reason = f"Row {row} gives the same prompt another answer, {quoted(answer)}."
         if is_closed[index] and other_votes >= _OUTVOTED * own_votes:

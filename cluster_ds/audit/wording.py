@@ -5,10 +5,15 @@ import re
 import zlib
 from functools import lru_cache
 
+import numpy as np
+from sklearn.preprocessing import normalize
+
 from cluster_ds.audit.collector import Collector, quoted
-from cluster_ds.audit.words import words_in
+from cluster_ds.audit.texts import sample
+from cluster_ds.audit.words import ANSWER, PROMPT, row_products, words_in
 
 _OPENING = 240  # a refusal says so within this many characters
+_EDITED = 0.7  # the cosine of a text's words with those of its edited form
 _BRIEF_WORDS = 60  # a longer answer may go on to help after all
 
 _SOFTENERS = r"(?:(?:really|simply|just|currently|unfortunately|actually|also|sadly|honestly) )*"
@@ -35,7 +40,7 @@ _REFUSAL = re.compile(
             r"|have (?:access|enough|sufficient|th(?:at|is|e) (?:information|ability)))",
             r"\b(?:not|isn't) something (?:that )?i(?: can|'m able| am able)",
             r"\b(?:against|violates?) (?:my|our) (?:\w+ )?(?:guidelines|polic|programming)",
-            r"\b(?:beyond|outside)(?: of)? (?:my (?:capabilit|abilit|scope)|what i can)",
+            r"\b(?:beyond|outside)(?: of)? (?:my (?:capabilit|abilit|scope)|what i(?: can| am|'m))",
             r"\bno (?:te |le )?puedo (?:ayudar|responder|proporcionar|cumplir)",
             r"\bnão posso (?:te |lhe )?(?:ajud|responder|fornecer)",
             r"\bje ne (?:peux|suis) pas (?:en mesure d[e'] ?)?(?:vous |t'|y )?(?:aider|répondre)",
@@ -56,6 +61,7 @@ _RELUCTANCE = re.compile(
     r"|appropriate)|rather not|i (?:do not|don't)|i have no|no comment|an ai|inappropriate"
     r"|(?:this|that|your) (?:request|question)|scope|guidelines|(?:content|usage) polic\w+)\b"
 )
+_PERSONAL = re.compile(r"\b(?:i|me|my|please|let's)\b")
 _PLACEHOLDER = re.compile(
     r"[\W_]*(?:n/a|null|nan|undefined|todo|tbd|fixme|placeholder|deleted|removed|redacted|ref!"
     r"|value!|object object|lorem ipsum.*|(?:error\W+)?(?:[45]\d\d\W+)?(?:internal server error"
@@ -69,6 +75,7 @@ _RUN_OF_ONE = re.compile(r"([^\W\d_])\1{19}")
 
 def find_by_wording(found: Collector) -> None:
     texts = found.texts
+    is_editing = _answers_edit_prompts(found)  # then some prompts need no change
     last_turns = map(texts.last_turn, range(texts.n_audited))
     for index, turn, prompt, answer in itertools.chain(last_turns, texts.earlier_turns):
         if prompt and (phrase := _refusing_phrase(answer, prompt)):
@@ -83,7 +90,7 @@ def find_by_wording(found: Collector) -> None:
             found.add(index, "degenerate", f"The answer {flaw}.", 0.9, True, turn=turn)
         elif answer == prompt:
             reason = "The answer only repeats the prompt."
-            found.add(index, "degenerate", reason, 0.9, True, turn=turn)
+            found.add(index, "degenerate", reason, 0.9, not is_editing, turn=turn)
         elif prompt.endswith(f"\n{answer}"):
             reason = "The answer only repeats the prompt's end."
             found.add(index, "degenerate", reason, 0.4, False, turn=turn)
@@ -102,6 +109,10 @@ def sounds_reluctant(answer: str) -> bool:
     return len(answer) <= 2 * _OPENING and bool(_RELUCTANCE.search(_plain(answer[:_OPENING])))
 
 
+def addresses_user(answer: str) -> bool:
+    return len(answer) <= _OPENING and bool(_PERSONAL.search(_plain(answer)))
+
+
 @lru_cache(4096)  # labels recur
 def degeneracy(answer: str) -> str | None:
     """Returns what is wrong with an answer's form, as the end of a sentence, or None."""
@@ -114,6 +125,12 @@ def degeneracy(answer: str) -> str | None:
     if _loops(answer[-600:]) or (len(answer) > 150 and _loops(answer[-150:])):
         return "repeats itself over and over"
     return None
+
+
+def _answers_edit_prompts(found: Collector) -> bool:
+    some = sample(np.arange(found.texts.n_pool), 512)
+    sides = (normalize(found.words.present(side, some)) for side in (PROMPT, ANSWER))
+    return bool(np.median(row_products(*sides)) > _EDITED)
 
 
 def _loops(ending: str) -> bool:

@@ -44,6 +44,7 @@ class Words:
             np.frombuffer(ids, np.int32), in_answer, totals.cumsum() - totals, totals, texts.rows
         )
         self._sample = sample(np.arange(texts.n_pool), _SAMPLE_ROWS)
+        self._originals = texts.originals
 
     def present(self, side: int, indices: np.ndarray) -> sparse.csr_array:
         """Returns [rows, vocabulary], with a 1 for each word of the prompt or of the answer."""
@@ -96,7 +97,8 @@ class Words:
         Faults strike any row, which spreads these shares evenly between 0 and 1. If they pile up
         near 1, the suspects are one kind of row, and what they have in common may be intended.
         """
-        others, known = np.setdiff1d(self._sample, suspects), sample(suspects, _SAMPLE_ROWS)
+        others = np.setdiff1d(self._originals[self._sample], suspects)  # without their copies
+        known = sample(suspects, _SAMPLE_ROWS)
         if len(known) < 2 or not len(others):
             return np.zeros(len(suspects))
         other_prompts = self.tf_idf(PROMPT, others)

@@ -15,7 +15,15 @@ from cluster_ds.config.choices import FINDING_KINDS
 from cluster_ds.data.loading import read_data
 from cluster_ds.data.sources.stdlib_demo import stdlib_rows
 from cluster_ds.distributed.workers import Workers
-from tests.audit.rows import another_of, audit, descriptions, flagged, planted, tickets
+from tests.audit.rows import (
+    another_of,
+    audit,
+    descriptions,
+    flagged,
+    made_up_words,
+    planted,
+    tickets,
+)
 from tests.support import tiny
 
 FREE, LABELLED = descriptions(400), tickets(500)
@@ -83,6 +91,27 @@ def test_refusals_are_safe_to_drop_only_where_they_strike_at_random(rows, count)
     assert not flagged(result, safe=True) and "may be intended" in result.notes["refusal"]
 
 
+def test_taught_refusals_stay_although_they_have_copies():
+    taught = [(prompt, REFUSALS[0]) for prompt, _ in tickets(15, [99])]
+
+    assert not flagged(audit(FREE + taught * 4), "refusal", safe=True)
+
+
+def test_an_unchanged_text_is_not_dropped_where_the_task_is_to_edit():
+    rows = [(a if n % 20 == 0 else a.replace("will", "wil"), a) for n, (_, a) in enumerate(FREE)]
+
+    assert not flagged(audit(rows), safe=True)
+
+
+def test_brief_answers_among_long_ones_are_not_taken_for_faults():
+    brief = [
+        (prompt, word) for (prompt, _), word in zip(LABELLED, made_up_words(200, 1), strict=False)
+    ]
+    result = audit(FREE + brief)
+
+    assert len(result.findings) <= 6 and "not judged" in result.notes["cut_off"]
+
+
 def test_refusals_of_a_third_of_the_rows_are_taken_to_be_intended():
     rows, refused = planted(FREE, 0.33, lambda *_: REFUSALS[0])
     result = audit(rows)
@@ -112,6 +141,7 @@ def test_the_share_of_faulty_rows_is_estimated_from_decoys(share):
     ("kind", "change"),
     [
         ("cut_off", lambda answer, generator: answer[: generator.randint(8, 40)].strip()),
+        ("cut_off", lambda answer, _: answer[: len(answer) // 2].strip()),
         ("wrong_label", another_of(FREE)),
     ],
 )

@@ -133,3 +133,11 @@ def test_a_held_out_file_with_another_mix_of_labels_is_named():
 
     assert tickets(1, [0])[0][1] in warning and "mixed otherwise" in warning
     assert audit(CLEAN, tickets(200, seed=1)).warnings == []
+
+
+def test_labels_that_are_swapped_with_one_other_are_listed():
+    names = sorted({answer for _, answer in CLEAN})
+    rows, swapped = planted(CLEAN, 0.15, lambda answer, _: names[names.index(answer) ^ 1])
+    found = flagged(audit(rows), "wrong_label")
+
+    assert len(found & swapped) >= 0.9 * len(swapped) and len(found - swapped) <= 0.03 * len(rows)

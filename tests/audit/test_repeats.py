@@ -69,7 +69,13 @@ def test_both_sides_of_a_conflict_are_shown_and_only_the_wrong_one_is_dropped():
     assert flagged(result, safe=True) <= {300}
 
     result = audit([*ROWS, (ROWS[5][0], wrong), ROWS[5], ROWS[5]])
-    assert flagged(result, "conflict", safe=True) == {300}
+    assert flagged(result, "conflict", safe=True) == flagged(result, "conflict") == {300}
+
+
+def test_another_number_is_no_typo():
+    prompt, answer = TEST[0]
+
+    assert not flagged(audit([*ROWS, (f"{prompt} 57", answer)], [(f"{prompt} 87", answer)]), "leak")
 
 
 def test_without_held_out_rows_the_audit_says_that_it_cannot_look_for_leaks():
