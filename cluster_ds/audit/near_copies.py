@@ -10,8 +10,9 @@ from cluster_ds.selection.ngrams import mix64
 
 _MIN_JACCARD = 0.15  # of the bigrams
 _OWN_ANSWER_WORDS = 6  # two rows seldom share so long an answer by chance
-_NEAR = 0.6  # see `_likeness`
-_LONG_WORDS, _LONG_COSINE = 15, 0.85
+NEAR, CLOSE = 0.6, 0.75  # see `_likeness`
+_LONG_WORDS, _LONG_SHARED = 15, 0.7  # the share of the words only spares computing most cosines
+_LONG_COSINES = 0.85, 0.97  # at which long texts are near and close
 
 
 def near_copies(texts: Texts, words: Words) -> list[tuple[int, int, float]]:
@@ -27,14 +28,14 @@ def near_copies(texts: Texts, words: Words) -> list[tuple[int, int, float]]:
 
     likeness = np.full(len(rows), 0.99)  # below an exact copy's 1
     for side, ids in (ANSWER, texts.answer_ids), (PROMPT, texts.prompt_ids):
-        pairs = np.flatnonzero((likeness >= _NEAR) & (ids[rows] != ids[others]))
+        pairs = np.flatnonzero((likeness >= NEAR) & (ids[rows] != ids[others]))
         likeness[pairs] = likeness[pairs].clip(
             max=_likeness(words, side, rows[pairs], others[pairs])
         )
-    for pair in np.flatnonzero(likeness[: len(twins)] < _NEAR):
+    for pair in np.flatnonzero(likeness[: len(twins)] < NEAR):
         if texts.prompts[others[pair]] in texts.prompts[rows[pair]]:  # however much was added
-            likeness[pair] = _NEAR
-    is_near = likeness >= _NEAR
+            likeness[pair] = NEAR
+    is_near = likeness >= NEAR
     return list(zip(rows[is_near], others[is_near], likeness[is_near], strict=True))
 
 
@@ -80,13 +81,19 @@ def _likeness(words: Words, side: int, rows: np.ndarray, others: np.ndarray) -> 
     Short texts are often much alike by chance, so they count only if a single edit turns one into
     the other. Long ones count by their cosine too.
     """
-    cosines = spelling_cosines(words, side, rows, others)
-    is_long = np.minimum(*(words.own_lengths(side, each) for each in (rows, others))) >= _LONG_WORDS
-    likeness = np.where(is_long & (cosines >= _LONG_COSINE), cosines, 0)
-    is_worth_a_look = cosines > np.where(is_long, 0.7, 0.5)  # one edit changes no more
-    for pair in np.flatnonzero((likeness == 0) & is_worth_a_look):
-        left, right = (words.own_letters(side, each[pair]) for each in (rows, others))
-        likeness[pair] = _after_one_edit(left, right)
+    counts = [np.empty((3, 0))]
+    for block in blocks_of(np.arange(len(rows))):
+        left, right = (words.own_words(side, each[block]) for each in (rows, others))
+        counts.append(np.stack([row_products(left, right), left.sum(1), right.sum(1)]))
+    shared, *sizes = np.concatenate(counts, axis=1)
+    fewer, likeness = np.minimum(*sizes), np.zeros(len(rows))
+    long = np.flatnonzero((fewer >= _LONG_WORDS) & (shared >= _LONG_SHARED * np.maximum(*sizes)))
+    cosines = spelling_cosines(words, side, rows[long], others[long])
+    likeness[long] = np.interp(cosines, _LONG_COSINES, [NEAR, CLOSE], left=0)
+    # One edit changes at most two words.
+    for pair in np.flatnonzero((shared >= fewer - 2) & (likeness < CLOSE)):
+        letters = (words.own_letters(side, each[pair]) for each in (rows, others))
+        likeness[pair] = max(likeness[pair], _after_one_edit(*letters))
     return likeness
 
 

@@ -3,12 +3,11 @@
 import numpy as np
 
 from cluster_ds.audit.collector import Collector, quoted
-from cluster_ds.audit.near_copies import near_copies, spelling_cosines
+from cluster_ds.audit.near_copies import CLOSE, near_copies, spelling_cosines
 from cluster_ds.audit.texts import first_with
 from cluster_ds.audit.words import ANSWER
 from cluster_ds.selection.ranking import members_of
 
-_SAFE_LEAK = 0.75  # how nearly a row must repeat one of data.eval_path
 _BY_DESIGN = 0.2  # if this share of the rows repeats something, the data is made that way
 _OUTVOTED = 3  # an answer is wrong if so many times as many rows give the prompt another
 
@@ -45,10 +44,10 @@ def find_copies_and_leaks(found: Collector) -> None:
     else:
         for index in asked:
             reason = "It has the prompt of held-out row {}, with another answer."
-            leaks.setdefault(index, (same_prompt[index], _SAFE_LEAK, reason))
+            leaks.setdefault(index, (same_prompt[index], CLOSE, reason))
 
     # A split that was drawn at random is no reason to lose a row that only resembles another.
-    least = _SAFE_LEAK if texts.n_audited == texts.n_pool else 1
+    least = CLOSE if texts.n_audited == texts.n_pool else 1
     is_few = len(leaks) <= max(_BY_DESIGN * texts.n_pool, 2)
     for index, (other, likeness, reason) in leaks.items():
         row, is_safe = int(texts.rows[other]), is_few and likeness >= least

@@ -18,10 +18,13 @@ PROMPT, ANSWER = 0, 1
 # Thai, Lao, Burmese, Khmer, Japanese and Chinese have no spaces, so each character is a word.
 _UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3041-\u30ff\u3400-\u9fff"
 _WORD = re.compile(rf"[{_UNSPACED}]|[^\W{_UNSPACED}]+")
+_ASCII_WORDS = "".join(c.lower() if _WORD.match(c) else " " for c in map(chr, range(128)))
 _SAMPLE_ROWS = 8192
 
 
 def words_in(text: str) -> list[str]:
+    if text.isascii():  # the same words, in a third of the time
+        return text.translate(_ASCII_WORDS).split()
     return _WORD.findall(text.casefold())
 
 
@@ -59,13 +62,12 @@ class Words:
         matrix.data[:] = 1
         return matrix
 
-    def own_lengths(self, side: int, indices: np.ndarray) -> np.ndarray:
-        """Counts the different words, without those of a system message that all rows have."""
-        counts = [self.present(side, block) @ self._is_own[side] for block in blocks_of(indices)]
-        return np.concatenate([np.empty(0), *counts])
+    def own_words(self, side: int, indices: np.ndarray) -> sparse.csr_array:
+        """Is `present`, without the words of a system message that all rows have."""
+        return scaled(self.present(side, indices), self._is_own[side])
 
     def own_letters(self, side: int, index: int) -> str:
-        """Joins the words that `own_lengths` counts, in their order."""
+        """Joins a text's `own_words`, in their order."""
         start = self.examples.starts[index] + 1 + side * (self.lengths[index, PROMPT] + 1)
         ids = self.examples.input_ids[start : start + self.lengths[index, side]]
         return "".join(map(self.vocabulary.__getitem__, ids[self._is_own[side][ids]].tolist()))

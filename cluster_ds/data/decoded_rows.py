@@ -23,7 +23,7 @@ class DecodedRows:
         special_tokens = filter(None, (self._backend.bos_token, self._backend.eos_token))
         pieces = sorted({*template.fixed_text, *special_tokens}, key=len, reverse=True)
         patterns = (r"\s*".join(map(re.escape, piece.split())) for piece in pieces)
-        self._fixed_text = re.compile(rf"\s*(?:{'|'.join(patterns)})\s*")
+        self._fixed_text = re.compile("|".join(patterns))
         self._before_question = next(filter(str.strip, template.between_turns), None)
 
     def __getitem__(self, index: int | np.integer) -> list[str]:
@@ -47,7 +47,8 @@ class DecodedRows:
                 if texts and not start:
                     prompt = self._after_history(prompt, texts[-1])
                 response = decode(ids[span], skip_special_tokens=True)
-                texts += [self._fixed_text.sub("\n", prompt).strip(), response.strip("\n")]
+                parts = map(str.strip, self._fixed_text.split(prompt))
+                texts += ["\n".join(parts).strip(), response.strip("\n")]
                 start = span.stop
         return texts
 
