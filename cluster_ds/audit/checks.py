@@ -16,7 +16,7 @@ from cluster_ds.data.loading import Data
 from cluster_ds.data.tokenizer import Tokenizer
 
 # Increase this whenever the same rows would get other findings. Cached audits depend on it.
-CHECKS_VERSION = 7
+CHECKS_VERSION = 8
 _PHRASE_WORDS = 4
 
 

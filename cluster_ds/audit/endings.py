@@ -99,6 +99,8 @@ class _Endings:
             real, cut = np.split(self._signals(both, folds), 2)
             self.fit = DecoyFit.of(real, cut, usual_share, is_open.mean())
             is_used[: len(known)] = self.fit.faulty(real) < _SUSPECT
+            if is_used[: len(known)].mean() < 0.5:  # too few answers are left to learn from
+                break
 
     def cut_off(self, turns: list[Turn]) -> np.ndarray:
         """Returns each answer's probability of being cut off."""

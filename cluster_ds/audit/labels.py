@@ -10,6 +10,7 @@ from cluster_ds.audit.label_noise import Task, fit_tasks
 from cluster_ds.audit.label_set import FREE, MIN_ROWS, LabelSet
 from cluster_ds.audit.odd_answers import OddAnswers
 from cluster_ds.audit.texts import blocks_of, sample
+from cluster_ds.audit.wording import degeneracy
 
 _FLAG, _SAFE = 0.2, 0.6  # probabilities that the label is wrong
 _SAFE_ROWS = 20  # `auto` drops no row of a rarer label
@@ -35,7 +36,8 @@ def check_labels(found: Collector) -> np.ndarray:
     known, is_precise = _recognised(model.left_out.argmax(1), labels.of_row[fitted])
     is_judged = np.isin(labels.of_row, known)
     # Where the prompts call for an answer such as "N/A", it is a label like any other.
-    found.withdraw("degenerate", np.flatnonzero(is_closed & is_judged).tolist())
+    intended = [label for label in known if label != FREE and degeneracy(labels.names[label])]
+    found.withdraw("degenerate", np.flatnonzero(np.isin(labels.of_row, intended)).tolist())
     is_judged[found.flagged("refusal")] = False
 
     tasks = []

@@ -37,6 +37,7 @@ class Texts:
     answers: list[str]  # the last answer, without its reasoning
     earlier_turns: list[Turn]  # of the chats in data.path
     truncated: np.ndarray  # bool: whether data.max_length cuts the last answer off
+    reasoning_hashes: np.ndarray | int = 0  # of the last answer's reasoning
 
     @classmethod
     def of(cls, data: Data, tokenizer: Tokenizer, settings: DataConfig) -> "Texts":
@@ -51,18 +52,22 @@ class Texts:
             return len(ids) == limit and bool(trained[-1]) and int(ids[-1]) not in endings
 
         n_audited = len(data.pool) if data.eval_report else len(rows)
-        prompts, answers, earlier, truncated = [], [], [], []
+        prompts, answers, earlier, truncated, reasonings = [], [], [], [], []
         with progress("Auditing", len(rows), "rows", delay=2) as bar:
             for index, example in enumerate(itertools.chain(data.pool, data.held_out)):
                 turns = decode(example)
-                *before, last = (_shortened(template.final_answer(a)) for a in turns[1::2])
+                finals = list(map(template.final_answer, turns[1::2]))
+                *before, last = map(_shortened, finals)
+                reasoning = turns[-1].removesuffix(finals[-1]).strip()
+                reasonings.append(xxhash.xxh3_64_intdigest(reasoning.encode()))
                 prompts.append(_shortened("\n".join(turns[:-1])))
                 answers.append(last)
                 for number, answer in enumerate(before if index < n_audited else ()):
                     earlier.append(Turn(index, number, _shortened(turns[2 * number]), answer))
                 truncated.append(limit is not None and bool(turns[0]) and is_truncated(example))
                 bar.update()
-        return cls(rows, len(data.pool), n_audited, prompts, answers, earlier, np.array(truncated))
+        arrays = np.array(truncated), np.array(reasonings, np.uint64)
+        return cls(rows, len(data.pool), n_audited, prompts, answers, earlier, *arrays)
 
     @cached_property
     def prompt_ids(self) -> np.ndarray:
@@ -75,8 +80,9 @@ class Texts:
 
     @cached_property
     def originals(self) -> np.ndarray:
-        """For each row, the index of the first row with the same prompt and answer."""
-        keys = self.prompt_ids * len(self) + self.answer_ids
+        """For each row, the index of the first row with the same prompt, reasoning and answer."""
+        keys = (self.prompt_ids * len(self) + self.answer_ids).astype(np.uint64)
+        keys ^= self.reasoning_hashes
         _, firsts, pairs = np.unique(keys, return_index=True, return_inverse=True)
         return firsts[pairs]
 

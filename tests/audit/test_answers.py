@@ -1,5 +1,6 @@
 """Refusals, degenerate answers and free text. All faults here are planted."""
 
+import itertools
 import json
 import random
 
@@ -166,6 +167,25 @@ def test_answers_that_never_take_up_their_prompts_are_not_judged():
     result = audit(rows)
 
     assert result.findings == [] and "not judged" in result.notes["wrong_label"]
+
+
+def test_text_that_is_chunked_anywhere_is_not_judged():
+    text = " ".join(answer for _, answer in FREE)
+    edges = np.random.default_rng(0).exponential(80, 200).cumsum().astype(int) + 20 * np.arange(200)
+    result = audit([("", text[start:end].strip()) for start, end in itertools.pairwise(edges)])
+
+    assert result.findings == [] and "not judged" in result.notes["cut_off"]
+
+
+def test_another_reasoning_for_the_same_answer_is_no_exact_copy(tokenizer, tmp_path):
+    thoughts = ["Add one and one.", "Count to two.", "Add one and one."]
+    rows = [{"instruction": "1 + 1?", "output": f"<think>{each}</think>Two"} for each in thoughts]
+    path = str(tiny.write_rows(tmp_path / "rows.jsonl", rows))
+    config = Config(data=DataConfig(path=path, holdout=0))
+
+    result = audit_rows(read_data(config, tokenizer, Workers()), tokenizer, config.data)
+
+    assert flagged(result, safe=True) == {2}
 
 
 def test_every_turn_of_a_chat_is_read_and_so_is_the_length_limit(tokenizer, tmp_path):
