@@ -35,12 +35,10 @@ def audit_texts(texts: Texts) -> Audit:
     find_by_wording(found)
     find_truncated(found)
     is_closed = check_labels(found)
-    free_text = np.flatnonzero(~is_closed[: texts.n_audited])
-    is_long = (
-        found.words.lengths[:, ANSWER] >= _PHRASE_WORDS
-    )  # cuts of a template recur, as labels do
+    # Cuts of a templated answer recur, as labels do.
+    is_long = found.words.lengths[:, ANSWER] >= _PHRASE_WORDS
     find_cut_off(found, np.flatnonzero((~is_closed | is_long)[: texts.n_audited]))
-    find_mismatches(found, np.intersect1d(free_text, texts.audited()))
+    find_mismatches(found, texts.audited[~is_closed[texts.audited]])
     found.spare_if_intended("refusal", found.flagged("refusal"))
     found.spare_if_intended("degenerate", found.flagged("degenerate"))
     find_conflicts(found, is_closed)

@@ -24,7 +24,7 @@ _COMMON = 0.2  # a label of this share of the rows is a usual answer, even if it
 
 def check_labels(found: Collector) -> np.ndarray:
     """Adds the findings in closed answers, and returns a mask of the rows that have such a one."""
-    texts, audited = found.texts, found.texts.audited()
+    texts, audited = found.texts, found.texts.audited
     evidence = texts.evidence(audited)
     fitted = np.sort(sample(evidence, FITTED_ROWS))
     labels = LabelSet.of(texts, fitted, evidence)

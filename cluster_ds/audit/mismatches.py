@@ -73,7 +73,8 @@ class _Signals:
         prompts, answers = self._stems(PROMPT, fitted), self._stems(ANSWER, fitted)
         self._in_prompts, self._in_answers = prompts.sum(0), answers.sum(0)
         self._in_both = prompts.multiply(answers).sum(0)
-        self._rarity = np.log((len(fitted) + 1) / (1 + np.maximum(prompts.sum(0), answers.sum(0))))
+        uses = np.maximum(self._in_prompts, self._in_answers)
+        self._rarity = np.log((len(fitted) + 1) / (1 + uses))
         # An unseen word is taken up by the answer as often as the rare ones are, and likewise an
         # unseen number.
         is_number, is_rare = np.char.isdigit(stems).astype(int), self._in_prompts <= _RARE_ROWS

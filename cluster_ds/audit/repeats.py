@@ -32,7 +32,7 @@ def find_copies_and_leaks(found: Collector) -> None:
             found.add(index, "copy", reason, likeness, False, other_row=other)
     found.note("copy", "Only copies that differ in nothing but case and spacing are safe to drop.")
 
-    same_prompt, with_prompt = first_with(texts.prompt_ids, held_out), texts.audited()
+    same_prompt, with_prompt = first_with(texts.prompt_ids, held_out), texts.audited
     asked = np.intersect1d(pool[same_prompt[pool] >= 0], with_prompt)
     if len(asked) and texts.has_several_answers(with_prompt).mean() > _BY_DESIGN:
         found.note(
@@ -67,7 +67,7 @@ def find_copies_and_leaks(found: Collector) -> None:
 def find_conflicts(found: Collector, is_closed: np.ndarray) -> None:
     """A prompt may have many good answers, so free text conflicts only where that is rare."""
     texts, words = found.texts, found.words
-    rows = texts.audited()
+    rows = texts.audited
     explained = found.flagged("refusal", "degenerate", "cut_off")
     rows = np.setdiff1d(rows[rows < texts.n_pool], explained)
     is_repeated = texts.has_several_answers(rows)

@@ -89,8 +89,9 @@ class Texts:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @cached_property
     def audited(self) -> np.ndarray:
-        """Returns the indices of the rows of data.path that have a prompt."""
+        """The indices of the rows of data.path that have a prompt."""
         return np.flatnonzero(list(map(bool, self.prompts[: self.n_audited])))
 
     def last_turn(self, index: int) -> Turn:

@@ -13,13 +13,13 @@ from sklearn.preprocessing import normalize
 
 from cluster_ds.audit.texts import Texts, blocks_of, sample
 from cluster_ds.data.examples import Examples
+from cluster_ds.selection.groups.features import SAMPLE_ROWS, sample_of
 
 PROMPT, ANSWER = 0, 1
 # Thai, Lao, Burmese, Khmer, Japanese and Chinese have no spaces, so each character is a word.
 _UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3041-\u30ff\u3400-\u9fff"
 _WORD = re.compile(rf"[{_UNSPACED}]|[^\W{_UNSPACED}]+")
 _ASCII_WORDS = "".join(c.lower() if _WORD.match(c) else " " for c in map(chr, range(128)))
-_SAMPLE_ROWS = 8192
 
 
 def words_in(text: str) -> list[str]:
@@ -40,19 +40,19 @@ class Words:
             sizes.append(len(words))
         self.vocabulary = list(numbers)
         self.lengths = np.array(sizes).reshape(-1, 2) - 1  # [rows, 2], of the prompt and the answer
+        self._starts = np.cumsum(sizes).reshape(-1, 2) - self.lengths
         spans = self.lengths + np.array([2, 0])  # both empty words count as part of the prompt
         in_answer, totals = np.tile([False, True], len(texts)).repeat(spans.ravel()), spans.sum(1)
         # In this form, selection's n-grams and MinHash work on words as they do on tokens.
         self.examples = Examples(
             np.frombuffer(ids, np.int32), in_answer, totals.cumsum() - totals, totals, texts.rows
         )
-        self._sample = sample(np.arange(texts.n_pool), _SAMPLE_ROWS)
+        self._sample = sample_of(texts.n_pool)
         self._originals = texts.originals
 
     def present(self, side: int, indices: np.ndarray) -> sparse.csr_array:
         """Returns [rows, vocabulary], with a 1 for each word of the prompt or of the answer."""
-        sizes = self.lengths[indices, side]
-        starts = self.examples.starts[indices] + 1 + side * (self.lengths[indices, PROMPT] + 1)
+        starts, sizes = self._starts[indices, side], self.lengths[indices, side]
         ends = sizes.cumsum()
         positions = np.arange(sizes.sum()) + np.repeat(starts - ends + sizes, sizes)
         columns, offsets = self.examples.input_ids[positions], np.append(0, ends).astype(np.int32)
@@ -68,7 +68,7 @@ class Words:
 
     def own_letters(self, side: int, index: int) -> str:
         """Joins a text's `own_words`, in their order."""
-        start = self.examples.starts[index] + 1 + side * (self.lengths[index, PROMPT] + 1)
+        start = self._starts[index, side]
         ids = self.examples.input_ids[start : start + self.lengths[index, side]]
         return "".join(map(self.vocabulary.__getitem__, ids[self._is_own[side][ids]].tolist()))
 
@@ -100,7 +100,7 @@ class Words:
         near 1, the suspects are one kind of row, and what they have in common may be intended.
         """
         others = np.setdiff1d(self._originals[self._sample], suspects)  # without their copies
-        known = sample(suspects, _SAMPLE_ROWS)
+        known = sample(suspects, SAMPLE_ROWS)
         if len(known) < 2 or not len(others):
             return np.zeros(len(suspects))
         other_prompts = self.tf_idf(PROMPT, others)
