@@ -22,6 +22,7 @@ class Method:
     can_resample: bool = False  # it accepts `selection.resample=true`
     takes_pool: bool = True  # `selection.pool` narrows its candidates
     runs_model: bool = False  # it scores rows with forward passes other than the embedding's
+    needs_target: bool = False  # it keeps the rows that resemble `selection.target_path`
     # Given the selection settings, whether it trains a model before it scores the rows.
     warms_up: Callable[[Any], bool] = lambda settings: False
     # Given the same, whether that warm-up runs at `optimizer.lr`.
