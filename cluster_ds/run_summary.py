@@ -79,6 +79,7 @@ class RunSummary:
     role: dict[str, Any] | None = None
     starts: int = 0
     auto: Sequence[str] = ()
+    choices: Sequence[str] = ()  # a line for each choice of `recipe=auto`, with its reason
     seconds: dict[str, float] = _NOT_YET
 
     data: dict[str, Any] = _NOT_YET

@@ -49,6 +49,7 @@ def run(
     if trains and checkpoint is None:  # an earlier release let more pass, and its runs must resume
         check_targets(pool.model, config.peft)
     plan = _select(config, pool, job.saved_plan, recorder)
+    config = recorder.config
 
     if trains:
         for warning in length_warnings(config, plan):
@@ -58,6 +59,9 @@ def run(
         if config.optimizer.lr == AUTO:
             config, pool = _choose_rate(config, pool, plan, recorder)
             gc.collect()  # ZeRO-3's hooks tie the trials' adapters into cycles with the old pool
+    if config.recipe == AUTO:
+        config = recorder.record_choices(plan)
+    if trains:
         _train_and_save(config, pool, plan, recorder)
     return recorder.close()
 
@@ -65,10 +69,14 @@ def run(
 def _select(
     config: Config, pool: "Pool", saved_plan: "Plan | None", recorder: "RunRecorder"
 ) -> "Plan":
-    """Reuses the plan of an earlier start, or the one that `selection.plan` names, or selects."""
+    """Reuses the plan of an earlier start, or the one that `selection.plan` names, or selects.
+
+    It leaves `recorder.config` with the batch that suits the plan.
+    """
     from cluster_ds.audit.job_audit import audit_job
     from cluster_ds.selection.plan_files import plan_origin
     from cluster_ds.selection.select import apply_train_order
+    from cluster_ds.training.batch_size import with_chosen_batch
 
     resume, summary = recorder.resume, recorder.summary
     recorder.record_inputs(pool)
@@ -85,6 +93,7 @@ def _select(
     summary.inputs["plan"] = plan.digest()
     resume.require_same_inputs(summary)
     plan = replace(plan, origin=plan.origin or origin)
+    recorder.record_config(with_chosen_batch(config, plan, plan.rows_per_epoch))
     if audited:
         recorder.record_audit(audited, plan, pool)
     recorder.record_plan(plan, pool, is_stored=earlier_plan is not None)

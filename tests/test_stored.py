@@ -27,6 +27,8 @@ BEYOND = ["selection.pick=matched", "selection.resample=true", "train.order=matc
 BEYOND += ["selection.budget=null", "selection.budget_tokens=300", "selection.pool=2.5"]
 # v3 is that job on one worker with these instead, and without its model too.
 BALANCED = ["recipe=balanced", "selection.k=3", "selection.budget=0.8", "train.epochs=2"]
+# v4 is v3's job with these too.
+PACED = ["selection.balance=0.2", "selection.budget=0.45"]
 # Commit b50fc9c ran these on two workers, each to its end and with a SIGTERM in its second step.
 # It then gave lora/finished to `cluster-ds evaluate`, and to `cluster-ds analyze rows=8`.
 RELEASED = ["model.name=model", "data.path=rows.jsonl", "cache_dir=cache", "selection.budget=0.6"]
@@ -256,13 +258,14 @@ def test_a_stored_plan_with_ranks_gives_its_stored_steps(stored):
     assert run.summary["eval_loss"] == pytest.approx(expected.summary["eval_loss"], rel=1e-5)
 
 
-def test_a_stored_interleaved_plan_gives_its_stored_steps(stored):
-    expected = Run(CHECKOUT / "tests/stored/v3")
+@pytest.mark.parametrize(("version", "keys"), [(3, []), (4, PACED)])
+def test_a_stored_interleaved_plan_gives_its_stored_steps(stored, version, keys):
+    expected = Run(CHECKOUT / f"tests/stored/v{version}")
     plan = f"selection.plan={expected.folder}"
-    forked.train(1, *JOB, *BALANCED, plan, "output_dir=new", cwd=stored)
+    forked.train(1, *JOB, *BALANCED, *keys, plan, "output_dir=new", cwd=stored)
     run = Run(stored / "new")
 
-    assert expected.plan["format_version"] == 3 and len(set(expected.plan["kept"])) > 1
+    assert expected.plan["format_version"] == version and len(set(expected.plan["kept"])) > 1
     assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
     assert run.summary["eval_loss"] == pytest.approx(expected.summary["eval_loss"], rel=1e-5)
 

@@ -49,7 +49,7 @@ def finetune(
     lr: float | str | None = None,
     epochs: int | None = None,
     max_steps: int | None = None,
-    global_batch: int | None = None,
+    global_batch: int | str | None = None,
     seed: int | None = None,
     report_to: str | Sequence[str] | None = None,
 ) -> Run:

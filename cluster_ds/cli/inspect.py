@@ -85,10 +85,10 @@ def _sharing(config: Config, data: "Data") -> Iterator[str]:
     train, workers = config.train, config.workers or 1
     budget = train.micro_batch_tokens
     budget = Config().train.micro_batch_tokens if budget == AUTO else budget
-    saved = 1 - computed_share(data.usable, train.global_batch, workers, budget)
+    saved = 1 - computed_share(data.usable, train.planned_batch, workers, budget)
     noun = "worker" if workers == 1 else "workers"
-    step = f"a step of {train.global_batch:,} rows on {workers} {noun}"
-    if advice := larger_budget_advice(data.usable, train.global_batch, workers, budget):
+    step = f"a step of {train.planned_batch:,} rows on {workers} {noun}"
+    if advice := larger_budget_advice(data.usable, train.planned_batch, workers, budget):
         yield f"\n{advice} That is for {step}."
     else:
         yield f"\nShared prefixes can save {saved:.0%} of the tokens in {step}."

@@ -44,7 +44,7 @@ METHODS = {
     ),
     "balanced": Method(
         "cluster_ds.selection.methods.balanced:select_balanced",
-        own_keys=("pick", "balance_by"),
+        own_keys=("pick", "balance", "balance_by"),
         finds_groups=True,
         can_resample=True,
     ),

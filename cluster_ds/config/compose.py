@@ -11,9 +11,10 @@ from hydra.errors import MissingConfigException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from cluster_ds.config import Config, flatten, hydra_keys
+from cluster_ds.config import AUTO, Config, flatten, hydra_keys
 from cluster_ds.config.accelerate import accelerate_problems, accelerate_warnings
 from cluster_ds.config.arguments import parse_arguments
+from cluster_ds.config.auto_recipe import with_auto_selection
 from cluster_ds.config.deepspeed_json.apply import apply_deepspeed_file
 from cluster_ds.config.hydra_keys import Sweep
 from cluster_ds.config.layers import COMPOSE_ERRORS, CONF, DEFAULTS, Composed, Layers, open_layers
@@ -137,6 +138,9 @@ class Composer:
     def _job(self, overrides: Sequence[str], varied: tuple[str, ...], number: int) -> Job:
         composed, arguments = self._compose(overrides, number), self._arguments
         config, problems, warnings = apply_deepspeed_file(composed.config, composed.is_written)
+        written = _written_keys(composed)
+        if config.recipe == AUTO and "recipe" in written:  # a whole file has the result already
+            config = with_auto_selection(config, written, self._layers.values_of_recipe)
         subdir, environment = None, {}
         try:
             config.output_dir, subdir = hydra_keys.folder_of(composed, self.sweep is not None)
@@ -167,7 +171,7 @@ class Composer:
                 *warnings,
                 *accelerate_warnings(config),
             ),
-            written=_written_keys(composed),
+            written=written,
             typed=frozenset(GROUPS.get(key, key) for key in composed.typed),
             sweep=self.sweep,
             number=number,

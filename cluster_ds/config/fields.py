@@ -42,7 +42,7 @@ class Setting:
     # True for a whole number that is `auto` unless the user sets it. A job replaces `auto` before
     # it loads the model. The dataclass holds `default`, which serves code that plans no job.
     has_auto: bool = False
-    # True for a number that a job finds by trials if the user sets `auto`, which is no default.
+    # True for a number that a job finds from its plan if the user sets `auto`, which is no default.
     is_tunable: bool = False
 
 

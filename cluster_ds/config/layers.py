@@ -151,13 +151,19 @@ class Layers:
         del values["hydra"]
         return values
 
+    def values_of_recipe(self, name: str, search_path: list[str] | None = None) -> dict[str, Any]:
+        """Returns the dotted keys that a recipe sets, without its name."""
+        values = self.values_of({"recipe": name}, search_path or self._search_path)
+        values.pop("recipe", None)
+        return dotted(values, whole=settings_of(Config))
+
     def _recipe_warnings(self, config: Config, search_path: list[str]) -> Iterator[str]:
         """Someone who edits the recipe in the output of `--cfg job` expects it to apply."""
         name = config.recipe
         if name == self._in_files.recorded_recipe and (CONF / f"recipe/{name}.yaml").exists():
             values, defaults = flatten(config), flatten(DEFAULTS)
-            recipe = dotted(self.values_of({"recipe": name}, search_path), whole=defaults)
-            changes = {k: v for k, v in recipe.items() if k != "recipe" and v != defaults[k]}
+            recipe = self.values_of_recipe(name, search_path)
+            changes = {k: v for k, v in recipe.items() if v != defaults[k]}
             if changes and all(values[key] != value for key, value in changes.items()):
                 yield (
                     f"recipe: {name} has no effect, because {self.files[-1]} sets all of its keys "
@@ -233,7 +239,7 @@ def to_config(composed: Any) -> Config:
     """OmegaConf has no type for "a number or auto", so digits from `${oc.env:…}` arrive as text."""
     config = cast(Config, OmegaConf.to_object(composed))
     values, numbers = flatten(config), {}
-    for key in auto_keys(Config):
+    for key in (*auto_keys(Config), "train.global_batch"):
         if values[key] is None:
             raise ValueError(f"{key} must be auto or a whole number")
         if isinstance(values[key], str) and values[key].strip().isdecimal():

@@ -47,6 +47,7 @@ RESERVED_VARIABLES = {
     *("add_generation_prompt", "continue_final_message", "return_assistant_tokens_mask"),
     "sanitize_control_tokens",
 }
+LARGEST_AUTO_BATCH = 256
 # The keys that say which rows a file holds, which `cluster-ds generate` shares with training.
 FILE_KEYS: tuple[str, ...] = ("data.path", "data.split", "data.subset", "data.revision")
 FILE_KEYS += ("data.max_rows", "data.encoding", "data.columns")
@@ -303,6 +304,12 @@ class SelectionConfig:
         at_least(1),
         needs=[needs.CLUSTERS_OR_GROUPS],
     )
+    balance: float = setting(
+        1.0,
+        "How far `selection=balanced` evens its groups out. With 1 they keep equally many rows, "
+        "with 0 their own shares, and with 0.5 shares that follow the roots of their sizes.",
+        Rule(lambda value: 0 <= value <= 1, "a number from 0 to 1"),
+    )
     balance_by: str = setting(
         "text",
         "The groups of `selection=balanced`: the tasks that it finds in the `text`, or the rows' "
@@ -395,11 +402,13 @@ class SelectionConfig:
 
 @dataclass(kw_only=True)
 class TrainConfig:
-    global_batch: int = setting(
+    global_batch: Any = setting(
         16,
         "The rows in a step, over all workers. It is rounded down to a multiple of K, except under "
-        "`selection=balanced`.",
-        at_least(1),
+        "`selection=balanced`. `auto` [chooses it](training.md#the-batch-and-the-loss) from the "
+        "rows that are kept.",
+        auto_or_whole(at_least(1)),
+        is_tunable=True,
     )
     epochs: int | None = setting(
         None,
@@ -499,6 +508,11 @@ class TrainConfig:
         needs=[needs.SEVERAL_WORKERS],
         affects_result=False,
     )
+
+    @property
+    def planned_batch(self) -> int:
+        """The batch for work that comes before the plan, which settles `auto`."""
+        return TrainConfig.global_batch if self.global_batch == AUTO else self.global_batch
 
     @property
     def keeps_best(self) -> bool:

@@ -131,6 +131,8 @@ def _selection_conflicts(selection: SelectionConfig) -> Iterator[str]:
 def batch_problems(config: Config, workers: int) -> Iterator[str]:
     """Yields a message if a step is too small to hold a row of every cluster."""
     k, batch = config.selection.cluster_count(workers), config.train.global_batch
+    if not isinstance(batch, int):  # `auto` makes room for every cluster
+        return
     if config.selection.traits.uses_clusters and config.selection.plan is None and 0 < batch < k:
         yield (
             f"train.global_batch={batch} cannot hold a row from each of {k} clusters. "

@@ -16,6 +16,7 @@ from cluster_ds.reporting.terminal_tables import format_labelled_lines, format_s
 from cluster_ds.selection.groups.advice import recipe_advice
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.training.batch_size import with_chosen_batch
 from cluster_ds.training.sampler import total_steps
 from cluster_ds.training.tuning.trials import trial_size
 
@@ -131,6 +132,7 @@ def estimate_job(
     """Estimates the cost of selecting, and of training if `trains`. Every worker must call this."""
     data, workers = pool.data, pool.workers
     selection = estimate_selection(config, pool, saved_plan)
+    config = with_chosen_batch(config, selection.plan, selection.rows_per_epoch)
     n_sampled = len(selection.examples)
     return Estimate(
         config,

@@ -11,11 +11,12 @@ import numpy as np
 
 from cluster_ds.audit.counts import count_reasons
 from cluster_ds.audit.job_audit import JobAudit
-from cluster_ds.config import Config
+from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import log
 from cluster_ds.data.listed_rows import listed_rows_hash
 from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.jobs.auto_choices import describe_choices
 from cluster_ds.jobs.callbacks import Callbacks
 from cluster_ds.jobs.job_warnings import collected_warnings
 from cluster_ds.models.identity import hash_settings, is_comparable
@@ -128,6 +129,17 @@ class RunRecorder:
         with self.clock("report"):
             self.callbacks.notify(lambda callback: callback.on_plan(self._snapshot()))
         self.save()
+
+    def record_choices(self, plan: Plan) -> Config:
+        """Says what `recipe=auto` came to, and returns the config that repeats the job."""
+        self.summary.choices = describe_choices(self.config, plan, self.summary)
+        self.record_config(with_overrides(self.config, {"recipe": "none"}))
+        lines = "".join(f"\n  {line}" for line in self.summary.choices)
+        log.info(
+            f"recipe=auto has come to these settings, which {self.folder.config} holds:{lines}"
+        )
+        self.save()
+        return self.config
 
     def record_train_start(self) -> None:
         self.callbacks.notify(lambda callback: callback.on_train_start(self._snapshot()))

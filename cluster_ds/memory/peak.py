@@ -7,7 +7,8 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from cluster_ds.config import Config
+from cluster_ds.config import AUTO, Config
+from cluster_ds.config.schema import LARGEST_AUTO_BATCH
 from cluster_ds.distributed.zero import deepspeed_config
 from cluster_ds.memory.activations import Activations
 from cluster_ds.memory.hardware import Hardware
@@ -104,7 +105,7 @@ class _Job:
     def backward(self) -> Parts:
         """A later micro-batch, which runs while the gradients of the earlier ones are held."""
         train, count = self.config.train, self.hardware.workers
-        rows = train.global_batch
+        rows = LARGEST_AUTO_BATCH if train.global_batch == AUTO else train.global_batch
         if train.placement == "balanced":  # which may be out by a row
             rows = min(rows, math.ceil(rows / count) + 1)
         tokens = self._tokens(rows * self.work.row_tokens)

@@ -12,7 +12,7 @@ from cluster_ds.run_dir.scores import without_nan
 
 PLAN_SUMMARY, ANALYSIS = "selection/portrait.json", "analysis.json"
 SAMPLE_ANSWERS, PLAN_OVERVIEW = "sample_answers.json", "selection/plan.json"
-_VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, SAMPLE_ANSWERS: 1, PLAN_OVERVIEW: 3}
+_VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, SAMPLE_ANSWERS: 1, PLAN_OVERVIEW: 4}
 
 
 def write_run_json(folder: Path, name: str, content: dict[str, Any]) -> None:

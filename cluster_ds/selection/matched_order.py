@@ -48,8 +48,10 @@ def order_by_ranking(plan: Plan, ranking: Ranking) -> Plan:
 def _split_by_epoch(plan: Plan) -> list[list[np.ndarray]]:
     """Splits each cluster's queue into one part per epoch, until the queue is used up once."""
     queues = [plan.queue(cluster) for cluster in range(plan.k)]
-    counts, longest = Epochs(plan).counts(), max(map(len, queues))
-    ends = [next(counts)]
-    while ends[-1] < longest:
-        ends.append(ends[-1] + next(counts))
-    return [np.split(queue, [end for end in ends if end < len(queue)]) for queue in queues]
+    epochs, lengths = Epochs(plan), list(map(len, queues))
+    advances = map(epochs.advances, epochs.counts())
+    ends = [next(advances)]
+    while (ends[-1] < lengths).any():
+        ends.append(ends[-1] + next(advances))
+    by_queue = zip(queues, np.transpose(ends), strict=True)
+    return [np.split(queue, own[own < len(queue)]) for queue, own in by_queue]

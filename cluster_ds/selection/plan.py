@@ -39,6 +39,9 @@ class Plan:
     # Steps take from the clusters in proportion to their kept rows, and weigh all rows alike.
     # Otherwise they take equally many from each.
     interleaved: bool = False
+    # With `resample`, later epochs take from the clusters in the first epoch's proportions.
+    # Otherwise they take equally many from each cluster that has so many.
+    paced: bool = False
 
     @classmethod
     def unclustered(
@@ -135,6 +138,8 @@ class Plan:
         hasher = xxhash.xxh3_128(kept.tobytes() + self.weights.astype("<f8").tobytes())
         if self.interleaved:
             hasher.update(b"interleaved")
+        if self.paced:
+            hasher.update(b"paced")
         if self.ranks is not None:
             hasher.update(repr((self.ordered, self.resample, self.epoch_tokens)).encode())
             for cluster in range(self.k):
@@ -158,7 +163,8 @@ class Epochs:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._first_count = plan, int(plan.kept.max())
+        self._plan, self._kept = plan, plan.kept
+        self._first_count = int(self._kept.max())
         self._queues = [plan.queue(cluster) for cluster in range(plan.k)]
         if plan.epoch_tokens:
             assert plan.tokens is not None
@@ -168,40 +174,52 @@ class Epochs:
 
     def __iter__(self) -> Iterator[list[np.ndarray]]:
         """Yields each epoch as one array of pool indices per cluster, in queue order."""
-        first = [queue[:kept] for queue, kept in zip(self._queues, self._plan.kept, strict=True)]
-        start = 0
+        first = [queue[:kept] for queue, kept in zip(self._queues, self._kept, strict=True)]
+        starts = np.zeros(self._plan.k, dtype=np.int64)
         for count in self.counts():
-            positions = np.arange(start, start + count)
-            yield [q[positions[: len(q)] % len(q)] for q in self._queues] if start else first
-            start += count * self._plan.resample
+            advances = self.advances(count)
+            yield list(map(_next_rows, self._queues, starts, advances)) if starts.any() else first
+            starts = starts + advances * self._plan.resample
 
     def counts(self) -> Iterator[int]:
-        """Yields, for each epoch, the rows that it takes from each cluster that has so many."""
-        budget, start, count = self._plan.epoch_tokens, 0, self._first_count
+        """Yields, for each epoch, the most rows that it takes from one cluster."""
+        budget, count = self._plan.epoch_tokens, self._first_count
         if not budget:
             yield from itertools.repeat(count)
             return
         most = max if self._plan.interleaved else min
         possible = range(1, most(map(len, self._queues)) + 1)
+        starts = np.zeros(self._plan.k, dtype=np.int64)
         while True:
             yield count
-            start += count
-            count = max(1, bisect.bisect_right(possible, budget, key=partial(self._tokens, start)))
+            starts = starts + self.advances(count)
+            count = max(1, bisect.bisect_right(possible, budget, key=partial(self._tokens, starts)))
+
+    def advances(self, count: int) -> np.ndarray:
+        """Returns how far each queue moves on in an epoch, from its entry in `counts`."""
+        if not self._plan.paced:
+            return np.full(len(self._kept), count)
+        return np.ceil(count * self._kept / self._first_count).astype(np.int64)
 
     def rows_in(self, count: int) -> int:
         """Returns the rows of an interleaved epoch, from its entry in `counts`."""
-        most = map(len, self._queues) if self._plan.resample else self._plan.kept.tolist()
-        return sum(min(count, size) for size in most)
+        most = list(map(len, self._queues)) if self._plan.resample else self._kept
+        return int(np.minimum(self.advances(count), most).sum())
 
-    def _tokens(self, start: int, count: int) -> int:
+    def _tokens(self, starts: np.ndarray, count: int) -> int:
+        clusters = zip(self._cumulative_tokens, starts, self.advances(count), strict=True)
         return sum(
-            _tokens_up_to(before, start + min(count, len(before) - 1))
+            _tokens_up_to(before, start + min(advance, len(before) - 1))
             - _tokens_up_to(before, start)
-            for before in self._cumulative_tokens
+            for before, start, advance in clusters
         )
+
+
+def _next_rows(queue: np.ndarray, start: int, count: int) -> np.ndarray:
+    return queue[np.arange(start, start + min(count, len(queue))) % len(queue)]
 
 
 def _tokens_up_to(before: np.ndarray, position: int) -> int:
     """Returns the tokens in a queue's first `position` rows, with wrap-around."""
     whole, rest = divmod(position, len(before) - 1)
-    return int(before[-1]) * whole + int(before[rest])
+    return int(before[-1] * whole + before[rest])

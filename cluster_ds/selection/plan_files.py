@@ -22,9 +22,9 @@ from cluster_ds.selection.cache import model_key
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
-# Version 2 adds ranks, and rows without a cluster. Version 3 adds `interleaved`. A plan is written
-# in the oldest version that holds it.
-FORMAT_VERSION = 3
+# Version 2 adds ranks, and rows without a cluster. Version 3 adds `interleaved`, and version 4
+# `paced`. A plan is written in the oldest version that holds it.
+FORMAT_VERSION = 4
 OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
 _DETAILS = ["score", "target", "trajectory_cluster", "dropped"]
@@ -75,7 +75,9 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
     """
     (folder / OVERVIEW).unlink(missing_ok=True)
     version = 1
-    if plan.interleaved:
+    if plan.paced:
+        version = 4
+    elif plan.interleaved:
         version = 3
     elif plan.ranks is not None or not plan.candidates.all():
         version = 2
@@ -103,6 +105,7 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
         "kept": plan.kept.tolist(),
         **{name: getattr(plan, name) for name in _QUEUE_FIELDS if plan.ranks is not None},
         **({"interleaved": True} if plan.interleaved else {}),
+        **({"paced": True} if plan.paced else {}),
         "origin": plan.origin,
     }
     with atomic_write(folder / OVERVIEW) as tmp:
@@ -130,6 +133,8 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
             plan = replace(plan, ranks=ranks, tokens=tokens, **queue_fields)
         if overview["format_version"] >= 3:
             plan = replace(plan, interleaved=bool(overview["interleaved"]))
+        if overview["format_version"] >= 4:
+            plan = replace(plan, paced=bool(overview["paced"]))
         _require_consistent(plan, overview)
     except UserError:
         raise

@@ -1,8 +1,9 @@
-"""Warns of a job whose batch leaves it too few steps to learn."""
+"""Chooses the batch for `auto`, and warns of one that leaves a job too few steps to learn."""
 
 import math
 
-from cluster_ds.config import Config
+from cluster_ds.config import AUTO, Config, with_overrides
+from cluster_ds.config.schema import LARGEST_AUTO_BATCH
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.sampler import ClusterBalancedSampler
 
@@ -10,6 +11,22 @@ _ENOUGH_STEPS = 40
 # A batch that only just gives enough steps learns no more, so the advice aims well above that.
 _ADVISED_STEPS = 150
 _SMALLEST_BATCH = 4  # below this, the noise of a step costs more than the further steps gain
+
+
+def with_chosen_batch(config: Config, plan: Plan, rows_per_epoch: int) -> Config:
+    """Replaces `train.global_batch=auto` by a quarter of the root of the rows in all epochs.
+
+    The batch that learns most from a number of rows grows about with their root (Bergsma et al.,
+    2025). A dry run has the plan of a sample, and so gives the rows apart.
+    """
+    if config.train.global_batch != AUTO:
+        return config
+    by_rows = math.sqrt(rows_per_epoch * (config.train.epochs or 1)) / 4
+    batch = min(2 ** math.floor(math.log2(by_rows)), LARGEST_AUTO_BATCH)
+    batch = max(batch, _smallest_batch(config, plan))
+    batch = min(batch, rows_per_epoch // 2)  # `optimizer.lr=auto` needs two steps in an epoch
+    k = _clusters_per_step(plan)
+    return with_overrides(config, {"train.global_batch": k * max(1, batch // k)})
 
 
 def few_steps_warning(config: Config, plan: Plan) -> str | None:
@@ -24,8 +41,7 @@ def few_steps_warning(config: Config, plan: Plan) -> str | None:
     unit = "steps" if steps > 1 else "step"
     warning = f"The job has only {steps} {unit}, which may be too few to learn."
 
-    k = 1 if plan.interleaved else plan.k
-    smallest = k * math.ceil(max(_SMALLEST_BATCH, config.workers or 1) / k)  # no worker is idle
+    k, smallest = _clusters_per_step(plan), _smallest_batch(config, plan)
     batch = k * (steps * train.global_batch // (_ADVISED_STEPS - 1) // k)
     while batch > smallest and steps_with(batch) < _ADVISED_STEPS:
         batch -= k
@@ -36,3 +52,13 @@ def few_steps_warning(config: Config, plan: Plan) -> str | None:
     if batch < train.global_batch:
         keys.insert(0, f"train.global_batch={batch}")
     return f"{warning} Train on more rows, or set {' and '.join(keys)}."
+
+
+def _clusters_per_step(plan: Plan) -> int:
+    """Returns the number that a batch must be a multiple of."""
+    return 1 if plan.interleaved else plan.k
+
+
+def _smallest_batch(config: Config, plan: Plan) -> int:
+    k = _clusters_per_step(plan)
+    return k * math.ceil(max(_SMALLEST_BATCH, config.workers or 1) / k)  # no worker is idle

@@ -34,7 +34,7 @@ optimizer.master_weights=false peft.r=2 peft.alpha=3 peft.dropout=0.3 peft.targe
 peft.tune_untrained_tokens=false wandb.project=p wandb.entity=e wandb.name=n wandb.group=g
 wandb.log_text=true inspect.rows=1 evaluate.include_path=. evaluate.limit=2 evaluate.fewshot=1
 evaluate.batch_size=2 evaluate.by_cluster=false evaluate.allow_code=true evaluate.max_new_tokens=4
-evaluate.test_seconds=2 evaluate.memory_gb=1 data.keep_rows=[1]
+evaluate.test_seconds=2 evaluate.memory_gb=1 data.keep_rows=[1] selection.balance=0.5
 """
 CHANGED = dict(text.split("=") for text in OTHER_VALUES.split())
 

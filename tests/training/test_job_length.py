@@ -11,13 +11,18 @@ from transformers import get_linear_schedule_with_warmup
 
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.selection.plan import Plan
+from cluster_ds.training.batch_size import with_chosen_batch
 from cluster_ds.training.job_length import length_warnings
 
 
-def warnings_of(rows, values, k=1):
+def plan_of(rows, k):
     every = np.arange(rows)
-    plan = Plan("cluster", every, every % k, every * 0.0, every >= 0, np.ones(k))
-    return list(length_warnings(with_overrides(Config(), {"train.epochs": 1, **values}), plan))
+    return Plan("cluster", every, every % k, every * 0.0, every >= 0, np.ones(k))
+
+
+def warnings_of(rows, values, k=1):
+    config = with_overrides(Config(), {"train.epochs": 1, **values})
+    return list(length_warnings(config, plan_of(rows, k)))
 
 
 @pytest.mark.parametrize(
@@ -80,3 +85,25 @@ def test_a_long_warm_up_names_the_highest_rate_of_the_real_schedule(steps, warmu
 
     assert f"reaches only {max(map(rate, range(steps))):.0%} of optimizer.lr" in warning
     assert not warnings_of(640, values | {"schedule.warmup": advised})
+
+
+@pytest.mark.parametrize(
+    ("rows", "epochs", "k", "workers", "expected"),
+    [
+        (3, 1, 1, 1, 1),
+        (200, 1, 1, 1, 4),
+        (200, 1, 1, 8, 8),
+        (1000, 2, 1, 1, 8),
+        (1000, 2, 3, 1, 6),
+        (1000, 2, 20, 1, 20),
+        (75_000, 2, 1, 8, 64),
+        (10**7, 1, 1, 8, 256),
+    ],
+)
+def test_an_automatic_batch_grows_with_the_rows_and_holds_every_cluster(
+    rows, epochs, k, workers, expected
+):
+    keys = {"train.global_batch": "auto", "train.epochs": epochs, "workers": workers}
+    config = with_chosen_batch(with_overrides(Config(), keys), plan_of(k, k), rows)
+
+    assert config.train.global_batch == expected

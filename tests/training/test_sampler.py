@@ -75,10 +75,31 @@ def test_an_interleaved_epoch_repeats_no_row_and_spreads_each_group(sizes, quota
     assert (seen == np.minimum(sizes, quota * (3 if resample else 1))).all()
 
 
-@given(SIZES, st.integers(0, 200), st.integers(1, 12))
-def test_later_interleaved_epochs_fill_the_token_budget_and_stay_within_it(sizes, more, batch):
+def paced_plan(sizes):
+    """Each group keeps about the root of its size."""
+    quotas = np.repeat(np.ceil(np.sqrt(sizes)), sizes)
+    return replace(interleaved_plan(sizes, quotas, True), paced=True)
+
+
+@given(SIZES, st.integers(1, 12))
+def test_paced_epochs_keep_the_first_ones_proportions_and_take_fresh_rows(sizes, batch):
+    plan = paced_plan(sizes)
+    drawn, kept = steps(ClusterBalancedSampler(plan, batch, 3, None, 0)), np.ceil(np.sqrt(sizes))
+
+    for start in range(0, len(drawn), len(drawn) // 3):
+        epoch = set(np.concatenate(drawn[start : start + len(drawn) // 3]))
+        assert (np.bincount(plan.clusters[list(epoch)]) == kept).all()
+    seen = np.bincount(plan.clusters[np.unique(np.concatenate(drawn))])
+    assert (seen == np.minimum(sizes, 3 * kept)).all()
+
+
+@given(SIZES, st.integers(0, 200), st.integers(1, 12), st.booleans())
+def test_later_interleaved_epochs_fill_the_token_budget_and_stay_within_it(
+    sizes, more, batch, paced
+):
     tokens, budget = np.random.default_rng(0).integers(1, 10, sum(sizes)), 9 * len(sizes) + more
-    plan = replace(interleaved_plan(sizes, 1, True), tokens=tokens, epoch_tokens=budget)
+    plan = paced_plan(sizes) if paced else interleaved_plan(sizes, 1, True)
+    plan = replace(plan, tokens=tokens, epoch_tokens=budget)
     lengths = [len(ClusterBalancedSampler(plan, batch, n, None, 0)) for n in (1, 2)]
     second = np.concatenate(steps(ClusterBalancedSampler(plan, batch, 2, None, 0))[lengths[0] :])
 

@@ -111,6 +111,8 @@ class _Translation:
         return f"{key}={format_value(self._settings.get(key))}"
 
     def _is_set(self, ours: str) -> bool:
+        if self._ours["recipe"] == AUTO == self._value(ours) and not self._is_written(ours):
+            return False  # the file is the user's own, and wins over the recipe
         if ours in self.values or self._ours[ours] != flatten(DEFAULTS)[ours]:
             return True
         is_written = self._is_written(ours) or self._is_written(_GROUP_OF.get(ours, ours))

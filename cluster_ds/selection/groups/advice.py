@@ -38,7 +38,12 @@ def _is_imbalanced(sizes: np.ndarray) -> bool:
 
 
 def _listed(sizes: np.ndarray) -> str:
+    return f"{len(sizes):,} groups of {list_shares(sizes)} of the rows"
+
+
+def list_shares(sizes: np.ndarray) -> str:
+    """Lists the shares of two or more groups, whose largest comes first, or gives their range."""
     shares = [f"{share:.{int(share < 0.02)}%}" for share in sizes / sizes.sum()]
     if len(shares) > _SHARES_LISTED:
-        return f"{len(shares):,} groups of {shares[-1]} to {shares[0]} of the rows"
-    return f"{len(shares)} groups of {', '.join(shares[:-1])} and {shares[-1]} of the rows"
+        return f"{shares[-1]} to {shares[0]}"
+    return f"{', '.join(shares[:-1])} and {shares[-1]}"

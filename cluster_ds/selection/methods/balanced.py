@@ -1,6 +1,7 @@
-"""Keeps equally many rows of each group, as far as the groups' sizes allow, without weights."""
+"""Evens out the rows kept of each group, as far as the groups' sizes allow, without weights."""
 
 import bisect
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -92,17 +93,23 @@ def _plan_from_groups(
 ) -> Plan:
     groups, distances = clustering
     ranks, weights = ranks_within(groups, ranking.priority), np.ones(groups.max() + 1)
-    selected = ranks < _quota(settings, ranks, examples.lengths)
+    # The groups take rows in turns. Under a `balance` below 1, the smaller ones skip some turns.
+    sizes = np.bincount(groups)
+    turns_per_row = (sizes.max() / sizes) ** (1 - settings.balance)
+    turns = (ranks * turns_per_row[groups]).astype(np.int64)
+    selected = turns < _quota(settings, turns, examples.lengths)
     plan = Plan("balanced", examples.rows, groups, distances, selected, weights, interleaved=True)
+    if settings.resample and turns_per_row.max() > 1:
+        plan = replace(plan, paced=True)
     return with_resampling(plan, ranks, examples, settings)
 
 
-def _quota(settings: SelectionConfig, ranks: np.ndarray, lengths: np.ndarray) -> int:
-    """Returns the most rows that a group keeps. What a smaller one lacks goes to the others."""
-    totals = np.bincount(ranks).cumsum()  # the rows kept under each quota
+def _quota(settings: SelectionConfig, turns: np.ndarray, lengths: np.ndarray) -> int:
+    """Returns the turns that the budget allows. What a smaller group lacks goes to the others."""
+    totals = np.bincount(turns).cumsum()  # the rows kept under each quota
     if tokens := settings.budget_tokens:
-        return count_within_tokens(tokens, lengths, lambda count: ranks < count, len(totals))
-    rows = rows_per_group(settings.budget or 1, len(ranks), groups=1)
+        return count_within_tokens(tokens, lengths, lambda count: turns < count, len(totals))
+    rows = rows_per_group(settings.budget or 1, len(turns), groups=1)
     if quota := bisect.bisect_right(totals, rows):
         return quota
     raise UserError(
