@@ -32,6 +32,7 @@ class Inputs(TypedDict):
     data: str
     held_out: str  # empty without data.eval_path
     listed_rows: NotRequired[str]  # of data.drop_rows and data.keep_rows
+    target: NotRequired[str]  # of the files in selection.target_path
     plan: NotRequired[str]
 
 
@@ -108,6 +109,7 @@ class RunSummary:
     has_model: bool = False
     diverged: bool = False  # whether the job has warned that its training loss rose
 
+    eval_off_target: bool = False  # the rows were chosen for a target, and the held-out ones not
     eval_loss_before: float | None = None
     eval_loss: float | None = None
     eval_loss_by_token_before: float | None = None

@@ -175,7 +175,7 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
     recorder.record_sample_answers(samples.to_record())
 
     before, after = summary.eval_loss_before, summary.eval_loss
-    if before is not None and after is not None and after > before:
+    if before is not None and after is not None and after > before and not summary.eval_off_target:
         log.warning(
             "The saved model has a higher held-out loss than the model that it started from. "
             "Try a lower optimizer.lr, or fewer epochs."

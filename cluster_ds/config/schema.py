@@ -336,7 +336,8 @@ class SelectionConfig:
     )
     resample: bool = setting(
         False,
-        "Takes fresh rows in each epoch. It works with `cluster`, `balanced` and `random`.",
+        "Takes fresh rows in each epoch. It works with `cluster`, `balanced`, `target` and "
+        "`random`.",
         needs=[needs.SUBSET, needs.SECOND_EPOCH],
     )
     deduplicate: bool = setting(False, "Leaves out rows that nearly repeat an earlier one.")
@@ -349,8 +350,8 @@ class SelectionConfig:
     embedding: str = setting(
         "gradient",
         "`gradient` is the paper's gradient proxy. `tokens` counts the response's tokens, and "
-        "needs no forward pass.",
-        one_of(("gradient", "tokens")),
+        "needs no forward pass. `hidden` is the position-weighted mean of the hidden states.",
+        one_of(("gradient", "tokens", "hidden")),
         needs=[needs.EMBEDDINGS],
     )
     embed_model: str | None = setting(
@@ -361,7 +362,7 @@ class SelectionConfig:
     )
     embed_layers: int | None = setting(
         None,
-        "Computes the gradient proxy from this many of the model's first layers, and without its "
+        "Computes the embedding from this many of the model's first layers, and without its "
         "head. A sixth of the layers is enough to tell tasks apart.",
         at_least(1),
         needs=[needs.EMBEDDINGS],
@@ -370,12 +371,20 @@ class SelectionConfig:
         None, "The folder of an earlier run, whose plan is used instead of selecting.", NOT_EMPTY
     )
     target_path: Any = setting(
-        None, "LESS's target rows, in any form that `data.path` takes.", PATHS
+        None,
+        "Examples of what the model is for, in any form that `data.path` takes. `selection=target` "
+        "and LESS select for them.",
+        PATHS,
     )
     target_rows: int | None = setting(
         None,
-        "The most target rows that LESS uses. Without a path, it takes this many from the pool.",
+        "The most target rows to use. Without a path, LESS takes this many from the pool.",
         at_least(1),
+    )
+    stop_short: bool = setting(
+        True,
+        "`selection=target` stops short of the budget when no more rows are relevant. `false` "
+        "fills the budget with the next most similar ones.",
     )
     proxy_model: str | None = setting(
         None, "S2L's small proxy model, as a hub id or a folder.", NOT_EMPTY

@@ -119,13 +119,33 @@ def _selection_conflicts(selection: SelectionConfig) -> Iterator[str]:
             f"selection.k={selection.k} cannot be used with selection.balance_by="
             f"{selection.balance_by}, which has a group for each value. Leave one out."
         )
+    if selection.traits.needs_target:
+        yield from _target_conflicts(selection)
     for key in "embed_model", "embed_layers":
-        if (value := getattr(selection, key)) and selection.embedding != "gradient":
+        if (value := getattr(selection, key)) and selection.embedding == "tokens":
             yield (
                 f"selection.{key}={value} cannot be used with selection.embedding="
                 f"{selection.embedding}, which runs no model. Leave it out, or set "
-                "selection.embedding=gradient."
+                f"selection.embedding={'hidden' if selection.traits.needs_target else 'gradient'}."
             )
+
+
+def _target_conflicts(selection: SelectionConfig) -> Iterator[str]:
+    if not selection.target_path:
+        yield (
+            "selection=target needs examples of what the model is for. Give ten or more, with or "
+            "without answers, as selection.target_path=FILE."
+        )
+    if selection.embedding == "gradient":
+        yield (
+            "selection.embedding=gradient cannot be used with selection=target. Set it to tokens, "
+            "or to hidden."
+        )
+    if selection.embed_model:
+        yield (
+            "selection.embed_model cannot be used with selection=target. Leave it out, or select "
+            "with that model as model.name, and give the result as selection.plan."
+        )
 
 
 def batch_problems(config: Config, workers: int) -> Iterator[str]:

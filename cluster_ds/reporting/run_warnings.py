@@ -31,6 +31,8 @@ def result_marks(run: Run) -> list[str]:
     before, after = summary.eval_loss_before, summary.eval_loss
     if after is None and summary.data["held_out"]:
         marks.append("held-out loss not finite")
+    elif summary.eval_off_target:
+        marks.append("held-out loss is not the target's")
     elif before is not None and after is not None and after > before:
         marks.append("held-out loss rose")
     for suite, entry in run.scores.items():

@@ -34,6 +34,7 @@ _CHANGED_INPUT_MESSAGES = {
     "held_out": "data.eval_path gives other rows or tokens",
     "holdout": "data.path has changed in the rows that data.holdout holds out",
     "listed_rows": "data.drop_rows or data.keep_rows lists other rows",
+    "target": "selection.target_path gives other rows",
     "plan": "the plan (selection.plan, or the selection folder) keeps other rows",
 }
 

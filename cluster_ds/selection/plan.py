@@ -42,6 +42,8 @@ class Plan:
     # With `resample`, later epochs take from the clusters in the first epoch's proportions.
     # Otherwise they take equally many from each cluster that has so many.
     paced: bool = False
+    # Under `selection=target`, what was found for each part of the target; see docs/outputs.md.
+    target_parts: list[dict[str, Any]] = field(default_factory=list, repr=False)
 
     @classmethod
     def unclustered(

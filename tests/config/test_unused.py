@@ -22,7 +22,7 @@ data.eval_split=dev data.holdout=0.2 data.holdout_seed=3 selection.r=0.5 selecti
 selection.budget_tokens=500 selection.alpha=1.1 selection.k=3 selection.balance_by=category
 selection.pick=core selection.weighting=false selection.restarts=2 selection.standardize=true
 selection.resample=true selection.pool=1.5 selection.embedding=tokens selection.embed_model=small
-selection.embed_layers=1 selection.target_path=. selection.target_rows=2
+selection.embed_layers=1 selection.target_path=. selection.target_rows=2 selection.stop_short=false
 selection.proxy_model=small selection.ifd.warmup=true selection.ifd.clusters=2
 selection.ifd.rows_per_cluster=2 selection.less.warmup_share=0.5 selection.less.epochs=1
 selection.less.lr=0.1 selection.less.rank=2 selection.less.alpha=3 selection.less.dropout=0.3
