@@ -693,6 +693,17 @@ class DoctorConfig:
 
 
 @dataclass(kw_only=True)
+class CompareConfig:
+    seeds: int | None = local_setting(
+        None,
+        "How often [`cluster-ds compare`](evaluation.md#did-selecting-pay) runs each arm. Unless "
+        "set, the job runs three times and all rows once. Random rows never run fewer than three "
+        "times.",
+        at_least(1),
+    )
+
+
+@dataclass(kw_only=True)
 class EvaluateConfig:
     suite: Any = local_setting(
         None,
@@ -771,6 +782,7 @@ class Config:
     wandb: WandbConfig = field(default_factory=WandbConfig)
     inspect: InspectConfig = field(default_factory=InspectConfig)
     doctor: DoctorConfig = field(default_factory=DoctorConfig)
+    compare: CompareConfig = field(default_factory=CompareConfig)
     report_to: Any = local_setting(
         None,
         "Also logs to `tensorboard` or `mlflow`, or to both with `[tensorboard,mlflow]`.",

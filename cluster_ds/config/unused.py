@@ -123,6 +123,8 @@ def _for_other_commands(job: "Job", keys: list[str], command: str) -> dict[str, 
         is_for_scoring = key.startswith("evaluate.") and command == "select"
         if key.startswith("inspect.") and command != "inspect":
             unused[key] = "`cluster-ds inspect`"
+        elif key.startswith("compare.") and command != "compare":
+            unused[key] = "`cluster-ds compare`"
         elif is_for_scoring or (is_for_training and only_selects):
             unused[key] = "`cluster-ds train`"
     return unused

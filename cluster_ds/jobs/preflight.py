@@ -38,7 +38,8 @@ def read_jobs(
             print("---\n".join(_printed(job, arguments) for job in jobs), end="")
         return []
 
-    jobs = compose_jobs(arguments, partial(job_problems, command, started, is_main), command)
+    checked_as = "train" if command == "compare" else command
+    jobs = compose_jobs(arguments, partial(job_problems, checked_as, started, is_main), command)
     first, launcher = jobs[0], launcher_of(arguments, jobs)
     is_typed = any(text.startswith("hydra/launcher=") for text in arguments.overrides)
     if launcher and (started or (is_typed and command not in ("train", "select"))):
@@ -63,8 +64,8 @@ def read_jobs(
     if first.sweep:
         _check_sweep(first, command)
     os.environ.update(first.environment)
-    # The workers of `train` and `select` compose the jobs again, and warn then.
-    if is_main and (started or launcher or command not in ("train", "select")):
+    # The workers of these commands compose the jobs again, and warn then.
+    if is_main and (started or launcher or command not in ("train", "select", "compare")):
         _warn(jobs)
     return jobs
 

@@ -19,7 +19,7 @@ from cluster_ds.config.diff import refuse_changes
 from cluster_ds.console import log, printable
 from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.dry_run.estimate import estimate_job
+from cluster_ds.dry_run.estimate import Estimate, estimate_job
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.command import evaluate_after_training, missing_suites
 from cluster_ds.jobs.changed_data import data_change, refuse_changed_data
@@ -71,7 +71,7 @@ def run_sweep(
     for job, folder in zip(jobs, folders, strict=True):
         if only in (None, job.number):
             place = f" ({job.number + 1} of {len(jobs)})" if job.number < len(jobs) else ""
-            causes |= _run_in_sweep(run, job, place, folder, command, workers, stdout)
+            causes |= run_in_sweep(run, job, place, folder, command, workers, stdout)
     if workers.is_main and only is None:
         print(f"\n{finish_sweep(jobs, folders, causes)}", file=stdout, flush=True)
     elif workers.is_main and only in causes:
@@ -91,7 +91,7 @@ def run_search(
         """Rank 0 passes the job, or None after the last. The other ranks learn it here."""
         if job := workers.on_main(lambda: job):
             (folder,) = workers.on_main(partial(choose_folders, [job], multirun=True))
-            causes.update(_run_in_sweep(run, job, "", folder, "train", workers, stdout))
+            causes.update(run_in_sweep(run, job, "", folder, "train", workers, stdout))
             jobs.append(job)
             folders.append(folder)
         return job is not None
@@ -114,7 +114,7 @@ def run_search(
     return len(causes) < len(jobs)
 
 
-def _run_in_sweep(
+def run_in_sweep(
     run: RunJob, job: Job, place: str, folder: Path, command: str, workers: Workers, stdout: TextIO
 ) -> dict[int, str]:
     """Returns the job's error message by its number, if it has failed."""
@@ -139,9 +139,9 @@ def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO)
         try:
             _require_no_problems(job, workers)
             config = workers.on_main(partial(resolve, job, workers, None))
-            estimate = _estimate(config, workers, trains=command == "train")
+            _, text = estimate_one(config, workers, trains=command == "train")
             if workers.is_main:
-                print(printable(f"\n{heading}{estimate}"), file=stdout, flush=True)
+                print(printable(f"\n{heading}{text}"), file=stdout, flush=True)
         except UserError as error:
             if len(jobs) == 1 or not workers.try_barrier():
                 raise
@@ -151,12 +151,14 @@ def run_dry(jobs: Sequence[Job], command: str, workers: Workers, stdout: TextIO)
     return not failures
 
 
-def _estimate(config: Config, workers: Workers, trains: bool) -> str:
+def estimate_one(config: Config, workers: Workers, trains: bool) -> tuple[Estimate, str]:
+    """Returns a dry run's estimate, and the text that it prints."""
     memory_in_use(workers.device)  # resets the GPU's peak memory from an earlier job
     job = prepare_job(config, workers, trains)
     pool = job.load_pool(Clock(), Trainer.on_every_row)
     config, audited = job.config, audit_job(job.config, pool)
-    text = str(estimate_job(config, audited.applied_to(pool), job.saved_plan, job.memory, trains))
+    estimate = estimate_job(config, audited.applied_to(pool), job.saved_plan, job.memory, trains)
+    text = str(estimate)
     plan, reasons = job.saved_plan, list(audited.dropped.values())
     if plan and plan.dropped.any():
         reasons = plan.details["dropped"][plan.dropped].tolist()
@@ -165,7 +167,7 @@ def _estimate(config: Config, workers: Workers, trains: bool) -> str:
     if counts := audited.counts(plan):
         label = "Warning: " if needs_warning(counts) else ""
         text += f"\n{label}{describe_audit(counts, len(pool.examples), config)}"
-    return text
+    return estimate, text
 
 
 def _unscored_run(job: Job, workers: Workers) -> Path | None:

@@ -12,7 +12,9 @@ from cluster_ds.run_dir.scores import without_nan
 
 PLAN_SUMMARY, ANALYSIS = "selection/portrait.json", "analysis.json"
 SAMPLE_ANSWERS, PLAN_OVERVIEW = "sample_answers.json", "selection/plan.json"
+COMPARISON, ROW_LOSSES = "comparison.json", "row_losses.json"
 _VERSIONS = {PLAN_SUMMARY: 1, ANALYSIS: 1, SAMPLE_ANSWERS: 1, PLAN_OVERVIEW: 4}
+_VERSIONS |= {COMPARISON: 1, ROW_LOSSES: 1}
 
 
 def write_run_json(folder: Path, name: str, content: dict[str, Any]) -> None:

@@ -165,6 +165,7 @@ JOBS = {
 # These are read by the code that checks a config, or only where a job meets them.
 READ_ELSEWHERE = {"recipe", "dry_run", "verbose", "workers", "zero.config", "doctor.gpu_gb"}
 READ_ELSEWHERE |= {"inspect.rows", "inspect.jsonl", "train.keep_checkpoints", "train.check_memory"}
+READ_ELSEWHERE |= {"compare.seeds"}
 READ_ELSEWHERE |= {"selection.r"}  # it is refused beside a budget
 # Each of these would be refused beside the others that a job leaves unused.
 EXCLUSIVE = {"selection.r", "selection.budget_tokens", "selection.embedding", "selection.resample"}
