@@ -40,6 +40,11 @@ COMMANDS = {
         all_jobs,
         "cluster_ds.cli.launch_local:start_jobs",
     ),
+    "compare": Command(
+        "run a job beside random rows and all rows, and say whether selecting paid",
+        all_jobs,
+        "cluster_ds.cli.launch_local:start_comparison",
+    ),
     "inspect": Command(
         "show how rows are read and which tokens are trained",
         each_job,
@@ -111,6 +116,7 @@ examples:
   cluster-ds train model.name=distilbert/distilgpt2 data.path=my.jsonl selection.budget=0.3
   cluster-ds train my.yaml peft=lora
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
+  cluster-ds compare data.path=my.jsonl selection.budget=0.3 output_dir=runs/paid
   cluster-ds doctor model.name=Qwen/Qwen3-8B doctor.gpu_gb=80 workers=8
   cluster-ds inspect data.path=my.jsonl
   cluster-ds audit data.path=my.jsonl output_dir=audit

@@ -25,6 +25,7 @@ from cluster_ds.distributed.timeouts import requested_timeout
 from cluster_ds.distributed.visible_devices import visible_gpus
 from cluster_ds.distributed.watchdog import STOP_SIGNALS
 from cluster_ds.errors import UserError
+from cluster_ds.jobs.compare.request import check_comparison
 from cluster_ds.jobs.preflight import launcher_of
 
 _POLL_SECONDS = 0.05
@@ -40,6 +41,13 @@ def start_jobs(
 
         sys.exit(0 if submit(command, argv, arguments, jobs) else 1)
     launch(worker_program(command), argv, jobs[0].config.workers)
+
+
+def start_comparison(
+    command: str, argv: Sequence[str], arguments: argparse.Namespace, jobs: list[Job]
+) -> NoReturn:
+    check_comparison(jobs[0])  # here once, and not by every worker
+    launch([*worker_program(command), "--compare"], argv, jobs[0].config.workers)
 
 
 def launch(program: Sequence[str], argv: Sequence[str], workers: int | None) -> NoReturn:

@@ -34,6 +34,7 @@ def parse_arguments(prog: str, argv: Sequence[str]) -> argparse.Namespace:
     # Hydra needs this flag to resolve what it prints, which is always done here.
     parser.add_argument("--resolve", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--select-only", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--compare", action="store_true", help=argparse.SUPPRESS)
     # A submitted job gets its number, the overrides that a sweeper chose, and the sweep's start.
     parser.add_argument("--job", type=int, help=argparse.SUPPRESS)
     parser.add_argument("--trial", type=json.loads, help=argparse.SUPPRESS)

@@ -78,13 +78,13 @@ def evaluate_after_training(config: Config, workers: "Workers", stdout: TextIO) 
     settings.suite = workers.on_main(lambda: missing_suites(config, source))
     try:
         if settings.suite:
-            _score(settings, _scoring_config(config, source), source, source.path, workers, stdout)
+            _score(settings, scoring_config(config, source), source, source.path, workers, stdout)
     except UserError as error:
         retry = _evaluate_command(source, settings)
         raise UserError(f"{error}\nThe model is saved. To score it: {retry}") from None
 
 
-def _scoring_config(config: Config, source: Run) -> Config:
+def scoring_config(config: Config, source: Run) -> Config:
     scoring = replace(source.local_config(base=None), model=config.model, wandb=config.wandb)
     scoring.cache_dir, scoring.verbose = config.cache_dir, config.verbose
     return scoring
@@ -92,7 +92,7 @@ def _scoring_config(config: Config, source: Run) -> Config:
 
 def missing_suites(config: Config, source: Run) -> list[str]:
     """Returns the suites of a job's `config` on which its run has not been scored as it asks."""
-    settings, scoring = config.evaluate, _scoring_config(config, source)
+    settings, scoring = config.evaluate, scoring_config(config, source)
     stored = ScoreFile(source.path).read()  # the report would get the old `source.scores` again
     done = [
         entry["asked"]

@@ -13,6 +13,7 @@ from cluster_ds.distributed.timeouts import requested_timeout
 from cluster_ds.distributed.visible_devices import restore_visible_devices
 from cluster_ds.distributed.watchdog import Interrupted, Watchdog
 from cluster_ds.errors import UserError
+from cluster_ds.jobs.compare.request import check_comparison
 from cluster_ds.jobs.job_warnings import collecting_warnings
 from cluster_ds.jobs.preflight import read_jobs
 
@@ -46,8 +47,12 @@ def _run_jobs(
         return True
     arguments = parse_arguments("deepspeed --module cluster_ds.train", argv)
     command = "select" if arguments.select_only else "train"
+    if arguments.compare:
+        command = "compare"
     try:
         jobs = read_jobs(arguments, command, count, is_main=rank == 0)
+        if arguments.compare and jobs:
+            check_comparison(jobs[0])
     except UserError:
         # No launcher tells the other nodes of this error, and they would wait for this one. Join
         # them, so that the watchdog can end them.
@@ -78,6 +83,10 @@ def _run_jobs(
             gc.enable()
             # `${now:…}` and `${oc.env:…}` may differ between the ranks, so rank 0's jobs count.
             jobs = workers.on_main(lambda: jobs)
+            if arguments.compare:
+                from cluster_ds.jobs.compare.command import run_comparison
+
+                return run_comparison(run, jobs[0], workers, stdout)
             if jobs[0].config.dry_run:
                 return run_dry(jobs, command, workers, stdout)
             if (sweep := jobs[0].sweep) and sweep.plugin and arguments.job is None:

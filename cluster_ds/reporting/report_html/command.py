@@ -22,12 +22,22 @@ from cluster_ds.reporting.report_html.sweep_page import (
     sweep_csv,
     sweep_page,
 )
+from cluster_ds.run_dir.json_files import COMPARISON, read_run_json
 from cluster_ds.run_dir.run import Run
 
 _HTML_START = '<!doctype html>\n<html lang="en" data-made-by="cluster_ds">'
 
 
 def report(folders: Sequence[Path]) -> None:
+    if comparison := read_run_json(folders[0], COMPARISON):
+        if len(folders) > 1:
+            raise UserError(
+                f"The report would replace the page of the comparison in {folders[0]}. Name "
+                "another folder first."
+            )
+        write_page(folders[0] / "report.html", "arms", comparison)
+        print(f"Report: {printable(str(folders[0] / 'report.html'))}")
+        return
     runs = {run.path.resolve(): run for path in folders for run in Run.all_in(path)}
     is_sweep = list(runs) != [folders[0].resolve()]
     for warning in comparability_warnings(list(runs.values()), folders[0]):

@@ -1,0 +1,1 @@
+"""`cluster-ds compare`: runs a job beside random rows and all rows, and says whether it paid."""

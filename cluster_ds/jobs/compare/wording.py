@@ -1,0 +1,204 @@
+"""Puts a comparison's figures into words, for comparison.json, its page and the terminal."""
+
+import itertools
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from cluster_ds.config import AUTO, Config
+from cluster_ds.config.compose import Job
+from cluster_ds.config.overrides import key_of
+from cluster_ds.console import format_table
+from cluster_ds.jobs.compare.arms import NAMES
+from cluster_ds.reporting.costs import format_duration
+from cluster_ds.reporting.paired_interval import RUNS_FOR_SPREAD, Difference
+from cluster_ds.run_dir.folder import as_value
+
+Figures = dict[str, Any]  # a part of comparison.json
+
+_SAME_TOKENS = 0.1  # the arms' tokens may differ by this share without a word
+_GROUPS_NAMED = 3
+_MORE_SEEDS, _MORE_ROWS = (3, 5, 8, 12, 20), (1, 3, 10)
+_LIKELY_SHOWN = 1.4  # a gap of this many margins shows four times in five
+_LARGEST_HOLDOUT = 0.2
+
+
+def sentence(against: Figures, rows: dict[str, int]) -> str:
+    """Returns the result on time and quality, with whatever it would mislead without."""
+    random, whole = against["random"], against["all"]
+    if whole.get("same_as") == "job":
+        return (
+            "The job trains on all rows as they are, so both controls would be the job itself, and "
+            "there is no time saved and no quality to compare (unclear)."
+        )
+    time = "The job's time cannot be compared with that of all rows"
+    if share := whole.get("time_share"):
+        time = f"The job took {_percent(share)} of the time of all rows"
+        if share >= 1:
+            time = f"The job took {share:.1f} times as long as all rows"
+    loss = "its held-out loss"
+    if rows["judged"] < rows["held_out"]:
+        loss = f"its loss on the {rows['judged']:,} held-out rows that the audit does not flag"
+    if "same_as" in random:
+        return f"{time}; {loss} {_clause(whole, 'all rows')}, which random rows would be too."
+    name, share = "random rows", random.get("token_share", 1)
+    if abs(share - 1) > _SAME_TOKENS:
+        name += f" at {_percent(1 / share)} of its tokens"
+    return f"{time}; {loss} {_clause(random, name)}, and {_clause(whole, 'all rows')}."
+
+
+def _clause(result: Figures, name: str) -> str:
+    verdict = result["verdict"]
+    if reason := result.get("reason"):
+        return f"cannot be compared with that of {name} (unclear, since {reason})"
+    exceptions = []
+    if (match := result.get("exact_match")) and match["verdict"] != verdict:
+        exceptions.append(f"{match['verdict']} in exact match")
+    opposite = "better" if verdict == "worse" else "worse"
+    if groups := [group["name"] for group in result["groups"] if group["verdict"] == opposite]:
+        more = len(groups) - _GROUPS_NAMED
+        named = ", ".join(groups[:_GROUPS_NAMED]) + (f" and {more} more" if more > 0 else "")
+        exceptions.append(f"mixed: {opposite} on {named}")
+    label = f"{verdict}, but {' and '.join(exceptions)}" if exceptions else verdict
+    if verdict == "unclear":
+        return f"cannot be told from that of {name} ({label})"
+    side = "lower" if verdict == "better" else "higher"
+    return f"is {_of_control(result, result['difference'])} {side} than that of {name} ({label})"
+
+
+def advice(job: Job, difference: Difference, result: Figures, runs: int) -> dict[str, str]:
+    """Says what would settle an unclear result. `runs` is the lesser of the two arms' counts."""
+    low, high = (_of_control(result, end) for end in result["interval"])
+    text = f"The job's loss may be from {low} lower to {high} higher. "
+    seed_counts = [seeds for seeds in _MORE_SEEDS if seeds > runs]
+    for factor, seeds in itertools.product(_MORE_ROWS, [max(runs, RUNS_FOR_SPREAD), *seed_counts]):
+        rows = factor * result["rows"]
+        is_more = seeds > runs or factor > 1
+        if is_more and _LIKELY_SHOWN * difference.margin_with(seeds, rows) < abs(difference.mean):
+            break
+    else:
+        factor, seeds = 1, max(2 * runs, RUNS_FOR_SPREAD)
+        margin = _of_control(result, difference.margin_with(seeds, result["rows"]))
+        text += (
+            "The measured gap is too small to settle at a reasonable cost. More seeds or held-out "
+            f"rows narrow the interval, to about ±{margin} with {seeds} seeds"
+        )
+        return {"advice": text, "command": _command(job, {"compare.seeds": str(seeds)})}
+
+    keys, data = {"compare.seeds": str(seeds)}, job.config.data
+    text += f"If the measured gap is real, about {seeds} seeds"
+    if factor == 1:
+        return {"advice": f"{text} would settle it", "command": _command(job, keys)}
+    text += f" and {rows:,} held-out rows would settle it"
+    if data.eval_path or factor * data.holdout > _LARGEST_HOLDOUT:
+        return {"advice": f"{text}. Give those as data.eval_path, in a new output_dir"}
+    folder = _folder(job)
+    keys["data.holdout"] = f"{factor * data.holdout:g}"
+    keys["output_dir"] = as_value(folder.with_name(f"{folder.name}-{rows}-rows"))
+    return {"advice": text, "command": _command(job, keys)}
+
+
+def _folder(job: Job) -> Path:
+    return Path(job.config.output_dir or "").expanduser().resolve()
+
+
+def _command(job: Job, keys: dict[str, str]) -> str:
+    keys = {"output_dir": as_value(_folder(job)), **keys}
+    kept = [text for text in job.arguments if key_of(text) not in keys]
+    return shlex.join(["cluster-ds", "compare", *kept, *(f"{k}={v}" for k, v in keys.items())])
+
+
+def warnings(against: Figures, arms: Figures, rows: dict[str, int]) -> Iterator[str]:
+    """Yields what may make the verdicts mislead."""
+    if (rows["faulty"] or rows["leaked"]) and rows["judged"] == rows["held_out"]:
+        yield (
+            f"{_flagged(rows)} Too few are left to judge on, so all count, and the verdicts favour "
+            "an arm that trains on faults and copies. Give sound rows as data.eval_path."
+        )
+    for control, result in against.items():
+        other = result.get("with_flagged_rows")
+        if other and other["verdict"] != result["verdict"] and "reason" not in result:
+            yield (
+                f"With the flagged held-out rows, the verdict against {NAMES[control]} would be "
+                f"{other['verdict']}. Sound rows as data.eval_path would remove that doubt."
+            )
+    for arm in arms.values():
+        if arm["error"]:
+            yield arm["error"]
+        for run in arm["runs"]:
+            if run["marks"]:
+                yield f"In {run['folder']}, {' and '.join(run['marks'])}."
+
+
+def notes(config: Config, arms: Figures, rows: dict[str, int]) -> Iterator[str]:
+    """Yields what a reader needs to know about how the arms were made and judged."""
+    if not (arms["random"]["runs"] or arms["all"]["runs"]):
+        yield "To compare something, set selection.budget or data.drop, in a new output_dir."
+        return
+    if rows["judged"] < rows["held_out"]:
+        yield f"{_flagged(rows)} They would reward learning faults and copies, and are left out."
+    if config.optimizer.lr == AUTO:
+        yield "Each run chose its own learning rate, and its time includes those trials."
+    else:
+        yield (
+            f"All the arms share optimizer.lr={config.optimizer.lr:g}, which may suit the length "
+            "of one better than another's. With optimizer.lr=auto, each chooses its own."
+        )
+    if config.train.watches_loss:
+        yield "Every arm stops, or picks its best step, by the held-out rows that it is judged on."
+    if config.selection.plan:
+        yield "The job's time leaves out the selection, which selection.plan had done."
+    if again := [
+        run["folder"] for arm in arms.values() for run in arm["runs"] if run["starts"] > 1
+    ]:
+        yield f"The time of {', '.join(again)} may include work that a stop made it do twice."
+    if few := [NAMES[name] for name, arm in arms.items() if 0 < len(arm["runs"]) < RUNS_FOR_SPREAD]:
+        yield (
+            f"The spread over seeds of {' and '.join(few)} is taken to be that of the other runs. "
+            f"compare.seeds={RUNS_FOR_SPREAD} measures it."
+        )
+
+
+def closing_lines(content: Figures) -> str:
+    """Returns the lines that the command prints last."""
+    table = [["", "runs", "tokens", "time", "loss", "the job's less this", "exact match", ""]]
+    for name, arm in content["arms"].items():
+        if arm["runs"]:
+            result = content["against"].get(name, {})
+            cells = [NAMES[name], str(len(arm["runs"])), f"{arm['tokens']:,.0f}"]
+            cells += [format_duration(arm["seconds"]), f"{arm['loss']:.3f}", _interval(result, "f")]
+            table.append([*cells, _interval(result.get("exact_match", {}), "%"), ""])
+    if not any(row[6] for row in table[1:]):
+        table[0][6] = ""
+    lines = [content["sentence"], "", format_table(table, indent="  "), ""]
+    for control, result in content["against"].items():
+        if "advice" in result and "same_as" not in result:
+            command = f":\n  {result['command']}" if "command" in result else "."
+            lines.append(f"Against {NAMES[control]}: {result['advice']}{command}")
+    lines += [*content["notes"], *(f"Warning: {text}" for text in content["warnings"])]
+    return "\n".join(lines)
+
+
+def _interval(result: Figures, form: str) -> str:
+    if "interval" not in result:
+        return ""
+    spec = "+.3f" if form == "f" else "+.1%"
+    low, high = result["interval"]
+    return f"{result['difference']:{spec}} ({low:{spec}} to {high:{spec}})"
+
+
+def _flagged(rows: dict[str, int]) -> str:
+    return (
+        f"Of the {rows['held_out']:,} held-out rows, the audit flags {rows['faulty']:,} as faulty, "
+        f"and {rows['leaked']:,} as repeated in the pool."
+    )
+
+
+def _of_control(result: Figures, difference: float) -> str:
+    """Returns the size of a difference in loss, as a share of the control's loss."""
+    return _percent(abs(difference) / result["control"]) if result["control"] else "infinitely"
+
+
+def _percent(share: float) -> str:
+    return f"{share:,.0%}" if share >= 0.0995 else f"{100 * share:.2g}%"

@@ -1,0 +1,81 @@
+"""The interval for the difference of two arms, whose runs were all scored on the same rows.
+
+Rows and seeds are crossed random effects. An interval over the rows alone would shrink to nothing
+on many rows, although two runs of one job differ by as much as ever.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+RUNS_FOR_SPREAD = 3  # an arm with fewer borrows the spread of all the arms
+_ERROR_RATE = 0.05
+
+
+class Difference(NamedTuple):
+    """The first arm's mean less the second's, and the variances of one run on one row."""
+
+    mean: float
+    margin: float  # half the width of the interval
+    by_row: float  # the arms differ more on some rows than on others
+    by_run: float  # a run is lucky on all rows
+    by_both: float  # a run is lucky on some rows
+
+    @property
+    def sign(self) -> int:
+        """1 or -1 if the whole interval lies on that side of 0, and otherwise 0."""
+        return int(np.sign(self.mean)) if abs(self.mean) > self.margin else 0
+
+    def margin_with(self, runs: int, rows: int) -> float:
+        """Predicts the margin for so many runs of each arm, and so many rows."""
+        variance = self.by_row / rows + (self.by_run + self.by_both / rows) / runs
+        return _margin(variance, min(2 * (runs - 1), rows - 1), _ERROR_RATE)
+
+
+def paired_difference(
+    first: np.ndarray, second: np.ndarray, others: Sequence[np.ndarray] = (), tests: int = 1
+) -> Difference:
+    """Compares two arms of scores [runs, rows]. The `others` only lend their spread.
+
+    It needs two rows, and an arm with two runs. The intervals of `tests` such comparisons hold all
+    together, 19 times in 20.
+    """
+    arms, rows = [first, second, *others], first.shape[1]
+    freedom = np.array([len(arm) - 1 for arm in arms])
+    of_means, of_rest = np.array([_mean_squares(arm) for arm in arms]).T
+    # [2, arms]: how much each arm's spread counts in that of the first, and of the second.
+    shares = np.eye(2, len(arms))
+    shares[freedom[:2] + 1 < RUNS_FOR_SPREAD] = freedom / freedom.sum()
+    weights = shares[0] / len(first) + shares[1] / len(second)
+
+    differences = first.mean(0) - second.mean(0)
+    over_rows = differences.var(ddof=1) / rows
+    over_runs = weights * of_means
+    in_both = weights @ of_rest / rows
+    variance = over_rows + max(0, over_runs.sum() - in_both)
+    # Satterthwaite's degrees of freedom. An estimate from few runs widens the interval.
+    doubt = over_rows**2 / (rows - 1) + (over_runs**2 / freedom.clip(1)).sum()
+    degrees = max(1, variance**2 / doubt) if doubt else 1
+    return Difference(
+        mean=float(differences.mean()),
+        margin=_margin(variance, degrees, _ERROR_RATE / tests),
+        by_row=max(0, over_rows - in_both) * rows,
+        by_run=shares.sum(0) @ (of_means - of_rest / rows).clip(0),
+        by_both=shares.sum(0) @ of_rest,
+    )
+
+
+def _mean_squares(scores: np.ndarray) -> tuple[float, float]:
+    """Returns the variance of the runs' means, and that which neither runs nor rows explain."""
+    runs, rows = scores.shape
+    if runs == 1:
+        return 0, 0
+    rest = scores - scores.mean(0) - scores.mean(1, keepdims=True) + scores.mean()
+    return scores.mean(1).var(ddof=1), (rest**2).sum() / ((runs - 1) * (rows - 1))
+
+
+def _margin(variance: float, degrees: float, error_rate: float) -> float:
+    return float(stdtrit(degrees, 1 - error_rate / 2) * math.sqrt(variance))
