@@ -48,6 +48,13 @@ METHODS = {
         finds_groups=True,
         can_resample=True,
     ),
+    "target": Method(
+        "cluster_ds.selection.methods.target:select_target",
+        own_keys=("target_path", "target_rows", "stop_short"),
+        finds_groups=True,
+        can_resample=True,
+        needs_target=True,
+    ),
     "full": Method(
         "cluster_ds.selection.methods.simple:select_full",
         keeps_all_rows=True,

@@ -42,7 +42,9 @@ class DecodedRows:
             ]
         for sequence in sequences:
             ids, start = sequence.input_ids, 0  # transformers checks each item of a list
-            for span in sequence.responses:
+            # A target's row may end with a prompt, whose response is then empty.
+            unanswered = [slice(len(ids), len(ids))] if not example.trained.any() else []
+            for span in sequence.responses or unanswered:
                 prompt = decode(ids[start : span.start])
                 if texts and not start:
                     prompt = self._after_history(prompt, texts[-1])

@@ -145,3 +145,10 @@ class Examples:
             lengths=self.lengths[indices],
             rows=self.rows[indices],
         )
+
+
+def token_places(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the row and the offset of each of the `counts` tokens from each row's start."""
+    counts = counts.clip(0)
+    row_index = np.repeat(np.arange(len(starts)), counts)
+    return row_index, np.arange(len(row_index)) + (starts - counts.cumsum() + counts)[row_index]

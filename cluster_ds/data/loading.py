@@ -166,6 +166,7 @@ def tokenise(
     workers: Workers,
     held_out: bool = False,
     is_target: bool = False,
+    unanswered: str | None = None,
 ) -> TokenCacheEntry:
     """Returns the tokenised rows of `data.path`, or of `data.eval_path` if `held_out`.
 
@@ -176,7 +177,7 @@ def tokenise(
     def prepare() -> Path:
         nonlocal entry  # while rank 0 has it open, it cannot be pruned
         entry = Preprocessor(config, tokenizer).prepare(
-            SourceRows(config.data, held_out, is_target)
+            SourceRows(config.data, held_out, is_target, unanswered)
         )
         return entry.folder
 

@@ -5,7 +5,7 @@ import json
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -61,10 +61,20 @@ class _SourcesState(NamedTuple):
 
 
 class SourceRows:
-    """The raw rows of `data.path`, or of `data.eval_path` if `held_out`."""
+    """The raw rows of `data.path`, or of `data.eval_path` if `held_out`.
 
-    def __init__(self, config: DataConfig, held_out: bool = False, is_target: bool = False) -> None:
-        self.config = config
+    With `unanswered`, a prompt needs no answer, and its tokens then end where one would start. The
+    value says what a row of plain text is: a "prompt" or a "document".
+    """
+
+    def __init__(
+        self,
+        config: DataConfig,
+        held_out: bool = False,
+        is_target: bool = False,
+        unanswered: str | None = None,
+    ) -> None:
+        self.config, self.unanswered = config, unanswered
         self.split = Split(config.eval_split if held_out else config.split, held_out, is_target)
         self.max_rows = None if held_out else config.max_rows
         self.sources = find_sources(
@@ -165,7 +175,7 @@ class Preprocessor:
             [version("transformers"), version("tokenizers")],
         ]
         if rows.split.is_target:  # an entry holds its warnings, and a target gets others
-            key_parts.append(["target"])
+            key_parts.append(["target", rows.unanswered] if rows.unanswered else ["target"])
         return self._cache / _entry_name(token_cache.FORMAT_VERSION, key_parts)
 
     def _date_of_format_2(self, rows: SourceRows, state: _SourcesState) -> datetime | None:
@@ -233,18 +243,23 @@ class Preprocessor:
         if first_row == rows.max_rows:
             report.notices.append(f"data.max_rows={first_row} is reached before {source.name}.")
             return
-        records, schemas = rows.open(source, report.notices)
+        records, schemas = rows.open(source, report.notices, not rows.unanswered)
+        if rows.unanswered == "prompt" and source.is_text_file:
+            records = _lines_of(records)
         records = itertools.islice(records, rows.max_rows and rows.max_rows - first_row)
         seen_schemas: dict[str, None] = {}  # an ordered set
         while batch := list(itertools.islice(map(_checked, records), _BATCH_ROWS)):
             if counts.read == first_row:
                 schemas.infer_schemas(batch, source.name)
-            parsed = []
+            parsed, questions = [], set()
             for number, record in enumerate(batch, counts.read):
                 row = schemas.read(record)
                 report.digest = _extend_hash(report.digest, row)
                 report.reread += row.reread
                 report.corrected += row.corrected
+                if rows.unanswered and (answered := _with_stand_in(row.content, rows.unanswered)):
+                    row = replace(row, content=answered)
+                    questions.add(number)
                 if content := self._render(row, record.location, report, findings):
                     parsed.append((number, row.category, content))
                     seen_schemas[str(row.schema)] = None
@@ -256,6 +271,8 @@ class Preprocessor:
                 fitted, is_truncated = self._tokenizer.fit(sequences, self._max_length)
                 # Plain text is divided and loses nothing, so it counts by its parts.
                 report.truncation.add([mask for _, mask in (sequences if is_truncated else fitted)])
+                if fitted and number in questions:
+                    fitted[-1] = _before_last_response(fitted[-1])
                 if fitted:
                     kept.append(
                         (Example.of(number, fitted), source.name, number - first_row, category)
@@ -334,6 +351,33 @@ class Preprocessor:
 
 def _entry_name(format_version: int, key_parts: list[Any]) -> str:
     return f"v{format_version}-{xxhash.xxh3_128_hexdigest(json.dumps(key_parts).encode())}"
+
+
+def _lines_of(records: Iterator[RawRow]) -> Iterator[RawRow]:
+    for record in records:
+        if record.columns.keys() == {"text"}:
+            lines = filter(str.strip, record.columns["text"].split("\n"))
+            yield from (RawRow({"text": line}, record.location) for line in lines)
+        else:  # the file holds another format than its name says
+            yield record
+
+
+def _with_stand_in(content: object, text_is: str) -> Conversation | None:
+    """Gives a row that lacks its last answer a made-up one, so that any template can render it."""
+    if isinstance(content, str) and text_is == "prompt":
+        content = Conversation([{"role": "user", "content": content}])
+    if not isinstance(content, Conversation) or len(content.messages) - 1 in content.trained:
+        return None
+    row = replace(content, messages=list(content.messages), trained=list(content.trained))
+    if row.messages[-1]["role"] == "assistant":  # it is empty
+        row.messages.pop()
+    row.add("assistant", "a")
+    return row
+
+
+def _before_last_response(sequence: Tokens) -> Tokens:
+    end = Example(0, *sequence).responses[-1].start
+    return sequence[0][:end], sequence[1][:end]
 
 
 def _checked(record: RawRow) -> RawRow:

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +38,10 @@ def read_questions(
                 raise UserError(f"{source.name} has no rows. Check that it is the right file.")
             schemas.infer_schemas(first, source.name)
             columns.extend(schemas.columns())
-            is_list = ".txt" in Path(source.name.lower()).suffixes
             for record in itertools.chain(first, records):
                 row = schemas.read(record)
                 content = row.content
-                if is_list and isinstance(content, str):  # training takes it as one document
+                if source.is_text_file and isinstance(content, str):  # a document, to training
                     lines = filter(str.strip, content.split("\n"))
                     yield from (_question(record.location, line) for line in lines)
                 elif row.is_bad:  # its question stands, but its answer is no reference

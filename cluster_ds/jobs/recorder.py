@@ -22,7 +22,7 @@ from cluster_ds.jobs.job_warnings import collected_warnings
 from cluster_ds.models.identity import hash_settings, is_comparable
 from cluster_ds.reporting.plan_summary import summarize_plan
 from cluster_ds.reporting.report_html.command import try_report
-from cluster_ds.reporting.terminal_tables import closing_summary, cluster_table
+from cluster_ds.reporting.terminal_tables import closing_summary, cluster_table, target_table
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.run_dir.json_files import (
     PLAN_SUMMARY,
@@ -41,6 +41,7 @@ from cluster_ds.selection.embeddings import embeddings_if_cached
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import save_plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.target.reading import is_held_out_off_target, target_hash
 from cluster_ds.timing import Clock
 from cluster_ds.tracking.callback import Callback
 from cluster_ds.tracking.job_label import JobLabel
@@ -88,6 +89,9 @@ class RunRecorder:
         if not self.config.selection.plan and (listed := self._workers.on_main(read_lists)):
             summary.inputs["listed_rows"] = listed
         saved = self.resume.checkpoint and self.resume.checkpoint.summary
+        is_recorded = not saved or "target" in saved.inputs  # earlier releases did not record it
+        if is_recorded and (target := target_hash(self.config, self._workers)):
+            summary.inputs["target"] = target
         if not saved or is_comparable(saved.inputs.get("model_settings", "")):
             hashing = partial(hash_settings, self.config.model, pool.model)
             summary.inputs["model_settings"] = self._workers.on_main(hashing)
@@ -123,7 +127,9 @@ class RunRecorder:
             summary.data["held_out_in_training"] = left.held_out_in_pool
         if plan.seconds is not None:  # otherwise an earlier start or another run has selected
             summary.selection_seconds = plan.seconds
-        if plan.k > 1:
+        if is_held_out_off_target(self.config, plan):
+            summary.eval_off_target = True
+        if plan.k > 1 and not plan.target_parts:
             log.info(cluster_table(plan, examples))
         self._workers.on_main(lambda: self._store_plan(plan, pool, is_stored))
         with self.clock("report"):
@@ -296,5 +302,7 @@ class RunRecorder:
                 embeddings = embeddings_if_cached(config, candidates) if has_clusters else None
                 plan_summary = summarize_plan(plan, data, pool.tokenizer, config, embeddings)
                 write_run_json(folder.path, PLAN_SUMMARY, plan_summary)
+        if parts := plan_summary.get("target_parts"):
+            log.info(target_table(parts))
         for warning in plan_summary["warnings"]:
             log.warning(warning)

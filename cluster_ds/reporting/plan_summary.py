@@ -8,6 +8,7 @@ outliers also finds junk.
 import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from cluster_ds.data.decoded_rows import DecodedRows
 from cluster_ds.data.loading import Data
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.reporting.quoting import quote
+from cluster_ds.reporting.target_summary import part_summaries, target_warnings
 from cluster_ds.selection.groups.erased import ErasedGroup, erased_groups
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.methods.balanced import group_names
@@ -40,14 +43,15 @@ _WORD_ROWS, _WORDS, _MIN_Z = 4000, 8, 2.0
 # Bias warnings: the rows to sample, the fewest kept rows to judge, and the most categories to name.
 _SAMPLE_ROWS, _MIN_ROWS, _CATEGORIES_NAMED = 2000, 8, 3
 _LENGTH_RATIO = 1.6  # warn if the median response lengths differ by this factor
-# The most erased groups to name, the rows to show of each, and the characters of each one's turns.
-_GROUPS_NAMED, _ROWS_SHOWN, _QUOTED_CHARACTERS = 3, 3, 100
+# The most erased groups to name, and the rows to show of each.
+_GROUPS_NAMED, _ROWS_SHOWN = 3, 3
 
 
 def summarize_plan(
     plan: Plan, data: Data, tokenizer: Tokenizer, config: Config, embeddings: np.ndarray | None
 ) -> dict[str, Any]:
     """Returns the plan summary. It covers only the plan's candidates, as `embeddings` does."""
+    about_target = list(target_warnings(plan, config)) if plan.target_parts else []
     if not (candidates := plan.candidates).all():
         plan, data = plan.take(candidates), data.with_pool(candidates)
     texts = DecodedRows(data.pool, tokenizer, Template(config.data, tokenizer.backend))
@@ -58,14 +62,19 @@ def summarize_plan(
         clusters, group_names(plan, data.origins, config.selection), strict=False
     ):
         entry["name"] = truncate_text(name or "(none)", 80)
-    return {
+    summary = {
         "map": _cluster_map(plan, texts, random_keys, embeddings, config.selection.standardize),
         "clusters": clusters,
         "warnings": [
+            *about_target,
             *_erasure_warnings(plan, texts, random_keys, config),
             *bias_warnings(plan, data, texts, random_keys),
         ],
     }
+    if plan.target_parts:
+        show = partial(_example, plan, texts)
+        summary["target_parts"] = part_summaries(plan, data.pool.lengths, show)
+    return summary
 
 
 def bias_warnings(plan: Plan, data: Data, texts: DecodedRows, random_keys: np.ndarray) -> list[str]:
@@ -74,7 +83,8 @@ def bias_warnings(plan: Plan, data: Data, texts: DecodedRows, random_keys: np.nd
     pool, kept = order[:_SAMPLE_ROWS], order[plan.selected[order]][:_SAMPLE_ROWS]
     if len(kept) < _MIN_ROWS:
         return []
-    if plan.interleaved and plan.k > 1:  # other proportions than the pool's are its purpose
+    # Other proportions than the pool's are the purpose of these plans.
+    if plan.target_parts or (plan.interleaved and plan.k > 1):
         return list(_flaw_warnings(data, texts, pool, kept))
     return [
         *_length_warnings(texts, pool, kept),
@@ -160,14 +170,8 @@ def _cluster_summaries(
     members = np.split(np.argsort(plan.clusters, kind="stable"), plan.sizes.cumsum()[:-1])
 
     def examples(rows: np.ndarray, priority: np.ndarray) -> list[dict[str, Any]]:
-        return [
-            {
-                "row": int(plan.rows[n]),
-                "text": [truncate_text(turn, _EXAMPLE_BYTES) for turn in texts[n][:_EXAMPLE_TURNS]],
-                "more_turns": len(texts[n][_EXAMPLE_TURNS:]),
-            }
-            for n in rows[np.argsort(priority[rows], kind="stable")[:_EXAMPLES]]
-        ]
+        first = rows[np.argsort(priority[rows], kind="stable")[:_EXAMPLES]]
+        return [_example(plan, texts, n) for n in first]
 
     clusters = []
     for cluster, rows in enumerate(members):
@@ -182,7 +186,7 @@ def _cluster_summaries(
             "token_quartiles": np.percentile(lengths[rows], [25, 50, 75]).tolist(),
             "words": words[cluster],
         }
-        if cluster < _CLUSTERS_WITH_EXAMPLES:
+        if cluster < _CLUSTERS_WITH_EXAMPLES and not plan.target_parts:
             entry["examples"] = {
                 "typical": examples(rows, plan.distances) if plan.k > 1 else [],
                 "kept": examples(kept, random_keys),
@@ -190,6 +194,14 @@ def _cluster_summaries(
             }
         clusters.append(entry)
     return clusters
+
+
+def _example(plan: Plan, texts: DecodedRows, index: int) -> dict[str, Any]:
+    return {
+        "row": int(plan.rows[index]),
+        "text": [truncate_text(turn, _EXAMPLE_BYTES) for turn in texts[index][:_EXAMPLE_TURNS]],
+        "more_turns": len(texts[index][_EXAMPLE_TURNS:]),
+    }
 
 
 def _length_warnings(texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -> Iterator[str]:
@@ -258,7 +270,7 @@ def _erasure_warnings(
     for group in groups[:_GROUPS_NAMED]:
         lines.append(_describe_group(group))
         for n in group.lost[np.argsort(random_keys[group.lost])[:_ROWS_SHOWN]]:
-            lines.append(f"  {_quote(texts[n][0])} → {_quote(texts[n][1])}")
+            lines.append(f"  {quote(texts[n][0])} → {quote(texts[n][1])}")
     instead = " instead of selection.plan" if settings.plan else ""
     yield "\n".join([*lines, f"To keep their share, set {_fair_selection(settings)}{instead}."])
 
@@ -284,14 +296,6 @@ def _describe_group(group: ErasedGroup) -> str:
         f"Of {about}{group.rows:,} {kind}, it keeps {about}{group.kept:,}, where a random pick "
         f"would keep about {group.expected:,}. Among those left out:"
     )
-
-
-def _quote(text: str) -> str:
-    """Shortens in the middle, because a long prompt may start with what all rows share."""
-    line, half = " ".join(text.split()), _QUOTED_CHARACTERS // 2
-    if len(line) > _QUOTED_CHARACTERS:
-        line = f"{line[:half]}…{line[-half:]}"
-    return f'"{printable(line)}"'
 
 
 def _fair_selection(settings: SelectionConfig) -> str:

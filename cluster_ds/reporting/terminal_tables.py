@@ -9,6 +9,7 @@ from cluster_ds.audit.counts import format_counts
 from cluster_ds.console import format_table, printable
 from cluster_ds.data.examples import Examples
 from cluster_ds.reporting.costs import Costs, format_duration
+from cluster_ds.reporting.quoting import quote
 from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.plan import Plan
 
@@ -32,6 +33,25 @@ def cluster_table(plan: Plan, pool: Examples) -> str:
         ["tokens/kept row", *mean_tokens(plan.selected, plan.kept)],
     ]
     return format_table(list(zip(*columns, strict=True)), left=(), indent="  ")
+
+
+def target_table(parts: list[dict[str, Any]]) -> str:
+    """Says what was kept for each part of a target, with the most and the least similar row."""
+    counts, lines = ("part", "rows", "relevant", "copies", "kept", "tokens"), []
+    rows = [["part", "its rows", *counts[2:], "why it stopped"]]
+    for part in parts[:_GROUPS_PRINTED]:
+        rows.append([*(f"{part[key]:,}" for key in counts), part["why"]])
+        name = f" ({printable(part['name'])})" if part["name"] else ""
+        lines.append(f"  Part {part['part']}{name}, such as {_one_line(part['example'])}")
+        for label, shown in ("best", part["best"][:1]), ("last", part["last"][-1:]):
+            lines += [f"    {label} kept, row {r['row']}: {_one_line(r['text'])}" for r in shown]
+    if more := len(parts[_GROUPS_PRINTED:]):
+        lines.append(f"  and {more:,} more parts, which the report lists")
+    return "\n".join([format_table(rows, left=(6,), indent="  "), *lines])
+
+
+def _one_line(turns: list[str]) -> str:
+    return " → ".join(quote(turn, 48) for turn in turns[:2] if turn)
 
 
 def closing_summary(run: Run, report: Path | None) -> str:
@@ -70,6 +90,8 @@ def closing_summary(run: Run, report: Path | None) -> str:
         )
         if step < summary.steps:
             lines["Held-out loss"] += f", the best of {summary.steps:,}, which is the one saved"
+        if summary.eval_off_target:
+            lines["Held-out loss"] += "; it is of the whole pool, and not of the target"
         first, last = summary.eval_loss_by_token_before, summary.eval_loss_by_token
         if first is not None and last is not None:
             lines["By token"] = f"{first:.3f} before, {last:.3f} after"

@@ -7,6 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from cluster_ds.config import SelectionConfig
 from cluster_ds.console import log
 from cluster_ds.errors import UserError
 
@@ -68,6 +69,28 @@ def count_within_tokens(tokens: int, lengths: np.ndarray, top_n: TopN, max_count
         f"selection.budget_tokens={tokens} keeps no rows: the first that would be kept have "
         f"{tokens_of(1):,} tokens, and the pool has {lengths.sum():,}. Raise it to at least "
         f"{tokens_of(1)}."
+    )
+
+
+def turns_within_budget(
+    settings: SelectionConfig, turns: np.ndarray, lengths: np.ndarray, n_rows: int
+) -> int:
+    """Returns the turns that the budget allows, when groups take their rows in turns.
+
+    What a smaller group lacks thus goes to the others. `selection.budget` is a share of `n_rows`.
+    """
+    totals = np.bincount(turns).cumsum()  # the rows kept under each quota
+    if tokens := settings.budget_tokens:
+        return count_within_tokens(tokens, lengths, lambda count: turns < count, len(totals))
+    rows = rows_per_group(settings.budget or 1, n_rows, groups=1)
+    if quota := bisect.bisect_right(totals, rows):
+        return quota
+    fewer = "give a target of fewer parts"
+    if not settings.traits.needs_target:
+        fewer = "balance by something with fewer groups"
+    raise UserError(
+        f"The budget keeps {rows:,} rows, which is not one for each of the {totals[0]:,} groups. "
+        f"Raise selection.budget, or {fewer}."
     )
 
 

@@ -1,4 +1,4 @@
-"""Computes one embedding per row: the paper's gradient proxy, or hashed token counts."""
+"""Computes one embedding per row: the paper's gradient proxy, token counts or hidden states."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -11,6 +11,9 @@ import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
+from cluster_ds.data.examples import token_places
+from cluster_ds.data.prompt_tokens import TemplateTokens, prompt_lengths
+from cluster_ds.data.templates.template import Template
 from cluster_ds.errors import UserError
 from cluster_ds.models.loading import hash_weights
 from cluster_ds.models.packed.batch import PackedBatch
@@ -18,7 +21,7 @@ from cluster_ds.models.packed.model import Scores
 from cluster_ds.selection.cache import RowCache, cached_forward_pass, compute_cached, pass_key
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.loading import another_model, config_for_model, tokenise_for
-from cluster_ds.selection.ngrams import token_counts
+from cluster_ds.selection.ngrams import blocks_of, token_counts
 from cluster_ds.selection.pool import Pool
 
 _KIND = "embeddings"
@@ -71,6 +74,32 @@ def gradient_proxy(batch: PackedBatch, scores: Scores) -> torch.Tensor:
     return F.normalize(batch.row_means(proxies), dim=1, eps=1e-30)
 
 
+def hidden_states(config: Config, pool: Pool, with_answers: bool = True) -> np.ndarray | None:
+    """Returns the rows' mean hidden states on rank 0, without those of their system messages."""
+    template = TemplateTokens(Template(config.data, pool.tokenizer.backend), pool.tokenizer)
+    # The forward pass returns the states that predict trained tokens, so this mask picks them.
+    rows, trained = pool.examples, np.zeros(len(pool.examples.trained), dtype=bool)
+    lengths = rows.lengths.copy()
+    for block in blocks_of(len(rows)):
+        if not with_answers:
+            lengths[block] = prompt_lengths(rows.take(block)).clip(2)
+        own = template.without_system(rows.take(block))
+        trained[token_places(own.starts + 1, own.lengths - 1)[1]] = True
+    trained[rows.cuts] = False
+    pool = replace(pool, examples=replace(rows, trained=trained, lengths=lengths))
+    layers = _layers_to_run(config, pool) or len(pool.model.layers)  # this skips the head
+    return cached_forward_pass(config, pool, _weighted_mean, "hidden_states", "Embedding", layers)
+
+
+def _weighted_mean(batch: PackedBatch, scores: Scores) -> torch.Tensor:
+    """Returns [rows, width]. As in RDS+, a row's i-th state weighs i, since it has seen more."""
+    row_index, counts = batch.row_index, torch.bincount(batch.row_index)
+    positions = torch.ones_like(row_index).cumsum(0) - (counts.cumsum(0) - counts)[row_index]
+    weights = positions / (counts * (counts + 1) / 2)[row_index]
+    states = batch.by_response(scores.hidden).float() * weights[:, None]
+    return states.new_zeros(batch.n_rows, states.size(1)).index_add_(0, row_index, states)
+
+
 def _memo_key(config: Config, pool: Pool) -> str:
     rows, settings = xxhash.xxh3_128_hexdigest(pool.examples.rows.tobytes()), config.selection
     return f"{rows} {settings.embedding} {settings.embed_model} {settings.embed_layers}"
@@ -91,13 +120,21 @@ def _embed(config: Config, pool: Pool) -> Embedded:
     return _embed_with_model(config, pool)
 
 
-def _embed_with_model(config: Config, pool: Pool) -> Embedded:
+def _layers_to_run(config: Config, pool: Pool) -> int | None:
     layers, depth = config.selection.embed_layers, len(pool.model.layers)
     if layers and layers > depth:
         raise UserError(
             f"selection.embed_layers={layers}, but {config.model.name} has {depth} layers. Lower "
             "it, or leave it out."
         )
+    return layers
+
+
+def _embed_with_model(config: Config, pool: Pool) -> Embedded:
+    layers = _layers_to_run(config, pool)
+    if config.selection.embedding == "hidden":
+        key = pool.fingerprint("hidden", pass_key(config, pool, layers))
+        return Embedded(hidden_states(config, pool), key)
     values = cached_forward_pass(config, pool, gradient_proxy, _KIND, "Embedding", layers)
     return Embedded(values, pass_key(config, pool, layers))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cluster_ds.data.examples import Examples
+from cluster_ds.data.examples import Examples, token_places
 
 WIDTH = 1024  # of a token-count embedding
 _BLOCK_ROWS = 1024
@@ -26,12 +26,14 @@ class Ngrams(NamedTuple):
     pairs: np.ndarray  # uint64 hash of the previous token and this one
 
 
+def blocks_of(n_rows: int) -> Iterator[np.ndarray]:
+    return (np.arange(n, min(n + _BLOCK_ROWS, n_rows)) for n in range(0, n_rows, _BLOCK_ROWS))
+
+
 def ngrams_of(examples: Examples, first_row: int = 0) -> Iterator[Ngrams]:
     for start in range(first_row, len(examples), _BLOCK_ROWS):
         block = examples.take(slice(start, start + _BLOCK_ROWS))
-        counts = block.lengths - 1
-        row_index = np.repeat(np.arange(len(block)), counts)
-        at = np.arange(len(row_index)) + (block.starts + 1 - counts.cumsum() + counts)[row_index]
+        row_index, at = token_places(block.starts + 1, block.lengths - 1)
         token, previous = (block.input_ids[i].astype(np.uint64) for i in (at, at - 1))
         pairs = (previous + 1) << 32 | token
         yield Ngrams(len(block), row_index, block.trained[at], mix64(token), mix64(pairs))

@@ -21,6 +21,7 @@ from cluster_ds.files import atomic_write
 from cluster_ds.selection.cache import model_key
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.target.reading import target_hash
 
 # Version 2 adds ranks, and rows without a cluster. Version 3 adds `interleaved`, and version 4
 # `paced`. A plan is written in the oldest version that holds it.
@@ -55,6 +56,8 @@ def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
     if config.data.drops_rows:
         digest = xxhash.xxh3_128_hexdigest(repr(sorted(pool.dropped.items())).encode())
         origin["drop"] = {**{key: attrgetter(key)(config) for key in DROP_KEYS}, "digest": digest}
+    if target := target_hash(config, pool.workers):
+        origin["target"] = target
     return origin
 
 
@@ -106,6 +109,7 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
         **{name: getattr(plan, name) for name in _QUEUE_FIELDS if plan.ranks is not None},
         **({"interleaved": True} if plan.interleaved else {}),
         **({"paced": True} if plan.paced else {}),
+        **({"target_parts": plan.target_parts} if plan.target_parts else {}),
         "origin": plan.origin,
     }
     with atomic_write(folder / OVERVIEW) as tmp:
@@ -135,6 +139,7 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
             plan = replace(plan, interleaved=bool(overview["interleaved"]))
         if overview["format_version"] >= 4:
             plan = replace(plan, paced=bool(overview["paced"]))
+        plan = replace(plan, target_parts=list(overview.get("target_parts", [])))
         _require_consistent(plan, overview)
     except UserError:
         raise

@@ -10,6 +10,7 @@ from cluster_ds.selection.methods.balanced import held_out_groups
 from cluster_ds.selection.non_finite import map_finite
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.target.reading import is_held_out_off_target
 
 
 class Losses(NamedTuple):
@@ -26,10 +27,11 @@ class HeldOutLoss:
     def __init__(self, config: Config, pool: Pool, plan: Plan) -> None:
         self._examples, self._workers, self._clock = pool.data.held_out, pool.workers, pool.clock
         self._config = config
-        # Only rank 0 has these, and only for a balanced plan. A row in no group has a negative one.
+        # Only rank 0 has these, if the plan has groups. A row in no group has a negative one.
         self._groups: np.ndarray | None = None
         self.rows_by_group: list[int] = []
-        if plan.interleaved and plan.k > 1 and len(self._examples) and self._workers.is_main:
+        has_groups = plan.interleaved and plan.k > 1 and not is_held_out_off_target(config, plan)
+        if has_groups and len(self._examples) and self._workers.is_main:
             self._groups = groups = held_out_groups(plan, pool.data, config.selection)
             self.rows_by_group = np.bincount(groups[groups >= 0], minlength=plan.k).tolist()
 

@@ -57,6 +57,10 @@ class DataSource:
     content_hash: Callable[[], str]
     entry: int = 0  # the index, in the list of paths, of the path that led to it
 
+    @property
+    def is_text_file(self) -> bool:
+        return ".txt" in Path(self.name.lower()).suffixes
+
 
 def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSource]:
     """Returns the sources for one path or a list of them. None gives the built-in demo data."""

@@ -44,13 +44,16 @@ def nearest_groups(known: Examples, groups: np.ndarray, new: Examples) -> np.nda
     return np.concatenate([(block @ weights).argmax(1) for block in _blocks(new, bigrams=False)])
 
 
-def _blocks(examples: Examples, bigrams: bool) -> Iterator[sparse.csr_array]:
-    def counted(block: Ngrams) -> sparse.csr_array:
-        hashes = block.pairs if bigrams else block.tokens
-        columns = (hashes % COLUMNS).astype(np.int32) + COLUMNS * block.trained.astype(np.int32)
-        cells = np.ones(len(columns), dtype=np.float32), (block.row_index, columns)
-        counts = sparse.csr_array(cells, shape=(block.n_rows, 2 * COLUMNS))
-        counts.data = 1 + np.log(counts.data)
-        return counts
+def hashed_counts(block: Ngrams, kinds: list[np.ndarray], width: int) -> sparse.csr_array:
+    """Returns [rows, 2 · width] log-counts. `kinds` has the block's tokens, its pairs, or both."""
+    columns = (np.stack(kinds) % width).astype(np.int32) + width * block.trained.astype(np.int32)
+    rows = np.tile(block.row_index, len(kinds))
+    cells = np.ones(len(rows), dtype=np.float32), (rows, columns.ravel())
+    counts = sparse.csr_array(cells, shape=(block.n_rows, 2 * width))
+    counts.data = 1 + np.log(counts.data)
+    return counts
 
-    return map(counted, ngrams_of(examples))
+
+def _blocks(examples: Examples, bigrams: bool) -> Iterator[sparse.csr_array]:
+    for block in ngrams_of(examples):
+        yield hashed_counts(block, [block.pairs if bigrams else block.tokens], COLUMNS)

@@ -1,18 +1,16 @@
 """Chooses LESS's target: examples of what the model should get better at."""
 
-import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.loading import fix_for_skipped, tokenise
-from cluster_ds.data.token_cache import ReadReport
 from cluster_ds.errors import UserError
 from cluster_ds.random_streams import LESS_TARGET
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.target.reading import read_target, take_from_tasks
 
 
 @dataclass(frozen=True)
@@ -57,12 +55,7 @@ def _from_pool(
 def _from_path(
     config: Config, pool: Pool, held_out: set[int], generator: np.random.Generator
 ) -> Target:
-    path, target_config = config.selection.target_path, copy.copy(config)
-    target_config.data = replace(
-        config.data, path=path, split=None, subset=None, revision=None, max_rows=None
-    )
-    read = tokenise(target_config, pool.tokenizer, pool.workers, is_target=True)
-    _report_lost_rows(read.report, f"selection.target_path={path}", pool.tokenizer.context_length)
+    path, read = config.selection.target_path, read_target(config, pool)
     allowed = np.array([row.content_hash not in held_out for row in read.examples])
     if not allowed.any():
         raise UserError(
@@ -72,32 +65,6 @@ def _from_path(
     if not allowed.all():
         log.warning(f"{(~allowed).sum():,} target rows are left out: the run is evaluated on them.")
 
-    names = zip(*(read.index[name].to_pylist() for name in ("source", "category")), strict=True)
-    by_task: dict[tuple[str, str], list[int]] = {}
-    for index, name in enumerate(names):
-        if allowed[index]:
-            by_task.setdefault(name, []).append(index)
-    # `target_rows` takes from the tasks round-robin, so that a small task is not lost.
-    turns = sorted(
-        (turn, task, index)
-        for task, indices in enumerate(by_task.values())
-        for turn, index in enumerate(generator.permutation(indices))
-    )[: config.selection.target_rows]
-    _, tasks, indices = np.array(sorted(turns, key=lambda entry: entry[2])).T
+    indices, tasks = take_from_tasks(read, allowed, config.selection.target_rows, generator)
     log.info(f"LESS's target: {len(indices):,} rows; tasks: {tasks.max() + 1:,}.")
     return Target(read.examples.take(indices), tasks, np.zeros(len(pool.examples), dtype=bool))
-
-
-def _report_lost_rows(report: ReadReport, as_given: str, context_length: int | None) -> None:
-    """A target has few rows, so each one that is skipped or cut gets a warning."""
-    counts, fix = report.counts, fix_for_skipped(report, context_length)
-    for notice in report.notices:
-        log.warning(notice)
-    if report.truncation.rows_cut:
-        log.warning(report.truncation.describe("selection.target_path", context_length))
-    if not counts.usable:
-        raise UserError(f"{as_given} has no usable row: {counts}. {fix}.")
-    if counts.lost:
-        log.warning(f"{as_given} loses {counts.lost:,} of its rows: {counts}. {fix}.")
-    else:
-        log.info(f"{as_given}: {counts}.")
