@@ -21,6 +21,8 @@ BUDGETED |= {"selection.embedding": "tokens", "selection.deduplicate": False}
         ("selection.budget=0.5 data.path=[.,.] data.weights=[0.9,0.1]", {"selection.balance": 0}),
         ("selection.budget=0.5 selection=random", {"train.order": "shuffled"}),
         ("selection.budget=0.5 selection=cluster", {"selection.embedding": "gradient"}),
+        ("selection.target_path=.", {"selection.method": "target", "selection.budget": None}),
+        ("selection.target_path=. selection=less", {"selection.method": "less"}),
         ("selection.budget=0.5 selection=balanced", BUDGETED),
     ],
 )

@@ -1,6 +1,5 @@
 """Evens out the rows kept of each group, as far as the groups' sizes allow, without weights."""
 
-import bisect
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +12,7 @@ from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.loading import Data
 from cluster_ds.errors import UserError
-from cluster_ds.selection.budget import count_within_tokens, rows_per_group
+from cluster_ds.selection.budget import turns_within_budget
 from cluster_ds.selection.embeddings import embed, points_of
 from cluster_ds.selection.groups.features import nearest_groups, sample_of
 from cluster_ds.selection.groups.finding import groups_by_label, groups_by_text
@@ -97,22 +96,8 @@ def _plan_from_groups(
     sizes = np.bincount(groups)
     turns_per_row = (sizes.max() / sizes) ** (1 - settings.balance)
     turns = (ranks * turns_per_row[groups]).astype(np.int64)
-    selected = turns < _quota(settings, turns, examples.lengths)
+    selected = turns < turns_within_budget(settings, turns, examples.lengths, len(turns))
     plan = Plan("balanced", examples.rows, groups, distances, selected, weights, interleaved=True)
     if settings.resample and turns_per_row.max() > 1:
         plan = replace(plan, paced=True)
     return with_resampling(plan, ranks, examples, settings)
-
-
-def _quota(settings: SelectionConfig, turns: np.ndarray, lengths: np.ndarray) -> int:
-    """Returns the turns that the budget allows. What a smaller group lacks goes to the others."""
-    totals = np.bincount(turns).cumsum()  # the rows kept under each quota
-    if tokens := settings.budget_tokens:
-        return count_within_tokens(tokens, lengths, lambda count: turns < count, len(totals))
-    rows = rows_per_group(settings.budget or 1, len(turns), groups=1)
-    if quota := bisect.bisect_right(totals, rows):
-        return quota
-    raise UserError(
-        f"The budget keeps {rows:,} rows, which is not one for each of the {totals[0]:,} groups. "
-        "Raise selection.budget, or balance by something with fewer groups."
-    )
