@@ -32,7 +32,7 @@ def refuse_changed_data(jobs: Sequence[Job], folders: Sequence[Path]) -> None:
         read_by = [value for key, value in settings.items() if key.startswith(("data.", "model."))]
         inputs = run.summary.inputs
         key = repr([read_by, run.data_digest, inputs["data"], inputs["held_out"]])
-        key += inputs.get("listed_rows", "")
+        key += inputs.get("listed_rows", "") + inputs.get("target", "")
         if key not in checked and (change := data_change(run, config)):
             raise UserError(
                 f"{run.path} holds a finished job, and since then {change}. New results could not "
@@ -54,6 +54,7 @@ def data_change(run: Run, config: Config) -> str | None:
     from cluster_ds.data.token_cache import FORMAT_VERSION
     from cluster_ds.distributed.workers import Workers
     from cluster_ds.models.hub import load_tokenizer
+    from cluster_ds.selection.target.reading import target_hash
 
     # The folder may be someone else's, so only the job may allow a model's code.
     own = {"cache_dir": config.cache_dir, "model.trust_remote_code": config.model.trust_remote_code}
@@ -63,6 +64,9 @@ def data_change(run: Run, config: Config) -> str | None:
             listed = run.summary.inputs.get("listed_rows")
             if listed and listed != listed_rows_hash(stored.data):
                 return "data.drop_rows or data.keep_rows lists other rows"
+            target = run.summary.inputs.get("target")
+            if target and target != target_hash(stored, Workers()):
+                return "selection.target_path gives other rows"
             data = read_data(stored, load_tokenizer(stored.model), Workers())
     except UserError:
         return None
