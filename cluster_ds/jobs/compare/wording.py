@@ -22,6 +22,7 @@ _GROUPS_NAMED = 3
 _MORE_SEEDS, _MORE_ROWS = (3, 5, 8, 12, 20), (1, 3, 10)
 _LIKELY_SHOWN = 1.4  # a gap of this many margins shows four times in five
 _LARGEST_HOLDOUT = 0.2
+_TARGET_IS_HELD_OUT = "are also held-out rows"  # marks a warning of selection=target
 
 
 def sentence(against: Figures, rows: dict[str, int]) -> str:
@@ -123,6 +124,7 @@ def warnings(against: Figures, arms: Figures, rows: dict[str, int]) -> Iterator[
                 f"With the flagged held-out rows, the verdict against {NAMES[control]} would be "
                 f"{other['verdict']}. Sound rows as data.eval_path would remove that doubt."
             )
+    yield from (text for text in arms["job"]["runs"][0]["warnings"] if _TARGET_IS_HELD_OUT in text)
     for arm in arms.values():
         if arm["error"]:
             yield arm["error"]
