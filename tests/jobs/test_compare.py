@@ -176,6 +176,8 @@ def test_random_rows_are_other_rows_and_the_advice_for_unclear_works(folder):
     assert len({frozenset(run.kept) for run in runs.values()}) == 5
     assert all(run.summary["tuning"] for run in runs.values())
     assert result["verdict"] == "unclear"
+    chosen = f"optimizer.lr={runs['job-1'].config.optimizer.lr}"
+    assert "was auto" in compare(folder, "random", *RANDOM, chosen, fails=True).stderr
     forked.train(1, "--compare", *shlex.split(result["command"])[2:], cwd=folder)
 
 
@@ -227,7 +229,7 @@ def test_a_killed_comparison_goes_on_to_the_same_result(folder):
     keys = [*RANDOM, "compare.seeds=1", "train.epochs=4", "train.save_every=5"]
     compare(folder, "whole", *keys)
     job = forked.Job(1, "--compare", "job.json", "output_dir=killed", *keys, cwd=folder)
-    job.wait_until((folder / "killed/all-1/checkpoints/step-10").exists)
+    job.wait_until(lambda: len(list(folder.glob("killed/all-1/checkpoints/step-*"))) > 1)
     job.workers[0].kill()
     job.finish(fails=True)
     assert commands.in_process("report", "killed", cwd=folder) is None
@@ -261,6 +263,18 @@ def test_a_failed_control_gives_no_verdict_against_it(folder):
     assert content["against"]["all"]["verdict"] == "unclear"
     assert "a run on all rows failed" in content["sentence"]
     assert "interval" in content["against"]["random"]
+
+
+@slow
+def test_a_job_is_not_better_than_a_control_that_diverged(folder, aimed):
+    run = shutil.copytree(aimed[0], folder / "diverged") / "random-2"
+    (run / "summary.json").write_text(json.dumps(read(run, "summary.json") | {"diverged": True}))
+
+    compare(folder, "diverged", *TARGET, "selection.budget=0.5", "data.drop_rows=[0,1]")
+
+    content = read(run.parent)
+    assert content["against"]["random"]["verdict"] == "unclear"
+    assert "training on random rows diverged" in content["sentence"]
 
 
 @slow

@@ -50,8 +50,14 @@ def test_an_interval_over_rows_alone_would_be_wrong_most_of_the_time():
     assert np.mean([stats.ttest_rel(a.mean(0), b.mean(0)).pvalue < 0.05 for a, b in pairs]) > 0.6
 
 
-def test_a_large_gap_shows_on_few_rows():
-    assert share_decided((3, 3), 30, 0.3, gap=1.5) > 0.95
+def test_a_large_gap_shows_on_few_rows_about_as_often_as_by_welchs_test_over_seeds():
+    generator = np.random.default_rng(0)
+    pairs = (simulate(generator, (3, 3), 30, 0.3, gap=1.5) for _ in range(TRIALS))
+    means = np.array([[arm.mean(1) for arm in pair] for pair in pairs])
+    tests = stats.ttest_ind(means[:, 0], means[:, 1], axis=1, equal_var=False)
+
+    expected = np.mean(tests.pvalue < 0.05)
+    assert share_decided((3, 3), 30, 0.3, gap=1.5) == pytest.approx(expected, abs=0.05)
 
 
 def test_runs_that_do_not_differ_give_the_paired_t_interval():

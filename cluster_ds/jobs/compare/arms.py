@@ -37,6 +37,8 @@ def length_of(run: Run) -> Length:
     epochs = train.epochs or math.inf
     if train.max_steps:
         epochs = min(epochs, done * (train.max_steps / summary.steps))
+    if epochs >= 1 and summary.rows_per_epoch == summary.rows_kept and not summary.resample:
+        return Length(summary.tokens_kept, epochs)
     if not train.patience and epochs == train.epochs:
         done = epochs
     return Length(round(summary.tokens_trained / done), epochs)

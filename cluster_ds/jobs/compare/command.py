@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from cluster_ds.audit.dropping import drop_reasons
-from cluster_ds.config import Config, with_overrides
+from cluster_ds.config import AUTO, Config, flatten, with_overrides
 from cluster_ds.config.compose import Job
 from cluster_ds.config.diff import refuse_changes
+from cluster_ds.config.fields import auto_keys
 from cluster_ds.console import log, only_errors_logged, printable
 from cluster_ds.data.loading import load_data
 from cluster_ds.distributed.workers import Workers
@@ -111,11 +112,10 @@ class _Comparison:
         job = replace(
             job, number=sum(len(each.runs) + bool(each.error) for each in results.values())
         )
-        (folder,) = workers.on_main(partial(choose_folders, [job], multirun=True))
-        place = f" ({job.subdir})"
-        causes = run_in_sweep(self.run, job, place, folder, "train", workers, self.stdout)
+        folder, place = self.folder / str(job.subdir), f" ({job.subdir})"
         try:
-            if causes:
+            workers.on_main(partial(choose_folders, [job], multirun=True))
+            if causes := run_in_sweep(self.run, job, place, folder, "train", workers, self.stdout):
                 raise UserError(causes[job.number])
             run = workers.on_main(partial(Run.open, folder))
             _require_same_inputs(run, results["job"].runs)
@@ -138,8 +138,12 @@ class _Comparison:
                     raise UserError(f"{folder} already holds a {name}. Choose another output_dir.")
         config = resolve(job, self.workers, folder / str(job.subdir))
         first = self._finished("job", 0)
-        if first and first.is_done(config, "train") and (change := data_change(first, config)):
-            refuse_changes([change], f"{first.path} holds a finished run")
+        if first and first.is_done(config, "train"):
+            # The number that the first run chose would pass for it, and not for the other runs.
+            values, chosen = flatten(config), set(first.summary.auto) - set(auto_keys(Config))
+            changes = [f"{k} was auto, and is now {values[k]}" for k in chosen if values[k] != AUTO]
+            changes += filter(None, [data_change(first, config)])
+            refuse_changes(changes, f"{first.path} holds a finished run")
         return config
 
     def _read_data(self, config: Config) -> tuple[arms.PoolSize, int]:

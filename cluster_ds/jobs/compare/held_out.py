@@ -42,10 +42,13 @@ class HeldOut:
                 "Raise data.holdout, or give data.eval_path."
             )
         findings = cached_audit(config, data, tokenizer).findings
+        # A kind that is never safe to drop from the pool may be what the data teaches.
+        kinds = {f.kind for f in findings if f.safe}.union(config.data.drop_kinds) - {
+            "copy",
+            "leak",
+        }
         # The rows of data.eval_path are not audited, and have numbers of their own.
-        faults = [
-            f.row for f in findings if f.kind not in ("copy", "leak") and not data.eval_report
-        ]
+        faults = [] if data.eval_report else [f.row for f in findings if f.kind in kinds]
         leaks = [f.other_row for f in findings if f.kind == "leak" and f.safe]
         is_leaked = np.isin(rows, leaks) | np.isin(data.held_out_hashes, data.pool_hashes)
         return cls(data, DataRequirements.of(data, tokenizer), np.isin(rows, faults), is_leaked)

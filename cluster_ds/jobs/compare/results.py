@@ -99,11 +99,12 @@ def _whole_cost(run: Run) -> float:
 def _judge(job: Job, arms: dict[str, Arm], control: str, held_out: HeldOut) -> dict[str, Any]:
     """Compares the job with one control."""
     arms = {name: arm for name, arm in arms.items() if arm.runs and not arm.error}
+    retry = "Put right what the failed run reports, and give the same command again"
     if control not in arms:
-        return {"verdict": "unclear", "reason": f"a run on {NAMES[control]} failed"}
+        return _withheld(f"a run on {NAMES[control]} failed", retry)
     losses = {name: np.array(arm.losses) for name, arm in arms.items()}
     if max(map(len, losses.values())) < 2:
-        return {"verdict": "unclear", "reason": "the runs that would show the seeds' spread failed"}
+        return _withheld("the runs that would show the spread over seeds failed", retry)
     is_judged = held_out.is_judged
     result = _figures(losses, control, is_judged)
     if not is_judged.all():
@@ -121,11 +122,16 @@ def _judge(job: Job, arms: dict[str, Arm], control: str, held_out: HeldOut) -> d
     ]
 
     if result["verdict"] != "worse" and any(run.summary.diverged for run in arms[control].runs):
-        result |= {"verdict": "unclear", "reason": f"training on {NAMES[control]} diverged"}
+        lower = "Compare again at a lower optimizer.lr, in a new output_dir"
+        result |= _withheld(f"training on {NAMES[control]} diverged", lower)
     elif result["verdict"] == "unclear":
         runs = min(len(losses["job"]), len(losses[control]))
         result |= wording.advice(job, _difference(losses, control, is_judged), result, runs)
     return result
+
+
+def _withheld(reason: str, advice: str) -> dict[str, Any]:
+    return {"verdict": "unclear", "reason": reason, "advice": advice}
 
 
 def _difference(scores: Scores, control: str, rows: np.ndarray, tests: int = 1) -> Difference:

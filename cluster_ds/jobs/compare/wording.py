@@ -42,7 +42,8 @@ def sentence(against: Figures, rows: dict[str, int]) -> str:
     if rows["judged"] < rows["held_out"]:
         loss = f"its loss on the {rows['judged']:,} held-out rows that the audit does not flag"
     if "same_as" in random:
-        return f"{time}; {loss} {_clause(whole, 'all rows')}, which random rows would be too."
+        name = "all rows, which at these tokens are the random rows too"
+        return f"{time}; {loss} {_clause(whole, name)}."
     name, share = "random rows", random.get("token_share", 1)
     if abs(share - 1) > _SAME_TOKENS:
         name += f" at {_percent(1 / share)} of its tokens"
