@@ -694,11 +694,10 @@ class DoctorConfig:
 
 @dataclass(kw_only=True)
 class CompareConfig:
-    seeds: int | None = local_setting(
-        None,
-        "How often [`cluster-ds compare`](evaluation.md#did-selecting-pay) runs each arm. Unless "
-        "set, the job runs three times and all rows once. Random rows never run fewer than three "
-        "times.",
+    seeds: int = local_setting(
+        3,
+        "How often [`cluster-ds compare`](evaluation.md#did-selecting-pay) runs each arm. "
+        "Random rows run at least five times.",
         at_least(1),
     )
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 RUNS_FOR_SPREAD = 3  # an arm with fewer borrows the spread of all the arms
-_ERROR_RATE = 0.05
+_ERROR_RATE, _SMALLEST_LOSS = 0.05, 1e-9
 
 
 class Difference(NamedTuple):
@@ -33,6 +33,15 @@ class Difference(NamedTuple):
         """Predicts the margin for so many runs of each arm, and so many rows."""
         variance = self.by_row / rows + (self.by_run + self.by_both / rows) / runs
         return _margin(variance, min(2 * (runs - 1), rows - 1), _ERROR_RATE)
+
+
+def on_log_scale(losses: np.ndarray) -> np.ndarray:
+    """Returns scores whose mean is the log of the mean loss, with the spread that this has.
+
+    Two arms then differ by the log of their ratio. That suits losses, whose spread grows with them.
+    """
+    mean = max(losses.mean(), _SMALLEST_LOSS)
+    return math.log(mean) + losses / mean - 1
 
 
 def paired_difference(

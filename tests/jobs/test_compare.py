@@ -3,6 +3,7 @@
 import json
 import shlex
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from transformers import AutoModelForCausalLM
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.data.loading import load_data
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.reporting.paired_interval import paired_difference
+from cluster_ds.reporting.paired_interval import on_log_scale, paired_difference
+from cluster_ds.run_dir.json_files import ROW_LOSSES, read_run_json
 from tests.support import commands, forked, tiny
 from tests.support.extent import slow
 
@@ -21,7 +23,7 @@ STORED = Path(__file__).parents[1] / "stored"
 POOL = [*tiny.task_rows("add", 200), *tiny.task_rows("label", 80), *tiny.task_rows("reverse", 40)]
 TARGET = ["recipe=target", "selection.target_path=target.jsonl", "data.eval_path=test.jsonl"]
 RANDOM = ["selection=random", "selection.budget=0.2"]
-DEFAULT_RUNS = ["all-1", "job-1", "job-2", "job-3", "random-1", "random-2", "random-3"]
+DEFAULT_RUNS = {"all": 3, "job": 3, "random": 5}
 
 
 @pytest.fixture(scope="module")
@@ -75,13 +77,15 @@ def test_a_job_that_finds_its_task_is_better_than_random_rows(aimed):
     page = (folder / "report.html").read_text()
     assert page.partition("<main>")[2].split()[2:5] == content["sentence"].split()[1:4]
     assert content["warnings"] == []
+    assert content["against"]["random"]["difference"] == pytest.approx(-gain)
+    assert "Against all    " not in result.stdout
 
 
 def test_the_controls_have_the_jobs_real_tokens_and_none_of_its_help(aimed):
     runs = runs_in(aimed[0])
     job = runs["job-1"].summary
 
-    assert list(runs) == DEFAULT_RUNS
+    assert Counter(name.partition("-")[0] for name in runs) == DEFAULT_RUNS
     assert job["rows_kept"] < 0.25 * len(POOL)
     for name in "random-1", "random-2", "random-3":
         assert 0.95 < runs[name].summary["tokens_trained"] / job["tokens_trained"] <= 1
@@ -110,15 +114,16 @@ def test_the_losses_by_row_are_those_of_the_saved_model(aimed, tokenizer):
     assert read(aimed[0])["arms"]["random"]["runs"][1]["loss"] == pytest.approx(np.mean(losses))
 
 
+@slow
 def test_more_seeds_run_only_the_new_ones_and_other_keys_are_refused(aimed):
     folder, keys = aimed[0].parent, [*TARGET, "data.drop_rows=[0,1]"]
     shutil.copytree(aimed[0], folder / "more")
 
-    compare(folder, "more", *keys, "selection.budget=0.5", "compare.seeds=2")
+    compare(folder, "more", *keys, "selection.budget=0.5", "compare.seeds=4")
     refused = compare(folder, "more", *keys, "selection.budget=0.4", fails=True)
 
     earlier, now = runs_in(aimed[0]), runs_in(folder / "more")
-    assert now.keys() - earlier.keys() == {"all-2"}
+    assert now.keys() - earlier.keys() == {"job-4", "all-4"}
     assert all(now[name].summary == run.summary for name, run in earlier.items())
     assert "selection.budget was 0.5, and is now 0.4" in refused.stderr
 
@@ -129,6 +134,7 @@ def test_a_stored_comparison_gives_its_page_again(tmp_path):
     assert commands.in_process("report", folder, cwd=tmp_path) is None
 
     assert read(folder)["sentence"].partition(";")[0] in (folder / "report.html").read_text()
+    assert len(read_run_json(folder / "job-1", ROW_LOSSES)["losses"]) == 30
     assert "Name another folder" in commands.in_process("report", folder, folder, cwd=tmp_path)
 
 
@@ -172,8 +178,8 @@ def test_random_rows_are_other_rows_and_the_advice_for_unclear_works(folder):
     compare(folder, "random", *RANDOM, "compare.seeds=1", file="auto.json")
     runs, result = runs_in(folder / "random"), read(folder / "random")["against"]["random"]
 
-    assert list(runs) == ["all-1", "job-1", "random-1", "random-2", "random-3"]
-    assert len({frozenset(run.kept) for run in runs.values()}) == 5
+    assert list(runs) == ["all-1", "job-1", *(f"random-{number}" for number in range(1, 6))]
+    assert len({frozenset(run.kept) for run in runs.values()}) == 7
     assert all(run.summary["tuning"] for run in runs.values())
     assert result["verdict"] == "unclear"
     chosen = f"optimizer.lr={runs['job-1'].config.optimizer.lr}"
@@ -236,7 +242,7 @@ def test_a_killed_comparison_goes_on_to_the_same_result(folder):
 
     result = compare(folder, "killed", *keys)
 
-    assert result.stderr.count("It is finished already") == 4
+    assert result.stderr.count("It is finished already") == 6
     assert "Resuming after step" in result.stderr
     whole, killed = (read(folder / name)["against"]["all"] for name in ("whole", "killed"))
     assert killed["interval"] == pytest.approx(whole["interval"])
@@ -254,10 +260,19 @@ def test_changed_rows_are_refused(folder):
 
 
 @slow
+def test_a_changed_target_is_refused(folder, aimed):
+    copy = shutil.copytree(folder, folder.with_name("retargeted"))
+    tiny.write_rows(copy / "target.jsonl", tiny.task_rows("add", 10, seed=1))
+    keys = [*TARGET, "selection.budget=0.5", "data.drop_rows=[0,1]"]
+
+    assert "target_path gives other rows" in compare(copy, "aimed", *keys, fails=True).stderr
+
+
+@slow
 def test_a_failed_control_gives_no_verdict_against_it(folder):
     (folder / "failed/all-1/model").mkdir(parents=True)  # the run may not overwrite this
 
-    compare(folder, "failed", *RANDOM, fails=True)
+    compare(folder, "failed", *RANDOM, "compare.seeds=1", fails=True)
 
     content = read(folder / "failed")
     assert content["against"]["all"]["verdict"] == "unclear"
@@ -320,6 +335,9 @@ def test_random_against_random_is_unclear_about_19_times_in_20(folder):
 
     for job_runs in 3, 1:
         drawn = (generator.permutation(losses) for _ in range(2000))
-        signs = [paired_difference(each[:job_runs], each[-3:]).sign for each in drawn]
+        signs = [
+            paired_difference(on_log_scale(each[:job_runs]), on_log_scale(each[-5:])).sign
+            for each in drawn
+        ]
 
         assert 0.92 <= signs.count(0) / len(signs) <= 0.99

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cluster_ds.reporting.paired_interval import paired_difference
+from cluster_ds.reporting.paired_interval import on_log_scale, paired_difference
 from tests.support.extent import some
 
 (TRIALS,) = some(600, of=[4000])
@@ -30,7 +30,8 @@ def share_decided(*arguments, **options):
     ("runs", "rows", "by_run", "by_row"),
     [
         ((3, 3), 30, 0.3, 0),
-        ((3, 3), 500, 0.5, 0),
+        ((3, 5), 500, 0.5, 0),
+        ((3, 5), 30, 0.3, 0),
         ((3, 3), 30, (2, 0), 0),
         ((3, 3), 30, 0, 3),
         ((1, 3), 500, 0.5, 0),
@@ -41,6 +42,25 @@ def share_decided(*arguments, **options):
 )
 def test_equal_arms_are_told_apart_about_once_in_twenty(runs, rows, by_run, by_row):
     assert 0.015 <= share_decided(runs, rows, by_run, by_row) <= 0.075
+
+
+def test_equal_arms_of_skewed_losses_are_told_apart_about_once_in_twenty():
+    generator, signs = np.random.default_rng(0), []
+    for _ in range(TRIALS):
+        losses = generator.exponential(1, 60) * generator.lognormal(0, 0.5, (8, 60))
+        losses *= generator.lognormal(0, 0.3, (8, 1))
+        signs.append(paired_difference(on_log_scale(losses[:3]), on_log_scale(losses[3:])).sign)
+
+    assert 0.015 <= np.count_nonzero(signs) / TRIALS <= 0.075
+
+
+def test_a_third_of_the_loss_shows_beside_runs_that_differ_widely():
+    rows = np.linspace(0.5, 1.5, 30)
+    steady, spread = np.outer([0.8] * 3, rows), np.outer([2.4, 1.8, 3.6], rows)
+
+    found = paired_difference(on_log_scale(steady), on_log_scale(spread))
+
+    assert (found.sign, np.exp(found.mean)) == (-1, pytest.approx(0.8 / 2.6))
 
 
 def test_an_interval_over_rows_alone_would_be_wrong_most_of_the_time():

@@ -12,6 +12,8 @@ from cluster_ds.reporting.paired_interval import RUNS_FOR_SPREAD
 from cluster_ds.run_dir.run import Run
 
 NAMES = {"job": "the job", "random": "random rows", "all": "all rows"}
+# Random rows differ most from seed to seed, and lend their spread to an arm with few runs.
+_RANDOM_RUNS = 5
 
 
 class Length(NamedTuple):
@@ -44,16 +46,15 @@ def length_of(run: Run) -> Length:
     return Length(round(summary.tokens_trained / done), epochs)
 
 
-def count_runs(config: Config, length: Length, pool: PoolSize, seeds: int | None) -> dict[str, int]:
+def count_runs(config: Config, length: Length, pool: PoolSize, seeds: int) -> dict[str, int]:
     """Returns each arm's number of runs. An arm that would repeat another has none."""
-    counts = {"job": seeds or RUNS_FOR_SPREAD, "random": max(seeds or 0, RUNS_FOR_SPREAD)}
     if length.tokens < pool.tokens or length.epochs % 1:
-        return counts | {"all": seeds or 1}
+        return {"job": seeds, "random": max(seeds, _RANDOM_RUNS), "all": seeds}
     method = config.selection.traits
     is_unweighted = method.keeps_all_rows or method.ranks_rows
     if is_unweighted and config.train.order == "shuffled":
         return {"job": 1, "random": 0, "all": 0}
-    return counts | {"random": 0, "all": counts["random"]}
+    return {"job": seeds, "random": 0, "all": max(seeds, RUNS_FOR_SPREAD)}
 
 
 def folder_name(arm: str, index: int) -> str:

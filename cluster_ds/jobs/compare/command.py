@@ -1,6 +1,7 @@
 """Runs a comparison's arms in turn on every worker, and writes comparison.json and its page."""
 
 import gc
+import io
 import json
 from dataclasses import dataclass, replace
 from functools import partial
@@ -115,11 +116,14 @@ class _Comparison:
         folder, place = self.folder / str(job.subdir), f" ({job.subdir})"
         try:
             workers.on_main(partial(choose_folders, [job], multirun=True))
-            if causes := run_in_sweep(self.run, job, place, folder, "train", workers, self.stdout):
+            # A run's closing lines only estimate the time of all rows, which is measured here.
+            causes = run_in_sweep(self.run, job, place, folder, "train", workers, io.StringIO())
+            if causes:
                 raise UserError(causes[job.number])
             run = workers.on_main(partial(Run.open, folder))
             _require_same_inputs(run, results["job"].runs)
             result.add(run, *workers.on_main(lambda: self.held_out.scores(job.config, run)))
+            log.info(f"{folder} has a held-out loss of {result.losses[-1].mean():.3f}.")
         except UserError as error:
             result.error = f"The run in {folder} has failed. {error}"
         gc.collect()

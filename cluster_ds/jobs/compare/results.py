@@ -12,13 +12,14 @@ from cluster_ds.jobs.compare import wording
 from cluster_ds.jobs.compare.arms import NAMES
 from cluster_ds.jobs.compare.held_out import HeldOut
 from cluster_ds.reporting.costs import Costs
-from cluster_ds.reporting.paired_interval import Difference, paired_difference
+from cluster_ds.reporting.paired_interval import Difference, on_log_scale, paired_difference
 from cluster_ds.reporting.run_warnings import all_warnings, result_marks
 from cluster_ds.run_dir.run import Run
 
 FORMAT_VERSION = 1
 _VERDICTS = {-1: "better", 0: "unclear", 1: "worse"}  # by the sign of a difference in loss
 _GROUP_ROWS = 5  # a smaller group gets no verdict
+_LARGEST_LOG = 100  # JSON has no infinity
 Scores = dict[str, np.ndarray]  # [runs, held-out rows] for each arm that has finished
 
 
@@ -111,7 +112,7 @@ def _judge(job: Job, arms: dict[str, Arm], control: str, held_out: HeldOut) -> d
         result["with_flagged_rows"] = _figures(losses, control, np.ones_like(is_judged))
     matches = {name: np.array(arm.matches) for name, arm in arms.items()}
     if (is_answered := is_judged & ~np.isnan(matches["job"][0])).sum() > 1:
-        result["exact_match"] = _figures(matches, control, is_answered, higher_is_better=True)
+        result["exact_match"] = _figures(matches, control, is_answered, is_loss=False)
 
     labels = held_out.labels
     names, counts = np.unique(labels[is_judged], return_counts=True)
@@ -126,7 +127,9 @@ def _judge(job: Job, arms: dict[str, Arm], control: str, held_out: HeldOut) -> d
         result |= _withheld(f"training on {NAMES[control]} diverged", lower)
     elif result["verdict"] == "unclear":
         runs = min(len(losses["job"]), len(losses[control]))
-        result |= wording.advice(job, _difference(losses, control, is_judged), result, runs)
+        result |= wording.advice(
+            job, _difference(losses, control, is_judged, 1, logs=True), result, runs
+        )
     return result
 
 
@@ -134,21 +137,29 @@ def _withheld(reason: str, advice: str) -> dict[str, Any]:
     return {"verdict": "unclear", "reason": reason, "advice": advice}
 
 
-def _difference(scores: Scores, control: str, rows: np.ndarray, tests: int = 1) -> Difference:
+def _difference(
+    scores: Scores, control: str, rows: np.ndarray, tests: int, logs: bool
+) -> Difference:
     others = {name: arm[:, rows] for name, arm in scores.items()}
+    if logs:
+        others = {name: on_log_scale(arm) for name, arm in others.items()}
     own, other = others.pop("job"), others.pop(control)
     return paired_difference(own, other, list(others.values()), tests)
 
 
 def _figures(
-    scores: Scores, control: str, rows: np.ndarray, tests: int = 1, higher_is_better: bool = False
+    scores: Scores, control: str, rows: np.ndarray, tests: int = 1, is_loss: bool = True
 ) -> dict[str, Any]:
-    found = _difference(scores, control, rows, tests)
+    """The difference of two losses is given as a share of the control's."""
+    found = _difference(scores, control, rows, tests, logs=is_loss)
+    values = found.mean + found.margin * np.array([0, -1, 1])
+    if is_loss:
+        values = np.expm1(values.clip(max=_LARGEST_LOG))
     return {
-        "verdict": _VERDICTS[-found.sign if higher_is_better else found.sign],
+        "verdict": _VERDICTS[found.sign if is_loss else -found.sign],
         "job": float(scores["job"][:, rows].mean()),
         "control": float(scores[control][:, rows].mean()),
-        "difference": found.mean,
-        "interval": [found.mean - found.margin, found.mean + found.margin],
+        "difference": float(values[0]),
+        "interval": values[1:].tolist(),
         "rows": int(rows.sum()),
     }

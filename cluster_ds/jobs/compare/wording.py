@@ -63,15 +63,14 @@ def _clause(result: Figures, name: str) -> str:
         named = ", ".join(groups[:_GROUPS_NAMED]) + (f" and {more} more" if more > 0 else "")
         exceptions.append(f"mixed: {opposite} on {named}")
     label = f"{verdict}, but {' and '.join(exceptions)}" if exceptions else verdict
-    if verdict == "unclear":
-        return f"cannot be told from that of {name} ({label})"
-    side = "lower" if verdict == "better" else "higher"
-    return f"is {_of_control(result, result['difference'])} {side} than that of {name} ({label})"
+    gap = f"{_percent(result['difference'])} {'lower' if result['difference'] < 0 else 'higher'}"
+    doubt = ", which may be chance" if verdict == "unclear" else ""
+    return f"is {gap} than that of {name}{doubt} ({label})"
 
 
 def advice(job: Job, difference: Difference, result: Figures, runs: int) -> dict[str, str]:
     """Says what would settle an unclear result. `runs` is the lesser of the two arms' counts."""
-    low, high = (_of_control(result, end) for end in result["interval"])
+    low, high = map(_percent, result["interval"])
     text = f"The job's loss may be from {low} lower to {high} higher. "
     seed_counts = [seeds for seeds in _MORE_SEEDS if seeds > runs]
     for factor, seeds in itertools.product(_MORE_ROWS, [max(runs, RUNS_FOR_SPREAD), *seed_counts]):
@@ -81,7 +80,7 @@ def advice(job: Job, difference: Difference, result: Figures, runs: int) -> dict
             break
     else:
         factor, seeds = 1, max(2 * runs, RUNS_FOR_SPREAD)
-        margin = _of_control(result, difference.margin_with(seeds, result["rows"]))
+        margin = _percent(difference.margin_with(seeds, result["rows"]))
         text += (
             "The measured gap is too small to settle at a reasonable cost. More seeds or held-out "
             f"rows narrow the interval, to about ±{margin} with {seeds} seeds"
@@ -158,22 +157,22 @@ def notes(config: Config, arms: Figures, rows: dict[str, int]) -> Iterator[str]:
         yield f"The time of {', '.join(again)} may include work that a stop made it do twice."
     if few := [NAMES[name] for name, arm in arms.items() if 0 < len(arm["runs"]) < RUNS_FOR_SPREAD]:
         yield (
-            f"The spread over seeds of {' and '.join(few)} is taken to be that of the other runs. "
-            f"compare.seeds={RUNS_FOR_SPREAD} measures it."
+            f"The spread over seeds of {' and '.join(few)} is taken to be that of the other runs, "
+            f"which is often wider. compare.seeds={RUNS_FOR_SPREAD} measures it."
         )
 
 
 def closing_lines(content: Figures) -> str:
     """Returns the lines that the command prints last."""
-    table = [["", "runs", "tokens", "time", "loss", "the job's less this", "exact match", ""]]
+    table = [["", "runs", "tokens", "time", "loss", "the job's loss", "the job's exact match"]]
     for name, arm in content["arms"].items():
         if arm["runs"]:
             result = content["against"].get(name, {})
             cells = [NAMES[name], str(len(arm["runs"])), f"{arm['tokens']:,.0f}"]
-            cells += [format_duration(arm["seconds"]), f"{arm['loss']:.3f}", _interval(result, "f")]
-            table.append([*cells, _interval(result.get("exact_match", {}), "%"), ""])
-    if not any(row[6] for row in table[1:]):
-        table[0][6] = ""
+            cells += [format_duration(arm["seconds"]), f"{arm['loss']:.3f}", _interval(result)]
+            table.append([*cells, _interval(result.get("exact_match", {}))])
+    if not any(row[-1] for row in table[1:]):
+        table[0][-1] = ""
     lines = [content["sentence"], "", format_table(table, indent="  "), ""]
     for control, result in content["against"].items():
         if "advice" in result and "same_as" not in result:
@@ -183,12 +182,10 @@ def closing_lines(content: Figures) -> str:
     return "\n".join(lines)
 
 
-def _interval(result: Figures, form: str) -> str:
+def _interval(result: Figures) -> str:
     if "interval" not in result:
         return ""
-    spec = "+.3f" if form == "f" else "+.1%"
-    low, high = result["interval"]
-    return f"{result['difference']:{spec}} ({low:{spec}} to {high:{spec}})"
+    return "{:+.1%} ({:+.1%} to {:+.1%})".format(result["difference"], *result["interval"])
 
 
 def _flagged(rows: dict[str, int]) -> str:
@@ -198,10 +195,6 @@ def _flagged(rows: dict[str, int]) -> str:
     )
 
 
-def _of_control(result: Figures, difference: float) -> str:
-    """Returns the size of a difference in loss, as a share of the control's loss."""
-    return _percent(abs(difference) / result["control"]) if result["control"] else "infinitely"
-
-
 def _percent(share: float) -> str:
-    return f"{share:,.0%}" if share >= 0.0995 else f"{100 * share:.2g}%"
+    """Leaves out the sign."""
+    return f"{abs(share):,.0%}" if abs(share) >= 0.0995 else f"{100 * abs(share):.2g}%"
