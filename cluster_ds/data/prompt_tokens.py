@@ -10,7 +10,7 @@ from cluster_ds.data.templates.rendered import Refused, Unrenderable
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 
-_MAX_LENGTH = 2**14
+_MAX_LENGTH, _BLOCK_ROWS = 2**14, 1024
 
 
 class TemplateTokens:
@@ -25,13 +25,14 @@ class TemplateTokens:
     def without_system(self, examples: Examples) -> Examples:
         """Cuts off what comes before each row's first user turn, if the template marks that."""
         marker, cuts = self._user_marker, np.zeros(len(examples), dtype=np.int64)
-        if len(marker):
-            row_index, at = token_places(examples.starts, prompt_lengths(examples) - len(marker))
+        for start in range(0, len(examples) if len(marker) else 0, _BLOCK_ROWS):
+            block = examples.take(slice(start, start + _BLOCK_ROWS))
+            row_index, at = token_places(block.starts, prompt_lengths(block) - len(marker))
             for offset, token in enumerate(marker):
                 matches = examples.input_ids[at + offset] == token
                 row_index, at = row_index[matches], at[matches]
             rows, firsts = np.unique(row_index, return_index=True)
-            cuts[rows] = at[firsts] - examples.starts[rows]
+            cuts[start + rows] = at[firsts] - block.starts[rows]
         return replace(examples, starts=examples.starts + cuts, lengths=examples.lengths - cuts)
 
     def _find_user_marker(self) -> np.ndarray:

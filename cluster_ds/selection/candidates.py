@@ -84,20 +84,26 @@ def _equal_groups(settings: SelectionConfig, pool: Pool) -> int:
 
 
 def near_duplicates(examples: Examples) -> np.ndarray:
-    """Returns a bool mask of the rows that nearly repeat an earlier row.
+    """Returns a bool mask of the rows that nearly repeat an earlier row."""
+    return nearest_earlier(minhash_signatures(examples), _MIN_SIMILARITY)[1] >= _MIN_SIMILARITY
+
+
+def nearest_earlier(signatures: np.ndarray, enough: float) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each row's most similar earlier row and their Jaccard index, until that is `enough`.
 
     For each hash function, a row is compared only with the first row that has the same MinHash for
     both the prompt and the response.
     """
-    signatures = minhash_signatures(examples)
-    is_copy = np.zeros(len(examples), dtype=bool)
+    others, shares = np.zeros(len(signatures), dtype=np.int64), np.zeros(len(signatures))
     for band in range(_HASHES):
         keys = np.ascontiguousarray(signatures[:, :, band]).view(np.uint64)[:, 0]
         _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
-        later = np.flatnonzero((firsts[groups] != np.arange(len(keys))) & ~is_copy)
-        shared = (signatures[later] == signatures[firsts[groups[later]]]).mean(2)
-        is_copy[later] = shared.min(1) >= _MIN_SIMILARITY
-    return is_copy
+        later = np.flatnonzero((firsts[groups] != np.arange(len(keys))) & (shares < enough))
+        earlier = firsts[groups[later]]
+        shared = (signatures[later] == signatures[earlier]).mean(2).min(1)
+        is_nearer = shared > shares[later]
+        others[later[is_nearer]], shares[later[is_nearer]] = earlier[is_nearer], shared[is_nearer]
+    return others, shares
 
 
 def _find_duplicates(pool: Pool, seed: int) -> np.ndarray:
@@ -112,9 +118,10 @@ def _find_duplicates(pool: Pool, seed: int) -> np.ndarray:
     return is_copy
 
 
-def minhash_signatures(examples: Examples) -> np.ndarray:
+def minhash_signatures(examples: Examples, ignores_common: bool = True) -> np.ndarray:
     """Returns [rows, 2, hashes]: each hash's minimum over the prompt and over the response."""
-    is_common, blocks = _common_bigrams(examples), []
+    is_common = _common_bigrams(examples) if ignores_common else np.zeros(_BUCKETS, dtype=bool)
+    blocks = []
     for n_rows, row_index, trained, _, pairs in ngrams_of(examples):
         block = np.zeros((n_rows, 2, _HASHES), dtype=np.uint32)
         for side, mask in enumerate([~trained & ~is_common[pairs % _BUCKETS], trained]):

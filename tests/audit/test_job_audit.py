@@ -113,7 +113,7 @@ def test_all_rows_but_the_dropped_train_as_a_file_without_them_and_the_run_says_
         assert "Training on every row that was not dropped" in report_of(each)
     assert any("data.drop=copy has no effect" in text for text in again.summary.warnings)
     assert {line["row"] for line in read_lines(run.path / "selection/audit.jsonl")} == FLAGGED
-    assert "data.drop=auto,null 'data.drop_rows=[1,5],null'" in report_of(run)
+    assert "<code>cluster-ds compare</code>" in report_of(run)
     assert run.summary.audit["safe"] == 0
     assert "audit" in run.summary.seconds
     assert "12 of the 60 rows were dropped" in model_card(run, None)

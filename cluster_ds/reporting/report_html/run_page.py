@@ -1,13 +1,10 @@
 """Collects the values for run.html, the report of a single run."""
 
-import re
 import shlex
 from typing import Any
 
 from cluster_ds.audit.counts import describe_audit, describe_dropped
 from cluster_ds.config import flatten
-from cluster_ds.config.fields import format_value
-from cluster_ds.config.overrides import as_override
 from cluster_ds.reporting.analysis_tables import describe_analysis
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.reporting.report_html.figures import Figure, curve, figure, map_figure
@@ -32,7 +29,6 @@ def run_page(run: Run) -> dict[str, Any]:
         "job_warnings": all_warnings(run, plan_summary["warnings"] if plan_summary else ()),
         "audit_notes": _audit_notes(run),
         "run_argument": shlex.quote(f"run={as_value(run.path.resolve())}"),
-        "comparison_arguments": " ".join(_comparison_arguments(run)),
         "best_step_saved": run.best_step_saved,
         "costs": Costs.of(run.summary),
         "overview": run.overview,
@@ -53,25 +49,6 @@ def _audit_notes(run: Run) -> list[str]:
     if summary.audit and summary.has_plan:
         notes.append(describe_audit(summary.audit, summary.rows_in_pool, run.config))
     return [note for note in notes if note not in summary.warnings]
-
-
-def _comparison_arguments(run: Run) -> list[str]:
-    """Returns what turns the run's command into a sweep against random rows and all rows."""
-    config, arguments = run.config, ["-m"]
-    if config.recipe in ("best", "balanced"):
-        arguments.append(f"recipe={config.recipe},none")
-    methods = dict.fromkeys([config.selection.method, "random", "full"])
-    arguments += [f"selection={','.join(methods)}", "seed=0,1,2"]
-    for name in ("drop", "drop_rows") if run.summary.dropped else ():
-        if (value := getattr(config.data, name)) is not None:
-            needs_quotes = isinstance(value, str) and re.search(r"[^\w./-]", value, re.ASCII)
-            text = as_override(value) if needs_quotes else format_value(value)
-            arguments.append(shlex.quote(f"data.{name}={text},null"))
-    if config.selection.plan:  # it would give every job the same rows
-        arguments += ["selection.plan=null", "selection.{}={}".format(*config.selection.size)]
-    if not (config.data.holdout or config.data.eval_path):
-        arguments.append("data.holdout=0.05")
-    return arguments
 
 
 def _trials(tuning: Tuning) -> Figure:

@@ -1,6 +1,6 @@
 """Describes rows by sparse counts of their tokens, and finds a row's nearest group by them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -44,7 +44,7 @@ def nearest_groups(known: Examples, groups: np.ndarray, new: Examples) -> np.nda
     return np.concatenate([(block @ weights).argmax(1) for block in _blocks(new, bigrams=False)])
 
 
-def hashed_counts(block: Ngrams, kinds: list[np.ndarray], width: int) -> sparse.csr_array:
+def _counts(block: Ngrams, kinds: list[np.ndarray], width: int) -> sparse.csr_array:
     """Returns [rows, 2 · width] log-counts. `kinds` has the block's tokens, its pairs, or both."""
     columns = (np.stack(kinds) % width).astype(np.int32) + width * block.trained.astype(np.int32)
     rows = np.tile(block.row_index, len(kinds))
@@ -54,6 +54,11 @@ def hashed_counts(block: Ngrams, kinds: list[np.ndarray], width: int) -> sparse.
     return counts
 
 
+def token_and_pair_counts(blocks: Iterable[Ngrams], width: int) -> sparse.csr_array:
+    counts = [_counts(block, [block.tokens, block.pairs], width) for block in blocks]
+    return sparse.vstack(counts, format="csr")
+
+
 def _blocks(examples: Examples, bigrams: bool) -> Iterator[sparse.csr_array]:
     for block in ngrams_of(examples):
-        yield hashed_counts(block, [block.pairs if bigrams else block.tokens], COLUMNS)
+        yield _counts(block, [block.pairs if bigrams else block.tokens], COLUMNS)

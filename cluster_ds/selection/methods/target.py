@@ -1,4 +1,4 @@
-"""Keeps the rows that resemble a target, equally many for each of its parts, and no others."""
+"""Keeps the rows that resemble a target, some for each of its parts, and no others."""
 
 from dataclasses import replace
 from typing import Any
@@ -39,7 +39,9 @@ def select_target(config: Config, pool: Pool) -> Plan:
         wanted = np.flatnonzero(matches.is_relevant | (not settings.stop_short))
         if not len(wanted):
             raise _nothing_relevant(config, matches)
-        is_copy = find_copies(examples.take(wanted), target.template, config.seed)
+        rows = target.template.without_system(examples.take(wanted))
+        hashes = pool.data.pool_hashes[pool.data.pool.rows.searchsorted(rows.rows)]
+        is_copy = find_copies(rows, hashes, config.seed)
         return parts, matches, wanted[~is_copy]
 
     with pool.clock("score"):
@@ -52,9 +54,14 @@ def select_target(config: Config, pool: Pool) -> Plan:
         order = np.lexsort((ties, -matches.similarity[candidates], herded[candidates]))
         ranks = ranks_within(clusters, np.argsort(order))
         own = examples.take(candidates)
-        selected = ranks < turns_within_budget(settings, ranks, own.lengths, len(examples))
+        # Shares by the roots of the parts' sizes serve a small part well, yet do not let a few
+        # odd rows take half of the budget.
+        sizes = np.bincount(parts)[served]
+        turns = (ranks * np.sqrt(sizes.max() / sizes)[clusters]).astype(np.int64)
+        selected = turns < turns_within_budget(settings, turns, own.lengths, len(examples))
         distances, weights = np.full(len(own), np.nan), np.ones(len(served))
         plan = Plan("target", own.rows, clusters, distances, selected, weights, interleaved=True)
+        plan = replace(plan, paced=settings.resample and len(served) > 1)
         plan = with_resampling(plan, ranks, own, settings).spread_over(examples.rows)
         described = [
             target.describe(parts == part) | _outcome(part, served.tolist(), matches, plan)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.cluster.hierarchy import linkage
+from scipy.stats import gmean
 
 from cluster_ds.selection.ngrams import blocks_of
 from cluster_ds.selection.ranking import members_of
@@ -9,8 +10,9 @@ from cluster_ds.selection.target.vectors import Matrix, products
 
 _FEWEST_ROWS = 3  # fewer cannot show how alike the rows of one task are
 _SAMPLE_ROWS = 2048
-# Two groups are different tasks if their rows are less than this as alike as those within each.
-_SAME_TASK = 0.3
+# Two groups are different tasks if their rows are less than this as alike as those within them.
+# The larger group counts more, or any narrow topic of a task would seem to be another task.
+_SAME_TASK = 0.22
 
 
 def find_parts(vectors: Matrix, labels: np.ndarray) -> np.ndarray:
@@ -45,13 +47,15 @@ def _distinct_groups(alike: np.ndarray) -> list[np.ndarray]:
     distances = alike.max() - alike[np.triu_indices(len(alike), 1)]
     nodes = {row: [np.array([row])] for row in range(len(alike))}
     for node, (left, right, *_) in enumerate(linkage(distances, "average").astype(int), len(alike)):
-        groups = nodes[node] = nodes.pop(left)
-        for new in nodes.pop(right):
+        groups, waiting = nodes.pop(left), nodes.pop(right)
+        while waiting:
+            new = waiting.pop()
             ratios = [_likeness(alike, new, group) for group in groups]
-            if ratios[best := int(np.argmax(ratios))] < _SAME_TASK:
+            if max(ratios, default=0) < _SAME_TASK:
                 groups.append(new)
-            else:
-                groups[best] = np.concatenate([groups[best], new])
+            else:  # the union may be like yet another group
+                waiting.append(np.concatenate([groups.pop(np.argmax(ratios)), new]))
+        nodes[node] = groups
     return groups
 
 
@@ -59,7 +63,8 @@ def _likeness(alike: np.ndarray, first: np.ndarray, second: np.ndarray) -> float
     if min(len(first), len(second)) < _FEWEST_ROWS:
         return 1 + alike[np.ix_(first, second)].mean()
     between = alike[np.ix_(first, second)].mean()
-    return between / np.sqrt(_within(alike, first) * _within(alike, second))
+    within = [_within(alike, first), _within(alike, second)]
+    return between / gmean(within, weights=[len(first), len(second)])
 
 
 def _within(alike: np.ndarray, group: np.ndarray) -> float:

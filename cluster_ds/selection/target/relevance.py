@@ -7,7 +7,8 @@ similarity of each of those rows to the others, since a row of the same task wou
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import binom
+from scipy import sparse
+from scipy.stats import binom, norm
 
 from cluster_ds.selection.groups.features import group_sums, sample_of
 from cluster_ds.selection.ngrams import blocks_of
@@ -15,10 +16,12 @@ from cluster_ds.selection.ranking import members_of
 from cluster_ds.selection.target.vectors import Matrix, Vectors, products
 
 _YARDSTICK_ROWS = 512
-_LEAST_SHARE = 0.3  # of a typical target row's similarity, below which no row is relevant
-_DEVIATIONS = 2.5  # by which a relevant row stands out from the pool's unrelated rows
-# Of a task's own rows, well over half have this share of a typical target row's similarity.
-_CLOSE, _FEW = 0.75, 0.2
+# No row is relevant below this share of a typical target row's similarity. Where the task is rare
+# or absent, chance matches would outnumber its rows at the first.
+_LEAST_SHARE, _LEAST_SHARE_IF_RARE, _RARE = 0.3, 0.5, 0.01
+_STRAYS = 0.03  # unrelated rows for each row of the task, if their similarities were normal
+# Of a task's own rows, over half have this share of a typical target row's similarity.
+_CLOSE, _FEW = 0.9, 0.15
 
 
 class Levels(NamedTuple):
@@ -49,15 +52,18 @@ class Matches(NamedTuple):
 
 def match_pool(vectors: Vectors, n_rows: int, parts: np.ndarray, prompts: np.ndarray) -> Matches:
     """`parts` has each target row's part, and `prompts` a hash of its prompt."""
-    shares = (1 / np.bincount(parts)).astype(np.float32)[:, None]
-    means = group_sums(vectors.target, parts) * shares
-    means = means if isinstance(means, np.ndarray) else means.tocsr()
+    sizes = np.bincount(parts)
+    means = sparse.diags_array(1 / sizes, dtype=np.float32) @ group_sums(vectors.target, parts)
     sampled = products(vectors.of_pool(sample_of(n_rows)), means)
     each = [
         _levels(_own_similarities(vectors.target[rows], prompts[rows]), pooled)
         for rows, pooled in zip(members_of(parts), sampled.T, strict=True)
     ]
     levels = Levels(*np.array(each).T)
+    if _is_random_draw(_own_similarities(vectors.target, prompts), sampled @ sizes / len(parts)):
+        # A cut would lose what the few target rows happen to lack, such as most labels of a task.
+        levels.relevant[sizes.argmax()] = -np.inf
+        levels.sure[:] = levels.relevant
     part, similarity = np.empty(n_rows, dtype=np.int64), np.empty(n_rows)
     matched, close, best = np.zeros(len(each)), np.zeros(len(each)), np.full(len(each), -np.inf)
     for block in blocks_of(n_rows):
@@ -69,7 +75,8 @@ def match_pool(vectors: Vectors, n_rows: int, parts: np.ndarray, prompts: np.nda
         similarity[block] = scores[np.arange(len(block)), part[block]]
         matched, best = matched + is_relevant.sum(0), np.maximum(best, scores.max(0))
         close += (closeness >= _CLOSE).sum(0)
-    return Matches(part, similarity, levels, matched, best, is_loose=close <= _FEW * matched)
+    is_loose = (close <= _FEW * matched + 2) & np.isfinite(levels.relevant)
+    return Matches(part, similarity, levels, matched, best, is_loose)
 
 
 def _own_similarities(vectors: Matrix, prompts: np.ndarray) -> np.ndarray:
@@ -85,25 +92,37 @@ def _levels(own: np.ndarray, pooled: np.ndarray) -> tuple[float, ...]:
     """Sets the levels from the similarities of a part's `own` rows, and of a sample of the pool."""
     if not len(own):  # a single prompt has no yardstick but its best matches
         own = np.sort(pooled)[-10:]
-    zero = np.quantile(pooled, 0.01)
-    own, pooled = (own - zero).clip(0), (pooled - zero).clip(0)
-    tenth, quarter, typical = np.quantile(own, [0.1, 0.25, 0.5]) + 1e-9
-    least = _LEAST_SHARE * typical
-    if _is_one_task(own, pooled, least, typical):
-        return zero, zero + typical, -np.inf, -np.inf
-    # Square roots make the skewed similarities about normal.
-    low, middle, high = np.quantile(np.sqrt(pooled[pooled < quarter]), [0.25, 0.5, 0.75])
-    stands_out = (middle + _DEVIATIONS * (high - low) / 1.35) ** 2
-    relevant = max(least, min(stands_out, tenth))
+    zero, own, pooled = _from_zero(own, pooled)
+    quarter, typical = np.quantile(own, [0.25, 0.5]) + 1e-9
+    # Half of the task's rows are above the typical one. Those well below the task are unrelated.
+    task_share = 2 * ((pooled >= typical).sum() + 1) / len(pooled)
+    unrelated = max(1 - 1.5 * task_share, 0.1)
+    # The rarer the task, the further a row must stand out. Square roots are about normal.
+    low, middle, high = np.quantile(np.sqrt(pooled), unrelated * norm.cdf([-1, 0, 1]))
+    stands_out = (middle + norm.isf(_STRAYS * task_share) * (high - low) / 2) ** 2
+    least = typical * (_LEAST_SHARE if task_share > _RARE else _LEAST_SHARE_IF_RARE)
+    relevant = max(least, min(stands_out, quarter))
     sure = min(2 * relevant, typical)
+    if stands_out > typical and middle**2 > least:  # the whole pool is akin, and has no gap
+        relevant = least
     return zero, zero + typical, zero + relevant, zero + sure
 
 
-def _is_one_task(own: np.ndarray, pooled: np.ndarray, least: float, typical: float) -> bool:
-    """Returns whether the part could be a random draw from the pool, so that no cut is justified.
+def _is_random_draw(own: np.ndarray, pooled: np.ndarray) -> bool:
+    """Returns whether the pool's rows are about as similar to the target as its own are."""
+    if not len(own):
+        return False
+    _, own, pooled = _from_zero(own, pooled)
+    # For each of the target's lower rows: the chance that a draw has so few rows below it.
+    cuts = np.sort(own)[: len(own) // 2 + 1]
+    shares_below = np.sort(pooled).searchsorted(_CLOSE * cuts) / len(pooled)
+    chances = binom.cdf(np.arange(len(cuts)), len(own), shares_below)
+    # A few rows can prove little, so less is asked of them if most of the pool is akin anyway.
+    is_akin = np.quantile(pooled, 0.4) >= _LEAST_SHARE * cuts[-1]
+    return bool(chances.min() > (0.002 if is_akin else 0.05))
 
-    A cut would then lose what the few target rows happen to lack, such as most labels of a task.
-    """
-    cuts = np.linspace(least, typical, 3)[:, None]
-    chances = binom.cdf((own < cuts).sum(1), len(own), (pooled < cuts).mean(1))
-    return bool(chances.min() > 0.005 and (pooled >= least).mean() > 0.7)
+
+def _from_zero(own: np.ndarray, pooled: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Counts from the pool's least similar rows, if those are negative, as with hidden states."""
+    zero = min(np.quantile(pooled, 0.01), 0)
+    return zero, (own - zero).clip(0), (pooled - zero).clip(0)

@@ -1,6 +1,7 @@
 """Describes the pool's and the target's rows by vectors, whose products are their similarities."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +12,8 @@ from cluster_ds.config import Config
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.prompt_tokens import TemplateTokens, only_prompts
 from cluster_ds.selection.embeddings import hidden_states
-from cluster_ds.selection.groups.features import hashed_counts, sample_of
-from cluster_ds.selection.ngrams import blocks_of, ngrams_of
+from cluster_ds.selection.groups.features import sample_of, token_and_pair_counts
+from cluster_ds.selection.ngrams import Ngrams, blocks_of, mix64, ngrams_of
 from cluster_ds.selection.pool import Pool
 
 Matrix = np.ndarray | sparse.csr_array  # [rows, width]
@@ -38,22 +39,28 @@ def token_vectors(
 ) -> Vectors:
     """TF-IDF of tokens and pairs of tokens. The prompt and the response are normalised apart."""
 
-    def counts(examples: Examples) -> sparse.csr_array:
+    def ngrams(examples: Examples) -> Iterator[Ngrams]:
         examples = template.without_system(examples if with_answers else only_prompts(examples))
-        blocks = (hashed_counts(b, [b.tokens, b.pairs], _COLUMNS) for b in ngrams_of(examples))
-        return sparse.vstack(list(blocks), format="csr")
+        return ngrams_of(examples)
 
+    phrases, repeats = np.unique(
+        np.concatenate(list(map(_phrases, ngrams(target)))), return_counts=True
+    )
+    # What many of the target's rows say and none of the pool's is a template of the target's own.
+    wording = phrases[repeats >= max(4, 0.1 * len(target))]
     rows = np.zeros(2 * _COLUMNS, dtype=np.int32)
     for block in blocks_of(len(pool)):
-        np.add.at(rows, counts(pool.take(block)).indices, np.int32(1))
+        (own,) = ngrams(pool.take(block))
+        np.add.at(rows, token_and_pair_counts([own], _COLUMNS).indices, np.int32(1))
+        wording = wording[~np.isin(wording, _phrases(own))]
     # On this scale a token of one row weighs the same in any pool, so `_LEAST_NORM` holds for all.
-    idf = (8 * np.log((len(pool) + 2) / (rows + 1)) / np.log(len(pool) + 2)).astype(np.float32)
-    idf[counts(template.blank).indices] = 0
+    idf = 8 - 8 * np.log1p(rows, dtype=np.float32) / math.log(len(pool) + 2)
+    idf[token_and_pair_counts(ngrams(template.blank), _COLUMNS).indices] = 0
 
-    def vectors(examples: Examples) -> sparse.csr_array:
-        matrix = counts(examples)
+    def vectors(blocks: Iterable[Ngrams]) -> sparse.csr_array:
+        matrix = token_and_pair_counts(blocks, _COLUMNS)
         matrix.data *= idf[matrix.indices]
-        row_index = np.repeat(np.arange(len(examples)), np.diff(matrix.indptr))
+        row_index = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         texts = 2 * row_index + (matrix.indices >= _COLUMNS)
         squares = np.bincount(texts, np.square(matrix.data)) + _LEAST_NORM**2
         matrix.data /= np.sqrt((1 + with_answers) * squares)[texts]
@@ -61,9 +68,20 @@ def token_vectors(
 
     # The target's rows are the yardstick, so they must not resemble each other in what no row of
     # the pool can match.
-    own = vectors(target)
-    own.data *= rows[own.indices] > 0
-    return Vectors(own, lambda indices: vectors(pool.take(indices)))
+    matrix = vectors(_without(block, wording) for block in ngrams(target))
+    matrix.data *= rows[matrix.indices] > 0
+    return Vectors(matrix, lambda indices: vectors(ngrams(pool.take(indices))))
+
+
+def _phrases(block: Ngrams) -> np.ndarray:
+    """Returns a hash of the four tokens that end at each token."""
+    return mix64(block.pairs) ^ np.roll(block.pairs, 2)
+
+
+def _without(block: Ngrams, phrases: np.ndarray) -> Ngrams:
+    ends = np.isin(_phrases(block), phrases)
+    is_left = ~(ends | np.roll(ends, -1) | np.roll(ends, -2) | np.roll(ends, -3))
+    return Ngrams(block.n_rows, *(values[is_left] for values in block[1:]))
 
 
 def hidden_vectors(

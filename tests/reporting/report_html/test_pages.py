@@ -191,13 +191,8 @@ def test_the_command_takes_several_folders_and_spares_other_files(out, tmp_path)
     assert "is not a run's folder" in in_process("report", "2", cwd=tmp_path)
 
 
-def test_the_sweep_advised_for_recipe_best_has_a_random_subset_without_it(out, tmp_path):
-    config = shutil.copytree(out / "2", tmp_path / "best") / "config.yaml"
-    config.write_text(config.read_text().replace("recipe: none", "recipe: best"))
-    assert in_process("report", "best", cwd=tmp_path) is None
-
-    assert "-m recipe=best,none selection=cluster," in (tmp_path / "best/report.html").read_text()
-    assert "-m selection=cluster,random" in (out / "2/report.html").read_text()
+def test_a_run_advises_a_comparison(out):
+    assert "<code>cluster-ds compare</code>" in (out / "2/report.html").read_text()
 
 
 @pytest.mark.parametrize("name", ["finished", "stopped"])
