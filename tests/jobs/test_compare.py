@@ -14,6 +14,7 @@ from transformers import AutoModelForCausalLM
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.data.loading import load_data
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.jobs.compare.wording import sentence
 from cluster_ds.reporting.paired_interval import on_log_scale, paired_difference
 from cluster_ds.run_dir.json_files import ROW_LOSSES, read_run_json
 from tests.support import commands, forked, tiny
@@ -126,6 +127,19 @@ def test_more_seeds_run_only_the_new_ones_and_other_keys_are_refused(aimed):
     assert now.keys() - earlier.keys() == {"job-4", "all-4"}
     assert all(now[name].summary == run.summary for name, run in earlier.items())
     assert "selection.budget was 0.5, and is now 0.4" in refused.stderr
+
+
+def test_the_sentence_says_where_exact_match_or_a_group_disagrees():
+    better = {"verdict": "better", "difference": -0.12, "groups": [], "time_share": 0.41}
+    groups = [{"name": "code", "verdict": "worse"}, {"name": "maths", "verdict": "better"}]
+    unclear = {**better, "verdict": "unclear", "difference": 0.004, "groups": groups}
+    against = {"random": {**better, "exact_match": {"verdict": "worse"}}, "all": unclear}
+
+    assert sentence(against, {"held_out": 50, "judged": 50}) == (
+        "The job took 41% of the time of all rows; its held-out loss is 12% lower than that of "
+        "random rows (better, but worse in exact match), and is 0.4% higher than that of all rows, "
+        "which may be chance (unclear, but mixed: worse on code)."
+    )
 
 
 def test_a_stored_comparison_gives_its_page_again(tmp_path):

@@ -54,7 +54,8 @@ def describe_duration(
         table.append(
             ["selecting", str(selections), "", format_duration(estimate.selection_seconds)]
         )
+    about = "at most about" if estimate.config.train.patience else "about"
     return (
-        f"The comparison will take about {format_duration(total)}, apart from loading, saving and "
-        f"answering.\n{format_table(table, indent='  ')}"
+        f"The comparison will take {about} {format_duration(total)}, apart from loading, saving "
+        f"and answering.\n{format_table(table, indent='  ')}"
     )

@@ -50,7 +50,7 @@ class HeldOut:
         # The rows of data.eval_path are not audited, and have numbers of their own.
         faults = [] if data.eval_report else [f.row for f in findings if f.kind in kinds]
         leaks = [f.other_row for f in findings if f.kind == "leak" and f.safe]
-        is_leaked = np.isin(rows, leaks) | np.isin(data.held_out_hashes, data.pool_hashes)
+        is_leaked = np.isin(rows, np.array(leaks)) | np.isin(data.held_out_hashes, data.pool_hashes)
         return cls(data, DataRequirements.of(data, tokenizer), np.isin(rows, faults), is_leaked)
 
     @property

@@ -152,6 +152,8 @@ def _figures(
 ) -> dict[str, Any]:
     """The difference of two losses is given as a share of the control's."""
     found = _difference(scores, control, rows, tests, logs=is_loss)
+    if not is_loss:  # if no row of n differs, up to 3 in n of all such rows still may
+        found = found._replace(margin=max(found.margin, 3 / rows.sum()))
     values = found.mean + found.margin * np.array([0, -1, 1])
     if is_loss:
         values = np.expm1(values.clip(max=_LARGEST_LOG))

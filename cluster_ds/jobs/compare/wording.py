@@ -147,8 +147,10 @@ def notes(config: Config, arms: Figures, rows: dict[str, int]) -> Iterator[str]:
             f"All the arms share optimizer.lr={config.optimizer.lr:g}, which may suit the length "
             "of one better than another's. With optimizer.lr=auto, each chooses its own."
         )
-    if config.train.watches_loss:
-        yield "Every arm stops, or picks its best step, by the held-out rows that it is judged on."
+    if config.train.keeps_best:
+        yield "Every run saves its best step, by the held-out rows that it is judged on."
+    if config.train.patience:
+        yield "train.patience ends each run by itself, so even that on all rows may miss some rows."
     if config.selection.plan:
         yield "The job's time leaves out the selection, which selection.plan had done."
     if again := [
