@@ -15,6 +15,7 @@ from cluster_ds.api.process import restored_environment
 from cluster_ds.audit.job_audit import audit_job
 from cluster_ds.config import Config, DataConfig
 from cluster_ds.config.compose import Job, compose_config
+from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.preprocess import SourceRows
 from cluster_ds.data.sources.paths import missing_path_problems
@@ -31,6 +32,7 @@ from cluster_ds.errors import UserError
 from cluster_ds.jobs.prepare import prepare_job
 from cluster_ds.jobs.resolve import resolve
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.reporting.target_summary import target_warnings
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.plan_files import save_plan
 from cluster_ds.selection.pool import WarmUp
@@ -82,6 +84,8 @@ def _select(config: Config, workers: Workers, folder: Path | None) -> Plan:
     audited = audit_job(config, pool)
     plan = audited.select(config, pool)
     audited.log_counts(config, plan)
+    for warning in target_warnings(plan, config):
+        log.warning(warning)
     if folder:
         workers.on_main(lambda: audited.save(folder, config, pool))
         workers.on_main(lambda: save_plan(plan, pool.data, folder))

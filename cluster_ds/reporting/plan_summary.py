@@ -51,7 +51,7 @@ def summarize_plan(
     plan: Plan, data: Data, tokenizer: Tokenizer, config: Config, embeddings: np.ndarray | None
 ) -> dict[str, Any]:
     """Returns the plan summary. It covers only the plan's candidates, as `embeddings` does."""
-    about_target = list(target_warnings(plan, config)) if plan.target_parts else []
+    about_target = list(target_warnings(plan, config))
     if not (candidates := plan.candidates).all():
         plan, data = plan.take(candidates), data.with_pool(candidates)
     texts = DecodedRows(data.pool, tokenizer, Template(config.data, tokenizer.backend))

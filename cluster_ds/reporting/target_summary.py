@@ -38,8 +38,10 @@ def part_summaries(
 
 
 def target_warnings(plan: Plan, config: Config) -> Iterator[str]:
-    """`plan` covers the whole pool."""
+    """`plan` covers the whole pool. One that has no target gets no warning."""
     settings, parts = config.selection, plan.target_parts
+    if not parts:
+        return
 
     def named(found: list[dict[str, Any]]) -> str:
         if len(parts) == 1:

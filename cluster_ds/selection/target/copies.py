@@ -55,6 +55,7 @@ def _are_copies(left: sparse.csr_array, right: sparse.csr_array, kinds: np.ndarr
     sizes = (left + right) @ kinds / 2
     prompt, own_prompt, answer = (left.multiply(right) @ kinds / sizes.clip(1)).T
     is_text = sizes[:, 0] == 0  # plain text has no prompt
-    has_same_answer = (answer >= _SAME) & (sizes[:, 2] >= _OWN_ANSWER) & (prompt >= 0.5)
+    # A label may be a long sentence, so the task's wording must not make the prompts alike.
+    has_same_answer = (answer >= _SAME) & (sizes[:, 2] >= _OWN_ANSWER) & (own_prompt >= 0.5)
     has_near_prompt = (own_prompt >= _NEAR_PROMPT) | (prompt == 1) | is_text
     return has_same_answer | (has_near_prompt & (answer >= _NEAR_ANSWER))

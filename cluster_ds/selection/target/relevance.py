@@ -55,17 +55,18 @@ def match_pool(vectors: Vectors, n_rows: int, parts: np.ndarray, prompts: np.nda
     sizes = np.bincount(parts)
     means = sparse.diags_array(1 / sizes, dtype=np.float32) @ group_sums(vectors.target, parts)
     sampled = products(vectors.of_pool(sample_of(n_rows)), means)
-    each = [
-        _levels(_own_similarities(vectors.target[rows], prompts[rows]), pooled)
-        for rows, pooled in zip(members_of(parts), sampled.T, strict=True)
-    ]
-    levels = Levels(*np.array(each).T)
+    own = [_own_similarities(vectors.target[rows], prompts[rows]) for rows in members_of(parts)]
+    levels = Levels(*np.array(list(map(_levels, own, sampled.T))).T)
     if _is_random_draw(_own_similarities(vectors.target, prompts), sampled @ sizes / len(parts)):
         # A cut would lose what the few target rows happen to lack, such as most labels of a task.
+        # So the rows that are far less similar than any of the target's only come last.
         levels.relevant[sizes.argmax()] = -np.inf
-        levels.sure[:] = levels.relevant
+        for number, similarities in enumerate(own):
+            zero = levels.zero[number]
+            least = similarities.min(initial=levels.typical[number])
+            levels.sure[number] = max(levels.relevant[number], (zero + least) / 2)
     part, similarity = np.empty(n_rows, dtype=np.int64), np.empty(n_rows)
-    matched, close, best = np.zeros(len(each)), np.zeros(len(each)), np.full(len(each), -np.inf)
+    matched, close, best = np.zeros(len(own)), np.zeros(len(own)), np.full(len(own), -np.inf)
     for block in blocks_of(n_rows):
         scores = products(vectors.of_pool(block), means)
         is_relevant = scores >= levels.relevant
@@ -103,16 +104,19 @@ def _levels(own: np.ndarray, pooled: np.ndarray) -> tuple[float, ...]:
     least = typical * (_LEAST_SHARE if task_share > _RARE else _LEAST_SHARE_IF_RARE)
     relevant = max(least, min(stands_out, quarter))
     sure = min(2 * relevant, typical)
-    if stands_out > typical and middle**2 > least:  # the whole pool is akin, and has no gap
-        relevant = least
+    # If much of the pool is akin, those rows are the task in other words, and not unrelated.
+    if stands_out > 1.25 * typical and high**2 > _LEAST_SHARE * typical:
+        relevant = _LEAST_SHARE * typical
     return zero, zero + typical, zero + relevant, zero + sure
 
 
 def _is_random_draw(own: np.ndarray, pooled: np.ndarray) -> bool:
     """Returns whether the pool's rows are about as similar to the target as its own are."""
-    if not len(own):
+    if not len(own) or np.median(own) <= pooled.min():
         return False
     _, own, pooled = _from_zero(own, pooled)
+    if (pooled < own.min() / 4).mean() > 0.1:  # a task's own rows thin out well before that
+        return False
     # For each of the target's lower rows: the chance that a draw has so few rows below it.
     cuts = np.sort(own)[: len(own) // 2 + 1]
     shares_below = np.sort(pooled).searchsorted(_CLOSE * cuts) / len(pooled)

@@ -21,6 +21,9 @@ _COLUMNS = 2**21  # for the prompt, and as many for the response
 # A text's norm counts as at least that of some 25 rare tokens and pairs. Two answers that only say
 # "Yes" would otherwise be as alike as two copies of a paragraph.
 _LEAST_NORM = 30
+# The weight of a target's tokens that the pool lacks. At 1, a few new names would set the target
+# apart from the rest of its task. At 0, a text in another script would pass for any of the pool's.
+_UNSEEN = 0.35
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,8 @@ def token_vectors(
         matrix.data /= np.sqrt((1 + with_answers) * squares)[texts]
         return matrix
 
-    # The target's rows are the yardstick, so they must not resemble each other in what no row of
-    # the pool can match.
     matrix = vectors(_without(block, wording) for block in ngrams(target))
-    matrix.data *= rows[matrix.indices] > 0
+    matrix.data[rows[matrix.indices] == 0] *= _UNSEEN
     return Vectors(matrix, lambda indices: vectors(ngrams(pool.take(indices))))
 
 
