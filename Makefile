@@ -3,10 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-DEMO_MODEL := HuggingFaceTB/SmolLM2-135M-Instruct
-DEMO_RUN := runs/demo_$(shell date +%Y-%m-%d_%H-%M-%S)
-DEMO_PROMPT := What is the chemical formula of water?
-ASK = $(BIN)/cluster-ds generate prompt="$(DEMO_PROMPT)" max_new_tokens=40
+DEMO := runs/demo
 
 .PHONY: install demo test-quick test test-all lint docs bench
 
@@ -20,12 +17,12 @@ $(VENV)/.installed: setup.py constraints.txt
 	$(INSTALL) --editable '.[dev]'
 	touch $@
 
+# Selects for a target, beside random rows and all rows. A second call reuses the finished runs.
 demo: install
-	$(BIN)/cluster-ds train model.name=$(DEMO_MODEL) data.path=examples/json_answers.jsonl \
-		recipe=best selection.budget=0.3 train.epochs=2 peft=lora optimizer.lr=1e-3 \
-		train.global_batch=4 output_dir=$(DEMO_RUN)
-	@before=$$($(ASK) model.name=$(DEMO_MODEL)) && after=$$($(ASK) run=$(DEMO_RUN)) && \
-		printf '\nQuestion: %s\nBefore:   %s\nAfter:    %s\n' "$(DEMO_PROMPT)" "$$before" "$$after"
+	$(BIN)/python examples/demo_data.py $(DEMO)/data
+	$(BIN)/cluster-ds compare model.name=EleutherAI/pythia-14m recipe=auto train.epochs=2 \
+		data.path=$(DEMO)/data/pool.jsonl selection.target_path=$(DEMO)/data/target.jsonl \
+		data.eval_path=$(DEMO)/data/test.jsonl output_dir=$(DEMO)/comparison
 
 test-quick: install
 	$(BIN)/python -m pytest @tests/quick.txt
