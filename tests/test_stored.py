@@ -29,6 +29,8 @@ BEYOND += ["selection.budget=null", "selection.budget_tokens=300", "selection.po
 BALANCED = ["recipe=balanced", "selection.k=3", "selection.budget=0.8", "train.epochs=2"]
 # v4 is v3's job with these too.
 PACED = ["selection.balance=0.2", "selection.budget=0.45"]
+# target is this job with `recipe=target`, and the first six of its rows as the target.
+AIMED = [key for key in JOB if not key.startswith(("selection.", "zero."))]
 # Commit b50fc9c ran these on two workers, each to its end and with a SIGTERM in its second step.
 # It then gave lora/finished to `cluster-ds evaluate`, and to `cluster-ds analyze rows=8`.
 RELEASED = ["model.name=model", "data.path=rows.jsonl", "cache_dir=cache", "selection.budget=0.6"]
@@ -268,6 +270,16 @@ def test_a_stored_interleaved_plan_gives_its_stored_steps(stored, version, keys)
     assert expected.plan["format_version"] == version and len(set(expected.plan["kept"])) > 1
     assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
     assert run.summary["eval_loss"] == pytest.approx(expected.summary["eval_loss"], rel=1e-5)
+
+
+def test_a_stored_plan_for_a_target_gives_its_steps_and_its_parts_without_the_target(stored):
+    expected = Run(CHECKOUT / "tests/stored/target")
+    forked.train(1, *AIMED, f"selection.plan={expected.folder}", "output_dir=new", cwd=stored)
+    run = Run(stored / "new")
+
+    assert [step["rows"] for step in run.metrics] == [step["rows"] for step in expected.metrics]
+    assert run.plan["target_parts"] == expected.plan["target_parts"]
+    assert "What was chosen for the target" in (run.folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize("name", ["finished", "stopped"])

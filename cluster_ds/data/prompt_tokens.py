@@ -41,7 +41,7 @@ class TemplateTokens:
             first, second = self._row("x", "x").input_ids, self._row("y", "y").input_ids
         except (Refused, Unrenderable):  # then no row has a system message
             return np.empty(0)
-        letters = np.flatnonzero(first != second) if len(first) == len(second) else ()
+        letters = np.flatnonzero(first != second) if len(first) == len(second) else first[:0]
         between = first[letters[0] + 1 : letters[1]] if len(letters) == 2 else first[:0]
         # White space may merge with the text beside it into another token.
         solid = np.flatnonzero([bool(self._tokenizer.backend.decode([n]).strip()) for n in between])

@@ -31,8 +31,9 @@ class Difference(NamedTuple):
 
     def margin_with(self, runs: int, rows: int) -> float:
         """Predicts the margin for so many runs of each arm, and so many rows."""
-        variance = self.by_row / rows + (self.by_run + self.by_both / rows) / runs
-        return _margin(variance, min(2 * (runs - 1), rows - 1), _ERROR_RATE)
+        over_rows, over_runs = (self.by_row + self.by_both / runs) / rows, self.by_run / runs
+        doubt = over_rows**2 / (rows - 1) + over_runs**2 / (2 * (runs - 1))
+        return _margin(over_rows + over_runs, doubt, _ERROR_RATE)
 
 
 def on_log_scale(losses: np.ndarray) -> np.ndarray:
@@ -65,12 +66,10 @@ def paired_difference(
     over_runs = weights * of_means
     in_both = weights @ of_rest / rows
     variance = over_rows + max(0, over_runs.sum() - in_both)
-    # Satterthwaite's degrees of freedom. An estimate from few runs widens the interval.
     doubt = over_rows**2 / (rows - 1) + (over_runs**2 / freedom.clip(1)).sum()
-    degrees = max(1, variance**2 / doubt) if doubt else 1
     return Difference(
         mean=float(differences.mean()),
-        margin=_margin(variance, degrees, _ERROR_RATE / tests),
+        margin=_margin(variance, doubt, _ERROR_RATE / tests),
         by_row=max(0, over_rows - in_both) * rows,
         by_run=shares.sum(0) @ (of_means - of_rest / rows).clip(0),
         by_both=shares.sum(0) @ of_rest,
@@ -86,5 +85,7 @@ def _mean_squares(scores: np.ndarray) -> tuple[float, float]:
     return scores.mean(1).var(ddof=1), (rest**2).sum() / ((runs - 1) * (rows - 1))
 
 
-def _margin(variance: float, degrees: float, error_rate: float) -> float:
+def _margin(variance: float, doubt: float, error_rate: float) -> float:
+    """`doubt` sums the squares of the variance's terms, each over its degrees of freedom."""
+    degrees = max(1, variance**2 / doubt) if doubt else 1  # Satterthwaite's approximation
     return float(stdtrit(degrees, 1 - error_rate / 2) * math.sqrt(variance))

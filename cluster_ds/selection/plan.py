@@ -180,7 +180,8 @@ class Epochs:
         starts = np.zeros(self._plan.k, dtype=np.int64)
         for count in self.counts():
             advances = self.advances(count)
-            yield list(map(_next_rows, self._queues, starts, advances)) if starts.any() else first
+            later = map(_next_rows, self._queues, starts.tolist(), advances.tolist())
+            yield list(later) if starts.any() else first
             starts = starts + advances * self._plan.resample
 
     def counts(self) -> Iterator[int]:

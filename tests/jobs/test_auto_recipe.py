@@ -47,6 +47,7 @@ def test_it_says_what_it_chose(run):
     assert selection.startswith("selection=balanced selection.balance=0.5: the pool has 2 groups")
     assert batch.startswith("train.global_batch=4: ") and f"{len(run.metrics)} steps" in batch
     assert rate.startswith(f"optimizer.lr={run.config.optimizer.lr:g}: ")
+    assert rate in (run.folder / "report.html").read_text()
 
 
 def test_its_config_file_repeats_the_job_without_choosing(run):

@@ -12,10 +12,11 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from cluster_ds.config import Config, with_overrides
+from cluster_ds.config.compose import Job
 from cluster_ds.data.loading import load_data
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.jobs.compare.wording import sentence
-from cluster_ds.reporting.paired_interval import on_log_scale, paired_difference
+from cluster_ds.jobs.compare.wording import advice, sentence
+from cluster_ds.reporting.paired_interval import Difference, on_log_scale, paired_difference
 from cluster_ds.run_dir.json_files import ROW_LOSSES, read_run_json
 from tests.support import commands, forked, tiny
 from tests.support.extent import slow
@@ -140,6 +141,22 @@ def test_the_sentence_says_where_exact_match_or_a_group_disagrees():
         "random rows (better, but worse in exact match), and is 0.4% higher than that of all rows, "
         "which may be chance (unclear, but mixed: worse on code)."
     )
+
+
+@pytest.mark.parametrize(
+    ("gap", "by_row", "by_run", "expected"),
+    [
+        (0.001, 0.04, 0, "3 seeds and 90 held-out rows would narrow"),
+        (0.001, 0, 0.01, "but 6 seeds would narrow"),
+        (0.06, 0.04, 0, "3 seeds and 90 held-out rows would settle it"),
+        (0.1, 0, 0.01, "about 12 seeds would settle it"),
+    ],
+)
+def test_the_advice_asks_for_more_of_what_makes_the_interval_wide(gap, by_row, by_run, expected):
+    job = Job(with_overrides(Config(), {"output_dir": "paid"}), varied=())
+    difference, result = Difference(gap, 1, by_row, by_run, 0), {"interval": [-1, 1], "rows": 30}
+
+    assert expected in advice(job, difference, result, runs=3)["advice"]
 
 
 def test_a_stored_comparison_gives_its_page_again(tmp_path):

@@ -72,26 +72,29 @@ def advice(job: Job, difference: Difference, result: Figures, runs: int) -> dict
     """Says what would settle an unclear result. `runs` is the lesser of the two arms' counts."""
     low, high = map(_percent, result["interval"])
     text = f"The job's loss may be from {low} lower to {high} higher. "
-    seed_counts = [seeds for seeds in _MORE_SEEDS if seeds > runs]
-    for factor, seeds in itertools.product(_MORE_ROWS, [max(runs, RUNS_FOR_SPREAD), *seed_counts]):
-        rows = factor * result["rows"]
-        is_more = seeds > runs or factor > 1
-        if is_more and _LIKELY_SHOWN * difference.margin_with(seeds, rows) < abs(difference.mean):
-            break
+    least_seeds, rows = max(runs, RUNS_FOR_SPREAD), result["rows"]
+    seed_counts = [least_seeds, *(seeds for seeds in _MORE_SEEDS if seeds > least_seeds)]
+    margins = {
+        (factor, seeds): difference.margin_with(seeds, factor * rows)
+        for factor, seeds in itertools.product(_MORE_ROWS, seed_counts)
+        if seeds > runs or factor > 1
+    }
+    enough = [size for size in margins if _LIKELY_SHOWN * margins[size] < abs(difference.mean)]
+    if enough:
+        factor, seeds = enough[0]
+        text += "If the measured gap is real, about "
+        outcome = "would settle it"
     else:
-        factor, seeds = 1, max(2 * runs, RUNS_FOR_SPREAD)
-        margin = _percent(difference.margin_with(seeds, result["rows"]))
-        text += (
-            "The measured gap is too small to settle at a reasonable cost. More seeds or held-out "
-            f"rows narrow the interval, to about ±{margin} with {seeds} seeds"
-        )
-        return {"advice": text, "command": _command(job, {"compare.seeds": str(seeds)})}
+        # More seeds cannot narrow an interval that the rows make wide, nor the other way round.
+        sizes = [(1, max(2 * runs, RUNS_FOR_SPREAD)), (3, least_seeds)]
+        margin, factor, seeds = min((difference.margin_with(s, f * rows), f, s) for f, s in sizes)
+        text += "The measured gap is too small to settle at a reasonable cost, but "
+        outcome = f"would narrow the interval to about ±{_percent(margin)}"
 
-    keys, data = {"compare.seeds": str(seeds)}, job.config.data
-    text += f"If the measured gap is real, about {seeds} seeds"
+    keys, data, rows = {"compare.seeds": str(seeds)}, job.config.data, factor * rows
     if factor == 1:
-        return {"advice": f"{text} would settle it", "command": _command(job, keys)}
-    text += f" and {rows:,} held-out rows would settle it"
+        return {"advice": f"{text}{seeds} seeds {outcome}", "command": _command(job, keys)}
+    text += f"{seeds} seeds and {rows:,} held-out rows {outcome}"
     if data.eval_path or factor * data.holdout > _LARGEST_HOLDOUT:
         return {"advice": f"{text}. Give those as data.eval_path, in a new output_dir"}
     folder = _folder(job)

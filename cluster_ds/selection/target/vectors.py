@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,7 @@ from cluster_ds.selection.groups.features import sample_of, token_and_pair_count
 from cluster_ds.selection.ngrams import Ngrams, blocks_of, mix64, ngrams_of
 from cluster_ds.selection.pool import Pool
 
-Matrix = np.ndarray | sparse.csr_array  # [rows, width]
+Matrix: TypeAlias = np.ndarray | sparse.csr_array  # [rows, width]
 _COLUMNS = 2**21  # for the prompt, and as many for the response
 # A text's norm counts as at least that of some 25 rare tokens and pairs. Two answers that only say
 # "Yes" would otherwise be as alike as two copies of a paragraph.
