@@ -42,6 +42,7 @@ def finetune(
     callbacks: Iterable[Callback] = (),
     overrides: Overrides = (),
     recipe: str | None = None,
+    target: Rows | None = None,
     drop: str | Sequence[str] | None = None,
     selection: str | None = None,
     budget: float | None = None,
@@ -55,9 +56,9 @@ def finetune(
 ) -> Run:
     """Selects rows of `data` and tunes `model` on them, as `cluster-ds train` does.
 
-    `data` and `eval_data` are each a path, a list of paths, a `datasets.Dataset`, a DataFrame or a
-    list of rows. `model` is a hub id or a folder. The keywords after `overrides` are the common
-    keys, and `overrides` sets any other. An unfinished run in `output_dir` is resumed.
+    `data`, `eval_data` and `target` are each a path, a list of paths, a `datasets.Dataset`, a
+    DataFrame or a list of rows. `model` is a hub id or a folder. The keywords after `overrides` are
+    the common keys, and `overrides` sets any other. An unfinished run in `output_dir` is resumed.
 
     Under a launcher, every worker must call this, and each gets the same `Run`.
     """
@@ -87,7 +88,7 @@ def finetune(
         workers = stack.enter_context(workers_of_caller())
         if workers.device.type == "cpu":
             divide_cores(local_workers())
-        job = workers.on_main(lambda: _compose(data, eval_data, overrides, values, workers))
+        job = workers.on_main(lambda: _compose(data, eval_data, target, overrides, values, workers))
         stack.enter_context(process.job_output(workers.is_main, job.config.verbose))
         stack.enter_context(collecting_warnings())
         for warning in job.warnings:
@@ -130,6 +131,7 @@ def _warn_of_unknown_hooks(callback: Callback) -> None:
 def _compose(
     data: Rows,
     eval_data: Rows | None,
+    target: Rows | None,
     overrides: list[str],
     values: dict[str, Any],
     workers: "Workers",
@@ -138,6 +140,8 @@ def _compose(
     given["data.path"] = as_data_path("data", data, overrides)
     if eval_data is not None:
         given["data.eval_path"] = as_data_path("eval_data", eval_data, overrides)
+    if target is not None:
+        given["selection.target_path"] = as_data_path("target", target, overrides)
     for text in overrides:
         if key_of(text) in given:
             raise UserError(f"overrides has {text}, which an argument sets too. Leave one out.")

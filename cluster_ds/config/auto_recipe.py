@@ -27,8 +27,11 @@ def _selection_for(config: Config, recipe: RecipeValues) -> dict[str, Any]:
         return recipe("target")
     if settings.size == ("r", 1):
         return {"selection.method": "full"}
+    # The audit has dropped the copies that teach nothing, and rewordings often do teach.
+    with_copies = {"selection.deduplicate": False}
+    if settings.size[0] == "r":  # it is a share of the smallest group, which may be tiny
+        return recipe("best") | with_copies
     # Equal shares would put the largest task behind a random subset. Rows that are of one kind
     # form one group, so they need no rule of their own.
     balance = 0.0 if config.data.weights else 0.5
-    # The audit has dropped the copies that teach nothing, and rewordings often do teach.
-    return recipe("balanced") | {"selection.balance": balance, "selection.deduplicate": False}
+    return recipe("balanced") | with_copies | {"selection.balance": balance}

@@ -67,7 +67,8 @@ class Estimate:
         }
         if fit := self.fit:
             lines["Settings"] = (
-                f"zero.stage={fit.stage} train.micro_batch_tokens={fit.micro_batch_tokens}"
+                f"zero.stage={fit.stage} train.micro_batch_tokens={fit.micro_batch_tokens} "
+                f"train.global_batch={self.config.train.global_batch}"
             )
             lines["At worst"] = (
                 f"{format_gb(fit.total_bytes)} on each worker: {describe_parts(fit.bytes_by_part)}"
@@ -134,6 +135,7 @@ def estimate_job(
     selection = estimate_selection(config, pool, saved_plan)
     config = with_chosen_batch(config, selection.plan, selection.rows_per_epoch)
     n_sampled = len(selection.examples)
+    wants_advice = workers.is_main and not (config.recipe == AUTO or config.selection.target_path)
     return Estimate(
         config,
         rows=len(pool.examples),
@@ -143,6 +145,6 @@ def estimate_job(
         selection_seconds=selection.seconds,
         sample_rows=n_sampled if n_sampled < len(pool.examples) else None,
         throughput=measure_throughput(config, pool, selection) if trains else None,
-        advice=recipe_advice(data.pool, data.origins) if workers.is_main else "",
+        advice=recipe_advice(data.pool, data.origins) if wants_advice else "",
         fit=fit,
     )

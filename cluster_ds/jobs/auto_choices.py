@@ -55,6 +55,8 @@ def _why_selected(config: Config, plan: Plan) -> tuple[str, str]:
     if settings.method == "target":
         limit = "within your budget" if has_budget else "which sets the budget"
         return keys, f"it keeps the rows that resemble your target, {limit}: {kept}."
+    if settings.method == "cluster" and settings.pick == "matched" and plan.k == 1:
+        return keys, f"{kept} are matched to the whole pool. selection.budget would balance them."
     if settings.method != "balanced":
         return keys, _YOURS
     if plan.k == 1:

@@ -19,6 +19,7 @@ BUDGETED |= {"selection.embedding": "tokens", "selection.deduplicate": False}
         ("selection.budget=0.5", {**BUDGETED, "selection.resample": False}),
         ("selection.budget_tokens=900 train.epochs=2", {**BUDGETED, "selection.resample": True}),
         ("selection.budget=0.5 data.path=[.,.] data.weights=[0.9,0.1]", {"selection.balance": 0}),
+        ("selection.r=0.5", {"selection.k": 1, "selection.pick": "matched", "selection.r": 0.5}),
         ("selection.budget=0.5 selection=random", {"train.order": "shuffled"}),
         ("selection.budget=0.5 selection=cluster", {"selection.embedding": "gradient"}),
         ("selection.target_path=.", {"selection.method": "target", "selection.budget": None}),

@@ -281,10 +281,9 @@ def test_a_missing_target_is_refused_before_anything_loads(tmp_path):
 def test_a_job_trains_on_the_kept_rows_and_reports_each_part(model_dir, tmp_path):
     rows = [rows_of("describe", 1, 1)[0] | {"instruction": "Describe <b>this</b>, that and more"}]
     rows += rows_of("describe", 9, 2) + rows_of("label", 6, 1)
-    target = tiny.write_rows(tmp_path / "target.jsonl", rows)
-    keys = ["recipe=target", f"selection.target_path={target}", "train.sample_answers=0"]
-    keys += ["selection.budget=0.1", "data.holdout=0.1", "optimizer.lr=1"]
-    run = cluster_ds.finetune(POOL, model_dir, output_dir=tmp_path / "run", overrides=keys)
+    keys = {"recipe": "target", "budget": 0.1, "lr": 1, "output_dir": tmp_path / "run"}
+    overrides = ["data.holdout=0.1", "train.sample_answers=0"]
+    run = cluster_ds.finetune(POOL, model_dir, target=rows, overrides=overrides, **keys)
 
     table = pq.read_table(run.path / "selection/rows.parquet").to_pandas()
     trained = trained_rows(run)
