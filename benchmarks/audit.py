@@ -37,7 +37,6 @@ from cluster_ds.config import ScoringConfig
 from cluster_ds.evaluation.command import evaluate
 from cluster_ds.models.hub import load_tokenizer
 
-_METHODS = {**METHODS, "all rows": ["selection.method=full"]}
 # The pool, the method, its share of the pool's tokens, and whether `data.drop=auto` is set.
 CASES = [
     ("banking-planted", "all rows", 1, False),
@@ -211,7 +210,7 @@ def exact_match(trial: Trial, drops: bool, pool: Path, ledger: Ledger) -> dict[s
     if drops:
         settings["data.drop"] = "auto"
     del job.settings["model.name"], job.settings["data.path"]  # both calls take them as arguments
-    overrides = [*_METHODS[trial.method], *job.overrides(settings), "wandb.mode=disabled"]
+    overrides = [*METHODS[trial.method], *job.overrides(settings), "wandb.mode=disabled"]
     plan = cluster_ds.select(train, trial.model, overrides=overrides)
     key = xxhash.xxh3_64_hexdigest(train.read_bytes() + plan.digest().encode())
     if (trial, key) not in ledger.results:

@@ -23,6 +23,7 @@ from cluster_ds.timing import SELECTION_PHASES
 
 EPOCHS, TOLERANCE = 3, 1.01
 LOSSES = ("as_pool", "by_token")
+FACTORS = ("faster step", "fewer tokens", "trials", "selecting", "starting and saving")
 # Trains a trial within a folder. Returns the trained model's or run's path, and the job's times.
 TimedJob = Callable[[Bench, Trial, Path], tuple[Path, Result]]
 
@@ -129,8 +130,7 @@ def main() -> None:
                 ratios.append([pool, passes, *(f"{factor:.2f}" for factor in factors)])
     header = ["pool", "job", "passes", "rate", "test loss by row", "by token", "seconds"]
     print_table("The jobs", header, jobs)
-    parts = ["faster step", "fewer tokens", "trials", "selecting", "starting and saving"]
-    print_table("The ratio and its factors", ["pool", "passes", "times sooner", *parts], ratios)
+    print_table("The ratio and its factors", ["pool", "passes", "times sooner", *FACTORS], ratios)
 
 
 if __name__ == "__main__":

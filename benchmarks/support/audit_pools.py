@@ -44,7 +44,8 @@ def _clean(data: Path, task: str) -> dict[str, list[Row]]:
         intents = random.Random(0).sample(sorted({row["output"] for row in rows}), _INTENTS)
         rows = [row for row in rows if row["output"] in intents]
     splits = split_task(rows, *TASKS[task])
-    return {**splits, "validation": splits["validation"][:_HELD_OUT]}
+    seen, unseen = splits["validation"][:_HELD_OUT], splits["validation"][_HELD_OUT:]
+    return {**splits, "validation": seen, "unleaked": unseen}
 
 
 def _hausa(data: Path, label: str) -> dict[str, list[Row]]:

@@ -39,6 +39,11 @@ METHODS = {
     "balanced": ["recipe=balanced"],
     "cluster_ds": ["recipe=best", "selection.deduplicate=false", *_TUNED],
     "random rows": ["selection.method=random", *_TUNED],
+    "all rows": ["selection.method=full"],
+    "auto": ["recipe=auto"],
+    "target": ["recipe=target"],
+    "hidden states": ["recipe=target", "selection.embedding=hidden"],
+    "LESS": ["selection=less"],
 }
 LABEL_TOKENS = 24  # BANKING77's longest label has fewer
 
@@ -55,6 +60,8 @@ class Trial:
     model: str = MODEL
     epochs: int = 1
     peft: str = "none"
+    batch: Any = BATCH  # or "auto"
+    target: str = ""  # one of TARGETS
 
     @property
     def slug(self) -> str:
@@ -155,6 +162,20 @@ class Bench:
 
     def measure(self, trial: Trial, split: str, run: Path) -> dict[str, Any]:
         """Scores `run`, which is a run's folder or a plain model's."""
+        values = self._quality(trial, split, run)
+        if summary := _summary(run):
+            values |= {
+                "groups": json.loads((run / "selection/plan.json").read_text())["k"],
+                "tokens": summary["tokens_trained"],
+                "steps": summary["steps"],
+                "batch": OmegaConf.load(run / "config.yaml").train.global_batch,
+                "seconds": summary["seconds"]["total"],
+                "phases": summary["seconds"],
+                "tuning": summary.get("tuning"),
+            }
+        return values
+
+    def _quality(self, trial: Trial, split: str, run: Path) -> dict[str, Any]:
         loss = self._evaluate(trial, run, "loss", split)
         tasks = {group["name"]: group["loss"] for group in loss["groups"]["category"]}
         counts = _rows_by_task(self.data(trial.pool))
@@ -166,20 +187,13 @@ class Bench:
         }
         if split == "test" and self._scores_answers and self.data(trial.pool, "answers").exists():
             values["accuracy"] = self._evaluate(trial, run, "answers", "answers")["exact_match"]
-        if summary := _summary(run):
-            values |= {
-                "groups": json.loads((run / "selection/plan.json").read_text())["k"],
-                "tokens": summary["tokens_trained"],
-                "steps": summary["steps"],
-                "seconds": summary["seconds"]["total"],
-                "phases": summary["seconds"],
-                "tuning": summary.get("tuning"),
-            }
         return values
 
     def _evaluate(self, trial: Trial, run: Path, suite: str, split: str) -> dict[str, Any]:
         """Runs `cluster-ds evaluate` in this process, so that no trial repeats the imports."""
         settings = ScoringConfig(suite=suite, by_cluster=False, max_new_tokens=LABEL_TOKENS)
+        if suite == "answers":
+            settings.batch_size = 64
         overrides = {"data.eval_path": str(self.data(trial.pool, split))}
         if _summary(run):
             settings.run = str(run)
