@@ -104,8 +104,10 @@ class Claims:
         seeds = range(self.seeds if random.pool == DIRTY else 1)
         return self.bench.score([replace(trial, seed=seed) for seed in seeds], "test")
 
-    def _validated(self, trial: Trial, loss: str) -> float:
-        return self.bench.score([trial], "validation")[0][loss]
+    def _repeated(self, trial: Trial, split: str) -> list[Result]:
+        """Returns each seed's result. All rows of the broad pool take long, and have one seed."""
+        seeds = 1 if trial.pool == BROAD and not trial.target else self.seeds
+        return self.bench.score([replace(trial, seed=seed) for seed in range(seeds)], split)
 
     def race(self, pool: str, target: str) -> tuple[Trial, Trial]:
         """Returns TRL's best job, and our shortest one that matches it, or else our best one.
@@ -113,34 +115,38 @@ class Claims:
         TRL's rate is searched at one epoch, and then its length. Both searches use our update.
         """
         loss = target or "by_task"
-        validated = partial(self._validated, loss=loss)
         (peer,) = self.bench.with_best_rates([self.trial(pool, "TRL's update")], loss)
         while peer.epochs < MOST_EPOCHS:
             longer = replace(peer, epochs=peer.epochs + 1)
-            if validated(peer) <= whole_job.TOLERANCE * validated(longer):
+            before, after = self.bench.score([peer, longer], "validation")
+            if before[loss] <= whole_job.TOLERANCE * after[loss]:
                 break
             peer = longer
-        tried = []
+        goal, tried = whole_job.TOLERANCE * mean(self._repeated(peer, "validation"), loss), {}
         for share, epochs in LENGTHS[pool]:
-            tried.append(self.trial(pool, share=share, epochs=epochs, target=target, **AUTO))
-            if validated(tried[-1]) <= whole_job.TOLERANCE * validated(peer):
+            ours = self.trial(pool, share=share, epochs=epochs, target=target, **AUTO)
+            tried[ours] = mean(self._repeated(ours, "validation"), loss)
+            if tried[ours] <= goal:
                 break
-        return peer, min(tried, key=validated)
+        return peer, min(tried, key=tried.__getitem__)
 
     def whole(self) -> None:
-        """Times both jobs from start to exit, with a seed that no search has used."""
+        """Times both jobs from start to exit, with one more seed, which joins the others."""
         rows, run_trl = [], partial(whole_job.run_trl, "unpadded-all")
         for pool, target in [(DIRTY, ""), *((BROAD, task) for task in self.tasks)]:
-            peer, ours = (replace(trial, seed=self.seeds) for trial in self.race(pool, target))
-            theirs = whole_job.timed(self.bench, replace(peer, method="TRL"), run_trl)
-            result, name = (
-                whole_job.timed(self.bench, ours, whole_job.run_ours),
-                target or "accuracy",
+            peer, ours = self.race(pool, target)
+            theirs = whole_job.timed(
+                self.bench, replace(peer, method="TRL", seed=self.seeds), run_trl
             )
+            own = whole_job.timed(self.bench, replace(ours, seed=self.seeds), whole_job.run_ours)
+            quality = [
+                _cell([*self._repeated(trial, "test"), timed], target or "accuracy")
+                for trial, timed in ((peer, theirs), (ours, own))
+            ]
             lengths = f"{peer.epochs} at {peer.lr:g}; {ours.epochs} of {ours.share:.0%}"
-            numbers = [theirs[name], result[name], theirs["wall"], result["wall"]]
-            numbers += [theirs["wall"] / result["wall"], *whole_job.speed_ups(result, theirs)]
-            rows.append([target or "dirty", lengths, *(f"{number:.3g}" for number in numbers)])
+            times = [theirs["wall"], own["wall"], theirs["wall"] / own["wall"]]
+            times += whole_job.speed_ups(own, theirs)
+            rows.append([target or "dirty", lengths, *quality, *(f"{n:.3g}" for n in times)])
         header = ["case", "epochs", "TRL", "ours", "TRL's seconds", "ours", "times sooner"]
         print_table("The whole job", [*header, *whole_job.FACTORS], rows)
 

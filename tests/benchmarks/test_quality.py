@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 from transformers import AutoTokenizer
 
+from benchmarks import paying
 from benchmarks.support import quality_pools, quality_trials, tasks
 from benchmarks.support.quality_report import tokens_to_match
 from benchmarks.whole_job import speed_ups
@@ -81,3 +82,21 @@ def test_the_factors_of_a_whole_job_multiply_to_the_ratio_of_its_times():
 
     assert (step, tokens, trials, selecting) == pytest.approx((4, 1.5, 80 / 96, 0.96))
     assert math.prod(factors) == pytest.approx(500 / 110)
+
+
+def test_a_race_gives_trl_its_best_length_and_us_the_first_that_matches_over_the_seeds():
+    ours = {(0.5, 2): [0.1, 0.3, 0.3], (0.5, 3): [0.2, 0.2, 0.2], (1, 2): [0, 0, 0]}
+
+    def loss(trial):
+        if trial.method == "auto":
+            return ours[trial.share, trial.epochs][trial.seed]
+        return {1: 0.4, 2: 0.2, 3: 0.25}[trial.epochs]
+
+    bench = SimpleNamespace(
+        score=lambda trials, split: [{"by_task": loss(trial)} for trial in trials],
+        with_best_rates=lambda trials, loss: trials,
+    )
+    arguments = SimpleNamespace(seeds=3, targets=[], model="model", lr=1e-4)
+    peer, own = paying.Claims(bench, arguments).race(paying.DIRTY, "")
+
+    assert (peer.epochs, own.share, own.epochs) == (2, 0.5, 3)
