@@ -136,8 +136,9 @@ def test_a_sweep_is_the_product_with_the_last_key_fastest():
 
 
 @pytest.mark.parametrize("file", sorted(CONF.glob("*/*.yaml")), ids=lambda file: file.stem)
-def test_every_group_option_selects_itself(file):
-    (job,) = jobs(f"{file.parent.name}={file.stem}")
+def test_every_group_option_selects_itself(file, data_file):
+    needed = [f"selection.target_path={data_file}"] if file.stem == "target" else []
+    (job,) = jobs(f"{file.parent.name}={file.stem}", *needed)
 
     section = asdict(job.config)[file.parent.name]
     assert file.stem in ([section] if isinstance(section, str) else section.values())

@@ -185,14 +185,11 @@ def test_slurm_takes_no_finished_job_for_one_that_leaves_a_key_unset(tmp_path, m
 def test_the_comparison_that_a_report_advises_measures_quality(tmp_path, model_dir):
     job = [*JOB[:4], "selection.budget=0.5", "data.holdout=0"]
     forked.train(1, "--select-only", *job, "output_dir=plan", cwd=prepare(tmp_path, model_dir))
-    forked.train(1, *JOB[:4], "selection.plan=plan", "data.holdout=0", "output_dir=a", cwd=tmp_path)
-    advice = re.search("and with (.*) in place", page_text(tmp_path / "a/report.html"))[1]
-    forked.train(1, *JOB[:4], *advice.split(), "output_dir=b", cwd=tmp_path)
+    planned = [*JOB[:4], "selection.plan=plan", "data.holdout=0", "optimizer.lr=0.01"]
+    forked.train(1, *planned, "output_dir=a", cwd=tmp_path)
+    assert "Give it test rows as data.eval_path" in page_text(tmp_path / "a/report.html")
+    advised = ["data.eval_path=held.jsonl", "output_dir=b", "compare.seeds=1"]
+    forked.train(1, "--compare", *planned, *advised, cwd=tmp_path)
 
-    rows = csv_rows(tmp_path / "b")
-    assert [(row["method"], row["budget"]) for row in rows] == [
-        ("full", "all rows"),
-        ("cluster", "budget = 0.5"),
-        ("random", "budget = 0.5"),
-    ]
-    assert all(row["seeds"] == "3" and row["held-out loss mean"] for row in rows)
+    against = json.loads((tmp_path / "b/comparison.json").read_text())["against"]
+    assert all("interval" in against[control] for control in ("random", "all"))

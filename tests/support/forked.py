@@ -4,6 +4,7 @@ They fork from a process that has already imported the libraries, which saves ea
 That process imports nothing from cluster_ds.
 """
 
+import itertools
 import multiprocessing
 import os
 import runpy
@@ -12,16 +13,22 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import chdir
+from contextlib import chdir, suppress
 from pathlib import Path
 
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["tests.support.preloaded"])
+# The kernel hands out ports from 32768 up, so one of those could be taken before a job binds it.
+# Each of pytest's processes has a range of its own.
+_PROCESS = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 16
+_PORTS = itertools.cycle(range(12_000 + 1000 * _PROCESS, 13_000 + 1000 * _PROCESS))
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    while True:
+        port = next(_PORTS)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def _worker(program, arguments, cwd, env, logs, prelude):
