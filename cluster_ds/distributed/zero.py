@@ -29,7 +29,8 @@ def deepspeed_config(config: Config) -> dict[str, Any]:
         "allgather_bucket_size": _BUCKET_ELEMENTS,
         "stage3_prefetch_bucket_size": _BUCKET_ELEMENTS,
         # Prefetching runs ahead until it meets this limit, which is otherwise a billion weights.
-        "stage3_max_live_parameters": 4 * _BUCKET_ELEMENTS,
+        # Up to half a billion stay whole for the backward pass, and fill a lower limit alone.
+        "stage3_max_live_parameters": 10 * _BUCKET_ELEMENTS,
     }
     if config.zero.offload == "cpu":
         offload = {"device": "cpu", "pin_memory": torch.cuda.is_available()}
@@ -109,6 +110,18 @@ def full_shape(parameter: torch.Tensor) -> torch.Size:
     return getattr(parameter, "ds_shape", parameter.shape)
 
 
+def ungathered_weight(layer: Any) -> torch.nn.Parameter:
+    """Returns `layer.weight` for its identity, dtype or gradient, but not for its values.
+
+    During a forward pass, ZeRO-3 gathers a weight that is read as an attribute, and from then on
+    holds it for as long as the reading module runs. Too many held weights stop its prefetching.
+    """
+    own = dict(layer.named_parameters(recurse=False))
+    if "weight" in own:
+        return own["weight"]
+    return layer.weight  # a wrapper of peft's `modules_to_save`, which ZeRO-3 jobs refuse
+
+
 @contextmanager
 def gather_parameter(parameter: torch.nn.Parameter) -> Iterator[torch.Tensor]:
     """Yields the parameter's unsharded value. Under ZeRO-3, every worker must call this."""
@@ -147,4 +160,26 @@ def inference_engine(model: torch.nn.Module, config: Config) -> Iterator[Any]:
     engine, *_ = deepspeed.initialize(model=model, config=deepspeed_config(config))
     yield engine
     engine.empty_partition_cache()
+    destroy_engine(engine)
+
+
+def finish_prefetches(engine: Any) -> None:
+    """Call this after forward passes that have no backward pass. Every worker must call it.
+
+    ZeRO-3 has begun to gather that pass's weights, and nothing may gather or change them meanwhile.
+    """
+    if is_sharded(engine):
+        engine.optimizer.empty_partition_cache()  # the engine's own method also collects garbage
+
+
+def destroy_engine(engine: Any) -> None:
+    """Leaves the engine's model ready for another engine.
+
+    ZeRO-3 keeps its backward functions on the modules, and a later engine would reuse them. The
+    backward pass would then gather through the destroyed engine, which prefetches nothing.
+    """
+    modules = list(engine.modules())
     engine.destroy()
+    for module in modules:
+        for name in "pre_bwd_fn", "post_bwd_fn", "applied_pre_backward_ref_cnt":
+            vars(module).pop(name, None)

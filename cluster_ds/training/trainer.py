@@ -16,8 +16,10 @@ from cluster_ds.config import AUTO, Config, TrainConfig
 from cluster_ds.config.choices import LENGTH_POWERS
 from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
+from cluster_ds.distributed.expert_views import ExpertViews
 from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
+from cluster_ds.distributed.zero import destroy_engine
 from cluster_ds.errors import Diverged, UserError
 from cluster_ds.models.packed.architectures import active_dropout, dropout_note
 from cluster_ds.models.packed.attention import without_cudnn_attention
@@ -82,6 +84,7 @@ class Trainer:
         self._engine, self._grad_norm = build_engine(
             model, config, sampler.steps, universal, decays_all
         )
+        self._expert_views = ExpertViews(model)
         self._running = ExitStack()  # the progress bar and the prefetch thread of `steps`
         if checkpointer:
             with ExitStack() as on_failure:
@@ -268,7 +271,8 @@ class Trainer:
     def _release_model(self) -> None:
         self._hook.remove()
         self._redundancy.remove()
-        self._engine.destroy()
+        self._expert_views.remove()
+        destroy_engine(self._engine)
 
 
 def _read_back(totals: torch.Tensor, norm: torch.Tensor | float) -> tuple[list[float], float]:

@@ -11,7 +11,7 @@ import torch
 from cluster_ds.console import progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.workers import Workers
-from cluster_ds.distributed.zero import is_sharded
+from cluster_ds.distributed.zero import finish_prefetches, is_sharded
 from cluster_ds.models.packed.attention import without_cudnn_attention
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import PackedModel, Scores
@@ -73,6 +73,7 @@ class InferenceRunner:
                     bar.update(start + len(block.examples) * done // len(batches) - bar.n)
                 # The results are read only now, so that no batch waits for the one before it.
                 results = [(i, m.cpu().numpy()) for i, m in zip(batches, measured, strict=True)]
+                finish_prefetches(self.engine)
                 yield from gather_rows(results, self.workers)
 
     def collect(self, measure: RowFunction, examples: Examples, label: str) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from cluster_ds.console import log
-from cluster_ds.distributed.zero import full_shape
+from cluster_ds.distributed.zero import full_shape, ungathered_weight
 from cluster_ds.models.base_checkpoint import BaseCheckpoint
 from cluster_ds.models.packed.architectures import (
     HYBRID_DECODERS,
@@ -331,7 +331,7 @@ class PackedModel(torch.nn.Module):
         output = body(input_ids=batch.input_ids, use_cache=False, **positions, **attention_kwargs)
         hidden = output.last_hidden_state.squeeze(0).index_select(0, batch.loss_positions)
         # Mamba keeps its hidden states in float32, whatever the head's dtype.
-        return hidden.to(self.transformer.get_output_embeddings().weight.dtype)
+        return hidden.to(ungathered_weight(self.transformer.get_output_embeddings()).dtype)
 
     def _run_as_head(
         self,

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from transformers.activations import NewGELUActivation
 
+from cluster_ds.distributed.zero import ungathered_weight
 from cluster_ds.models.cpu_kernels import onednn_matmul
 from cluster_ds.models.cpu_kernels.dropout import dropout
 from cluster_ds.models.packed import liger
@@ -72,10 +73,11 @@ class ModelPatches:
         # An adapter on the embedding would take over `sparse`, for weights that cannot have it.
         if hasattr(self._decoder.get_input_embeddings(), "base_layer"):
             return None
-        weight = embedding.weight
-        embedding.sparse = weight is head.weight or weight.grad is not None
+        weight = ungathered_weight(embedding)
+        is_tied = weight is ungathered_weight(head)
+        embedding.sparse = is_tied or weight.grad is not None
         is_unsharded = not hasattr(weight, "ds_id")  # ZeRO-3 gathers it only inside the head
-        return torch.ops.aten.alias(weight) if weight is head.weight and is_unsharded else None
+        return torch.ops.aten.alias(weight) if is_tied and is_unsharded else None
 
     def narrow_last_layer(self) -> None:
         """Restricts the last layer's per-token modules to the loss positions.
