@@ -32,7 +32,10 @@ class ExpertViews:
             if any(hasattr(w, "ds_id") and len(full_shape(w)) == 3 for w in weights):
                 saving = saved_tensors_hooks(partial(_pack, weights), _unpack)
                 self._hooks += [
-                    module.register_forward_pre_hook(lambda *_, s=saving: s.__enter__()),
+                    # It goes first, since the exit runs even if ZeRO-3's gather fails.
+                    module.register_forward_pre_hook(
+                        lambda *_, s=saving: s.__enter__(), prepend=True
+                    ),
                     module.register_forward_hook(
                         lambda *_, s=saving: s.__exit__(), always_call=True
                     ),
