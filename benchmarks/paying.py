@@ -39,12 +39,14 @@ class Claims:
         self.trial = partial(Trial, model=arguments.model, lr=arguments.lr)
         self.tasks = [task for task in TARGET_TASKS if task in self.targets]
 
+    def _over_seeds(self, trial: Trial, split: str, seeds: int) -> list[Result]:
+        return self.bench.score([replace(trial, seed=seed) for seed in range(seeds)], split)
+
     def _tested(self, trial: Trial, loss: str = "by_task", seeds: int = 0) -> list[Result]:
         """Returns each seed's test result, at the rate that is best by `loss` unless it is auto."""
         if trial.lr != "auto":
             (trial,) = self.bench.with_best_rates([trial], loss)
-        trials = [replace(trial, seed=seed) for seed in range(seeds or self.seeds)]
-        return self.bench.score(trials, "test")
+        return self._over_seeds(trial, "test", seeds or self.seeds)
 
     def _aimed(self, method: str, target: str) -> Trial:
         return self.trial(BROAD, method, SHARE, batch=SMALL_BATCH, target=target)
@@ -101,13 +103,12 @@ class Claims:
             return self._tested(self.trial(BROAD, "TRL's update"), loss, seeds=1)
         (tuned,) = self.bench.with_best_rates([random], loss)
         trial = replace(tuned, method="all rows", share=1, batch=BATCH)
-        seeds = range(self.seeds if random.pool == DIRTY else 1)
-        return self.bench.score([replace(trial, seed=seed) for seed in seeds], "test")
+        return self._over_seeds(trial, "test", self.seeds if random.pool == DIRTY else 1)
 
     def _repeated(self, trial: Trial, split: str) -> list[Result]:
         """Returns each seed's result. All rows of the broad pool take long, and have one seed."""
         seeds = 1 if trial.pool == BROAD and not trial.target else self.seeds
-        return self.bench.score([replace(trial, seed=seed) for seed in range(seeds)], split)
+        return self._over_seeds(trial, split, seeds)
 
     def race(self, pool: str, target: str) -> tuple[Trial, Trial]:
         """Returns TRL's best job, and our shortest one that matches it, or else our best one.
