@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 DEMO := runs/demo
 
-.PHONY: install demo test-quick test test-all lint docs bench
+.PHONY: install demo test-quick test test-all lint docs bench gpu-check
 
 install: $(VENV)/.installed
 
@@ -48,3 +48,7 @@ bench: install
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks.embedding "$(DATA)"
 	$(BIN)/python -m benchmarks.training "$(DATA)"
+
+# It installs nothing, and so needs no network. Without a virtual environment, it takes $(PYTHON).
+gpu-check:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu_check

@@ -6,8 +6,9 @@ memory and compiles kernels, and is not timed. Without a GPU, this runs on the C
 
 import argparse
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +22,37 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 
 # Dense 16-bit TFLOPS. The first name that is part of the GPU's name counts.
-_PEAK_TFLOPS = {"A100": 312, "H100 PCIe": 756, "H100 NVL": 835, "H100": 989, "B200": 2250}
-_TRL_SETTINGS = ("grouped-4", "unpadded-4", "packing")
+_PEAK_TFLOPS = {"A100": 312, "H100 PCIe": 756, "H100 NVL": 835, "H100": 989}
+_PEAK_TFLOPS |= {"H200 NVL": 835, "H200": 989, "B200": 2250}
+_TRL_SETTINGS = ("grouped-4", "unpadded-4", "fused-packing")
 _CLUSTERS = 4
+
+
+@dataclass(frozen=True)
+class Job:
+    """What both trainers run."""
+
+    model: str
+    peft: str
+    dtype: str | None = None  # bfloat16 on a GPU, and float32 on a CPU
+    max_length: int = 1024
+    batch: int = 32
+    steps: int = 8  # timed, after as many that are not
+    checkpointing: bool = False
+
+    def config(self) -> Config:
+        dtype = self.dtype or ("bfloat16" if torch.cuda.is_available() else "float32")
+        keys = {"model.name": self.model, "model.dtype": dtype, "peft.method": self.peft}
+        keys |= {"train.epochs": 2, "train.global_batch": self.batch}
+        return with_overrides(Config(), keys | {"train.gradient_checkpointing": self.checkpointing})
+
+
+class OwnRun(NamedTuple):
+    settings: str  # what `auto` came to
+    peak_gb: float
+    planned_gb: float
+    device: str
+    peak_tflops: tuple[float, str]  # with its source
 
 
 def random_rows(count: int, longest: int, vocabulary: int) -> Examples:
@@ -58,23 +87,23 @@ def model_flops(config: Config, lengths: np.ndarray) -> float:
     return float(per_weight * weights * lengths.sum() + 12 * size.layers * attended * pairs)
 
 
-def peak_tflops(dtype: str) -> tuple[float, tuple[float, str]]:
-    """Returns the device's TFLOPS and their source, as the result of a contender."""
+def peak_tflops(dtype: str) -> tuple[float, str]:
+    """Returns the device's TFLOPS and their source."""
     device = harness.device()
     name = torch.cuda.get_device_name() if device.type == "cuda" and dtype != "float32" else ""
     if known := next((rate for part, rate in _PEAK_TFLOPS.items() if part in name), None):
-        return 0, (known, "the GPU's published peak")
+        return known, "the GPU's published peak"
     side = 8192 if device.type == "cuda" else 512
     matrix, seconds = torch.randn(side, side, device=device, dtype=getattr(torch, dtype)), []
     for _ in range(10):
         start = harness.now()
         matrix @ matrix
         seconds.append(harness.now() - start)
-    return 0, (2 * side**3 / min(seconds) / 1e12, "a large matmul's rate here; see --peak-tflops")
+    return 2 * side**3 / min(seconds) / 1e12, "a large matmul's rate here"
 
 
-def ours(config: Config, examples: Examples) -> tuple[float, str]:
-    """Returns the seconds after the first epoch, and the settings that `auto` came to."""
+def ours(config: Config, examples: Examples) -> tuple[float, OwnRun]:
+    """Returns the seconds after the first epoch, and the rest of what is known about the run."""
     from cluster_ds.memory.fit import choose_fit
     from cluster_ds.memory.hardware import Hardware
 
@@ -83,9 +112,15 @@ def ours(config: Config, examples: Examples) -> tuple[float, str]:
     fit = choose_fit(automatic, hardware, int(lengths.max()), lengths=lengths)
     chosen = {"zero.stage": fit.stage, "train.micro_batch_tokens": fit.micro_batch_tokens}
     plan = harness.in_clusters(examples, _CLUSTERS)
+    ends, peak_gb = [], 0.0
     with harness.trainer_for(with_overrides(config, chosen), examples, plan) as trainer:
-        ends = [harness.now() for s in trainer.steps() if s.step % trainer.steps_per_epoch == 0]
-    return ends[-1] - ends[0], " ".join(f"{key}={value}" for key, value in chosen.items())
+        for step in trainer.steps():
+            peak_gb = max(peak_gb, step.memory_gb)  # each step resets torch's own count
+            if step.step % trainer.steps_per_epoch == 0:
+                ends.append(harness.now())
+    settings = " ".join(f"{key}={value}" for key, value in chosen.items())
+    machine = harness.device_name(), peak_tflops(config.model.dtype)
+    return ends[-1] - ends[0], OwnRun(settings, peak_gb, fit.total_bytes / 1e9, *machine)
 
 
 def _first_device() -> torch.device:
@@ -100,6 +135,40 @@ def _measure(contender: Callable[..., Any], *arguments: Any) -> harness.Measurem
         if out_of_memory(error):
             return None
         raise
+
+
+def compare(job: Job, trl_settings: Sequence[str], tflops: float | None = None) -> list[str]:
+    """Runs each contender in a process of its own, and returns the lines of a Markdown table."""
+    config = job.config()
+    with quiet_libraries(verbose=False):
+        from cluster_ds.models.hub import load_hf_config
+
+        vocabulary = load_hf_config(config.model).get_text_config().vocab_size
+        rows = random_rows(job.steps * job.batch, job.max_length, vocabulary)
+        flops, tokens = model_flops(config, rows.lengths), int(rows.lengths.sum())
+    own = _measure(ours, config, rows)
+    if own is None:
+        raise UserError("cluster_ds ran out of memory. Try --checkpointing, or a smaller model.")
+    peak, source = (tflops, "from --peak-tflops") if tflops else own.result.peak_tflops
+
+    def speed(seconds: float) -> list[str]:
+        ratio, mfu = seconds / own.seconds, flops / seconds / (peak * 1e12)
+        return [f"{tokens / seconds:,.0f}", f"{mfu:.1%}", f"{ratio:.2f}"]
+
+    memory = [f"{own.result.peak_gb:.1f}", f"{own.result.planned_gb:.1f}"]
+    table = [[job.peft, "cluster_ds", own.result.settings, *speed(own.seconds), *memory]]
+    for setting in trl_settings:
+        figures = ["out of memory", "", "", ""]
+        if run := _measure(trl_peer.train, config, rows, setting):
+            figures = [*speed(run.seconds), f"{run.peak_gb:.1f}"]
+        table.append([job.peft, "TRL", trl_peer.describe(setting), *figures, ""])
+    names = ["peft", "trainer", "setting", "tokens/s", "MFU", "time", "peak GB", "planned GB"]
+    return [
+        f"{own.result.device}, {config.model.dtype}, {tokens:,} timed tokens. MFU is a share of "
+        f"{peak:.3g} TFLOPS, {source}.",
+        "",
+        *map(harness.table_row, [names, ["---"] * len(names), *table]),
+    ]
 
 
 def _parse_arguments() -> argparse.Namespace:
@@ -123,40 +192,10 @@ def _parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     arguments = _parse_arguments()
-    dtype = arguments.dtype or ("bfloat16" if torch.cuda.is_available() else "float32")
-    job = {"model.name": arguments.model, "model.dtype": dtype, "train.epochs": 2}
-    job |= {"train.global_batch": arguments.batch}
-    job |= {"train.gradient_checkpointing": arguments.checkpointing}
-    configs = {p: with_overrides(Config(), {**job, "peft.method": p}) for p in arguments.peft}
-    with quiet_libraries(verbose=False):
-        from cluster_ds.models.hub import load_hf_config
-
-        text = load_hf_config(configs[arguments.peft[0]].model).get_text_config()
-        rows = random_rows(arguments.steps * arguments.batch, arguments.max_length, text.vocab_size)
-        flops = {peft: model_flops(config, rows.lengths) for peft, config in configs.items()}
-    peak, source = arguments.peak_tflops, "from --peak-tflops"
-    if not peak:
-        peak, source = harness.measure(peak_tflops, dtype).result
-
-    tokens = int(rows.lengths.sum())
-    lines = []
-    for peft, config in configs.items():
-        own = _measure(ours, config, rows)
-        runs = [("cluster_ds", own.result if own else "", own)]
-        runs += [("TRL", s, _measure(trl_peer.train, config, rows, s)) for s in arguments.settings]
-        for trainer, setting, run in runs:
-            figures = ["out of memory", "", ""]
-            if run:
-                mfu = flops[peft] / run.seconds / (peak * 1e12)
-                figures = [f"{tokens / run.seconds:,.0f}", f"{mfu:.1%}", f"{run.peak_gb:.1f}"]
-            lines.append((peft, trainer, setting, *figures))
-
-    # The table comes last, because naming the GPU takes some of its memory in this process.
-    harness.print_header("peft", "trainer", "setting", "tokens/s", "MFU", "peak GB")
-    for line in lines:
-        harness.print_row(*line)
-    print(f"\n{arguments.model} in {dtype}, {tokens:,} timed tokens.")
-    print(f"MFU is a share of {peak:.3g} TFLOPS, {source}.")
+    for peft in arguments.peft:
+        sizes = arguments.max_length, arguments.batch, arguments.steps
+        job = Job(arguments.model, peft, arguments.dtype, *sizes, arguments.checkpointing)
+        print(*compare(job, arguments.settings, arguments.peak_tflops), "", sep="\n", flush=True)
 
 
 if __name__ == "__main__":

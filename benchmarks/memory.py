@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.support.harness import print_header, print_row, scratch
-from benchmarks.support.memory_peaks import save_random_model
+from benchmarks.support.memory_peaks import save_with_tiny_copy
 
 _SHAPE = {"hidden_size": 384, "intermediate_size": 1024, "num_hidden_layers": 6, "vocab_size": 2048}
 _SHORT = {**_SHAPE, "hidden_size": 128, "intermediate_size": 512, "num_hidden_layers": 8}
@@ -87,7 +87,7 @@ def main() -> None:
     cases = list(grid() if arguments.cases == "grid" else variations())
     with scratch() as folder:
         for name, settings in MODELS.items():
-            save_random_model(folder / name, name, **settings)
+            save_with_tiny_copy(folder / name, name, **settings)
         print_header("settings", "measured MB", "estimated MB", "error")
         results = measure(cases, arguments.workers, folder, ["--keep-freed"] * arguments.keep_freed)
         for case, result in zip(cases, results, strict=True):

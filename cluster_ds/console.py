@@ -88,7 +88,8 @@ def quiet_libraries(verbose: bool) -> Iterator[TextIO]:
     """Hides the libraries' warnings and standard output, and yields the real standard output.
 
     DeepSpeed and gloo print to it, partly from C++, so file descriptor 1 itself is redirected. With
-    `verbose`, their output goes to stderr instead.
+    `verbose`, their output goes to stderr instead. So it does if the user has asked for NCCL's log,
+    which NCCL prints there.
     """
     sys.stdout.flush()
     with (
@@ -96,7 +97,8 @@ def quiet_libraries(verbose: bool) -> Iterator[TextIO]:
         Path(os.devnull).open("w") as null,
         warnings.catch_warnings(),
     ):
-        os.dup2(2 if verbose else null.fileno(), 1)
+        shows_nccl = "NCCL_DEBUG" in os.environ and "NCCL_DEBUG_FILE" not in os.environ
+        os.dup2(2 if verbose or shows_nccl else null.fileno(), 1)
         try:
             if not verbose:
                 warnings.simplefilter("ignore")

@@ -22,6 +22,7 @@ from cluster_ds.config import Config
 from cluster_ds.console import quiet_libraries
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.cpu_setup import peak_resident_bytes, tune_cpu
+from cluster_ds.distributed.workers import join_workers, use_expandable_segments
 from cluster_ds.selection.plan import Plan
 
 
@@ -56,6 +57,7 @@ def _measured(contender: Callable[..., tuple[float, Any]], arguments: tuple) -> 
     # Every contender gets one GPU. The transformers Trainer would otherwise take them all.
     os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
     tune_cpu(local_workers=1)
+    use_expandable_segments()
     with quiet_libraries(verbose=False):
         seconds, result = contender(*arguments)
     peak = torch.cuda.max_memory_allocated() if torch.cuda.is_available() else peak_resident_bytes()
@@ -102,8 +104,6 @@ def build_trainer(config: Config, examples: Examples, plan: Plan, workers: Any) 
 
 @contextmanager
 def trainer_for(config: Config, examples: Examples, plan: Plan) -> Iterator[Any]:
-    from cluster_ds.distributed.workers import join_workers
-
     with join_workers() as workers, build_trainer(config, examples, plan, workers) as trainer:
         yield trainer
 
@@ -136,16 +136,24 @@ def scratch() -> Iterator[Path]:
         yield Path(folder)
 
 
-def print_header(*names: str) -> None:
+def device_name() -> str:
     found = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     where = torch.cuda.get_device_name() if torch.cuda.is_available() else found and found[1]
-    print(f"\n{where}, {torch.get_num_threads()} threads\n")
+    return f"{where}, {torch.get_num_threads()} threads"
+
+
+def print_header(*names: str) -> None:
+    print(f"\n{device_name()}\n")
     print_row(*names)
     print("|---" * len(names) + "|")
 
 
+def table_row(cells: Iterable[object]) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
+
+
 def print_row(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print(table_row(cells), flush=True)
 
 
 def print_growth(sizes: list[int], small: Measurement, large: Measurement) -> None:

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 import psutil
 import torch
-from tokenizers import Tokenizer, models
-from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
+from benchmarks.support.random_models import save_random_model
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import quiet_libraries
 from cluster_ds.data.examples import Example, Examples
@@ -41,16 +40,12 @@ _KEEPS_FREED = "--keep-freed" in sys.argv
 _TINY = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 2}
 
 
-def save_random_model(folder: Path, architecture: str = "llama", **settings: Any) -> Path:
+def save_with_tiny_copy(folder: Path, architecture: str = "llama", **settings: Any) -> Path:
     """Saves a model, and in its `tiny` folder a copy with narrow layers, to warm up with."""
-    backend = Tokenizer(models.WordLevel({"a": 0, "</s>": 1}, "a"))
-    shared = {"num_attention_heads": 4, "bos_token_id": 0, "eos_token_id": 1, **settings}
-    narrow = {**shared, **_TINY, "vocab_size": _SMALLEST_VOCABULARY}
-    for path, values in (folder, shared), (folder / "tiny", narrow):
-        model = AutoModelForCausalLM.from_config(AutoConfig.for_model(architecture, **values))
-        model.bfloat16().save_pretrained(path)
-        PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="</s>").save_pretrained(path)
-    return folder
+    settings = {"num_attention_heads": 4, **settings}
+    narrow = {**settings, **_TINY, "vocab_size": _SMALLEST_VOCABULARY}
+    save_random_model(folder / "tiny", architecture, narrow)
+    return save_random_model(folder, architecture, settings)
 
 
 def _run_job(config: Config, workers: Workers, trains: bool) -> None:

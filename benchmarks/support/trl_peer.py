@@ -1,14 +1,55 @@
 """Runs TRL's SFTTrainer with the same tokens, batch, optimiser, clipping, adapters and dropout."""
 
+import importlib.util
 import tempfile
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from benchmarks.support import harness
 from cluster_ds.config import Config
 from cluster_ds.data.examples import Examples
 
 SETTINGS = ("single", "grouped-4", "unpadded-2", "unpadded-4", "unpadded-all", "packing")
+SETTINGS += ("fused-packing",)  # on a GPU, with Liger and FlashAttention
+_VARLEN = "torch_varlen"
+
+
+def describe(setting: str) -> str:
+    if setting != "fused-packing":
+        return setting
+    options = _fused_options(setting)
+    liger = "Liger" if options["use_liger_kernel"] else "no Liger"
+    return f"packing, {liger}, {options['attention']} attention"
+
+
+def _fused_options(setting: str) -> dict[str, Any]:
+    """Without flash-attn, TRL would mask a whole pack, so it gets torch's build of that kernel."""
+    if setting != "fused-packing" or not torch.cuda.is_available():
+        return {"use_liger_kernel": False, "attention": "sdpa"}
+    return {
+        "use_liger_kernel": importlib.util.find_spec("liger_kernel") is not None,
+        "attention": "flash_attention_2" if importlib.util.find_spec("flash_attn") else _VARLEN,
+    }
+
+
+def _varlen_attention(
+    module: Any, query: Any, key: Any, value: Any, mask: None, **options: Any
+) -> tuple[torch.Tensor, None]:
+    from cluster_ds.models.packed.attention import packed_attention
+
+    lengths = _row_lengths(options.pop("position_ids"))
+    known = {name: options.get(name) for name in ("scaling", "sliding_window", "softcap")}
+    return packed_attention(module, query, key, value, mask, row_lengths=lengths, **known)
+
+
+@lru_cache(maxsize=1)  # every layer passes the same tensor, so the GPU is asked once in a pass
+def _row_lengths(position_ids: torch.Tensor) -> tuple[int, ...]:
+    positions = position_ids[0].cpu()
+    starts = (positions == 0).nonzero()[:, 0]
+    return tuple(starts.diff(append=torch.tensor([len(positions)])).tolist())
 
 
 def train(
@@ -17,7 +58,12 @@ def train(
     """Returns the seconds after the first epoch, and those of all epochs."""
     import datasets
     from peft import LoraConfig
-    from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerCallback
+    from transformers import (
+        AttentionInterface,
+        AutoModelForCausalLM,
+        AutoTokenizer,
+        TrainerCallback,
+    )
     from trl import SFTConfig, SFTTrainer
 
     class Epochs(TrainerCallback):
@@ -26,6 +72,8 @@ def train(
 
     ends: list[float] = []
     datasets.disable_progress_bars()
+    AttentionInterface.register(_VARLEN, _varlen_attention)
+    fused = _fused_options(setting)
     sequences = (sequence for row in examples for sequence in row.sequences)
     rows = [{"input_ids": s.input_ids.tolist(), "labels": s.labels.tolist()} for s in sequences]
     lora = LoraConfig(r=config.peft.r, lora_alpha=config.peft.alpha, target_modules="all-linear")
@@ -42,13 +90,16 @@ def train(
             save_strategy="no",
             report_to="none",
             disable_tqdm=True,
+            use_liger_kernel=fused["use_liger_kernel"],
             **_arguments(setting, config.train.global_batch, examples),
         )
         # With bf16=True, TRL autocasts float32 weights; cluster_ds keeps float32 master weights.
         # Neither needs them for the frozen weights under an adapter.
         dtype = config.model.dtype if config.peft.method == "lora" else "float32"
         trainer = SFTTrainer(
-            AutoModelForCausalLM.from_pretrained(config.model.name, dtype=dtype),
+            AutoModelForCausalLM.from_pretrained(
+                config.model.name, dtype=dtype, attn_implementation=fused["attention"]
+            ),
             arguments,
             train_dataset=datasets.Dataset.from_list(rows),
             processing_class=AutoTokenizer.from_pretrained(config.model.name),
@@ -62,7 +113,7 @@ def train(
 
 
 def _arguments(setting: str, batch: int, examples: Examples) -> dict[str, Any]:
-    if setting == "packing":  # four packs hold about one batch, so the step counts match
+    if setting.endswith("packing"):  # four packs hold about one batch, so the step counts match
         pack = max(int(examples.lengths.max()), round(examples.lengths.mean() * batch / 4))
         sizes = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4}
         return {"packing": True, "max_length": pack, **sizes}

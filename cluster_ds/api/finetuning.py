@@ -86,8 +86,7 @@ def finetune(
         from cluster_ds.distributed.workers import workers_of_caller
 
         workers = stack.enter_context(workers_of_caller())
-        if workers.device.type == "cpu":
-            divide_cores(local_workers())
+        divide_cores(local_workers())  # beside a GPU, an offloaded optimiser runs on them
         job = workers.on_main(lambda: _compose(data, eval_data, target, overrides, values, workers))
         stack.enter_context(process.job_output(workers.is_main, job.config.verbose))
         stack.enter_context(collecting_warnings())

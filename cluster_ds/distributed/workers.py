@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from cluster_ds.distributed import peer_sockets, timeouts
-from cluster_ds.distributed.cpu_setup import tune_cpu
+from cluster_ds.distributed.cpu_setup import divide_cores, tune_cpu
 from cluster_ds.distributed.network import LOOPBACK, choose_interface, local_workers, rank0_host
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.errors import UserError
@@ -113,9 +113,12 @@ class Workers:
 @contextmanager
 def join_workers(watchdog: Watchdog | None = None) -> Iterator[Workers]:
     """Joins the job that a launcher started. Without a launcher, it starts a one-worker job."""
+    use_expandable_segments()
     workers = init_distributed(watchdog or Watchdog())
     if workers.device.type == "cpu":
         tune_cpu(local_workers())
+    else:
+        divide_cores(local_workers())  # an offloaded optimiser runs on them
     start_deepspeed(dist.get_backend())
     if workers.count > 1:
         workers = replace(workers, timed_groups=_connect_timed_groups(workers))
@@ -123,6 +126,16 @@ def join_workers(watchdog: Watchdog | None = None) -> Iterator[Workers]:
     workers.barrier()
     workers.watchdog.close()
     dist.destroy_process_group()
+
+
+def use_expandable_segments() -> None:
+    """Lets torch grow its blocks of GPU memory, unless the user has configured that allocator.
+
+    Nearly every micro-batch has a new size, and would leave gaps between blocks of fixed sizes.
+    Call this before the GPU is first used.
+    """
+    if torch.cuda.is_available() and "PYTORCH_ALLOC_CONF" not in os.environ:
+        os.environ.setdefault("PYTORCH_CUDA_ALLOC_CONF", "expandable_segments:True")
 
 
 def _connect_timed_groups(workers: Workers) -> tuple[Any, ...]:

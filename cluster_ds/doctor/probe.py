@@ -52,7 +52,7 @@ def check_cuml(device: torch.device) -> Finding:
     fix = f"pip install '.[{extra}]' in the checkout."
     try:
         import cuml
-    except ImportError as error:
+    except Exception as error:  # with another CUDA or driver, it fails in many ways
         text = f"It cannot be imported ({first_line(error)}), so k-means starts on the CPU."
         return Finding("note", "cuML", text, fix)
     points = np.random.default_rng(0).normal(size=(64, 8)).astype(np.float32)

@@ -16,6 +16,7 @@ from cluster_ds.distributed.zero import is_sharded, modify_parameters, zero3_ini
 from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.adapter_options import NEVER_MERGED
 from cluster_ds.models.base_checkpoint import mark_untied
+from cluster_ds.models.lora_linear import lora_forward
 from cluster_ds.models.lora_targets import (
     adaptable_layers,
     matches_any,
@@ -97,7 +98,7 @@ def speed_up_adapters(model: PackedModel, was_fast: bool) -> None:
         model.patches.narrow_last_layer()
         layers: list[Any] = [module for module in model.modules() if type(module) is Linear]
         plain = (m for m in layers if not (m.lora_variant or m.lora_bias["default"]))
-        model.patches.replace({layer: partial(_lora_forward, layer) for layer in plain})
+        model.patches.replace({layer: partial(lora_forward, layer) for layer in plain})
     if was_fast and not model.uses_fast_path:
         log.warning("With an adapter on the head, rows go one at a time: exact, but slower.")
 
@@ -253,9 +254,3 @@ def _set_dropout(peft_model: Any, rate: float) -> None:
             f"peft.dropout={rate} applies to {len(with_input):,} of the {len(adapted):,} adapters. "
             "Those of the experts and routers are added to the weights, and have no input to drop."
         )
-
-
-def _lora_forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
-    """Computes peft's LoRA forward, but scales the low-rank activations, which are smaller."""
-    low_rank = layer.lora_A.default(layer.lora_dropout.default(states)) * layer.scaling["default"]
-    return layer.base_layer(states) + layer.lora_B.default(low_rank)

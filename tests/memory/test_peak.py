@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from benchmarks.support.memory_peaks import save_random_model
+from benchmarks.support.memory_peaks import save_with_tiny_copy
 from tests.support import forked
 from tests.support.commands import CHECKOUT
 from tests.support.extent import some
@@ -21,7 +21,7 @@ CASES = [
 
 
 def test_the_estimate_is_within_15_percent_of_the_measured_peak(tmp_path):
-    shared = {"model.name": str(save_random_model(tmp_path / "model", **SHAPE))}
+    shared = {"model.name": str(save_with_tiny_copy(tmp_path / "model", **SHAPE))}
     cases = json.dumps([{**shared, "train.micro_batch_tokens": 64, **case} for case in CASES])
     program = CHECKOUT / "benchmarks/support/memory_peaks.py"
     printed = forked.Job(2, cases, cwd=tmp_path, program=program).finish().stdout

@@ -3,15 +3,19 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 
 from cluster_ds.models.cpu_kernels.onednn_matmul import matmul, weight_grad
+from cluster_ds.models.packed import liger
 
 # How many logits exist at once. On a CPU, scoring is fastest if the slice fits in the cache.
 _SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
 _TRAINING_SLICE = {"cpu": 2**24, "cuda": 2**26}
+# Liger's loss makes no float32 copy. Each slice reads the whole head, so larger ones are faster.
+_FUSED_SLICE = 2**29
 # On a CPU, a head that is trained works on blocks of the vocabulary that fit in the cache. With a
 # power of two, a block's rows would compete for the same cache lines.
 _BLOCK_COLUMNS = 1920
@@ -63,6 +67,18 @@ def most_logits(device_type: str, trains: bool) -> int:
     return (_TRAINING_SLICE if trains else _SCORING_SLICE)[device_type]
 
 
+def is_fused(
+    device: torch.device, dtype: torch.dtype, vocabulary: int, transform: LogitTransform
+) -> bool:
+    """Returns whether Liger's kernel computes the loss of such a head. It takes no scale."""
+    return transform.scale == 1 and liger.fuses_loss(device, dtype, vocabulary, transform.softcap)
+
+
+def _slice_tokens(tokens: int, vocabulary: int, most: int) -> int:
+    """Returns the tokens in each of the fewest equal slices that have about `most` logits."""
+    return math.ceil(tokens / math.ceil(tokens * vocabulary / most))
+
+
 def _first_set(config: Any, *names: str) -> float | None:
     return next(filter(None, (getattr(config, name, None) for name in names)), None)
 
@@ -75,6 +91,15 @@ def target_log_probs(
     targets: torch.Tensor,  # [tokens]
 ) -> torch.Tensor:
     """Returns each target's log-probability, one vocabulary slice at a time, without autograd."""
+    if is_fused(hidden.device, hidden.dtype, len(weight), logit_transform):
+        tokens = _slice_tokens(len(hidden), len(weight), _FUSED_SLICE)
+        losses = [
+            liger.cross_entropy_(
+                matmul(states, weight.T, bias), ids, logit_transform.softcap, False
+            )
+            for states, ids in zip(hidden.split(tokens), targets.split(tokens), strict=True)
+        ]
+        return -torch.cat(losses)
     columns = max(256, _SCORING_SLICE[hidden.device.type] // len(hidden) // 256 * 256)
     picked = hidden.new_zeros(len(hidden), dtype=torch.float32)
     log_sums = []
@@ -134,6 +159,19 @@ def _logit_gradients(
     return picked[:, 0], gradients()
 
 
+def _fused_logit_gradients(
+    hidden: torch.Tensor,
+    weight: torch.Tensor,
+    bias: torch.Tensor | None,
+    logit_transform: LogitTransform,
+    targets: torch.Tensor,
+) -> tuple[torch.Tensor, Iterator[tuple[slice, torch.Tensor]]]:
+    """Does what `_logit_gradients` does, in one block and in the head's dtype."""
+    logits = matmul(hidden, weight.T, bias)
+    losses = liger.cross_entropy_(logits, targets, logit_transform.softcap, leaves_gradient=True)
+    return -losses, iter([(slice(None), logits)])
+
+
 class WeightedLoss(torch.autograd.Function):
     """Returns Σ token_weight · cross-entropy, and each target's log-probability.
 
@@ -161,7 +199,9 @@ class WeightedLoss(torch.autograd.Function):
         if hidden.dtype == torch.float16:
             prescale = torch.exp2(torch.log2(16 / token_weights.sum().clamp_min(1e-12)).floor())
         # In bfloat16 the weights go in before the rounding, or equal tokens would all round alike.
-        weights_first = hidden.dtype == torch.bfloat16
+        # Liger's kernel takes none, and so rounds as transformers does.
+        fused = is_fused(hidden.device, hidden.dtype, len(weight), logit_transform)
+        weights_first = hidden.dtype == torch.bfloat16 and not fused
         later_weights = torch.ones_like(token_weights) if weights_first else token_weights
         scaled_weights = (later_weights * prescale)[:, None]
         _, wants_weight, wants_bias, *_ = ctx.needs_input_grad
@@ -173,12 +213,15 @@ class WeightedLoss(torch.autograd.Function):
         # Blocks pay mostly in the weight's gradient. In 16 bits, their sum would be rounded often.
         in_blocks = wants_weight and hidden.is_cpu and hidden.dtype == torch.float32
         columns = _BLOCK_COLUMNS if in_blocks else len(weight)
-        slices = math.ceil(len(hidden) * len(weight) / _TRAINING_SLICE[hidden.device.type])
-        tokens = math.ceil(len(hidden) / slices)
+        differentiate: Any = partial(_logit_gradients, columns=columns)
+        most = _TRAINING_SLICE[hidden.device.type]
+        if fused:
+            differentiate, most = _fused_logit_gradients, _FUSED_SLICE
+        tokens = _slice_tokens(len(hidden), len(weight), most)
         for start in range(0, len(hidden), tokens):
             span = slice(start, start + tokens)
-            log_probs[span], blocks = _logit_gradients(
-                hidden[span], weight, bias, logit_transform, columns, targets[span]
+            log_probs[span], blocks = differentiate(
+                hidden[span], weight, bias, logit_transform, targets=targets[span]
             )
             if wants_weight or grad_rows is not None:
                 weighted = (hidden[span] * scaled_weights[span]).to(hidden.dtype)

@@ -20,12 +20,10 @@ from cluster_ds.models.packed.architectures import (
 )
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.chunked_loss import LogitTransform
+from cluster_ds.models.packed.kernel_check import TOLERANCE, relative_error
 from cluster_ds.models.packed.model import PackedModel
 
-# The relative error allowed between two kernels that round differently. Two runs of the same
-# kernel must meet float32's tolerance in every dtype.
-_TOLERANCE = {"float32": 1e-4, "float16": 5e-3, "bfloat16": 3e-2}
-_TIGHT_TOLERANCE = _TOLERANCE["float32"]
+_TIGHT_TOLERANCE = TOLERANCE[torch.float32]
 _LARGEST_LOGIT = 100  # large enough for any soft cap to show
 
 
@@ -114,7 +112,7 @@ class _Trial:
 
     def __init__(self, model: PackedModel, engine: Any, config: Config, workers: Workers) -> None:
         self._model, self._engine, self._device = model, engine, workers.device
-        self._tolerance = _TOLERANCE[config.model.dtype]
+        self._tolerance = TOLERANCE[getattr(torch, config.model.dtype)]
         generator = np.random.default_rng(0)
         # The first two rows have equal length, and each is packed in front of the third.
         self._first, self._other, self._row = (
@@ -127,7 +125,7 @@ class _Trial:
         self._alone = self._hidden(self._row)
         changed_end = np.append(self._row.input_ids[:-2], self._first.input_ids[:2])
         changed = self._hidden(self._row._replace(input_ids=changed_end))
-        if _relative_error(self._alone[:-2], changed[:-2]) > self._tolerance:
+        if relative_error(self._alone[:-2], changed[:-2]) > self._tolerance:
             raise UserError(
                 f"{with_keys(config.model).as_given} reads ahead, so it is not a causal language "
                 "model. Choose one that is, such as a GPT or a Llama."
@@ -155,7 +153,7 @@ class _Trial:
             leaks = self._a_mixer_leaks()
         except Exception as error:
             return f"a packed forward pass fails ({first_line(error)})"
-        if leaks or not _relative_error(after_first, after_other) <= _TIGHT_TOLERANCE:
+        if leaks or not relative_error(after_first, after_other) <= _TIGHT_TOLERANCE:
             return "state leaks from one packed row to the next"
         if not self._equals_alone(after_first):
             return "a packed row differs from the same row alone"
@@ -178,7 +176,7 @@ class _Trial:
         # In half precision, rounding alone can send a token to another expert or sharpen its
         # attention. Where the tests vouch for the architecture, that must not rule packing out.
         slack = 10 if architecture(self._model.transformer) in TESTED_AND_CHECKED else 1
-        return _relative_error(self._alone, hidden) <= slack * self._tolerance
+        return relative_error(self._alone, hidden) <= slack * self._tolerance
 
     def _find_logit_transform(self) -> LogitTransform | None:
         """Replaces the head's output with a ramp, and sees what the model makes of it."""
@@ -197,7 +195,7 @@ class _Trial:
         if seen["raw"].shape != seen["final"].shape:
             return None
         errors = {
-            variant: _relative_error(seen["final"], variant.apply_(seen["raw"].float().clone()))
+            variant: relative_error(seen["final"], variant.apply_(seen["raw"].float().clone()))
             for variant in LogitTransform.of(causal_lm.config.get_text_config()).variants()
         }
         best = min(errors, key=errors.__getitem__)
@@ -228,7 +226,3 @@ class _Trial:
             if mixers:
                 self._hidden(self._first, self._row)
         return not all(finite)
-
-
-def _relative_error(expected: torch.Tensor, got: torch.Tensor) -> float:
-    return ((expected.float() - got.float()).norm() / expected.float().norm()).item()

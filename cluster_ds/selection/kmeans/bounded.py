@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from cluster_ds.console import log, progress
+from cluster_ds.errors import first_line
 from cluster_ds.selection.kmeans.assignment import border_prices
 from cluster_ds.selection.kmeans.lloyd import Lloyd
 from cluster_ds.selection.kmeans.points import Points
@@ -128,11 +129,12 @@ def _kmeans_library(device: torch.device) -> tuple[str, Any]:
             from cuml.cluster import KMeans
 
             return "cuML", KMeans
-        except ImportError:
+        except Exception as error:  # with another CUDA or driver, it fails in many ways
             extra = "cuda13" if (torch.version.cuda or "").startswith("13") else "cuda12"
             log.warning(
-                "There is a GPU but no cuML, so k-means starts on the CPU. Install cluster_ds "
-                f"with its {extra} extra: pip install '.[{extra}]' in the checkout."
+                f"There is a GPU but no cuML ({first_line(error)}), so k-means starts on the CPU. "
+                f"Install cluster_ds with its {extra} extra: pip install '.[{extra}]' in the "
+                "checkout."
             )
     import sklearn.cluster
 
