@@ -34,6 +34,8 @@ def run(
     from cluster_ds.jobs.recorder import RunRecorder
     from cluster_ds.jobs.served_tokens import choose_tuned_tokens
     from cluster_ds.models.lora_targets import check_targets
+    from cluster_ds.models.packed.recurrence import require_backward
+    from cluster_ds.models.supported_settings import require_supported
     from cluster_ds.training.divergence import require_finite_base
     from cluster_ds.training.job_length import length_warnings
     from cluster_ds.training.trainer import Trainer
@@ -46,6 +48,9 @@ def run(
     config, summary.data = job.config, job.data.summary()
     recorder.record_config(config)
     pool = job.load_pool(recorder.clock, Trainer.on_every_row)
+    if trains:
+        require_backward(pool.model.decoder)
+        require_supported(config, pool.model, workers.count)
     if trains and checkpoint is None:  # an earlier release let more pass, and its runs must resume
         check_targets(pool.model, config.peft)
     plan = _select(config, pool, job.saved_plan, recorder)

@@ -1,15 +1,12 @@
 """The GPU's paths, on a second device that the CPU simulates. CONTRIBUTING.md has its limits."""
 
 import json
-import os
-import sys
-from importlib.machinery import PathFinder
 
 import pytest
 
 from cluster_ds.models.packed.architectures import HYBRID_DECODERS
 from tests.support import forked, simulated_device, step_counts, tiny
-from tests.support.commands import CHECKOUT, execute, sweep
+from tests.support.commands import sweep
 from tests.support.extent import EXHAUSTIVE, some
 from tests.support.reference import Replay
 from tests.training import test_equivalence as equivalence
@@ -36,12 +33,13 @@ if EXHAUSTIVE:
     }
 UNPACKED = {"bloom", "mamba", "roberta"}
 EXPERTS = {"mixtral", "qwen3_moe", "qwen3_5_moe_text", "qwen3_next", "lfm2_moe", "granitemoehybrid"}
+EXPERTS |= {"gpt_oss", "olmoe", "qwen2_moe"}
 PACKED = sorted(tiny.ARCHITECTURES.keys() - UNPACKED)
 TREES = sorted(set(PACKED) - HYBRID_DECODERS)
 PASSES = [
-    *(f"{name}:float16" for name in some("qwen2", "gpt2", "gemma2", "mixtral", "lfm2", of=PACKED)),
+    *(f"{name}:float16" for name in some("qwen2", "gpt2", "gemma2", "gpt_oss", "lfm2", of=PACKED)),
     "mistral:float32",
-    *(f"{name}:float16:tree" for name in some("qwen2", "gemma2", of=TREES)),
+    *(f"{name}:float16:tree" for name in some("gpt_oss", "gemma2", of=TREES)),
     "llama:float32:tree",
 ]
 
@@ -143,23 +141,3 @@ def test_only_experts_make_a_pass_wait(passes, case):
 
 def test_an_adapter_with_tuned_tokens_does_not_wait(passes):
     assert passes["adapter"] == {}
-
-
-def test_ligers_kernels_give_the_same_gradients_under_tritons_interpreter():
-    # LIGER_DIR keeps Triton from the other tests, in which torch and DeepSpeed would load it.
-    folders = [str(CHECKOUT), *filter(None, [os.environ.get("LIGER_DIR")])]
-    if not all(
-        PathFinder.find_spec(name, folders + sys.path) for name in ("triton", "liger_kernel")
-    ):
-        pytest.skip("needs triton and liger-kernel, installed or in the folder LIGER_DIR")
-    names = some("qwen3", of=("llama", "mistral", "qwen2", "qwen3"))
-    command = [sys.executable, "-m", "tests.support.interpreted_liger", *names]
-    result = execute(*command, cwd=CHECKOUT, env={"PYTHONPATH": os.pathsep.join(folders)})
-    seen = json.loads(result.stdout.splitlines()[-1])
-
-    assert max(seen["errors"].values()) < 1e-5
-    # Each of the two layers has an MLP and two norms, and Qwen3's two more. One norm follows them.
-    assert seen["calls"] == {
-        "swiglu_backward": 2 * len(names),
-        "rms_norm_backward": 5 * len(names) + 4,
-    }

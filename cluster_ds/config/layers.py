@@ -22,8 +22,8 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf, open_dict
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import BooleanNode, DictConfig, OmegaConf, open_dict
+from omegaconf.errors import OmegaConfBaseException, ValidationError
 from yaml import YAMLError
 
 from cluster_ds.config import user_files
@@ -39,6 +39,7 @@ from cluster_ds.errors import UserError
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 COMPOSE_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, ValueError, KeyError)
+_SWITCHES = ("train.gradient_checkpointing", "train.share_prefixes", "train.tile_mlp")
 DEFAULTS = with_overrides(Config(), dict.fromkeys(auto_keys(Config), AUTO))
 PRIMARY = "cluster_ds_job"
 _OPEN_SECTIONS = ("hydra.job.env_set.", "hydra.launcher.additional_parameters.")
@@ -239,17 +240,25 @@ def to_config(composed: Any) -> Config:
     """OmegaConf has no type for "a number or auto", so digits from `${oc.env:…}` arrive as text."""
     config = cast(Config, OmegaConf.to_object(composed))
     values, numbers = flatten(config), {}
-    for key in (*auto_keys(Config), "train.global_batch"):
+    for key in dict.fromkeys((*auto_keys(Config), "train.global_batch", *_SWITCHES)):
         if values[key] is None:
-            raise ValueError(f"{key} must be auto or a whole number")
-        if isinstance(values[key], str) and values[key].strip().isdecimal():
+            wanted = "auto, true or false" if key in _SWITCHES else "auto or a whole number"
+            raise ValueError(f"{key} must be {wanted}")
+        if key in _SWITCHES:
+            numbers[key] = _as_switch(values[key])
+        elif isinstance(values[key], str) and values[key].strip().isdecimal():
             numbers[key] = int(values[key])
-    if (shares := values["train.share_prefixes"]) is None:
-        raise ValueError("train.share_prefixes must be auto, true or false")
-    if str(shares).lower() in ("true", "false"):
-        config.train.share_prefixes = str(shares).lower() == "true"
     config.optimizer.lr = _as_rate(config.optimizer.lr)
     return with_overrides(config, numbers)
+
+
+def _as_switch(value: Any) -> Any:
+    """Reads what OmegaConf takes for a boolean, such as 1 or "yes", or else a share."""
+    with suppress(ValidationError):
+        return BooleanNode(value)._value()
+    with suppress(TypeError, ValueError):
+        return float(value)
+    return value
 
 
 def _as_rate(value: Any) -> float | str:

@@ -52,6 +52,9 @@ LARGEST_AUTO_BATCH = 256
 FILE_KEYS: tuple[str, ...] = ("data.path", "data.split", "data.subset", "data.revision")
 FILE_KEYS += ("data.max_rows", "data.encoding", "data.columns")
 DROP_KEYS = ("data.drop", "data.drop_rows", "data.keep_rows")
+_AUTO_OR_SWITCH = Rule(
+    lambda value: value == AUTO or isinstance(value, bool), "auto, true or false"
+)
 
 
 @dataclass(kw_only=True)
@@ -435,6 +438,12 @@ class TrainConfig:
         "as in TRL. [`sqrt`](training.md#the-batch-and-the-loss) lies between them.",
         one_of(LENGTH_POWERS),
     )
+    router_loss: float = setting(
+        0.0,
+        "The coefficient of the [load-balancing loss](models.md#mixtures-of-experts) of a mixture "
+        "of experts, which each row gets as it would alone.",
+        at_least(0),
+    )
     max_grad_norm: float = setting(
         1.0, "Clips the weighted gradient to this norm; 0 turns clipping off.", at_least(0)
     )
@@ -463,14 +472,38 @@ class TrainConfig:
         "auto",
         "Computes a [prefix that rows share](training.md#shared-prefixes) once. "
         "`auto` does so except when training with dropout, `true` also then, and `false` never.",
-        Rule(lambda value: value == "auto" or isinstance(value, bool), "auto, true or false"),
+        _AUTO_OR_SWITCH,
         affects_result=False,
     )
     check_memory: bool = local_setting(
         True, "`false` lets a job start although it is estimated not to fit."
     )
-    gradient_checkpointing: bool = setting(
-        False, "Recomputes activations in the backward pass to save memory.", affects_result=False
+    gradient_checkpointing: Any = setting(
+        False,
+        "Recomputes activations in the backward pass to save memory: in every layer if `true`, or "
+        "in a share of them such as 0.25. `auto` takes the fewest layers that fit.",
+        Rule(
+            lambda value: value == AUTO or (isinstance(value, int | float) and 0 <= value <= 1),
+            "auto, true, false, or a share of the layers from 0 to 1",
+        ),
+        affects_result=False,
+        has_auto=True,
+    )
+    sequence_parallel: Any = setting(
+        1,
+        "How many workers [share each sequence](gpus.md#long-rows). It must divide the workers and "
+        "the attention heads. `auto` takes the fewest with which the longest row fits.",
+        auto_or_whole(at_least(1)),
+        affects_result=False,
+        has_auto=True,
+    )
+    tile_mlp: Any = setting(
+        False,
+        "Runs each MLP on an eighth of the tokens at a time, and again in the backward pass. "
+        "`auto` does so if nothing else makes the longest row fit.",
+        _AUTO_OR_SWITCH,
+        affects_result=False,
+        has_auto=True,
     )
     save_every: int | None = setting(
         500,

@@ -13,6 +13,17 @@ IGNORED = -100  # the label that cross-entropy ignores
 _NO_CUTS = np.empty(0, dtype=np.int64)
 
 
+def room_after(first: int, shared: int, budget: int) -> int:
+    """Returns the most tokens of a batch, as it takes a sequence that has `shared` of them already.
+
+    A first sequence of `first` tokens may be over the budget by itself. Those that share a long
+    prefix with it then get another budget of tokens, or each would compute that prefix again.
+    """
+    if first > budget and 2 * shared > budget:
+        return first + budget
+    return budget
+
+
 class Example(NamedTuple):
     """One row. It is one sequence, or several end to end that do not attend to each other."""
 
@@ -38,15 +49,17 @@ class Example(NamedTuple):
         """Groups consecutive sequences into parts of at most `max_tokens`, or of one sequence.
 
         `shared` has, for each cut, the tokens that need no room if the part goes on across it.
+        `room_after` says how far such a part may exceed `max_tokens`.
         """
         if not self.cuts:
             return [self]
-        edges, saved = [0], 0
+        edges, saved, first = [0], 0, self.cuts[0]
         for index, (cut, end) in enumerate(itertools.pairwise((*self.cuts, len(self.input_ids)))):
-            saved += shared[index] if shared else 0
-            if end - edges[-1] - saved > max_tokens:
+            common = shared[index] if shared else 0
+            saved += common
+            if end - edges[-1] - saved > room_after(first, common, max_tokens):
                 edges.append(cut)
-                saved = 0
+                saved, first = 0, end - cut
         return [
             Example(
                 self.row,

@@ -14,6 +14,7 @@ from cluster_ds.data.examples import Example, Examples
 
 # Attention over a tree costs a little more, so a smaller saving than this is left alone.
 LEAST_SAVING = 0.02
+_LONGEST_ROWS = 256
 
 
 def common_length(first: np.ndarray, second: np.ndarray) -> int:
@@ -35,6 +36,12 @@ def shared_within(row: Example) -> list[int]:
     """Returns how many tokens each of the row's later sequences shares with the one before it."""
     sequences = np.split(row.input_ids, row.cuts) if row.cuts else []
     return list(itertools.starmap(common_length, itertools.pairwise(sequences)))
+
+
+def longest_shared(examples: Examples) -> int:
+    """Returns the most tokens that two sequences share, among those of the longest rows."""
+    longest = examples.take(np.argsort(examples.lengths)[-_LONGEST_ROWS:])
+    return max(sort_by_prefix([s.input_ids for row in longest for s in row.sequences])[1])
 
 
 @dataclass(frozen=True)
@@ -63,9 +70,9 @@ class Prefixes:
         return cls(alone, np.argsort(order), np.array(shared))
 
     @classmethod
-    def if_worthwhile(cls, examples: Examples) -> "Prefixes | None":
+    def if_worthwhile(cls, examples: Examples, saving: float = LEAST_SAVING) -> "Prefixes | None":
         prefixes = cls.of(examples)
-        return prefixes if prefixes.total <= (1 - LEAST_SAVING) * examples.lengths.sum() else None
+        return prefixes if prefixes.total <= (1 - saving) * examples.lengths.sum() else None
 
     @property
     def total(self) -> int:

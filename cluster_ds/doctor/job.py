@@ -7,6 +7,7 @@ import torch
 
 from cluster_ds.config import Config
 from cluster_ds.data.loading import Data
+from cluster_ds.data.prefixes import longest_shared
 from cluster_ds.data.preprocess import longest_allowed
 from cluster_ds.doctor.findings import Finding
 from cluster_ds.memory.fit import Hardware, choose_fit, format_gb
@@ -57,11 +58,11 @@ def check_kernels(config: Config, device: torch.device) -> Iterator[Finding]:
 def check_memory(config: Config, hardware: Hardware, data: Data | None) -> Iterator[Finding]:
     """Without `data`, every row is taken to be as long as it may be."""
     if data:
-        longest, lengths = data.longest_row, data.pool.lengths
+        longest, lengths, shared = data.longest_row, data.pool.lengths, longest_shared(data.pool)
     else:
         context_length = context_length_of(load_hf_config(config.model))
-        longest, lengths = longest_allowed(config.data, context_length), None
-    fit = choose_fit(config, hardware, longest, lengths=lengths)
+        longest, lengths, shared = longest_allowed(config.data, context_length), None, 0
+    fit = choose_fit(config, hardware, longest, lengths=lengths, shared_prefix=shared)
     rows = (
         f"Every row is taken to have {longest:,} tokens. Set data.max_length if yours are shorter."
         if lengths is None
@@ -69,7 +70,7 @@ def check_memory(config: Config, hardware: Hardware, data: Data | None) -> Itera
     )
     parts = {name: size for name, size in fit.bytes_by_part.items() if size}
     lines = [
-        f"zero.stage={fit.stage} train.micro_batch_tokens={fit.micro_batch_tokens}"
+        fit.overrides()
         if fit.fits
         else f"The job does not fit. At stage {fit.stage}, which comes nearest:",
         f"{format_gb(fit.total_bytes)} of {format_gb(hardware.device_bytes)} on each of "

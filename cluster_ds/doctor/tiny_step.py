@@ -39,6 +39,11 @@ def compare_tiny_step(device: torch.device, dtype: torch.dtype) -> Finding:
         for n, size in enumerate(_LENGTHS)
     ]
 
+    rows += [  # these begin as the longest row does, and make the second batch a tree
+        row._replace(input_ids=np.append(rows[2].input_ids[:30], row.input_ids[30:]))
+        for row in (rows[0], rows[3], rows[2])
+    ]
+
     def on_device() -> Any:
         moved = copy.deepcopy(model).to(device)
         for parameter in moved.parameters():  # rotary frequencies stay in float32, as when loaded
@@ -46,7 +51,9 @@ def compare_tiny_step(device: torch.device, dtype: torch.dtype) -> Finding:
         return moved
 
     plain, fast = on_device(), on_device()
-    PackedModel(fast).train()(PackedBatch.of(rows).to(device), 1.0).total.backward()
+    packed, apart = PackedModel(fast).train(), len(_LENGTHS)
+    for batch in PackedBatch.of(rows[:apart]), PackedBatch.of(rows[apart:], shares_prefixes=True):
+        packed(batch.to(device), 1.0).total.backward()
     for each in plain, model:
         for row in rows:
             ids, labels = (

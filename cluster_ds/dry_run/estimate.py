@@ -67,7 +67,7 @@ class Estimate:
         }
         if fit := self.fit:
             lines["Settings"] = (
-                f"zero.stage={fit.stage} train.micro_batch_tokens={fit.micro_batch_tokens} "
+                f"{fit.overrides(fit.notable_keys)} "
                 f"train.global_batch={self.config.train.global_batch}"
             )
             lines["At worst"] = (

@@ -1,6 +1,7 @@
 """Fills in the settings that a job left unset, from the machine, its folder and its plan."""
 
 import copy
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.jobs.model_commit import commit_for
 from cluster_ds.models.adapter_options import RefusedOption
+from cluster_ds.models.hub import load_hf_config
 from cluster_ds.models.loading import choose_dtype
 from cluster_ds.models.location import locate
 from cluster_ds.models.saved_adapter import SavedAdapter
@@ -44,9 +46,22 @@ def resolve(job: Job, workers: Workers, output_dir: Path | None) -> Config:
     config.model.revision = commit_for(job, output_dir)
     if adapter := locate(config.model.name).adapter:
         config.peft = _settings_to_go_on_from(adapter, job, output_dir)
+    elif config.peft.method == "lora" and not config.peft.target_modules:
+        config.peft.target_modules = _default_targets(config, output_dir)
     for warning in unused_on_this_machine(job, config):
         log.warning(warning)
     return config
+
+
+def _default_targets(config: Config, output_dir: Path | None) -> list[str] | None:
+    """Names gpt-oss's experts, which peft's own default leaves out, beside its linear layers."""
+    own = Run.read_to_resume(output_dir) if output_dir else None
+    if own and (own.checkpoint or own.summary.is_finished) and not own.config.peft.target_modules:
+        return None  # an earlier release began it without them
+    with suppress(UserError):  # the job reports it when it loads the model
+        if load_hf_config(config.model).model_type == "gpt_oss":
+            return ["q_proj", "k_proj", "v_proj", "o_proj", "gate_up_proj", "down_proj"]
+    return None
 
 
 def _settings_to_go_on_from(adapter: Path, job: Job, output_dir: Path | None) -> PeftConfig:

@@ -6,6 +6,7 @@ from cluster_ds.config import AUTO, Config, flatten, with_overrides
 from cluster_ds.config.fields import auto_keys
 from cluster_ds.console import log
 from cluster_ds.data.loading import Data
+from cluster_ds.data.prefixes import longest_shared
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.memory.fit import Hardware, MemoryEstimate, choose_fit, format_gb
@@ -35,7 +36,14 @@ def _decide(
     if trains and not resumes:
         require_tunable(config, load_hf_config(config.model))
     automatic = [key for key in auto_keys(Config) if flatten(config)[key] == AUTO]
-    choose = partial(choose_fit, config, hardware, data.longest_row, lengths=data.pool.lengths)
+    choose = partial(
+        choose_fit,
+        config,
+        hardware,
+        data.longest_row,
+        lengths=data.pool.lengths,
+        shared_prefix=longest_shared(data.pool),
+    )
     try:
         fit = choose(trains=trains or config.selection.traits.warms_up(config.selection))
         if not (trains or fit.fits):  # a warm-up may train a smaller model, or only an adapter
@@ -45,7 +53,6 @@ def _decide(
         log.warning(f"{error} So the job's memory is not checked, and `auto` shards no further.")
         return with_overrides(config, {key: usual[key] for key in automatic}), None
 
-    chosen = {"zero.stage": fit.stage, "train.micro_batch_tokens": fit.micro_batch_tokens}
     need = _describe_need(fit, hardware, data.longest_row)
     advice = fit.advice
     if resumes:
@@ -58,13 +65,13 @@ def _decide(
         )
     if fit.is_close or not fit.fits:
         log.warning(f"Memory may run out. {need} {'' if fit.fits else advice}".rstrip())
-    elif automatic:
+    elif chosen := [key for key in fit.notable_keys if key in automatic]:
         log.info(
-            f"Chose {' '.join(f'{key}={chosen[key]}' for key in automatic)}: about "
+            f"Chose {fit.overrides(chosen)}: about "
             f"{format_gb(fit.total_bytes)} of the {format_gb(hardware.device_bytes)} that each "
             "worker has free."
         )
-    return with_overrides(config, chosen), fit
+    return with_overrides(config, fit.settings), fit
 
 
 def _describe_need(fit: MemoryEstimate, hardware: Hardware, longest_row: int) -> str:
@@ -72,7 +79,7 @@ def _describe_need(fit: MemoryEstimate, hardware: Hardware, longest_row: int) ->
     if hardware.host_bytes is not None and fit.share > fit.total_bytes / max(free, 1):
         who, parts, free = "the host", fit.host_bytes_by_part, hardware.host_bytes
     return (
-        f"With zero.stage={fit.stage}, train.micro_batch_tokens={fit.micro_batch_tokens} and "
+        f"With {fit.overrides(fit.notable_keys).replace(' ', ', ')} and "
         f"sequences of up to {longest_row:,} tokens, {who} needs about "
         f"{format_gb(sum(parts.values()))} ({describe_parts(parts)}), and has {format_gb(free)} "
         "free."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.pytorch_utils import Conv1D
 
 from cluster_ds.config import ModelConfig, PeftConfig
@@ -12,10 +13,21 @@ from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.base_checkpoint import has_own_head, mark_untied
 from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, model_files, with_keys
 from cluster_ds.models.loading import has_expert_modules
+from cluster_ds.models.lora_targets import with_current_names
+from cluster_ds.models.packed.architectures import (
+    PATCHED_ARCHITECTURES,
+    TESTED_AND_CHECKED,
+    TESTED_ARCHITECTURES,
+    architecture,
+    body_and_decoder_names,
+)
+from cluster_ds.models.packed.liger import fusable_parts
 from cluster_ds.models.quantised import DEQUANTISED_ON_LOAD, quantisation_method, quantisation_of
+from cluster_ds.models.supported_settings import tile_obstacle
 from cluster_ds.models.towers import auto_classes, find_towers, is_inside
 
 _FEED_FORWARD = re.compile(r"mlp|feed_forward|ffn|moe|expert|\bfc\d")
+_ROUNDING_LAST = ("Gemma", "GptOss", "Olmo2", "Olmo3", "Qwen3Next", "Qwen3_5")
 
 
 class UnknownSize(UserError):
@@ -47,10 +59,11 @@ class Matrix:
         return bool(_FEED_FORWARD.search(self.name))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ModelSize:
     """Counts are of elements, not bytes. A tied weight counts once."""
 
+    settings: Any  # the text decoder's config
     parameters: int
     tower_parameters: int  # these are frozen
     tower_matrices: int  # the part of them that is in linear layers
@@ -62,9 +75,15 @@ class ModelSize:
     norms: float  # of the whole width, in each layer
     normed_heads: float  # the width of a layer's queries and keys, if they have norms of their own
     has_rms_norms: bool  # transformers computes these step by step, in float32
+    norms_round_last: bool  # they multiply by their weights in float32 too
     has_dropout: bool
     is_tied: bool
     has_expert_modules: bool
+    adapts_stacks: bool  # peft's default targets include the stacks of experts
+    is_known: bool  # the tests cover its architecture, with packed rows
+    checkpoints_layers: bool  # each layer can be told to recompute its activations
+    tiles_mlps: bool
+    fused: frozenset[str]  # what Liger has kernels for: see `fusable_parts`
     stored_dtype: str | None
     is_quantised: bool  # the checkpoint is
     stored_bits: int | None  # of each linear layer's weights, if they stay quantised in memory
@@ -114,7 +133,9 @@ class ModelSize:
             if name.endswith(("q_norm", "k_norm")) and not is_inside(name, towers)
         }
         layers = getattr(text_config, "num_hidden_layers", None) or 1
+        decoder = model.get_submodule(body_and_decoder_names(model)[1])
         return cls(
+            settings=text_config,
             parameters=sum(sizes.values()),
             tower_parameters=sum(n for name, n in sizes.items() if is_inside(name, towers)),
             tower_matrices=sum(m.size for m in matrices if is_inside(m.name, towers)),
@@ -126,9 +147,18 @@ class ModelSize:
             norms=len(norms) / layers,
             normed_heads=sum(m.uses * m.outputs for m in matrices if m.name in normed) / layers,
             has_rms_norms=not all(isinstance(norm, torch.nn.LayerNorm) for norm in norms),
+            norms_round_last=any(type(n).__name__.startswith(_ROUNDING_LAST) for n in norms),
             has_dropout=any(isinstance(m, torch.nn.Dropout) and m.p for m in model.modules()),
             is_tied=embedding.weight is head.weight,
             has_expert_modules=has_expert_modules(model),
+            adapts_stacks=not all(m.is_linear for m in matrices) and _adapts_stacks(model),
+            is_known=architecture(model) in TESTED_ARCHITECTURES | TESTED_AND_CHECKED,
+            checkpoints_layers=model.supports_gradient_checkpointing
+            and any(isinstance(m, GradientCheckpointingLayer) for m in decoder.modules()),
+            tiles_mlps=not tile_obstacle(decoder),
+            fused=fusable_parts(decoder)
+            if architecture(model) in PATCHED_ARCHITECTURES
+            else frozenset(),
             stored_dtype=stored_dtype,
             is_quantised=bool(quantisation_of(hf_config)),
             stored_bits=_stored_bits(hf_config),
@@ -139,7 +169,7 @@ class ModelSize:
         if peft.method == "none":
             return []
         if not peft.target_modules:
-            return list(self.matrices)
+            return [matrix for matrix in self.matrices if matrix.is_linear or self.adapts_stacks]
         endings = tuple(f".{target}" for target in peft.target_modules)
         return [matrix for matrix in self.matrices if f".{matrix.name}".endswith(endings)]
 
@@ -152,6 +182,10 @@ class ModelSize:
             m.copies * (peft.r * m.rank_factor * (m.inputs + m.outputs) + magnitudes * m.outputs)
             for m in self.adapted(peft)
         ) or peft.r * (self.vocabulary + self.width)
+
+
+def _adapts_stacks(model: Any) -> bool:
+    return bool(with_current_names(model, {"target_modules": "all-linear"}).target_parameters)
 
 
 def _find_matrices(model: Any, experts_per_token: int) -> list[Matrix]:
@@ -167,6 +201,8 @@ def _find_matrices(model: Any, experts_per_token: int) -> list[Matrix]:
             for part, stack in module.named_parameters(name, recurse=False):
                 if stack.dim() == 3:
                     copies, outputs, inputs = stack.shape
+                    if getattr(module, "is_transposed", False):
+                        inputs, outputs = outputs, inputs
                     found.append(Matrix(part, inputs, outputs, copies, experts_per_token, False))
     return _merged(found)
 

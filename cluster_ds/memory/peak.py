@@ -9,6 +9,7 @@ from functools import cached_property
 
 from cluster_ds.config import AUTO, Config
 from cluster_ds.config.schema import LARGEST_AUTO_BATCH
+from cluster_ds.data.examples import room_after
 from cluster_ds.distributed.zero import deepspeed_config
 from cluster_ds.memory.activations import Activations
 from cluster_ds.memory.hardware import Hardware
@@ -34,6 +35,7 @@ class JobSize:
     row_tokens: int  # the most tokens of a row, over all of its sequences
     pool_tokens: int | None = None  # None if the data is not known
     trains: bool = True
+    shared_prefix: int = 0  # the most tokens that two of the longest sequences share
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,11 @@ class Peak:
 
 
 def estimate_peak(config: Config, size: ModelSize, hardware: Hardware, work: JobSize) -> Peak:
-    """`zero.stage` and `train.micro_batch_tokens` must be numbers, and `model.dtype` resolved."""
+    """No key that bears on memory may be `auto`."""
     job = _Job(config, size, hardware, work)
     moments = [job.embedding()]
     if work.trains:
-        moments += [job.forward(), job.backward(), job.update()]
+        moments += [job.forward(), job.backward(), job.update(), job.held_out()]
     saved = {"the model being saved": job.saved_bytes if work.trains else 0}
     if hardware.kind == "cpu":
         shared = {name: n_bytes / hardware.node_workers for name, n_bytes in saved.items()}
@@ -102,13 +104,20 @@ class _Job:
         parts = self.between_steps()
         return parts | {"buffers": parts["buffers"] + self._gathered() + self._arriving()}
 
+    def held_out(self) -> Parts:
+        """Scoring between steps, in which no sequence is split over workers."""
+        tokens = self._tokens(self.work.pool_tokens or math.inf)
+        activations = self._activations.without_gradients(tokens, self.config.train.tile_mlp)
+        return self.forward() | {"activations": activations}
+
     def backward(self) -> Parts:
         """A later micro-batch, which runs while the gradients of the earlier ones are held."""
-        train, count = self.config.train, self.hardware.workers
+        train = self.config.train
+        count = max(1, self.hardware.workers // train.sequence_parallel)
         rows = LARGEST_AUTO_BATCH if train.global_batch == AUTO else train.global_batch
         if train.placement == "balanced":  # which may be out by a row
             rows = min(rows, math.ceil(rows / count) + 1)
-        tokens = self._tokens(rows * self.work.row_tokens)
+        tokens = self._tokens(rows * self.work.row_tokens, train.sequence_parallel)
         whole = self._bytes * self._tuned
         held = whole if self._stage < 2 else self._on_device(self._bytes * self._share)
         head = self.size.vocabulary * self.size.width * self._bytes * (not self._adapter)
@@ -194,7 +203,9 @@ class _Job:
 
     @cached_property
     def _activations(self) -> Activations:
-        return Activations(self.config, self.size, self.hardware.kind, self._bytes)
+        return Activations(
+            self.config, self.size, self.hardware.kind, self._bytes, self.work.longest_row
+        )
 
     @cached_property
     def _adapter(self) -> int:
@@ -220,9 +231,12 @@ class _Job:
         is_offloaded = self._offloads and self._stage >= from_stage and kind in self._zero
         return 0 if is_offloaded else n_bytes
 
-    def _tokens(self, available: float) -> int:
-        budget = min(self.config.train.micro_batch_tokens, available)
-        return int(max(budget, self.work.longest_row))
+    def _tokens(self, available: float, workers: int = 1) -> int:
+        """Returns the most tokens of a pass on each of the `workers` that share it."""
+        train, longest = self.config.train, self.work.longest_row
+        shared = self.work.shared_prefix if train.share_prefixes else 0
+        room = room_after(longest, shared, workers * train.micro_batch_tokens)
+        return math.ceil(max(min(room, available), longest) / workers)
 
     def _weights(self, adapter: int) -> float:
         size = self.size

@@ -31,6 +31,7 @@ from cluster_ds.models.lora import merge_adapter
 from cluster_ds.models.packed.attention import attention_kernel
 from cluster_ds.models.packed.liger import fused_forwards, uses_liger
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.packed.recurrence import missing_packages
 from cluster_ds.models.packed.support_check import length_dependent_positions, try_packing
 from cluster_ds.models.quantised import DEQUANTISED_ON_LOAD, dequantising, quantisation_method
 from cluster_ds.models.saved_adapter import SavedAdapter
@@ -130,6 +131,12 @@ def load_model(
         log.warning(
             f"This {causal_lm.config.model_type} model cannot take packed rows: {fallback_reason}. "
             f"Sequences go one at a time{cost}"
+        )
+    elif packages := missing_packages(model.decoder):
+        say = log.warning if workers.device.type == "cuda" else log.info
+        say(
+            "The model's convolutions or recurrences run in PyTorch, a row at a time, which is "
+            f"exact but slow and needs more memory. On a GPU, install {' and '.join(packages)}."
         )
     if config.train.share_prefixes is True and not model.shares_prefixes:
         log.warning(

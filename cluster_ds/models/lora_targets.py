@@ -43,13 +43,10 @@ def check_targets(model: PackedModel, config: PeftConfig) -> None:
     """
     if config.method == "none" or model.has_adapter:
         return
-    import_bitsandbytes()
-    from peft import LoraConfig
-    from peft.utils.transformers_weight_conversion import convert_peft_config_for_transformers
-
-    settings = LoraConfig(**target_options(model, config.target_modules))
-    try:  # this turns the names that experts had before transformers fused them into today's
-        convert_peft_config_for_transformers(settings, model.transformer, None)
+    try:
+        settings = with_current_names(
+            model.transformer, target_options(model, config.target_modules)
+        )
     except ValueError as error:
         raise unusable_targets(model, config, first_line(error)) from None
     on_weights = settings.target_parameters or ()
@@ -67,6 +64,17 @@ def check_targets(model: PackedModel, config: PeftConfig) -> None:
             "The routed experts get no adapter. For one, name their weights in "
             f"peft.target_modules too: {_last_parts(stacks)}."
         )
+
+
+def with_current_names(causal_lm: Any, options: dict[str, Any]) -> Any:
+    """Returns a `LoraConfig` with today's names for experts that transformers has since fused."""
+    import_bitsandbytes()
+    from peft import LoraConfig
+    from peft.utils.transformers_weight_conversion import convert_peft_config_for_transformers
+
+    settings = LoraConfig(**options)
+    convert_peft_config_for_transformers(settings, causal_lm, None)
+    return settings
 
 
 def unusable_targets(model: PackedModel, config: PeftConfig, cause: str) -> UserError:

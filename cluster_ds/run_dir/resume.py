@@ -143,6 +143,8 @@ class ResumeState:
 
     def _keep_chosen_settings(self, checkpoint: Checkpoint) -> None:
         chosen = flatten(checkpoint.config)
+        if checkpoint.config.workers != self.config.workers:  # it must divide them
+            chosen["train.sequence_parallel"] = AUTO
         self.config = with_overrides(
             self.config, {key: chosen[key] for key in self._automatic_keys()}
         )

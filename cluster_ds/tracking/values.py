@@ -26,6 +26,8 @@ def step_values(metrics: "StepMetrics") -> dict[str, float]:
     values = {
         **{f"train/{n}": getattr(metrics, n) for n in ("loss", "lr", "grad_norm", "tokens")},
         "train/tokens_computed": metrics.tokens_computed,
+        "experts/router_loss": metrics.router_loss,
+        "experts/imbalance": metrics.expert_imbalance,
         **{f"clusters/loss_{c}": loss for c, loss in enumerate(metrics.cluster_losses)},
         "workers/tokens_per_second": metrics.tokens / metrics.seconds,
         **{f"workers/{n}": getattr(metrics, n) for n in ("imbalance", "memory_gb", "redundancy")},

@@ -33,6 +33,10 @@ class StepMetrics:
     imbalance: float  # the busiest worker's work divided by the mean over workers
     memory_gb: float
     tokens_computed: int  # a prefix that rows share counts once in each micro-batch
+    # The rest is for a mixture of experts.
+    router_loss: float | None = None  # before its coefficient
+    expert_imbalance: float | None = None  # the most tokens of any expert, over its layer's mean
+    expert_load: list[list[int]] | None = None  # [layers, experts], in a few of a run's steps
 
     def to_record(self) -> dict[str, Any]:
         """Returns the fields that go into a line of metrics.jsonl."""
@@ -57,6 +61,7 @@ class Redundancy:
 
     def __init__(self, model: torch.nn.Module, workers: Workers, config: Config) -> None:
         self.is_on, self._workers = False, workers
+        self._group_size = config.train.sequence_parallel
         parameters = trainable_parameters(model) if config.train.redundancy_every else []
         sizes = [full_shape(parameter).numel() for parameter in parameters]
         self._sketch = Sketch(sizes or [1], _SKETCH_SIZE, config.seed)
@@ -69,8 +74,12 @@ class Redundancy:
     def measure(self) -> float | None:
         """Returns the cosine since the last `reset` on rank 0. Every worker must call this."""
         gathered = self._workers.gather(self._sum.cpu().numpy()) if self.is_on else []
-        sketches = np.array(gathered, dtype=np.float64)
-        return mean_cosine(sketches @ sketches.T) if gathered else None
+        if not gathered:
+            return None
+        # Workers that share their sequences have one gradient between them.
+        shape = -1, self._group_size, self._sketch.size
+        sketches = np.array(gathered, dtype=np.float64).reshape(shape).sum(1)
+        return mean_cosine(sketches @ sketches.T)
 
     def _add(self, parameter: int, gradient: torch.Tensor) -> None:
         if self.is_on:

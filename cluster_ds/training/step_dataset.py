@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import Dataset
 
 from cluster_ds.data.examples import Examples
+from cluster_ds.distributed.sequence_group import SequenceGroup
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.models.packed.batch import PackedBatch, send
 from cluster_ds.models.packed.workload import BATCH_OVERHEAD, Workload
@@ -42,7 +43,7 @@ class Step:
     micro_batches: list[WeightedBatch]  # this worker's only
     examples: Examples  # the rows of all workers
     imbalance: float  # the busiest worker's work divided by the mean over workers
-    tokens_computed: int  # by this worker
+    tokens_computed: float  # by this worker
     cluster_shares: np.ndarray  # [clusters], the sum of their rows' shares over all workers
 
     def pin_memory(self) -> "Step":
@@ -53,7 +54,8 @@ class Step:
 class StepDataset(Dataset[Step]):
     """Maps a sampler's `Draw` to this worker's `Step`.
 
-    Every worker computes the same placement, so they need not communicate.
+    Every worker computes the same placement, so they need not communicate. The workers of a
+    `group` get their rows as one worker would, and each keeps its part of every micro-batch.
     """
 
     examples: Examples
@@ -65,6 +67,7 @@ class StepDataset(Dataset[Step]):
     head_cost: float = 0
     shares_prefixes: bool = False
     length_power: float = 0  # a row counts as its number of response tokens to this power
+    group: SequenceGroup | None = None
 
     def __len__(self) -> int:
         return int(self.plan.selected.sum())
@@ -72,9 +75,12 @@ class StepDataset(Dataset[Step]):
     def __getitem__(self, draw: Draw) -> Step:
         pool_rows, drawn = np.concatenate(draw), np.array([len(rows) for rows in draw])
         examples, clusters = self.examples.take(pool_rows), self.plan.clusters[pool_rows]
-        work = Workload.of(examples, self.token_budget, self.head_cost, self.shares_prefixes)
+        budget = self.token_budget * self._group_size
+        work = Workload.of(examples, budget, self.head_cost, self.shares_prefixes)
         within_step = tuple(np.split(np.arange(len(pool_rows)), drawn.cumsum()[:-1]))
-        by_worker = place_rows(within_step, work, self.workers.count, self.placement)
+        by_worker = place_rows(
+            within_step, work, self.workers.count // self._group_size, self.placement
+        )
         batches, n_passes = self._pack(work, by_worker, clusters)
         # The largest go first, so that workers in lockstep wait the least.
         batches.sort(key=lambda batch: -work.tokens(batch))
@@ -82,13 +88,17 @@ class StepDataset(Dataset[Step]):
         micro_batches = [
             batch for rows in batches for batch in self._micro_batches(work, rows, clusters, shares)
         ]
-        computed = sum(each.batch.input_ids.numel() for each in micro_batches)
+        computed = sum(sum(each.batch.lengths) for each in micro_batches) / self._group_size
         while len(micro_batches) < n_passes:
             micro_batches += self._micro_batches(work, pool_rows[:0], clusters, shares)
         costs = list(map(work.cost, by_worker))
         imbalance = max(costs) * len(costs) / sum(costs)
         cluster_shares = np.bincount(clusters, shares, self.plan.k)
         return Step(micro_batches, examples, imbalance, computed, cluster_shares)
+
+    @property
+    def _group_size(self) -> int:
+        return self.group.size if self.group else 1
 
     def _shares(self, examples: Examples, drawn: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         """Returns the share of each row's mean loss in the step's. They add up to 1."""
@@ -103,17 +113,21 @@ class StepDataset(Dataset[Step]):
         """Returns this worker's batches, and the number of passes that it must make at least.
 
         Clusters are mixed where they share prefixes or have no weights. In lockstep each pass
-        reduces a whole gradient, so they are also mixed where that saves one.
+        reduces a whole gradient, and a GPU waits while the host launches a small pass. There, they
+        are also mixed where that saves one.
         """
-        own = by_worker[self.workers.rank]
+        rank = self.workers.rank // self._group_size
+        own = by_worker[rank]
         mixes = work.prefixes or self.plan.interleaved
         batches = work.pack(own) if mixes else _pack_by_cluster(work, own, clusters[own])
         if not self.lockstep:
+            if self.workers.device.type == "cuda":
+                batches = min(batches, work.pack(own), key=work.count_passes)
             return batches, 1
         mixed = list(map(work.pack, by_worker))
         n_passes = max(map(work.count_passes, mixed))
         keeps_apart = work.count_passes(batches) <= n_passes
-        return batches if keeps_apart else mixed[self.workers.rank], n_passes
+        return batches if keeps_apart else mixed[rank], n_passes
 
     def _micro_batches(
         self, work: Workload, rows: np.ndarray, step_clusters: np.ndarray, step_shares: np.ndarray
@@ -129,7 +143,7 @@ class StepDataset(Dataset[Step]):
             part = len(batch.row_index) / n_responses
             shares = part * step_shares[rows] if len(rows) else np.zeros(1)
             yield WeightedBatch(
-                batch,
+                batch.part_for(self.group) if self.group else batch,
                 torch.tensor(clusters, dtype=torch.long),
                 torch.tensor(shares, dtype=torch.float32),
                 weight,

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from operator import itemgetter
 from types import TracebackType
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from cluster_ds.config.choices import LENGTH_POWERS
 from cluster_ds.console import log, progress
 from cluster_ds.data.examples import Examples
 from cluster_ds.distributed.expert_views import ExpertViews
+from cluster_ds.distributed.sequence_group import sequence_group
 from cluster_ds.distributed.watchdog import Interrupted
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import destroy_engine
@@ -25,6 +27,9 @@ from cluster_ds.models.packed.architectures import active_dropout, dropout_note
 from cluster_ds.models.packed.attention import without_cudnn_attention
 from cluster_ds.models.packed.inference import InferenceRunner
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.packed.routing import Routing
+from cluster_ds.models.packed.tiled_mlp import tiled_mlps
+from cluster_ds.models.supported_settings import without_unsupported
 from cluster_ds.selection.non_finite import explain, lower_rate_advice
 from cluster_ds.selection.plan import Plan
 from cluster_ds.training.checkpoint.checkpointer import Checkpointer
@@ -40,6 +45,7 @@ from cluster_ds.training.weight_hook import (
 )
 
 _DEFAULT_EVALUATIONS = 10
+_RECORDED_LOADS = 10  # a large model has thousands of experts, too many to list in every step
 
 
 class Trainer:
@@ -74,11 +80,16 @@ class Trainer:
         if train.gradient_checkpointing:
             # ZeRO-3 needs the reentrant kind: the other holds frozen weights that ZeRO-3 frees.
             reentrant = config.zero.stage == 3 or checkpointing_drops_hooks()
-            model.checkpoint_activations(reentrant)
+            model.checkpoint_activations(reentrant, train.gradient_checkpointing)
         hook = InPlaceHook if model.patches else ClusterWeightHook
         self._hook = hook(model.parameters())
         # Its hooks are registered after the weight hook, so they see the weighted gradients.
         self._redundancy = Redundancy(model, workers, config)
+        self._routing = Routing(model, train.router_loss, workers.device)
+        self._in_place = ExitStack()  # what must be undone with the engine
+        group = self._in_place.enter_context(sequence_group(train.sequence_parallel, workers))
+        if train.tile_mlp:
+            self._in_place.enter_context(tiled_mlps(model))
         universal = checkpointer is not None and checkpointer.reshards
         decays_all = checkpointer is not None and checkpointer.decays_all_matrices
         self._engine, self._grad_norm = build_engine(
@@ -98,12 +109,10 @@ class Trainer:
         self.total_steps, self.steps_per_epoch = sampler.steps, sampler.steps_per_epoch
 
         budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
-        packing = (train.placement, budget, lockstep, model.head_cost)
         self.shares_prefixes = _shares_prefixes(model, train)
+        packing = (train.placement, budget, lockstep, model.head_cost, self.shares_prefixes)
         self._loader = self._engine.deepspeed_io(
-            StepDataset(
-                examples, plan, workers, *packing, self.shares_prefixes, LENGTH_POWERS[train.loss]
-            ),
+            StepDataset(examples, plan, workers, *packing, LENGTH_POWERS[train.loss], group),
             data_sampler=sampler,
             collate_fn=itemgetter(0),
             pin_memory=False,
@@ -119,6 +128,7 @@ class Trainer:
     ) -> "Trainer":
         """Builds an unweighted trainer over all `examples`. Selection uses it for warm-ups."""
         plan = Plan.unclustered("full", examples.rows, slice(None))
+        config = without_unsupported(config, model, workers.count)  # it may be another model
         return cls(config, model, plan, examples, workers)
 
     def adam_moments(self, parameter: torch.nn.Parameter) -> list[torch.Tensor]:
@@ -182,7 +192,8 @@ class Trainer:
         self._engine.train()  # the runner may have been used since the last step
         lr = self._engine.get_lr()[0]
         self._redundancy.is_on = _is_due(number, self._config.train.redundancy_every)
-        losses, grad_norm, computed = self._run_step(step, number)
+        totals, grad_norm, computed = self._run_step(step, number)
+        losses, of_routers = totals[: self._plan.k], totals[self._plan.k :]
         return StepMetrics(
             step=number,
             time=time.time(),
@@ -201,14 +212,27 @@ class Trainer:
             imbalance=step.imbalance,
             memory_gb=memory_in_use(workers.device),
             tokens_computed=round(computed),
+            **self._expert_metrics(of_routers, number),
         )
+
+    def _expert_metrics(self, totals: list[float], number: int) -> dict[str, Any]:
+        if not self._routing.layers:
+            return {}
+        loss, load = totals[0], np.reshape(totals[1:], (self._routing.layers, -1))
+        metrics: dict[str, Any] = {"expert_imbalance": float((load.max(1) / load.mean(1)).max())}
+        if self._config.train.router_loss:
+            metrics["router_loss"] = loss
+        every = math.ceil(self.total_steps / _RECORDED_LOADS)
+        if number in (1, self.total_steps) or _is_due(number, every):
+            metrics["expert_load"] = load.round().astype(int).tolist()
+        return metrics
 
     def _checkpoint_if_due(self) -> None:
         if self._checkpointer:
             self._checkpointer.after_step(self._steps_done, self._engine)
 
     def _run_step(self, step: Step, number: int) -> tuple[list[float], float, float]:
-        """Returns each cluster's part of the loss, the gradient norm and the tokens computed."""
+        """Returns all workers' `_accumulate`, the gradient norm and the tokens computed."""
         # When float16 overflows, DeepSpeed lowers its loss scale and skips the update. The step
         # is then run again, so that its rows are not lost.
         for attempt in range(attempts_per_step(self._config)):
@@ -241,18 +265,27 @@ class Trainer:
 
     @without_cudnn_attention()
     def _accumulate(self, step: Step) -> torch.Tensor:
-        """Runs this worker's micro-batches, and returns what each cluster adds to the loss."""
+        """Runs this worker's micro-batches.
+
+        It returns what each cluster adds to the loss, followed by `Routing.totals`.
+        """
         workers, device = self._workers, self._workers.device
         totals = torch.zeros(self._plan.k, device=device)
         self._redundancy.reset()
+        self._routing.reset()
         for micro_batch in step.micro_batches:
             micro_batch = micro_batch.to(device)
             self._hook.weight = micro_batch.weight  # w_c, which scales this backward pass
             # DeepSpeed averages over the workers, where the formula sums.
-            loss = self._engine(micro_batch.batch, micro_batch.row_weights * workers.count)
+            batch, row_weights = micro_batch.batch, micro_batch.row_weights * workers.count
+            with self._routing.watching(batch):
+                loss = self._engine(batch, row_weights)
+            self._routing.add_loss(
+                batch, row_weights, micro_batch.weight / workers.count, loss.total
+            )
             self._engine.backward(loss.total)
             totals.index_add_(0, micro_batch.clusters, loss.rows * micro_batch.shares)
-        return totals
+        return torch.cat([totals, self._routing.totals()])
 
     def __enter__(self) -> "Trainer":
         return self
@@ -271,7 +304,9 @@ class Trainer:
     def _release_model(self) -> None:
         self._hook.remove()
         self._redundancy.remove()
+        self._routing.remove()
         self._expert_views.remove()
+        self._in_place.close()
         destroy_engine(self._engine)
 
 

@@ -9,7 +9,7 @@ import torch
 aten = torch.ops.aten
 
 
-def _weights(query, key, bounds_q, bounds_k, max_q, max_k, causal, scale, left, right):
+def _scores(query, key, bounds_q, bounds_k, max_q, max_k, causal, scale, left, right):
     """Returns float32 [heads, queries, keys], over the whole batch."""
     assert query.dtype == key.dtype and query.dtype in (torch.float16, torch.bfloat16)
     assert query.size(2) % 8 == 0 and query.size(2) <= 256
@@ -28,7 +28,7 @@ def _weights(query, key, bounds_q, bounds_k, max_q, max_k, causal, scale, left, 
     if left >= 0:
         visible &= ahead >= -left
     scores = torch.einsum("qhw,khw->hqk", query.float(), _for_each_head(key, query)) * scale
-    return scores.masked_fill(~visible, -torch.inf).softmax(2)
+    return scores.masked_fill(~visible, -torch.inf)
 
 
 def _for_each_head(states, query):
@@ -41,17 +41,16 @@ def _window(options):
 
 
 def _forward(query, key, value, bounds_q, bounds_k, max_q, max_k, dropout, causal, _, **options):
-    weights = _weights(query, key, bounds_q, bounds_k, max_q, max_k, causal, *_window(options))
-    output = torch.einsum("hqk,khw->qhw", weights, _for_each_head(value, query))
-    log_sums = torch.zeros(query.size(1), len(query))  # only the real backward kernel reads them
-    return output.to(query.dtype), log_sums, *(torch.zeros(2) for _ in range(3))
+    scores = _scores(query, key, bounds_q, bounds_k, max_q, max_k, causal, *_window(options))
+    output = torch.einsum("hqk,khw->qhw", scores.softmax(2), _for_each_head(value, query))
+    return output.to(query.dtype), scores.logsumexp(2), *(torch.zeros(2) for _ in range(3))
 
 
 def _backward(grad, query, key, value, output, log_sums, *rest, **options):
     *rows, _, causal, _, _ = rest
-    weights = _weights(query, key, *rows, causal, *_window(options))
+    weights = (_scores(query, key, *rows, causal, *_window(options)) - log_sums[:, :, None]).exp()
     grad_weights = torch.einsum("qhw,khw->hqk", grad.float(), _for_each_head(value, query))
-    grad_scores = weights * (grad_weights - (weights * grad_weights).sum(2, keepdim=True))
+    grad_scores = weights * (grad_weights - (grad.float() * output).sum(2).T[:, :, None])
     grad_scores *= options["scale"]
     grad_query = torch.einsum("hqk,khw->qhw", grad_scores, _for_each_head(key, query))
     grad_key, grad_value = (

@@ -29,6 +29,12 @@ def row_loss(model, input_ids, labels):
     return model(input_ids=input_ids, labels=labels, use_cache=False).loss
 
 
+def router_loss(model, input_ids):
+    """Returns transformers' load-balancing loss for one sequence."""
+    ids = torch.as_tensor(input_ids).long()[None]
+    return model(input_ids=ids, use_cache=False, output_router_logits=True).aux_loss
+
+
 @torch.no_grad()
 def embedding(model, input_ids, labels):
     output = model(torch.as_tensor(input_ids).long()[None], output_hidden_states=True)
@@ -116,8 +122,9 @@ class Replay:
         k, n = len(set(cluster_of.values())), len(cluster_of)
 
         start, self.losses, self.norms, self.rates = trainable(model), [], [], []
+        coefficient, self.router_losses = config.train.get("router_loss", 0), []
         for done, step in enumerate(run.metrics):
-            objective = 0
+            objective = balancing = 0
             is_balanced = config.selection.method == "balanced"
             for cluster in range(k):
                 size = run.rows["cluster"].count(cluster)
@@ -129,7 +136,11 @@ class Replay:
                         counts = {n: count(responses(tokenizer, rows[n])) for n in step["rows"]}
                         share = counts[row] / sum(map(counts.get, step["rows"]))
                     objective = objective + weight * share * loss(model, tokenizer, rows[row])
-            objective.backward()
+                    if coefficient:
+                        input_ids, _ = tokens(tokenizer, rows[row])
+                        balancing = balancing + weight * share * router_loss(model, input_ids)
+            (objective + coefficient * balancing).backward()
+            self.router_losses.append(torch.as_tensor(balancing).item())
             norm = torch.nn.utils.clip_grad_norm_(
                 parameters, config.train.max_grad_norm or math.inf
             )

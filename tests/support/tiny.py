@@ -123,6 +123,8 @@ ARCHITECTURES = {
     },
     # The package does not list these architectures as tested, so it checks them at start-up.
     "olmo2": _GROUPED,
+    "olmoe": {**_GROUPED, "num_experts": 6, "num_experts_per_tok": 2},
+    "qwen2_moe": {**_GROUPED, **_EXPERTS, "shared_expert_intermediate_size": 16},
     "starcoder2": {**_GROUPED, "sliding_window": 100},
     "bloom": {},
     "mamba": {"state_size": 4},
@@ -138,6 +140,13 @@ ARCHITECTURES = {
         "hidden_size_per_layer_input": 4,
         "final_logit_softcapping": 2.0,
         "pad_token_id": 0,
+    },
+    "gpt_oss": {
+        **_GROUPED,
+        **_SLIDING,
+        "num_local_experts": 6,
+        "num_experts_per_tok": 2,
+        "rope_parameters": {"rope_type": "default", "rope_theta": 1e4},
     },
     "llama4_text": {
         **_GROUPED,

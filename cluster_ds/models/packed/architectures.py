@@ -26,12 +26,12 @@ HYBRID_DECODERS = frozenset(
 
 # The text decoders whose sliding windows or attention chunks packed attention is tested to follow.
 # The start-up check cannot show that, because its rows are shorter than a window.
-WINDOWED_DECODERS = TESTED_ARCHITECTURES | {"gemma4_text", "llama4_text", "ministral3"}
+WINDOWED_DECODERS = TESTED_ARCHITECTURES | {"gemma4_text", "gpt_oss", "llama4_text", "ministral3"}
 
 # The architectures that patches.py is tested on. Its patches change the rounding, so adding an
 # architecture that already packs changes the last bits of its runs.
 PATCHED_ARCHITECTURES = (
-    TESTED_ARCHITECTURES | HYBRID_DECODERS | {"mistral3", "qwen3_5", "qwen3_5_moe"}
+    TESTED_ARCHITECTURES | HYBRID_DECODERS | {"gpt_oss", "mistral3", "qwen3_5", "qwen3_5_moe"}
 )
 
 # The architectures that the tests cover, but that are checked at start-up all the same, because
@@ -39,6 +39,15 @@ PATCHED_ARCHITECTURES = (
 TESTED_AND_CHECKED = (PATCHED_ARCHITECTURES - TESTED_ARCHITECTURES) | frozenset(
     ("gemma3", "gemma4", "gemma4_text", "llama4", "llama4_text", "ministral3")
 )
+
+# The mixtures of experts to which transformers gives the load-balancing loss of routing.py.
+BALANCED_DECODERS = frozenset(
+    """
+    gpt_oss granitemoehybrid mixtral olmoe qwen2_moe qwen3_5_moe_text qwen3_moe qwen3_next
+    """.split()  # noqa: SIM905
+)
+# The mixtures of experts whose load routing.py is tested to count.
+ROUTED_DECODERS = BALANCED_DECODERS | {"lfm2_moe"}
 
 # The rates of a classifier's dropout stand in many configs, but a language model has no classifier.
 _NOISE = re.compile(r"(?!classifier|summary).*(dropout|pdrop|jitter_noise).*")

@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 
-from cluster_ds.models.cpu_kernels.attention import BlockedAttention
+from cluster_ds.distributed.sequence_group import SequenceGroup
 from cluster_ds.models.cpu_kernels.cascade_attention import CascadeAttention
-from cluster_ds.models.cpu_kernels.onednn_matmul import prefers_onednn
 from cluster_ds.models.packed.batch import send
+from cluster_ds.models.packed.row_attention import attend_row_by_row, blocks_on_cpu
 from cluster_ds.models.packed.tree.attention import attend_over_tree
 from cluster_ds.models.packed.tree.layout import Tree
 from cluster_ds.models.packed.varlen import SDPA, attend_to_all_rows, choose_kernel
@@ -49,13 +48,17 @@ def attention_kernel(device: torch.device, dtype: torch.dtype, hf_config: Any) -
     settings = hf_config.get_text_config()
     has_dropout = any(getattr(settings, key, None) for key in _DROPOUT_KEYS)
     has_softcap = bool(getattr(settings, "attn_logit_softcapping", None))
+    has_sinks = settings.model_type == "gpt_oss"
     if device.type == "cpu":
-        return "blocked" if _blocks_on_cpu(dtype, has_dropout) and not has_softcap else SDPA
+        is_blocked = blocks_on_cpu(dtype, has_dropout) and not (has_softcap or has_sinks)
+        return "blocked" if is_blocked else SDPA
     window = getattr(settings, "sliding_window", None)
     kinds = getattr(settings, "layer_types", None) or ["sliding_attention"]
     windows = [bool(window) and kind == "sliding_attention" for kind in kinds]
     kernels = (
-        choose_kernel(device, dtype, width, has_dropout, has_softcap, has_window) if width else SDPA
+        choose_kernel(device, dtype, width, has_dropout, has_softcap, has_window, has_sinks)
+        if width
+        else SDPA
         for width, has_window in zip(_head_widths(settings), cycle(windows))
     )
     return " and ".join(dict.fromkeys(kernels))
@@ -82,44 +85,76 @@ def packed_attention(
     *,
     row_lengths: tuple[int, ...],
     tree: Tree | None = None,
+    sequence_group: SequenceGroup | None = None,
     last_layer: int | None = None,
     skipped_queries: tuple[int, ...] = (),  # [rows]
     scaling: float | None = None,
     dropout: float = 0.0,
     sliding_window: int | None = None,
     softcap: float | None = None,
+    s_aux: torch.Tensor | None = None,  # [heads], the score of a sink: a key that has no value
     **others: Any,
 ) -> tuple[torch.Tensor, None]:
     """Returns the attention output, [1, tokens, heads, width], and None for the weights.
 
     In the layer whose index is `last_layer`, the first `skipped_queries[i]` tokens of row i do not
     affect the loss. Their outputs are left as zeros where each row has a call of its own.
+
+    With a `sequence_group`, the tensors hold only this worker's part of the rows' tokens.
     """
     _reject_unknown_inputs({"attention_mask": attention_mask, **others})
-    scale = query.size(-1) ** -0.5 if scaling is None else scaling
-    if hasattr(module, "attn_temperature_tuning"):
-        query, row_lengths, tree = _as_llama4(module, query, row_lengths, tree)
-    needs = (dropout > 0, bool(softcap), bool(sliding_window))
-    is_even = value.size(-1) == query.size(-1)
-    kernel = choose_kernel(query.device, query.dtype, query.size(-1), *needs) if is_even else SDPA
-    is_plain = is_even and not (dropout or softcap)
-    if tree and query.is_cpu and is_plain and _sees_whole_paths(tree, sliding_window):
-        return CascadeAttention.apply(query, key, value, tree.nodes, scale).transpose(1, 2), None
-
-    settings: dict[str, Any] = {"scale": scale, "dropout": dropout, "softcap": softcap}
-    each_row = partial(attend_to_all_rows, kernel) if kernel != SDPA else _attend_row_by_row
-    attend: Any = partial(each_row, window=sliding_window, **settings)
+    sinks = None if s_aux is None else s_aux.to(torch.float32, copy=True)
     # This is the projections' own layout, in which gradients are concatenated without a copy.
     q, k, v = (states.squeeze(0).transpose(0, 1) for states in (query, key, value))
+    if sequence_group:
+        q, k, v = (sequence_group.split_heads(states, sum(row_lengths)) for states in (q, k, v))
+        sinks = None if sinks is None else sequence_group.own_heads(sinks)
+    if hasattr(module, "attn_temperature_tuning"):
+        q, row_lengths, tree = _as_llama4(module, q, row_lengths, tree)
+    is_last = last_layer is not None and module.layer_idx == last_layer
+    output = _attend(
+        *(q, k, v, sinks, row_lengths, tree, skipped_queries if is_last else ()),
+        scale=q.size(-1) ** -0.5 if scaling is None else scaling,
+        dropout=dropout,
+        window=sliding_window,
+        softcap=softcap,
+    )
+    return (sequence_group.split_tokens(output) if sequence_group else output)[None], None
+
+
+def _attend(
+    query: torch.Tensor,  # [tokens, heads, width]
+    key: torch.Tensor,  # [tokens, key heads, width]
+    value: torch.Tensor,
+    sinks: torch.Tensor | None,
+    lengths: tuple[int, ...],
+    tree: Tree | None,
+    skips: tuple[int, ...],
+    *,
+    scale: float,
+    dropout: float,
+    window: int | None,
+    softcap: float | None,
+) -> torch.Tensor:
+    needs = (dropout > 0, bool(softcap), bool(window), sinks is not None)
+    is_even = value.size(-1) == query.size(-1)
+    kernel = choose_kernel(query.device, query.dtype, query.size(-1), *needs) if is_even else SDPA
+    is_plain = is_even and not (dropout or softcap) and sinks is None
+    if tree and query.is_cpu and is_plain and _sees_whole_paths(tree, window):
+        by_head = (states.transpose(0, 1)[None] for states in (query, key, value))
+        return CascadeAttention.apply(*by_head, tree.nodes, scale).squeeze(0).transpose(0, 1)
+
+    each_row = partial(attend_to_all_rows, kernel) if kernel != SDPA else attend_row_by_row
+    attend: Any = partial(each_row, scale=scale, dropout=dropout, window=window, softcap=softcap)
     if tree:
-        return attend_over_tree(attend, q, k, v, tree, sliding_window, dropout > 0)[None], None
-    if kernel == SDPA and last_layer is not None and module.layer_idx == last_layer:
-        attend = partial(attend, skips=skipped_queries)
-    return attend(q, k, v, row_lengths, row_lengths)[None], None
+        return attend_over_tree(attend, query, key, value, sinks, tree, window, dropout > 0)
+    if kernel == SDPA:
+        attend = partial(attend, skips=skips)
+    return attend(query, key, value, lengths, lengths, sinks=sinks)
 
 
 def _reject_unknown_inputs(inputs: dict[str, Any]) -> None:
-    """Raises for a tensor that would change the scores, such as gpt-oss's sinks.
+    """Raises for a tensor that would change the scores, such as a bias or a mask.
 
     The start-up check then rules packing out. By comparing results it could miss such a tensor,
     whose effect may be below the rounding of 16 bits.
@@ -131,29 +166,6 @@ def _reject_unknown_inputs(inputs: dict[str, Any]) -> None:
 
 def _sees_whole_paths(tree: Tree, window: int | None) -> bool:
     return not tree.is_cut and (not window or window >= max(map(len, tree.paths)))
-
-
-def _attend_row_by_row(
-    query: torch.Tensor,  # [tokens, heads, width]
-    key: torch.Tensor,  # [tokens, key heads, width]
-    value: torch.Tensor,
-    query_lengths: tuple[int, ...],
-    key_lengths: tuple[int, ...],
-    skips: tuple[int, ...] = (),
-    **settings: Any,
-) -> torch.Tensor:
-    """Does what `attend_to_all_rows` does, with a call for each row."""
-    if (groups := query.size(1) // key.size(1)) > 1:
-        key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
-    skips = skips or (0,) * len(query_lengths)
-    parts = [p for n, skip in zip(query_lengths, skips, strict=True) for p in (skip, n - skip)]
-    rows = query.split(parts)[1::2], key.split(key_lengths), value.split(key_lengths)
-    outputs = []
-    for skip, *row in zip(skips, *rows, strict=True):
-        q, k, v = (states.transpose(0, 1)[None] for states in row)
-        output = _attend_one_row(q, k, v, **settings).squeeze(0).transpose(0, 1)
-        outputs += [output.new_zeros(skip, *output.shape[1:]), output] if skip else [output]
-    return torch.cat(outputs)
 
 
 def set_attention(decoder: Any, implementation: str) -> None:
@@ -179,51 +191,9 @@ def _as_llama4(
         positions = tree.positions if tree else np.concatenate(list(map(np.arange, lengths)))
         counts = send(torch.from_numpy(positions + 1).float(), query.device)
         scales = (counts / module.floor_scale).floor().log1p() * module.attn_scale + 1
-        query = (query * scales[:, None]).to(query.dtype)
+        query = (query * scales[:, None, None]).to(query.dtype)
     size = config.attention_chunk_size
     if config.layer_types[module.layer_idx] == "chunked_attention" and longest > size:
         lengths = tuple(min(size, n - start) for n in lengths for start in range(0, n, size))
         tree = tree and tree.within_chunks(size)
     return query, lengths, tree
-
-
-def _attend_one_row(
-    query: torch.Tensor,
-    key: torch.Tensor,
-    value: torch.Tensor,
-    scale: float,
-    dropout: float,
-    window: int | None,
-    softcap: float | None,
-) -> torch.Tensor:
-    """Attends within one row. If there are fewer queries than keys, they are the last tokens'."""
-    length, skipped = key.size(2), key.size(2) - query.size(2)
-    window = window or length
-    attend = partial(
-        F.scaled_dot_product_attention, query, key, value, dropout_p=dropout, scale=scale
-    )
-    if window >= length and not softcap:
-        if _prefers_blocked_attention(query, length, dropout):
-            unbatched = (states.squeeze(0) for states in (query, key, value))
-            return BlockedAttention.apply(*unbatched, scale, dropout)[None]
-        if not skipped:
-            return attend(is_causal=True)
-    visible = query.new_ones(length - skipped, length, dtype=torch.bool)
-    visible = visible.tril(skipped).triu(skipped + 1 - window)
-    if not softcap:
-        return attend(attn_mask=visible)
-    scores = torch.tanh(query @ key.mT * (scale / softcap)) * softcap
-    weights = scores.masked_fill(~visible, -torch.inf).softmax(-1, dtype=torch.float32)
-    return F.dropout(weights.to(value.dtype), dropout) @ value
-
-
-def _prefers_blocked_attention(query: torch.Tensor, length: int, dropout: float) -> bool:
-    if not query.is_cpu or dropout == 1:
-        return False
-    # Long rows still use torch's fused kernel, which saves memory by not storing the weights.
-    return _blocks_on_cpu(query.dtype, dropout > 0) and (dropout > 0 or length <= 1024)
-
-
-def _blocks_on_cpu(dtype: torch.dtype, has_dropout: bool) -> bool:
-    # torch's fused kernel takes no dropout, and is slow where MKL is.
-    return has_dropout or (prefers_onednn() and dtype == torch.float32)

@@ -3,16 +3,26 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from cluster_ds.data.examples import Example
+from cluster_ds.distributed.sequence_group import SequenceGroup
 from cluster_ds.models.packed.tree.layout import Tree
 
 # A rank that has no rows runs this one, so that it makes the same collective calls as the others.
 FILLER = Example(-1, np.zeros(2, dtype=np.int32), np.array([False, True]))
+
+
+class Sequences(NamedTuple):
+    """A batch's sequences as the rows have them, whatever the layout of their tokens."""
+
+    lengths: np.ndarray  # [sequences]
+    rows: np.ndarray  # [sequences], the row of the batch that each belongs to
+    shares: np.ndarray  # [sequences], of that row's response tokens
+    places: np.ndarray  # where the layout has each token of each sequence
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,10 @@ class PackedBatch:
     first_loss_positions: tuple[int, ...]  # [sequences], each counted from its sequence's start
     n_rows: int
     read_positions: torch.Tensor  # `loss_positions`, without the repeats where a tree forks
+    sequences: Sequences
+    is_filler: bool
+    # If set, the tensors describe this worker's part of the tokens, and the rest all of them.
+    group: SequenceGroup | None = None
     tree: Tree | None = None
     target_index: torch.Tensor | None = None  # [responses]; None if each is a target of its own
 
@@ -46,6 +60,8 @@ class PackedBatch:
         responses = np.flatnonzero(np.concatenate([row.trained for row in rows]))
         counts = [np.count_nonzero(row.trained) for row in rows]
         row_index = torch.from_numpy(np.repeat(np.arange(len(rows)), counts))
+        owners = np.repeat(np.arange(len(rows)), [len(row.cuts) + 1 for row in rows])
+        shares = np.array([s.trained.sum() for s in sequences]) / np.array(counts)[owners]
         batch = cls(
             input_ids=torch.from_numpy(input_ids)[None],
             position_ids=torch.from_numpy(np.concatenate(list(map(np.arange, lengths))))[None],
@@ -57,6 +73,8 @@ class PackedBatch:
             first_loss_positions=tuple(max(0, int(s.trained.argmax()) - 1) for s in sequences),
             n_rows=len(rows),
             read_positions=loss_positions,
+            sequences=Sequences(np.array(lengths), owners, shares, np.arange(len(input_ids))),
+            is_filler=rows[0] is FILLER,
         )
         return batch._as_tree(sequences, responses) if shares_prefixes else batch
 
@@ -81,9 +99,38 @@ class PackedBatch:
             lengths=tree.lengths,
             first_loss_positions=(0,) * len(tree.lengths),
             read_positions=torch.from_numpy(np.unique(loss_positions)),
+            sequences=self.sequences._replace(places=places),
             tree=tree,
             target_index=torch.from_numpy(index) if shares_targets else None,
         )
+
+    def part_for(self, group: SequenceGroup) -> "PackedBatch":
+        """Returns this worker's part. The parts' losses and `row_means` add up to the batch's."""
+        length = group.part_length(self.input_ids.size(1))
+        positions = self.loss_positions - group.rank * length
+        is_own = (positions >= 0) & (positions < length)  # [targets]
+        mean_weights = self.mean_weights
+        if not is_own.any():  # the head must run all the same, so it gets a target of no weight
+            is_own[0], positions[0], mean_weights = True, 0, torch.zeros_like(mean_weights)
+        responses, target_index = self.by_response(is_own), self.target_index
+        if target_index is not None:
+            target_index = (is_own.cumsum(0) - 1)[target_index[responses]]
+        return replace(
+            self,
+            input_ids=group.own_tokens(self.input_ids[0])[None],
+            position_ids=group.own_tokens(self.position_ids[0])[None],
+            loss_positions=positions[is_own],
+            targets=self.targets[is_own],
+            row_index=self.row_index[responses],
+            mean_weights=mean_weights[responses],
+            read_positions=positions[is_own].unique(),
+            group=group,
+            target_index=target_index,
+        )
+
+    def own_tokens(self, values: torch.Tensor) -> torch.Tensor:
+        """Returns the entries of [all the layout's tokens, …] that stand for `input_ids`."""
+        return self.group.own_tokens(values) if self.group else values
 
     def to(self, device: torch.device) -> "PackedBatch":
         return self._map(lambda tensor: send(tensor, device))

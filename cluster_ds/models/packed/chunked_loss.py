@@ -62,8 +62,10 @@ class LogitTransform:
         return None if self.scale == 1 else self.scale
 
 
-def most_logits(device_type: str, trains: bool) -> int:
+def most_logits(device_type: str, trains: bool, fused: bool = False) -> int:
     """Returns how many logits exist at once, at most."""
+    if fused:
+        return _FUSED_SLICE
     return (_TRAINING_SLICE if trains else _SCORING_SLICE)[device_type]
 
 
@@ -169,7 +171,8 @@ def _fused_logit_gradients(
     """Does what `_logit_gradients` does, in one block and in the head's dtype."""
     logits = matmul(hidden, weight.T, bias)
     losses = liger.cross_entropy_(logits, targets, logit_transform.softcap, leaves_gradient=True)
-    return -losses, iter([(slice(None), logits)])
+    pending = [(slice(None), logits)]  # taken out, so that the caller can free them
+    return -losses, (pending.pop() for _ in range(1))
 
 
 class WeightedLoss(torch.autograd.Function):
@@ -214,10 +217,11 @@ class WeightedLoss(torch.autograd.Function):
         in_blocks = wants_weight and hidden.is_cpu and hidden.dtype == torch.float32
         columns = _BLOCK_COLUMNS if in_blocks else len(weight)
         differentiate: Any = partial(_logit_gradients, columns=columns)
-        most = _TRAINING_SLICE[hidden.device.type]
         if fused:
-            differentiate, most = _fused_logit_gradients, _FUSED_SLICE
-        tokens = _slice_tokens(len(hidden), len(weight), most)
+            differentiate = _fused_logit_gradients
+        tokens = _slice_tokens(
+            len(hidden), len(weight), most_logits(hidden.device.type, True, fused)
+        )
         for start in range(0, len(hidden), tokens):
             span = slice(start, start + tokens)
             log_probs[span], blocks = differentiate(

@@ -32,6 +32,11 @@ _LLAMA_MLPS = (
     *("Cohere", "Granite", "Llama", "Mistral", "Qwen2", "Qwen3", "Qwen3Moe"),
     *_GEMMA_NORMS,
 )
+_PARTS = {
+    **{f"{family}RMSNorm": "norm" for family in (*_LLAMA_NORMS, *_GEMMA_NORMS, "GptOss")},
+    **{f"{family}Attention": "attention" for family in (*_LLAMA_NORMS, *_GEMMA_NORMS)},
+    **{f"{family}MLP": "mlp" for family in _LLAMA_MLPS},
+}
 _ROTARY = "apply_rotary_pos_emb"  # a global of each family's module
 _TOKENS = 16  # of a check
 _LOSS_BLOCK = 32768  # Liger's own choice
@@ -42,18 +47,18 @@ def uses_liger(device: torch.device) -> bool:
     """Returns whether Liger is installed and can run. On a GPU, it warns once if not."""
     if device.type != "cuda":
         return False
+    if obstacle := liger_obstacle():
+        log.warning(f"{obstacle} The job is exact without Liger, but slower and larger.")
+    return obstacle is None
+
+
+def liger_obstacle() -> str | None:
+    """Says why a GPU of this machine could not use Liger, or returns None."""
     if importlib.util.find_spec("liger_kernel") is None:
-        log.warning(
-            "Liger is not installed. The job is exact without it, but slower and larger: run "
-            "`pip install '.[liger]'` in the checkout."
-        )
-        return False
+        return "Liger is not installed: run `pip install '.[liger]'` in the checkout."
     if missing := _missing_build_tool():
-        log.warning(
-            f"Liger is installed but not used, because Triton needs {missing} to launch its "
-            "kernels. The job is exact without Liger, but slower."
-        )
-    return missing is None
+        return f"Liger is not used, because Triton needs {missing} to launch its kernels."
+    return None
 
 
 def _missing_build_tool() -> str | None:
@@ -68,18 +73,24 @@ def _missing_build_tool() -> str | None:
 
 def fused_forwards(decoder: Any) -> dict[torch.nn.Module, Any]:
     """Returns a Liger forward for each of the decoder's modules that has one that passes."""
-    builders: dict[str, Callable[..., Any]] = {}
-    for family in (*_LLAMA_NORMS, *_GEMMA_NORMS):
-        builders |= {f"{family}RMSNorm": _norm_forward, f"{family}Attention": _attention_forward}
-    builders |= {f"{family}MLP": _mlp_forward for family in _LLAMA_MLPS}
+    builders = {"norm": _norm_forward, "mlp": _mlp_forward, "attention": _attention_forward}
     forwards = {}
     for module in decoder.modules():
-        # A model's own code may use the same class names for other functions.
-        is_known = type(module).__module__.startswith("transformers.")
-        build = builders.get(type(module).__name__) if is_known else None
-        if build and (forward := build(module, decoder.device, decoder.dtype)):
+        part = _part_of(module)
+        if part and (forward := builders[part](module, decoder.device, decoder.dtype)):
             forwards[module] = partial(forward, module)
     return forwards
+
+
+def fusable_parts(decoder: Any) -> frozenset[str]:
+    """Returns which of "norm", "mlp" and "attention" Liger would speed up. It runs no kernel."""
+    return frozenset(filter(None, map(_part_of, decoder.modules())))
+
+
+def _part_of(module: torch.nn.Module) -> str | None:
+    # A model's own code may use the same class names for other functions.
+    is_known = type(module).__module__.startswith("transformers.")
+    return _PARTS.get(type(module).__name__) if is_known else None
 
 
 _verdicts: dict[tuple[Any, ...], bool] = {}
@@ -121,10 +132,12 @@ def _norm(norm: Any, states: torch.Tensor) -> torch.Tensor:
     from liger_kernel.ops.rms_norm import LigerRMSNormFunction
 
     in_place = False  # another branch may share the incoming gradient
-    if type(norm).__name__.removesuffix("RMSNorm") in _GEMMA_NORMS:
+    family = type(norm).__name__.removesuffix("RMSNorm")
+    if family in _GEMMA_NORMS:
         return LigerRMSNormFunction.apply(states, norm.weight, norm.eps, 1.0, "gemma", in_place)
-    epsilon = norm.variance_epsilon
-    return LigerRMSNormFunction.apply(states, norm.weight, epsilon, 0.0, "llama", in_place)
+    # As Gemma does, gpt-oss multiplies by its weight before it rounds.
+    epsilon, rounding = norm.variance_epsilon, "gemma" if family == "GptOss" else "llama"
+    return LigerRMSNormFunction.apply(states, norm.weight, epsilon, 0.0, rounding, in_place)
 
 
 def _mlp_forward(mlp: Any, device: torch.device, dtype: torch.dtype) -> Any:

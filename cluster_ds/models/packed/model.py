@@ -260,13 +260,24 @@ class PackedModel(torch.nn.Module):
         if packs and causal_lm.config.model_type in PATCHED_ARCHITECTURES:
             self.patches = ModelPatches(decoder, causal_lm.get_output_embeddings())
 
-    def checkpoint_activations(self, reentrant: bool) -> None:
-        """Makes the backward pass recompute each layer's activations.
+    def compute_every_token(self, every: bool) -> None:
+        """Says whether the last layer must run also where the loss does not read it."""
+        if self.patches and every:
+            self.patches.widen_last_layer()
+        elif self.patches:
+            self.patches.narrow_last_layer()
+
+    def checkpoint_activations(self, reentrant: bool, share: float = 1) -> None:
+        """Makes the backward pass recompute the activations of this share of the layers.
+
+        They are the first ones, because the backward pass has freed the others when it gets there.
 
         The reentrant kind follows only a layer's arguments and results. It would silently lose the
         gradient of the keys and values that Gemma's layers share, so those layers are left out.
         """
         self.transformer.gradient_checkpointing_enable({"use_reentrant": reentrant})
+        for layer in list(self.layers)[math.ceil(share * len(self.layers)) :]:
+            layer.gradient_checkpointing = False  # type: ignore[assignment]
         if not (reentrant and getattr(self.decoder.config, "num_kv_shared_layers", None)):
             return
         layers = self.decoder.layers
@@ -298,6 +309,8 @@ class PackedModel(torch.nn.Module):
         attention_kwargs: dict[str, Any] = {"row_lengths": batch.lengths} if self._packs else {}
         if batch.tree:
             attention_kwargs["tree"] = batch.tree
+        if batch.group:
+            attention_kwargs["sequence_group"] = batch.group
         if self.patches:
             attention_kwargs |= self.patches.set_batch(batch)
         if self._skips_head:

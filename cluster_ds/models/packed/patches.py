@@ -59,6 +59,8 @@ class ModelPatches:
     def set_batch(self, batch: PackedBatch) -> dict[str, Any]:
         """Sets the next forward pass's batch, and returns arguments for `packed_attention`."""
         self._batch = batch
+        if not self._narrowing_hooks:
+            return {}
         return {"last_layer": self._last_index, "skipped_queries": batch.first_loss_positions}
 
     def enable_sparse_embedding_grad(self) -> torch.Tensor | None:
@@ -84,7 +86,7 @@ class ModelPatches:
 
         Call this again after adapters have wrapped the projections.
         """
-        self._remove_narrowing_hooks()
+        self.widen_last_layer()
         for name, module in self._last_layer.named_modules():
             if name in _PER_TOKEN_MODULES:
                 self._narrowing_hooks.append(
@@ -96,12 +98,13 @@ class ModelPatches:
 
     def remove(self) -> None:
         """Undoes every patch, so the model takes any input and rounds as the original does."""
-        self._remove_narrowing_hooks()
+        self.widen_last_layer()
         self._embedding_and_head[0].sparse = False
         while self._replaced:
             del self._replaced.pop().forward
 
-    def _remove_narrowing_hooks(self) -> None:
+    def widen_last_layer(self) -> None:
+        """Runs the last layer at every position again."""
         while self._narrowing_hooks:
             self._narrowing_hooks.pop().remove()
 
@@ -112,10 +115,12 @@ class ModelPatches:
         return (inputs[0].squeeze(0).index_select(0, self._batch.read_positions)[None],)
 
     def _scatter_to_all_positions(
-        self, module: torch.nn.Module, inputs: object, output: torch.Tensor
-    ) -> torch.Tensor:
+        self, module: torch.nn.Module, inputs: object, output: Any
+    ) -> Any:
         assert self._batch
-        widened = output.new_zeros(sum(self._batch.lengths), output.size(2))
+        if isinstance(output, tuple):  # gpt-oss's MLP also returns its router's scores
+            return self._scatter_to_all_positions(module, inputs, output[0]), *output[1:]
+        widened = output.new_zeros(self._batch.input_ids.size(1), output.size(2))
         return widened.index_copy_(0, self._batch.read_positions, output.squeeze(0))[None]
 
 

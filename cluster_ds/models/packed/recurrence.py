@@ -9,13 +9,15 @@ for each sequence, and transformers' own PyTorch code is of that kind.
 The functions call no module, so ZeRO-3 gathers the same weights however many sequences a rank has.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
+from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.packed.batch import send, sequence_bounds
 
 # The bounds fall inside a kernel's chunks, and one sequence is shorter than a convolution.
@@ -38,6 +40,7 @@ def _cumulative_lengths(lengths: tuple[int, ...], device: torch.device) -> dict[
 class _Signature:
     """How transformers calls one of the functions."""
 
+    package: str  # which has a GPU kernel for it
     positional: tuple[str, ...]
     per_token: tuple[str, ...]
     token_dim: int
@@ -48,6 +51,7 @@ class _Signature:
 
 _SIGNATURES = {
     "causal_conv1d_fn": _Signature(
+        package="causal-conv1d",
         positional=("states", "weight", "bias"),
         per_token=("states",),
         token_dim=2,
@@ -55,6 +59,7 @@ _SIGNATURES = {
         longest_memory={"weight": 1, "bias": 0},
     ),
     "torch_chunk_gated_delta_rule": _Signature(
+        package="flash-linear-attention",
         positional=("query", "key", "value"),
         per_token=("query", "key", "value", "g", "beta"),
         token_dim=1,
@@ -62,6 +67,7 @@ _SIGNATURES = {
         longest_memory={"g": 0, "beta": 0.5},
     ),
     "mamba2_chunk_scan": _Signature(
+        package="mamba-ssm",
         positional=("states", "dt", "A", "B", "C"),
         per_token=("states", "dt", "B", "C"),
         token_dim=1,
@@ -84,6 +90,35 @@ def packed_kernels(namespace: dict[str, Any]) -> dict[str, Any]:
     return wrappers
 
 
+def missing_packages(decoder: Any) -> list[str]:
+    """Returns the packages for lack of which the decoder's layers run once for each row."""
+    return [probed.package for probed in _probed(decoder) if not probed.honours_bounds]
+
+
+def require_backward(decoder: Any) -> None:
+    """Raises if one of the decoder's kernels has failed in the backward pass of its probe."""
+    for probed in _probed(decoder):
+        if probed.backward_error:
+            raise UserError(
+                f"The backward pass of {probed.package} fails on this machine: "
+                f"{probed.backward_error}\nInstall the versions that it asks for, or uninstall it "
+                "to train with transformers' own code, which is slower."
+            )
+
+
+class _Probed(NamedTuple):
+    package: str
+    honours_bounds: bool
+    backward_error: str | None
+
+
+def _probed(decoder: Any) -> list[_Probed]:
+    """Returns what the start-up check has found of each kernel that the decoder calls."""
+    namespace, key = vars(sys.modules[type(decoder).__module__]), (decoder.device, decoder.dtype)
+    kernels = [namespace.get(name) for name in _SIGNATURES]
+    return [k.probed[key] for k in kernels if isinstance(k, _PackedKernel) and key in k.probed]
+
+
 @dataclass(frozen=True)
 class _Unfused:
     """Declines Mamba's all-in-one kernel, so that the layer calls its convolution and its scan.
@@ -101,7 +136,7 @@ class _Unfused:
 class _PackedKernel:
     def __init__(self, kernel: Callable[..., Any], signature: _Signature) -> None:
         self._kernel, self._signature = kernel, signature
-        self._honours_bounds: dict[tuple[torch.device, torch.dtype], bool] = {}
+        self.probed: dict[tuple[torch.device, torch.dtype], _Probed] = {}
 
     def __call__(
         self,
@@ -114,9 +149,9 @@ class _PackedKernel:
             return self._kernel(*args, **kwargs)
         arguments = dict(zip(self._signature.positional, args, strict=True)) | kwargs
         key = args[0].device, args[0].dtype
-        if key not in self._honours_bounds:
-            self._honours_bounds[key] = self._probe(arguments)
-        run = self._together if may_pass_bounds and self._honours_bounds[key] else self._apart
+        if key not in self.probed:
+            self.probed[key] = self._probe(arguments)
+        run = self._together if may_pass_bounds and self.probed[key].honours_bounds else self._apart
         output, *final_state = run(arguments, row_lengths)
         return (output, *final_state) if final_state else output
 
@@ -140,15 +175,15 @@ class _PackedKernel:
         bounds = self._signature.bounds(lengths, states.device)
         return self._run(arguments | {name: states} | bounds)
 
-    @torch.no_grad()
-    def _probe(self, arguments: dict[str, Any]) -> bool:
-        """Returns whether the kernel, given the bounds, treats each sequence as if it were alone.
+    @torch.inference_mode(False)
+    def _probe(self, arguments: dict[str, Any]) -> _Probed:
+        """Tries the kernel forwards and backwards, on the shapes of `arguments` alone.
 
-        Some kernels accept the bounds and ignore them. A model's own weights could hide that, so
-        the probe keeps only the shapes of `arguments`.
+        Some kernels accept the bounds and ignore them, which a model's own weights could hide.
         """
         signature, dim = self._signature, self._signature.token_dim
-        probe, generator = dict(arguments), torch.Generator().manual_seed(0)
+        probe = {k: v.detach().clone() if torch.is_tensor(v) else v for k, v in arguments.items()}
+        generator = torch.Generator().manual_seed(0)
         for name in signature.per_token:
             shape = list(arguments[name].shape)
             shape[dim] = sum(_PROBE_LENGTHS)
@@ -156,6 +191,20 @@ class _PackedKernel:
         for name, value in signature.longest_memory.items():
             if probe.get(name) is not None:
                 probe[name] = torch.full_like(probe[name], value)
+        honours_bounds = self._honours_bounds(probe)
+        run, backward_error = self._together if honours_bounds else self._apart, None
+        inputs = [probe[name].requires_grad_() for name in signature.per_token]
+        try:
+            with torch.enable_grad():
+                torch.autograd.grad(run(probe, _PROBE_LENGTHS)[0].sum(), inputs)
+        except Exception as error:  # a kernel compiles its backward pass only when that first runs
+            backward_error = first_line(error)
+        return _Probed(signature.package, honours_bounds, backward_error)
+
+    @torch.no_grad()
+    def _honours_bounds(self, probe: dict[str, Any]) -> bool:
+        """Whether the kernel, given the bounds, treats each sequence as if it were alone."""
+        dim = self._signature.token_dim
         try:
             together = self._together(probe, _PROBE_LENGTHS)[0]
         except Exception:  # each kernel refuses the bounds in a way of its own

@@ -1,6 +1,7 @@
 """Checks at start-up whether a model can have its loss chunked, and its rows packed or shared."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,7 @@ class _Trial:
 
     def __init__(self, model: PackedModel, engine: Any, config: Config, workers: Workers) -> None:
         self._model, self._engine, self._device = model, engine, workers.device
+        self._is_half = config.model.dtype != "float32"
         self._tolerance = TOLERANCE[getattr(torch, config.model.dtype)]
         generator = np.random.default_rng(0)
         # The first two rows have equal length, and each is packed in front of the third.
@@ -124,8 +126,10 @@ class _Trial:
         model.chunk_loss(None)
         self._alone = self._hidden(self._row)
         changed_end = np.append(self._row.input_ids[:-2], self._first.input_ids[:2])
-        changed = self._hidden(self._row._replace(input_ids=changed_end))
-        if relative_error(self._alone[:-2], changed[:-2]) > self._tolerance:
+        with self._without_experts_rounding():
+            unchanged = self._hidden(self._row)
+            changed = self._hidden(self._row._replace(input_ids=changed_end))
+        if relative_error(unchanged[:-2], changed[:-2]) > self._tolerance:
             raise UserError(
                 f"{with_keys(config.model).as_given} reads ahead, so it is not a causal language "
                 "model. Choose one that is, such as a GPT or a Llama."
@@ -149,11 +153,12 @@ class _Trial:
         try:
             self._model.pack_rows(True)
             after_first = self._hidden(self._first, self._row)[span]
-            after_other = self._hidden(self._other, self._row)[span]
-            leaks = self._a_mixer_leaks()
+            with self._without_experts_rounding():
+                after_each = [self._hidden(r, self._row)[span] for r in (self._first, self._other)]
+            leaks = self._nans_leak()
         except Exception as error:
             return f"a packed forward pass fails ({first_line(error)})"
-        if leaks or not relative_error(after_first, after_other) <= _TIGHT_TOLERANCE:
+        if leaks or not relative_error(*after_each) <= _TIGHT_TOLERANCE:
             return "state leaks from one packed row to the next"
         if not self._equals_alone(after_first):
             return "a packed row differs from the same row alone"
@@ -201,28 +206,44 @@ class _Trial:
         best = min(errors, key=errors.__getitem__)
         return best if errors[best] <= self._tolerance / 3 else None
 
-    def _a_mixer_leaks(self) -> bool:
-        """Gives each mixer NaNs for the first row, and looks for them in the second.
+    @contextmanager
+    def _without_experts_rounding(self) -> Iterator[None]:
+        """In half precision, zeroes the experts' outputs for a comparison of two batches.
 
-        A NaN survives any decay and any rounding, so this finds a leak that is too faint for a
-        comparison. A kernel that takes the bounds may mask by multiplying, which spreads NaNs, so
-        those kernels run once for each row here. recurrence.py probes them separately.
+        On most GPUs an expert's kernel, and so its rounding, depends on how many other tokens it
+        gets. One unit in the last place then grows to a hundredth, and would pass for a leak.
         """
-        bound, finite = len(self._first.input_ids), []
 
-        def poison(module: object, args: tuple[()], kwargs: dict[str, Any]) -> Any:
-            states = kwargs["hidden_states"].clone()
-            states[:, :bound] = torch.nan
-            return args, kwargs | {"hidden_states": states, "may_pass_bounds": False}
-
-        def inspect(module: object, inputs: object, output: torch.Tensor) -> torch.Tensor:
-            finite.append(output[:, bound:].isfinite().all())
-            return output.nan_to_num()
+        def zeroed(module: object, inputs: object, output: Any) -> torch.Tensor | None:
+            return torch.zeros_like(output) if torch.is_tensor(output) else None
 
         with ExitStack() as hooks:
-            for mixer in (mixers := _mixers(self._model.decoder)):
-                hooks.enter_context(mixer.register_forward_pre_hook(poison, with_kwargs=True))
-                hooks.enter_context(mixer.register_forward_hook(inspect))
-            if mixers:
-                self._hidden(self._first, self._row)
-        return not all(finite)
+            for name, module in self._model.decoder.named_modules():
+                if self._is_half and name.endswith("experts"):
+                    is_list = isinstance(module, torch.nn.ModuleList | torch.nn.ModuleDict)
+                    for each in module.children() if is_list else [module]:
+                        hooks.enter_context(each.register_forward_hook(zeroed))
+            yield
+
+    def _nans_leak(self) -> bool:
+        """Embeds the first row as NaNs, and looks for them in the second.
+
+        A NaN survives any decay and any rounding, so this finds a leak that is too faint for a
+        comparison, also through the experts. A kernel that takes the bounds may spread NaNs as it
+        masks by multiplying, so those run once for each row here. recurrence.py probes them itself.
+        """
+
+        def poison(module: object, inputs: object, output: torch.Tensor) -> torch.Tensor:
+            output[:, : len(self._first.input_ids)] = torch.nan
+            return output
+
+        def keep_apart(module: object, args: tuple[()], kwargs: dict[str, Any]) -> Any:
+            return args, kwargs | {"may_pass_bounds": False}
+
+        with ExitStack() as hooks:
+            embedding = self._model.transformer.get_input_embeddings()
+            hooks.enter_context(embedding.register_forward_hook(poison))
+            for mixer in _mixers(self._model.decoder):
+                hooks.enter_context(mixer.register_forward_pre_hook(keep_apart, with_kwargs=True))
+            hidden = self._hidden(self._first, self._row)
+        return not hidden[-len(self._alone) :].isfinite().all()

@@ -23,6 +23,7 @@ def choose_kernel(
     has_dropout: bool,
     has_softcap: bool,
     has_window: bool,
+    has_sinks: bool = False,
 ) -> str:
     """Returns the kernel for heads of this width: `SDPA` if neither of this module's takes them."""
     capability = compute_capability(device)
@@ -36,7 +37,8 @@ def choose_kernel(
     if has_varlen and width % 8 == 0 and not (has_dropout or has_softcap):
         return VARLEN
     has_flash_attn = importlib.util.find_spec("flash_attn") is not None
-    return FLASH_ATTN if has_flash_attn and not (has_dropout and has_softcap) else SDPA
+    is_beyond_it = has_sinks or (has_dropout and has_softcap)
+    return FLASH_ATTN if has_flash_attn and not is_beyond_it else SDPA
 
 
 def compute_capability(device: torch.device) -> tuple[int, int]:
@@ -74,6 +76,7 @@ def attend_to_all_rows(
     dropout: float,
     window: int | None,
     softcap: float | None,
+    sinks: torch.Tensor | None,  # [heads], float32
 ) -> torch.Tensor:
     """Returns causal attention within each row, in the shape of `query`.
 
@@ -97,6 +100,9 @@ def attend_to_all_rows(
         )
     from torch.nn.attention.varlen import varlen_attn
 
+    query, key, value = (s if s.stride(-1) == 1 else s.contiguous() for s in (query, key, value))
+    if sinks is not None:
+        return _AttentionWithSinks.apply(query, key, value, sinks, rows, scale, window_size[0])
     arguments = _varlen_arguments()
     options: dict[str, Any] = (
         {"window_size": window_size} if "window_size" in arguments else {"is_causal": True}
@@ -108,9 +114,48 @@ def attend_to_all_rows(
     if (groups := query.size(1) // key.size(1)) > 1:
         if "enable_gqa" in arguments:
             options["enable_gqa"] = True
-        else:
+        elif "window_size" not in arguments:  # torch 2.11 takes grouped keys without being told
             key, value = (states.repeat_interleave(groups, dim=1) for states in (key, value))
-    query, key, value = (s if s.stride(-1) == 1 else s.contiguous() for s in (query, key, value))
     output = varlen_attn(query, key, value, *rows, **options)
     assert isinstance(output, torch.Tensor)
     return output
+
+
+class _AttentionWithSinks(torch.autograd.Function):
+    """Runs the two kernels behind `varlen_attn`, with one more term in each softmax's denominator.
+
+    The backward kernel rebuilds the weights from the log of that denominator. Given the log and the
+    output that include the sink, it returns the exact gradients.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        query: torch.Tensor,
+        key: torch.Tensor,
+        value: torch.Tensor,
+        sinks: torch.Tensor,
+        rows: tuple[Any, ...],
+        scale: float,
+        window_left: int,
+    ) -> torch.Tensor:
+        ctx.arguments = (*rows, 0.0, window_left < 0)  # no dropout, and whether it is only causal
+        ctx.options = {"scale": scale, "window_size_left": window_left, "window_size_right": 0}
+        output, log_sums, *ctx.random_state, _ = torch.ops.aten._flash_attention_forward(
+            query, key, value, *ctx.arguments, False, **ctx.options
+        )
+        with_sinks = torch.logaddexp(log_sums, sinks[:, None])  # [heads, tokens]
+        output.mul_((log_sums - with_sinks).exp().T[:, :, None])
+        ctx.save_for_backward(query, key, value, output, with_sinks, sinks)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        *inputs, output, log_sums, sinks = ctx.saved_tensors
+        grads = torch.ops.aten._flash_attention_backward(
+            *(grad.contiguous(), *inputs, output, log_sums, *ctx.arguments, *ctx.random_state),
+            **ctx.options,
+        )
+        along_output = (grad * output).sum(2, dtype=torch.float32).T
+        grad_sinks = -((sinks[:, None] - log_sums).exp() * along_output).sum(1)
+        return *grads, grad_sinks, None, None, None

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cluster_ds.data.examples import Example, Examples
+from cluster_ds.data.examples import Example, Examples, room_after
 from cluster_ds.data.prefixes import Prefixes, shared_within
 
 # Every batch has a fixed cost, such as writing a whole gradient: about this share of a full one.
@@ -70,7 +70,7 @@ class Workload:
         return by_runs if slowest[0] <= slowest[1] else by_groups
 
     def pack(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Groups `rows` into batches within the budget. A longer row gets a batch of its own."""
+        """Groups `rows` into batches within the budget. A longer row starts a batch of its own."""
         if not self.prefixes:
             return pack(rows, self.examples.lengths, self.budget)
         rows, shared = self.prefixes.in_order(rows)
@@ -79,7 +79,9 @@ class Workload:
         while start < len(rows):
             limit = ends[start] - self.prefixes.alone[rows[start]] + self.budget
             stop = max(int(ends.searchsorted(limit, "right")), start + 1)
-            if stop < len(rows):
+            if self.prefixes.alone[rows[start]] > self.budget:
+                stop = start + self._joining_long_row(rows[start:], shared[start:])
+            elif stop < len(rows):
                 # The next batch computes again what it shares with this one, so an earlier end
                 # between two documents can be better than a full batch.
                 again, unused = shared[start + 1 : stop + 1], limit - ends[start:stop]
@@ -88,6 +90,18 @@ class Workload:
             batches.append(rows[start:stop])
             start = stop
         return batches
+
+    def _joining_long_row(self, rows: np.ndarray, shared: np.ndarray) -> int:
+        """Returns how many sorted rows a batch takes, if the first is over the budget by itself."""
+        assert self.prefixes
+        if self.examples[rows[0]].cuts:  # it may need several passes
+            return 1
+        first = tokens = int(self.prefixes.alone[rows[0]])
+        for count in range(1, len(rows)):
+            tokens += int(self.prefixes.alone[rows[count]] - shared[count])
+            if tokens > room_after(first, int(shared[count]), self.budget):
+                return count
+        return len(rows)
 
     def passes(self, batch: np.ndarray) -> list[list[Example]]:
         """Returns what each forward pass runs, for one of the batches that `pack` makes.

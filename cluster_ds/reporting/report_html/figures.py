@@ -66,6 +66,20 @@ def map_figure(points: dict[str, Any], with_text: bool = True) -> Figure:
     return figure(traces, *points["axes"], showlegend=k <= _CLUSTERS_IN_LEGEND, hoverlabel=hover)
 
 
+def load_figure(load: list[list[int]]) -> Figure:
+    """Draws the tokens of each layer's experts, as multiples of an even share."""
+    heatmap = {
+        "type": "heatmap",
+        "z": [[round(n * len(layer) / sum(layer), 2) for n in layer] for layer in load],
+        "zmin": 0,
+        "colorscale": [[0, "#ffffff"], [1, colour(0)]],
+        "colorbar": {"title": {"text": "× even share", "side": "right"}},
+        "hovertemplate": "layer %{y}, expert %{x}: %{z} × an even share<extra></extra>",
+    }
+    expert, layer = ({"dtick": 1 + n // 17, "showgrid": False} for n in (len(load[0]), len(load)))
+    return figure([heatmap], "expert", "layer with experts", xaxis=expert, yaxis=layer)
+
+
 def _hover(heading: str, parts: list[str]) -> str:
     """`parts` are prompts and responses in turn. An arrow marks a response that has a prompt."""
     paragraphs = []

@@ -7,7 +7,7 @@ from cluster_ds.audit.counts import describe_audit, describe_dropped
 from cluster_ds.config import flatten
 from cluster_ds.reporting.analysis_tables import describe_analysis
 from cluster_ds.reporting.costs import Costs
-from cluster_ds.reporting.report_html.figures import Figure, curve, figure, map_figure
+from cluster_ds.reporting.report_html.figures import Figure, curve, figure, load_figure, map_figure
 from cluster_ds.reporting.run_warnings import all_warnings
 from cluster_ds.run_dir.folder import as_value
 from cluster_ds.run_dir.json_files import ANALYSIS, PLAN_SUMMARY, SAMPLE_ANSWERS, read_run_json
@@ -100,10 +100,15 @@ def _curves(run: Run) -> dict[str, Figure]:
         "Gradient norm": ("grad_norm", "before clipping"),
         "Learning rate": ("lr", "rate"),
         "Worker redundancy": ("redundancy", "mean cosine between workers"),
+        "Load-balancing loss": ("router_loss", "before its coefficient"),
+        "Busiest expert": ("expert_imbalance", "tokens, over its layer's mean"),
     }
     for title, (name, unit) in others.items():
         if values := points(name):
             figures[title] = figure(
                 [curve(title, values)], "step", unit, yaxis={"exponentformat": "e"}
             )
+    if with_load := [step for step in steps if "expert_load" in step]:
+        last = with_load[-1]
+        figures[f"Experts' load at step {last['step']:,}"] = load_figure(last["expert_load"])
     return figures

@@ -17,7 +17,7 @@ def warm_up_config(config: Config, n_rows: int, epochs: int, min_steps: int) -> 
     warm = copy.deepcopy(config)
     batch = max(1, min(config.train.planned_batch, n_rows * epochs // min_steps))
     warm.train.global_batch, warm.train.epochs, warm.train.max_steps = batch, epochs, None
-    warm.train.loss = "row"  # as the methods are defined
+    warm.train.loss, warm.train.router_loss = "row", 0.0  # as the methods are defined
     warm.train.placement = "balanced"  # a warm-up has one cluster, so there is nothing to pin
     warm.schedule.warmup = float(epochs * math.ceil(n_rows / batch) * 3 // 100)
     return warm

@@ -22,7 +22,7 @@ from tests.training import test_equivalence as equivalence
 
 # One row is shorter than a convolution, and one is longer than the delta rule's chunk of 64.
 ROWS = [*tiny.random_examples([12, 2, 70]), with_prompt(20)]
-TEXT_ONLY = [*sorted(HYBRID_DECODERS), "gemma4_text", "llama4_text", "ministral3"]
+TEXT_ONLY = [*sorted(HYBRID_DECODERS), "gemma4_text", "gpt_oss", "llama4_text", "ministral3"]
 VARIANTS = {
     **{name: (name, {}) for name in (*TEXT_ONLY, *tiny.MULTIMODAL)},
     "granite_dense_rope": (

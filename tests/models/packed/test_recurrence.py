@@ -13,7 +13,9 @@ from transformers.models.falcon_h1 import modeling_falcon_h1 as falcon_h1
 from transformers.models.lfm2 import modeling_lfm2 as lfm2
 from transformers.models.qwen3_5 import modeling_qwen3_5 as qwen3_5
 
+from cluster_ds.errors import UserError
 from cluster_ds.models.packed.batch import PackedBatch
+from cluster_ds.models.packed.recurrence import missing_packages, require_backward
 from tests.models.packed.test_architectures import (
     ROWS,
     assert_trains_as_each_row_alone,
@@ -28,6 +30,11 @@ KERNELS = [
     ("qwen3_5_text", qwen3_5, "torch_chunk_gated_delta_rule"),
     ("falcon_h1", falcon_h1, "mamba2_chunk_scan"),
 ]
+PACKAGES = {
+    "causal_conv1d_fn": "causal-conv1d",
+    "torch_chunk_gated_delta_rule": "flash-linear-attention",
+    "mamba2_chunk_scan": "mamba-ssm",
+}
 
 
 def stand_in(module, name, honours_bounds, calls):
@@ -71,9 +78,29 @@ def test_a_kernel_is_given_the_bounds_only_if_it_honours_them(
     model(PackedBatch.of(ROWS))
 
     assert reason is None
+    assert (PACKAGES[name] in missing_packages(model.decoder)) != honours_bounds
     assert set(calls) == ({sum(lengths)} if honours_bounds else set(lengths))
     if dtype == torch.float32:
         assert_trains_as_each_row_alone(model, tiny.make_model(architecture))
+
+
+def test_a_kernel_whose_backward_pass_fails_is_named_at_the_start(monkeypatch):
+    name = "torch_chunk_gated_delta_rule"
+    kernel = stand_in(qwen3_5, name, honours_bounds=True, calls=[])
+
+    def refuse(gradient):
+        raise RuntimeError("This Triton miscompiles it.")
+
+    def forward_only(*args, **kwargs):
+        output, state = kernel(*args, **kwargs)
+        if output.requires_grad:
+            output.register_hook(refuse)
+        return output, state
+
+    require_backward(packed("qwen3_5_text").decoder)
+    monkeypatch.setattr(qwen3_5, name, forward_only)
+    with pytest.raises(UserError, match=r"flash-linear-attention fails.* miscompiles"):
+        require_backward(packed("qwen3_5_text").decoder)
 
 
 def test_a_leak_far_below_rounding_is_caught(monkeypatch):

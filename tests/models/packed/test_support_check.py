@@ -2,8 +2,9 @@
 
 import pytest
 import torch
-from transformers import GptOssConfig, GptOssForCausalLM, LlamaForCausalLM
+from transformers import LlamaForCausalLM
 from transformers.models.olmo2 import modeling_olmo2 as olmo2
+from transformers.models.qwen3_next import modeling_qwen3_next as qwen3_next
 
 from cluster_ds.config import Config, ModelConfig
 from cluster_ds.distributed.workers import Workers
@@ -203,14 +204,40 @@ def test_a_models_own_code_is_checked_whatever_its_model_type():
     assert "reshapes its logits" in try_packing(model, config, Workers(), 31)
 
 
-def test_attention_sinks_rule_out_packing_however_faint_they_are():
-    sizes = {"hidden_size": 32, "intermediate_size": 16, "head_dim": 8, "num_local_experts": 4}
-    sizes |= {"num_hidden_layers": 2, "num_attention_heads": 4, "num_key_value_heads": 2}
-    causal_lm = GptOssForCausalLM(GptOssConfig(vocab_size=tiny.VOCABULARY, **sizes))
-    for layer in causal_lm.model.layers:
-        layer.self_attn.sinks.data.fill_(-6)
-    model = PackedModel(causal_lm.bfloat16().eval())
-    reason = try_packing(model, Config(model=ModelConfig(dtype="bfloat16")), Workers(), 31)
+def test_an_unknown_input_of_attention_rules_out_packing_however_faint_it_is(
+    load, log, monkeypatch
+):
+    forward, bias = olmo2.Olmo2Attention.forward, torch.zeros(1)
+    monkeypatch.setattr(
+        olmo2.Olmo2Attention, "forward", lambda *a, **k: forward(*a, **k, score_bias=bias)
+    )
 
-    assert not model.uses_fast_path
-    assert "s_aux" in reason
+    assert not load("olmo2", "bfloat16").uses_fast_path
+    assert "score_bias" in log.text
+
+
+def with_experts_quirk(monkeypatch, quirk):
+    forward = qwen3_next.Qwen3NextExperts.forward
+
+    def changed(self, states, choices, weights):
+        return quirk(forward(self, states, choices, weights), states, choices)
+
+    monkeypatch.setattr(qwen3_next.Qwen3NextExperts, "forward", changed)
+
+
+def test_experts_whose_rounding_depends_on_the_other_tokens_are_no_leak(load, monkeypatch):
+    def rounding(output, states, choices):
+        """As a kernel that is chosen by an expert's count of tokens, magnified by deep layers."""
+        generator = torch.Generator().manual_seed(int(choices.sum()))
+        return output * (1 + 0.1 * torch.randn(output.shape, generator=generator)).to(output)
+
+    with_experts_quirk(monkeypatch, rounding)
+
+    assert load("qwen3_next", "bfloat16").uses_fast_path
+
+
+def test_a_faint_leak_through_the_experts_is_caught_in_bfloat16(load, log, monkeypatch):
+    with_experts_quirk(monkeypatch, lambda output, states, _: output + 1e-20 * states.cumsum(0))
+
+    assert not load("qwen3_next", "bfloat16").uses_fast_path
+    assert "state leaks" in log.text

@@ -9,7 +9,7 @@ import pytest
 import torch
 from transformers import AutoConfig
 
-from cluster_ds.models.packed import attention, varlen
+from cluster_ds.models.packed import varlen
 from cluster_ds.models.packed.attention import attention_kernel, packed_attention
 
 torch_varlen = pytest.importorskip("torch.nn.attention.varlen", reason="torch 2.9 lacks it.")
@@ -87,18 +87,15 @@ def test_torchs_varlen_attn_takes_the_arguments_forwards_and_backwards(gpu, wind
     assert [each.grad.shape for each in states] == [each.shape for each in states]
 
 
-def test_a_torch_without_grouped_keys_gets_a_key_for_each_head(gpu, monkeypatch):
-    def older(query, key, value, *rows, scale, window_size):
-        assert query.shape == key.shape == value.shape
-        return key
+def test_torch_2_11_gets_the_grouped_keys_as_they_are(gpu, monkeypatch):
+    def as_in_torch_2_11(query, key, value, *rows, scale, window_size):
+        assert key.shape == value.shape == (10, 2, 16)
+        return query
 
     gpu()
-    monkeypatch.setattr(torch_varlen, "varlen_attn", older)
-    states = torch.arange(2.0).view(1, 2, 1, 1).expand(1, 2, 10, 16).bfloat16()
-    query = states.repeat(1, 2, 1, 1)
-    output, _ = packed_attention(torch.nn.Module(), query, states, states, None, row_lengths=(10,))
+    monkeypatch.setattr(torch_varlen, "varlen_attn", as_in_torch_2_11)
 
-    assert output[0, 0, :, 0].tolist() == [0, 0, 1, 1]
+    assert attend()[0].shape == (1, 10, 4, 16)
 
 
 def as_in_torch_2_10(query, key, value, bounds, _, max_q, max_k, is_causal=False, return_aux=None):
@@ -160,7 +157,7 @@ def test_sdpa_runs_without_cudnn_and_leaves_the_callers_setting(monkeypatch):
         allowed.append(torch.backends.cuda.cudnn_sdp_enabled())
         return query
 
-    monkeypatch.setattr(attention.F, "scaled_dot_product_attention", sdpa)
+    monkeypatch.setattr(torch.nn.functional, "scaled_dot_product_attention", sdpa)
     attend()
 
     assert allowed == [False, False]

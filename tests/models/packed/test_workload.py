@@ -50,7 +50,24 @@ def test_shared_rows_are_placed_once_and_the_budget_bounds_their_trie(n, seed, b
     assert len(shares) == workers and sorted(np.concatenate(batches)) == list(range(n))
     for batch in batches if work.prefixes else ():
         nodes = reference.distinct_prefixes(row.input_ids for row in examples.take(batch))
-        assert work.tokens(batch) == nodes and (nodes <= budget or len(batch) == 1)
+        first = examples.lengths[batch[0]]
+        assert work.tokens(batch) == nodes <= (budget if first <= budget else first + budget)
+
+
+def test_a_prefix_longer_than_the_budget_is_still_shared():
+    rows = questions(documents=2, per_document=12, system=1, document=999, own=10)
+    work = Workload.of(rows, 200, head_cost=0, shares=True)
+
+    assert [work.tokens(batch) for batch in work.pack(np.arange(24))] == [1000 + 12 * 10] * 2
+
+
+def test_so_is_one_within_a_row_of_several_sequences():
+    rows = questions(documents=1, per_document=30, system=1, document=999, own=10)
+    cuts = tuple(range(1010, 30 * 1010, 1010))
+    conversation = Example(0, rows.input_ids, np.tile(rows[0].trained, 30), cuts)
+    work = Workload.of(Examples.of([conversation]), 200, head_cost=0, shares=True)
+
+    assert [len(piece.sequences) for (piece,) in work.passes(np.array([0]))] == [21, 9]
 
 
 def test_the_questions_on_a_document_stay_on_one_worker_and_in_one_batch():

@@ -16,11 +16,9 @@ from torch.utils.checkpoint import get_device_states, set_device_states
 from cluster_ds.models.packed.batch import send
 from cluster_ds.models.packed.tree.layout import Tree
 
-# Takes queries, keys and values of shape [tokens, heads, width], and each row's count of queries
-# and of keys. A row's queries are its last tokens'.
-Attend = Callable[
-    [torch.Tensor, torch.Tensor, torch.Tensor, tuple[int, ...], tuple[int, ...]], torch.Tensor
-]
+# Takes queries, keys and values of shape [tokens, heads, width], each row's count of queries and of
+# keys, and `sinks`. A row's queries are its last tokens'.
+Attend = Callable[..., torch.Tensor]
 
 
 class _Group(NamedTuple):
@@ -28,8 +26,7 @@ class _Group(NamedTuple):
 
     queries: slice
     keys: torch.Tensor  # indices into the layout
-    query_lengths: tuple[int, ...]
-    key_lengths: tuple[int, ...]
+    lengths: tuple[tuple[int, ...], tuple[int, ...]]  # each branch's queries, and its keys
 
 
 def attend_over_tree(
@@ -37,13 +34,14 @@ def attend_over_tree(
     query: torch.Tensor,  # [tokens, heads, width]
     key: torch.Tensor,  # [tokens, key heads, width]
     value: torch.Tensor,
+    sinks: torch.Tensor | None,  # [heads]
     tree: Tree,
     window: int | None,
     is_random: bool,
 ) -> torch.Tensor:
     if (name := ("groups", window, query.device)) not in tree.memo:
         tree.memo[name] = list(_groups(tree, window, query.device))
-    return _GatheredAttention.apply(query, key, value, attend, tree.memo[name], is_random)
+    return _GatheredAttention.apply(query, key, value, sinks, attend, tree.memo[name], is_random)
 
 
 def _groups(tree: Tree, window: int | None, device: torch.device) -> Iterator[_Group]:
@@ -57,7 +55,7 @@ def _groups(tree: Tree, window: int | None, device: torch.device) -> Iterator[_G
             keys, lengths = paths[first:index], tree.lengths[first:index]
             indices = send(torch.from_numpy(np.concatenate(keys)), device)
             yield _Group(
-                slice(start, start + sum(lengths)), indices, lengths, tuple(map(len, keys))
+                slice(start, start + sum(lengths)), indices, (lengths, tuple(map(len, keys)))
             )
             start, first, n_keys = start + sum(lengths), index, 0
 
@@ -69,38 +67,42 @@ class _GatheredAttention(torch.autograd.Function):
         query: torch.Tensor,
         key: torch.Tensor,
         value: torch.Tensor,
+        sinks: torch.Tensor | None,
         attend: Attend,
         groups: list[_Group],
         is_random: bool,
     ) -> torch.Tensor:
-        ctx.save_for_backward(query, key, value)
+        ctx.save_for_backward(query, key, value, sinks)
         ctx.attend, ctx.groups = attend, groups
         ctx.random_state = (torch.get_rng_state(), *get_device_states(query)) if is_random else None
         outputs = [
-            attend(*_inputs(query, key, value, group), group.query_lengths, group.key_lengths)
+            attend(*_inputs(query, key, value, group), *group.lengths, sinks=sinks)
             for group in groups
         ]
         return torch.cat(outputs)
 
     @staticmethod
     def backward(ctx: Any, grad: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        query, key, value = ctx.saved_tensors
+        query, key, value, sinks = ctx.saved_tensors
+        sinks = None if sinks is None else sinks.detach().requires_grad_()
         # A shared key gets a gradient from every branch, which 16 bits could not add up.
         grad_key, grad_value = (torch.zeros_like(s, dtype=torch.float32) for s in (key, value))
-        grad_queries = []
+        grad_queries: list[torch.Tensor] = []
+        grad_sinks: list[torch.Tensor] = []
         with _replayed(ctx.random_state, query.device):
             for group in ctx.groups:
                 inputs = [s.detach().requires_grad_() for s in _inputs(query, key, value, group)]
                 with torch.enable_grad():
-                    output = ctx.attend(*inputs, group.query_lengths, group.key_lengths)
-                by_query, by_key, by_value = torch.autograd.grad(
-                    output, inputs, grad[group.queries]
+                    output = ctx.attend(*inputs, *group.lengths, sinks=sinks)
+                by_query, by_key, by_value, *by_sinks = torch.autograd.grad(
+                    output, inputs if sinks is None else [*inputs, sinks], grad[group.queries]
                 )
+                grad_sinks += by_sinks
                 grad_queries.append(by_query)
                 grad_key.index_add_(0, group.keys, by_key.float())
                 grad_value.index_add_(0, group.keys, by_value.float())
         grads = torch.cat(grad_queries), grad_key.to(key.dtype), grad_value.to(value.dtype)
-        return *grads, None, None, None
+        return *grads, torch.stack(grad_sinks).sum(0) if grad_sinks else None, None, None, None
 
 
 def _inputs(
