@@ -8,6 +8,7 @@ import argparse
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 
 from benchmarks.support import harness, trl_peer
 from cluster_ds.config import AUTO, Config, with_overrides
+from cluster_ds.config.fields import auto_keys
 from cluster_ds.console import quiet_libraries
 from cluster_ds.data.examples import Example, Examples
 from cluster_ds.distributed.failure_messages import out_of_memory
@@ -24,7 +26,7 @@ from cluster_ds.errors import UserError
 # Dense 16-bit TFLOPS. The first name that is part of the GPU's name counts.
 _PEAK_TFLOPS = {"A100": 312, "H100 PCIe": 756, "H100 NVL": 835, "H100": 989}
 _PEAK_TFLOPS |= {"H200 NVL": 835, "H200": 989, "B200": 2250}
-_TRL_SETTINGS = ("grouped-4", "unpadded-4", "fused-packing")
+_TRL_SETTINGS = ("grouped-4", "unpadded-4", "fused-4")
 _CLUSTERS = 4
 
 
@@ -108,19 +110,27 @@ def ours(config: Config, examples: Examples) -> tuple[float, OwnRun]:
     from cluster_ds.memory.hardware import Hardware
 
     hardware, lengths = Hardware.of(Workers(device=_first_device())), examples.lengths
-    automatic = with_overrides(config, {"zero.stage": AUTO, "train.micro_batch_tokens": AUTO})
-    fit = choose_fit(automatic, hardware, int(lengths.max()), lengths=lengths)
-    chosen = {"zero.stage": fit.stage, "train.micro_batch_tokens": fit.micro_batch_tokens}
+    automatic = with_overrides(config, dict.fromkeys(auto_keys(Config), AUTO))
+    if config.train.gradient_checkpointing:
+        automatic.train.gradient_checkpointing = True
+    estimate = partial(
+        choose_fit, hardware=hardware, longest_row=int(lengths.max()), lengths=lengths
+    )
+    fit = estimate(automatic)
+    chosen = with_overrides(config, fit.settings)
     plan = harness.in_clusters(examples, _CLUSTERS)
-    ends, peak_gb = [], 0.0
-    with harness.trainer_for(with_overrides(config, chosen), examples, plan) as trainer:
+    ends, peak_gb, most_tokens = [], 0.0, 0
+    with harness.trainer_for(chosen, examples, plan) as trainer:
         for step in trainer.steps():
             peak_gb = max(peak_gb, step.memory_gb)  # each step resets torch's own count
+            most_tokens = max(most_tokens, step.tokens)
             if step.step % trainer.steps_per_epoch == 0:
                 ends.append(harness.now())
-    settings = " ".join(f"{key}={value}" for key, value in chosen.items())
+    # A job plans for a step of only its longest rows. These steps may not fill a micro-batch.
+    chosen.train.micro_batch_tokens = min(fit.micro_batch_tokens, most_tokens)
+    settings, planned = fit.overrides(fit.notable_keys), estimate(chosen).total_bytes
     machine = harness.device_name(), peak_tflops(config.model.dtype)
-    return ends[-1] - ends[0], OwnRun(settings, peak_gb, fit.total_bytes / 1e9, *machine)
+    return ends[-1] - ends[0], OwnRun(settings, peak_gb, planned / 1e9, *machine)
 
 
 def _first_device() -> torch.device:

@@ -25,6 +25,11 @@ _TINY = {"vocab_size": 512, "hidden_size": 64, "intermediate_size": 128, "num_hi
 _TINY |= {"num_attention_heads": 4, "num_key_value_heads": 2}
 _LIBRARIES = ("torch", "triton", "transformers", "deepspeed", "peft", "trl", "liger-kernel")
 _TEST_PROCESSES = 8
+# TRL gets the largest packs that fit on a card of 80 GB, and smaller ones.
+_CASES = {
+    "1B in full": (LLAMA_1B, "none", ["fused-1", "fused-4"]),
+    "8B with LoRA": (LLAMA_8B, "lora", ["fused-3", "fused-4"]),
+}
 
 
 def run_tests() -> tuple[bool, list[str]]:
@@ -36,13 +41,13 @@ def run_tests() -> tuple[bool, list[str]]:
     return done.returncode == 0, ["```", (done.stdout + done.stderr).strip(), "```"]
 
 
-def time_model(shape: dict[str, Any], peft: str) -> list[str]:
+def time_model(shape: dict[str, Any], peft: str, trl_settings: list[str]) -> list[str]:
     """Returns the table of a random Llama of this shape."""
     has_gpu = torch.cuda.is_available()
     with harness.scratch() as folder:
         harness.measure(_save, folder, shape if has_gpu else _TINY)
         job = gpu.Job(str(folder), peft, max_length=1024 if has_gpu else 32, steps=6)
-        return gpu.compare(job, ["fused-packing"])
+        return gpu.compare(job, trl_settings)
 
 
 def _save(folder: Path, shape: dict[str, Any]) -> tuple[float, None]:
@@ -78,9 +83,9 @@ def main() -> None:
     record("# GPU check", lines)
     is_sound, printed = run_tests()
     record("## Tests", printed)
-    for title, shape, peft in ("1B in full", LLAMA_1B, "none"), ("8B with LoRA", LLAMA_8B, "lora"):
+    for title, case in _CASES.items():
         try:
-            record(f"## {title}", time_model(shape, peft))
+            record(f"## {title}", time_model(*case))
         except Exception as error:  # whatever it is, the other model may still run
             is_sound = False
             record(f"## {title}", [f"It failed: {type(error).__name__}: {first_line(error)}"])

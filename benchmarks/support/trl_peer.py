@@ -13,21 +13,23 @@ from cluster_ds.config import Config
 from cluster_ds.data.examples import Examples
 
 SETTINGS = ("single", "grouped-4", "unpadded-2", "unpadded-4", "unpadded-all", "packing")
-SETTINGS += ("fused-packing",)  # on a GPU, with Liger and FlashAttention
+# These have so many packs in a step, and on a GPU Liger and FlashAttention.
+SETTINGS += ("fused-1", "fused-2", "fused-3", "fused-4")
 _VARLEN = "torch_varlen"
 
 
 def describe(setting: str) -> str:
-    if setting != "fused-packing":
+    kind, _, packs = setting.partition("-")
+    if kind != "fused":
         return setting
     options = _fused_options(setting)
     liger = "Liger" if options["use_liger_kernel"] else "no Liger"
-    return f"packing, {liger}, {options['attention']} attention"
+    return f"packs: {packs} a step, {liger}, {options['attention']} attention"
 
 
 def _fused_options(setting: str) -> dict[str, Any]:
     """Without flash-attn, TRL would mask a whole pack, so it gets torch's build of that kernel."""
-    if setting != "fused-packing" or not torch.cuda.is_available():
+    if not setting.startswith("fused") or not torch.cuda.is_available():
         return {"use_liger_kernel": False, "attention": "sdpa"}
     return {
         "use_liger_kernel": importlib.util.find_spec("liger_kernel") is not None,
@@ -113,11 +115,12 @@ def train(
 
 
 def _arguments(setting: str, batch: int, examples: Examples) -> dict[str, Any]:
-    if setting.endswith("packing"):  # four packs hold about one batch, so the step counts match
-        pack = max(int(examples.lengths.max()), round(examples.lengths.mean() * batch / 4))
-        sizes = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4}
-        return {"packing": True, "max_length": pack, **sizes}
     kind, _, count = setting.partition("-")
+    if kind in ("packing", "fused"):  # the packs hold about one batch, so the step counts match
+        packs = int(count or 4)
+        pack = max(int(examples.lengths.max()), round(examples.lengths.mean() * batch / packs))
+        sizes = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": packs}
+        return {"packing": True, "max_length": pack, **sizes}
     rows = batch if count == "all" else int(count or 1)
     sizes = {"per_device_train_batch_size": rows, "gradient_accumulation_steps": batch // rows}
     grouping = "group_by_length" if kind == "grouped" else "random"

@@ -147,6 +147,7 @@ class Trainer:
         `evaluate` is called every `train.eval_every` steps. `should_stop` is asked before each
         step, and must give every worker the same answer.
         """
+        self._engine.train()
         self._workers.watchdog.defer_signals = self._checkpointer is not None
         with self._running as running:
             bar = running.enter_context(
@@ -189,7 +190,9 @@ class Trainer:
         # Dropout is seeded from the step number, so a checkpoint needs no RNG state.
         seed = np.random.SeedSequence([self._config.seed, workers.rank, number])
         torch.manual_seed(int(seed.generate_state(1)[0]))
-        self._engine.train()  # the runner may have been used since the last step
+        # The runner may have been used since the last step. Visiting every module takes a while.
+        if not self._engine.module.transformer.training:
+            self._engine.train()
         lr = self._engine.get_lr()[0]
         self._redundancy.is_on = _is_due(number, self._config.train.redundancy_every)
         totals, grad_norm, computed = self._run_step(step, number)

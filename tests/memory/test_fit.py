@@ -1,6 +1,7 @@
 """What `auto` chooses for large models, from folders that hold only a config.json."""
 
 import json
+import math
 import re
 
 import pytest
@@ -15,10 +16,12 @@ from cluster_ds.memory.model_size import ModelSize
 from tests.support import tiny
 
 GB = 10**9
+NEVER = "train.gradient_checkpointing=false"
 KEYS = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads")
 # Llama 2's shapes, the heads of its keys, and its published number of parameters.
 LLAMAS = {
     "7b": ((4096, 11008, 32, 32), 32, 6_738_415_616),
+    "8b": ((4096, 14336, 32, 32), 8, None),  # Llama 3
     "70b": ((8192, 28672, 80, 64), 8, 68_976_648_192),
 }
 
@@ -28,6 +31,7 @@ def fit(tmp_path_factory):
     folder = tmp_path_factory.mktemp("configs")
     for name, (shape, key_heads, _) in LLAMAS.items():
         settings = dict(zip(KEYS, shape, strict=True), model_type="llama", vocab_size=32000)
+        settings |= {"vocab_size": 128256} if name == "8b" else {}
         (folder / name).mkdir()
         (folder / name / "config.json").write_text(
             json.dumps({**settings, "num_key_value_heads": key_heads})
@@ -111,12 +115,16 @@ def test_auto_takes_no_stage_that_is_refused_or_would_change_the_update(fit, ove
 @pytest.mark.parametrize(
     ("job", "host", "expected"),
     [
-        (("7b", 8, 28), None, "train.gradient_checkpointing=true, or with workers=16"),
+        (("7b", 8, 28, NEVER), None, "train.gradient_checkpointing=true, or with workers=16"),
         (("7b", 8, 80, "zero.stage=0"), None, "zero.stage=auto."),
-        (("7b", 8, 50, "train.micro_batch_tokens=9999"), None, "train.micro_batch_tokens=2048"),
+        (
+            ("7b", 8, 50, "train.micro_batch_tokens=9999", NEVER),
+            None,
+            "train.micro_batch_tokens=2048",
+        ),
         (("7b", 1, 80), 500, "zero.offload=cpu, or with workers=2"),
         (("7b", 1, 80), 60, "peft=lora, or with workers=2"),
-        (("7b", 1, 12), 10, "peft=qlora train.gradient_checkpointing=true"),
+        (("7b", 1, 12), 10, "peft=qlora."),
     ],
 )
 def test_the_advice_is_the_smallest_change_and_does_fit(fit, job, host, expected):
@@ -127,6 +135,43 @@ def test_the_advice_is_the_smallest_change_and_does_fit(fit, job, host, expected
     assert refused.advice.startswith(f"It would fit with {expected}")
     assert fit(*job, *change.split(), host=host).fits
     assert ("of each node's memory" in refused.advice) == ("offload" in expected)
+
+
+def test_auto_recomputes_no_more_layers_than_it_must(fit):
+    chosen = [fit("8b", 1, gb, "peft=lora", longest=8192) for gb in (120, 60, 40)]
+    layers = [math.ceil(32 * each.gradient_checkpointing) for each in chosen]
+
+    assert 0 == layers[0] < layers[1] < layers[2] < 32
+    assert all(each.fits and not each.is_close for each in chosen)
+    one_fewer = f"train.gradient_checkpointing={(layers[1] - 1) / 32}"
+    assert fit("8b", 1, 60, "peft=lora", one_fewer, "train.tile_mlp=false", longest=8192).is_close
+
+
+def test_auto_weighs_recomputing_against_a_higher_stage(fit):
+    def chosen(longest, *overrides):
+        found = fit("8b", 8, 80, *overrides, longest=longest)
+        return found.stage, found.gradient_checkpointing
+
+    # A few layers cost less than sharding the weights, and many cost more.
+    by_length = [chosen(longest) for longest in range(1024, 12288, 512)]
+    assert any(share and stage < 3 for stage, share in by_length)
+    stage, share = chosen(8192)
+    assert stage > 1 and share < chosen(8192, "zero.stage=1")[1]
+
+
+def test_rows_of_256k_tokens_fit_8b_on_eight_cards_by_sharing_sequences(fit):
+    shared = fit("8b", 8, 80, longest=262144)
+    refused = fit("8b", 8, 80, "train.sequence_parallel=1", longest=262144)
+
+    assert shared.fits and not shared.is_close and shared.sequence_parallel > 1
+    assert f"train.sequence_parallel={shared.sequence_parallel}" in refused.advice
+    assert fit("8b", 8, 80, longest=8192).sequence_parallel == 1
+
+
+def test_the_mlp_is_tiled_where_nothing_else_fits(fit):
+    tiled = [fit("8b", 1, 80, "peft=lora", longest=n).tile_mlp for n in (32768, 100_000)]
+
+    assert tiled == [False, True]
 
 
 def test_rank_0_must_have_room_for_the_whole_model_when_it_saves(fit):

@@ -31,6 +31,8 @@ def noted(config, *rest):
 check._decide, loading.load_model = scarce, noted
 """
 SMALL = {"train.micro_batch_tokens": 32}
+OTHER_AUTO_KEYS = [f"train.{key}" for key in ("gradient_checkpointing", "sequence_parallel")]
+OTHER_AUTO_KEYS += ["train.tile_mlp", "zero.stage"]
 CASES = {
     "roomy": {},
     "sharded": {**SMALL, "seed": 1},
@@ -66,8 +68,8 @@ def test_with_room_auto_comes_to_the_earlier_defaults_and_is_stored_as_numbers(s
     run = run_of(swept, "roomy")
 
     assert (run.config.zero.stage, run.config.train.micro_batch_tokens) == (0, 2048)
-    assert run.summary["auto"] == ["train.micro_batch_tokens", "zero.stage"]
-    assert "Chose train.micro_batch_tokens=2048 zero.stage=0: about" in swept[2].stderr
+    assert run.summary["auto"] == ["train.micro_batch_tokens", *OTHER_AUTO_KEYS]
+    assert "Chose zero.stage=0 train.micro_batch_tokens=2048: about" in swept[2].stderr
 
 
 def test_with_less_room_auto_shards_and_makes_the_same_update(swept):
@@ -126,5 +128,5 @@ def test_with_more_room_finished_jobs_stay_and_a_resumed_one_keeps_what_it_had(s
     assert "Resuming after step 1" in result.stderr
     assert after.config.zero.stage == before.config.zero.stage
     assert after.config.train.micro_batch_tokens == 32
-    assert after.summary["auto"] == ["zero.stage"]
+    assert after.summary["auto"] == OTHER_AUTO_KEYS
     assert [line["loss"] for line in after.metrics] == [line["loss"] for line in before.metrics]

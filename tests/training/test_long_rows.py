@@ -55,7 +55,8 @@ def runs(tmp_path_factory, model_dir, data_file):
     for workers, cases in CASES.items():
         folder = tmp_path_factory.mktemp("long_rows")
         for name in {case["model.name"] for case in cases.values() if "model.name" in case}:
-            tiny.save_model(folder / name, name)
+            # With larger weights, Gemma 4's own rounding exceeds the tolerance, split or not.
+            tiny.save_model(folder / name, name, initializer_range=0.08)
         shared = {**SHARED, "model.name": model_dir, "data.path": data_file, "train.epochs": 1}
         found |= sweep(workers, cases, shared, folder)
         for name in cases:

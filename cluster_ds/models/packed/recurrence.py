@@ -95,21 +95,24 @@ def missing_packages(decoder: Any) -> list[str]:
     return [probed.package for probed in _probed(decoder) if not probed.honours_bounds]
 
 
+@torch.enable_grad()
 def require_backward(decoder: Any) -> None:
-    """Raises if one of the decoder's kernels has failed in the backward pass of its probe."""
+    """Runs each kernel's backward pass, which it compiles only then, and raises if one fails."""
     for probed in _probed(decoder):
-        if probed.backward_error:
+        try:
+            probed.run_backward()
+        except Exception as error:
             raise UserError(
                 f"The backward pass of {probed.package} fails on this machine: "
-                f"{probed.backward_error}\nInstall the versions that it asks for, or uninstall it "
-                "to train with transformers' own code, which is slower."
-            )
+                f"{first_line(error)}\nInstall the versions that it asks for, or uninstall it to "
+                "train with transformers' own code, which is slower."
+            ) from None
 
 
 class _Probed(NamedTuple):
     package: str
     honours_bounds: bool
-    backward_error: str | None
+    run_backward: Callable[[], None]
 
 
 def _probed(decoder: Any) -> list[_Probed]:
@@ -177,7 +180,7 @@ class _PackedKernel:
 
     @torch.inference_mode(False)
     def _probe(self, arguments: dict[str, Any]) -> _Probed:
-        """Tries the kernel forwards and backwards, on the shapes of `arguments` alone.
+        """Tries the kernel on random values in the shapes of `arguments` alone.
 
         Some kernels accept the bounds and ignore them, which a model's own weights could hide.
         """
@@ -192,14 +195,13 @@ class _PackedKernel:
             if probe.get(name) is not None:
                 probe[name] = torch.full_like(probe[name], value)
         honours_bounds = self._honours_bounds(probe)
-        run, backward_error = self._together if honours_bounds else self._apart, None
-        inputs = [probe[name].requires_grad_() for name in signature.per_token]
-        try:
-            with torch.enable_grad():
-                torch.autograd.grad(run(probe, _PROBE_LENGTHS)[0].sum(), inputs)
-        except Exception as error:  # a kernel compiles its backward pass only when that first runs
-            backward_error = first_line(error)
-        return _Probed(signature.package, honours_bounds, backward_error)
+        run = self._together if honours_bounds else self._apart
+
+        def run_backward() -> None:
+            inputs = {name: probe[name].clone().requires_grad_() for name in signature.per_token}
+            run(probe | inputs, _PROBE_LENGTHS)[0].sum().backward()
+
+        return _Probed(signature.package, honours_bounds, run_backward)
 
     @torch.no_grad()
     def _honours_bounds(self, probe: dict[str, Any]) -> bool:

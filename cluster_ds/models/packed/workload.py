@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import torch
 
 from cluster_ds.data.examples import Example, Examples, room_after
-from cluster_ds.data.prefixes import Prefixes, shared_within
+from cluster_ds.data.prefixes import LEAST_SAVING, Prefixes, shared_within
 
 # Every batch has a fixed cost, such as writing a whole gradient: about this share of a full one.
 BATCH_OVERHEAD = 1 / 8
+# On an H100, a tree makes each token of a 1B model take about a tenth longer.
+_LEAST_SAVING_ON_A_GPU = 0.1
 _SAMPLED_ROWS, _ROWS_FOR_ADVICE = 4096, 256
 # A larger micro-batch takes memory, so it is advised only where it saves this share of all tokens.
 _WORTHWHILE_SAVING = 0.25
@@ -28,9 +31,9 @@ class Workload:
 
     @classmethod
     def of(cls, examples: Examples, budget: int, head_cost: float, shares: bool) -> "Workload":
-        return cls(
-            examples, budget, head_cost, Prefixes.if_worthwhile(examples) if shares else None
-        )
+        saving = _LEAST_SAVING_ON_A_GPU if torch.cuda.is_available() else LEAST_SAVING
+        prefixes = Prefixes.if_worthwhile(examples, saving) if shares else None
+        return cls(examples, budget, head_cost, prefixes)
 
     @cached_property
     def costs(self) -> np.ndarray:

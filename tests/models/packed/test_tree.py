@@ -20,8 +20,8 @@ from cluster_ds.models.packed.chunked_loss import LogitTransform
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.packed.tree.layout import Tree
 from cluster_ds.selection.embeddings import gradient_proxy
-from tests.models.packed.test_model import LargestTensor
 from tests.support import reference, tiny
+from tests.support.live_tensors import LiveTensors
 
 EXAMPLES = tiny.forked_examples(12)
 CHECKED = ["olmo2", "starcoder2", "gemma4_text", "llama4_text", "ministral3"]
@@ -110,17 +110,12 @@ def test_memory_does_not_grow_with_the_rows_times_the_prefix(architecture):
     def held(n_rows):
         ids = [np.int32([*range(200), row, 1]) for row in range(n_rows)]
         rows = [Example(0, each, np.arange(202) > 200) for each in ids]
-        saved = []
+        model = packed(architecture)
+        with LiveTensors() as live:
+            model(PackedBatch.of(rows, True), 1.0).total.backward()
+        return live.peak
 
-        def save(tensor):
-            saved.append(tensor.numel())
-            return tensor
-
-        with torch.autograd.graph.saved_tensors_hooks(save, lambda t: t), LargestTensor() as most:
-            packed(architecture)(PackedBatch.of(rows, True), 1.0).total.backward()
-        return np.array([sum(saved), most.elements])
-
-    assert (held(20) < 1.5 * held(2)).all()
+    assert held(20) < 1.5 * held(2)
 
 
 @pytest.mark.parametrize("architecture", ["bloom", "mamba", *sorted(HYBRID_DECODERS)[:2]])
