@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
+# Triton has a folder of its own, since only the test that interprets Liger's kernels may see it.
+export LIGER_DIR ?= $(abspath $(VENV))/liger
+
 DEMO := runs/demo
 
 .PHONY: install demo test-quick test test-all lint docs bench gpu-check

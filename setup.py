@@ -2,6 +2,9 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
+# It needs Triton, which only torch's GPU builds bring along.
+LIGER = "liger-kernel>=0.8.7,<0.9"
+
 setup(
     name="cluster_ds",
     description="Fine-tune language models on a fraction of the data: CluSTER on DeepSpeed",
@@ -48,10 +51,10 @@ setup(
     ],
     extras_require={
         # PyPI's last torch for CUDA 12 is 2.10. It pins an nvJitLink too old for cuML 26.4.
-        "cuda12": ["cuml-cu12>=26.2"],
-        "cuda13": ["cuml-cu13>=26.10"],
+        "cuda12": ["cuml-cu12>=26.2", LIGER],
+        "cuda13": ["cuml-cu13>=26.10", LIGER],
         "flash": ["flash-attn>=2.6,<3"],
-        "liger": ["liger-kernel>=0.8.7,<0.9"],
+        "liger": [LIGER],
         "qlora": ["bitsandbytes>=0.50,<0.51"],
         "harness": ["lm-eval>=0.4.13,<0.5"],
         "evalplus": ["evalplus>=0.3.1,<0.4"],

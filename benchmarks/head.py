@@ -17,8 +17,7 @@ _HEADS = {"pythia-14m": (128, 50304), "distilgpt2": (768, 50257), "Qwen3-0.6B": 
 
 def _seconds(hidden: torch.Tensor, weight: torch.Tensor, in_blocks: bool) -> float:
     targets, weights = torch.randint(len(weight), (len(hidden),)), torch.ones(len(hidden))
-    columns = chunked_loss._BLOCK_COLUMNS if in_blocks else len(weight)
-    with patch.object(chunked_loss, "_BLOCK_COLUMNS", columns):
+    with patch.object(chunked_loss, "prefers_onednn", lambda: in_blocks):
         start = time.perf_counter()
         transform = chunked_loss.LogitTransform()
         chunked_loss.WeightedLoss.apply(hidden, weight, None, transform, targets, weights)

@@ -162,7 +162,9 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
         Trainer(config, model, plan, pool.data.pool, workers, checkpointer) as trainer,
     ):
         packing = config.train.global_batch, workers.count, config.train.micro_batch_tokens
-        if trainer.shares_prefixes and (advice := larger_budget_advice(pool.examples, *packing)):
+        is_split = config.train.sequence_parallel > 1  # then memory is short already
+        advises = trainer.shares_prefixes and not is_split
+        if advises and (advice := larger_budget_advice(pool.examples, *packing)):
             log.warning(advice)
         if not resumed and held_out(trainer.runner, 0) is not None:
             recorder.record_losses_before(held_out.latest)

@@ -1,5 +1,7 @@
 """The paths that only a GPU takes. They are skipped without one."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -18,7 +20,7 @@ from tests.models.packed.test_model import EXAMPLES, assert_same_losses_and_grad
 from tests.selection.kmeans.test_bounded import CUDA, blobs, cluster
 from tests.selection.methods.naive import Naive
 from tests.support import reference, tiny
-from tests.support.commands import deepspeed, in_process, sweep
+from tests.support.commands import deepspeed, execute, in_process, sweep
 from tests.support.reference import Replay
 from tests.training import test_equivalence as equivalence
 
@@ -88,6 +90,19 @@ def test_the_doctors_tiny_step_passes(dtype):
     finding = compare_tiny_step(CUDA, dtype)
 
     assert finding.status == "ok", finding
+
+
+def test_a_job_lets_torch_grow_its_blocks_of_memory(tmp_path):
+    program = """
+import torch
+from cluster_ds.distributed.workers import join_workers
+with join_workers() as workers:
+    held = torch.ones(2**22, device=workers.device)
+    assert all(segment["is_expandable"] for segment in torch.cuda.memory_snapshot())
+"""
+    unset = dict.fromkeys(("PYTORCH_ALLOC_CONF", "PYTORCH_CUDA_ALLOC_CONF"))
+
+    assert execute(sys.executable, "-c", program, cwd=tmp_path, env=ON_GPUS | unset).returncode == 0
 
 
 def packed(causal_lm):

@@ -36,6 +36,7 @@ SCHEMA = "cluster_ds_schema"
 _MAX_BYTES = 2**20
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-32")
 # Every release wrote these into a run's config.yaml, and `--cfg job` prints them.
+_BEFORE_THEY_WERE_KEYS = {"train.sequence_parallel": 1, "train.tile_mlp": False}
 _WHOLE = {"model", "data", "selection", "train", "optimizer", "schedule", "zero", "peft", "wandb"}
 _WHOLE |= {"inspect", "seed", "workers", "output_dir", "cache_dir", "verbose"}
 
@@ -129,6 +130,7 @@ def for_hydra(path: Path, content: dict[str, Any], is_recipe: bool = False) -> d
     if is_whole and path.with_name("summary.json").exists():
         # A run stored its values resolved, and what its DeepSpeed file said among them.
         values = {key: _literal(value) for key, value in values.items() if key != "zero.config"}
+        values = _BEFORE_THEY_WERE_KEYS | values
 
     record.mandatory |= {key for key, value in values.items() if value == MISSING}
     values = {key: value for key, value in values.items() if value != MISSING}

@@ -16,6 +16,7 @@ from cluster_ds.models.adapter_options import RefusedOption
 from cluster_ds.models.hub import load_hf_config
 from cluster_ds.models.loading import choose_dtype
 from cluster_ds.models.location import locate
+from cluster_ds.models.lora_targets import DEFAULT_TARGETS
 from cluster_ds.models.saved_adapter import SavedAdapter
 from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.loading import with_settings_of_plan
@@ -54,13 +55,12 @@ def resolve(job: Job, workers: Workers, output_dir: Path | None) -> Config:
 
 
 def _default_targets(config: Config, output_dir: Path | None) -> list[str] | None:
-    """Names gpt-oss's experts, which peft's own default leaves out, beside its linear layers."""
+    """Returns None where peft's own default applies."""
     own = Run.read_to_resume(output_dir) if output_dir else None
     if own and (own.checkpoint or own.summary.is_finished) and not own.config.peft.target_modules:
-        return None  # an earlier release began it without them
+        return None  # it goes on as it began
     with suppress(UserError):  # the job reports it when it loads the model
-        if load_hf_config(config.model).model_type == "gpt_oss":
-            return ["q_proj", "k_proj", "v_proj", "o_proj", "gate_up_proj", "down_proj"]
+        return list(DEFAULT_TARGETS.get(load_hf_config(config.model).model_type, ())) or None
     return None
 
 

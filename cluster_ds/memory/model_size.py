@@ -13,7 +13,7 @@ from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.base_checkpoint import has_own_head, mark_untied
 from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, model_files, with_keys
 from cluster_ds.models.loading import has_expert_modules
-from cluster_ds.models.lora_targets import with_current_names
+from cluster_ds.models.lora_targets import DEFAULT_TARGETS, with_current_names
 from cluster_ds.models.packed.architectures import (
     PATCHED_ARCHITECTURES,
     TESTED_AND_CHECKED,
@@ -79,7 +79,7 @@ class ModelSize:
     has_dropout: bool
     is_tied: bool
     has_expert_modules: bool
-    adapts_stacks: bool  # peft's default targets include the stacks of experts
+    adapts_stacks: bool  # the default targets include the stacks of experts
     is_known: bool  # the tests cover its architecture, with packed rows
     checkpoints_layers: bool  # each layer can be told to recompute its activations
     tiles_mlps: bool
@@ -185,6 +185,8 @@ class ModelSize:
 
 
 def _adapts_stacks(model: Any) -> bool:
+    if model.config.model_type in DEFAULT_TARGETS:
+        return True
     return bool(with_current_names(model, {"target_modules": "all-linear"}).target_parameters)
 
 

@@ -16,6 +16,8 @@ from cluster_ds.models.towers import is_inside
 
 # peft refuses `out_proj` in these, though its own "all-linear" includes it.
 _MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
+# A job's default for `peft=lora`, where peft's own would leave out the experts.
+DEFAULT_TARGETS = {"gpt_oss": ("q_proj", "k_proj", "v_proj", "o_proj", "gate_up_proj", "down_proj")}
 
 
 def target_options(

@@ -13,6 +13,7 @@ from cluster_ds.models.packed.architectures import (
     architecture,
 )
 from cluster_ds.models.packed.model import PackedModel
+from cluster_ds.models.packed.routing import find_routers
 
 
 def split_obstacle(settings: Any, size: int, workers: int) -> str | None:
@@ -68,7 +69,9 @@ def _obstacles(config: Config, model: PackedModel, workers: int) -> dict[str, st
         causes["sequence_parallel"] = "the model cannot take packed rows"
     if train.tile_mlp:
         causes["tile_mlp"] = tile_obstacle(decoder, config)
-    if train.router_loss and architecture(decoder) not in BALANCED_DECODERS:
+    if train.router_loss and architecture(decoder) in BALANCED_DECODERS:
+        causes["router_loss"] = None if find_routers(decoder) else "the model has no experts"
+    elif train.router_loss:
         known = ", ".join(sorted(BALANCED_DECODERS))
         causes["router_loss"] = (
             f"it is for {known}, and this model is a {decoder.config.model_type}"

@@ -37,5 +37,15 @@ def test_one_command_prints_both_trainers_figures(model_dir):
     rows = [line.strip("| ").split(" | ") for line in printed.splitlines() if "| lora" in line]
     assert [row[1] for row in rows] == ["cluster_ds", "TRL"]
     assert rows[0][2].startswith("zero.stage=0 ")
-    for *_, speed, mfu, gigabytes in rows:
+    for _, _, _, speed, mfu, _, gigabytes, *_ in rows:
         assert int(speed.replace(",", "")) > 0 and mfu.endswith("%") and float(gigabytes) > 0
+
+
+@pytest.mark.skipif(not EXHAUSTIVE, reason="it starts a process for each contender")
+def test_the_whole_check_runs_to_its_end_on_a_cpu(tmp_path):
+    out = tmp_path / "check.md"
+    execute(sys.executable, "-m", "benchmarks.gpu_check", "--out", out, cwd=CHECKOUT)
+    written = out.read_text()
+
+    assert " skipped" in written and "Everything ran." in written
+    assert (written.count("| cluster_ds |"), written.count("| TRL |")) == (2, 4)

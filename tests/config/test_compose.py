@@ -98,6 +98,16 @@ def test_a_refusal_names_the_way_out(argv, advice):
     assert re.search(advice, refusal(*argv))
 
 
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [("true", True), ("1", True), ("yes", True), ("0", False), ("0.25", 0.25), ("auto", "auto")],
+)
+def test_checkpointing_takes_a_share_beside_what_a_switch_takes(typed, meant):
+    value = jobs(f"train.gradient_checkpointing={typed}")[0].config.train.gradient_checkpointing
+
+    assert (value, type(value)) == (meant, type(meant))
+
+
 def test_template_variables_need_no_plus_sign():
     key = "data.chat_template_kwargs"
     (job,) = jobs(f"{key}.enable_thinking=false", f"+{key}.effort=low", f"{key}.user.age=7")

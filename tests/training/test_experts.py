@@ -31,6 +31,7 @@ CASES = {
     **on_stages({"recomputed": CHECKPOINTING}, some(3)),
     **on_stages({"split": {"train.sequence_parallel": 2, **CHECKPOINTING}}, some(1)),
     **on_stages({"gpt_oss_lora": {**LORA, "model.name": "gpt_oss"}}, some(0)),
+    **on_stages({"lora": {**LORA, **CHECKPOINTING}}, some(of=(0, 3))),
     "unbalanced": {"train.router_loss": 0},
 }
 

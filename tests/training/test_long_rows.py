@@ -1,5 +1,8 @@
 """Splitting sequences, tiling MLPs and recomputing some layers leave the update as it is."""
 
+import json
+import shutil
+
 import pytest
 
 from cluster_ds.config import Config, with_overrides
@@ -71,6 +74,24 @@ def test_the_weights_and_losses_are_those_of_a_plain_replay(runs, case):
 
     assert replay.error < TOLERANCE
     assert [step["loss"] for step in run.metrics] == pytest.approx(replay.losses, rel=1e-4)
+
+
+def test_a_split_run_resumes_split_or_on_one_worker(model_dir, data_file, tmp_path):
+    shared = {**SHARED, **ADAMW, "model.name": model_dir, "data.path": data_file}
+    shared |= {"train.save_every": 2, "train.keep_checkpoints": 9, "zero.stage": 2}
+    (first,) = sweep(2, {"job": SPLIT}, shared, tmp_path).values()
+
+    for workers in some(1, of=(2, 1)):
+        (first.folder / "summary.json").write_text(
+            json.dumps({**first.summary, "status": "interrupted"})
+        )
+        for later in sorted((first.folder / "checkpoints").glob("step-*"))[1:]:
+            shutil.rmtree(later)
+        (resumed,) = sweep(workers, {"job": {}}, shared, tmp_path).values()
+
+        assert "Resuming after step 2" in resumed.result.stderr
+        assert resumed.config.train.sequence_parallel == workers
+        assert Replay(resumed, tiny.ROWS).error < TOLERANCE
 
 
 def test_a_token_that_workers_share_counts_once(runs):

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from cluster_ds.models.cpu_kernels.onednn_matmul import matmul, weight_grad
+from cluster_ds.models.cpu_kernels.onednn_matmul import matmul, prefers_onednn, weight_grad
 from cluster_ds.models.packed import liger
 
 # How many logits exist at once. On a CPU, scoring is fastest if the slice fits in the cache.
@@ -16,8 +16,8 @@ _SCORING_SLICE = {"cpu": 2**20, "cuda": 2**26}
 _TRAINING_SLICE = {"cpu": 2**24, "cuda": 2**26}
 # Liger's loss makes no float32 copy. Each slice reads the whole head, so larger ones are faster.
 _FUSED_SLICE = 2**29
-# On a CPU, a head that is trained works on blocks of the vocabulary that fit in the cache. With a
-# power of two, a block's rows would compete for the same cache lines.
+# Under oneDNN, a head that is trained works on blocks of the vocabulary that fit in the cache.
+# With a power of two, a block's rows would compete for the same cache lines.
 _BLOCK_COLUMNS = 1920
 _LOG2_E = math.log2(math.e)
 
@@ -213,9 +213,9 @@ class WeightedLoss(torch.autograd.Function):
         grad_bias = weight.new_zeros(len(weight)) if wants_bias else None
         grad_rows = None if tuned_rows is None else torch.zeros_like(tuned_rows)
 
-        # Blocks pay mostly in the weight's gradient. In 16 bits, their sum would be rounded often.
+        # Blocks pay only in oneDNN's gradient of the weight, and under MKL they cost time.
         in_blocks = wants_weight and hidden.is_cpu and hidden.dtype == torch.float32
-        columns = _BLOCK_COLUMNS if in_blocks else len(weight)
+        columns = _BLOCK_COLUMNS if in_blocks and prefers_onednn() else len(weight)
         differentiate: Any = partial(_logit_gradients, columns=columns)
         if fused:
             differentiate = _fused_logit_gradients

@@ -57,7 +57,10 @@ def try_packing(
     not causal.
     """
     obstacle = _structural_obstacle(model, longest_row)
-    with inference_engine(model, config) as engine, torch.no_grad():
+    # Where the tests vouch for the experts, the whole trial goes without them.
+    is_tested = architecture(model.transformer) in TESTED_AND_CHECKED
+    without_experts = _experts_zeroed(model, is_tested and config.model.dtype != "float32")
+    with inference_engine(model, config) as engine, torch.no_grad(), without_experts:
         engine.eval()
         trial = _Trial(model, engine, config, workers)
         if reason := _on_any_rank(trial.chunk_loss(), workers):
@@ -70,6 +73,26 @@ def try_packing(
         elif model.shares_prefixes and _on_any_rank(trial.share(), workers):
             model.stop_sharing_prefixes()
         return reason
+
+
+@contextmanager
+def _experts_zeroed(model: PackedModel, applies: bool) -> Iterator[None]:
+    """Zeroes the experts' outputs, so that two passes in half precision can be compared.
+
+    On most GPUs an expert's kernel, and so its rounding, depends on how many other tokens it gets.
+    One unit in the last place then sends a token to other experts, and grows from layer to layer.
+    """
+
+    def zeroed(module: object, inputs: object, output: Any) -> torch.Tensor | None:
+        return torch.zeros_like(output) if torch.is_tensor(output) else None
+
+    with ExitStack() as hooks:
+        for name, module in model.decoder.named_modules():
+            if applies and name.endswith("experts"):
+                is_list = isinstance(module, torch.nn.ModuleList | torch.nn.ModuleDict)
+                for each in module.children() if is_list else [module]:
+                    hooks.enter_context(each.register_forward_hook(zeroed))
+        yield
 
 
 def _on_any_rank(reason: str | None, workers: Workers) -> str | None:
@@ -126,7 +149,7 @@ class _Trial:
         model.chunk_loss(None)
         self._alone = self._hidden(self._row)
         changed_end = np.append(self._row.input_ids[:-2], self._first.input_ids[:2])
-        with self._without_experts_rounding():
+        with _experts_zeroed(self._model, self._is_half):
             unchanged = self._hidden(self._row)
             changed = self._hidden(self._row._replace(input_ids=changed_end))
         if relative_error(unchanged[:-2], changed[:-2]) > self._tolerance:
@@ -153,7 +176,7 @@ class _Trial:
         try:
             self._model.pack_rows(True)
             after_first = self._hidden(self._first, self._row)[span]
-            with self._without_experts_rounding():
+            with _experts_zeroed(self._model, self._is_half):
                 after_each = [self._hidden(r, self._row)[span] for r in (self._first, self._other)]
             leaks = self._nans_leak()
         except Exception as error:
@@ -178,8 +201,8 @@ class _Trial:
         return self._engine(PackedBatch.of(rows, shares_prefixes).to(self._device)).hidden
 
     def _equals_alone(self, hidden: torch.Tensor) -> bool:
-        # In half precision, rounding alone can send a token to another expert or sharpen its
-        # attention. Where the tests vouch for the architecture, that must not rule packing out.
+        # In half precision, rounding alone can sharpen a token's attention. Where the tests vouch
+        # for the architecture, that must not rule packing out.
         slack = 10 if architecture(self._model.transformer) in TESTED_AND_CHECKED else 1
         return relative_error(self._alone, hidden) <= slack * self._tolerance
 
@@ -205,25 +228,6 @@ class _Trial:
         }
         best = min(errors, key=errors.__getitem__)
         return best if errors[best] <= self._tolerance / 3 else None
-
-    @contextmanager
-    def _without_experts_rounding(self) -> Iterator[None]:
-        """In half precision, zeroes the experts' outputs for a comparison of two batches.
-
-        On most GPUs an expert's kernel, and so its rounding, depends on how many other tokens it
-        gets. One unit in the last place then grows to a hundredth, and would pass for a leak.
-        """
-
-        def zeroed(module: object, inputs: object, output: Any) -> torch.Tensor | None:
-            return torch.zeros_like(output) if torch.is_tensor(output) else None
-
-        with ExitStack() as hooks:
-            for name, module in self._model.decoder.named_modules():
-                if self._is_half and name.endswith("experts"):
-                    is_list = isinstance(module, torch.nn.ModuleList | torch.nn.ModuleDict)
-                    for each in module.children() if is_list else [module]:
-                        hooks.enter_context(each.register_forward_hook(zeroed))
-            yield
 
     def _nans_leak(self) -> bool:
         """Embeds the first row as NaNs, and looks for them in the second.

@@ -18,6 +18,7 @@ def _several_slices(monkeypatch):
     monkeypatch.setitem(chunked_loss._SCORING_SLICE, "cpu", 1)
     monkeypatch.setitem(chunked_loss._TRAINING_SLICE, "cpu", 7 * tiny.VOCABULARY)
     monkeypatch.setattr(chunked_loss, "_BLOCK_COLUMNS", 150)
+    monkeypatch.setattr(chunked_loss, "prefers_onednn", lambda: True)
 
 
 def assert_same_losses_and_gradients(original, model, batches, tolerance=1e-5):

@@ -3,8 +3,9 @@
 import pytest
 import torch
 from transformers import LlamaForCausalLM
+from transformers.models.gpt_oss.modeling_gpt_oss import GptOssExperts
 from transformers.models.olmo2 import modeling_olmo2 as olmo2
-from transformers.models.qwen3_next import modeling_qwen3_next as qwen3_next
+from transformers.models.olmoe.modeling_olmoe import OlmoeExperts
 
 from cluster_ds.config import Config, ModelConfig
 from cluster_ds.distributed.workers import Workers
@@ -216,28 +217,34 @@ def test_an_unknown_input_of_attention_rules_out_packing_however_faint_it_is(
     assert "score_bias" in log.text
 
 
-def with_experts_quirk(monkeypatch, quirk):
-    forward = qwen3_next.Qwen3NextExperts.forward
+def with_quirk(monkeypatch, experts, quirk):
+    forward = experts.forward
 
     def changed(self, states, choices, weights):
         return quirk(forward(self, states, choices, weights), states, choices)
 
-    monkeypatch.setattr(qwen3_next.Qwen3NextExperts, "forward", changed)
+    monkeypatch.setattr(experts, "forward", changed)
 
 
-def test_experts_whose_rounding_depends_on_the_other_tokens_are_no_leak(load, monkeypatch):
+@pytest.mark.parametrize(
+    ("architecture", "experts", "size"),
+    [("olmoe", OlmoeExperts, 0.005), ("gpt_oss", GptOssExperts, 2)],
+)
+def test_experts_whose_rounding_depends_on_the_other_tokens_are_no_leak(
+    load, monkeypatch, architecture, experts, size
+):
     def rounding(output, states, choices):
         """As a kernel that is chosen by an expert's count of tokens, magnified by deep layers."""
         generator = torch.Generator().manual_seed(int(choices.sum()))
-        return output * (1 + 0.1 * torch.randn(output.shape, generator=generator)).to(output)
+        return (output * (1 + size * torch.randn(output.shape, generator=generator))).to(output)
 
-    with_experts_quirk(monkeypatch, rounding)
+    with_quirk(monkeypatch, experts, rounding)
 
-    assert load("qwen3_next", "bfloat16").uses_fast_path
+    assert load(architecture, "bfloat16", initializer_range=0.1).uses_fast_path
 
 
 def test_a_faint_leak_through_the_experts_is_caught_in_bfloat16(load, log, monkeypatch):
-    with_experts_quirk(monkeypatch, lambda output, states, _: output + 1e-20 * states.cumsum(0))
+    with_quirk(monkeypatch, OlmoeExperts, lambda out, states, _: out + 1e-20 * states.cumsum(0))
 
-    assert not load("qwen3_next", "bfloat16").uses_fast_path
+    assert not load("olmoe", "bfloat16").uses_fast_path
     assert "state leaks" in log.text

@@ -107,6 +107,17 @@ def test_a_gpu_without_cuml_is_told_which_extra_to_install(monkeypatch, log, cud
     assert f"[{extra}]" in log.text
 
 
+def test_so_is_one_whose_cuml_fails_as_it_is_imported(monkeypatch, log):
+    class Broken:
+        def __getattr__(self, name):
+            raise OSError("libnvrtc.so.12: cannot open shared object file")
+
+    monkeypatch.setitem(sys.modules, "cuml.cluster", Broken())
+
+    assert bounded._kmeans_library(CUDA)[0] == "scikit-learn"
+    assert "libnvrtc" in log.text
+
+
 def test_cuml_is_chosen_on_a_gpu_only(monkeypatch):
     monkeypatch.setitem(sys.modules, "cuml.cluster", types.SimpleNamespace(KMeans=object))
 
