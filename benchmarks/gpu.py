@@ -159,6 +159,7 @@ def compare(job: Job, trl_settings: Sequence[str], tflops: float | None = None) 
     own = _measure(ours, config, rows)
     if own is None:
         raise UserError("cluster_ds ran out of memory. Try --checkpointing, or a smaller model.")
+    harness.note(f"cluster_ds trained {tokens / own.seconds:,.0f} tokens a second.")
     peak, source = (tflops, "from --peak-tflops") if tflops else own.result.peak_tflops
 
     def speed(seconds: float) -> list[str]:

@@ -36,7 +36,7 @@ def run_tests() -> tuple[bool, list[str]]:
     """Returns whether the GPU tests passed, and what pytest printed."""
     processes = min(_TEST_PROCESSES, os.cpu_count() or 1) if torch.cuda.is_available() else 0
     command = [sys.executable, "-m", "pytest", "tests/test_gpu.py", "--quiet", "--tb=short"]
-    command += [f"--numprocesses={processes}", "--dist=worksteal"]
+    command += [f"--numprocesses={processes}", "--dist=worksteal", "-p", "no:benchmark"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     return done.returncode == 0, ["```", (done.stdout + done.stderr).strip(), "```"]
 

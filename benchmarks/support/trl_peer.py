@@ -98,9 +98,13 @@ def train(
         # With bf16=True, TRL autocasts float32 weights; cluster_ds keeps float32 master weights.
         # Neither needs them for the frozen weights under an adapter.
         dtype = config.model.dtype if config.peft.method == "lora" else "float32"
+        # On a GPU, transformers would fetch kernels from the hub, in place of Liger's.
         trainer = SFTTrainer(
             AutoModelForCausalLM.from_pretrained(
-                config.model.name, dtype=dtype, attn_implementation=fused["attention"]
+                config.model.name,
+                dtype=dtype,
+                attn_implementation=fused["attention"],
+                use_kernels=False,
             ),
             arguments,
             train_dataset=datasets.Dataset.from_list(rows),

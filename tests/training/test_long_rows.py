@@ -28,13 +28,17 @@ from tests.training.test_equivalence import (
 
 SPLIT = {"train.sequence_parallel": 2, "train.micro_batch_tokens": 40}
 TILED = {"train.tile_mlp": True}
-FAMILIES = ("gpt_oss", "gemma2", "gemma4_text", "gpt2", "llama4_text", "ministral3", "mistral")
+FAMILIES = ("gpt_oss", "gemma2", "gpt2", "llama4_text", "ministral3", "mistral")
 CASES = {
     2: {
         **on_stages({"split": SPLIT}, some(0, 3)),
         **on_stages({"split_unshared": {**SPLIT, **UNSHARED, **ADAMW, **CLIPPED}}, some(2)),
         **on_stages({"split_lora": {**SPLIT, **LORA, **CHECKPOINTING}}, some(1)),
         **{name: {**SPLIT, **case} for name, case in models(*some("gpt_oss", of=FAMILIES)).items()},
+        # A tiny Gemma 4 magnifies the rounding of one step in the next, split or not.
+        **on_stages(
+            {"gemma4": {**SPLIT, "model.name": "gemma4_text", "train.max_steps": 1}}, some(of=[0])
+        ),
         **on_stages({"tiled": TILED}, some(2)),
         **on_stages({"tiled_lora": {**TILED, **LORA, **SPLIT, **CHECKPOINTING}}, some(3)),
         **on_stages(
@@ -58,8 +62,7 @@ def runs(tmp_path_factory, model_dir, data_file):
     for workers, cases in CASES.items():
         folder = tmp_path_factory.mktemp("long_rows")
         for name in {case["model.name"] for case in cases.values() if "model.name" in case}:
-            # With larger weights, Gemma 4's own rounding exceeds the tolerance, split or not.
-            tiny.save_model(folder / name, name, initializer_range=0.08)
+            tiny.save_model(folder / name, name)
         shared = {**SHARED, "model.name": model_dir, "data.path": data_file, "train.epochs": 1}
         found |= sweep(workers, cases, shared, folder)
         for name in cases:
