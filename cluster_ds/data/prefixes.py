@@ -14,7 +14,7 @@ from cluster_ds.data.examples import Example, Examples
 
 # Attention over a tree costs a little more, so a smaller saving than this is left alone.
 LEAST_SAVING = 0.02
-_LONGEST_ROWS = 256
+_COMPARED_ROWS, _COMPARED_TOKENS = 256, 2**24
 
 
 def common_length(first: np.ndarray, second: np.ndarray) -> int:
@@ -40,7 +40,8 @@ def shared_within(row: Example) -> list[int]:
 
 def longest_shared(examples: Examples) -> int:
     """Returns the most tokens that two sequences share, among those of the longest rows."""
-    longest = examples.take(np.argsort(examples.lengths)[-_LONGEST_ROWS:])
+    count = np.clip(_COMPARED_TOKENS // examples.lengths.max(), 2, _COMPARED_ROWS)
+    longest = examples.take(np.argsort(examples.lengths)[-count:])
     return max(sort_by_prefix([s.input_ids for row in longest for s in row.sequences])[1])
 
 

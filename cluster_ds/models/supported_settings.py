@@ -1,4 +1,4 @@
-"""Says which models can split their sequences, tile their MLPs and balance their experts."""
+"""Says which of the settings for memory and for experts a model cannot take, and why."""
 
 from typing import Any
 
@@ -50,13 +50,13 @@ def unusable(key: str, value: object, cause: str) -> UserError:
 
 
 def require_supported(config: Config, model: PackedModel, workers: int) -> None:
-    """Raises if the job asks for one of these and the loaded model cannot do it."""
+    """Raises if the job has a setting that the loaded model cannot take."""
     for key, cause in _obstacles(config, model, workers).items():
         raise unusable(f"train.{key}", getattr(config.train, key), cause)
 
 
 def without_unsupported(config: Config, model: PackedModel, workers: int) -> Config:
-    off = {"sequence_parallel": 1, "tile_mlp": False}
+    off = {"sequence_parallel": 1, "tile_mlp": False, "gradient_checkpointing": False}
     return with_overrides(
         config, {f"train.{k}": off[k] for k in _obstacles(config, model, workers)}
     )
@@ -67,6 +67,8 @@ def _obstacles(config: Config, model: PackedModel, workers: int) -> dict[str, st
     causes["sequence_parallel"] = split_obstacle(decoder.config, train.sequence_parallel, workers)
     if train.sequence_parallel > 1 and not model.uses_fast_path:
         causes["sequence_parallel"] = "the model cannot take packed rows"
+    if train.gradient_checkpointing and not model.transformer.supports_gradient_checkpointing:
+        causes["gradient_checkpointing"] = "the model's code does not support it"
     if train.tile_mlp:
         causes["tile_mlp"] = tile_obstacle(decoder, config)
     if train.router_loss and architecture(decoder) in BALANCED_DECODERS:

@@ -171,8 +171,7 @@ def _fused_logit_gradients(
     """Does what `_logit_gradients` does, in one block and in the head's dtype."""
     logits = matmul(hidden, weight.T, bias)
     losses = liger.cross_entropy_(logits, targets, logit_transform.softcap, leaves_gradient=True)
-    pending = [(slice(None), logits)]  # taken out, so that the caller can free them
-    return -losses, (pending.pop() for _ in range(1))
+    return -losses, iter([(slice(None), logits)])
 
 
 class WeightedLoss(torch.autograd.Function):
