@@ -462,7 +462,7 @@ class TrainConfig:
     micro_batch_tokens: Any = setting(
         2048,
         "The most tokens that a forward pass computes, also in embedding. It sets memory and "
-        "speed, not the gradient. A longer row runs alone. `auto` takes as many as fit, up to "
+        "speed, not the gradient. A longer row runs whole. `auto` takes as many as fit, up to "
         "2,048 on a CPU and 32,768 on a GPU.",
         auto_or_whole(at_least(1)),
         affects_result=False,

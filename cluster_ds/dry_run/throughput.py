@@ -11,6 +11,7 @@ from cluster_ds.distributed.cpu_setup import peak_resident_bytes
 from cluster_ds.dry_run.selection_cost import SelectionCost
 from cluster_ds.models.lora import add_adapter
 from cluster_ds.models.packed.workload import computed_share
+from cluster_ds.models.supported_settings import require_supported
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.training.sampler import ClusterBalancedSampler
@@ -36,6 +37,7 @@ def measure_throughput(config: Config, pool: Pool, selection: SelectionCost) -> 
 
     The first and the last step are not typical, so the rate leaves them out.
     """
+    require_supported(config, pool.model, pool.workers.count)
     timed = math.ceil(_TIMED_ROWS / config.train.global_batch)
     steps = 2 + int(np.clip(timed, _MIN_STEPS, _MAX_STEPS))
     batch = min(config.train.global_batch, selection.rows_per_epoch)
