@@ -124,7 +124,7 @@ ARCHITECTURES = {
     # The package does not list these architectures as tested, so it checks them at start-up.
     "olmo2": _GROUPED,
     "olmoe": {**_GROUPED, "num_experts": 6, "num_experts_per_tok": 2},
-    "qwen2_moe": {**_GROUPED, **_EXPERTS, "shared_expert_intermediate_size": 16},
+    "qwen2_moe": {**_GROUPED, **_EXPERTS, "shared_expert_intermediate_size": 24},
     "starcoder2": {**_GROUPED, "sliding_window": 100},
     "bloom": {},
     "mamba": {"state_size": 4},
