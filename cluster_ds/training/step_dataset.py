@@ -62,7 +62,7 @@ class StepDataset(Dataset[Step]):
     plan: Plan
     workers: Workers
     placement: str
-    token_budget: int
+    token_budget: int  # of a whole group
     lockstep: bool  # ZeRO-2 and 3 communicate in every micro-batch, so the counts must match
     head_cost: float = 0
     shares_prefixes: bool = False
@@ -75,8 +75,7 @@ class StepDataset(Dataset[Step]):
     def __getitem__(self, draw: Draw) -> Step:
         pool_rows, drawn = np.concatenate(draw), np.array([len(rows) for rows in draw])
         examples, clusters = self.examples.take(pool_rows), self.plan.clusters[pool_rows]
-        budget = self.token_budget * self._group_size
-        work = Workload.of(examples, budget, self.head_cost, self.shares_prefixes)
+        work = Workload.of(examples, self.token_budget, self.head_cost, self.shares_prefixes)
         within_step = tuple(np.split(np.arange(len(pool_rows)), drawn.cumsum()[:-1]))
         by_worker = place_rows(
             within_step, work, self.workers.count // self._group_size, self.placement

@@ -108,7 +108,8 @@ class Trainer:
         self._steps_done = checkpointer.step if checkpointer else 0
         self.total_steps, self.steps_per_epoch = sampler.steps, sampler.steps_per_epoch
 
-        budget, lockstep = model.token_budget(train.micro_batch_tokens), config.zero.stage >= 2
+        budget = model.token_budget(train.micro_batch_tokens * train.sequence_parallel)
+        lockstep = config.zero.stage >= 2
         self.shares_prefixes = _shares_prefixes(model, train)
         packing = (train.placement, budget, lockstep, model.head_cost, self.shares_prefixes)
         self._loader = self._engine.deepspeed_io(

@@ -39,6 +39,7 @@ CASES = {
         **on_stages(
             {"gemma4": {**SPLIT, "model.name": "gemma4_text", "train.max_steps": 1}}, some(of=[0])
         ),
+        "split_on_head": {**SPLIT, **LORA, "peft.target_modules": "[q_proj,lm_head]"},
         **on_stages({"tiled": TILED}, some(2)),
         **on_stages({"tiled_lora": {**TILED, **LORA, **SPLIT, **CHECKPOINTING}}, some(3)),
         **on_stages(

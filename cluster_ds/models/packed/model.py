@@ -379,6 +379,8 @@ class PackedModel(torch.nn.Module):
 
     def _original_forward(self, batch: PackedBatch, attention_kwargs: dict[str, Any]) -> Scores:
         assert len(batch.lengths) == 1
+        if batch.group:  # a worker's part does not begin at position 0
+            attention_kwargs = attention_kwargs | {"position_ids": batch.position_ids}
         head_inputs: list[torch.Tensor] = []
         head = self.transformer.get_output_embeddings()
         with head.register_forward_pre_hook(lambda _, inputs: head_inputs.append(inputs[0])):
