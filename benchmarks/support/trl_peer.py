@@ -24,13 +24,13 @@ def describe(setting: str) -> str:
         return setting
     options = _fused_options(setting)
     liger = "Liger" if options["use_liger_kernel"] else "no Liger"
-    return f"packs: {packs} a step, {liger}, {options['attention']} attention"
+    return f"packs: {packs} a step, {liger}, {options['attention'] or 'default'} attention"
 
 
 def _fused_options(setting: str) -> dict[str, Any]:
     """Without flash-attn, TRL would mask a whole pack, so it gets torch's build of that kernel."""
     if not setting.startswith("fused") or not torch.cuda.is_available():
-        return {"use_liger_kernel": False, "attention": "sdpa"}
+        return {"use_liger_kernel": False, "attention": None}
     return {
         "use_liger_kernel": importlib.util.find_spec("liger_kernel") is not None,
         "attention": "flash_attention_2" if importlib.util.find_spec("flash_attn") else _VARLEN,

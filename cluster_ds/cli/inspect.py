@@ -99,7 +99,7 @@ def _sharing(config: Config, data: "Data") -> Iterator[str]:
     dropout = architectures.noise_in(settings)
     if config.peft.method != "none" and config.peft.dropout:
         dropout = f"peft.dropout={config.peft.dropout}"
-    tested = architectures.TESTED_ARCHITECTURES | architectures.TESTED_AND_CHECKED
+    tested = architectures.KNOWN_ARCHITECTURES
     if train.share_prefixes is False:
         yield "train.share_prefixes=false turns that off."
     elif settings.model_type in architectures.HYBRID_DECODERS:

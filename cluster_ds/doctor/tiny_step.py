@@ -10,6 +10,7 @@ from transformers import AutoModelForCausalLM, LlamaConfig
 from cluster_ds.data.examples import Example
 from cluster_ds.doctor.findings import Finding
 from cluster_ds.models.packed.batch import PackedBatch
+from cluster_ds.models.packed.kernel_check import relative_error
 from cluster_ds.models.packed.model import PackedModel
 
 _LENGTHS, _VOCABULARY = (37, 2, 150, 64), 512
@@ -76,7 +77,7 @@ def compare_tiny_step(device: torch.device, dtype: torch.dtype) -> Finding:
 def _worst_error(model: Any, reference: Any) -> float:
     """Returns the largest relative error of any tensor's gradient, or NaN if there is one."""
     errors = [
-        (found.grad.to_dense().cpu().float() - wanted.grad).norm() / wanted.grad.norm()
+        relative_error(wanted.grad, found.grad.to_dense().cpu())
         for found, wanted in zip(model.parameters(), reference.parameters(), strict=True)
     ]
-    return torch.stack(errors).max().item()
+    return torch.tensor(errors).max().item()

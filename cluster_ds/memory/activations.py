@@ -119,8 +119,8 @@ class Activations:
         matrices = (m for m in self.size.matrices if m.is_feed_forward == feed_forward)
         return sum(map(self._inner_side, matrices))
 
-    def _width_of(self, *names: str) -> float:
-        return sum(self._inner_side(m) for m in self.size.matrices if m.name.endswith(names))
+    def _width_of(self, ending: str) -> float:
+        return sum(self._inner_side(m) for m in self.size.matrices if m.name.endswith(ending))
 
     @cached_property
     def _dispatched(self) -> float:

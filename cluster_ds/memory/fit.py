@@ -263,9 +263,17 @@ class _Planner:
         share = max(total / max(hardware.device_bytes, 1), sum(peak.host.values()) / host_limit)
         is_close = abs(share - 1) <= TOLERANCE
         return MemoryEstimate(
-            *(stage, train.micro_batch_tokens, share <= 1, is_close, peak.device, total, ""),
-            *(peak.host, share, train.gradient_checkpointing, train.sequence_parallel),
-            train.tile_mlp,
+            stage,
+            train.micro_batch_tokens,
+            fits=share <= 1,
+            is_close=is_close,
+            bytes_by_part=peak.device,
+            total_bytes=total,
+            host_bytes_by_part=peak.host,
+            share=share,
+            gradient_checkpointing=train.gradient_checkpointing,
+            sequence_parallel=train.sequence_parallel,
+            tile_mlp=train.tile_mlp,
         )
 
 

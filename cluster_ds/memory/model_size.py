@@ -15,9 +15,8 @@ from cluster_ds.models.hub import hub_errors_as_user_errors, load_hf_config, mod
 from cluster_ds.models.loading import has_expert_modules
 from cluster_ds.models.lora_targets import DEFAULT_TARGETS, with_current_names
 from cluster_ds.models.packed.architectures import (
+    KNOWN_ARCHITECTURES,
     PATCHED_ARCHITECTURES,
-    TESTED_AND_CHECKED,
-    TESTED_ARCHITECTURES,
     architecture,
     body_and_decoder_names,
 )
@@ -152,7 +151,7 @@ class ModelSize:
             is_tied=embedding.weight is head.weight,
             has_expert_modules=has_expert_modules(model),
             adapts_stacks=not all(m.is_linear for m in matrices) and _adapts_stacks(model),
-            is_known=architecture(model) in TESTED_ARCHITECTURES | TESTED_AND_CHECKED,
+            is_known=architecture(model) in KNOWN_ARCHITECTURES,
             checkpoints_layers=model.supports_gradient_checkpointing
             and any(isinstance(m, GradientCheckpointingLayer) for m in decoder.modules()),
             tiles_mlps=not tile_obstacle(decoder),

@@ -4,8 +4,6 @@ from typing import Any
 
 import torch
 
-from cluster_ds.distributed.zero import ungathered_weight
-
 
 def lora_forward(layer: Any, states: torch.Tensor) -> torch.Tensor:
     """Computes peft's forward, but scales the low-rank activations, which are smaller."""
@@ -22,8 +20,7 @@ def _adds_in_matmuls(base: Any, dropout: Any, states: torch.Tensor) -> bool:
     drops = isinstance(dropout, torch.nn.Dropout) and dropout.p > 0
     if states.is_cpu or drops or type(base) is not torch.nn.Linear:
         return False
-    is_frozen = not any(parameter.requires_grad for parameter in base.parameters())
-    return is_frozen and not hasattr(ungathered_weight(base), "ds_id")
+    return not any(p.requires_grad or hasattr(p, "ds_id") for p in base.parameters())
 
 
 class _LoraLinear(torch.autograd.Function):

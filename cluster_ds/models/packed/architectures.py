@@ -40,6 +40,8 @@ TESTED_AND_CHECKED = (PATCHED_ARCHITECTURES - TESTED_ARCHITECTURES) | frozenset(
     ("gemma3", "gemma4", "gemma4_text", "llama4", "llama4_text", "ministral3")
 )
 
+KNOWN_ARCHITECTURES = TESTED_ARCHITECTURES | TESTED_AND_CHECKED
+
 # The mixtures of experts to which transformers gives the load-balancing loss of routing.py.
 BALANCED_DECODERS = frozenset(
     """

@@ -74,10 +74,10 @@ def _missing_build_tool() -> str | None:
 def fused_forwards(decoder: Any) -> dict[torch.nn.Module, Any]:
     """Returns a Liger forward for each of the decoder's modules that has one that passes."""
     builders = {"norm": _norm_forward, "mlp": _mlp_forward, "attention": _attention_forward}
-    forwards = {}
+    forwards, device, dtype = {}, decoder.device, decoder.dtype
     for module in decoder.modules():
         part = _part_of(module)
-        if part and (forward := builders[part](module, decoder.device, decoder.dtype)):
+        if part and (forward := builders[part](module, device, dtype)):
             forwards[module] = partial(forward, module)
     return forwards
 

@@ -306,7 +306,10 @@ class PackedModel(torch.nn.Module):
         `row_weights` is one number for all rows, or a tensor of shape [rows].
         """
         assert self._packs or len(batch.lengths) == 1
-        attention_kwargs: dict[str, Any] = {"row_lengths": batch.lengths} if self._packs else {}
+        # A sequence on its own is left to the model's numbering, which need not start at 0.
+        attention_kwargs: dict[str, Any] = {}
+        if self._packs:
+            attention_kwargs = {"row_lengths": batch.lengths, "position_ids": batch.position_ids}
         if batch.tree:
             attention_kwargs["tree"] = batch.tree
         if batch.group:
@@ -338,10 +341,8 @@ class PackedModel(torch.nn.Module):
         return Loss(total, -batch.row_means(log_probs.detach()))
 
     def _hidden_states(self, batch: PackedBatch, attention_kwargs: dict[str, Any]) -> torch.Tensor:
-        # A sequence on its own is left to the model's numbering, which need not start at 0.
-        positions = {"position_ids": batch.position_ids} if self._packs else {}
         body = self.transformer.get_submodule(self._body_name)
-        output = body(input_ids=batch.input_ids, use_cache=False, **positions, **attention_kwargs)
+        output = body(input_ids=batch.input_ids, use_cache=False, **attention_kwargs)
         hidden = output.last_hidden_state.squeeze(0).index_select(0, batch.loss_positions)
         # Mamba keeps its hidden states in float32, whatever the head's dtype.
         return hidden.to(ungathered_weight(self.transformer.get_output_embeddings()).dtype)
@@ -379,8 +380,6 @@ class PackedModel(torch.nn.Module):
 
     def _original_forward(self, batch: PackedBatch, attention_kwargs: dict[str, Any]) -> Scores:
         assert len(batch.lengths) == 1
-        if batch.group:  # a worker's part does not begin at position 0
-            attention_kwargs = attention_kwargs | {"position_ids": batch.position_ids}
         head_inputs: list[torch.Tensor] = []
         head = self.transformer.get_output_embeddings()
         with head.register_forward_pre_hook(lambda _, inputs: head_inputs.append(inputs[0])):
