@@ -24,6 +24,11 @@ def tmp_path_for(target: Path) -> Path:
     return target.with_name(f"{_TMP_PREFIX}{uuid.uuid4().hex[:8]}-{target.name}")
 
 
+def lasting_tmp_path_for(target: Path) -> Path:
+    """Returns the one temporary path at which a later job finds an unfinished `target`."""
+    return target.with_name(f"{_TMP_PREFIX}00000000-{target.name}")
+
+
 @contextmanager
 def atomic_write(target: Path, tmp: Path | None = None) -> Iterator[Path]:
     """Yields a temporary path for a file or folder, which replaces `target` on success.

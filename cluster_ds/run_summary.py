@@ -96,6 +96,7 @@ class RunSummary:
     resample: bool = False
     epoch_tokens: int | None = None
     selection_seconds: float | None = None
+    embedded_rows: int = 0
     rows_dropped: int = 0
     dropped: dict[str, int] | None = None  # by reason, of which a row can have several
     audit: AuditCounts | None = None

@@ -12,7 +12,7 @@ from transformers import AutoTokenizer
 
 import cluster_ds
 from cluster_ds.config import ExportConfig
-from cluster_ds.data.token_cache import TokenCacheEntry
+from cluster_ds.data.token_cache import StoredEntry, TokenisedRows
 from cluster_ds.export.command import export
 from cluster_ds.run_dir.folder import RunFolder
 from tests.evaluation.scoring import evaluate, suites_in
@@ -218,7 +218,8 @@ def test_an_export_of_the_releases_run_gets_the_prompt_that_it_was_trained_on(st
 def test_a_stored_token_cache_gives_the_sequences_of_its_rows(stored):
     (folder,) = (CHECKOUT / "tests/stored/v2/cache/tokens").iterdir()
     tokenizer = AutoTokenizer.from_pretrained("model")
-    examples = TokenCacheEntry.open(folder).examples
+    entry = StoredEntry.read(folder)
+    examples = TokenisedRows.of([entry], entry.report).examples
 
     assert [len(example.sequences) for example in examples] == [1, 5]
     for example, row in zip(examples, read_lines(folder.parents[1] / "text.jsonl"), strict=True):
@@ -339,7 +340,8 @@ def test_plans_and_caches_hold_no_pickles(stored):
     cluster_ds.select("rows.jsonl", "model", output_dir="new", overrides=["cache_dir=new/cache"])
     beginnings = {".parquet": b"PAR1", ".arrow": b"ARROW1", ".npy": b"\x93NUMPY", ".json": b"{"}
     beginnings[".gz"] = b"\x1f\x8b"  # an audit, as JSON
-    plain = {".bin", ".blocks", ".lock", ""}  # token ids, flags and checksums
+    beginnings[".zst"] = b"\x28\xb5\x2f\xfd"  # the rows' content, as JSON
+    plain = {".bin", ".blocks", ".rows", ".lock", ""}  # token ids, flags and hashes
     files = [path for path in (stored / "new").rglob("*") if path.is_file()]
 
     assert {path.suffix for path in files} == {*beginnings, *plain}

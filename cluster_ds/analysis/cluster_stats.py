@@ -37,7 +37,7 @@ def cluster_meaning(
     members = np.split(plan.rows[order], plan.sizes.cumsum()[:-1])
     found: dict[str, Any] = {"typical_rows": [rows[:_TYPICAL_ROWS].tolist() for rows in members]}
     for column in ("category", "source"):
-        coded = origins[column].combine_chunks().dictionary_encode()
+        coded = origins[column].cast(pa.string()).combine_chunks().dictionary_encode()
         if len(coded.dictionary) > 1:
             labels = coded.indices.drop_null().to_numpy()
             clusters = plan.clusters[coded.is_valid().to_numpy(zero_copy_only=False)]

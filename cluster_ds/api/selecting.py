@@ -17,7 +17,7 @@ from cluster_ds.config import Config, DataConfig
 from cluster_ds.config.compose import Job, compose_config
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.preprocess import SourceRows
+from cluster_ds.data.source_rows import SourceRows
 from cluster_ds.data.sources.paths import missing_path_problems
 from cluster_ds.distributed.watchdog import Watchdog
 from cluster_ds.distributed.workers import (

@@ -16,8 +16,8 @@ from cluster_ds.config import DataConfig
 from cluster_ds.config.choices import FINDING_KINDS
 from cluster_ds.data.decoded_rows import DecodedRows
 from cluster_ds.data.loading import Data
+from cluster_ds.data.read_report import ReadReport
 from cluster_ds.data.templates.template import Template
-from cluster_ds.data.token_cache import ReadReport
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError, require_known_version
 from cluster_ds.files import atomic_write_unlocked
@@ -41,7 +41,8 @@ class _Rows:
     def describe(self, row: int, turn: int) -> Line:
         number = self._ends.searchsorted(row, "right")
         source = self._sources[number]
-        texts = self._texts[self._texts.examples.rows.searchsorted(row)]
+        examples = self._texts.examples
+        texts = self._texts.decode(examples[int(examples.rows.searchsorted(row))])
         turns = len(texts) // 2
         turn = min(turn, turns - 1) % turns  # the other row may be a shorter chat
         return {

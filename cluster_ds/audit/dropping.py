@@ -1,5 +1,6 @@
 """Decides which rows `data.drop`, `data.drop_rows` and `data.keep_rows` leave out, and why."""
 
+import sys
 from collections import defaultdict
 
 import numpy as np
@@ -34,9 +35,9 @@ def drop_reasons(audit: Audit | None, data: Data, settings: DataConfig) -> np.nd
     for kind, note in audit.notes.items() if audit else ():
         if kind in kinds and not any(kind in found for found in by_row.values()):
             log.info(f"data.drop has {kind}, and the audit flags no such row. {note}")
-    for index, row in enumerate(data.pool.rows.tolist()):
-        if row in by_row and row not in kept:
-            reasons[index] = ",".join(reason for reason in REASONS if reason in by_row[row])
+    for index in np.flatnonzero(np.isin(data.pool.rows, list(by_row.keys() - kept))):
+        found = by_row[data.pool.rows[index]]
+        reasons[index] = sys.intern(",".join(reason for reason in REASONS if reason in found))
     return reasons
 
 
@@ -47,8 +48,8 @@ def _listed_in_pool(name: str, data: Data, settings: DataConfig) -> set[int]:
             f"data.{name} has {_named(unread)}, but data.path ends with row {read - 1}. Rows are "
             "numbered from 0 and over all sources, as `row` is in audit.jsonl."
         )
-    outside = rows.difference(data.pool.rows.tolist())
-    if held_out := outside.intersection(data.usable.rows.tolist()):
+    outside = rows - _among(rows, data.pool.rows)
+    if held_out := _among(outside, data.usable.rows):
         say = log.info if name == "keep_rows" else log.warning  # keeping them is what happens
         say(f"data.{name} has no effect on {_named(held_out)}: held-out rows are never dropped.")
     if unused := outside - held_out:
@@ -57,6 +58,10 @@ def _listed_in_pool(name: str, data: Data, settings: DataConfig) -> set[int]:
             "skipped, or that data.max_rows or data.weights leaves out."
         )
     return rows - outside
+
+
+def _among(rows: set[int], numbers: np.ndarray) -> set[int]:
+    return set(numbers[np.isin(numbers, list(rows))].tolist())
 
 
 def _named(rows: set[int]) -> str:

@@ -32,11 +32,12 @@ def find_truncated(found: Collector) -> None:
 def find_cut_off(found: Collector, free_text: np.ndarray) -> None:
     """Judges the last answer of each row of `free_text`, and the earlier answers of chats."""
     texts, judged = found.texts, found.unexplained(free_text)
-    earlier = [turn for turn in texts.earlier_turns if not found.has_fault(turn.row_index)]
+    is_sound = (not found.has_fault(turn.row_index) for turn in texts.earlier_turns)
+    earlier = np.flatnonzero(np.fromiter(is_sound, bool))
     known = list(map(texts.last_turn, sample(texts.evidence(judged), FITTED_ROWS)))
-    for position in sample(np.arange(len(earlier)), FITTED_ROWS):
-        if earlier[position].row_index < texts.n_pool:
-            known.append(earlier[position])
+    for position in sample(earlier, FITTED_ROWS):
+        if (turn := texts.earlier_turns[position]).row_index < texts.n_pool:
+            known.append(turn)
     known = list({turn.answer: turn for turn in known}.values())
     if len(known) < MIN_ROWS:
         if len(judged):
@@ -51,7 +52,8 @@ def find_cut_off(found: Collector, free_text: np.ndarray) -> None:
         found.note(
             "cut_off", f"Answers of up to {FEW_WORDS} words are usual here, and were not judged."
         )
-    turns, suspects = itertools.chain(map(texts.last_turn, judged), earlier), set()
+    earlier_turns = (texts.earlier_turns[int(position)] for position in earlier)
+    turns, suspects = itertools.chain(map(texts.last_turn, judged), earlier_turns), set()
     while block := list(itertools.islice(turns, 16_384)):
         chances = endings.cut_off(block)
         for (index, number, prompt, answer), chance in zip(block, chances, strict=True):

@@ -1,5 +1,6 @@
 """The audit that every job runs: to drop rows, or only to say what could be dropped."""
 
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -71,19 +72,19 @@ class JobAudit:
     def counts(self, plan: Plan | None) -> AuditCounts | None:
         if self.audit is None:
             return None
-        rows = set(self.rows.tolist())
-        kept = rows.intersection(plan.kept_rows.tolist() if plan else ())
-        found = [finding for finding in self.audit.findings if finding.row in rows]
+        kept = self.rows[np.isin(self.rows, plan.kept_rows if plan else [])]
+        is_in_pool = np.isin([finding.row for finding in self.audit.findings], self.rows)
+        found = list(itertools.compress(self.audit.findings, is_in_pool))
         settled = self.overruled.union(self.dropped)
         safe = [finding for finding in found if finding.safe and finding.row not in settled]
         harmful = {finding.row for finding in safe if finding.kind != "copy"}
         return {
-            "rows": len(rows),
+            "rows": len(self.rows),
             "found": count_reasons(kind for _, kind in {(f.row, f.kind) for f in found}),
             "safe": len({finding.row for finding in safe}),
             "harmful": len(harmful),
             "kept": len(kept),
-            "harmful_kept": len(harmful & kept),
+            "harmful_kept": int(np.isin(list(harmful), kept).sum()),
         }
 
     def log_counts(self, config: Config, plan: Plan) -> AuditCounts | None:

@@ -41,8 +41,8 @@ class LabelSet:
         """Returns those of `indices` that have their label in a rare case or spacing."""
         indices = indices[self.of_row[indices] != FREE]
         labels = self.of_row[indices]
-        pairs = zip(indices.tolist(), labels.tolist(), strict=True)
-        differs = np.array([texts.answers[i] != self.names[label] for i, label in pairs], bool)
+        pairs = zip(indices, labels, strict=True)
+        differs = np.fromiter((texts.answers[i] != self.names[label] for i, label in pairs), bool)
         is_rare = np.bincount(labels, differs) <= _RARE_SPELLING * np.bincount(labels)
         return indices[differs & is_rare[labels]]
 

@@ -5,8 +5,12 @@ from sklearn.preprocessing import normalize
 
 from cluster_ds.audit.texts import Texts, blocks_of, first_with
 from cluster_ds.audit.words import ANSWER, PROMPT, Words, row_products, scaled
-from cluster_ds.selection.candidates import minhash_signatures
-from cluster_ds.selection.ngrams import mix64
+from cluster_ds.selection.candidates import (
+    band_keys,
+    jaccard_indices,
+    minhash_signatures,
+)
+from cluster_ds.selection.ngrams import first_with_key, mix64
 
 _MIN_JACCARD = 0.15  # of the bigrams
 _OWN_ANSWER_WORDS = 6  # two rows seldom share so long an answer by chance
@@ -58,16 +62,16 @@ def _nominated(words: Words, order: np.ndarray, n_held_out: int) -> tuple[np.nda
     nearest = np.full((2, n_rows), -1)  # in the pool, and among the held-out rows
     jaccards = np.full((2, n_rows), _MIN_JACCARD)
     for band in range(n_hashes):
-        keys = mix64(np.ascontiguousarray(signatures[:, :, band]).view(np.uint64)[:, 0])
+        keys = mix64(band_keys(signatures, band))
         # A row is compared only with its bucket's first, so some bands take more of the prompt's
         # hashes. Their buckets stay small even among many paraphrases.
         for step in range(band % 4):
             keys = mix64(keys + signatures[:, PROMPT, band - 5 * step - 5])
-        _, firsts, buckets = np.unique(keys, return_index=True, return_inverse=True)
-        later = np.flatnonzero(firsts[buckets] < np.arange(n_rows))
+        firsts = first_with_key(keys)
+        later = np.flatnonzero(firsts < np.arange(n_rows))
         later = later[later >= n_held_out]
-        earlier = firsts[buckets[later]]
-        shared = (signatures[later] == signatures[earlier]).sum(2).min(1) / n_hashes
+        earlier = firsts[later]
+        shared = jaccard_indices(signatures, later, earlier)
         side = (earlier < n_held_out).astype(int)
         is_nearer = shared > jaccards[side, later]
         cells = side[is_nearer], later[is_nearer]

@@ -1,9 +1,11 @@
 """The text that the model would be trained on, decoded from the tokens."""
 
 import itertools
+from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
@@ -15,6 +17,7 @@ from cluster_ds.data.examples import Example
 from cluster_ds.data.loading import Data
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.selection.ngrams import first_with_key
 
 _END_CHARACTERS = 3000  # of a longer text, so many from each end are kept
 
@@ -26,6 +29,42 @@ class Turn(NamedTuple):
     answer: str
 
 
+class PackedTexts(Sequence[str]):
+    """Texts as UTF-8 in one buffer, since a Python string takes some 60 bytes more."""
+
+    def __init__(self) -> None:
+        self._bytes, self._edges = bytearray(), array("q", [0])
+
+    def append(self, text: str) -> None:
+        self._bytes += text.encode()
+        self._edges.append(len(self._bytes))
+
+    def __len__(self) -> int:
+        return len(self._edges) - 1
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._bytes[self._edges[index] : self._edges[index + 1]].decode()
+
+
+class PackedTurns(Sequence[Turn]):
+    def __init__(self) -> None:
+        self._row_indices, self._numbers = array("q"), array("q")
+        self._prompts, self._answers = PackedTexts(), PackedTexts()
+
+    def append(self, turn: Turn) -> None:
+        self._row_indices.append(turn.row_index)
+        self._numbers.append(turn.number)
+        self._prompts.append(turn.prompt)
+        self._answers.append(turn.answer)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        texts = self._prompts[index], self._answers[index]
+        return Turn(self._row_indices[index], self._numbers[index], *texts)
+
+
 @dataclass(frozen=True)
 class Texts:
     """The pool's rows, followed by the held-out rows. The checks know a row by its index here."""
@@ -33,9 +72,9 @@ class Texts:
     rows: np.ndarray  # their numbers in their own data
     n_pool: int
     n_audited: int  # the rows of data.path; those of data.eval_path follow them
-    prompts: list[str]  # everything before the last answer; empty for plain text
-    answers: list[str]  # the last answer, without its reasoning
-    earlier_turns: list[Turn]  # of the chats in data.path
+    prompts: Sequence[str]  # everything before the last answer; empty for plain text
+    answers: Sequence[str]  # the last answer, without its reasoning
+    earlier_turns: Sequence[Turn]  # of the chats in data.path
     truncated: np.ndarray  # bool: whether data.max_length cuts the last answer off
     reasoning_hashes: np.ndarray | int = 0  # of the last answer's reasoning
 
@@ -52,22 +91,25 @@ class Texts:
             return len(ids) == limit and bool(trained[-1]) and int(ids[-1]) not in endings
 
         n_audited = len(data.pool) if data.eval_report else len(rows)
-        prompts, answers, earlier, truncated, reasonings = [], [], [], [], []
+        prompts, answers, earlier = PackedTexts(), PackedTexts(), PackedTurns()
+        truncated, reasonings = np.zeros(len(rows), bool), np.zeros(len(rows), np.uint64)
         with progress("Auditing", len(rows), "rows", delay=2) as bar:
             for index, example in enumerate(itertools.chain(data.pool, data.held_out)):
                 turns = decode(example)
                 finals = list(map(template.final_answer, turns[1::2]))
                 *before, last = map(_shortened, finals)
                 reasoning = turns[-1].removesuffix(finals[-1]).strip()
-                reasonings.append(xxhash.xxh3_64_intdigest(reasoning.encode()))
+                reasonings[index] = xxhash.xxh3_64_intdigest(reasoning.encode())
                 prompts.append(_shortened("\n".join(turns[:-1])))
                 answers.append(last)
                 for number, answer in enumerate(before if index < n_audited else ()):
                     earlier.append(Turn(index, number, _shortened(turns[2 * number]), answer))
-                truncated.append(limit is not None and bool(turns[0]) and is_truncated(example))
+                if limit is not None and turns[0]:
+                    truncated[index] = is_truncated(example)
                 bar.update()
-        arrays = np.array(truncated), np.array(reasonings, np.uint64)
-        return cls(rows, len(data.pool), n_audited, prompts, answers, earlier, *arrays)
+        return cls(
+            rows, len(data.pool), n_audited, prompts, answers, earlier, truncated, reasonings
+        )
 
     @cached_property
     def prompt_ids(self) -> np.ndarray:
@@ -83,8 +125,7 @@ class Texts:
         """For each row, the index of the first row with the same prompt, reasoning and answer."""
         keys = (self.prompt_ids * len(self) + self.answer_ids).astype(np.uint64)
         keys ^= self.reasoning_hashes
-        _, firsts, pairs = np.unique(keys, return_index=True, return_inverse=True)
-        return firsts[pairs]
+        return first_with_key(keys)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -92,7 +133,7 @@ class Texts:
     @cached_property
     def audited(self) -> np.ndarray:
         """The indices of the rows of data.path that have a prompt."""
-        return np.flatnonzero(list(map(bool, self.prompts[: self.n_audited])))
+        return np.flatnonzero(np.fromiter(map(bool, self.prompts), bool, self.n_audited))
 
     def last_turn(self, index: int) -> Turn:
         return Turn(index, -1, self.prompts[index], self.answers[index])
@@ -135,7 +176,7 @@ def _shortened(text: str) -> str:
     return f"{text[:_END_CHARACTERS]} {digest} {text[-_END_CHARACTERS:]}".strip()
 
 
-def _ids_of(texts: list[str]) -> np.ndarray:
+def _ids_of(texts: Sequence[str]) -> np.ndarray:
     plain = (" ".join(text.casefold().split()).encode() for text in texts)
     hashes = np.fromiter(map(xxhash.xxh3_64_intdigest, plain), np.uint64, len(texts))
     return np.unique(hashes, return_inverse=True)[1]

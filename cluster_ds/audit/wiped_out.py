@@ -1,8 +1,7 @@
 """Says so when dropping takes away something that the user may have meant to teach."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,9 +9,8 @@ from cluster_ds.audit.findings import Audit
 from cluster_ds.console import log
 from cluster_ds.data.examples import Example
 from cluster_ds.data.loading import Data
+from cluster_ds.data.origins import label_codes
 from cluster_ds.data.tokenizer import Tokenizer
-
-Name = TypeVar("Name", bound=Hashable)
 
 _BAD_ANSWERS = {"refusal", "cut_off", "degenerate"}
 _MIN_ROWS = 3  # an answer that fewer rows have is taken for free text, and not for a label
@@ -45,20 +43,22 @@ def log_wiped_out(
         return
     losses = []
     for column in "category", "source":
-        names = data.origins[column].to_numpy()
-        lost_names = Counter(filter(None, names[is_counted & is_dropped]))
-        for name, count, total in _mostly_lost(lost_names, Counter(names[is_counted])):
-            if total >= _MIN_ROWS:
+        codes, names = label_codes(data.origins[column])
+        totals = np.bincount(codes[is_counted], minlength=len(names))
+        counts = np.bincount(codes[is_counted & is_dropped], minlength=len(names))
+        for name, count, total in zip(names, counts, totals, strict=True):
+            if name and 2 * count > total >= _MIN_ROWS:
                 losses.append((count, total, f"the {column} {name[-_NAME_CHARACTERS:]!r}"))
 
     is_counted &= ~has(f.row for f in findings if f.kind in _BAD_ANSWERS)
     labels = _answers(data.pool.take(has(f.row for f in findings if f.likelier is not None)))
     lost_answers = _answers(data.pool.take(is_counted & is_dropped))
-    every_answer = _answers(data.pool.take(is_counted)) if lost_answers else Counter()
+    every_answer = _answers(data.pool.take(is_counted), lost_answers) if lost_answers else {}
     likelier = {f.likelier for f in findings if f.likelier}
     spellings = {tuple(text.casefold().split()) for text in likelier}
-    for answer, count, total in _mostly_lost(lost_answers, every_answer):
-        if total >= _MIN_ROWS or answer in labels:
+    for answer, count in lost_answers.items():
+        total = every_answer[answer]
+        if 2 * count > total and (total >= _MIN_ROWS or answer in labels):
             ids = np.frombuffer(answer, data.pool.input_ids.dtype).tolist()
             text = tokenizer.backend.decode(ids, skip_special_tokens=True).strip()
             if text not in likelier and tuple(text.casefold().split()) in spellings:
@@ -73,13 +73,10 @@ def log_wiped_out(
         )
 
 
-def _answers(examples: Iterable[Example]) -> Counter[bytes]:
+def _answers(examples: Iterable[Example], only: Counter[bytes] | None = None) -> Counter[bytes]:
     """Counts the rows that have each answer, which is given as its tokens."""
     counts: Counter[bytes] = Counter()
     for example in examples:
-        counts.update({example.input_ids[span].tobytes() for span in example.responses})
+        answers = {example.input_ids[span].tobytes() for span in example.responses}
+        counts.update(answers if only is None else filter(only.__contains__, answers))
     return counts
-
-
-def _mostly_lost(lost: Counter[Name], every: Counter[Name]) -> Iterator[tuple[Name, int, int]]:
-    return ((name, count, every[name]) for name, count in lost.items() if 2 * count > every[name])

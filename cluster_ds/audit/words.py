@@ -34,7 +34,7 @@ class Words:
     def __init__(self, texts: Texts) -> None:
         numbers: dict[str, int] = defaultdict(itertools.count().__next__)
         ids, sizes = array("i"), array("q")
-        for text in itertools.chain(*zip(texts.prompts, texts.answers, strict=True)):
+        for text in itertools.chain.from_iterable(zip(texts.prompts, texts.answers, strict=True)):
             words = ["", *words_in(text)]  # the empty word gives the first one a bigram
             ids.extend(map(numbers.__getitem__, words))
             sizes.append(len(words))

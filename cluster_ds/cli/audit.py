@@ -25,7 +25,7 @@ def audit(config: Config) -> None:
         from cluster_ds.audit.wiped_out import log_wiped_out
         from cluster_ds.cli.inspect import read_for_viewing
         from cluster_ds.data.loading import describe_data
-        from cluster_ds.reporting.report_html.audit_page import verdict, write_audit_page
+        from cluster_ds.reporting.report_html.audit_page import PageLines, verdict, write_audit_page
 
         folder = Path(config.output_dir or "runs").expanduser()
         for name in (audit_file.FINDINGS_FILE, audit_file.SUMMARY_FILE):
@@ -41,14 +41,15 @@ def audit(config: Config) -> None:
             result = cached_audit(config, data, tokenizer)
             result = replace(result, labels=[*_unread_labels(data.report.sources), *result.labels])
             reasons = drop_reasons(result, data, config.data)
-            lines = list(audit_file.describe_findings(result, data, tokenizer, config.data))
-            audit_file.write_audit_file(folder, result, lines)
+            lines = audit_file.describe_findings(result, data, tokenizer, config.data)
+            shown = PageLines()
+            audit_file.write_audit_file(folder, result, map(shown.add, lines))
         except OSError as error:
             raise UserError(
                 f"{folder} cannot be written: {error.strerror}. Choose another output_dir."
             ) from None
         log_wiped_out(result, reasons, data, tokenizer)
-        page = write_audit_page(folder, result, lines, data, config.data, reasons)
+        page = write_audit_page(folder, result, shown, data, config.data, reasons)
         text = list(_table(result, audit_file.count_findings(result)))
         text += [*verdict(result, config.data, reasons), ""]
         text += [f"Findings: {folder / audit_file.FINDINGS_FILE}", f"Page: {page}"]

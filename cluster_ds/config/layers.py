@@ -240,7 +240,8 @@ def to_config(composed: Any) -> Config:
     """OmegaConf has no type for "a number or auto", so digits from `${oc.env:…}` arrive as text."""
     config = cast(Config, OmegaConf.to_object(composed))
     values, numbers = flatten(config), {}
-    for key in dict.fromkeys((*auto_keys(Config), "train.global_batch", *_SWITCHES)):
+    counts = (*auto_keys(Config), "train.global_batch", "data.processes")
+    for key in dict.fromkeys((*counts, *_SWITCHES)):
         if values[key] is None:
             wanted = "auto, true or false" if key in _SWITCHES else "auto or a whole number"
             raise ValueError(f"{key} must be {wanted}")

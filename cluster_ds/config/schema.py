@@ -195,6 +195,15 @@ class DataConfig:
         "The encoding of files without a byte-order mark, such as `cp1252`; detected unless set.",
         ENCODING,
     )
+    processes: Any = local_setting(
+        AUTO,
+        "The processes that tokenise on each node, each on one core. `auto` is one for every core. "
+        "The results do not depend on it.",
+        Rule(
+            lambda value: value == AUTO or (type(value) is int and value >= 1),
+            "auto, or a whole number of at least 1",
+        ),
+    )
     drop: Any = setting(
         None,
         "Leaves out rows that the [audit](audit.md) flags, before any method selects: a kind of "

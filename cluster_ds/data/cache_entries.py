@@ -21,11 +21,14 @@ from cluster_ds.files import acquire_lock, atomic_remove, open_for_update, remov
 
 TOKENS, SAVED_ROWS, AUDITS = "tokens", "rows", "audits"
 TOKEN_FILES = ("report.json", "index.arrow", "input_ids.bin", "trained.bin", "cuts.bin")
+CONTENTS = "contents.zst"  # from format 4 on
+DRAFT_FILES = ("progress.json", "rows.bin", "categories.jsonl")
 _NAME = re.compile(r"(?:\.draft-[0-9a-f]{8}-)?(v\d+-[0-9a-f]{32})(\.\w+|)")
+_IN_TOKEN_FOLDER = (*TOKEN_FILES, CONTENTS, *DRAFT_FILES, "checksum")
 _LABEL = ".json"
 _SUFFIXES = {TOKENS: ("", ".lock", _LABEL), SAVED_ROWS: (".jsonl",)}
 _SUFFIXES[AUDITS] = (".gz", ".lock", _LABEL)
-_MATRIX_SUFFIXES = (".npy", ".blocks", _LABEL)
+_MATRIX_SUFFIXES = (".npy", ".blocks", ".rows", _LABEL)
 _WRITERS_LOCKS = (".lock", ".blocks")
 
 
@@ -129,7 +132,7 @@ def _is_ours(path: Path, suffix: str) -> bool:
         return False
     if suffix:
         return path.is_file()
-    return path.is_dir() and all(f.name in (*TOKEN_FILES, "checksum") for f in path.glob("*"))
+    return path.is_dir() and all(file.name in _IN_TOKEN_FOLDER for file in path.glob("[!.]*"))
 
 
 def _is_open_as(path: Path, descriptor: int) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cluster_ds.config import DataConfig
 from cluster_ds.console import only_errors_logged
-from cluster_ds.data.preprocess import SourceRows
+from cluster_ds.data.source_rows import SourceRows
 from cluster_ds.data.sources.paths import as_list
 from cluster_ds.data.sources.splits import ALL
 from cluster_ds.errors import UserError

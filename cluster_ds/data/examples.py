@@ -10,6 +10,7 @@ import numpy as np
 import xxhash
 
 IGNORED = -100  # the label that cross-entropy ignores
+_BLOCK_ROWS = 2**14
 _NO_CUTS = np.empty(0, dtype=np.int64)
 
 
@@ -105,6 +106,8 @@ class Examples:
 
     @classmethod
     def of(cls, examples: Iterable[Example]) -> "Examples":
+        if not (examples := list(examples)):
+            return cls.of([Example(0, np.empty(0, np.int32), np.empty(0, bool))]).take(slice(0))
         rows, input_ids, trained, cuts = zip(*examples, strict=True)
         lengths = np.array(list(map(len, input_ids)), dtype=np.int64)
         starts = lengths.cumsum() - lengths
@@ -130,25 +133,52 @@ class Examples:
     def content_hash(self) -> str:
         """A hash of all tokens and loss masks. Checkpoints store it, so it must stay stable."""
         hasher = xxhash.xxh3_128(self.lengths.astype("<i8").tobytes())
-        for example in self:
-            hasher.update(example.to_bytes())
+        for content in self._contents():
+            hasher.update(content)
         return hasher.hexdigest()
+
+    def row_hashes(self) -> np.ndarray:
+        """Returns each example's `content_hash`."""
+        return np.fromiter(map(xxhash.xxh3_64_intdigest, self._contents()), np.uint64, len(self))
+
+    def _contents(self) -> Iterator[bytes]:
+        """Yields each example's `to_bytes`, in a fifth of the time that making an example takes."""
+        if self.input_ids.dtype != "<i4":
+            yield from map(Example.to_bytes, self)
+            return
+        ids, trained = self.input_ids.data, self.trained.data
+        for index, (start, end, is_cut) in enumerate(self._spans()):
+            if is_cut:
+                yield self[index].to_bytes()
+            else:
+                yield ids[start:end].tobytes() + trained[start:end].tobytes()
+
+    def _spans(self) -> Iterator[tuple[int, int, bool]]:
+        """Yields where each example starts and ends, and whether it has several sequences."""
+        for first in range(0, len(self), _BLOCK_ROWS):
+            block = self.take(slice(first, first + _BLOCK_ROWS))
+            columns = block.starts, block.starts + block.lengths, block._is_cut
+            yield from zip(*(column.tolist() for column in columns), strict=True)
+
+    @property
+    def _is_cut(self) -> np.ndarray:
+        ends = self.starts + self.lengths
+        return self.cuts.searchsorted(self.starts) < self.cuts.searchsorted(ends)
 
     @property
     def trained_counts(self) -> np.ndarray:
         """The number of trained tokens in each example. Counting them reads every token."""
         trained = np.asarray(self.trained)  # slicing a memory map is slower
-        spans = zip(self.starts.tolist(), (self.starts + self.lengths).tolist(), strict=True)
-        return np.array([np.count_nonzero(trained[a:b]) for a, b in spans], dtype=np.int64)
+        counts = (np.count_nonzero(trained[start:end]) for start, end, _ in self._spans())
+        return np.fromiter(counts, np.int64, len(self))
 
-    @property
+    @cached_property
     def longest_sequence(self) -> int:
         if not len(self.cuts):
             return int(self.lengths.max(initial=0))
-        ends = self.starts + self.lengths
-        is_cut = self.cuts.searchsorted(self.starts) < self.cuts.searchsorted(ends)
+        is_cut = self._is_cut
         parts = (len(part.input_ids) for row in self.take(is_cut) for part in row.sequences)
-        return max([int(self.lengths[~is_cut].max(initial=0)), *parts])
+        return max(int(self.lengths[~is_cut].max(initial=0)), max(parts, default=0))
 
     def take(self, indices: np.ndarray | slice) -> "Examples":
         """Returns the examples at `indices`. The tokens are shared, not copied."""

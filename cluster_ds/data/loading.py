@@ -2,26 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from cluster_ds.config import Config
+from cluster_ds.config import Config, DataConfig
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.mixing import describe_mix, split_rows
-from cluster_ds.data.preprocess import Preprocessor, SourceRows, warn_if_above_context
+from cluster_ds.data.read_report import TOKENISATION, ReadReport
 from cluster_ds.data.rows.schemas import require_named_columns
 from cluster_ds.data.serving import has_prompts
-from cluster_ds.data.token_cache import FORMAT_VERSION, ReadReport, TokenCacheEntry
+from cluster_ds.data.tokenising import tokenise
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 
 _SOURCES_LISTED, _COLUMNS_LISTED = 10, 20
 _TEMPLATE_FIX = "See the warnings above, or choose another data.template, such as plain"
+_MANY_HELD_OUT = 100_000
 _ORIGIN_COLUMNS = ["source", "source_row", "category"]
 
 
@@ -46,7 +47,7 @@ class Data:
         reports = {"data.path": self.report, "data.eval_path": self.eval_report}
         return {key: report for key, report in reports.items() if report}
 
-    @property
+    @cached_property
     def held_out_in_pool(self) -> int:
         """How many held-out rows have a duplicate in the pool."""
         return int(np.isin(self.held_out_hashes, self.pool_hashes).sum())
@@ -84,7 +85,7 @@ class Data:
             **asdict(self.report.counts),
             "held_out": len(self.held_out),
             "held_out_in_training": self.held_out_in_pool,
-            "tokenisation": FORMAT_VERSION,
+            "tokenisation": TOKENISATION,
             "template": self.report.template,
             "prompt": self.report.prompt,
             "template_text": self.report.template_text,
@@ -142,10 +143,16 @@ def read_data(
     if pool_rows is not None:
         in_pool = np.isin(main.examples.rows, pool_rows)
         held, used = used & ~in_pool & bool(fraction), used | in_pool
+    if pool_rows is None and held.sum() > _MANY_HELD_OUT:
+        enough = f"{_MANY_HELD_OUT / 10 / used.sum():.1g}"
+        log.warning(
+            f"data.holdout={fraction} holds out {held.sum():,} rows, and every evaluation runs the "
+            f"model on all of them. data.holdout={enough} leaves enough to measure a loss."
+        )
     held_out = evaluation[0].examples if evaluation else main.examples.take(held)
     held_out_index = evaluation[0].index if evaluation else main.index.filter(pa.array(held))
     return Data(
-        usable=main.examples.take(used),
+        usable=main.examples if used.all() else main.examples.take(used),
         pool=main.examples.take(in_pool),
         origins=main.index.select(_ORIGIN_COLUMNS).filter(pa.array(in_pool)),
         held_out=held_out,
@@ -156,38 +163,16 @@ def read_data(
         eval_report=evaluation[0].report if evaluation else None,
         mix=describe_mix(main.report, settings, used) if settings.weights else [],
         context_length=tokenizer.context_length,
-        token_entries=tuple(part.folder.name for part in (main, *evaluation)),
+        token_entries=tuple(name for part in (main, *evaluation) for name in part.entries),
     )
 
 
-def tokenise(
-    config: Config,
-    tokenizer: Tokenizer,
-    workers: Workers,
-    held_out: bool = False,
-    is_target: bool = False,
-    unanswered: str | None = None,
-) -> TokenCacheEntry:
-    """Returns the tokenised rows of `data.path`, or of `data.eval_path` if `held_out`.
-
-    If they are not in the cache, rank 0 tokenises them while the other ranks wait.
-    """
-    entry: TokenCacheEntry | None = None
-
-    def prepare() -> Path:
-        nonlocal entry  # while rank 0 has it open, it cannot be pruned
-        entry = Preprocessor(config, tokenizer).prepare(
-            SourceRows(config.data, held_out, is_target, unanswered)
+def warn_if_above_context(config: DataConfig, context_length: int | None) -> None:
+    if config.max_length and context_length and config.max_length > context_length:
+        log.warning(
+            f"data.max_length={config.max_length} is above the model's context; using "
+            f"{context_length}."
         )
-        return entry.folder
-
-    folder = workers.on_main(prepare)
-    entry = entry or TokenCacheEntry.open(folder)
-    if workers.sum(entry is None):  # rank 0 sends a copy to nodes that do not share its cache
-        copy = workers.on_main(lambda: entry)
-        entry = entry or copy
-    assert entry
-    return entry
 
 
 def describe_data(data: Data) -> list[str]:

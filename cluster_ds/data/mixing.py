@@ -6,7 +6,7 @@ import numpy as np
 
 from cluster_ds.config import DataConfig
 from cluster_ds.config.fields import as_list
-from cluster_ds.data.token_cache import ReadReport
+from cluster_ds.data.read_report import ReadReport
 from cluster_ds.errors import UserError
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from cluster_ds.config import DataConfig
 from cluster_ds.data.examples import Example
-from cluster_ds.data.preprocess import SourceRows
 from cluster_ds.data.rows.conversation import Conversation, Message
+from cluster_ds.data.source_rows import SourceRows
 from cluster_ds.data.templates.rendered import Unrenderable
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
@@ -37,7 +37,7 @@ def read_questions(
             if not (first := list(itertools.islice(records, _ROWS_TO_INFER_FROM))):
                 raise UserError(f"{source.name} has no rows. Check that it is the right file.")
             schemas.infer_schemas(first, source.name)
-            columns.extend(schemas.columns())
+            columns.extend(schemas.seen.values())
             for record in itertools.chain(first, records):
                 row = schemas.read(record)
                 content = row.content

@@ -15,6 +15,7 @@ import numpy as np
 import xxhash
 
 from cluster_ds.data.templates.rendered import BREAK, Rendered
+from cluster_ds.data.turn_marks import TurnMarks
 
 Tokens = tuple[np.ndarray, np.ndarray]  # token ids, and their loss mask
 _TAIL_TOKENS, _TAILS_KEPT = 4, 4096
@@ -42,6 +43,18 @@ class Tokenizer:
         if not self.backend.is_fast:  # a slow tokenizer returns no character offsets
             yield from map(self._encode_slowly, texts)
             return
+        found = self._marks.tokens(texts) if self._marks else [None] * len(texts)
+        others = self._encode_with_offsets([t for t, f in zip(texts, found, strict=True) if not f])
+        for tokens in found:
+            yield [tokens] if tokens else next(others)
+
+    @cached_property
+    def _marks(self) -> TurnMarks | None:
+        if not TurnMarks.suit(self.backend):
+            return None
+        return TurnMarks(self.backend, self._added_token, self._encode_cached)
+
+    def _encode_with_offsets(self, texts: list[Rendered]) -> Iterator[list[Tokens]]:
         strings = [text.text for text in texts]
         encoded = self.backend(strings, add_special_tokens=False, return_attention_mask=False)
         for text, ids, encoding in zip(texts, encoded["input_ids"], encoded.encodings, strict=True):
@@ -70,7 +83,7 @@ class Tokenizer:
                     start += len(part)
                 continue
             is_truncated |= len(ids) > max_length
-            if trained[:max_length].any():
+            if np.count_nonzero(trained[:max_length]):
                 fitted.append((ids[:max_length], trained[:max_length]))
         return fitted, is_truncated
 

@@ -24,12 +24,23 @@ class Truncation:
     def add(self, masks: list[np.ndarray]) -> None:
         """Counts a row, given the loss mask of each of its sequences."""
         self.rows += 1
-        self.rows_cut += any(len(mask) > self.max_length for mask in masks)
+        is_cut = False
         for mask in masks:
             self.trained += int(np.count_nonzero(mask))
-            self.trained_cut += int(np.count_nonzero(mask[self.max_length :]))
+            if len(mask) > self.max_length:
+                is_cut = True
+                self.trained_cut += int(np.count_nonzero(mask[self.max_length :]))
             length = str(len(mask))
             self.sequences[length] = self.sequences.get(length, 0) + 1
+        self.rows_cut += is_cut
+
+    def merge(self, other: "Truncation") -> None:
+        self.rows += other.rows
+        self.rows_cut += other.rows_cut
+        self.trained += other.trained
+        self.trained_cut += other.trained_cut
+        for length, count in other.sequences.items():
+            self.sequences[length] = self.sequences.get(length, 0) + count
 
     @property
     def lengths(self) -> np.ndarray:

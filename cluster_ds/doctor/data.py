@@ -7,8 +7,14 @@ from pathlib import Path
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.config.fields import as_list
 from cluster_ds.console import only_errors_logged
-from cluster_ds.data.loading import Data, data_warnings, read_data, skipped_rows_problem, tokenise
-from cluster_ds.data.preprocess import warn_if_above_context
+from cluster_ds.data.loading import (
+    Data,
+    data_warnings,
+    read_data,
+    skipped_rows_problem,
+    warn_if_above_context,
+)
+from cluster_ds.data.tokenising import tokenise
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.doctor.findings import SEE_INSPECT, Finding
 from cluster_ds.models.context_length import context_length_of

@@ -8,7 +8,7 @@ import torch
 from cluster_ds.config import Config
 from cluster_ds.data.loading import Data
 from cluster_ds.data.prefixes import longest_shared
-from cluster_ds.data.preprocess import longest_allowed
+from cluster_ds.data.shard_encoder import longest_allowed
 from cluster_ds.doctor.findings import Finding
 from cluster_ds.memory.fit import Hardware, choose_fit, format_gb
 from cluster_ds.memory.model_size import ModelSize

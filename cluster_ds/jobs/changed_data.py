@@ -51,7 +51,7 @@ def data_change(run: Run, config: Config) -> str | None:
     # These are slow to import, and submitting a new sweep to SLURM does not need them.
     from cluster_ds.data.listed_rows import listed_rows_hash
     from cluster_ds.data.loading import read_data
-    from cluster_ds.data.token_cache import FORMAT_VERSION
+    from cluster_ds.data.read_report import TOKENISATION
     from cluster_ds.distributed.workers import Workers
     from cluster_ds.models.hub import load_tokenizer
     from cluster_ds.selection.target.reading import target_hash
@@ -71,7 +71,7 @@ def data_change(run: Run, config: Config) -> str | None:
     except UserError:
         return None
     change = _difference(run, data)
-    if change and run.summary.tokenisation < FORMAT_VERSION:
+    if change and run.summary.tokenisation < TOKENISATION:
         return f"{change}, or this release corrects how they are read"
     return change
 

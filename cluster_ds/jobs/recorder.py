@@ -120,6 +120,9 @@ class RunRecorder:
         summary.tokens_in_pool = int(examples.lengths.sum())
         summary.tokens_kept = int(examples.lengths[plan.selected].sum())
         summary.resample, summary.epoch_tokens = plan.resample, plan.epoch_tokens
+        embedded = np.concatenate([examples.rows[:0], *pool.embedded_rows])
+        distinct = int(np.count_nonzero(np.bincount(embedded)))
+        summary.embedded_rows += self._workers.on_main(lambda: distinct)
         if plan.dropped.any():
             summary.rows_dropped = int(plan.dropped.sum())
             summary.dropped = count_reasons(plan.details["dropped"])

@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 import torch
 from sklearn.decomposition import PCA
 from sklearn.feature_extraction.text import CountVectorizer
@@ -22,6 +21,7 @@ from cluster_ds.config import Config, SelectionConfig
 from cluster_ds.console import printable
 from cluster_ds.data.decoded_rows import DecodedRows
 from cluster_ds.data.loading import Data
+from cluster_ds.data.origins import label_codes
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.reporting.quoting import quote
@@ -29,6 +29,7 @@ from cluster_ds.reporting.target_summary import part_summaries, target_warnings
 from cluster_ds.selection.groups.erased import ErasedGroup, erased_groups
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.methods.balanced import group_names
+from cluster_ds.selection.ngrams import Embeddings
 from cluster_ds.selection.plan import Epochs, Plan
 from cluster_ds.selection.ranking import first_of_each
 
@@ -48,7 +49,7 @@ _GROUPS_NAMED, _ROWS_SHOWN = 3, 3
 
 
 def summarize_plan(
-    plan: Plan, data: Data, tokenizer: Tokenizer, config: Config, embeddings: np.ndarray | None
+    plan: Plan, data: Data, tokenizer: Tokenizer, config: Config, embeddings: Embeddings | None
 ) -> dict[str, Any]:
     """Returns the plan summary. It covers only the plan's candidates, as `embeddings` does."""
     about_target = list(target_warnings(plan, config))
@@ -130,7 +131,7 @@ def _cluster_map(
     plan: Plan,
     texts: DecodedRows,
     random_keys: np.ndarray,
-    embeddings: np.ndarray | None,
+    embeddings: Embeddings | None,
     standardize: bool,
 ) -> dict[str, Any]:
     """Returns a sample of rows as 2D points, by PCA of the embeddings or by length and score."""
@@ -240,14 +241,13 @@ def _underrepresentation_warnings(plan: Plan, data: Data) -> Iterator[str]:
     """
     row_weights = plan.selected * (plan.weights / plan.kept)[plan.clusters]
     for column in ("category", "source"):
-        coded = pc.dictionary_encode(data.origins[column].fill_null("").combine_chunks())
-        codes = coded.indices.to_numpy()
+        codes, names = label_codes(data.origins[column])
         in_pool = np.bincount(codes) / len(codes)
         trained = np.bincount(codes, row_weights) / row_weights.sum()
         noise = 3 * np.sqrt(in_pool * (1 - in_pool) / plan.kept.sum())
         is_rare = (in_pool >= 0.05) & (trained < in_pool / 2) & (in_pool - trained > noise)
         for code in sorted(np.flatnonzero(is_rare), key=lambda c: -in_pool[c])[:_CATEGORIES_NAMED]:
-            name = truncate_text(coded.dictionary[code].as_py() or "(none)", 80)
+            name = truncate_text(names[code] or "(none)", 80)
             shares = f"{in_pool[code]:.0%} of the data, but only {trained[code]:.0%} of training"
             yield f"The {column} {name} is {shares}."
 

@@ -8,7 +8,7 @@ from cluster_ds.config import AUTO, Config, flatten, with_overrides
 from cluster_ds.config.diff import changed_settings, refuse_changes
 from cluster_ds.config.fields import auto_keys
 from cluster_ds.console import log
-from cluster_ds.data import token_cache
+from cluster_ds.data.read_report import TOKENISATION
 from cluster_ds.errors import NewerFormat, UserError
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.run_dir.run import Run
@@ -22,7 +22,7 @@ _PROGRESS = ["steps", "rows_trained", "tokens_trained", "tokens_computed", "auto
 _PROGRESS += ["eval_loss_before", "eval_loss_by_token_before", "eval_loss_by_group_before"]
 _PROGRESS += ["eval_loss_by_token", "eval_loss_by_group"]
 _PROGRESS += ["best_step", "best_eval_loss", "evaluations_since_best", "warnings", "diverged"]
-_PROGRESS += ["audit"]
+_PROGRESS += ["audit", "embedded_rows"]
 # These paths may change when a run resumes. The hashes of their content are compared instead.
 MOVABLE_KEYS: tuple[str, ...] = ("model.name", "data.path", "data.eval_path", "data.revision")
 MOVABLE_KEYS += ("selection.plan", "data.drop_rows", "data.keep_rows")
@@ -95,7 +95,7 @@ class ResumeState:
         changed = [name for name, value in now.inputs.items() if value != saved.inputs.get(name)]
         if "listed_rows" in saved.inputs.keys() - now.inputs.keys():
             changed.append("listed_rows")
-        if saved.tokenisation < token_cache.FORMAT_VERSION:
+        if saved.tokenisation < TOKENISATION:
             if "data" in changed or "held_out" in changed:
                 self._refuse_correction(
                     "its rows now give other tokens. Unless the data has changed, that is because "

@@ -3,22 +3,25 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cluster_ds.config import DataConfig
-from cluster_ds.data.preprocess import SourceRows
 from cluster_ds.data.rows.raw_row import to_json
+from cluster_ds.data.source_rows import SourceRows
 from cluster_ds.files import atomic_write
-from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan import NONE, Plan
 
 
 def write_subset(plan: Plan, config: DataConfig, path: Path) -> None:
-    cluster_of = dict(zip(plan.kept_rows, plan.clusters[plan.selected].tolist(), strict=True))
+    cluster_of = np.full(plan.kept_rows[-1] + 1, NONE)
+    cluster_of[plan.kept_rows] = plan.clusters[plan.selected]
     with (
         atomic_write(path) as tmp,
         tmp.open("w", encoding="utf-8", errors="backslashreplace") as file,
     ):
-        for row, record in enumerate(SourceRows(config).records()):
-            if (cluster := cluster_of.get(row)) is not None:
-                added = {"cluster": cluster, "weight": float(plan.weights[cluster])}
+        for cluster, record in zip(cluster_of, SourceRows(config).records(), strict=False):
+            if cluster != NONE:
+                added = {"cluster": int(cluster), "weight": float(plan.weights[cluster])}
                 file.write(to_json(_add_columns(record.columns, added)) + "\n")
 
 

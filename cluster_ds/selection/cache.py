@@ -4,119 +4,29 @@ All workers compute the results, and rank 0 writes them a block at a time, so an
 can resume. The key is a hash of everything that the results depend on.
 """
 
-import io
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack
 
 import numpy as np
-import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.config.fields import as_list
 from cluster_ds.console import log
-from cluster_ds.data.cache_entries import EntryInUse, describe_sources
+from cluster_ds.data.cache_entries import describe_sources
+from cluster_ds.data.examples import Examples
 from cluster_ds.data.sources.find import BUILT_IN
 from cluster_ds.distributed.zero import inference_engine
 from cluster_ds.errors import UserError
-from cluster_ds.files import cache_errors_as_user_errors, file_lock, open_for_update
 from cluster_ds.models.identity import beyond_weights
 from cluster_ds.models.packed.inference import InferenceRunner, RowFunction
 from cluster_ds.selection.non_finite import map_finite
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.row_cache import RowCache
+from cluster_ds.selection.row_reuse import RowSources, list_rows
 
-FORMAT_VERSION = 1
-
-
-class RowCache:
-    """A float32 matrix with one row per example, stored as a NumPy file without pickles.
-
-    A journal file beside it has one line per block: the rows, bytes and milliseconds so far, and a
-    checksum. Only the leading blocks that match their lines count as stored, so both an unfinished
-    entry and a damaged one resume from the last good block.
-    """
-
-    def __init__(self, folder: Path, key: str, n_rows: int, about: str = "") -> None:
-        self.path = folder / f"v{FORMAT_VERSION}-{key}.npy"
-        self._journal = self.path.with_suffix(".blocks")
-        self._n_rows, self._about = n_rows, about
-        self.start_over()
-
-    @property
-    def seconds(self) -> float:
-        """The time that it took to compute the stored rows."""
-        return self._milliseconds / 1000
-
-    def start_over(self) -> None:
-        self._rows = self._bytes = self._milliseconds = self._journal_bytes = 0
-
-    @contextmanager
-    def claimed(self, activity: str) -> Iterator[int]:
-        """Yields the number of stored rows. If any are missing, holds a lock against other jobs."""
-        self._in_use = EntryInUse(self.path, self._about)
-        with ExitStack() as stack:
-            self._verify()
-            if self._rows < self._n_rows:
-                with cache_errors_as_user_errors(self.path.parent):
-                    stack.enter_context(file_lock(self._journal, activity))
-                if not self._verify():
-                    log.warning(f"{self.path} is damaged, and is rebuilt from row {self._rows:,}.")
-            yield self._rows
-
-    def append(self, block: np.ndarray, seconds: float = 0) -> None:
-        data = block.astype("<f4").tobytes()
-        if self._rows == 0:
-            header = io.BytesIO()
-            shape = (self._n_rows, block.shape[1])
-            np.lib.format.write_array_header_1_0(
-                header, {"descr": "<f4", "fortran_order": False, "shape": shape}
-            )
-            data = header.getvalue() + data
-        rows, size = self._rows + len(block), self._bytes + len(data)
-        milliseconds = self._milliseconds + round(1000 * seconds)
-        line = _journal_line(rows, size, milliseconds, data)
-        # The matrix file is never truncated, because another job may have it memory-mapped.
-        with cache_errors_as_user_errors(self.path.parent):
-            _write_at(self.path, self._bytes, data, truncate=False)
-            _write_at(self._journal, self._journal_bytes, line, truncate=True)
-        self._rows, self._bytes, self._milliseconds = rows, size, milliseconds
-        self._journal_bytes += len(line)
-
-    def peek(self) -> np.ndarray | None:
-        """Returns the matrix if it is complete, and otherwise None. Waits for no other job."""
-        if not self._journal.exists():
-            return None
-        self._in_use = EntryInUse(self.path)
-        self._verify()
-        return self.read() if self._rows == self._n_rows else None
-
-    def read(self) -> np.ndarray:
-        assert self._rows == self._n_rows
-        # Copy-on-write: torch wants a writable array, and the file must never change.
-        matrix = np.load(self.path, mmap_mode="c", allow_pickle=False)
-        self._in_use.for_life_of(matrix)
-        return matrix
-
-    def _verify(self) -> bool:
-        """Advances past the valid blocks. Returns False if a complete journal line is invalid."""
-        lines: list[bytes] = []
-        with suppress(OSError):
-            *lines, _ = self._journal.read_bytes()[self._journal_bytes :].split(b"\n")
-        for line in lines:
-            try:
-                rows, size, milliseconds = map(int, line.split()[:3])
-                if not self._bytes < size <= self.path.stat().st_size:
-                    return False
-                with self.path.open("rb") as file:
-                    file.seek(self._bytes)
-                    data = file.read(size - self._bytes)
-            except (OSError, ValueError):
-                return False
-            if _journal_line(rows, size, milliseconds, data) != line + b"\n":
-                return False
-            self._rows, self._bytes, self._milliseconds = rows, size, milliseconds
-            self._journal_bytes += len(line) + 1
-        return True
+# Computes the results of some rows from a given one on, and yields them in blocks on rank 0.
+ComputeRows = Callable[[Examples, int], Iterable[np.ndarray]]
+_EMBEDDINGS = ("embeddings", "hidden_states", "token_counts")
 
 
 def cached_forward_pass(
@@ -132,14 +42,49 @@ def cached_forward_pass(
     With `layers`, that pass runs only so many layers, and no head.
     """
 
-    def compute(first_row: int) -> Iterator[np.ndarray]:
+    def compute(examples: Examples, first_row: int) -> Iterator[np.ndarray]:
         with inference_engine(pool.model, config) as engine, pool.model.first_layers(layers):
             runner = InferenceRunner(
                 pool.model, engine, pool.workers, config.train.micro_batch_tokens
             )
-            yield from map_finite(config, runner, measure, pool.examples, label, first_row)
+            yield from map_finite(config, runner, measure, examples, label, first_row)
 
-    return compute_cached(config, pool, kind, pass_key(config, pool, layers), compute)
+    family = pass_key(config, pool.take(np.arange(0)), layers)
+    return cached_by_row(config, pool, kind, pass_key(config, pool, layers), family, compute)
+
+
+def cached_by_row(
+    config: Config, pool: Pool, kind: str, key: str, family: str, compute: ComputeRows
+) -> np.ndarray | None:
+    """Is `compute_cached` for results that each depend on their own row alone.
+
+    A row that any entry of the `family` has is not computed again.
+    """
+    examples, workers = pool.examples, pool.workers
+    entry = RowCache(config.cache_folder() / kind, key, len(examples))
+    if workers.is_main:
+        list_rows(entry, family, examples)
+
+    def compute_new(first_row: int) -> Iterator[np.ndarray]:
+        sources = RowSources(entry, family, examples) if workers.is_main else None
+        computed = workers.on_main(lambda: sources.computed if sources else examples.rows)
+        done = int(computed.searchsorted(first_row))
+        blocks = compute(examples.take(computed), done) if done < len(computed) else ()
+        if sources is None:
+            yield from blocks
+            return
+        is_new = sources.is_new[first_row:]
+        if not is_new.all():
+            log.info(
+                f"The cache has the {kind.replace('_', ' ')} of {(~is_new).sum():,} rows from "
+                f"other data, and {is_new.sum():,} rows are new."
+            )
+        pool.clock.add_cached_time(sources.seconds_saved(first_row))
+        if kind in _EMBEDDINGS:
+            pool.embedded_rows.append(examples.rows[first_row:][is_new])
+        yield from sources.merge(blocks, first_row)
+
+    return compute_cached(config, pool, kind, key, compute_new)
 
 
 def model_key(config: Config, pool: Pool, *settings: object) -> str:
@@ -193,20 +138,6 @@ def compute_cached(
 def _about(config: Config, pool: Pool) -> str:
     paths = describe_sources(as_list(config.data.path or BUILT_IN))
     return f"{len(pool.examples):,} rows of {paths}, for {config.model.name}"
-
-
-def _journal_line(rows: int, size: int, milliseconds: int, data: bytes) -> bytes:
-    counts = f"{rows} {size} {milliseconds}"
-    checksum = xxhash.xxh3_64_hexdigest(data, seed=xxhash.xxh3_64_intdigest(counts.encode()))
-    return f"{counts} {checksum}\n".encode()
-
-
-def _write_at(path: Path, position: int, data: bytes, truncate: bool) -> None:
-    with open_for_update(path) as file:
-        file.seek(position)
-        file.write(data)
-        if truncate:
-            file.truncate()
 
 
 def _require_finite(block: np.ndarray, dtype: str) -> None:

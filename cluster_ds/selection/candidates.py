@@ -13,7 +13,7 @@ from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.random_streams import CANDIDATES
 from cluster_ds.selection.budget import rows_per_group
-from cluster_ds.selection.ngrams import mix64, ngrams_of
+from cluster_ds.selection.ngrams import blocks_of, first_with_key, mix64, ngrams_of
 from cluster_ds.selection.pool import Pool
 from cluster_ds.selection.ranking import break_ties
 
@@ -96,14 +96,27 @@ def nearest_earlier(signatures: np.ndarray, enough: float) -> tuple[np.ndarray, 
     """
     others, shares = np.zeros(len(signatures), dtype=np.int64), np.zeros(len(signatures))
     for band in range(_HASHES):
-        keys = np.ascontiguousarray(signatures[:, :, band]).view(np.uint64)[:, 0]
-        _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
-        later = np.flatnonzero((firsts[groups] != np.arange(len(keys))) & (shares < enough))
-        earlier = firsts[groups[later]]
-        shared = (signatures[later] == signatures[earlier]).mean(2).min(1)
+        firsts = first_with_key(band_keys(signatures, band))
+        later = np.flatnonzero((firsts != np.arange(len(firsts))) & (shares < enough))
+        earlier = firsts[later]
+        shared = jaccard_indices(signatures, later, earlier)
         is_nearer = shared > shares[later]
         others[later[is_nearer]], shares[later[is_nearer]] = earlier[is_nearer], shared[is_nearer]
     return others, shares
+
+
+def band_keys(signatures: np.ndarray, band: int) -> np.ndarray:
+    """Returns one number for each row's two MinHashes under one hash function."""
+    return np.ascontiguousarray(signatures[:, :, band]).view(np.uint64)[:, 0]
+
+
+def jaccard_indices(signatures: np.ndarray, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Estimates that of each pair's prompts and that of its responses, and returns the lower."""
+    shares = np.empty(len(rows))
+    for block in blocks_of(len(rows)):
+        is_equal = signatures[rows[block]] == signatures[others[block]]
+        shares[block] = is_equal.sum(2, dtype=np.uint8).min(1) / _HASHES
+    return shares
 
 
 def _find_duplicates(pool: Pool, seed: int) -> np.ndarray:
@@ -121,15 +134,14 @@ def _find_duplicates(pool: Pool, seed: int) -> np.ndarray:
 def minhash_signatures(examples: Examples, ignores_common: bool = True) -> np.ndarray:
     """Returns [rows, 2, hashes]: each hash's minimum over the prompt and over the response."""
     is_common = _common_bigrams(examples) if ignores_common else np.zeros(_BUCKETS, dtype=bool)
-    blocks = []
+    signatures, done = np.zeros((len(examples), 2, _HASHES), dtype=np.uint32), 0
     for n_rows, row_index, trained, _, pairs in ngrams_of(examples):
-        block = np.zeros((n_rows, 2, _HASHES), dtype=np.uint32)
+        block, done = signatures[done : done + n_rows], done + n_rows
         for side, mask in enumerate([~trained & ~is_common[pairs % _BUCKETS], trained]):
             rows, starts = np.unique(row_index[mask], return_index=True)
             values = _MULTIPLIERS[:, None] * (pairs[mask] >> 32).astype(np.uint32)
             block[rows, side] = np.minimum.reduceat(values, starts, axis=1).T
-        blocks.append(block)
-    return np.concatenate(blocks)
+    return signatures
 
 
 def _common_bigrams(examples: Examples) -> np.ndarray:

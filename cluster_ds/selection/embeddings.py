@@ -11,24 +11,28 @@ import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.data.examples import token_places
+from cluster_ds.data.examples import Examples, token_places
 from cluster_ds.data.prompt_tokens import TemplateTokens, prompt_lengths
 from cluster_ds.data.templates.template import Template
 from cluster_ds.errors import UserError
 from cluster_ds.models.loading import hash_weights
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import Scores
-from cluster_ds.selection.cache import RowCache, cached_forward_pass, compute_cached, pass_key
+from cluster_ds.selection.cache import cached_by_row, cached_forward_pass, pass_key
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.loading import another_model, config_for_model, tokenise_for
-from cluster_ds.selection.ngrams import blocks_of, token_counts
+from cluster_ds.selection.ngrams import Embeddings, TokenCounts, blocks_of, token_counts
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.row_cache import RowCache
 
 _KIND = "embeddings"
+# Token counts take 4 kB a row. Those of a larger pool are computed again at each of their few uses,
+# unless k-means is to pass over them many times.
+_MOST_STORED_COUNTS = 2**18
 
 
 class Embedded(NamedTuple):
-    values: np.ndarray | None  # [rows, width], memory-mapped, on rank 0; None on other ranks
+    values: Embeddings | None  # on rank 0, and None on other ranks; an array is memory-mapped
     key: str  # a hash of everything that the values depend on
 
 
@@ -54,7 +58,7 @@ def gradient_embeddings(config: Config, pool: Pool) -> np.ndarray | None:
     return cached_forward_pass(config, pool, gradient_proxy, _KIND, "Embedding")
 
 
-def embeddings_if_cached(config: Config, pool: Pool) -> np.ndarray | None:
+def embeddings_if_cached(config: Config, pool: Pool) -> Embeddings | None:
     """Returns `embed`'s values if they are available without computing, and otherwise None."""
     if known := pool.embedded.get(_memo_key(config, pool)):
         return known.values
@@ -107,17 +111,27 @@ def _memo_key(config: Config, pool: Pool) -> str:
 
 def _embed(config: Config, pool: Pool) -> Embedded:
     if config.selection.embedding == "tokens":
-        key = pool.examples.content_hash
-
-        def compute(first_row: int) -> Iterable[np.ndarray]:
-            return token_counts(pool.examples, first_row) if pool.workers.is_main else ()
-
-        return Embedded(compute_cached(config, pool, "token_counts", key, compute), key)
+        return _embed_tokens(config, pool)
     if name := config.selection.embed_model:
         return _embed_with_another_model(
             config_for_model(config, "selection.embed_model", name), pool
         )
     return _embed_with_model(config, pool)
+
+
+def _embed_tokens(config: Config, pool: Pool) -> Embedded:
+    examples, is_main = pool.examples, pool.workers.is_main
+    settings, key = config.selection, examples.content_hash
+    is_iterated = settings.traits.uses_clusters and settings.cluster_count(pool.workers.count) > 1
+    if len(examples) > _MOST_STORED_COUNTS and not is_iterated:
+        if is_main:
+            pool.embedded_rows.append(examples.rows)
+        return Embedded(TokenCounts(examples) if is_main else None, key)
+
+    def compute(rows: Examples, first_row: int) -> Iterable[np.ndarray]:
+        return token_counts(rows, first_row) if is_main else ()
+
+    return Embedded(cached_by_row(config, pool, "token_counts", key, "tokens", compute), key)
 
 
 def _layers_to_run(config: Config, pool: Pool) -> int | None:

@@ -10,10 +10,11 @@ from cluster_ds.config import Config, SelectionConfig, flatten, from_dict, with_
 from cluster_ds.config.schema import DROP_KEYS
 from cluster_ds.config.unused import unused_warnings
 from cluster_ds.console import log
-from cluster_ds.data import token_cache
 from cluster_ds.data.earlier_releases import as_earlier_release_read
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.loading import Data, duplicate_warnings, load_data, tokenise
+from cluster_ds.data.loading import Data, duplicate_warnings, load_data
+from cluster_ds.data.read_report import TOKENISATION
+from cluster_ds.data.tokenising import tokenise
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import is_sharded
@@ -124,7 +125,7 @@ def load_data_and_plan(
         return load_data(config, tokenizer, workers), None
     plan = workers.on_main(lambda: load_plan(path))
     made_for = plan.origin["data"]
-    if key == "run" and made_for.get("tokenisation", 1) < token_cache.FORMAT_VERSION:
+    if key == "run" and made_for.get("tokenisation", 1) < TOKENISATION:
         settings = workers.on_main(lambda: as_earlier_release_read(config.data, made_for["rows"]))
         config = replace(config, data=settings)
     data = load_data(config, tokenizer, workers, pool_rows=plan.rows)
@@ -160,7 +161,7 @@ def _require_same_data(plan: Plan, data: Data, as_given: str) -> None:
         else "the number of rows is the same, but their text or their order is not"
     )
     hint = ""
-    if version < token_cache.FORMAT_VERSION:
+    if version < TOKENISATION:
         hint = (
             " If the data is unchanged, the release that made the plan read it otherwise, for "
             "example with its test rows, which data.split=all keeps."

@@ -47,6 +47,15 @@ def mix64(keys: np.ndarray) -> np.ndarray:
     return keys
 
 
+def first_with_key(keys: np.ndarray) -> np.ndarray:
+    """Returns, for each row, the first row with its key. It needs no stable sort, which is slow."""
+    order = np.argsort(keys)
+    ordered, firsts = keys[order], np.empty_like(order)
+    starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1])[: len(keys)])
+    firsts[order] = np.minimum.reduceat(order, starts).repeat(np.diff(starts, append=len(keys)))
+    return firsts
+
+
 def token_counts(examples: Examples, first_row: int = 0) -> Iterator[np.ndarray]:
     """Yields [rows, WIDTH] blocks of hashed counts of the response's tokens and bigrams.
 
@@ -57,5 +66,24 @@ def token_counts(examples: Examples, first_row: int = 0) -> Iterator[np.ndarray]
     for n_rows, row_index, trained, tokens, pairs in ngrams_of(examples, first_row):
         hashes, row_index = np.concatenate([tokens[trained], pairs[trained]]), row_index[trained]
         cells = np.tile(row_index, 2) * WIDTH + (hashes % WIDTH).astype(np.int64)
-        counts = np.bincount(cells, 1.0 - 2.0 * (hashes >> 63), n_rows * WIDTH).reshape(-1, WIDTH)
-        yield (counts / np.sqrt(np.bincount(row_index))[:, None]).astype(np.float32)
+        counts = np.zeros(n_rows * WIDTH, dtype=np.float32)
+        np.add.at(counts, cells, 1 - 2 * (hashes >> 63).astype(np.float32))
+        counts[cells] = counts[cells] / np.tile(np.sqrt(np.bincount(row_index))[row_index], 2)
+        yield counts.reshape(-1, WIDTH)
+
+
+class TokenCounts:
+    """Stands for the matrix of `token_counts`, and computes the rows that it is asked for."""
+
+    def __init__(self, examples: Examples) -> None:
+        self._examples, self.shape = examples, (len(examples), WIDTH)
+
+    def __len__(self) -> int:
+        return len(self._examples)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
+        blocks = [np.empty((0, WIDTH), np.float32), *token_counts(self._examples.take(rows))]
+        return blocks[1] if len(blocks) == 2 else np.concatenate(blocks)
+
+
+Embeddings = np.ndarray | TokenCounts  # [rows, width]

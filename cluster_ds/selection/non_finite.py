@@ -9,7 +9,7 @@ import torch
 
 from cluster_ds.config import Config, DataConfig
 from cluster_ds.data.examples import Examples
-from cluster_ds.data.preprocess import SourceRows
+from cluster_ds.data.source_rows import SourceRows
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.distributed.zero import full_shape, gather_parameter
 from cluster_ds.errors import Diverged, UserError

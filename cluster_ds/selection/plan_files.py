@@ -14,8 +14,8 @@ import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.config.schema import DROP_KEYS
-from cluster_ds.data import token_cache
 from cluster_ds.data.loading import Data
+from cluster_ds.data.read_report import TOKENISATION
 from cluster_ds.errors import UserError, first_line, require_known_version
 from cluster_ds.files import atomic_write
 from cluster_ds.selection.cache import model_key
@@ -29,6 +29,7 @@ FORMAT_VERSION = 4
 OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
 _DETAILS = ["score", "target", "trajectory_cluster", "dropped"]
+_GROUP_ROWS = 2**20
 _QUEUE_FIELDS = ["ordered", "resample", "epoch_tokens"]
 FILE_ORDER_WARNING = (
     "is from a release that took rows with the same response in the file's order. If the file is "
@@ -49,7 +50,7 @@ def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
             "path": config.data.path,
             "rows": pool.data.report.counts.read,
             "digest": pool.data.report.digest,
-            "tokenisation": token_cache.FORMAT_VERSION,
+            "tokenisation": TOKENISATION,
         },
         "inputs": xxhash.xxh3_128_hexdigest(inputs.encode() + pool.examples.rows.tobytes()),
     }
@@ -97,7 +98,7 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
     }
     with atomic_write(folder / _ROWS) as tmp:
         table = pa.table(rows, metadata={"format_version": str(version)})
-        pq.write_table(table, tmp, write_page_checksum=True)
+        _write_with_plain_labels(table, tmp)
     overview = {
         "format_version": version,
         "method": plan.method,
@@ -116,6 +117,16 @@ def save_plan(plan: Plan, data: Data, folder: Path) -> None:
         tmp.write_text(json.dumps(overview, indent=2) + "\n")
 
 
+def _write_with_plain_labels(table: pa.Table, path: Path) -> None:
+    """Sources and categories are dictionaries in memory, and strings to whoever reads the file."""
+    schema = table.schema
+    for name in "source", "category":
+        schema = schema.set(schema.get_field_index(name), pa.field(name, pa.string()))
+    with pq.ParquetWriter(path, schema, write_page_checksum=True) as writer:
+        for start in range(0, len(table), _GROUP_ROWS):
+            writer.write_table(table.slice(start, _GROUP_ROWS).cast(schema))
+
+
 def load_plan(path: str | os.PathLike[str]) -> Plan:
     """Reads the plan in a run's folder, or in its `selection` folder."""
     folder = _find_plan_folder(Path(path).expanduser())
@@ -123,7 +134,9 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         overview = json.loads((folder / OVERVIEW).read_bytes())
         require_known_version(overview["format_version"], FORMAT_VERSION, f"The plan in {folder}")
         with (folder / _ROWS).open("rb") as file:
-            table = pq.read_table(file, page_checksum_verification=True)
+            table = pq.read_table(
+                file, read_dictionary=["source", "category"], page_checksum_verification=True
+            )
         rows, clusters, distances, selected = (table[name].to_numpy() for name in _COLUMNS)
         weights = np.array(overview["weights"], dtype=np.float64)
         origin = dict(overview.get("origin", {}))

@@ -54,6 +54,8 @@ class Pool:
     dropped: dict[int, str] = field(default_factory=dict, repr=False)
     # Embeddings computed so far. Pools made by `take` share this, to avoid embedding rows again.
     embedded: dict[str, Any] = field(default_factory=dict, repr=False)
+    # The numbers of the rows whose embeddings were not in the cache, on rank 0. It is shared too.
+    embedded_rows: list[np.ndarray] = field(default_factory=list, repr=False)
 
     def take(self, indices: np.ndarray) -> "Pool":
         """Returns a pool of some of the rows, with the same model."""

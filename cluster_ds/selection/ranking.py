@@ -64,7 +64,7 @@ def break_ties(priority: np.ndarray, examples: Examples, seed: int) -> np.ndarra
     _, levels, counts = np.unique(priority, return_inverse=True, return_counts=True)
     tied, untied = np.flatnonzero(counts[levels] > 1), levels.astype(np.float64)
     draws = np.random.default_rng([seed, TIES]).random(len(tied))
-    contents = np.array([row.content_hash for row in examples.take(tied)], dtype=np.uint64)
+    contents = examples.take(tied).row_hashes()
     untied[tied[np.argsort(contents, kind="stable")]] += draws[np.lexsort((draws, contents))]
     return untied
 

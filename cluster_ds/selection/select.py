@@ -31,7 +31,7 @@ def select_plan(config: Config, pool: Pool) -> Plan:
     if candidates is not pool:
         plan = plan.spread_over(pool.examples.rows)
     if pool.dropped:
-        reasons = np.array(list(map(pool.dropped.get, plan.rows.tolist())), dtype=object)
+        reasons = np.fromiter(map(pool.dropped.get, plan.rows), object, len(plan.rows))
         plan = replace(plan, details={**plan.details, "dropped": reasons})
     return replace(apply_train_order(config, pool, plan), seconds=elapsed() - start)
 

@@ -10,7 +10,7 @@ import pytest
 
 import cluster_ds
 from cluster_ds.config import Config, DataConfig
-from cluster_ds.data.loading import tokenise
+from cluster_ds.data.tokenising import tokenise
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.files import file_lock
 from cluster_ds.selection.cache import RowCache

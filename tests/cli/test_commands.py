@@ -221,10 +221,10 @@ def test_the_version_is_the_installed_one(tmp_path):
 
 def test_only_rank_0_needs_the_data_and_the_cache(trained, tmp_path):
     other_disk = (
-        "from cluster_ds.data import preprocess, token_cache\n"
+        "from cluster_ds.data import source_rows, token_cache\n"
         "if RANK == 1:\n"
-        "    token_cache.TokenCacheEntry.open = lambda folder: None\n"
-        "    preprocess.find_sources = None\n"
+        "    token_cache.StoredEntry.is_visible = False\n"
+        "    source_rows.find_sources = None\n"
     )
     again = ["--config-path", trained.folder, "output_dir=out", "wandb.mode=disabled"]
     forked.train(2, *again, prelude=other_disk, cwd=tmp_path)

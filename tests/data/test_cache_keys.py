@@ -13,7 +13,7 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import cluster_ds
-from cluster_ds.data.token_cache import TokenCacheEntry
+from cluster_ds.data.token_cache import StoredEntry, TokenisedRows
 from cluster_ds.errors import UserError
 from tests.data.reading import expected, marked, tokens
 from tests.support import tiny
@@ -31,8 +31,10 @@ def test_a_file_that_is_edited_while_it_is_read_leaves_no_tokens_under_its_old_h
     load, monkeypatch, tmp_path
 ):
     file, versions = Path("a.jsonl"), [tiny.ROWS[5:9]]
-    build = "cluster_ds.data.preprocess.remove_tmp_files"  # it runs between hashing and reading
-    monkeypatch.setattr(build, lambda *_: versions and tiny.write_rows(file, versions.pop()))
+    build = "cluster_ds.data.token_keys.EntryKeys.date_of_format_2"  # between hashing and reading
+    monkeypatch.setattr(
+        build, lambda _: versions and tiny.write_rows(file, versions.pop()) and None
+    )
 
     tiny.write_rows(file, tiny.ROWS[:4])
     assert tokens(load(path="a.jsonl")) == expected(tiny.ROWS[5:9])
@@ -77,10 +79,9 @@ def test_a_template_keeps_the_date_of_the_entry_that_an_earlier_release_made(loa
 
 def test_a_stored_entry_of_format_3_opens():
     (folder,) = (STORED / "tokens_v3/tokens").glob("*/")
-    tokenizer, entry = (
-        AutoTokenizer.from_pretrained(STORED / "v1/model"),
-        TokenCacheEntry.open(folder),
-    )
+    tokenizer = AutoTokenizer.from_pretrained(STORED / "v1/model")
+    stored = StoredEntry.read(folder)
+    entry = TokenisedRows.of([stored], stored.report)
     first = read_lines(STORED / "v1/rows.jsonl")[0]
 
     assert first["instruction"] in tokenizer.decode(entry.examples[0].input_ids)

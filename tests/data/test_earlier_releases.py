@@ -4,7 +4,7 @@ import pytest
 
 from cluster_ds.config import Config, DataConfig
 from cluster_ds.data.earlier_releases import as_earlier_release_read
-from cluster_ds.data.loading import tokenise
+from cluster_ds.data.tokenising import tokenise
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError

@@ -78,7 +78,7 @@ def test_rows_are_tokenised_once_and_mapped_until_something_changes(load, monkey
     load(path="a.jsonl")
     data = load(path="a.jsonl", holdout=0.5)
     assert calls == [60]
-    assert isinstance(data.pool.input_ids.base.base, mmap.mmap)
+    assert isinstance(data.pool.input_ids.base.obj, mmap.mmap)
 
     before = Path("a.jsonl").stat()
     Path("a.jsonl").write_text(Path("a.jsonl").read_text().replace("Shout", "Shoot"))

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cluster_ds.selection.cache import RowCache
+from cluster_ds.selection.row_cache import RowCache
 
 MATRIX = np.random.default_rng(0).random((12, 5), dtype=np.float32)
 BLOCK = 3

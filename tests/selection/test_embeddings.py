@@ -11,9 +11,9 @@ from cluster_ds.errors import UserError
 from cluster_ds.models.loading import hash_weights, load_model
 from cluster_ds.models.packed import inference
 from cluster_ds.selection import embeddings
-from cluster_ds.selection.cache import RowCache
 from cluster_ds.selection.embeddings import gradient_embeddings
 from cluster_ds.selection.pool import Pool
+from cluster_ds.selection.row_cache import RowCache
 from cluster_ds.timing import Clock
 from tests.support import reference, tiny
 from tests.support.commands import sweep
@@ -121,7 +121,6 @@ def test_whatever_changes_an_embedding_misses_the_cache(embed, tmp_path):
 
     assert embed(folder, replace(EXAMPLES, input_ids=one_token))[1]
     assert embed(folder, replace(EXAMPLES, trained=one_label))[1]
-    assert embed(folder, EXAMPLES.take(slice(None, None, -1)))[1]
     assert embed(folder, dtype="bfloat16")[1]
     assert embed(tiny.save_model(folder, rms_norm_eps=0.1))[1]
     model = tiny.make_model()

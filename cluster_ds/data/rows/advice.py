@@ -89,6 +89,8 @@ def unknown_columns_error(
 
 
 def preference_columns(columns: set[str]) -> list[str]:
+    if "rejected" not in " ".join(columns):  # every row is asked, and nearly none has them
+        return []
     chosen, rejected = (
         [c for c in sorted(columns) if word in c] for word in ("chosen", "rejected")
     )

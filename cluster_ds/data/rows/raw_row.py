@@ -57,21 +57,25 @@ def to_json(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False, default=str)
 
 
-def require_within_limits(value: object, location: str) -> None:
-    """Raises if `value` holds too much text or too many values, or is nested too deeply."""
+def require_within_limits(value: object, location: str) -> int:
+    """Raises if `value` holds too much text or too many values, or is nested too deeply.
+
+    Returns the number of its characters and values.
+    """
     level, characters, values = [value], 0, 0
     for _ in range(MAX_NESTING + 1):
-        characters += sum(len(item) for item in level if isinstance(item, str))
-        if characters > MAX_ROW_CHARACTERS:
-            raise too_large(location)
-        containers, level = level, []
-        for item in containers:
-            if isinstance(item, dict):
+        items, level = level, []
+        for item in items:
+            if isinstance(item, str):
+                characters += len(item)
+            elif isinstance(item, dict):
                 level += item.values()
             elif isinstance(item, list):
                 level += item
+        if characters > MAX_ROW_CHARACTERS:
+            raise too_large(location)
         if not level:
-            return
+            return characters + values
         if (values := values + len(level)) > MAX_ROW_VALUES:
             raise too_many_values(location)
     raise too_deep(location)

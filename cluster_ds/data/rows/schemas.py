@@ -99,13 +99,13 @@ class SchemaReader:
         self, named: ColumnsConfig, notices: list[str], needs_responses: bool = True
     ) -> None:
         self._notices, self._needs_responses = notices, needs_responses
-        self._warned: set[str] = set()
+        self.warned: dict[str, str] = {}  # each cause's warning, which `notices` gets too
         given = {(part, normalise(name)) for part, name in asdict(named).items() if name}
         self._named = dict(sorted(given - NO_COLUMN))
         self._paths = {part: name for part, name in self._named.items() if "." in name}
         self._holders: set[str] = set()  # the columns within which a path was found
-        self._seen: dict[str, str] = {}  # normalised name to original name, for every column so far
-        self._used: set[str] = set()
+        self.seen: dict[str, str] = {}  # normalised name to original name, for every column so far
+        self.used: set[str] = set()
         self._schemas: list[Schema] = []
         self._has_gemini_turns = False
         self._verdicts = VerdictReader(named, needs_responses)
@@ -123,9 +123,9 @@ class SchemaReader:
 
     def infer_schemas(self, records: list[RawRow], source: str) -> None:
         """Infers the schemas from the first rows together, since any one may lack a column."""
-        rows = [self._track_columns(record) for record in records]
+        rows = [self.track_columns(record) for record in records]
         if not self._schemas:
-            raise self._unknown_columns_error(source, list(self._seen.values()), records[0])
+            raise self._unknown_columns_error(source, list(self.seen.values()), records[0])
         responses = [s.required["response"] for s in self._schemas if "response" in s.required]
         answers = [next(filter(is_filled, map(row.get, responses)), None) for row in rows]
         self._verdicts.infer(rows, answers)
@@ -134,7 +134,7 @@ class SchemaReader:
 
     def read(self, record: RawRow) -> ParsedRow:
         """Parses a row under the most likely schema whose columns it fills."""
-        values = self._track_columns(record)
+        values = self.track_columns(record)
         filled = {name for name, value in values.items() if is_filled(value)}
         self._reject_media_and_preferences(values, filled, record.location)
         if (schema := self._choose_schema(values, filled, record)) is None:
@@ -161,36 +161,32 @@ class SchemaReader:
         if isinstance(content, Conversation):
             self._verdicts.require_no_bad_answer(values, used, notes)
             used.update(self._choices.add(content, values, used, notes))
-        self._used |= used
-        if content is not None:
-            self._note_unused_columns(values, filled, used, schema, content, notes)
+        self.used |= used
         for warning in notes.warnings:
-            if warning not in self._warned:
-                self._warned.add(warning)
-                self._notices.append(f"{record.location} is the first row {warning}")
+            self._warn(warning, warning, record.location)
+        if content is not None:
+            self._note_unused_columns(values, filled, used, schema, content, record.location)
         category = as_text(fields.get("category"))
         return ParsedRow(content, schema, category, notes.reread, notes.corrected, is_bad)
 
-    def columns(self) -> list[str]:
-        """Returns the original name of every column seen so far."""
-        return list(self._seen.values())
-
-    def unused_columns(self) -> list[str]:
-        """Returns the original name of every column that no row so far was read from."""
-        return [original for name, original in self._seen.items() if name not in self._used]
-
-    def _track_columns(self, record: RawRow) -> dict[str, Any]:
+    def track_columns(self, record: RawRow) -> dict[str, Any]:
         """Returns the row's values by normalised name. A new column updates the schemas."""
         values = {normalise(name): value for name, value in record.columns.items()}
         nested = self._nested_fields(values) if self._paths else {}
         values |= nested
+        self._verdicts.track(values)
         # Search corpora also have a column `contents`, which holds plain text.
         is_first_gemini = not self._has_gemini_turns and _is_gemini_turns(values.get("contents"))
-        if is_first_gemini or not values.keys() <= self._seen.keys():
+        if is_first_gemini or not values.keys() <= self.seen.keys():
             self._has_gemini_turns |= is_first_gemini
-            self._seen.update({normalise(name): name for name in (*record.columns, *nested)})
-            self._schemas = self._candidate_schemas(set(self._seen), self._has_gemini_turns)
+            self.seen.update({normalise(name): name for name in (*record.columns, *nested)})
+            self._schemas = self._candidate_schemas(set(self.seen), self._has_gemini_turns)
         return values
+
+    def _warn(self, cause: str, warning: str, location: str) -> None:
+        if cause not in self.warned:
+            self.warned[cause] = f"{location} is the first row {warning}"
+            self._notices.append(self.warned[cause])
 
     def _nested_fields(self, values: dict[str, Any]) -> dict[str, Any]:
         """Returns the fields that dotted names give, unless the row has a column of that name."""
@@ -198,12 +194,12 @@ class SchemaReader:
         for part, path in self._paths.items():
             if path in values or not (column := column_of(path, set(values))):
                 continue
-            if (value := field_at(values, path)) is None and path not in self._seen:
+            if (value := field_at(values, path)) is None and path not in self.seen:
                 continue
             self._holders.add(column)
             # What lies beside a prompt or a response is checked like a column.
             beside = fields_beside(values, path) if part in MAIN_PARTS else {}
-            for name in beside.keys() - self._seen.keys():
+            for name in beside.keys() - self.seen.keys():
                 if kind := self._watched.get(name.rpartition(".")[2]):
                     self._watched.setdefault(name, kind)
             fields |= {name: item for name, item in beside.items() if name not in values}
@@ -254,7 +250,7 @@ class SchemaReader:
         used: set[str],
         schema: Schema,
         content: object,
-        notes: RowNotes,
+        location: str,
     ) -> None:
         """Warns of each recognised column whose value is not in `content`."""
         unused = (filled - used) & self._watched.keys()
@@ -270,10 +266,9 @@ class SchemaReader:
             if (part in MAIN_PARTS and is_overruled) or is_redundant(part, values[name], content):
                 continue
             del self._watched[name]
-            notes.warnings.append(
-                f"whose column {self._seen[name]} is not used, as it is read as {schema}. "
-                + advice.fix_for_unused(part, self._seen[name], set(schema.columns))
-            )
+            fix = advice.fix_for_unused(part, self.seen[name], set(schema.columns))
+            problem = f"whose column {self.seen[name]} is not used, as it is read as {schema}."
+            self._warn(f"column {name}", f"{problem} {fix}", location)
 
     def _candidate_schemas(self, columns: set[str], gemini: bool = True) -> list[Schema]:
         """Returns the schemas that these columns allow, most likely first."""

@@ -67,7 +67,6 @@ class VerdictReader:
 
     def infer(self, rows: list[dict[str, Any]], answers: list[Any]) -> None:
         """Judges the columns by the first rows. `answers` are None for whole conversations."""
-        self._has_named = any(name in row for row in rows for name in self.named)
         pairs: dict[str, list[tuple[Any, str]]] = defaultdict(list)
         for row, answer in zip(rows, answers, strict=True):
             for name, value in _possible_verdicts(row):
@@ -75,12 +74,16 @@ class VerdictReader:
         has_completion = any("completion" in row for row in rows)
         self._kinds = {name: _kind_of(name, pairs[name], has_completion) for name in pairs}
 
+    def track(self, values: dict[str, Any]) -> None:
+        """Must see every row before it is judged."""
+        for name in self.named:
+            self._has_named |= name in values
+
     def is_left_out(self, values: dict[str, Any], location: str) -> bool:
         """An answer that lacks the verdict which others have is not known to be good."""
         if not self.named:
             return False
         (name,) = self.named
-        self._has_named |= name in values
         good = _is_good(name, value := values.get(name))
         if good is None and is_filled(value):
             raise UserError(

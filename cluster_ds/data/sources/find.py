@@ -56,6 +56,9 @@ class DataSource:
     read: Callable[[ReadContext], Iterator[RawRow]]
     content_hash: Callable[[], str]
     entry: int = 0  # the index, in the list of paths, of the path that led to it
+    column: SplitColumn | None = None  # shared by that path's sources
+    files: tuple[Path, ...] = ()
+    n_rows: int | None = None  # of a `datasets` table
 
     @property
     def is_text_file(self) -> bool:
@@ -69,7 +72,7 @@ def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSourc
     check_listed_files(entries, split)
     unsplit: set[str] = set()
 
-    def on_missing(given: str, context: ReadContext) -> None:
+    def on_missing(given: str, notices: list[str]) -> None:
         path = Path(given)
         if split.is_named_by(Path(path.name)) or path.parent.name == split.name:
             return
@@ -77,7 +80,7 @@ def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSourc
         unsplit.add(given)
         if unsplit == set(entries):
             raise UserError(f"{problem}. Leave the key out to read all its rows.")
-        context.notices.append(f"{problem}, so all its rows are read.")
+        notices.append(f"{problem}, so all its rows are read.")
 
     sources = []
     for entry, given in enumerate(entries):
@@ -88,7 +91,9 @@ def find_sources(paths: Any, split: Split, config: DataConfig) -> list[DataSourc
             # The same file gives other rows where its name has already made it the split.
             content_hash = partial(_marked_hash, source, own.is_found)
             read = partial(column.rows, source.read)
-            sources.append(DataSource(source.name, read, content_hash, entry))
+            sources.append(
+                replace(source, read=read, content_hash=content_hash, entry=entry, column=column)
+            )
     if config.encoding and not config.eval_path and all(map(_is_binary, sources)):
         log.warning("data.encoding has no effect, as only JSON, CSV and text files have one.")
     return sources
@@ -176,7 +181,8 @@ def _resolve_path(given: str, split: Split, config: DataConfig) -> list[DataSour
 
 
 def _file_source(path: Path, name: str | None = None) -> DataSource:
-    return DataSource(name or str(path), partial(read_file, path), lambda: _hash_files([path]))
+    read, content_hash = partial(read_file, path), partial(_hash_files, [path])
+    return DataSource(name or str(path), read, content_hash, files=(path,))
 
 
 def _folder_sources(folder: Path, split: Split, subset: str | None = None) -> list[DataSource]:
@@ -236,8 +242,11 @@ def _dataset_source(dataset: Any, name: str) -> DataSource:
     def read(context: ReadContext) -> Iterator[RawRow]:
         return read_batches(dataset.with_format("arrow").iter(BATCH_ROWS), name)
 
+    def content_hash() -> str:
+        return f"{_hash_files(files)} {dataset.split} {len(dataset)}"
+
     files = [Path(entry["filename"]) for entry in dataset.cache_files]
-    return DataSource(name, read, lambda: f"{_hash_files(files)} {dataset.split} {len(dataset)}")
+    return DataSource(name, read, content_hash, files=tuple(files), n_rows=len(dataset))
 
 
 def _data_files(given: str, found: list[Path]) -> list[Path]:

@@ -22,9 +22,18 @@ class SplitColumn:
     path: str
     reads: list[Read]
     split: Split
-    on_missing: Callable[[ReadContext], None]  # is called if the path lacks the named split
+    on_missing: Callable[[list[str]], None]  # gets the notices if the path lacks the named split
+    is_missing: bool = False  # whether it does
     _kept: set[str] | None = None
     _has_parts: bool = False  # whether some file has the split as a sheet or under a key
+
+    @property
+    def is_used(self) -> bool:
+        """Whether a source's rows have come to depend on the path's other sources."""
+        return self._kept is not None
+
+    def start_over(self) -> None:
+        self._kept = None
 
     def rows(self, read: Read, context: ReadContext) -> Iterator[RawRow]:
         """Yields the rows of one source. A path with such a column is read twice."""
@@ -73,7 +82,8 @@ class SplitColumn:
         if not (is_named or split.fits_unsplit_rows):
             if self._has_parts:
                 return set()
-            self.on_missing(context)
+            self.is_missing = True
+            self.on_missing(context.notices)
         if not split.name and (others := [mark for mark in counts if mark not in kept]):
             listed = ", ".join(f"{counts[mark]:,} {mark or 'unmarked'}" for mark in others[:10])
             fix = f"Confirm that with {split.key}={max(kept)}, or set {split.key}={ALL}."

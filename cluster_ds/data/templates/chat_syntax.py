@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from cluster_ds.data.rows.conversation import REASONING_KEYS, Message
+from cluster_ds.data.templates.plain_chat import PlainChat
 from cluster_ds.data.templates.reasoning import THINK, ThinkBlock
 from cluster_ds.data.templates.rendered import BREAK, Refused, Unrenderable
 from cluster_ds.errors import UserError, first_line
@@ -71,13 +72,7 @@ class ChatSyntax:
         if self.wants_parts:
             messages = [_with_parts(message) for message in messages]
         try:
-            text: str = self._backend.apply_chat_template(
-                messages,
-                tools=options.tools,
-                add_generation_prompt=generate,
-                tokenize=False,
-                **options.variables,
-            )
+            text = self._apply(messages, options, generate)
         except MemoryError:
             raise
         except Exception as error:  # a template is a program, and may raise anything
@@ -86,6 +81,18 @@ class ChatSyntax:
         if _ESCAPED_BREAK in text and f"\\{_ESCAPED_BREAK}" not in repr([messages, options]):
             return text.replace(_ESCAPED_BREAK, BREAK)
         return text
+
+    def _apply(self, messages: list[Message], options: Options, generate: bool) -> str:
+        tools, variables = options
+        if tools is None and not variables and self._plain and self._plain.takes(messages):
+            return self._plain.render(messages, generate)
+        return self._backend.apply_chat_template(
+            messages, tools=tools, add_generation_prompt=generate, tokenize=False, **variables
+        )
+
+    @cached_property
+    def _plain(self) -> PlainChat | None:
+        return PlainChat.of(self._backend)
 
     def with_reasoning(self, message: Message, reasoning: str) -> Message:
         """Puts `reasoning` where the template reads it, or else in a block before the text."""

@@ -65,6 +65,7 @@ class Template:
         self._source = str(backend.chat_template if self.is_chat else self._renderer)
         self.definition = [self._source, variables, settings.reasoning]
         self._variables = variables
+        self._date: datetime | None = None
 
         # Reserve the tokens that delimit turns. Rows may use any other, such as reasoning markers.
         special = {str(token) for token in backend.added_tokens_decoder.values() if token.special}
@@ -107,7 +108,9 @@ class Template:
 
     def set_date(self, date: datetime) -> None:
         """Makes a chat template that writes today's date write this one."""
-        if self.is_chat and isinstance(text := self._backend.chat_template, str):
+        text = self._backend.chat_template
+        if self.is_chat and isinstance(text, str) and date != self._date and _TODAY.search(text):
+            self._date = date
             dated = copy.copy(self._backend)
             dated.chat_template = _TODAY.sub(lambda call: literal(date.strftime(call[1])), text)
             self._renderer = ChatTemplate(dated, self._variables)
@@ -234,7 +237,7 @@ class Template:
                     trained = [other for other in trained if other != index]
             content = self._markup.without_ending(message["content"])
             messages[index] = {**message, "content": content}
-        return replace(row, messages=messages, trained=trained)
+        return Conversation(messages, trained, row.input, row.tools, row.variables)
 
     def _escape_reserved_tokens(self, value: Any) -> Any:
         """Breaks up the reserved tokens in a row's strings, so that they are tokenised as text."""

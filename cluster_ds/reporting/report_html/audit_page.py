@@ -2,9 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -44,10 +42,33 @@ def _safe_rows(audit: Audit) -> set[int]:
     return {finding.row for finding in audit.findings if finding.safe}
 
 
+class PageLines:
+    """Keeps what the page shows of the lines of audit.jsonl, which may be millions."""
+
+    def __init__(self) -> None:
+        self.by_source: Counter[tuple[str, str]] = Counter()
+        self._alike: Counter[int] = Counter()
+        self._early: dict[str, list[Line]] = {kind: [] for kind in FINDING_KINDS}
+        self._late: dict[str, list[Line]] = {kind: [] for kind in FINDING_KINDS}
+
+    def add(self, line: Line) -> Line:
+        self.by_source[line["source"], line["kind"]] += 1
+        self._alike[likeness := _likeness(line)] += 1
+        lines = self._early if self._alike[likeness] <= _ALIKE_FIRST else self._late
+        if len(lines[line["kind"]]) < _ROWS_OF_A_KIND:
+            lines[line["kind"]].append(line)
+        return line
+
+    def worst(self, kind: str) -> list[Line]:
+        """Of many lines that are alike, only the first few come early."""
+        lines = (self._early[kind] + self._late[kind])[:_ROWS_OF_A_KIND]
+        return [line | {"alike": self._alike[_likeness(line)]} for line in lines]
+
+
 def write_audit_page(
     folder: Path,
     audit: Audit,
-    lines: list[Line],
+    lines: PageLines,
     data: Data,
     settings: DataConfig,
     reasons: np.ndarray,
@@ -57,7 +78,7 @@ def write_audit_page(
     dropped = _safe_rows(audit)
     if settings.drops_rows:
         dropped = set(data.pool.rows[reasons.astype(bool)].tolist())
-    by_source = Counter((line["source"], line["kind"]) for line in lines)
+    by_source = lines.by_source
     sources = [
         (source["name"], source["read"], [by_source[source["name"], k] for k in FINDING_KINDS])
         for source in data.report.sources
@@ -73,7 +94,7 @@ def write_audit_page(
         "kinds": FINDING_KINDS,
         "counts": count_findings(audit),
         "sources": sources[:_SOURCES_LISTED],
-        "worst": {kind: _worst([n for n in lines if n["kind"] == kind]) for kind in FINDING_KINDS},
+        "worst": {kind: lines.worst(kind) for kind in FINDING_KINDS},
         "dropped": dropped,
         "visible": _visible,
     }
@@ -81,21 +102,9 @@ def write_audit_page(
     return folder / "audit.html"
 
 
-def _worst(lines: list[Line]) -> list[dict[str, Any]]:
-    """Takes the worst lines of one kind. Of many that are alike, only the first few come early."""
-    seen: Counter[Hashable] = Counter()
-    early, late = [], []
-    for line in lines:
-        seen[_likeness(line)] += 1
-        if seen[_likeness(line)] <= _ALIKE_FIRST:
-            early.append(line)
-        else:
-            late.append(line)
-    return [line | {"alike": seen[_likeness(line)]} for line in (early + late)[:_ROWS_OF_A_KIND]]
-
-
-def _likeness(line: Line) -> Hashable:
-    return line["other_row"] if line["kind"] in ("conflict", "leak", "copy") else line["answer"]
+def _likeness(line: Line) -> int:
+    has_other = line["kind"] in ("conflict", "leak", "copy")
+    return hash((line["kind"], line["other_row"] if has_other else line["answer"]))
 
 
 def _visible(text: str) -> str:

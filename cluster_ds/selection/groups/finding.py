@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from scipy import sparse
 from sklearn.cluster import KMeans
 from sklearn.decomposition import TruncatedSVD
@@ -18,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import normalize
 
 from cluster_ds.data.examples import Examples
+from cluster_ds.data.origins import label_codes
 from cluster_ds.data.prefixes import common_length
 from cluster_ds.selection.groups.features import (
     COLUMNS,
@@ -38,8 +38,7 @@ _LENGTH_OFFSET = 5  # so that prompts of one and three tokens do not count as fa
 
 def groups_by_label(labels: pa.ChunkedArray) -> np.ndarray:
     """Returns a group for each label, and one for the rows that have none. The largest is 0."""
-    coded = pc.dictionary_encode(labels.fill_null("").combine_chunks())
-    return _largest_first(coded.indices.to_numpy())
+    return _largest_first(label_codes(labels)[0])
 
 
 def groups_by_text(examples: Examples, k: int | None = None) -> np.ndarray:

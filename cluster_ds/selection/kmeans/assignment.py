@@ -15,17 +15,18 @@ import itertools
 import numpy as np
 import torch
 
+from cluster_ds.selection.kmeans.costs import Costs, LazyCosts, blocks_of, held_rows
+
 _MAX_SWEEPS = 100
 _FEW_ROWS = 1024
-_BLOCK_ELEMENTS = 2**20
 
 Bound = int | np.ndarray  # one size for all clusters, or one per cluster
 
 
 def assign_clusters(
-    costs: torch.Tensor, floor: Bound, cap: Bound, prices: np.ndarray | None = None
+    costs: Costs, floor: Bound, cap: Bound, prices: np.ndarray | None = None
 ) -> tuple[torch.Tensor, np.ndarray]:
-    """Returns each row's cluster, given float64 `costs` [rows, k], and the final prices.
+    """Returns each row's cluster, given its `costs`, and the final prices.
 
     Pass the prices to the next call as a warm start.
     """
@@ -33,22 +34,26 @@ def assign_clusters(
     floor, cap = np.broadcast_to(floor, k), np.broadcast_to(cap, k)
     assert _is_feasible(floor, cap, n_rows)
     if k == 1:
-        return costs.new_zeros(n_rows, dtype=torch.long), np.zeros(1)
+        return torch.zeros(n_rows, dtype=torch.long, device=costs.device), np.zeros(1)
     prices = np.zeros(k) if prices is None else prices
-    solution = _assign_near_borders(costs, floor, cap, prices) if n_rows > _FEW_ROWS else None
-    return solution or _assign_all(costs, floor, cap, prices)
+    if n_rows > _FEW_ROWS and (solution := _assign_near_borders(costs, floor, cap, prices)):
+        return solution
+    if isinstance(costs, LazyCosts):
+        costs = costs.points.costs(costs.centres)
+    return _assign_all(costs, floor, cap, prices)
 
 
-def cheapest_clusters(costs: torch.Tensor, prices: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+def cheapest_clusters(costs: Costs, prices: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
     """Returns each row's cheapest cluster at these prices, and its margin over the runner-up."""
     added = torch.from_numpy(prices).to(costs.device)
-    clusters, margins = [], []
-    for block in costs.split(max(1, _BLOCK_ELEMENTS // len(prices))):
-        priced = block + added
-        least, cluster = priced.min(1)
-        clusters.append(cluster)
-        margins.append(priced.scatter_(1, cluster[:, None], torch.inf).amin(1) - least)
-    return torch.cat(clusters), torch.cat(margins)
+    # Small results that lay between the freed blocks would keep malloc from reusing those.
+    clusters = torch.empty(costs.shape[0], dtype=torch.long, device=costs.device)
+    margins, span = added.new_empty(costs.shape[0]), slice(0, 0)
+    for block in blocks_of(costs):
+        priced, span = block + added, slice(span.stop, span.stop + len(block))
+        least, clusters[span] = priced.min(1)
+        margins[span] = priced.scatter_(1, clusters[span, None], torch.inf).amin(1) - least
+    return clusters, margins
 
 
 def border_prices(costs: torch.Tensor, floor: int, cap: int) -> np.ndarray:
@@ -70,7 +75,7 @@ def _is_feasible(floor: np.ndarray, cap: np.ndarray, n_rows: int) -> bool:
 
 
 def _assign_near_borders(
-    costs: torch.Tensor, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
+    costs: Costs, floor: np.ndarray, cap: np.ndarray, prices: np.ndarray
 ) -> tuple[torch.Tensor, np.ndarray] | None:
     """Solves only for the rows of smallest margin. Returns None if that may not be optimal."""
     (n_rows, k), (clusters, margins) = costs.shape, cheapest_clusters(costs, prices)
@@ -78,7 +83,7 @@ def _assign_near_borders(
     misplaced = int(np.abs(sizes - _quotas(sizes, floor, cap, prices)).sum())
     if not misplaced:
         return clusters, prices
-    count = max(_FEW_ROWS // 4, 4 * k * misplaced)
+    count = max(_FEW_ROWS // 4, min(4 * k * misplaced, held_rows(k)))
     while count <= n_rows // 2:
         near_margins, near = margins.topk(count, largest=False, sorted=False)
         staying = sizes - torch.bincount(clusters[near], minlength=k).cpu().numpy()
@@ -88,7 +93,7 @@ def _assign_near_borders(
             )
             if np.ptp(new_prices - prices) <= near_margins.max():
                 return clusters.index_put_((near,), near_clusters), new_prices
-        count *= 4
+        count *= 4 if count < held_rows(k) // 2 else 2
     return None
 
 

@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from cluster_ds.console import log, progress
-from cluster_ds.errors import first_line
 from cluster_ds.selection.kmeans.assignment import border_prices
+from cluster_ds.selection.kmeans.library import KMeansLibrary
 from cluster_ds.selection.kmeans.lloyd import Lloyd
 from cluster_ds.selection.kmeans.points import Points
+from cluster_ds.selection.ngrams import Embeddings
 
 _PLAIN_ITERATIONS = 300
 _INIT_ITERATIONS = 10
@@ -30,13 +31,13 @@ def plain_kmeans(
     points: np.ndarray, k: int, seed: int, device: torch.device, iterations: int = _PLAIN_ITERATIONS
 ) -> np.ndarray:
     """Returns each point's cluster. Empty clusters are dropped, so there may be fewer than `k`."""
-    _, kmeans = _kmeans_library(device)
-    model = kmeans(n_clusters=min(k, len(points)), n_init=1, max_iter=iterations, random_state=seed)
-    return np.unique(model.fit(np.ascontiguousarray(points)).labels_, return_inverse=True)[1]
+    rows = np.ascontiguousarray(points, np.float32 if device.type == "cuda" else None)
+    model = KMeansLibrary(device).fit(rows, min(k, len(points)), seed, iterations)
+    return np.unique(model.labels_, return_inverse=True)[1]
 
 
 def bounded_kmeans(
-    embeddings: np.ndarray,
+    embeddings: Embeddings,
     k: int,
     floor: int,
     cap: int,
@@ -50,6 +51,7 @@ def bounded_kmeans(
 
     Plain k-means gives each start its centres. On a large pool the starts compete by successive
     halving: each round runs on four times as many rows as the last, and keeps the better half.
+    Before the round on all rows, cuML moves the best start's centres on all of them.
 
     Where a bound divides equal points between clusters, it does so in their order. With `shuffle`,
     that order is random.
@@ -58,17 +60,16 @@ def bounded_kmeans(
     if k == 1:
         clusters = torch.zeros(len(points), dtype=torch.long, device=device)
         return _clustering(points, points.sums(clusters, 1) / len(points), clusters)
-    library, kmeans = _kmeans_library(device)
-    log.info(f"Clustering with {library}: K = {k}, {floor:,} to {cap:,} rows in each.")
+    library = KMeansLibrary(device)
+    log.info(f"Clustering with {library.name}: K = {k}, {floor:,} to {cap:,} rows in each.")
     n_rows, order = len(points), torch.from_numpy(generator.permutation(len(points)))
     sizes = _sample_sizes(n_rows, k)
     counts = [math.ceil(restarts / 2**halvings) for halvings in range(len(sizes))]
 
-    first_sample = points.take(order[: sizes[0]]).to_tensor().cpu().numpy()
+    first_sample = points.take(order[: sizes[0]]).to_array()
     starts: list[tuple[torch.Tensor, np.ndarray | None]] = []
     for state in generator.integers(2**31, size=restarts).tolist():
-        model = kmeans(n_clusters=k, n_init=1, max_iter=_INIT_ITERATIONS, random_state=state)
-        centres = np.asarray(model.fit(first_sample).cluster_centers_)
+        centres = np.asarray(library.fit(first_sample, k, state, _INIT_ITERATIONS).cluster_centers_)
         starts.append((torch.as_tensor(centres, device=device).double(), None))
 
     with progress("Clustering", sum(counts) + 1, "descents", delay=2) as bar:
@@ -78,9 +79,14 @@ def bounded_kmeans(
             else:
                 sample = points if size == n_rows else points.take(order[:size].sort().values)
             bounds = max(1, floor * size // n_rows), -(-cap * size // n_rows)
-            runs = []
-            for start, prices in starts[:count]:
-                runs.append(Lloyd(sample, start, *bounds, prices).run(_ROUGH_TOLERANCE))
+            refined = library.refine(points, starts[0][0], seed) if size == n_rows else None
+            runs = [Lloyd(sample, start, *bounds, prices) for start, prices in starts[:count]]
+            if refined is not None:
+                # cuML knows no bounds and does not centre the points, so its start may be worse.
+                rival = Lloyd(sample, refined, *bounds, starts[0][1])
+                runs[0] = min(rival, runs[0], key=lambda run: run.inertia)
+            for run in runs:
+                run.run(_ROUGH_TOLERANCE)
                 bar.update()
             runs.sort(key=lambda run: run.inertia)
             starts = [(run.centres, run.prices) for run in runs]
@@ -107,7 +113,7 @@ def assign_new_points(
     sizes = torch.bincount(labels)
     centres = points.sums(labels, len(sizes)) / sizes[:, None]
     prices = border_prices(points.costs(centres), floor, cap)
-    costs = replace(points, embeddings=torch.from_numpy(new)).costs(centres)
+    costs = replace(points, embeddings=new).costs(centres)
     return (costs.numpy() + prices).argmin(1)
 
 
@@ -121,21 +127,3 @@ def _sample_sizes(n_rows: int, k: int) -> list[int]:
     while sizes[0] // 4 >= max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_CLUSTER * k):
         sizes.insert(0, sizes[0] // 4)
     return sizes
-
-
-def _kmeans_library(device: torch.device) -> tuple[str, Any]:
-    if device.type == "cuda":
-        try:
-            from cuml.cluster import KMeans
-
-            return "cuML", KMeans
-        except Exception as error:  # with another CUDA or driver, it fails in many ways
-            extra = "cuda13" if (torch.version.cuda or "").startswith("13") else "cuda12"
-            log.warning(
-                f"There is a GPU but no cuML ({first_line(error)}), so k-means starts on the CPU. "
-                f"Install cluster_ds with its {extra} extra: pip install '.[{extra}]' in the "
-                "checkout."
-            )
-    import sklearn.cluster
-
-    return "scikit-learn", sklearn.cluster.KMeans

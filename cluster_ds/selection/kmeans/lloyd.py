@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from cluster_ds.selection.kmeans.assignment import assign_clusters, cheapest_clusters
+from cluster_ds.selection.kmeans.costs import Costs, costs_of, held_rows
 from cluster_ds.selection.kmeans.points import Points
 
 _MAX_ITERATIONS = 300
@@ -25,7 +26,7 @@ class Lloyd:
     ) -> None:
         k = len(centres)
         self._points, self._floors, self._caps = points, np.full(k, floor), np.full(k, cap)
-        self.clusters, self.prices = assign_clusters(points.costs(centres), floor, cap, prices)
+        self.clusters, self.prices = assign_clusters(costs_of(points, centres), floor, cap, prices)
         self._sums = points.sums(self.clusters, k)
         self._sizes = torch.bincount(self.clusters, minlength=k)
 
@@ -55,11 +56,11 @@ class Lloyd:
         staying = (self._sizes - torch.bincount(clusters, minlength=k)).cpu().numpy()
         floors, caps = self._floors - staying, self._caps - staying
         for _ in range(iterations):
-            costs = points.costs(self.centres)
+            costs = costs_of(points, self.centres)
             proposal, self.prices = assign_clusters(costs, floors, caps, self.prices)
             moved = (proposal != clusters).nonzero()[:, 0]
             old, new = clusters[moved], proposal[moved]
-            if (costs[moved, old] - costs[moved, new]).sum() <= min_gain:
+            if _gain(costs, moved, old, new) <= min_gain:
                 return
             self._sums += points.take(moved).sums(new, k, subtract_from=old)
             self._sizes += torch.bincount(new, minlength=k) - torch.bincount(old, minlength=k)
@@ -74,3 +75,10 @@ class Lloyd:
                 near_clusters = clusters[near]
                 self._iterate(points.take(near), near_clusters, min_gain, _BORDER_SHARE)
                 clusters[near] = near_clusters
+
+
+def _gain(costs: Costs, moved: torch.Tensor, old: torch.Tensor, new: torch.Tensor) -> float:
+    gain, size = 0.0, held_rows(costs.shape[1])
+    for rows, pairs in zip(moved.split(size), torch.stack([old, new], 1).split(size), strict=True):
+        gain -= costs[rows].gather(1, pairs).diff().sum().item()
+    return gain

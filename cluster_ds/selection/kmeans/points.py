@@ -1,11 +1,14 @@
 """Gives k-means the embeddings a block at a time, so that they can stay memory-mapped."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
+
+from cluster_ds.selection.ngrams import Embeddings
 
 _BLOCK_ELEMENTS = {"cpu": 2**20, "cuda": 2**26}  # a block fits in the CPU's cache
 _HELD_BYTES = 2**29  # on a CPU, points up to this size stay in memory between passes
@@ -20,17 +23,17 @@ class Points:
     distances accurate in float32.
     """
 
-    embeddings: torch.Tensor  # [all rows, width], never copied whole unless it is small
+    embeddings: Embeddings  # of all rows; never copied whole unless it is small
     origin: torch.Tensor  # [width], on the device that computes
     rows: torch.Tensor | None = None  # indices into `embeddings`; None means all rows
     scale: torch.Tensor | None = None  # [width], applied after subtracting `origin`
 
     @classmethod
     def of(
-        cls, embeddings: np.ndarray, device: torch.device, standardize: bool = False
+        cls, embeddings: Embeddings, device: torch.device, standardize: bool = False
     ) -> "Points":
-        tensor = torch.from_numpy(embeddings)
-        points = cls(tensor, tensor[:: 1 + len(tensor) // 1000].mean(0).to(device))
+        sample = torch.from_numpy(embeddings[:: 1 + len(embeddings) // 1000])
+        points = cls(embeddings, sample.mean(0).to(device))
         return points._standardized() if standardize else points
 
     def _standardized(self) -> "Points":
@@ -48,6 +51,13 @@ class Points:
         """Returns the points as one [rows, width] tensor. Use it only for a few rows."""
         return torch.cat(list(self._read()))
 
+    def to_array(self) -> np.ndarray:
+        """Is `to_tensor` in the host's memory, with one block on the device at a time."""
+        array = np.empty((len(self), len(self.origin)), np.float32)
+        for block, start in zip(self._read(), itertools.count(0, self._block_rows)):
+            array[start : start + len(block)] = block.cpu().numpy()
+        return array
+
     def __len__(self) -> int:
         return len(self.embeddings if self.rows is None else self.rows)
 
@@ -60,11 +70,16 @@ class Points:
 
     def costs(self, centres: torch.Tensor) -> torch.Tensor:
         """Returns float64 [rows, k]: squared distances to the centres, minus a per-row constant."""
-        rounded = centres.float()
         costs = centres.new_empty(len(self), len(centres))
-        for block, part in zip(self.blocks(), costs.split(self._block_rows), strict=True):
-            part.copy_(block @ rounded.T)
-        return costs.mul_(-2).add_(rounded.double().square().sum(1))
+        for block, start in zip(self.cost_blocks(centres), itertools.count(0, self._block_rows)):
+            costs[start : start + len(block)] = block
+        return costs
+
+    def cost_blocks(self, centres: torch.Tensor) -> Iterator[torch.Tensor]:
+        rounded = centres.float()
+        norms = rounded.double().square().sum(1)
+        for block in self.blocks():
+            yield (block @ rounded.T).double().mul_(-2).add_(norms)
 
     def sums(
         self, clusters: torch.Tensor, k: int, subtract_from: torch.Tensor | None = None
@@ -108,8 +123,8 @@ class Points:
         return list(self._read()) if len(self) * self.origin.nbytes <= room else []
 
     def _read(self) -> Iterable[torch.Tensor]:
-        embeddings, size = self.embeddings, self._block_rows
-        for part in (embeddings if self.rows is None else self.rows).split(size):
-            block = part if self.rows is None else embeddings.index_select(0, part)
-            block = block.to(self.origin.device) - self.origin
+        for start in range(0, len(self), self._block_rows):
+            span = slice(start, start + self._block_rows)
+            values = self.embeddings[span if self.rows is None else self.rows[span].numpy()]
+            block = torch.from_numpy(values).to(self.origin.device) - self.origin
             yield block if self.scale is None else block.mul_(self.scale)

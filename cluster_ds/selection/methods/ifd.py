@@ -27,6 +27,7 @@ from cluster_ds.selection.cache import cached_forward_pass, compute_cached, mode
 from cluster_ds.selection.kmeans.bounded import plain_kmeans
 from cluster_ds.selection.loading import another_model
 from cluster_ds.selection.methods.warm_up import warm_up_cache_key, warm_up_config
+from cluster_ds.selection.ngrams import blocks_of
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.selection.ranking import break_ties, first_of_each
@@ -170,10 +171,19 @@ def _warm_up_rows(config: Config, pool: Pool) -> np.ndarray:
         config, prompt_pool, _loss_and_hidden_state, "prompt_states", "Reading prompts"
     )
 
+    def without_losses(first_row: int) -> Iterator[np.ndarray]:
+        if measured is not None:
+            yield from (measured[rows, 1:] for rows in blocks_of(len(measured)))
+
+    states = None if measured is None else measured[:, 1:]
+    if pool.workers.device.type == "cuda":  # cuML streams only a matrix that has no gaps
+        kind, key = "prompt_vectors", model_key(config, prompt_pool)
+        states = compute_cached(config, pool, kind, key, without_losses, resumable=False)
+
     def draw() -> np.ndarray:
-        assert measured is not None
+        assert measured is not None and states is not None
         k = settings.clusters or min(100, max(1, len(prompts) // 100))
-        clusters = plain_kmeans(measured[:, 1:], k, config.seed, pool.workers.device)
+        clusters = plain_kmeans(states, k, config.seed, pool.workers.device)
         by_loss = break_ties(measured[:, 0], pool.examples, config.seed)
         rows = sample_interquartile(clusters, by_loss, settings.rows_per_cluster, config.seed)
         log.info(f"IFD warms up on {len(rows):,} rows from {clusters.max() + 1} clusters.")

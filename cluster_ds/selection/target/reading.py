@@ -8,16 +8,17 @@ import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.console import log
-from cluster_ds.data.loading import fix_for_skipped, tokenise
-from cluster_ds.data.preprocess import SourceRows
-from cluster_ds.data.token_cache import TokenCacheEntry
+from cluster_ds.data.loading import fix_for_skipped
+from cluster_ds.data.source_rows import SourceRows
+from cluster_ds.data.token_cache import TokenisedRows
+from cluster_ds.data.tokenising import tokenise
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 
 
-def read_target(config: Config, pool: Pool, unanswered: str | None = None) -> TokenCacheEntry:
+def read_target(config: Config, pool: Pool, unanswered: str | None = None) -> TokenisedRows:
     """Tokenises the target. It has few rows, so each one that is skipped or cut gets a warning.
 
     `unanswered` is as for `SourceRows`.
@@ -42,7 +43,7 @@ def read_target(config: Config, pool: Pool, unanswered: str | None = None) -> To
 
 
 def take_from_tasks(
-    read: TokenCacheEntry, allowed: np.ndarray, most: int | None, generator: np.random.Generator
+    read: TokenisedRows, allowed: np.ndarray, most: int | None, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns up to `most` of the `allowed` rows, and the task of each: its file and category."""
     names = zip(*(read.index[name].to_pylist() for name in ("source", "category")), strict=True)

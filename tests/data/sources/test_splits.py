@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from cluster_ds.config import ColumnsConfig, DataConfig
-from cluster_ds.data.preprocess import SourceRows
+from cluster_ds.data.source_rows import SourceRows
 from cluster_ds.errors import UserError
 from cluster_ds.run_dir.subset import write_subset
 from cluster_ds.selection.plan import Plan

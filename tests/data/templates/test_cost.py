@@ -2,6 +2,8 @@
 
 import pytest
 
+from cluster_ds.data.templates.plain_chat import PlainChat
+from cluster_ds.data.turn_marks import TurnMarks
 from tests.data.templates.conversations import assistant, long_chat, system, user
 from tests.data.templates.families import make_tokenizer
 from tests.data.templates.judging import load_rows, sequences_by_row
@@ -29,6 +31,14 @@ def test_a_long_conversation_costs_its_length_and_not_the_square(load, monkeypat
 
     monkeypatch.setattr(type(tokenizer), "apply_chat_template", counting_render)
     monkeypatch.setattr(type(tokenizer), "__call__", counting_encode)
+    tokens = TurnMarks.tokens
+
+    def counting_tokens(self, texts):
+        work["tokenised"] += sum(len(text.text) for text in texts)
+        return tokens(self, texts)
+
+    monkeypatch.setattr(TurnMarks, "tokens", counting_tokens)
+    monkeypatch.setattr(PlainChat, "takes", lambda *_: False)
     costs = []
     for turns in (100, 400):
         work.update(rendered=0, tokenised=0)

@@ -1,6 +1,4 @@
-import sys
 import tracemalloc
-import types
 
 import numpy as np
 import pytest
@@ -96,30 +94,3 @@ def test_identical_rows_still_fill_every_cluster():
 
     assert np.bincount(clusters).tolist() == [10] * 4
     assert not distances.any()
-
-
-@pytest.mark.parametrize(("cuda", "extra"), [("12.8", "cuda12"), ("13.0", "cuda13")])
-def test_a_gpu_without_cuml_is_told_which_extra_to_install(monkeypatch, log, cuda, extra):
-    monkeypatch.setitem(sys.modules, "cuml.cluster", None)
-    monkeypatch.setattr(torch.version, "cuda", cuda)
-
-    assert bounded._kmeans_library(CUDA)[0] == "scikit-learn"
-    assert f"[{extra}]" in log.text
-
-
-def test_so_is_one_whose_cuml_fails_as_it_is_imported(monkeypatch, log):
-    class Broken:
-        def __getattr__(self, name):
-            raise OSError("libnvrtc.so.12: cannot open shared object file")
-
-    monkeypatch.setitem(sys.modules, "cuml.cluster", Broken())
-
-    assert bounded._kmeans_library(CUDA)[0] == "scikit-learn"
-    assert "libnvrtc" in log.text
-
-
-def test_cuml_is_chosen_on_a_gpu_only(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cuml.cluster", types.SimpleNamespace(KMeans=object))
-
-    assert bounded._kmeans_library(CUDA) == ("cuML", object)
-    assert bounded._kmeans_library(CPU)[0] == "scikit-learn"

@@ -1,0 +1,69 @@
+"""Tokenises a job's rows with all its workers, and maps the result into each one's memory."""
+
+import os
+import tempfile
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from cluster_ds.config import Config
+from cluster_ds.data.cache_entries import EntryInUse
+from cluster_ds.data.preprocess import Preprocessor
+from cluster_ds.data.read_report import ReadReport
+from cluster_ds.data.shard_encoder import ShardEncoder
+from cluster_ds.data.source_rows import SourceRows
+from cluster_ds.data.token_cache import StoredEntry, TokenisedRows
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.file_transfer import broadcast_files
+from cluster_ds.distributed.node_pools import Map, with_every_node
+from cluster_ds.distributed.workers import Workers
+
+
+def tokenise(
+    config: Config,
+    tokenizer: Tokenizer,
+    workers: Workers,
+    held_out: bool = False,
+    is_target: bool = False,
+    unanswered: str | None = None,
+) -> TokenisedRows:
+    """Returns the tokenised rows of `data.path`, or of `data.eval_path` if `held_out`.
+
+    Rank 0 reads the sources that the cache lacks, and hands their shards to every node's processes.
+    """
+    encoder = ShardEncoder(config.data, tokenizer)
+    in_use: list[EntryInUse] = []
+
+    def prepare(encode_all: Map) -> tuple[list[StoredEntry], ReadReport]:
+        rows = SourceRows(config.data, held_out, is_target, unanswered)
+        preprocessor = Preprocessor(config, tokenizer, encoder, rows)
+        entries, report = preprocessor.prepare(encode_all)
+        in_use.extend(preprocessor.in_use.values())
+        return entries, report
+
+    processes = config.data.processes
+    entries, report = with_every_node(workers, processes, encoder, "tokenising", prepare)
+    with ExitStack() as copies:  # a mapped file outlives its name
+        if workers.sum(not all(entry.is_visible for entry in entries)):
+            scratch = _folder_for_copies(config, workers)
+            for number, entry in enumerate(entries):
+                folder = copies.enter_context(broadcast_files(entry.folder, scratch, workers))
+                entries[number] = replace(entry, folder=folder)
+        rows = TokenisedRows.of(entries, report)
+    for entry_in_use in in_use:
+        entry_in_use.for_life_of(rows.examples.input_ids)
+    hashes = np.sort(rows.row_hashes)
+    report.counts.duplicates = int(np.count_nonzero(hashes[1:] == hashes[:-1]))
+    return rows
+
+
+def _folder_for_copies(config: Config, workers: Workers) -> Path:
+    """Returns where a node that cannot see rank 0's cache keeps the copy that its ranks share."""
+    folder = workers.on_main(lambda: config.cache_folder().resolve() / "copies")
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if workers.sum(not os.access(folder, os.W_OK)):
+        return workers.on_main(lambda: Path(tempfile.gettempdir()))
+    return folder
