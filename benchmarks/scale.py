@@ -33,7 +33,7 @@ def write_rows(source: Path, count: int, path: Path) -> None:
 
 def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, float]]:
     from cluster_ds.data.loading import load_data
-    from cluster_ds.data.preprocess import SourceRows
+    from cluster_ds.data.source_rows import SourceRows
     from cluster_ds.models.hub import load_tokenizer
     from cluster_ds.reporting.plan_summary import summarize_plan
     from cluster_ds.reporting.report_html.command import try_report
@@ -42,12 +42,12 @@ def phases(folder: Path, width: int, ks: list[int]) -> tuple[float, dict[str, fl
     from cluster_ds.run_dir.run import Run
     from cluster_ds.run_dir.subset import write_subset
     from cluster_ds.run_summary import RunSummary
-    from cluster_ds.selection.cache import RowCache
     from cluster_ds.selection.clustering import size_bounds
     from cluster_ds.selection.kmeans.bounded import bounded_kmeans
     from cluster_ds.selection.methods.cluster import plan_from_clusters
     from cluster_ds.selection.plan_files import save_plan
     from cluster_ds.selection.ranking import Ranking
+    from cluster_ds.selection.row_cache import RowCache
     from cluster_ds.training.sampler import ClusterBalancedSampler
     from cluster_ds.training.step_dataset import StepDataset
 

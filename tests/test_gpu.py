@@ -13,6 +13,7 @@ from cluster_ds.doctor.tiny_step import compare_tiny_step
 from cluster_ds.models.packed.batch import PackedBatch
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.packed.support_check import try_packing
+from cluster_ds.selection.kmeans import library
 from cluster_ds.selection.kmeans.assignment import assign_clusters
 from cluster_ds.selection.methods.less import Projection
 from tests.evaluation.scoring import suites_in
@@ -33,7 +34,19 @@ def test_cuml_finds_planted_clusters(log):
     points, truth = blobs([30, 20, 25])
 
     assert adjusted_rand_score(truth, cluster(points, 3, 1, 37, CUDA).clusters) == 1
-    assert "Clustering with cuML" in log.text
+    assert "cuML runs k-means on 75 of the 75 rows" in log.text
+    assert "cuML failed" not in log.text
+
+
+def test_cuml_streams_a_mapped_pool_in_several_buffers(log, tmp_path, monkeypatch):
+    pytest.importorskip("cuml", "26.8")
+    monkeypatch.setattr(library, "_BUFFER_BYTES", 2**16)
+    points, truth = blobs([15_000, 14_000, 11_000])
+    np.save(tmp_path / "points.npy", points)
+    mapped = np.load(tmp_path / "points.npy", mmap_mode="c")
+
+    assert adjusted_rand_score(truth, cluster(mapped, 3, 1, 20_000, CUDA).clusters) == 1
+    assert "on 40,000 of the 40,000 rows" in log.text and "cuML failed" not in log.text
 
 
 def test_the_assignment_is_the_same_as_on_the_cpu():

@@ -120,7 +120,7 @@ def test_a_stopped_run_keeps_its_chosen_rate_its_groups_and_its_best_step(stored
     weights = [load_file(*r.folder.glob("model/*.safetensors")) for r in (run, expected)]
 
     assert "Choosing the rate" not in result.stderr
-    assert run.summary.keys() == expected.summary.keys() | {"warnings"}
+    assert run.summary.keys() == expected.summary.keys() | {"warnings", "embedded_rows"}
     for key in "tuning", "auto", "inputs", "steps", "best_step", "eval_rows_by_group":
         assert run.summary[key] == expected.summary[key]
     for key in "eval_loss", "eval_loss_by_token", "eval_loss_by_group":

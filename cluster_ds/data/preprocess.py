@@ -125,25 +125,28 @@ class Preprocessor:
             log.info(f"Tokenising goes on after the {done:,} rows that an earlier job finished.")
         estimate = RowsEstimate([s for part in parts for s in part.sources], self._rows.max_rows)
         unfinished = deque(parts)
+
+        def finish_written() -> None:
+            while unfinished and unfinished[0].is_written:
+                self._finish(unfinished.popleft(), keys)
+
         results = encode_all(self._new_shards(parts, estimate))
         try:
             with closing(results), progress("Tokenising", None, "rows", 2, done) as bar:
                 for result in results:
-                    while unfinished[0].is_written:
-                        self._finish(unfinished.popleft(), keys)
+                    finish_written()
                     unfinished[0].draft.append(result)
                     read = result.report.counts.read
                     bar.total = estimate.total and max(estimate.total, bar.n + read)
                     bar.update(read)
                 bar.total = bar.n
-            while unfinished:
-                self._finish(unfinished.popleft(), keys)
         except ProcessDied:
             raise
-        except (UserError, _PathIsDivided, _ChangedWhileRead):  # no job could go on with these
-            for part in unfinished:
-                part.draft.discard()
+        except (UserError, _PathIsDivided):
+            finish_written()
+            unfinished[0].draft.discard()  # no job could go on with it
             raise
+        finish_written()
 
     def _new_shards(self, parts: list[_Part], estimate: RowsEstimate) -> Iterator[Shard]:
         """Yields the shards that the drafts lack. The earlier ones are read again, but no more."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import xxhash
 
 from cluster_ds.config import Config
 from cluster_ds.data.cache_entries import EntryInUse
@@ -48,6 +49,7 @@ def tokenise(
     with ExitStack() as copies:  # a mapped file outlives its name
         if workers.sum(not all(entry.is_visible for entry in entries)):
             scratch = _folder_for_copies(config, workers)
+            copies.callback(_remove_if_empty, scratch)
             for number, entry in enumerate(entries):
                 folder = copies.enter_context(broadcast_files(entry.folder, scratch, workers))
                 entries[number] = replace(entry, folder=folder)
@@ -61,9 +63,17 @@ def tokenise(
 
 def _folder_for_copies(config: Config, workers: Workers) -> Path:
     """Returns where a node that cannot see rank 0's cache keeps the copy that its ranks share."""
-    folder = workers.on_main(lambda: config.cache_folder().resolve() / "copies")
+    # Each run has its own, since a transfer first removes what a killed one has left there.
+    name = f"cluster_ds-copies-{xxhash.xxh3_64_hexdigest(repr(config.output_dir).encode())}"
+    folder = workers.on_main(lambda: config.cache_folder().resolve() / name)
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     if workers.sum(not os.access(folder, os.W_OK)):
-        return workers.on_main(lambda: Path(tempfile.gettempdir()))
+        _remove_if_empty(folder)
+        return workers.on_main(lambda: Path(tempfile.gettempdir(), name))
     return folder
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

@@ -43,8 +43,6 @@ class TaskQueue(Protocol):
 
 def available_cores() -> int:
     """Returns the cores that this process may use, within its container's quota."""
-    if multiprocessing.current_process().daemon:  # it may not start processes
-        return 1
     cores = len(os.sched_getaffinity(0))
     with suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
@@ -72,11 +70,16 @@ class ProcessPool:
             context = multiprocessing.get_context("fork")
             self._executor = ProcessPoolExecutor(self.processes, context, _set_up, inherited)
         offset = next(self._slots) * _SLOT_BYTES
+        # A daemon may have no children, lest they outlive it. These cannot.
+        parent = multiprocessing.current_process()
+        was_daemon, parent.daemon = parent.daemon, False
         try:
             future = self._executor.submit(_run, offset, os.pwrite(self._file, task, offset))
         except (BrokenProcessPool, OSError) as error:
             future = Future()
             future.set_exception(BrokenProcessPool(error))
+        finally:
+            parent.daemon = was_daemon
         self._pending.append((offset, future))
 
     def result(self) -> bytes:
@@ -106,7 +109,7 @@ def map_in_order(queues: Sequence[TaskQueue], tasks: Iterable[Any]) -> Iterator[
             task = pickle.dumps(next(remaining), pickle.HIGHEST_PROTOCOL)
         except StopIteration:
             break
-        except UserError as error:
+        except Exception as error:
             failure = error
             break
         if len(waiting) == TASKS_PER_PROCESS * len(turns):

@@ -118,7 +118,11 @@ def untrained_tokens(
     if config.method == "none" or model.has_new_embeddings or _is_adapted(model, config, head):
         return []  # the head is tuned anyway
     added = [token for token in tokenizer.added_tags if token < model.vocabulary]
-    return find_untrained_tokens(model.transformer, examples.input_ids, added, workers)
+    found = find_untrained_tokens(model.transformer, examples.input_ids, added, workers)
+    # Zeros also fill the gaps between the sources' tokens.
+    if 0 in found and all(row.input_ids.all() for row in examples):
+        found.remove(0)
+    return found
 
 
 def unreachable_tokens(model: PackedModel, config: PeftConfig, tokens: list[int]) -> list[int]:

@@ -6,6 +6,7 @@ can resume. The key is a hash of everything that the results depend on.
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from typing import cast
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def cached_by_row(
 
     def compute_new(first_row: int) -> Iterator[np.ndarray]:
         sources = RowSources(entry, family, examples) if workers.is_main else None
-        computed = workers.on_main(lambda: sources.computed if sources else examples.rows)
+        computed = workers.on_main(lambda: cast(RowSources, sources).computed)
         done = int(computed.searchsorted(first_row))
         blocks = compute(examples.take(computed), done) if done < len(computed) else ()
         if sources is None:

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
-from cluster_ds.selection.kmeans import bounded, lloyd
+from cluster_ds.selection.kmeans import bounded, costs, lloyd
 from cluster_ds.selection.kmeans import points as points_module
 from tests.models.packed.test_model import LargestTensor
 from tests.selection.kmeans.test_assignment import cheapest_by_linear_programming
@@ -94,3 +94,23 @@ def test_identical_rows_still_fill_every_cluster():
 
     assert np.bincount(clusters).tolist() == [10] * 4
     assert not distances.any()
+
+
+@pytest.mark.parametrize(("floor", "cap"), [(1, 2400), (1400, 1600)])
+def test_a_large_pool_never_has_all_its_costs_and_ends_at_a_fixed_point(monkeypatch, floor, cap):
+    monkeypatch.setattr(costs, "_HELD_ELEMENTS", 8 * 600)
+    monkeypatch.setattr(bounded, "_SAMPLE_ROWS", 128)
+    monkeypatch.setattr(bounded, "_SAMPLE_ROWS_PER_CLUSTER", 4)
+    points, _ = blobs([3000, 2500, 2000, 1500, 1200, 900, 600, 300], spread=0.5)
+    held, whole = [], points_module.Points.costs
+    monkeypatch.setattr(
+        points_module.Points, "costs", lambda self, at: held.append(len(self)) or whole(self, at)
+    )
+
+    clusters, distances = cluster(points, 8, floor, cap)
+
+    assert max(held) <= len(points) / 2
+    assert floor <= min(np.bincount(clusters)) <= max(np.bincount(clusters)) <= cap
+    means = np.stack([points[clusters == c].mean(0, dtype=float) for c in range(8)])
+    best = cheapest_by_linear_programming(((points[:, None] - means) ** 2).sum(-1), floor, cap)
+    assert (distances**2).sum() == pytest.approx(best, abs=1e-3)
