@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from cluster_ds.data.sources.find import DataSource
 
-_ESTIMATE_SECONDS = 0.5
+_ESTIMATE_SECONDS = 1.5
 
 
 class RowsEstimate:

@@ -1,5 +1,6 @@
 """Turns a shard's raw rows into tokens, and counts the rows that it skips."""
 
+import gc
 import itertools
 import json
 import os
@@ -71,6 +72,10 @@ class ShardEncoder:
         return ReadReport(name, prompt, text, truncation=Truncation(self.max_length))
 
     def __call__(self, shard: Shard) -> EncodedShard:
+        with _without_tokenizer_threads(), _without_collections():
+            return self._encode_shard(shard)
+
+    def _encode_shard(self, shard: Shard) -> EncodedShard:
         self.template.set_date(shard.date)
         schemas: SchemaReader = pickle.loads(shard.schemas)
         report = replace(self.empty_report(), notices=shard.notices)
@@ -89,8 +94,7 @@ class ShardEncoder:
                 parsed.append((number, row.category, content))
                 shapes[str(row.schema)] = None
 
-        with without_tokenizer_threads():
-            encoded = list(self._encode([content for _, _, content in parsed]))
+        encoded = self._encode([content for _, _, content in parsed])
         kept, categories = [], []
         for (number, category, _), sequences in zip(parsed, encoded, strict=True):
             fitted, is_truncated = self._tokenizer.fit(sequences, self.max_length)
@@ -169,7 +173,19 @@ class ShardEncoder:
 
 
 @contextmanager
-def without_tokenizer_threads() -> Iterator[None]:
+def _without_collections() -> Iterator[None]:
+    """A shard's objects live long enough to set off passes over all the libraries' objects."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
+def _without_tokenizer_threads() -> Iterator[None]:
     """Keeps the `tokenizers` library to one core. Its threads would also not survive a fork."""
     name = "TOKENIZERS_PARALLELISM"
     earlier, os.environ[name] = os.environ.get(name), "false"
