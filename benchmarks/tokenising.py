@@ -49,7 +49,7 @@ def ours(tokenizer: Tokenizer, rows: list[Messages]) -> float:
     with harness.scratch() as folder:
         path = folder / "rows.jsonl"
         path.write_text("".join(json.dumps({"messages": row}) + "\n" for row in rows))
-        data = DataConfig(path=str(path), holdout=0, max_length=_UNLIMITED)
+        data = DataConfig(path=str(path), holdout=0, max_length=_UNLIMITED, processes=1)
         config = Config(data=data, cache_dir=str(folder / "cache"))
         return cpu_seconds(lambda: read_data(config, tokenizer, Workers()))
 

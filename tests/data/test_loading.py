@@ -191,3 +191,12 @@ def test_the_built_in_data_is_the_standard_librarys_own_source():
     assert len(rows) > 1000
     assert len({row["category"] for row in rows[:100]}) > 10
     assert all(ast.parse(row["input"] + " ...") for row in rows)
+
+
+def test_very_many_held_out_rows_get_a_warning_with_a_smaller_share(load, monkeypatch, log):
+    monkeypatch.setattr("cluster_ds.data.loading._MANY_HELD_OUT", 20)
+    load(tiny.ROWS, holdout=0.3)
+    assert "holds out" not in log.text
+
+    load(tiny.ROWS, holdout=0.5)
+    assert "data.holdout=0.5 holds out 30 rows" in log.text and "data.holdout=0.03 " in log.text

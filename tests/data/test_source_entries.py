@@ -4,15 +4,20 @@ import json
 import resource
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import xxhash
 from transformers import AutoTokenizer
 
+from cluster_ds.config import PeftConfig
 from cluster_ds.data import token_keys
 from cluster_ds.data.shard_encoder import ShardEncoder
 from cluster_ds.data.token_cache import StoredEntry, TokenisedRows
+from cluster_ds.data.tokenizer import Tokenizer
+from cluster_ds.distributed.workers import Workers
 from cluster_ds.errors import UserError
+from cluster_ds.models import lora
 from tests.data.reading import expected, tokens
 from tests.support import tiny
 from tests.support.commands import CHECKOUT, read_lines
@@ -148,3 +153,18 @@ def test_stored_entries_of_format_4_open_side_by_side():
     assert answers == [row["output"] + "</s>" for row in read_lines(STORED / "v1/rows.jsonl")[:3]]
     assert rows.index["source"].to_pylist() == ["a.jsonl", "a.jsonl", "b.jsonl"]
     assert [len(list(entry.content_lines())) for entry in entries] == [2, 1]
+
+
+def test_the_zeros_between_two_sources_are_no_token_of_theirs(load, monkeypatch):
+    write(a=A, b=B)
+    pool = load(path=["a.jsonl", "b.jsonl"]).pool
+    monkeypatch.setattr(lora, "embedding_and_head", lambda _: (None, None))
+    monkeypatch.setattr(lora, "_is_adapted", lambda *_: False)
+    monkeypatch.setattr(lora, "find_untrained_tokens", lambda _, ids, *rest: [int(ids.min()), 2])
+    model = SimpleNamespace(transformer=None, has_new_embeddings=False, vocabulary=320)
+    tokenizer = Tokenizer(tiny.make_tokenizer(), None)
+
+    assert pool.input_ids.min() == 0 < min(row.input_ids.min() for row in pool)
+    assert lora.untrained_tokens(model, PeftConfig(method="lora"), pool, tokenizer, Workers()) == [
+        2
+    ]

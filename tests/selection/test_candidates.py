@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import cluster_ds
 from cluster_ds.data.examples import Example, Examples
 from cluster_ds.selection.candidates import near_duplicates
+from cluster_ds.selection.ngrams import first_with_key
 from tests.support import tiny
 
 
@@ -57,3 +58,8 @@ def test_copies_are_kept_only_where_the_budget_needs_them(model_dir):
     assert len(kept(budget=0.5)) == 30 and kept(budget=0.5)[:20] == list(range(20))
     assert kept(budget=1) == kept(budget_tokens=10**6) == list(range(60))
     assert len(cluster_ds.select(tiny.ROWS[:1], model_dir, overrides=["recipe=best"]).rows) == 1
+
+
+@given(st.lists(st.integers(0, 5), max_size=200))
+def test_each_row_finds_the_first_with_its_key(keys):
+    assert first_with_key(np.array(keys, np.uint64)).tolist() == list(map(keys.index, keys))

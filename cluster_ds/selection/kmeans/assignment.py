@@ -83,7 +83,7 @@ def _assign_near_borders(
     misplaced = int(np.abs(sizes - _quotas(sizes, floor, cap, prices)).sum())
     if not misplaced:
         return clusters, prices
-    count = max(_FEW_ROWS // 4, min(4 * k * misplaced, held_rows(k)))
+    count = max(_FEW_ROWS // 4, min(4 * k * misplaced, held_rows(costs)))
     while count <= n_rows // 2:
         near_margins, near = margins.topk(count, largest=False, sorted=False)
         staying = sizes - torch.bincount(clusters[near], minlength=k).cpu().numpy()
@@ -93,7 +93,7 @@ def _assign_near_borders(
             )
             if np.ptp(new_prices - prices) <= near_margins.max():
                 return clusters.index_put_((near,), near_clusters), new_prices
-        count *= 4 if count < held_rows(k) // 2 else 2
+        count *= 4 if count < held_rows(costs) // 2 else 2
     return None
 
 

@@ -7,7 +7,8 @@ import torch
 
 from cluster_ds.selection.kmeans.points import Points
 
-_HELD_ELEMENTS = 2**24  # of float64; an assignment makes about four copies of its costs
+# These are float64, and an assignment makes about four copies of its costs.
+_HELD_ELEMENTS = {"cpu": 2**25, "cuda": 2**27}
 _BLOCK_ELEMENTS = 2**20
 
 
@@ -33,15 +34,14 @@ class LazyCosts:
 Costs = torch.Tensor | LazyCosts  # float64 [rows, k]
 
 
-def held_rows(k: int) -> int:
+def held_rows(costs: Costs) -> int:
     """Returns how many rows' costs may be in memory at once."""
-    return max(1, _HELD_ELEMENTS // k)
+    return max(1, _HELD_ELEMENTS[costs.device.type] // costs.shape[1])
 
 
 def costs_of(points: Points, centres: torch.Tensor) -> Costs:
-    if len(points) <= held_rows(len(centres)):
-        return points.costs(centres)
-    return LazyCosts(points, centres)
+    lazy = LazyCosts(points, centres)
+    return lazy if len(points) > held_rows(lazy) else points.costs(centres)
 
 
 def blocks_of(costs: Costs) -> Iterable[torch.Tensor]:

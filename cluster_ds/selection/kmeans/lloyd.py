@@ -78,7 +78,7 @@ class Lloyd:
 
 
 def _gain(costs: Costs, moved: torch.Tensor, old: torch.Tensor, new: torch.Tensor) -> float:
-    gain, size = 0.0, held_rows(costs.shape[1])
+    gain, size = 0.0, held_rows(costs)
     for rows, pairs in zip(moved.split(size), torch.stack([old, new], 1).split(size), strict=True):
         gain -= costs[rows].gather(1, pairs).diff().sum().item()
     return gain

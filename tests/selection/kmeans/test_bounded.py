@@ -98,7 +98,7 @@ def test_identical_rows_still_fill_every_cluster():
 
 @pytest.mark.parametrize(("floor", "cap"), [(1, 2400), (1400, 1600)])
 def test_a_large_pool_never_has_all_its_costs_and_ends_at_a_fixed_point(monkeypatch, floor, cap):
-    monkeypatch.setattr(costs, "_HELD_ELEMENTS", 8 * 600)
+    monkeypatch.setitem(costs._HELD_ELEMENTS, "cpu", 8 * 600)
     monkeypatch.setattr(bounded, "_SAMPLE_ROWS", 128)
     monkeypatch.setattr(bounded, "_SAMPLE_ROWS_PER_CLUSTER", 4)
     points, _ = blobs([3000, 2500, 2000, 1500, 1200, 900, 600, 300], spread=0.5)
