@@ -22,7 +22,6 @@ class TurnMarks:
     ) -> None:
         added = backend.added_tokens_decoder.items()
         self._ids = {str(token): number for number, token in added}
-        self._unknown = backend.unk_token_id
         self._backend, self._pattern, self._encode = backend, pattern, encode
 
     @staticmethod
@@ -71,15 +70,14 @@ class TurnMarks:
     def _masked(
         self, text: Rendered, marks: list[re.Match[str]], ids: list[int]
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        places, ends, place = [], [], -1
-        # Other text can give the unknown token too, which is often the same as EOS.
-        unknown = ids.count(self._unknown)
-        if unknown and unknown > sum(self._ids[mark[0]] == self._unknown for mark in marks):
+        wanted, ends = [self._ids[mark[0]] for mark in marks], [mark.end() for mark in marks]
+        # Other text can give such a token too, as when the unknown token is the same as EOS.
+        if sum(map(ids.count, set(wanted))) != len(wanted):
             return None
+        places, place = [], -1
         try:
-            for mark in marks:
-                places.append(place := ids.index(self._ids[mark[0]], place + 1))
-                ends.append(mark.end())
+            for token in wanted:
+                places.append(place := ids.index(token, place + 1))
         except ValueError:
             return None
         trained = np.zeros(len(ids), dtype=bool)

@@ -209,13 +209,14 @@ def install_for_jobs():
 
     from cluster_ds.distributed import workers
     from cluster_ds.models.packed import chunked_loss, varlen
-    from cluster_ds.selection.kmeans import points
+    from cluster_ds.selection.kmeans import costs, points
 
     device = install()
     workers.local_device = lambda: device
     varlen.compute_capability = lambda device: (9, 0) if device.type == NAME else (0, 0)
     for sizes in chunked_loss._SCORING_SLICE, chunked_loss._TRAINING_SLICE, points._BLOCK_ELEMENTS:
         sizes[NAME] = sizes["cuda"]
+    costs._HELD_ELEMENTS[NAME] = 16  # so that a tiny pool takes a large one's path
 
     accelerator = get_accelerator()
     accelerator.device_name = lambda index=None: NAME if index is None else str(device)
