@@ -85,6 +85,8 @@ def _estimate_from_sample(config: Config, pool: Pool, size: int) -> SelectionCos
     model_seconds = sum(spent.get(phase, 0) for phase in SELECTION_PHASES) - unscaled
     # The whole pool may share more of its prefixes than rows that are drawn from it do.
     sharing = runner.computed_share(pool.examples) / runner.computed_share(sample.examples)
+    # It may also repeat more of its rows, and equal rows are embedded once.
+    sharing *= _distinct_share(pool.examples) / _distinct_share(sample.examples)
     model_seconds -= (1 - sharing) * spent["embed"]
 
     if method.keeps_all_rows:
@@ -111,6 +113,11 @@ def _estimate_from_sample(config: Config, pool: Pool, size: int) -> SelectionCos
     return SelectionCost(
         plan, sample.examples, per_cluster * plan.k, float(scale * model_seconds + unscaled)
     )
+
+
+def _distinct_share(examples: Examples) -> float:
+    firsts = np.unique(examples.row_hashes(), return_index=True)[1]
+    return float(examples.lengths[firsts].sum() / examples.lengths.sum())
 
 
 def _needs_no_forward_pass(config: Config, pool: Pool) -> bool:

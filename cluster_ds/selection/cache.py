@@ -6,6 +6,7 @@ can resume. The key is a hash of everything that the results depend on.
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -27,7 +28,7 @@ from cluster_ds.selection.row_reuse import RowSources, list_rows
 
 # Computes the results of some rows from a given one on, and yields them in blocks on rank 0.
 ComputeRows = Callable[[Examples, int], Iterable[np.ndarray]]
-_EMBEDDINGS = ("embeddings", "hidden_states", "token_counts")
+_EMBEDDINGS = ("embeddings", "hidden_states")
 
 
 def cached_forward_pass(
@@ -50,14 +51,17 @@ def cached_forward_pass(
             )
             yield from map_finite(config, runner, measure, examples, label, first_row)
 
+    key = pass_key(config, pool, layers)
+    if kind not in _EMBEDDINGS:
+        return compute_cached(config, pool, kind, key, partial(compute, pool.examples))
     family = pass_key(config, pool.take(np.arange(0)), layers)
-    return cached_by_row(config, pool, kind, pass_key(config, pool, layers), family, compute)
+    return cached_by_row(config, pool, kind, key, family, compute)
 
 
 def cached_by_row(
     config: Config, pool: Pool, kind: str, key: str, family: str, compute: ComputeRows
 ) -> np.ndarray | None:
-    """Is `compute_cached` for results that each depend on their own row alone.
+    """Is `compute_cached` for embeddings, which each depend on their own row alone.
 
     A row that any entry of the `family` has is not computed again.
     """
@@ -81,8 +85,7 @@ def cached_by_row(
                 f"other data, and {is_new.sum():,} rows are new."
             )
         pool.clock.add_cached_time(sources.seconds_saved(first_row))
-        if kind in _EMBEDDINGS:
-            pool.embedded_rows.append(examples.rows[first_row:][is_new])
+        pool.embedded_rows.append(examples.rows[first_row:][is_new])
         yield from sources.merge(blocks, first_row)
 
     return compute_cached(config, pool, kind, key, compute_new)

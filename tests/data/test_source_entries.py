@@ -157,7 +157,7 @@ def test_stored_entries_of_format_4_open_side_by_side():
 
 def test_the_zeros_between_two_sources_are_no_token_of_theirs(load, monkeypatch):
     write(a=A, b=B)
-    pool = load(path=["a.jsonl", "b.jsonl"]).pool
+    pool = load(path=["a.jsonl", "b.jsonl"], backend=tiny.make_tokenizer(bos=False)).pool
     monkeypatch.setattr(lora, "embedding_and_head", lambda _: (None, None))
     monkeypatch.setattr(lora, "_is_adapted", lambda *_: False)
     monkeypatch.setattr(lora, "find_untrained_tokens", lambda _, ids, *rest: [int(ids.min()), 2])

@@ -24,7 +24,7 @@ PLACES = {
     "checkpoint": "cluster_ds.training.checkpoint.deepspeed_state:save_tensors",
     "logging": "cluster_ds.jobs.recorder:RunRecorder.record_step",
     "reading": "cluster_ds.selection.loading:load_data",
-    "clustering": "cluster_ds.selection.kmeans.bounded:_kmeans_library",
+    "clustering": "cluster_ds.selection.kmeans.bounded:_sample_sizes",
     "samples": "cluster_ds.evaluation.sample_answers:SampleAnswers.add",
     "best step": "cluster_ds.training.checkpoint.weights_file:open_weights",
     "saving": "cluster_ds.models.saving:write_plain_model",
