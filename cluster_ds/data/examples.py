@@ -142,7 +142,7 @@ class Examples:
         return np.fromiter(map(xxhash.xxh3_64_intdigest, self._contents()), np.uint64, len(self))
 
     def _contents(self) -> Iterator[bytes]:
-        """Yields each example's `to_bytes`, in a fifth of the time that making an example takes."""
+        """Yields each example's `to_bytes`, without making the example, which is slow."""
         if self.input_ids.dtype != "<i4":
             yield from map(Example.to_bytes, self)
             return
