@@ -4,6 +4,7 @@ from setuptools import find_packages, setup
 
 # It needs Triton, which only torch's GPU builds bring along.
 LIGER = "liger-kernel>=0.8.7,<0.9"
+BITSANDBYTES = "bitsandbytes>=0.50,<0.51"
 
 setup(
     name="cluster_ds",
@@ -55,7 +56,8 @@ setup(
         "cuda13": ["cuml-cu13>=26.10", LIGER],
         "flash": ["flash-attn>=2.6,<3"],
         "liger": [LIGER],
-        "qlora": ["bitsandbytes>=0.50,<0.51"],
+        "qlora": [BITSANDBYTES],
+        "bitsandbytes": [BITSANDBYTES],
         "harness": ["lm-eval>=0.4.13,<0.5"],
         "evalplus": ["evalplus>=0.3.1,<0.4"],
         "gguf": ["gguf>=0.19,<1", "sentencepiece>=0.2,<0.3"],

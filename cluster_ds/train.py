@@ -98,7 +98,8 @@ def _select(
     summary.inputs["plan"] = plan.digest()
     resume.require_same_inputs(summary)
     plan = replace(plan, origin=plan.origin or origin)
-    recorder.record_config(with_chosen_batch(config, plan, plan.rows_per_epoch))
+    row_tokens = pool.examples.lengths[plan.selected].mean()
+    recorder.record_config(with_chosen_batch(config, plan, plan.rows_per_epoch, row_tokens))
     if audited:
         recorder.record_audit(audited, plan, pool)
     recorder.record_plan(plan, pool, is_stored=earlier_plan is not None)
@@ -138,6 +139,7 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
     from cluster_ds.training.checkpoint.checkpointer import Checkpointer
     from cluster_ds.training.divergence import LossWatch
     from cluster_ds.training.held_out import HeldOutLoss
+    from cluster_ds.training.sampler import ClusterBalancedSampler
     from cluster_ds.training.trainer import Trainer
 
     model, workers, clock, summary = pool.model, pool.workers, pool.clock, recorder.summary
@@ -153,8 +155,9 @@ def _train_and_save(config: Config, pool: "Pool", plan: "Plan", recorder: "RunRe
     watch = LossWatch(config, pool, plan, recorder.earlier_steps())
     store, resumed = recorder.folder.checkpoints, recorder.resume.checkpoint
     best = BestStep(config, model, workers, store, summary)
+    epoch = ClusterBalancedSampler.of(config, plan).steps_per_epoch
     checkpointer = Checkpointer(
-        config, workers, clock, store, resumed, recorder.summary_for_checkpoint, tokenizer
+        config, workers, clock, store, resumed, recorder.summary_for_checkpoint, tokenizer, epoch
     )
     add_adapter(model, config, summary.tuned_tokens, summary.has_earlier_adapter_rules)
     with (

@@ -48,7 +48,7 @@ def finetune(
     budget: float | None = None,
     peft: str | None = None,
     lr: float | str | None = None,
-    epochs: int | None = None,
+    epochs: float | None = None,
     max_steps: int | None = None,
     global_batch: int | str | None = None,
     seed: int | None = None,

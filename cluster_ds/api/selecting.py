@@ -133,7 +133,8 @@ def _require_one_split(data: Rows, settings: DataConfig) -> None:
     """Rows are numbered within their split, and a plan's must be positions in the caller's rows."""
 
     def count(split: str | None) -> int:
-        return sum(1 for _ in SourceRows(replace(settings, split=split, max_rows=None)).records())
+        whole = replace(settings, split=split, max_rows=None, max_rows_per_path=None)
+        return sum(1 for _ in SourceRows(whole).records())
 
     if paths_in(data) is None and count(settings.split) < count("all"):
         raise UserError(

@@ -14,6 +14,7 @@ from cluster_ds.cli.parsers import (
     job_with_warnings,
     one_job,
     own_keys,
+    peer_file,
     run_folders,
 )
 from cluster_ds.config import command_schema
@@ -44,6 +45,11 @@ COMMANDS = {
         "run a job beside random rows and all rows, and say whether selecting paid",
         all_jobs,
         "cluster_ds.cli.launch_local:start_comparison",
+    ),
+    "convert": Command(
+        "print a config file of ours for that of Axolotl or LLaMA-Factory",
+        peer_file,
+        "cluster_ds.convert.command:convert",
     ),
     "inspect": Command(
         "show how rows are read and which tokens are trained",
@@ -118,6 +124,7 @@ examples:
   cluster-ds train -m data.path=my.jsonl selection.r=1,0.5 selection.k=4,8
   cluster-ds compare data.path=my.jsonl selection.budget=0.3 output_dir=runs/paid
   cluster-ds doctor model.name=Qwen/Qwen3-8B doctor.gpu_gb=80 workers=8
+  cluster-ds convert axolotl.yml > my.yaml
   cluster-ds inspect data.path=my.jsonl
   cluster-ds audit data.path=my.jsonl output_dir=audit
   cluster-ds generate run=runs/my_run prompt="What is the capital of Japan?"

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from operator import itemgetter
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,7 @@ import numpy as np
 from cluster_ds.config import AUTO, Config
 from cluster_ds.console import format_table, log, printable, quiet_libraries
 from cluster_ds.data.examples import Example
+from cluster_ds.data.prefixes import with_prompts_trained
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.errors import UserError
 
@@ -27,16 +28,17 @@ def inspect(config: Config) -> None:
         # The overview has the warnings, so they are logged only without it.
         data, tokenizer = read_for_viewing(config, log_warnings=config.inspect.jsonl)
         if config.inspect.jsonl:
-            lines = (_as_json(sequence) for row in data.usable for sequence in row.sequences)
+            rows = _as_trained(data.usable, config)
+            lines = (_as_json(sequence) for row in rows for sequence in row.sequences)
         else:
             from cluster_ds.selection.groups.advice import recipe_advice
 
             advice = recipe_advice(data.pool, data.origins)
             overview = [*describe_data(data), *(f"Warning: {w}" for w in data_warnings(data))]
-            overview += [_token_table(data), *_sharing(config, data)]
+            overview += [_token_table(data, config), *_sharing(config, data)]
             overview.append(f"\nThis data suits {advice}")
             overview.append("`cluster-ds audit` with the same keys looks for faulty rows.")
-            overview += _sample_rows(data, tokenizer, config.inspect.rows)
+            overview += _sample_rows(data, tokenizer, config)
             lines = (printable(line) for line in overview)
         stdout.writelines(f"{line}\n" for line in lines)
 
@@ -59,14 +61,21 @@ def read_for_viewing(config: Config, log_warnings: bool) -> tuple["Data", Tokeni
     return data, tokenizer
 
 
+def _as_trained(rows: Iterable[Example], config: Config) -> Iterable[Example]:
+    return map(with_prompts_trained, rows) if config.data.train_on_prompt else rows
+
+
 def _as_json(example: Example) -> str:
     input_ids, labels = example.input_ids.tolist(), example.labels.tolist()
     return json.dumps({"row": example.row, "input_ids": input_ids, "labels": labels})
 
 
-def _token_table(data: "Data") -> str:
+def _token_table(data: "Data", config: Config) -> str:
     rows = [["Tokens", "total", "min", "median", "95%", "max"]]
     by_name = {"all": data.usable.lengths, "trained": data.usable.trained_counts}
+    if config.data.train_on_prompt:
+        trained = [row.trained.sum() for row in _as_trained(data.usable, config)]
+        by_name |= {"trained": np.array(trained), "in responses": by_name["trained"]}
     if data.report.truncation.rows_cut:
         by_name["sequences before cutting"] = data.report.truncation.lengths
     for name, lengths in by_name.items():
@@ -112,15 +121,15 @@ def _sharing(config: Config, data: "Data") -> Iterator[str]:
         yield "That needs packed rows, and a job checks at its start whether this model takes them."
 
 
-def _sample_rows(data: "Data", tokenizer: Tokenizer, rows: int) -> Iterator[str]:
-    """Yields `rows` rows with their trained tokens marked."""
-    examples = data.usable
+def _sample_rows(data: "Data", tokenizer: Tokenizer, config: Config) -> Iterator[str]:
+    """Yields `inspect.rows` rows with their trained tokens marked."""
+    examples, rows = data.usable, config.inspect.rows
     # Show the first row of each source, and fill up with the first rows of the whole data set.
     counts = np.array([source["read"] for source in data.report.sources])
     starts = examples.rows.searchsorted(counts.cumsum() - counts)
     first_rows = starts[starts < len(examples)].tolist()
     shown = list(dict.fromkeys([*first_rows, *range(min(rows, len(examples)))]))[:rows]
-    for example in map(examples.__getitem__, sorted(shown)):
+    for example in _as_trained(map(examples.__getitem__, sorted(shown)), config):
         sequences = example.sequences
         for number, sequence in enumerate(sequences[:_SEQUENCES_SHOWN], 1):
             part = f", sequence {number} of {len(sequences):,}" if example.cuts else ""

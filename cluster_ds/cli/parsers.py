@@ -4,7 +4,10 @@ A parser takes the command's name and its arguments. It returns the arguments fo
 command's function: one call for most, one for each job of a sweep, and none under `--cfg`.
 """
 
+import argparse
+import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from cluster_ds.errors import UserError
@@ -63,3 +66,23 @@ def run_folders(command: str, argv: Sequence[str]) -> Calls:
     from cluster_ds.config.command_settings import parse_folders
 
     return [(parse_folders(f"cluster-ds {command}", argv),)]
+
+
+def peer_file(command: str, argv: Sequence[str]) -> Calls:
+    """Takes another trainer's file and its workers, for `function(file, workers)`."""
+    parser = argparse.ArgumentParser(
+        prog=f"cluster-ds {command}",
+        epilog="The config file goes to standard output, and the notes to standard error.",
+    )
+    parser.add_argument("file", type=Path, help="a config file of Axolotl or LLaMA-Factory")
+    about = "the GPUs that it ran on, by which its batch is multiplied"
+    parser.add_argument("workers", nargs="*", metavar="workers=N", help=about)
+    arguments = parser.parse_args(argv)
+    if not (given := " ".join(arguments.workers)):
+        return [(arguments.file, None)]
+    if not re.fullmatch(r"workers=[1-9]\d{0,5}", given):
+        raise UserError(
+            f"`cluster-ds {command}` takes one file and workers=N, and not {given}. Give other "
+            "keys to `cluster-ds train`, after the converted file."
+        )
+    return [(arguments.file, int(given.removeprefix("workers=")))]

@@ -92,13 +92,23 @@ METHODS = {
 class Optimizer:
     function: str  # takes the parameter groups and the `OptimizerConfig`
     own_keys: tuple[str, ...] = ()  # keys under `optimizer` that not every optimiser reads
-    # What it keeps for each parameter: "adam" for exp_avg and exp_avg_sq, "none", or "other".
-    # DeepSpeed can reshard a checkpoint of the first two kinds for another number of workers.
+    # What it keeps for each parameter: "adam" for exp_avg and exp_avg_sq, "none", "8bit" or
+    # "other". DeepSpeed can reshard a checkpoint of the first two kinds for other workers.
     state: str = "other"
     has_weight_decay: bool = True
     usual_rate: float = 2.5e-4  # `optimizer.lr=auto` starts here for all weights of a small model
     # Why ZeRO 1 to 3, which hand it flat slices of the parameters, would change its update.
     zero_conflict: str | None = None
+    extra: str | None = None  # the library that it needs, and the extra that installs it
+
+    def state_bytes(self, tuned: float, embeddings: float, width: int) -> float:
+        """Returns the size of its state for `tuned` weights, of which `embeddings` are looked up.
+
+        `width` is the bytes of a weight that it updates. Adafactor's state is too small to count.
+        """
+        if self.state == "8bit":  # 256 values share a float32 scale
+            return 2 * ((tuned - embeddings) * (1 + 4 / 256) + embeddings * 4)
+        return 2 * tuned * width if self.state == "adam" else 0
 
 
 OPTIMIZERS = {
@@ -106,6 +116,14 @@ OPTIMIZERS = {
         "cluster_ds.training.optimizer:build_adamw",
         own_keys=("beta1", "beta2", "eps"),
         state="adam",
+    ),
+    "adamw_8bit": Optimizer(
+        "cluster_ds.training.adamw_8bit:build_adamw_8bit",
+        own_keys=("beta1", "beta2", "eps"),
+        state="8bit",
+        zero_conflict="ZeRO joins the weights into flat slices, so the 8-bit state would be "
+        "rounded in other blocks, and the embeddings and norms would lose their float32 state",
+        extra="bitsandbytes",
     ),
     "adafactor": Optimizer(
         "cluster_ds.training.optimizer:build_adafactor",

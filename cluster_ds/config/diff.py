@@ -12,9 +12,10 @@ def result_settings(config: Config) -> dict[str, object]:
     """Returns the values of the keys that affect the trained weights."""
     declared = settings_of(Config)
     values = {key: value for key, value in flatten(config).items() if declared[key].affects_result}
-    every = config.train.eval_every if config.train.watches_loss else None
+    for name in "eval_every", "evals_per_epoch":
+        values[f"train.{name}"] = getattr(config.train, name) if config.train.watches_loss else None
     options = {key: value for key, value in dotted(config.zero.options).items() if key in LAYOUT}
-    return {**values, "train.eval_every": every, "zero.options": options}
+    return {**values, "zero.options": options}
 
 
 def changed_settings(

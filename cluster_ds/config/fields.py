@@ -4,9 +4,9 @@ import codecs
 import copy
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from functools import cache, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 T = TypeVar("T")
 
@@ -44,6 +44,8 @@ class Setting:
     has_auto: bool = False
     # True for a number that a job finds from its plan if the user sets `auto`, which is no default.
     is_tunable: bool = False
+    # False for a key that is newer than a cache. Entries then keep their names unless it is set.
+    default_in_cache_key: bool = True
 
 
 def setting(
@@ -88,6 +90,15 @@ def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
         key, value = prefix + entry.name, getattr(settings, entry.name)
         flat |= flatten(value, f"{key}.") if is_dataclass(value) else {key: value}
     return flat
+
+
+def for_cache_key(section: Any) -> dict[str, Any]:
+    """Returns a section's values as a dict, for naming a cache entry."""
+    values, schema = asdict(section), cast(type, type(section))
+    for key, declared in settings_of(schema).items():
+        if not declared.default_in_cache_key and values[key] == declared.default:
+            del values[key]
+    return values
 
 
 def dotted(values: dict[Any, Any], whole: Collection[str] = (), prefix: str = "") -> dict[str, Any]:
@@ -194,6 +205,7 @@ PATHS = Rule(
 ROW_NUMBERS = Rule(_is_rows_or_file, "a list of row numbers from 0 up, such as [3,17], or one file")
 ENCODING = Rule(_is_encoding, "a text encoding such as utf-8, cp1252 or shift_jis")
 SHARE = Rule(lambda value: 0 < value <= 1, "a share above 0 and at most 1")
+FROM_0_TO_1 = Rule(lambda value: 0 <= value <= 1, "a number from 0 to 1")
 BELOW_ONE = Rule(lambda value: 0 <= value < 1, "a number from 0 to below 1")
 POSITIVE = Rule(lambda value: 0 < value < math.inf, "a number above 0")
 SEED = Rule(lambda value: 0 <= value < 2**32, f"a whole number from 0 to {2**32 - 1}")

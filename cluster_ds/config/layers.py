@@ -32,6 +32,7 @@ from cluster_ds.config.choices import METHODS, OPTIMIZERS
 from cluster_ds.config.fields import AUTO, auto_keys, dotted, flatten, settings_of, with_overrides
 from cluster_ds.config.overrides import as_override, is_for_hydra, key_of, mapping_of
 from cluster_ds.config.overrides import parse_override as parse
+from cluster_ds.config.peer_files import refuse_peer_file
 from cluster_ds.config.schema import Config
 from cluster_ds.config.user_files import GROUPS, SCHEMA, SetInFiles, UserSource
 from cluster_ds.errors import UserError
@@ -89,6 +90,7 @@ class Layers:
             self._add_file(path, f"cluster_ds_file_{number}")
 
     def _add_file(self, path: Path, name: str) -> None:
+        refuse_peer_file(path)
         content = user_files.read_mapping(path)
         user_files.written.set(self._in_files)
         node = user_files.for_hydra(path, content)
@@ -250,6 +252,8 @@ def to_config(composed: Any) -> Config:
         elif isinstance(values[key], str) and values[key].strip().isdecimal():
             numbers[key] = int(values[key])
     config.optimizer.lr = _as_rate(config.optimizer.lr)
+    if (epochs := config.train.epochs) and epochs % 1 == 0:
+        config.train.epochs = int(epochs)  # callers count with it
     return with_overrides(config, numbers)
 
 

@@ -72,8 +72,14 @@ SECOND_EPOCH = Need(_may_take_a_second_epoch, "a second epoch, as with train.epo
 
 SEVERAL_WORKERS = Need(lambda config: config.workers != 1, "several workers, as with workers=2")
 CHECKPOINTS = Need(
-    lambda config: bool(config.train.save_every), "checkpoints, as with train.save_every=500"
+    lambda config: config.train.saves_checkpoints, "checkpoints, as with train.save_every=500"
 )
+SAVES_BY_STEPS = Need(lambda config: not config.train.saves_per_epoch, "train.saves_per_epoch=null")
+EVALUATES_BY_STEPS = Need(
+    lambda config: not config.train.evals_per_epoch, "train.evals_per_epoch=null"
+)
+AUTO_BATCH = Need(lambda config: config.train.global_batch == AUTO, "train.global_batch=auto")
+FALLING_RATE = Need(lambda config: config.schedule.name != "constant", "schedule=cosine or linear")
 BFLOAT16 = Need(lambda config: config.model.dtype in (AUTO, "bfloat16"), "model.dtype=bfloat16")
 STAGE_0 = Need(lambda config: config.zero.stage in (AUTO, 0), "zero.stage=0")
 ADAPTER = Need(lambda config: config.peft.method != "none", "peft=lora, dora or qlora")

@@ -24,6 +24,7 @@ from cluster_ds.config.fields import (
     AUTO,
     BELOW_ONE,
     ENCODING,
+    FROM_0_TO_1,
     NOT_EMPTY,
     PATHS,
     POSITIVE,
@@ -50,7 +51,7 @@ RESERVED_VARIABLES = {
 LARGEST_AUTO_BATCH = 256
 # The keys that say which rows a file holds, which `cluster-ds generate` shares with training.
 FILE_KEYS: tuple[str, ...] = ("data.path", "data.split", "data.subset", "data.revision")
-FILE_KEYS += ("data.max_rows", "data.encoding", "data.columns")
+FILE_KEYS += ("data.max_rows", "data.max_rows_per_path", "data.encoding", "data.columns")
 DROP_KEYS = ("data.drop", "data.drop_rows", "data.keep_rows")
 _AUTO_OR_SWITCH = Rule(
     lambda value: value == AUTO or isinstance(value, bool), "auto, true or false"
@@ -163,6 +164,12 @@ class DataConfig:
         "`false` does not train the empty thinking block that a template such as Qwen3's writes "
         "for an answer without reasoning.",
     )
+    train_on_prompt: bool = setting(
+        False,
+        "Trains on [every token of a row](templates.md#training-on-prompts), and not only on its "
+        "responses.",
+        default_in_cache_key=False,
+    )
     holdout: float = setting(
         0.05,
         "The share of rows that is held out before selection; 0 for none.",
@@ -178,6 +185,9 @@ class DataConfig:
     )
     max_rows: int | None = setting(
         None, "Reads at most this many rows from the start of `data.path`.", at_least(1)
+    )
+    max_rows_per_path: int | None = setting(
+        None, "Reads at most this many rows from the start of each of its entries.", at_least(1)
     )
     max_length: int | None = setting(
         None,
@@ -320,7 +330,7 @@ class SelectionConfig:
         1.0,
         "How far `selection=balanced` evens its groups out. With 1 they keep equally many rows, "
         "with 0 their own shares, and with 0.5 shares that follow the roots of their sizes.",
-        Rule(lambda value: 0 <= value <= 1, "a number from 0 to 1"),
+        FROM_0_TO_1,
     )
     balance_by: str = setting(
         "text",
@@ -431,10 +441,17 @@ class TrainConfig:
         auto_or_whole(at_least(1)),
         is_tunable=True,
     )
-    epochs: int | None = setting(
+    batch_tokens: int | None = setting(
         None,
-        "The passes over the kept rows; 1 unless this or `train.max_steps` is set.",
+        "Makes `train.global_batch=auto` take as many rows as hold this many tokens on average.",
         at_least(1),
+        needs=[needs.AUTO_BATCH],
+    )
+    epochs: float | None = setting(
+        None,
+        "The passes over the kept rows; 1 unless this or `train.max_steps` is set. A fraction, as "
+        "in 1.5, is rounded up to a whole step.",
+        POSITIVE,
     )
     max_steps: int | None = setting(
         None,
@@ -518,6 +535,13 @@ class TrainConfig:
         500,
         "The steps between checkpoints. With 0 or `null`, one is saved only if the job is stopped.",
         at_least(0),
+        needs=[needs.SAVES_BY_STEPS],
+        affects_result=False,
+    )
+    saves_per_epoch: int | None = setting(
+        None,
+        "The checkpoints in an epoch. Replaces `train.save_every`.",
+        at_least(1),
         affects_result=False,
     )
     keep_checkpoints: int = setting(
@@ -533,6 +557,13 @@ class TrainConfig:
         "With `train.keep_best` or `train.patience`, it is a tenth of the run unless set, or an "
         "epoch if that is less.",
         at_least(0),
+        needs=[needs.HELD_OUT_ROWS, needs.EVALUATES_BY_STEPS],
+        affects_result=False,
+    )
+    evals_per_epoch: int | None = setting(
+        None,
+        "The held-out losses in an epoch. Replaces `train.eval_every`.",
+        at_least(1),
         needs=[needs.HELD_OUT_ROWS],
         affects_result=False,
     )
@@ -566,6 +597,20 @@ class TrainConfig:
         return TrainConfig.global_batch if self.global_batch == AUTO else self.global_batch
 
     @property
+    def saves_checkpoints(self) -> bool:
+        return bool(self.save_every or self.saves_per_epoch)
+
+    def steps_between_saves(self, steps_per_epoch: int) -> int | None:
+        if self.saves_per_epoch:
+            return math.ceil(steps_per_epoch / self.saves_per_epoch)
+        return self.save_every
+
+    def steps_between_evaluations(self, steps_per_epoch: int) -> int | None:
+        if self.evals_per_epoch:
+            return math.ceil(steps_per_epoch / self.evals_per_epoch)
+        return self.eval_every
+
+    @property
     def keeps_best(self) -> bool:
         return bool(self.patience if self.keep_best is None else self.keep_best)
 
@@ -579,8 +624,8 @@ class TrainConfig:
 class OptimizerConfig:
     name: str = setting(
         "adamw",
-        "The optimiser, which `optimizer=` sets. Adafactor needs `zero.stage=0`. SGD has no "
-        "momentum or weight decay.",
+        "The optimiser, which `optimizer=` sets: `adamw`, [`adamw_8bit`](training.md#optimisers), "
+        "`adafactor` or `sgd`.",
         one_of(OPTIMIZERS),
     )
     lr: Any = setting(
@@ -620,9 +665,16 @@ class ScheduleConfig:
         0.0,
         "The steps over which the rate rises from 0. A value below 1 is a share of all steps.",
         Rule(
-            lambda value: 0 <= value < 1 or (value >= 1 and value.is_integer()),
+            lambda value: 0 <= value < 1 or (value >= 1 and float(value).is_integer()),
             "a whole number of steps, or a share below 1",
         ),
+    )
+    min_lr_ratio: float = setting(
+        0.0,
+        "The share of `optimizer.lr` that the rate falls to. The warm-up still starts from 0.",
+        FROM_0_TO_1,
+        needs=[needs.FALLING_RATE],
+        default_in_cache_key=False,
     )
 
 
@@ -672,6 +724,20 @@ class PeftConfig:
         "The layers to adapt, such as `[q_proj,v_proj]`; all linear ones but the head unless set.",
         NOT_EMPTY,
         needs=[needs.ADAPTER],
+    )
+    use_rslora: bool = setting(
+        False,
+        "Divides α by the square root of the rank instead, as rank-stabilised LoRA does.",
+        needs=[needs.ADAPTER],
+        default_in_cache_key=False,
+    )
+    modules_to_save: list[str] | None = setting(
+        None,
+        "The modules that are [tuned whole](models.md#whole-modules) beside the adapter, such as "
+        "`[embed_tokens,lm_head]`.",
+        Rule(all, "a list of names, such as [embed_tokens,lm_head]"),
+        needs=[needs.ADAPTER],
+        default_in_cache_key=False,
     )
     tune_untrained_tokens: bool = setting(
         True,

@@ -76,16 +76,12 @@ def read_text(path: Path) -> str:
 
 def read_mapping(path: Path) -> dict[str, Any]:
     """Returns the content of a YAML or JSON file, with its interpolations unresolved."""
-    text = read_text(path)
+    text = as_yaml(path, read_text(path))
     try:
-        if path.suffix.lower() == ".json":  # YAML would refuse the tabs that JSON allows
-            text = re.sub(r"(?m)^[ \t]+", "", text)
-            with suppress(ValueError):  # what remains, such as a trailing comma, YAML can read
-                text = json.dumps(json.loads(text, object_pairs_hook=_unique), ensure_ascii=False)
         is_mapping = isinstance(yaml.compose(text), yaml.MappingNode | None)
         content: Any = OmegaConf.to_container(OmegaConf.create(text)) if is_mapping else None
     except yaml.MarkedYAMLError as error:
-        raise UserError(_syntax_problem(path, error)) from None
+        raise UserError(syntax_problem(path, error)) from None
     except (yaml.YAMLError, OmegaConfBaseException, ValueError) as error:
         raise UserError(f"{path} cannot be read: {first_line(error)}. Correct it.") from None
     if not isinstance(content, dict):
@@ -95,13 +91,22 @@ def read_mapping(path: Path) -> dict[str, Any]:
     return content
 
 
+def as_yaml(path: Path, text: str) -> str:
+    """YAML would refuse the tabs that JSON allows."""
+    if path.suffix.lower() == ".json":
+        text = re.sub(r"(?m)^[ \t]+", "", text)
+        with suppress(ValueError):  # what remains, such as a trailing comma, YAML can read
+            text = json.dumps(json.loads(text, object_pairs_hook=_unique), ensure_ascii=False)
+    return text
+
+
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
         raise ValueError("a key is repeated")
     return dict(pairs)
 
 
-def _syntax_problem(path: Path, error: yaml.MarkedYAMLError) -> str:
+def syntax_problem(path: Path, error: yaml.MarkedYAMLError) -> str:
     problem, advice = str(error.problem), "Correct it."
     if (group := problem.removeprefix("found duplicate key ")) in GROUPS and group != "recipe":
         advice = f"Write one section, and name the option in it as {GROUPS[group].split('.')[1]}."
@@ -130,7 +135,7 @@ def for_hydra(path: Path, content: dict[str, Any], is_recipe: bool = False) -> d
     values = _checked_values(path, content)
     if is_whole and path.with_name("summary.json").exists():
         # A run stored its values resolved, and what its DeepSpeed file said among them.
-        values = {key: _literal(value) for key, value in values.items() if key != "zero.config"}
+        values = {key: literal(value) for key, value in values.items() if key != "zero.config"}
         values = _BEFORE_THEY_WERE_KEYS | values
 
     record.mandatory |= {key for key, value in values.items() if value == MISSING}
@@ -205,12 +210,12 @@ def _sorted_defaults(
     return includes, [{key: option} for key, option in chosen.items()]
 
 
-def _literal(value: Any) -> Any:
+def literal(value: Any) -> Any:
     """Escapes what OmegaConf would take for an interpolation."""
     if isinstance(value, dict):
-        return {key: _literal(item) for key, item in value.items()}
+        return {key: literal(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(_literal, value))
+        return list(map(literal, value))
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 

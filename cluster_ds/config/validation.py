@@ -50,7 +50,7 @@ def _training_conflicts(config: Config) -> Iterator[str]:
         key = "train.patience" if train.patience else "train.keep_best"
         if not (config.data.holdout or config.data.eval_path):
             yield f"{key} needs held-out rows. Set data.holdout or data.eval_path."
-        if train.eval_every == 0:
+        if train.eval_every == 0 and not train.evals_per_epoch:
             yield f"{key} needs losses during training. Raise train.eval_every, or leave it out."
     if optimizer.lr == AUTO and not selection.plan and selection.traits.needs_rate(selection):
         yield (
@@ -78,6 +78,11 @@ def _training_conflicts(config: Config) -> Iterator[str]:
         yield (
             "peft=qlora cannot be used with zero.stage=3, which cannot shard 4-bit weights. "
             "Set zero.stage=2, or peft=lora."
+        )
+    if config.peft.method != "none" and config.peft.modules_to_save and zero.stage == 3:
+        yield (
+            "peft.modules_to_save cannot be used with zero.stage=3, because peft copies those "
+            "modules, and they are sharded by then. Set zero.stage=2."
         )
     if zero.offload == "cpu" and zero.stage == 0:
         yield (

@@ -157,11 +157,12 @@ class Examples:
         """Yields where each example starts and ends, and whether it has several sequences."""
         for first in range(0, len(self), _BLOCK_ROWS):
             block = self.take(slice(first, first + _BLOCK_ROWS))
-            columns = block.starts, block.starts + block.lengths, block._is_cut
+            columns = block.starts, block.starts + block.lengths, block.is_cut
             yield from zip(*(column.tolist() for column in columns), strict=True)
 
     @property
-    def _is_cut(self) -> np.ndarray:
+    def is_cut(self) -> np.ndarray:
+        """Whether each example has several sequences."""
         ends = self.starts + self.lengths
         return self.cuts.searchsorted(self.starts) < self.cuts.searchsorted(ends)
 
@@ -176,7 +177,7 @@ class Examples:
     def longest_sequence(self) -> int:
         if not len(self.cuts):
             return int(self.lengths.max(initial=0))
-        is_cut = self._is_cut
+        is_cut = self.is_cut
         parts = (len(part.input_ids) for row in self.take(is_cut) for part in row.sequences)
         return max(int(self.lengths[~is_cut].max(initial=0)), max(parts, default=0))
 

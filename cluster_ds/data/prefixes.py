@@ -38,6 +38,17 @@ def shared_within(row: Example) -> list[int]:
     return list(itertools.starmap(common_length, itertools.pairwise(sequences)))
 
 
+def with_prompts_trained(row: Example) -> Example:
+    """Returns the row as `data.train_on_prompt` trains it: each token once in each context.
+
+    A later sequence starts by repeating the one before it, and that part is trained there already.
+    """
+    trained = np.ones_like(row.trained)
+    for start, shared in zip((0, *row.cuts), (0, *shared_within(row)), strict=True):
+        trained[start : start + max(1, shared)] = False
+    return row._replace(trained=trained | row.trained)
+
+
 def longest_shared(examples: Examples) -> int:
     """Returns the most tokens that two sequences share, among those of the longest rows."""
     count = np.clip(_COMPARED_TOKENS // examples.lengths.max(), 2, _COMPARED_ROWS)
@@ -61,8 +72,7 @@ class Prefixes:
     def of(cls, examples: Examples) -> "Prefixes":
         tokens, alone = np.asarray(examples.input_ids), examples.lengths.astype(np.int64)
         starts, ends = examples.starts.copy(), examples.starts + examples.lengths
-        cuts = examples.cuts
-        for index in np.flatnonzero(cuts.searchsorted(starts) < cuts.searchsorted(ends)).tolist():
+        for index in np.flatnonzero(examples.is_cut).tolist():
             row = examples[index]
             alone[index] -= sum(shared_within(row))
             starts[index] += row.cuts[-1]

@@ -1,7 +1,7 @@
 """Finds the token cache's entries for some sources, and builds those that are missing."""
 
 import itertools
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
@@ -207,7 +207,11 @@ class Preprocessor:
         report.sources = [{"name": s.name, "entry": s.entry, **counts} for s, counts in found]
         if len(rows.sources) == 1 and not report.counts.read:
             raise UserError(f"{rows.name} has no rows. Check that it is the right file.")
-        report.notices += [f"{s['name']} has no rows." for s in report.sources if not s["read"]]
+        read_by_path: Counter[int] = Counter()
+        for each in report.sources:
+            if not each["read"] and read_by_path[each["entry"]] != rows.max_rows_per_path:
+                report.notices.append(f"{each['name']} has no rows.")
+            read_by_path[each["entry"]] += each["read"]
         for source in rows.sources[len(report.sources) :]:
             report.notices.append(f"data.max_rows={rows.max_rows} is reached before {source.name}.")
         report.notices += report.describe_findings()

@@ -10,7 +10,8 @@ import numpy as np
 from cluster_ds.config import DataConfig
 from cluster_ds.data.examples import Example
 from cluster_ds.data.rows.conversation import Conversation, Message
-from cluster_ds.data.source_rows import SourceRows
+from cluster_ds.data.source_rows import RowLimit, SourceRows
+from cluster_ds.data.sources.find import DataSource
 from cluster_ds.data.templates.rendered import Unrenderable
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
@@ -31,25 +32,25 @@ def read_questions(
     """Yields a question for each row of `data.path`. It fills in `notices` and `columns`."""
     rows = SourceRows(settings)
 
-    def every() -> Iterator[Question]:
-        for source in rows.sources:
-            records, schemas = rows.open(source, notices, needs_responses=False)
-            if not (first := list(itertools.islice(records, _ROWS_TO_INFER_FROM))):
-                raise UserError(f"{source.name} has no rows. Check that it is the right file.")
-            schemas.infer_schemas(first, source.name)
-            columns.extend(schemas.seen.values())
-            for record in itertools.chain(first, records):
-                row = schemas.read(record)
-                content = row.content
-                if source.is_text_file and isinstance(content, str):  # a document, to training
-                    lines = filter(str.strip, content.split("\n"))
-                    yield from (_question(record.location, line) for line in lines)
-                elif row.is_bad:  # its question stands, but its answer is no reference
-                    yield _question(record.location, content)._replace(reference=None)
-                else:
-                    yield _question(record.location, content)
+    def questions_in(source: DataSource) -> Iterator[Question]:
+        records, schemas = rows.open(source, notices, needs_responses=False)
+        if not (first := list(itertools.islice(records, _ROWS_TO_INFER_FROM))):
+            raise UserError(f"{source.name} has no rows. Check that it is the right file.")
+        schemas.infer_schemas(first, source.name)
+        columns.extend(schemas.seen.values())
+        for record in itertools.chain(first, records):
+            row = schemas.read(record)
+            content = row.content
+            if source.is_text_file and isinstance(content, str):  # a document, to training
+                lines = filter(str.strip, content.split("\n"))
+                yield from (_question(record.location, line) for line in lines)
+            elif row.is_bad:  # its question stands, but its answer is no reference
+                yield _question(record.location, content)._replace(reference=None)
+            else:
+                yield _question(record.location, content)
 
-    return itertools.islice(every(), rows.max_rows)
+    limit = RowLimit(rows)
+    return (q for each in limit.sources(rows.sources) for q in limit.take(each, questions_in(each)))
 
 
 def context_of(conversation: Conversation, template: Template, tokenizer: Tokenizer) -> np.ndarray:

@@ -30,6 +30,7 @@ from cluster_ds.errors import UserError
 _DEFAULT_MAX_LENGTH = 2048
 _BATCH_CHARACTERS = 2**22  # tokenised at once; offsets take some 100 bytes a token
 _CONTENT_ENCODER = json.JSONEncoder(default=str)
+_ALL_TRAINED = "data.train_on_prompt=true also trains the turns or tokens that the row leaves out"
 
 
 def longest_allowed(config: DataConfig, context_length: int | None) -> int:
@@ -124,6 +125,8 @@ class ShardEncoder:
         if row.is_bad:
             counts.skipped_by_verdict += 1
             return None
+        if self._settings.train_on_prompt and _has_untrained_answers(row.content):
+            report.add_finding(_ALL_TRAINED, location)
         if isinstance(row.content, Pretokenised):
             self._require_known_ids(row.content, location)
             return row.content
@@ -195,6 +198,15 @@ def _without_tokenizer_threads() -> Iterator[None]:
         del os.environ[name]
         if earlier is not None:
             os.environ[name] = earlier
+
+
+def _has_untrained_answers(content: object) -> bool:
+    if isinstance(content, Pretokenised):
+        return not all(all(mask[1:]) for _, mask in content.sequences)
+    if isinstance(content, Conversation):
+        answers = [m for m in content.messages if m["role"] == "assistant" and m["content"]]
+        return len(content.trained) < len(answers)
+    return False
 
 
 def _with_stand_in(content: object, text_is: str) -> Conversation | None:

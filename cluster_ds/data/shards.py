@@ -12,7 +12,7 @@ from datetime import datetime
 from typing import Any
 
 from cluster_ds.data.rows.raw_row import RawRow, require_within_limits
-from cluster_ds.data.source_rows import SourceRows
+from cluster_ds.data.source_rows import RowLimit, SourceRows
 from cluster_ds.data.sources.find import DataSource
 
 _INFERRED_ROWS = 1000  # a source's first rows decide how its columns are read
@@ -35,24 +35,19 @@ class Shard:
 
 
 def read_shards(rows: SourceRows, sources: list[DataSource], date: datetime) -> Iterator[Shard]:
-    """Yields the shards of `sources`, up to `rows.max_rows` rows in all."""
-    left = rows.max_rows
-    for number, source in enumerate(sources):
-        if left == 0:
-            return
-        for shard in _shards_of(rows, source, number, left, date):
-            left = left and left - len(shard.columns)
-            yield shard
+    limit = RowLimit(rows)
+    for number, source in enumerate(limit.sources(sources)):
+        yield from _shards_of(rows, source, number, limit, date)
 
 
 def _shards_of(
-    rows: SourceRows, source: DataSource, number: int, max_rows: int | None, date: datetime
+    rows: SourceRows, source: DataSource, number: int, limit: RowLimit, date: datetime
 ) -> Iterator[Shard]:
     notices: list[str] = []
     records, schemas = rows.open(source, notices, not rows.unanswered)
     if rows.unanswered == "prompt" and source.is_text_file:
         records = _lines_of(records)
-    sized = ((r, require_within_limits(*r)) for r in itertools.islice(records, max_rows))
+    sized = ((r, require_within_limits(*r)) for r in limit.take(source, records))
     if first := list(itertools.islice(sized, _INFERRED_ROWS)):
         schemas.infer_schemas([record for record, _ in first], source.name)
     sized_again = itertools.chain(iter(first), sized)

@@ -11,6 +11,7 @@ from typing import Any
 
 import xxhash
 
+from cluster_ds.config.fields import for_cache_key
 from cluster_ds.data.shard_encoder import ShardEncoder
 from cluster_ds.data.source_rows import SourceRows
 from cluster_ds.data.sources.find import DataSource
@@ -22,7 +23,7 @@ _NOT_IN_KEY = {"weights", "holdout", "holdout_seed", "max_skipped", "processes"}
 _NOT_IN_KEY |= {"drop", "drop_rows", "keep_rows"}
 # These are in it by what they come to.
 _NOT_IN_KEY |= {"path", "eval_path", "split", "eval_split", "subset", "revision", "max_rows"}
-_NOT_IN_KEY |= {"template", "max_length"}
+_NOT_IN_KEY |= {"max_rows_per_path", "template", "max_length"}
 _MOST_ENTRIES = 128  # roughly; a job holds a file open for each
 
 
@@ -32,7 +33,7 @@ def group_sources(rows: SourceRows, whole_paths: Collection[int]) -> list[list[D
     Very many files share entries. Their names decide where one ends, so that a new file changes
     only its own.
     """
-    if rows.max_rows:  # what is read of a source depends on those before it
+    if rows.max_rows or rows.max_rows_per_path:  # what is read depends on earlier sources
         return [rows.sources]
     per_entry = 2 ** ((len(rows.sources) - 1) // _MOST_ENTRIES).bit_length()
     groups = [[rows.sources[0]]]
@@ -62,7 +63,7 @@ class EntryKeys:
         self._states = {id(source): source_state(source) for source in rows.sources}
         template = encoder.template
         self._settings: list[Any] = [
-            {key: value for key, value in asdict(rows.config).items() if key not in _NOT_IN_KEY},
+            {k: v for k, v in for_cache_key(rows.config).items() if k not in _NOT_IN_KEY},
             [template.name, template.text, template.definition, encoder.max_length],
             [tokenizer.definition, tokenizer.settings],
             [version("transformers"), version("tokenizers")],
@@ -70,6 +71,8 @@ class EntryKeys:
         if rows.split.is_target:  # an entry holds its warnings, and a target gets others
             self._settings.append(["target", rows.unanswered] if rows.unanswered else ["target"])
         self._reading = [rows.split.name, rows.split.held_out, rows.max_rows]
+        if rows.max_rows_per_path:
+            self._reading.append(rows.max_rows_per_path)
         self._settings_hash = _hash(self._settings)
 
     def folder(self, sources: Sequence[DataSource]) -> Path:

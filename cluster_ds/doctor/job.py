@@ -94,13 +94,11 @@ def check_memory(config: Config, hardware: Hardware, data: Data | None) -> Itera
 def bytes_written(config: Config) -> int:
     """Returns the most that the run's folder holds: the model, and checkpoints at their largest."""
     size, train = ModelSize.read(config.model), config.train
-    trained = size.parameters - size.tower_parameters
-    if config.peft.method != "none":
-        trained = size.adapter_parameters(config.peft)
+    trained = size.tuned_parameters(config.peft)
     width = getattr(torch, config.model.dtype).itemsize
-    moments = 8 if config.optimizer.traits.state == "adam" else 0
-    checkpoint = width + 4 + moments  # the 4 bytes are the float32 master weight
-    checkpoints = train.keep_checkpoints + 1 if train.save_every else 1  # a signal saves one too
+    state = config.optimizer.traits.state_bytes(trained, size.tuned_embeddings(config.peft), 4)
+    checkpoint = trained * (width + 4) + int(state)  # the 4 bytes are the float32 master weight
+    checkpoints = train.keep_checkpoints + 1 if train.saves_checkpoints else 1  # a signal saves one
     best_steps = checkpoints + 1 if train.keeps_best else 0
     # The weights are written after the last step, and then again as the model.
-    return trained * (checkpoints * checkpoint + (2 + best_steps) * width)
+    return checkpoints * checkpoint + (2 + best_steps) * trained * width

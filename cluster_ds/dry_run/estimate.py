@@ -133,7 +133,8 @@ def estimate_job(
     """Estimates the cost of selecting, and of training if `trains`. Every worker must call this."""
     data, workers = pool.data, pool.workers
     selection = estimate_selection(config, pool, saved_plan)
-    config = with_chosen_batch(config, selection.plan, selection.rows_per_epoch)
+    row_tokens = selection.kept.lengths.mean()
+    config = with_chosen_batch(config, selection.plan, selection.rows_per_epoch, row_tokens)
     n_sampled = len(selection.examples)
     wants_advice = workers.is_main and not (config.recipe == AUTO or config.selection.target_path)
     return Estimate(

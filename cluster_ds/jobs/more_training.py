@@ -28,7 +28,7 @@ def refuse_more_training(job: Job, config: Config, run: Run) -> None:
         done = earlier.train.epochs or 0
         if earlier.train.max_steps:  # that may have ended the run before its epochs did
             done = summary.rows_trained // summary.rows_per_epoch
-        epochs = (epochs or 0) - done
+        epochs = round((epochs or 0) - done, 9)
         is_longer = epochs > 0
     if not is_longer:
         return

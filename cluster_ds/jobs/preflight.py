@@ -87,12 +87,7 @@ def job_problems(command: str, started: int | None, is_main: bool, config: Confi
                     f"data.{name}={file} is no file in {Path.cwd()}. Give one, or a list such as "
                     "[3,17] that is not a quoted string."
                 )
-        for name in TRACKERS:
-            if name in config.tracker_names and not find_spec(name):
-                yield (
-                    f"report_to={name} needs its library. Run pip install '.[{name}]' in the "
-                    "checkout of cluster_ds."
-                )
+        yield from _missing_libraries(config)
     if command in ("train", "select", "doctor") and is_main and not config.dry_run:
         yield from wandb_name_problems(config.wandb)
     if config.doctor.gpu_gb and command != "doctor":
@@ -113,6 +108,18 @@ def job_problems(command: str, started: int | None, is_main: bool, config: Confi
             f"workers={config.workers}, but {started} were started. Leave it out, or start "
             "with `cluster-ds train`."
         )
+
+
+def _missing_libraries(config: Config) -> Iterator[str]:
+    extras = {f"report_to={name}": name for name in TRACKERS if name in config.tracker_names}
+    if extra := config.optimizer.traits.extra:
+        extras[f"optimizer={config.optimizer.name}"] = extra
+    for key, name in extras.items():
+        if not find_spec(name):
+            yield (
+                f"{key} needs its library. Run pip install '.[{name}]' in the checkout of "
+                "cluster_ds."
+            )
 
 
 def _keeps_earlier_k(config: Config) -> bool:

@@ -66,7 +66,7 @@ def _say_how_to_serve(config: Config, model: PackedModel, has_token_rows: bool) 
         part = "rows of the embedding or the head"
     elif config.peft.method == "dora":
         part = "DoRA's magnitudes"
-    elif saved and (saved.modules_to_save or saved.bias != "none"):
+    elif config.peft.modules_to_save or (saved and (saved.modules_to_save or saved.bias != "none")):
         part = "whole layers or biases"
     else:
         return

@@ -242,6 +242,8 @@ class _Planner:
         # ZeRO-3 cannot shard quantised weights, nor load or merge every kind of saved adapter.
         if config.peft.method == "qlora" or self.size.is_quantised or self.starts_from_adapter:
             highest = 2
+        if config.peft.method != "none" and config.peft.modules_to_save:
+            highest = 2
         # From stage 2 on, workers that call different experts would wait for each other.
         if self.size.has_expert_modules:
             highest = 1

@@ -24,6 +24,7 @@ from cluster_ds.models.packed.liger import fusable_parts
 from cluster_ds.models.quantised import DEQUANTISED_ON_LOAD, quantisation_method, quantisation_of
 from cluster_ds.models.supported_settings import tile_obstacle
 from cluster_ds.models.towers import auto_classes, find_towers, is_inside
+from cluster_ds.models.whole_modules import named_by_endings, weights_by_module
 
 _FEED_FORWARD = re.compile(r"mlp|feed_forward|ffn|moe|expert|\bfc\d")
 _ROUNDING_LAST = ("Gemma", "GptOss", "Olmo2", "Olmo3", "Qwen3Next", "Qwen3_5")
@@ -67,6 +68,9 @@ class ModelSize:
     tower_parameters: int  # these are frozen
     tower_matrices: int  # the part of them that is in linear layers
     largest_tensor: int
+    modules: dict[str, int]  # the weights within each module outside the towers, by its name
+    embedding_name: str
+    head_name: str
     matrices: tuple[Matrix, ...]  # of the text decoder, without the embeddings and the head
     layers: int
     width: int
@@ -131,6 +135,7 @@ class ModelSize:
             for name, _ in model.named_modules()
             if name.endswith(("q_norm", "k_norm")) and not is_inside(name, towers)
         }
+        names = {module: name for name, module in model.named_modules()}
         layers = getattr(text_config, "num_hidden_layers", None) or 1
         decoder = model.get_submodule(body_and_decoder_names(model)[1])
         return cls(
@@ -139,6 +144,9 @@ class ModelSize:
             tower_parameters=sum(n for name, n in sizes.items() if is_inside(name, towers)),
             tower_matrices=sum(m.size for m in matrices if is_inside(m.name, towers)),
             largest_tensor=max(sizes.values()),
+            modules=weights_by_module(model, towers),
+            embedding_name=names[embedding],
+            head_name=names[head],
             matrices=tuple(m for m in matrices if not is_inside(m.name, towers)),
             layers=layers,
             width=getattr(text_config, "hidden_size", None) or width,
@@ -173,14 +181,31 @@ class ModelSize:
         return [matrix for matrix in self.matrices if f".{matrix.name}".endswith(endings)]
 
     def adapter_parameters(self, peft: PeftConfig) -> int:
-        """If no target is a matrix of the layers, the adapter is taken to be on the head."""
+        """Counts its matrices, and its copies of whole modules.
+
+        If no target is a matrix of the layers, the adapter is taken to be on the head.
+        """
         if peft.method == "none":
             return 0
         magnitudes = peft.method == "dora"
-        return sum(
+        low_rank = sum(
             m.copies * (peft.r * m.rank_factor * (m.inputs + m.outputs) + magnitudes * m.outputs)
             for m in self.adapted(peft)
         ) or peft.r * (self.vocabulary + self.width)
+        return low_rank + sum(self.modules[name] for name in self._tuned_whole(peft))
+
+    def tuned_parameters(self, peft: PeftConfig) -> int:
+        return self.adapter_parameters(peft) or self.parameters - self.tower_parameters
+
+    def tuned_embeddings(self, peft: PeftConfig) -> int:
+        is_tuned = peft.method == "none" or is_inside(self.embedding_name, self._tuned_whole(peft))
+        return self.vocabulary * self.width if is_tuned else 0
+
+    def tunes_head(self, peft: PeftConfig) -> bool:
+        return peft.method == "none" or self.head_name in self._tuned_whole(peft)
+
+    def _tuned_whole(self, peft: PeftConfig) -> list[str]:
+        return named_by_endings(self.modules, peft.modules_to_save) if peft.modules_to_save else []
 
 
 def _adapts_stacks(model: Any) -> bool:

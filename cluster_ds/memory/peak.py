@@ -22,7 +22,6 @@ _SCALE_BYTES = 4 / 64  # 64 quantised weights share a float32 scale
 _ZERO3_GROUP = 10**9  # ZeRO-3 updates this many weights at a time
 _ZERO3_REUSED = 5 * 10**8  # it keeps the forward pass's last weights whole for the backward pass
 _ZERO0_BUCKET = 5 * 10**8
-_MOMENTS = {"adam": 2, "none": 0, "other": 0}  # Adafactor keeps only a row and a column of each
 # For cuBLAS, NCCL, kernels that load late, and the gaps between torch's blocks.
 _GPU_OVERHEAD = 1.5e9
 # glibc cannot reuse every block that it keeps, and so loses this share of the short-lived parts.
@@ -120,7 +119,9 @@ class _Job:
         tokens = self._tokens(rows * self.work.row_tokens, train.sequence_parallel)
         whole = self._bytes * self._tuned
         held = whole if self._stage < 2 else self._on_device(self._bytes * self._share)
-        head = self.size.vocabulary * self.size.width * self._bytes * (not self._adapter)
+        head = 0
+        if self.size.tunes_head(self.config.peft):
+            head = self.size.vocabulary * self.size.width * self._bytes
         moving = max(self._buckets() if self._stage >= 2 else 0, self._arriving())
         return self.between_steps() | {
             "gradients": held + head,
@@ -141,10 +142,11 @@ class _Job:
             sent = self._bytes + _FLOAT32 * (self._bytes < _FLOAT32 and not self._has_master)
             flat = sent * min(self._tuned, _ZERO0_BUCKET) * (self.hardware.workers > 1)
             buffers = max(0, flat - widened)
-            if self.config.optimizer.traits.state == "other":
-                buffers = max(
-                    buffers, 3 * _FLOAT32 * self.size.largest_tensor * (not self._adapter)
-                )
+            # Adafactor, and bitsandbytes on a CPU, expand one tensor's state at a time.
+            state, peft = self.config.optimizer.traits.state, self.config.peft
+            expands = state == "other" or (state == "8bit" and self.hardware.kind == "cpu")
+            if expands and (self.size.tunes_head(peft) or self.size.tuned_embeddings(peft)):
+                buffers = max(buffers, 3 * _FLOAT32 * self.size.largest_tensor)
         elif self._stage == 3:
             group = min(self._share, _ZERO3_GROUP)
             gradients = self._on_device(share + group * (self._bytes + widened / self._share))
@@ -211,9 +213,9 @@ class _Job:
     def _adapter(self) -> int:
         return self.size.adapter_parameters(self.config.peft)
 
-    @property
+    @cached_property
     def _tuned(self) -> int:
-        return self._adapter or self.size.parameters - self.size.tower_parameters
+        return self.size.tuned_parameters(self.config.peft)
 
     @property
     def _share(self) -> float:
@@ -247,13 +249,15 @@ class _Job:
         return whole / (self.hardware.workers if self._stage == 3 else 1)
 
     def _state(self) -> float:
-        moments = _MOMENTS[self.config.optimizer.traits.state]
+        embeddings = self.size.tuned_embeddings(self.config.peft) * self._share / self._tuned
+        width = _FLOAT32 if self._has_master else self._bytes
+        moments = self.config.optimizer.traits.state_bytes(self._share, embeddings, width)
         if not self._has_master:
-            return self._share * self._bytes * moments
+            return moments
         in_place = (
             self._stage == 3 and self._bytes == _FLOAT32 and self.config.zero.offload == "none"
         )
-        return self._share * _FLOAT32 * (moments + (not in_place))
+        return moments if in_place else moments + self._share * _FLOAT32
 
     @cached_property
     def _zero(self) -> dict[str, int]:

@@ -26,6 +26,7 @@ from cluster_ds.models.lora_targets import (
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.qlora import import_bitsandbytes
 from cluster_ds.models.token_rows import embedding_and_head, find_untrained_tokens
+from cluster_ds.models.whole_modules import modules_to_save, named_by_endings
 
 
 def add_adapter(
@@ -139,7 +140,8 @@ def unreachable_tokens(model: PackedModel, config: PeftConfig, tokens: list[int]
 def _is_adapted(model: PackedModel, config: PeftConfig, name: str) -> bool:
     layer = model.transformer.get_submodule(name)
     is_target = any(matches_any(target, [name]) for target in config.target_modules or ())
-    return is_target or not isinstance(layer, torch.nn.Embedding | torch.nn.Linear)
+    is_whole = bool(named_by_endings([name], config.modules_to_save or ()))
+    return is_target or is_whole or not isinstance(layer, torch.nn.Embedding | torch.nn.Linear)
 
 
 def _add_new_adapter(
@@ -153,6 +155,8 @@ def _add_new_adapter(
         lora_alpha=config.alpha,
         **target_options(model, config.target_modules, finds_experts),
         use_dora=config.method == "dora",
+        use_rslora=config.use_rslora,
+        modules_to_save=modules_to_save(model, config.modules_to_save),
         # Without a task, peft records the model's class. Its auto classes then load that one, and
         # not the bare decoder, in which the adapted layers have other names.
         task_type=None if model.frozen_towers else "CAUSAL_LM",

@@ -13,6 +13,7 @@ from cluster_ds.errors import UserError, first_line
 from cluster_ds.models.packed.model import PackedModel
 from cluster_ds.models.qlora import import_bitsandbytes
 from cluster_ds.models.towers import is_inside
+from cluster_ds.models.whole_modules import modules_to_save
 
 # peft refuses `out_proj` in these, though its own "all-linear" includes it.
 _MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
@@ -45,6 +46,7 @@ def check_targets(model: PackedModel, config: PeftConfig) -> None:
     """
     if config.method == "none" or model.has_adapter:
         return
+    modules_to_save(model, config.modules_to_save)
     try:
         settings = with_current_names(
             model.transformer, target_options(model, config.target_modules)

@@ -103,10 +103,16 @@ class SavedAdapter:
             "r": saved.r,
             "alpha": float(saved.lora_alpha),
             "target_modules": targets + sorted(saved.target_parameters or ()),
+            "use_rslora": saved.use_rslora,
+            "modules_to_save": saved.modules_to_save,
         }
         for key, value in own.items():
             given = getattr(requested, key)
-            is_same = given == value or (isinstance(given, list) and self._is_on_only(given))
+            is_same = given == value
+            if key == "target_modules" and given:
+                is_same |= self._is_on_only(given)
+            elif key == "modules_to_save":
+                is_same = set(given or ()) == set(value or ())
             if key in chosen and not is_same:
                 raise UserError(
                     f"peft.{key}={given}, but the adapter in {self.folder} has {value}. Leave the "

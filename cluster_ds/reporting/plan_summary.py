@@ -281,7 +281,7 @@ def _trained_rows(plan: Plan, config: Config) -> np.ndarray:
     if plan.resample:
         by_steps = math.ceil((train.max_steps or 0) * train.global_batch / plan.rows_per_epoch)
         epochs = min(filter(None, (train.epochs, by_steps)), default=1)
-        for clusters in itertools.islice(Epochs(plan), epochs):
+        for clusters in itertools.islice(Epochs(plan), math.ceil(epochs)):
             trained[np.concatenate(clusters)] = True
     return trained
 

@@ -5,10 +5,14 @@ import os
 import resource
 import shutil
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import IO
 
+import torch
+
 from cluster_ds.config import Config, with_overrides
+from cluster_ds.config.fields import format_value
 from cluster_ds.distributed.failure_messages import disk_is_full
 from cluster_ds.distributed.zero import full_shape
 from cluster_ds.errors import UserError
@@ -45,8 +49,11 @@ class SavedSizes:
         # Beside the weights, a checkpoint has the optimiser's float32 copy and Adam's two moments.
         has_copy = stage > 0 or (width == 2 and config.optimizer.master_weights)
         state = 4 * trained if has_copy else 0
-        if config.optimizer.traits.state == "adam":
-            state += 2 * trained * (4 if has_copy else width)
+        tables = (m.weight for m in model.modules() if isinstance(m, torch.nn.Embedding))
+        embeddings = sum(full_shape(p).numel() for p in set(tables) if p.requires_grad)
+        state += int(
+            config.optimizer.traits.state_bytes(trained, embeddings, 4 if has_copy else width)
+        )
         weights = trained * width
         module = 0 if stage == 3 else weights
         largest = max(module, state // (config.workers or 1)) if stage else module + state
@@ -71,7 +78,8 @@ class DiskRoom:
     ) -> None:
         self._config, self._workers, self._folder = config, pool.workers, folder
         self._done = resumed.step if resumed else 0
-        self._steps = ClusterBalancedSampler.of(config, plan).steps
+        sampler = ClusterBalancedSampler.of(config, plan)
+        self._steps, self._steps_per_epoch = sampler.steps, sampler.steps_per_epoch
         if resumed and resumed.is_final:
             self._steps = self._done
         self._sizes = SavedSizes.of(config, pool.model)
@@ -119,7 +127,7 @@ class DiskRoom:
         return usage.free if usage.total else math.inf  # some network mounts report no size
 
     def _checkpoints_due(self, config: Config) -> int:
-        every = config.train.save_every
+        every = config.train.steps_between_saves(self._steps_per_epoch)
         return self._steps // every - self._done // every if every else 0
 
     def _needed(self, config: Config) -> int:
@@ -133,10 +141,16 @@ class DiskRoom:
         return needed
 
     def _advice(self, free: float) -> str:
-        for key, value in ("train.keep_checkpoints", 1), ("train.save_every", 0):
-            if self._needed(with_overrides(self._config, {key: value})) <= free:
-                return f"Free some space, choose another output_dir, or set {key}={value}."
+        for keys in {"train.keep_checkpoints": 1}, self._without_checkpoints:
+            if self._needed(with_overrides(self._config, keys)) <= free:
+                return f"Free some space, choose another output_dir, or set {_typed(keys)}."
         return "Free some space, or choose another output_dir."
+
+    @property
+    def _without_checkpoints(self) -> dict[str, int | None]:
+        if self._config.train.saves_per_epoch:
+            return {"train.saves_per_epoch": None, "train.save_every": 0}
+        return {"train.save_every": 0}
 
     def _require_small_enough_files(self) -> None:
         limit, sizes = _file_size_limit(), self._sizes
@@ -144,13 +158,17 @@ class DiskRoom:
             what, size, other_fix = "The model", sizes.largest_model_file, ""
         elif self._checkpoints_due(self._config) and sizes.largest_checkpoint_file > limit:
             what, size = "A checkpoint", sizes.largest_checkpoint_file
-            other_fix = ", or set train.save_every=0"
+            other_fix = f", or set {_typed(self._without_checkpoints)}"
         else:
             return
         raise UserError(
             f"{what} needs a file of {_format(size)}, and this process may write none of over "
             f"{_format(limit)}. Lift the limit with `ulimit -f unlimited`{other_fix}."
         )
+
+
+def _typed(keys: Mapping[str, object]) -> str:
+    return " ".join(f"{key}={format_value(value)}" for key, value in keys.items())
 
 
 def _file_size_limit() -> float:

@@ -13,17 +13,21 @@ _ADVISED_STEPS = 150
 _SMALLEST_BATCH = 4  # below this, the noise of a step costs more than the further steps gain
 
 
-def with_chosen_batch(config: Config, plan: Plan, rows_per_epoch: int) -> Config:
+def with_chosen_batch(config: Config, plan: Plan, rows_per_epoch: int, row_tokens: float) -> Config:
     """Replaces `train.global_batch=auto` by a quarter of the root of the rows in all epochs.
 
     The batch that learns most from a number of rows grows about with their root (Bergsma et al.,
-    2025). A dry run has the plan of a sample, and so gives the rows apart.
+    2025). A dry run has the plan of a sample, and so gives the rows apart. `row_tokens` is the mean
+    length of a kept row, by which `train.batch_tokens` decides instead.
     """
     if config.train.global_batch != AUTO:
         return config
-    by_rows = math.sqrt(rows_per_epoch * (config.train.epochs or 1)) / 4
-    batch = min(2 ** math.floor(math.log2(by_rows)), LARGEST_AUTO_BATCH)
-    batch = max(batch, _smallest_batch(config, plan))
+    if config.train.batch_tokens:
+        batch = round(config.train.batch_tokens / row_tokens)
+    else:
+        by_rows = math.sqrt(rows_per_epoch * (config.train.epochs or 1)) / 4
+        batch = min(2 ** math.floor(math.log2(by_rows)), LARGEST_AUTO_BATCH)
+        batch = max(batch, _smallest_batch(config, plan))
     batch = min(batch, rows_per_epoch // 2)  # `optimizer.lr=auto` needs two steps in an epoch
     k = _clusters_per_step(plan)
     return with_overrides(config, {"train.global_batch": k * max(1, batch // k)})

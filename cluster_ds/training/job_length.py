@@ -11,11 +11,11 @@ from cluster_ds.training.sampler import ClusterBalancedSampler
 
 
 def length_warnings(config: Config, plan: Plan) -> Iterator[str]:
-    steps = ClusterBalancedSampler.of(config, plan).steps
+    sampler = ClusterBalancedSampler.of(config, plan)
     if warning := few_steps_warning(config, plan):
         yield warning
-    yield from _long_warm_up(config, steps)
-    yield from _never_reached(config, steps)
+    yield from _long_warm_up(config, sampler.steps)
+    yield from _never_reached(config, sampler.steps, sampler.steps_per_epoch)
 
 
 def _long_warm_up(config: Config, steps: int) -> Iterator[str]:
@@ -29,7 +29,7 @@ def _long_warm_up(config: Config, steps: int) -> Iterator[str]:
         yield f"{length}, so most of it runs below optimizer.lr. Set {fix}."
 
 
-def _never_reached(config: Config, steps: int) -> Iterator[str]:
+def _never_reached(config: Config, steps: int, steps_per_epoch: int) -> Iterator[str]:
     train, job = config.train, f"this job of {_steps(steps)}"
     if train.max_steps and train.max_steps > steps:
         yield (
@@ -40,13 +40,15 @@ def _never_reached(config: Config, steps: int) -> Iterator[str]:
         every = getattr(train, name)
         if every and every > steps and every != getattr(Config().train, name):
             yield f"train.{name}={every} has no effect on {job}. It counts with a lower value."
-    if train.patience and train.eval_every:
-        evaluations = math.ceil(steps / train.eval_every)
-        if train.patience >= evaluations:
-            yield (
-                f"train.patience={train.patience} cannot end {job} early, with train.eval_every="
-                f"{train.eval_every}. Lower either."
+    every = train.steps_between_evaluations(steps_per_epoch)
+    if train.patience and every and train.patience >= math.ceil(steps / every):
+        if train.evals_per_epoch:
+            fix = (
+                f"train.evals_per_epoch={train.evals_per_epoch}. Lower the one, or raise the other"
             )
+        else:
+            fix = f"train.eval_every={every}. Lower either"
+        yield f"train.patience={train.patience} cannot end {job} early, with {fix}."
 
 
 def _steps(count: int) -> str:

@@ -21,19 +21,26 @@ def build_optimizer(
     model: torch.nn.Module, config: OptimizerConfig, decays_all_matrices: bool = False
 ) -> torch.optim.Optimizer:
     """`decays_all_matrices` gives the parameter groups that earlier releases' checkpoints have."""
-    by_decay: dict[float, list[torch.nn.Parameter]] = {}
+    by_kind: dict[tuple[float, bool], list[torch.nn.Parameter]] = {}
     for name, parameter in model.named_parameters():
         if parameter.requires_grad:
+            owner = model.get_submodule(name.rpartition(".")[0])
             is_matrix = len(full_shape(parameter)) > 1
-            decays = is_matrix and (decays_all_matrices or not _is_bias_or_norm(model, name))
-            by_decay.setdefault(config.weight_decay if decays else 0.0, []).append(parameter)
-    groups = [{"params": params, "weight_decay": decay} for decay, params in by_decay.items()]
+            decays = is_matrix and (decays_all_matrices or not _is_bias_or_norm(owner, name))
+            # The other optimisers' checkpoints have no group of embeddings.
+            is_embedding = config.traits.state == "8bit" and isinstance(owner, torch.nn.Embedding)
+            kind = config.weight_decay if decays else 0.0, is_embedding
+            by_kind.setdefault(kind, []).append(parameter)
+    groups: ParamGroups = []
+    for (decay, is_embedding), params in by_kind.items():
+        groups.append({"params": params, "weight_decay": decay})
+        if is_embedding:
+            groups[-1]["is_embedding"] = True
     return resolve_name(config.traits.function)(groups, config)
 
 
-def _is_bias_or_norm(model: torch.nn.Module, name: str) -> bool:
+def _is_bias_or_norm(owner: torch.nn.Module, name: str) -> bool:
     """These have two dimensions where there is one for each expert or each head."""
-    owner = model.get_submodule(name.rpartition(".")[0])
     return bool(_BIAS_OR_NORM.search(name)) or isinstance(owner, torch.nn.LayerNorm)
 
 
@@ -53,7 +60,16 @@ def build_sgd(groups: ParamGroups, config: OptimizerConfig) -> torch.optim.Optim
 def build_schedule(optimizer: torch.optim.Optimizer, config: ScheduleConfig, steps: int) -> Any:
     """Returns the same learning-rate schedule as the transformers Trainer would use."""
     name = "constant_with_warmup" if config.name == "constant" else config.name
-    return get_scheduler(name, optimizer, math.ceil(warmup_steps(config, steps)), steps)
+    warmup, floor = math.ceil(warmup_steps(config, steps)), config.min_lr_ratio
+    schedule: Any = get_scheduler(name, optimizer, warmup, steps)
+    if not floor:
+        return schedule
+    to_zero = schedule.lr_lambdas[0]
+
+    def to_floor(step: int) -> float:
+        return to_zero(step) if step < warmup else floor + (1 - floor) * to_zero(step)
+
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, to_floor)
 
 
 def warmup_steps(config: ScheduleConfig, steps: int) -> Fraction:

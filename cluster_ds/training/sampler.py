@@ -15,9 +15,9 @@ from cluster_ds.selection.plan import Epochs, Plan
 Draw = tuple[np.ndarray, ...]  # one step's rows: an array of pool indices for each cluster
 
 
-def total_steps(steps_per_epoch: int, epochs: int | None, max_steps: int | None) -> int:
+def total_steps(steps_per_epoch: int, epochs: float | None, max_steps: int | None) -> int:
     """Returns the number of steps until `epochs` or `max_steps` is reached, whichever is first."""
-    by_epochs = epochs * steps_per_epoch if epochs else None
+    by_epochs = math.ceil(epochs * steps_per_epoch) if epochs else None
     return min(limit for limit in (by_epochs, max_steps) if limit)
 
 
@@ -30,7 +30,7 @@ class ClusterBalancedSampler(Sampler[Draw]):
     """
 
     def __init__(
-        self, plan: Plan, global_batch: int, epochs: int | None, max_steps: int | None, seed: int
+        self, plan: Plan, global_batch: int, epochs: float | None, max_steps: int | None, seed: int
     ) -> None:
         if global_batch < plan.k and not plan.interleaved:
             raise UserError(
@@ -43,8 +43,10 @@ class ClusterBalancedSampler(Sampler[Draw]):
         self.steps_per_epoch = self._steps_for(int(plan.kept.max()))  # in the first epoch
         self.steps = total_steps(self.steps_per_epoch, epochs, max_steps)
         if epochs and plan.epoch_tokens:  # then the epochs differ in length
-            counts = itertools.islice(self._epochs.counts(), min(epochs, max_steps or epochs))
-            self.steps = total_steps(sum(map(self._steps_for, counts)), 1, max_steps)
+            begun = math.ceil(min(epochs, max_steps or epochs))
+            counts = enumerate(itertools.islice(self._epochs.counts(), begun))
+            steps = sum(min(1, epochs - done) * self._steps_for(count) for done, count in counts)
+            self.steps = total_steps(math.ceil(steps), 1, max_steps)
         self.done = 0  # steps to skip when a run resumes
 
     @classmethod

@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import Dataset
 
 from cluster_ds.data.examples import Examples
+from cluster_ds.data.prefixes import with_prompts_trained
 from cluster_ds.distributed.sequence_group import SequenceGroup
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.models.packed.batch import PackedBatch, send
@@ -67,6 +68,7 @@ class StepDataset(Dataset[Step]):
     head_cost: float = 0
     shares_prefixes: bool = False
     length_power: float = 0  # a row counts as its number of response tokens to this power
+    trains_prompts: bool = False
     group: SequenceGroup | None = None
 
     def __len__(self) -> int:
@@ -75,6 +77,8 @@ class StepDataset(Dataset[Step]):
     def __getitem__(self, draw: Draw) -> Step:
         pool_rows, drawn = np.concatenate(draw), np.array([len(rows) for rows in draw])
         examples, clusters = self.examples.take(pool_rows), self.plan.clusters[pool_rows]
+        if self.trains_prompts:
+            examples = Examples.of(map(with_prompts_trained, examples))
         work = Workload.of(examples, self.token_budget, self.head_cost, self.shares_prefixes)
         within_step = tuple(np.split(np.arange(len(pool_rows)), drawn.cumsum()[:-1]))
         by_worker = place_rows(

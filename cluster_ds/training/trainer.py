@@ -112,8 +112,9 @@ class Trainer:
         lockstep = config.zero.stage >= 2
         self.shares_prefixes = _shares_prefixes(model, train)
         packing = (train.placement, budget, lockstep, model.head_cost, self.shares_prefixes)
+        loss = LENGTH_POWERS[train.loss], config.data.train_on_prompt
         self._loader = self._engine.deepspeed_io(
-            StepDataset(examples, plan, workers, *packing, LENGTH_POWERS[train.loss], group),
+            StepDataset(examples, plan, workers, *packing, *loss, group),
             data_sampler=sampler,
             collate_fn=itemgetter(0),
             pin_memory=False,
@@ -181,10 +182,11 @@ class Trainer:
         train = self._config.train
         if step == self.total_steps:
             return False
+        every = train.steps_between_evaluations(self.steps_per_epoch)
         if not train.watches_loss:
-            return _is_due(step, train.eval_every)
+            return _is_due(step, every)
         default = min(self.steps_per_epoch, math.ceil(self.total_steps / _DEFAULT_EVALUATIONS))
-        return _is_due(step, train.eval_every or default)
+        return _is_due(step, every or default)
 
     def _run_and_measure(self, step: Step, number: int) -> StepMetrics:
         start, workers = time.perf_counter(), self._workers

@@ -31,7 +31,7 @@ def test_every_problem_is_reported_at_once():
         "Did you mean selection.alpha?",
         "selection.r=1.5 cannot be used",
         "train.epochs=two cannot be used",
-        "adafactor, adamw, sgd",
+        "adafactor, adamw, adamw_8bit, sgd",
         "extra is not a known key",
         "data.path=nowhere.json",
         "0, 1, 2, 3",

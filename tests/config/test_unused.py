@@ -35,6 +35,7 @@ peft.tune_untrained_tokens=false wandb.project=p wandb.entity=e wandb.name=n wan
 wandb.log_text=true inspect.rows=1 evaluate.include_path=. evaluate.limit=2 evaluate.fewshot=1
 evaluate.batch_size=2 evaluate.by_cluster=false evaluate.allow_code=true evaluate.max_new_tokens=4
 evaluate.test_seconds=2 evaluate.memory_gb=1 data.keep_rows=[1] selection.balance=0.5
+train.batch_tokens=100 train.evals_per_epoch=2 peft.use_rslora=true peft.modules_to_save=[lm_head]
 """
 CHANGED = dict(text.split("=") for text in OTHER_VALUES.split())
 
@@ -65,6 +66,11 @@ def warnings_of(*argv):
         "data.keep_rows=[3]",
         "workers=1 train.placement=pinned",
         "train.save_every=0 train.keep_checkpoints=5",
+        "train.saves_per_epoch=2 train.save_every=5",
+        "train.evals_per_epoch=2 train.eval_every=5",
+        "train.batch_tokens=4096",
+        "schedule=constant schedule.min_lr_ratio=0.1",
+        "peft.modules_to_save=[lm_head]",
         "wandb.mode=disabled wandb.project=p",
         "evaluate.limit=5",
         "evaluate.suite=loss evaluate.max_new_tokens=5",

@@ -200,3 +200,16 @@ def test_very_many_held_out_rows_get_a_warning_with_a_smaller_share(load, monkey
 
     load(tiny.ROWS, holdout=0.5)
     assert "data.holdout=0.5 holds out 30 rows" in log.text and "data.holdout=0.03 " in log.text
+
+
+def test_max_rows_per_path_limits_each_entry_over_all_of_its_files(load, tmp_path, log):
+    (tmp_path / "data/parts").mkdir()
+    for number, name in enumerate(["parts/1", "parts/2", "parts/3", "last"]):
+        tiny.write_rows(tmp_path / f"data/{name}.jsonl", tiny.ROWS[10 * number :][:4])
+    paths = ["parts", "last.jsonl"]
+
+    data = load(path=paths, max_rows_per_path=5)
+    assert tokens(data) == expected([*tiny.ROWS[:4], tiny.ROWS[10], *tiny.ROWS[30:34]])
+    assert "has no rows" not in log.text
+    assert len(load(path=paths, max_rows_per_path=2).pool) == 4
+    assert len(load(path=paths, max_rows_per_path=2, max_rows=3).pool) == 3

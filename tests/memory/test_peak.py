@@ -15,8 +15,9 @@ CASES = [
     *({"zero.stage": stage, "peft.method": "lora"} for stage in some(of=(0, 3))),
     *(
         {"optimizer.name": name, "model.dtype": "bfloat16"}
-        for name in some(of=("sgd", "adafactor"))
+        for name in some(of=("sgd", "adafactor", "adamw_8bit"))
     ),
+    *({"peft.method": "lora", "peft.modules_to_save": [name]} for name in some(of=("mlp",))),
 ]
 
 

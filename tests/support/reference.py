@@ -1,13 +1,21 @@
 """The method in plain PyTorch, one row at a time. Nothing here comes from cluster_ds."""
 
 import math
+import tempfile
 
 import torch
 from peft import LoraConfig, PeftModel, get_peft_model
-from transformers import Adafactor, AutoModelForCausalLM, AutoTokenizer, BitsAndBytesConfig
+from transformers import (
+    Adafactor,
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    BitsAndBytesConfig,
+    Trainer,
+    TrainingArguments,
+)
 
 
-def tokens(tokenizer, row):
+def tokens(tokenizer, row, on_prompt=False):
     """Returns a row's input ids and labels."""
     prompt = f"### Instruction:\n{row['instruction']}\n\n"
     if row.get("input"):
@@ -17,11 +25,12 @@ def tokens(tokenizer, row):
         *tokenizer(row["output"], add_special_tokens=False).input_ids,
         tokenizer.eos_token_id,
     ]
-    return prompt_ids + response, [-100] * len(prompt_ids) + response
+    untrained = 1 if on_prompt else len(prompt_ids)
+    return prompt_ids + response, [-100] * untrained + prompt_ids[untrained:] + response
 
 
-def responses(tokenizer, row):
-    return sum(label != -100 for label in tokens(tokenizer, row)[1])
+def responses(tokenizer, row, on_prompt=False):
+    return sum(label != -100 for label in tokens(tokenizer, row, on_prompt)[1])
 
 
 def row_loss(model, input_ids, labels):
@@ -92,7 +101,8 @@ def learning_rate(config, done, steps):
         return config.optimizer.lr * done / warmup
     elapsed = (done - warmup) / (steps - warmup)
     shapes = {"constant": 1, "linear": 1 - elapsed, "cosine": (1 + math.cos(math.pi * elapsed)) / 2}
-    return config.optimizer.lr * shapes[config.schedule.name]
+    floor = config.schedule.get("min_lr_ratio", 0)
+    return config.optimizer.lr * (floor + (1 - floor) * shapes[config.schedule.name])
 
 
 class Replay:
@@ -103,8 +113,9 @@ class Replay:
 
         `model` replaces the run's base, and already has any adapter.
         """
-        loss = loss or (lambda model, tokenizer, row: row_loss(model, *tokens(tokenizer, row)))
         config = run.config
+        on_prompt = config.data.get("train_on_prompt", False)
+        loss = loss or (lambda model, t, row: row_loss(model, *tokens(t, row, on_prompt)))
         tokenizer = AutoTokenizer.from_pretrained(
             run.folder / "model" if model else config.model.name
         )
@@ -114,9 +125,11 @@ class Replay:
             targets = list(config.peft.target_modules or []) or "all-linear"
             lora = LoraConfig(r=config.peft.r, lora_alpha=config.peft.alpha, target_modules=targets)
             lora.use_dora = config.peft.method == "dora"
+            lora.use_rslora = config.peft.get("use_rslora", False)
+            lora.modules_to_save = list(config.peft.get("modules_to_save") or []) or None
             model = get_peft_model(model, lora)
         parameters = [p for p in model.parameters() if p.requires_grad]
-        optimizer = self._optimizer(parameters, config.optimizer)
+        optimizer = self._optimizer(model, parameters, config.optimizer)
         cluster_of = dict(zip(run.rows["row"], run.rows["cluster"], strict=True))
         cluster_of = {row: cluster for row, cluster in cluster_of.items() if cluster >= 0}
         k, n = len(set(cluster_of.values())), len(cluster_of)
@@ -133,7 +146,9 @@ class Replay:
                 for row in drawn:
                     share = 1 / (len(step["rows"]) if is_balanced else k * len(drawn))
                     if count := {"token": int, "sqrt": math.sqrt}.get(config.train.get("loss")):
-                        counts = {n: count(responses(tokenizer, rows[n])) for n in step["rows"]}
+                        counts = {
+                            n: count(responses(tokenizer, rows[n], on_prompt)) for n in step["rows"]
+                        }
                         share = counts[row] / sum(map(counts.get, step["rows"]))
                     objective = objective + weight * share * loss(model, tokenizer, rows[row])
                     if coefficient:
@@ -160,9 +175,18 @@ class Replay:
         ).item()
 
     @staticmethod
-    def _optimizer(parameters, config):
+    def _optimizer(model, parameters, config):
         if config.name == "sgd":
             return torch.optim.SGD(parameters, lr=1)
+        if config.name == "adamw_8bit":
+            arguments = TrainingArguments(
+                optim="adamw_8bit",
+                weight_decay=config.weight_decay,
+                adam_epsilon=config.eps,
+                use_cpu=True,
+                output_dir=tempfile.gettempdir(),
+            )
+            return Trainer(model, arguments).create_optimizer()
         groups = [
             {"params": [p], "weight_decay": config.weight_decay if p.dim() > 1 else 0}
             for p in parameters

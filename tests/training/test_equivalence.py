@@ -40,6 +40,8 @@ CLIPPED = {"train.max_grad_norm": 0.5}
 DECAY = {**ADAMW, "optimizer.weight_decay": 0.1, "schedule.name": "cosine", "schedule.warmup": 2}
 REMNANTS = {"train.micro_batch_tokens": 2048}  # the clusters share a micro-batch
 UNSHARED = {"train.share_prefixes": False}  # otherwise the rows share their first words
+WHOLE = {**LORA, "peft.modules_to_save": "[embed_tokens,lm_head]"}
+PROMPTS = {"data.train_on_prompt": True, "train.loss": "token"}
 OFFLOAD = {**ADAMW, **CLIPPED, "zero.offload": "cpu"}
 
 
@@ -100,6 +102,14 @@ CASES = {
         **on_stages({"by_token_unshared": {"train.loss": "token", **UNSHARED}}, some(2)),
         **on_stages({"by_root_of_length": {"train.loss": "sqrt"}}, some(0)),
         **on_stages({"adamw": DECAY}, some(1)),
+        **on_stages({"floor": {**DECAY, "schedule.min_lr_ratio": 0.3}}, some(3)),
+        **on_stages({"rslora": {**LORA, "peft.use_rslora": True}}, some(3)),
+        **on_stages({"prompts": PROMPTS}, some(2)),
+        **on_stages({"prompts_lora": {**LORA, "data.train_on_prompt": True}}, some(of=(0, 3))),
+        **on_stages({"whole": WHOLE}, some(2, of=(0, 1, 2))),
+        "whole_tied": {**LORA, "model.name": "gpt2", "peft.modules_to_save": "[wte,lm_head]"},
+        "whole_head_qlora": {**WHOLE, "peft.method": "qlora", **CHECKPOINTING},
+        "whole_norms": {**LORA, "peft.modules_to_save": "[norm,layers.1.mlp]", "zero.stage": 1},
         **on_stages({"offload": OFFLOAD}, some(2, of=(1, 2, 3))),
         **on_stages({"offload_lora": {**OFFLOAD, **LORA}}, some(3, of=(1, 2, 3))),
         **on_stages(

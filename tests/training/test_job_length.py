@@ -104,6 +104,6 @@ def test_an_automatic_batch_grows_with_the_rows_and_holds_every_cluster(
     rows, epochs, k, workers, expected
 ):
     keys = {"train.global_batch": "auto", "train.epochs": epochs, "workers": workers}
-    config = with_chosen_batch(with_overrides(Config(), keys), plan_of(k, k), rows)
+    config = with_chosen_batch(with_overrides(Config(), keys), plan_of(k, k), rows, 10)
 
     assert config.train.global_batch == expected

@@ -38,9 +38,7 @@ def apply_deepspeed_file(
         return with_overrides(config, {}), [f"zero.config={error}"], []
     except ValueError as error:
         return with_overrides(config, {}), [f"In {source}, {error}. Leave one out."], []
-    translation = _Translation(config, settings, is_written)
-    if settings:
-        translation.run()
+    translation = translate(settings, config, is_written)
     values = {**translation.values, "zero.options": nested(translation.options)}
     problems, warnings = (
         [f"In {source}, {text}" for text in texts]
@@ -49,7 +47,19 @@ def apply_deepspeed_file(
     return with_overrides(config, values), problems, warnings
 
 
-class _Translation:
+def translate(
+    settings: dict[str, Any],
+    config: Config = DEFAULTS,
+    is_written: Callable[[str], bool] = lambda key: False,
+) -> "Translation":
+    """Finds what a file's dotted `settings` come to, beside `config`."""
+    translation = Translation(config, settings, is_written)
+    if settings:
+        translation.run()
+    return translation
+
+
+class Translation:
     """Each step takes its keys out of `_left`. What remains at the end is refused."""
 
     def __init__(

@@ -11,7 +11,10 @@ ALIASES = {
     "bfloat16.enabled": "bf16.enabled",
     **{
         f"{_ZERO}.{name}": f"{_ZERO}.stage3_{name}"
-        for name in ("prefetch_bucket_size", "param_persistence_threshold", "max_live_parameters")
+        for name in (
+            *("prefetch_bucket_size", "param_persistence_threshold", "max_live_parameters"),
+            *("max_reuse_distance", "gather_16bit_weights_on_model_save"),
+        )
     },
     f"{_ZERO}.stage3_gather_fp16_weights_on_model_save": (
         f"{_ZERO}.stage3_gather_16bit_weights_on_model_save"
@@ -28,6 +31,7 @@ SAME_AS_OURS: dict[str, tuple[str, type]] = {
     "optimizer.params.weight_decay": ("optimizer.weight_decay", float),
     "scheduler.params.warmup_max_lr": ("optimizer.lr", float),
     "scheduler.params.warmup_num_steps": ("schedule.warmup", float),
+    "scheduler.params.cos_min_ratio": ("schedule.min_lr_ratio", float),
     "scheduler.params.total_num_steps": ("train.max_steps", int),
 }
 
@@ -109,9 +113,8 @@ REFUSED = {
     **_refused("SGD is plain here. Leave it out", "optimizer.params.momentum", 0),
     **_refused('The warm-up is linear. Give "linear"', "scheduler.params.warmup_type", "linear"),
     **_refused(
-        "The rate rises from 0 and falls to 0. Give 0",
-        "scheduler.params.warmup_min_lr scheduler.params.warmup_min_ratio "
-        "scheduler.params.cos_min_ratio",
+        "The rate rises from 0. Give 0",
+        "scheduler.params.warmup_min_lr scheduler.params.warmup_min_ratio",
         0,
     ),
     **_refused("A run's folder says where it resumes", "scheduler.params.last_batch_iteration", -1),

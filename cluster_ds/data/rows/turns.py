@@ -26,7 +26,7 @@ from cluster_ds.data.rows.tools import read_tool_call
 from cluster_ds.data.templates.reasoning import THINK
 from cluster_ds.errors import UserError
 
-_ROLES = {
+ROLES = {
     **dict.fromkeys(("system", "developer"), "system"),
     **dict.fromkeys(("user", "human", "prompter"), "user"),
     **dict.fromkeys(("assistant", "gpt", "chatgpt", "bard", "bing", "model", "bot"), "assistant"),
@@ -61,7 +61,7 @@ def add_turns(row: Conversation, turns: Any, notes: RowNotes, train: bool = True
             and type(content := turn.get("content", turn.get("value"))) is str
             and (role := turn.get("role", turn.get("from"))) in _COMMON_ROLES
         ):
-            row.add(_ROLES[str(role)], as_text(content), train)
+            row.add(ROLES[str(role)], as_text(content), train)
         else:
             add_turn(row, parse_if_json(turn), notes, train)
 
@@ -73,9 +73,9 @@ def add_turn(row: Conversation, turn: Any, notes: RowNotes, train: bool = True) 
         raise malformed(location, "a turn must be an object with a role and a content", turn)
     turn = {key.strip().casefold(): v for key, v in turn.items() if not is_missing(v)}
     stored_role = turn.get("role", turn.get("from", "user" if "parts" in turn else None))
-    role = _ROLES.get(str(stored_role).strip().casefold())
+    role = ROLES.get(str(stored_role).strip().casefold())
     if role is None:
-        raise malformed(location, f"a turn's role must be one of {', '.join(_ROLES)}", turn)
+        raise malformed(location, f"a turn's role must be one of {', '.join(ROLES)}", turn)
     _check_unused_keys(turn, notes)
 
     calls = turn.get("tool_calls") or turn.get("function_call")
@@ -116,7 +116,7 @@ def turns_from_json(value: object) -> list[Any] | None:
     if turns is value or not isinstance(turns, list) or not turns:
         return None
     roles = (turn.get("role", turn.get("from")) if type(turn) is dict else None for turn in turns)
-    return turns if all(str(role).casefold() in _ROLES for role in roles) else None
+    return turns if all(str(role).casefold() in ROLES for role in roles) else None
 
 
 def _read_call_turn(content: Any) -> tuple[Parts, Any]:

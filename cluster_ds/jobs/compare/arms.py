@@ -46,9 +46,14 @@ def length_of(run: Run) -> Length:
     return Length(round(summary.tokens_trained / done), epochs)
 
 
+def _ends_by_steps(config: Config, epochs: float) -> bool:
+    """Whether `train.max_steps` ends the job within an epoch."""
+    return bool(epochs % 1) and epochs != config.train.epochs
+
+
 def count_runs(config: Config, length: Length, pool: PoolSize, seeds: int) -> dict[str, int]:
     """Returns each arm's number of runs. An arm that would repeat another has none."""
-    if length.tokens < pool.tokens or length.epochs % 1:
+    if length.tokens < pool.tokens or _ends_by_steps(config, length.epochs):
         return {"job": seeds, "random": max(seeds, _RANDOM_RUNS), "all": seeds}
     method = config.selection.traits
     is_unweighted = method.keeps_all_rows or method.ranks_rows
@@ -91,12 +96,13 @@ def plain_values(config: Config) -> dict[str, Any]:
 def control_values(config: Config, arm: str, first: Run, pool: PoolSize) -> dict[str, Any]:
     """Returns the keys that make a control of the job, whose `first` run has finished."""
     tokens, epochs = length_of(first)
-    values = plain_values(config) | {"train.epochs": max(1, round(epochs))}
+    values, by_steps = plain_values(config), _ends_by_steps(config, epochs)
+    values["train.epochs"] = epochs if epochs == config.train.epochs else max(1, round(epochs))
     if arm == "all":
         return values
-    if epochs < 1:
+    if by_steps and epochs < 1:
         tokens = round(tokens * epochs)
-    elif epochs % 1:
+    elif by_steps:
         batch = first.config.train.global_batch
         steps = round(epochs * math.ceil(pool.rows * min(1, tokens / pool.tokens) / batch))
         values |= {"train.epochs": None, "train.max_steps": steps, "train.global_batch": batch}

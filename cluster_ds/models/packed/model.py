@@ -97,6 +97,8 @@ class PackedModel(torch.nn.Module):
     def chunks_loss(self) -> bool:
         """Whether the loss is computed in chunks, which needs a plain linear head."""
         head = self.transformer.get_output_embeddings()
+        if hasattr(head, "original_module"):  # peft tunes a copy of it, and passes its weight on
+            head = head.modules_to_save["default"]
         return self._logit_transform is not None and type(head) is torch.nn.Linear
 
     @property

@@ -131,7 +131,8 @@ class _InfluenceScorer:
 
         min_steps = _MIN_STEPS_PER_EPOCH * settings.epochs
         warm = self._warm = warm_up_config(config, len(drawn), settings.epochs, min_steps)
-        warm.optimizer, warm.schedule.name = OptimizerConfig(lr=settings.lr), "linear"
+        warm.optimizer = OptimizerConfig(lr=settings.lr)
+        warm.schedule.name, warm.schedule.min_lr_ratio = "linear", 0.0
         # ZeRO-1 leaves the weights unsharded, and `adam_moments` needs ZeRO to be on.
         warm.zero = ZeroConfig(stage=1)
         warm.peft = PeftConfig(
@@ -152,9 +153,10 @@ class _InfluenceScorer:
         target_key.append(pool.workers.device.type)
 
         def compute(first_row: int) -> Iterator[np.ndarray]:
+            epochs = warm.selection.less.epochs
             with pool.clock("warm_up"):
                 stored = compute_cached(
-                    warm, pool, "adapters", warm_up_key, self._warm_up, warm.train.epochs, False
+                    warm, pool, "adapters", warm_up_key, self._warm_up, epochs, False
                 )
             per_epoch = list(self._influence_per_epoch(stored, target_key))
             if per_epoch:
@@ -187,7 +189,7 @@ class _InfluenceScorer:
     ) -> Iterator[np.ndarray]:
         """Yields [rows, tasks] for each epoch: `_cosines` times the epoch's mean learning rate."""
         config = copy.deepcopy(self._warm)
-        config.zero.stage, epochs = 0, config.train.epochs or 1
+        config.zero.stage, epochs = 0, config.selection.less.epochs
         with another_model(config, self._pool, self._requirements) as pool:
             add_lora(pool.model, config.peft, config.seed, train_embeddings=False)
             for epoch in range(epochs):

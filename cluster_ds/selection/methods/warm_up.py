@@ -2,10 +2,10 @@
 
 import copy
 import math
-from dataclasses import asdict
 from typing import Any
 
 from cluster_ds.config import Config
+from cluster_ds.config.fields import for_cache_key
 
 
 def warm_up_config(config: Config, n_rows: int, epochs: int, min_steps: int) -> Config:
@@ -18,6 +18,7 @@ def warm_up_config(config: Config, n_rows: int, epochs: int, min_steps: int) -> 
     batch = max(1, min(config.train.planned_batch, n_rows * epochs // min_steps))
     warm.train.global_batch, warm.train.epochs, warm.train.max_steps = batch, epochs, None
     warm.train.loss, warm.train.router_loss = "row", 0.0  # as the methods are defined
+    warm.data.train_on_prompt = False
     warm.train.placement = "balanced"  # a warm-up has one cluster, so there is nothing to pin
     warm.schedule.warmup = float(epochs * math.ceil(n_rows / batch) * 3 // 100)
     return warm
@@ -36,5 +37,5 @@ def warm_up_cache_key(warm: Config) -> list[Any]:
         train.global_batch,
         train.epochs,
         train.max_grad_norm,
-        *map(asdict, sections),
+        *map(for_cache_key, sections),
     ]

@@ -85,6 +85,12 @@ def is_held_out_off_target(config: Config, plan: Plan) -> bool:
 def _as_data(config: Config) -> Config:
     changed, path = copy.copy(config), config.selection.target_path
     changed.data = replace(
-        config.data, path=path, split=None, subset=None, revision=None, max_rows=None
+        config.data,
+        path=path,
+        split=None,
+        subset=None,
+        revision=None,
+        max_rows=None,
+        max_rows_per_path=None,
     )
     return changed

@@ -34,6 +34,7 @@ class Checkpointer:
     resumed: Checkpoint | None
     get_summary: Callable[[], RunSummary]  # called on rank 0, for the checkpoint to store
     tokenizer: Tokenizer
+    steps_per_epoch: int
 
     def __post_init__(self) -> None:
         self.step = self.resumed.step if self.resumed else 0  # the last step that was saved
@@ -100,7 +101,7 @@ class Checkpointer:
         self.after_step(step, engine)
 
     def _is_due(self, step: int) -> bool:
-        every = self.config.train.save_every
+        every = self.config.train.steps_between_saves(self.steps_per_epoch)
         return bool(every and step % every == 0)
 
     def _save_final(self, step: int, model: torch.nn.Module) -> bool:

@@ -10,6 +10,8 @@ import numpy as np
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.config.choices import LENGTH_POWERS
 from cluster_ds.console import only_errors_logged, progress
+from cluster_ds.data.examples import Examples
+from cluster_ds.data.prefixes import with_prompts_trained
 from cluster_ds.errors import Diverged, UserError
 from cluster_ds.models.loading import DataRequirements, hash_weights, load_model
 from cluster_ds.models.lora import add_adapter
@@ -116,6 +118,8 @@ def _trial(config: Config, rate: float, pool: Pool, plan: Plan, design: _Design)
 def _score(trainer: Trainer, config: Config, pool: Pool, plan: Plan, scored: np.ndarray) -> float:
     """Returns the job's own loss on the `scored` rows, or infinity if it is not finite."""
     rows, weights = pool.examples.take(scored), plan.weights[plan.clusters[scored]]
+    if config.data.train_on_prompt:
+        rows = Examples.of(map(with_prompts_trained, rows))
     weights = weights * rows.trained_counts ** LENGTH_POWERS[config.train.loss]
     losses = trainer.runner.collect(row_losses, rows, "Scoring")
     loss = pool.workers.sum(0 if losses is None else np.average(losses[:, 0], weights=weights))

@@ -34,6 +34,9 @@ SAME_WORKERS = {
     "adafactor": {"optimizer.name": "adafactor"},
     "magicoder": {"optimizer.name": "adafactor", "model.dtype": "bfloat16"}
     | {"optimizer.master_weights": False},
+    "8bit": {"optimizer.name": "adamw_8bit", "model.dtype": "bfloat16", "train.epochs": 1.7}
+    | {"schedule.min_lr_ratio": 0.2},
+    "whole": {**LORA, "peft.modules_to_save": "[embed_tokens,lm_head]", "zero.stage": 2},
     "qlora": {**LORA, "peft.method": "qlora", "zero.stage": 2},
     "balanced": {"selection.method": "balanced", "selection.resample": True, "selection.k": 3}
     | {"selection.embedding": "tokens", "train.loss": "token"},

@@ -1,0 +1,21 @@
+"""The reasons that the tables of several peers give for leaving a key out."""
+
+LOADING = "A job loads, caches and batches its rows and its model by itself."
+LAUNCH = "The launcher sets up the workers."
+KERNELS = "A job chooses its kernels, and uses Liger's on a GPU where they are installed."
+SHARDING = "zero.stage=auto shards the job if it does not fit otherwise."
+LOGGING = "Every step is logged, and the run gets a report."
+RESUMING = "A run keeps whole checkpoints, and the same command resumes it."
+EVALUATION = "The held-out loss is measured before and after training."
+PACKING = "Rows are packed without padding, and never attend to each other."
+GENERATING = "It is for generating or exporting, which are commands of their own."
+TOWERS = "Vision and audio towers are always frozen, and the text decoder is tuned."
+SOME_LAYERS = "Full tuning trains every weight of the decoder. For fewer, set peft=lora."
+TOKENIZER = (
+    "The tokenizer is used as the model has it. To change it, save it with the model in a folder, "
+    "and give that as model.name."
+)
+LORA_OPTIONS = "A new adapter is plain LoRA. Make it with peft, and give its folder as model.name."
+EIGHT_BITS = "The base stays in 16 bits. peft=qlora would take it to 4."
+ALL_LINEAR = "Every linear layer of the decoder but the head gets an adapter by default."
+PROCESSES = "Tokenising takes every core, unless data.processes is set."

@@ -1,0 +1,2 @@
+# bitsandbytes' AdamW, whose moments take 8 bits each.
+name: adamw_8bit
