@@ -42,6 +42,7 @@ JOBS: dict[str, dict[str, Any]] = {
     "Axolotl, chats, rsLoRA, a whole head, 8-bit AdamW": AXOLOTL
     | {"datasets": [{"path": "chats.jsonl", "type": "chat_template"}], "learning_rate": 2e-4}
     | {"adapter": "lora", "lora_r": 16, "lora_alpha": 16, "lora_target_linear": True}
+    | {f"lora_{part}_kernel": False for part in ("mlp", "qkv", "o", "embedding")}  # they need a GPU
     | {"peft_use_rslora": True, "lora_modules_to_save": ["lm_head"], "optimizer": "adamw_bnb_8bit"},
     "LLaMA-Factory, LoRA, prompts trained": FACTORY
     | {"learning_rate": 5e-4, "train_on_prompt": True},
