@@ -19,6 +19,7 @@ FROZEN_TOWERS_MARK = "frozen-towers-"
 # The hash of an adapter that tuning goes on with follows its base model's, after this.
 ADAPTER_MARK = "+"
 OWN_TEMPLATE = "your own"  # stands for the name of a prompt that the user wrote
+LARGE_SHARE = 0.05  # a category or source with this much of the pool matters to a verdict
 
 Status = Literal["running", "finished", "failed", "interrupted"]
 _NOT_YET: Any = None  # the value of a field until the job has got that far
@@ -45,6 +46,15 @@ class AuditCounts(TypedDict):
     harmful: int  # the same, without those that are only copies
     kept: int  # by the plan
     harmful_kept: int
+
+
+class LabelLoss(TypedDict):
+    """The held-out rows of one category or source."""
+
+    name: str
+    rows: int
+    share_of_pool: float
+    loss: float | None  # None without rows
 
 
 class Trial(TypedDict):
@@ -78,6 +88,8 @@ class RunSummary:
     warnings: Sequence[str] = ()  # they may quote the rows, as `error` may
     id: str = ""
     role: dict[str, Any] | None = None
+    same_as: str | None = None  # the folder of the sweep's job whose result this one took over
+    same_as_seconds: float = 0  # the time that job trained for
     starts: int = 0
     auto: Sequence[str] = ()
     choices: Sequence[str] = ()  # a line for each choice of `recipe=auto`, with its reason
@@ -108,6 +120,8 @@ class RunSummary:
     tokens_trained: int = 0
     tokens_computed: int = 0
     has_model: bool = False
+    model_removed: bool = False  # by `sweep.keep_models`
+    plan_marks: Sequence[str] = ()  # the plan's warnings, in a few words that quote no row
     diverged: bool = False  # whether the job has warned that its training loss rose
 
     eval_off_target: bool = False  # the rows were chosen for a target, and the held-out ones not
@@ -118,6 +132,8 @@ class RunSummary:
     eval_loss_by_group_before: list[float | None] | None = None
     eval_loss_by_group: list[float | None] | None = None
     eval_rows_by_group: list[int] | None = None
+    eval_loss_by_label_before: dict[str, list[LabelLoss]] | None = None
+    eval_loss_by_label: dict[str, list[LabelLoss]] | None = None
     best_step: int | None = None
     best_eval_loss: float | None = None
     evaluations_since_best: int = 0

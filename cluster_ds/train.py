@@ -32,6 +32,7 @@ def run(
     """Runs one job, and returns its closing summary. Every worker calls this."""
     from cluster_ds.jobs.prepare import prepare_job
     from cluster_ds.jobs.recorder import RunRecorder
+    from cluster_ds.jobs.same_jobs import find_same_job
     from cluster_ds.jobs.served_tokens import choose_tuned_tokens
     from cluster_ds.models.lora_targets import check_targets
     from cluster_ds.models.packed.recurrence import require_backward
@@ -56,6 +57,9 @@ def run(
     plan = _select(config, pool, job.saved_plan, recorder)
     config = recorder.config
 
+    if trains and not checkpoint and (same := find_same_job(config, summary, label, workers)):
+        recorder.record_same_result(same)
+        trains = False
     if trains:
         for warning in length_warnings(config, plan):
             log.warning(warning)
@@ -232,7 +236,7 @@ def _choose_weights(
         best.restore()
         return best.loss
     if last_loss is not None:
-        recorder.record_breakdown(held_out.latest)
+        recorder.record_breakdown(held_out.latest, held_out.data)
     return last_loss
 
 
@@ -246,7 +250,7 @@ def _follow_best(
         best.observe(step, held_out.latest.by_row)
     recorder.record_best_step(best)
     if best.has_weights and best.step == step:
-        recorder.record_breakdown(held_out.latest)
+        recorder.record_breakdown(held_out.latest, held_out.data)
 
 
 if __name__ == "__main__":

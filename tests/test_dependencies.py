@@ -90,7 +90,7 @@ def test_every_range_has_a_lower_bound_and_holds_the_tested_version(setup):
 
 @pytest.mark.parametrize("name", INTERNALS_USED)
 def test_a_library_whose_internals_we_use_is_held_to_the_tested_release(setup, name):
-    (requirement,) = (r for r in map(Requirement, for_users(setup)) if r.name == name)
+    (requirement,) = {r for r in map(Requirement, for_users(setup)) if r.name == name}
     major, minor, *_ = Version(version(name)).release
 
     assert not requirement.specifier.contains(f"{major}.{minor + 1}")

@@ -69,6 +69,8 @@ TUNED += ["zero.stage=1", "train.keep_best=true", "train.eval_every=1"]
 TUNED += ["evaluate.suite=answers", "evaluate.max_new_tokens=8"]
 # It also gave each of these to `cluster-ds select`, with selection.budget=0.5 and that cache.
 BASELINES = {"ifd": {}, "s2l": {"proxy_model": "model"}}
+# Both commits held these rows out by default. What they cached is of the rest.
+RELEASED_SPLIT = ["data.holdout=0.05", "data.holdout_by=position"]
 
 
 @pytest.fixture
@@ -133,7 +135,7 @@ def test_a_baselines_stored_results_come_from_its_cache(stored, method):
     def entries():
         return sorted(stored.glob("dece820/cache/*/*.npy"))
 
-    before, overrides = entries(), ["cache_dir=dece820/cache", "data.holdout=0.05"]
+    before, overrides = entries(), ["cache_dir=dece820/cache", *RELEASED_SPLIT]
     settings = {"method": method, "budget": 0.5, **BASELINES[method]}
     plan = cluster_ds.select("rows.jsonl", "model", overrides=overrides, **settings)
 
@@ -219,7 +221,7 @@ def test_a_stored_token_cache_gives_the_sequences_of_its_rows(stored):
     (folder,) = (CHECKOUT / "tests/stored/v2/cache/tokens").iterdir()
     tokenizer = AutoTokenizer.from_pretrained("model")
     entry = StoredEntry.read(folder)
-    examples = TokenisedRows.of([entry], entry.report).examples
+    examples = TokenisedRows.of([entry], entry.report, contents=None).examples
 
     assert [len(example.sequences) for example in examples] == [1, 5]
     for example, row in zip(examples, read_lines(folder.parents[1] / "text.jsonl"), strict=True):
@@ -228,7 +230,7 @@ def test_a_stored_token_cache_gives_the_sequences_of_its_rows(stored):
 
 def test_the_releases_embeddings_and_clusters_come_from_its_cache(stored, log):
     plan = cluster_ds.select(
-        "rows.jsonl", "model", budget=0.6, k=2, overrides=["cache_dir=cache", "data.holdout=0.05"]
+        "rows.jsonl", "model", budget=0.6, k=2, overrides=["cache_dir=cache", *RELEASED_SPLIT]
     )
 
     assert "Embeddings come from the cache" in log.text

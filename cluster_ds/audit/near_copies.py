@@ -5,12 +5,13 @@ from sklearn.preprocessing import normalize
 
 from cluster_ds.audit.texts import Texts, blocks_of, first_with
 from cluster_ds.audit.words import ANSWER, PROMPT, Words, row_products, scaled
+from cluster_ds.random_streams import mix64
 from cluster_ds.selection.candidates import (
     band_keys,
     jaccard_indices,
     minhash_signatures,
 )
-from cluster_ds.selection.ngrams import first_with_key, mix64
+from cluster_ds.selection.ngrams import first_with_key
 
 _MIN_JACCARD = 0.15  # of the bigrams
 _OWN_ANSWER_WORDS = 6  # two rows seldom share so long an answer by chance

@@ -16,6 +16,7 @@ from cluster_ds.cli.parsers import (
     own_keys,
     peer_file,
     run_folders,
+    two_runs,
 )
 from cluster_ds.config import command_schema
 from cluster_ds.config.schema import FILE_KEYS
@@ -101,6 +102,21 @@ COMMANDS = {
         run_folders,
         "cluster_ds.reporting.report_html.command:report",
     ),
+    "explain": Command(
+        "say what became of a row: skipped, held out, dropped, or trained in which steps",
+        own_keys(command_schema.ExplainConfig, ["data.path"], texts=["text", "id"]),
+        "cluster_ds.history.explain:explain",
+    ),
+    "diff": Command(
+        "say which keys and which rows differ between two runs",
+        two_runs,
+        "cluster_ds.history.diff:diff",
+    ),
+    "subset": Command(
+        "write a run's trained and held-out rows for another trainer",
+        own_keys(command_schema.SubsetConfig, ["data.path", "data.eval_path"]),
+        "cluster_ds.history.subset:subset",
+    ),
     "dashboard": Command(
         "create a wandb workspace for the project's runs",
         own_keys(command_schema.DashboardConfig, ["wandb.project", "wandb.entity"]),
@@ -130,6 +146,8 @@ examples:
   cluster-ds generate run=runs/my_run prompt="What is the capital of Japan?"
   cluster-ds evaluate run=runs/my_run suite=medical
   cluster-ds report runs/a runs/b
+  cluster-ds diff runs/a runs/b
+  cluster-ds explain run=runs/my_run row=17
   cluster-ds export run=runs/my_run
   cluster-ds cache prune_after_days=30
   cluster-ds train --cfg job        (lists every key)

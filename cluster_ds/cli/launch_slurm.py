@@ -18,6 +18,7 @@ from cluster_ds.config.layers import own_hydra
 from cluster_ds.config.overrides import quoted
 from cluster_ds.console import log, printable
 from cluster_ds.errors import UserError, first_line
+from cluster_ds.jobs.best_models import keep_best_models
 from cluster_ds.jobs.changed_data import refuse_changed_data
 from cluster_ds.jobs.preflight import job_problems
 from cluster_ds.jobs.search import search
@@ -89,7 +90,10 @@ class _Queue:
 
     def finish(self) -> str:
         folders = [self._folder(job) for job in self.jobs]
-        return finish_sweep(self.jobs, folders, self.causes) if folders else ""
+        if not folders:
+            return ""
+        keep_best_models(self.jobs[0], folders[0])
+        return finish_sweep(self.jobs, folders, self.causes)
 
     def _is_done(self, job: Job) -> bool:
         """Returns whether the job has finished already, so that it need not wait in the queue.

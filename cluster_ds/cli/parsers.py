@@ -68,6 +68,13 @@ def run_folders(command: str, argv: Sequence[str]) -> Calls:
     return [(parse_folders(f"cluster-ds {command}", argv),)]
 
 
+def two_runs(command: str, argv: Sequence[str]) -> Calls:
+    """Takes the folders of two runs, for `function(first, second)`."""
+    parser = argparse.ArgumentParser(prog=f"cluster-ds {command}")
+    parser.add_argument("runs", nargs=2, metavar="RUN", help="the earlier run, then the later")
+    return [tuple(Path(run).expanduser() for run in parser.parse_args(argv).runs)]
+
+
 def peer_file(command: str, argv: Sequence[str]) -> Calls:
     """Takes another trainer's file and its workers, for `function(file, workers)`."""
     parser = argparse.ArgumentParser(

@@ -92,6 +92,31 @@ class AnalyzeConfig:
 
 
 @dataclass(kw_only=True)
+class ExplainConfig:
+    """The keys of `cluster-ds explain`, apart from `data.path`."""
+
+    run: str | None = setting(None, "The folder of a run that has selected its rows.")
+    row: int | None = setting(None, "The row's number, from 0 and over all sources.", at_least(0))
+    text: str | None = setting(None, "Words in the row, as they are typed.", NOT_EMPTY)
+    id: str | None = setting(None, "The row's value in `id_column`.", NOT_EMPTY)
+    id_column: str = setting("id", "The column of your own ids.", NOT_EMPTY)
+
+
+@dataclass(kw_only=True)
+class SubsetConfig:
+    """The keys of `cluster-ds subset`, apart from the paths of the data."""
+
+    run: str | None = setting(None, "The folder of a finished run, or of a selection.")
+    format: str = setting(
+        "original", "The rows' own columns, or `messages`.", one_of(("original", "messages"))
+    )
+    epochs: int | None = setting(
+        None, "Writes the rows of this many epochs; those of the run unless set.", at_least(1)
+    )
+    output_dir: str | None = setting(None, "A new or empty folder; one in the run's unless set.")
+
+
+@dataclass(kw_only=True)
 class DashboardConfig:
     """The keys of `cluster-ds dashboard`, apart from the project and the entity."""
 

@@ -95,7 +95,7 @@ def _warn_of_unused_keys(settings: EvaluateConfig, given: list[str]) -> None:
 def parse_folders(prog: str, argv: Sequence[str]) -> list[Path]:
     """Returns the folders that are given, or that the given config files name."""
     about = "a run's folder or a sweep's, or the config file that names it"
-    parser = new_parser(prog, "Writes report.html in the first folder.", "DIR", about)
+    parser = new_parser(prog, "Writes its page in the first folder.", "DIR", about)
     arguments = parser.parse_intermixed_args(argv)
     typed = [
         _folder_of_file(arguments, [w]) if is_config_file(w) else w for w in arguments.overrides

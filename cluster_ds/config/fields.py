@@ -46,10 +46,12 @@ class Setting:
     is_tunable: bool = False
     # False for a key that is newer than a cache. Entries then keep their names unless it is set.
     default_in_cache_key: bool = True
+    # What a run did whose release lacked the key, if a job would now do otherwise.
+    before: Any = None
 
 
 def setting(
-    default: Any, doc: str, rule: Rule | None = None, needs: Sequence[Need] = (), **flags: bool
+    default: Any, doc: str, rule: Rule | None = None, needs: Sequence[Need] = (), **flags: Any
 ) -> Any:
     """Declares a key as a dataclass field. `flags` are those of `Setting`."""
     metadata = {"setting": Setting(default, doc, rule, needs, **flags)}
@@ -134,13 +136,15 @@ def with_overrides(settings: T, values: dict[str, Any]) -> T:
 
 
 def from_dict(schema: type[T], values: dict[str, Any]) -> T:
-    """Reads the settings that a run stored. A key added since that release takes its default."""
+    """Reads the settings that a run stored. A key added since takes the value that it ran by."""
     settings: Any = schema()
     for entry in fields(settings):
         if entry.name in values:
             default, value = getattr(settings, entry.name), values[entry.name]
             stored = from_dict(type(default), value) if is_dataclass(default) else value
             setattr(settings, entry.name, stored)
+        elif (declared := entry.metadata.get("setting")) and declared.before is not None:
+            setattr(settings, entry.name, declared.before)
     return settings
 
 

@@ -172,7 +172,7 @@ class DataConfig:
     )
     holdout: float = setting(
         0.05,
-        "The share of rows that is held out before selection; 0 for none.",
+        "Each row's chance to be [held out](data.md#held-out-rows) before selection; 0 for none.",
         BELOW_ONE,
         needs=[needs.NO_EVAL_PATH],
     )
@@ -182,6 +182,14 @@ class DataConfig:
         "share their embeddings and are scored on the same rows.",
         SEED,
         needs=[needs.DRAWN_ROWS],
+    )
+    holdout_by: str = setting(
+        "content",
+        "By `content`, a row stays on its side when the data changes. By `position`, exactly the "
+        "share is held out, and any change draws it again.",
+        one_of(("content", "position")),
+        needs=[needs.DRAWN_ROWS],
+        before="position",
     )
     max_rows: int | None = setting(
         None, "Reads at most this many rows from the start of `data.path`.", at_least(1)
@@ -522,6 +530,7 @@ class TrainConfig:
         auto_or_whole(at_least(1)),
         affects_result=False,
         has_auto=True,
+        before=1,
     )
     tile_mlp: Any = setting(
         False,
@@ -530,6 +539,7 @@ class TrainConfig:
         _AUTO_OR_SWITCH,
         affects_result=False,
         has_auto=True,
+        before=False,
     )
     save_every: int | None = setting(
         500,
@@ -811,6 +821,17 @@ class CompareConfig:
 
 
 @dataclass(kw_only=True)
+class SweepConfig:
+    keep_models: int | None = local_setting(
+        None,
+        "Keeps the weights of only this many of a [sweep's](sweeps.md#disk-space) jobs: those with "
+        "the lowest held-out loss.",
+        at_least(0),
+        needs=[needs.HELD_OUT_ROWS],
+    )
+
+
+@dataclass(kw_only=True)
 class EvaluateConfig:
     suite: Any = local_setting(
         None,
@@ -890,6 +911,7 @@ class Config:
     inspect: InspectConfig = field(default_factory=InspectConfig)
     doctor: DoctorConfig = field(default_factory=DoctorConfig)
     compare: CompareConfig = field(default_factory=CompareConfig)
+    sweep: SweepConfig = field(default_factory=SweepConfig)
     report_to: Any = local_setting(
         None,
         "Also logs to `tensorboard` or `mlflow`, or to both with `[tensorboard,mlflow]`.",

@@ -125,6 +125,8 @@ def _for_other_commands(job: "Job", keys: list[str], command: str) -> dict[str, 
             unused[key] = "`cluster-ds inspect`"
         elif key.startswith("compare.") and command != "compare":
             unused[key] = "`cluster-ds compare`"
+        elif key.startswith("sweep.") and not (job.sweep and command == "train"):
+            unused[key] = "`cluster-ds train -m`"
         elif is_for_scoring or (is_for_training and only_selects):
             unused[key] = "`cluster-ds train`"
     return unused

@@ -35,8 +35,9 @@ SCHEMA = "cluster_ds_schema"
 
 _MAX_BYTES = 2**20
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-32")
-# A run of an earlier release lacks these keys, and ran as these values do.
-_BEFORE_THEY_WERE_KEYS = {"train.sequence_parallel": 1, "train.tile_mlp": False}
+_BEFORE_THEY_WERE_KEYS = {
+    key: each.before for key, each in settings_of(Config).items() if each.before is not None
+}
 # Every release wrote these into a run's config.yaml, and `--cfg job` prints them.
 _WHOLE = {"model", "data", "selection", "train", "optimizer", "schedule", "zero", "peft", "wandb"}
 _WHOLE |= {"inspect", "seed", "workers", "output_dir", "cache_dir", "verbose"}

@@ -13,8 +13,18 @@ from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.mixing import describe_mix, split_rows
 from cluster_ds.data.read_report import TOKENISATION, ReadReport
+from cluster_ds.data.row_records import (
+    HELD_OUT,
+    POOL,
+    SKIPPED,
+    STATES,
+    UNUSED,
+    RowRecords,
+    trained_before,
+)
 from cluster_ds.data.rows.schemas import require_named_columns
 from cluster_ds.data.serving import has_prompts
+from cluster_ds.data.token_cache import TokenisedRows
 from cluster_ds.data.tokenising import tokenise
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers
@@ -39,6 +49,9 @@ class Data:
     eval_report: ReadReport | None  # None without data.eval_path
     mix: list[str]  # what data.weights takes from each path, in words
     context_length: int | None  # the model's
+    tokenised: TokenisedRows  # every row of data.path that was not skipped
+    held_out_contents: np.ndarray  # see row_contents.py
+    held_out_trained: np.ndarray  # bool: whether a run that this job goes on from trained on it
     token_entries: tuple[str, ...] = ()  # hashes of the files, the template and the tokenizer
 
     @property
@@ -49,8 +62,20 @@ class Data:
 
     @cached_property
     def held_out_in_pool(self) -> int:
-        """How many held-out rows have a duplicate in the pool."""
-        return int(np.isin(self.held_out_hashes, self.pool_hashes).sum())
+        """How many held-out rows have a duplicate in the pool, or were trained on before."""
+        return int((np.isin(self.held_out_hashes, self.pool_hashes) | self.held_out_trained).sum())
+
+    def records(self) -> RowRecords:
+        read, rows = self.tokenised, self.tokenised.examples.rows
+        states = np.full(len(read.contents), STATES.index(SKIPPED), np.int8)
+        states[rows] = STATES.index(UNUSED)
+        states[self.pool.rows] = STATES.index(POOL)
+        if not self.eval_report:
+            states[self.held_out.rows] = STATES.index(HELD_OUT)
+        positions = np.full(len(states), -1)
+        positions[rows] = np.arange(len(rows))
+        categories = read.index["category"].take(pa.array(positions, mask=positions < 0))
+        return RowRecords.of(self.report, read.contents, states, categories)
 
     @property
     def length_fix(self) -> str:
@@ -138,11 +163,19 @@ def read_data(
     require_named_columns(settings.columns, main.report.columns, config.recipe != "none")
 
     fraction = 0 if evaluation else settings.holdout
-    in_pool, held = split_rows(main.report, settings, fraction)
+    contents = main.contents[main.examples.rows]
+    in_pool, held = split_rows(main.report, settings, fraction, contents)
     used = in_pool | held
     if pool_rows is not None:
         in_pool = np.isin(main.examples.rows, pool_rows)
         held, used = used & ~in_pool & bool(fraction), used | in_pool
+    trained = np.empty(0, np.uint64)
+    if evaluation or (fraction and settings.holdout_by == "content"):
+        trained = workers.on_main(lambda: trained_before(config))
+    if (known := held & np.isin(contents, trained)).any():
+        held = held & ~known
+        in_pool = in_pool | known if pool_rows is None else in_pool
+        _say_what_is_not_held_out(int(known.sum()), int(held.sum()))
     if pool_rows is None and held.sum() > _MANY_HELD_OUT:
         enough = f"{_MANY_HELD_OUT / 10 / used.sum():.1g}"
         log.warning(
@@ -151,6 +184,7 @@ def read_data(
         )
     held_out = evaluation[0].examples if evaluation else main.examples.take(held)
     held_out_index = evaluation[0].index if evaluation else main.index.filter(pa.array(held))
+    held_out_contents = (evaluation[0] if evaluation else main).contents[held_out.rows]
     return Data(
         usable=main.examples if used.all() else main.examples.take(used),
         pool=main.examples.take(in_pool),
@@ -163,8 +197,19 @@ def read_data(
         eval_report=evaluation[0].report if evaluation else None,
         mix=describe_mix(main.report, settings, used) if settings.weights else [],
         context_length=tokenizer.context_length,
+        tokenised=main,
+        held_out_contents=held_out_contents,
+        held_out_trained=np.isin(held_out_contents, trained),
         token_entries=tuple(name for part in (main, *evaluation) for name in part.entries),
     )
+
+
+def _say_what_is_not_held_out(known: int, left: int) -> None:
+    text = f"model.name was trained on {known:,} of the rows drawn to be held out, so they are not."
+    if left:
+        log.info(text)
+    else:
+        log.warning(f"{text} None is left to judge the model by. Give some as data.eval_path.")
 
 
 def warn_if_above_context(config: DataConfig, context_length: int | None) -> None:

@@ -8,24 +8,42 @@ from cluster_ds.config import DataConfig
 from cluster_ds.config.fields import as_list
 from cluster_ds.data.read_report import ReadReport
 from cluster_ds.errors import UserError
+from cluster_ds.random_streams import mix64
 
 
 def split_rows(
-    report: ReadReport, settings: DataConfig, holdout: float
+    report: ReadReport, settings: DataConfig, holdout: float, contents: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns masks of the usable rows: those in the pool, and those held out.
 
-    With `data.weights`, the rest of a source that has more rows than its share is in neither.
+    `contents` are their hashes. With `data.weights`, the rest of a source that has more rows than
+    its share is in neither.
     """
-    n_rows = report.counts.usable
-    order = np.random.default_rng(settings.holdout_seed).permutation(n_rows)
-    in_pool, held = np.zeros(n_rows, dtype=bool), np.zeros(n_rows, dtype=bool)
-    groups = _draw_shares(order, report, settings) if settings.weights else [order]
-    for rows in groups:
+    n_rows, seed = report.counts.usable, settings.holdout_seed
+    draws = None
+    if settings.holdout_by == "position":
+        order = np.random.default_rng(seed).permutation(n_rows)
+    else:
+        draws = _draws(contents, seed, 0)
+        order = np.argsort(_draws(contents, seed, 1)) if settings.weights else np.arange(n_rows)
+    used, held = np.zeros(n_rows, dtype=bool), np.zeros(n_rows, dtype=bool)
+    for rows in _draw_shares(order, report, settings) if settings.weights else [order]:
+        used[rows] = True
+        if not (holdout and len(rows)):
+            continue
         # Any share above 0 takes at least one row, but never all.
-        count = min(max(1, round(holdout * len(rows))), max(0, len(rows) - 1)) if holdout else 0
-        held[rows[:count]], in_pool[rows[count:]] = True, True
-    return in_pool, held
+        if draws is None:
+            held[rows[: min(max(1, round(holdout * len(rows))), len(rows) - 1)]] = True
+        else:
+            own = draws[rows]
+            held[rows] = ((own < holdout) | (own == own.min())) & (own < own.max())
+    return used & ~held, held
+
+
+def _draws(contents: np.ndarray, seed: int, stream: int) -> np.ndarray:
+    """Returns a number from 0 to 1 for each row. Runs rely on it, so it must never change."""
+    key = mix64(np.array([2 * seed + stream], np.uint64))
+    return (mix64(contents ^ key) >> np.uint64(11)) / 2**53
 
 
 def describe_mix(report: ReadReport, settings: DataConfig, used: np.ndarray) -> list[str]:

@@ -10,7 +10,7 @@ from cluster_ds.data.truncation import Truncation
 
 # Increase this whenever the same file would give different tokens. Runs and plans record it.
 TOKENISATION = 3
-_REASONS_LISTED = 10
+_REASONS_LISTED, _SKIPPED_LISTED = 10, 10_000
 
 
 @dataclass
@@ -68,6 +68,8 @@ class ReadReport:
     corrected: int = 0  # the same, for format 2
     # For each reason to skip a row or warn of it: how many rows have it, and where the first is.
     findings: dict[str, tuple[int, str]] = field(default_factory=dict)
+    # The first rows that were skipped for each reason. Entries of format 3 list none.
+    skipped_rows: dict[str, list[int]] = field(default_factory=dict)
     # The sources whose rows were chosen by a split column, and those that lack the named split.
     split_by_column: list[str] = field(default_factory=list)
     unsplit: list[str] = field(default_factory=list)
@@ -82,6 +84,10 @@ class ReadReport:
         earlier, first = self.findings.get(reason, (0, location))
         self.findings[reason] = earlier + count, first
 
+    def add_skipped(self, reason: str, rows: list[int]) -> None:
+        listed = self.skipped_rows.setdefault(reason, [])
+        listed += rows[: _SKIPPED_LISTED - len(listed)]
+
     def describe_findings(self) -> list[str]:
         lines = []
         commonest = sorted(self.findings.items(), key=lambda item: -item[1][0])
@@ -94,6 +100,8 @@ class ReadReport:
 
     def add(self, later: "ReadReport") -> None:
         """Takes in the report of the rows that follow, apart from their hash."""
+        for reason, rows in later.skipped_rows.items():
+            self.add_skipped(reason, [self.counts.read + row for row in rows])
         for name, count in vars(later.counts).items():
             setattr(self.counts, name, getattr(self.counts, name) + count)
         self.truncation.merge(later.truncation)

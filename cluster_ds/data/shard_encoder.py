@@ -2,7 +2,6 @@
 
 import gc
 import itertools
-import json
 import os
 import pickle
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ import pyarrow as pa
 from cluster_ds.config import DataConfig
 from cluster_ds.data.examples import Example, Examples
 from cluster_ds.data.read_report import ReadReport
+from cluster_ds.data.row_contents import content_line
 from cluster_ds.data.rows.conversation import Conversation, Pretokenised
 from cluster_ds.data.rows.raw_row import RawRow
 from cluster_ds.data.rows.schemas import ParsedRow, SchemaReader
@@ -29,7 +29,7 @@ from cluster_ds.errors import UserError
 
 _DEFAULT_MAX_LENGTH = 2048
 _BATCH_CHARACTERS = 2**22  # tokenised at once; offsets take some 100 bytes a token
-_CONTENT_ENCODER = json.JSONEncoder(default=str)
+_TOO_LONG = "no token of its response lies within data.max_length"
 _ALL_TRAINED = "data.train_on_prompt=true also trains the turns or tokens that the row leaves out"
 
 
@@ -85,13 +85,16 @@ class ShardEncoder:
         records = map(RawRow, shard.columns, shard.locations)
         for number, record in enumerate(records, shard.first_row):
             row = schemas.read(record)
-            contents.append(_content_line(row))
+            contents.append(content_line(row))
             report.reread += row.reread
             report.corrected += row.corrected
             if shard.unanswered and (answered := _with_stand_in(row.content, shard.unanswered)):
                 row = replace(row, content=answered)
                 questions.add(number)
-            if content := self._render(row, record.location, report):
+            content = self._render(row, record.location, report)
+            if isinstance(content, str):
+                report.add_skipped(content, [number - shard.first_row])
+            else:
                 parsed.append((number, row.category, content))
                 shapes[str(row.schema)] = None
 
@@ -108,6 +111,8 @@ class ShardEncoder:
                 categories.append(category)
                 counts.truncated += is_truncated
                 counts.sequences += len(fitted)
+            else:
+                report.add_skipped(_TOO_LONG, [number - shard.first_row])
         counts.read, counts.usable = len(shard.columns), len(kept)
         counts.skipped_no_response = len(parsed) - len(kept)
         examples = Examples.of(kept)
@@ -119,12 +124,12 @@ class ShardEncoder:
 
     def _render(
         self, row: ParsedRow, location: str, report: ReadReport
-    ) -> list[Rendered] | Pretokenised | None:
-        """Applies the template to `row`. A skipped row is counted in `report`, and gives None."""
+    ) -> list[Rendered] | Pretokenised | str:
+        """Applies the template. A skipped row is counted in `report`, and gives the reason."""
         counts = report.counts
         if row.is_bad:
             counts.skipped_by_verdict += 1
-            return None
+            return "data.columns.verdict does not mark its answer as good"
         if self._settings.train_on_prompt and _has_untrained_answers(row.content):
             report.add_finding(_ALL_TRAINED, location)
         if isinstance(row.content, Pretokenised):
@@ -136,17 +141,17 @@ class ShardEncoder:
         except Refused as error:
             counts.skipped_by_template += 1
             report.add_finding(f"skipped, because the chat template refuses it: {error}", location)
-            return None
+            return f"the chat template refuses it: {error}"
         except Unrenderable as error:
             counts.skipped_incomplete += 1
             report.add_finding(f"skipped, because {error}", location)
-            return None
+            return str(error)
         for warning in dict.fromkeys(warnings):
             report.add_finding(warning, location)
         counts.skipped_empty += not sequences
         if not self._settings.train_empty_reasoning:
             sequences = list(map(self.template.without_empty_reasoning, sequences))
-        return sequences or None
+        return sequences or "it has no prompt or no response"
 
     def _require_known_ids(self, row: Pretokenised, location: str) -> None:
         """An id beyond the vocabulary shows that another tokenizer made the row."""
@@ -225,19 +230,3 @@ def _with_stand_in(content: object, text_is: str) -> Conversation | None:
 def _before_last_response(sequence: Tokens) -> Tokens:
     end = Example(0, *sequence).responses[-1].start
     return sequence[0][:end], sequence[1][:end]
-
-
-def _content_line(row: ParsedRow) -> str:
-    """Plans store a hash of these, so the same row must give the same line in every release."""
-    content: object = row.content
-    if isinstance(conversation := row.content, Conversation):
-        content = [
-            conversation.messages,
-            conversation.trained,
-            conversation.input,
-            conversation.tools,
-            *([conversation.variables] if conversation.variables else []),
-        ]
-    elif isinstance(row.content, Pretokenised):
-        content = row.content.sequences
-    return _CONTENT_ENCODER.encode(content) + "\n"

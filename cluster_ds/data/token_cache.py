@@ -51,6 +51,11 @@ class StoredEntry:
         except OSError:
             return False
 
+    @property
+    def has_contents(self) -> bool:
+        """An entry of format 3 has none."""
+        return (self.folder / CONTENTS).exists()
+
     def content_lines(self) -> Iterator[bytes]:
         return lines_in(pa.OSFile(str(self.folder / CONTENTS)))
 
@@ -63,9 +68,12 @@ class TokenisedRows:
     examples: Examples
     index: pa.Table  # for each example: digest, source_row, and source and category as dictionaries
     report: ReadReport
+    contents: np.ndarray  # the hash of each row that was read, usable or not
 
     @classmethod
-    def of(cls, entries: Sequence[StoredEntry], report: ReadReport) -> "TokenisedRows":
+    def of(
+        cls, entries: Sequence[StoredEntry], report: ReadReport, contents: np.ndarray
+    ) -> "TokenisedRows":
         """Memory-maps the entries. `report` is that of all of them."""
         folders = [entry.folder for entry in entries]
         input_ids, offsets = map_side_by_side([each / "input_ids.bin" for each in folders], "<i4")
@@ -86,7 +94,7 @@ class TokenisedRows:
         index = index.combine_chunks()
         arrays = np.concatenate(starts), index["tokens"].to_numpy(), np.concatenate(rows)
         examples = Examples(input_ids, trained, *arrays, np.concatenate(cuts))
-        return cls(tuple(entry.name for entry in entries), examples, index, report)
+        return cls(tuple(entry.name for entry in entries), examples, index, report, contents)
 
     @property
     def row_hashes(self) -> np.ndarray:

@@ -19,7 +19,7 @@ from cluster_ds.data.token_cache import FORMAT_VERSION
 from cluster_ds.data.tokenizer import Tokenizer
 
 # Every other key of `data` is in an entry's key as it is, so that a new one is never forgotten.
-_NOT_IN_KEY = {"weights", "holdout", "holdout_seed", "max_skipped", "processes"}
+_NOT_IN_KEY = {"weights", "holdout", "holdout_seed", "holdout_by", "max_skipped", "processes"}
 _NOT_IN_KEY |= {"drop", "drop_rows", "keep_rows"}
 # These are in it by what they come to.
 _NOT_IN_KEY |= {"path", "eval_path", "split", "eval_split", "subset", "revision", "max_rows"}

@@ -13,6 +13,7 @@ from cluster_ds.config import Config
 from cluster_ds.data.cache_entries import EntryInUse
 from cluster_ds.data.preprocess import Preprocessor
 from cluster_ds.data.read_report import ReadReport
+from cluster_ds.data.row_contents import content_hashes, read_rows
 from cluster_ds.data.shard_encoder import ShardEncoder
 from cluster_ds.data.source_rows import SourceRows
 from cluster_ds.data.token_cache import StoredEntry, TokenisedRows
@@ -37,15 +38,19 @@ def tokenise(
     encoder = ShardEncoder(config.data, tokenizer)
     in_use: list[EntryInUse] = []
 
-    def prepare(encode_all: Map) -> tuple[list[StoredEntry], ReadReport]:
+    def prepare(encode_all: Map) -> tuple[list[StoredEntry], ReadReport, np.ndarray]:
         rows = SourceRows(config.data, held_out, is_target, unanswered)
         preprocessor = Preprocessor(config, tokenizer, encoder, rows)
         entries, report = preprocessor.prepare(encode_all)
         in_use.extend(preprocessor.in_use.values())
-        return entries, report
+        if all(entry.has_contents for entry in entries):
+            lines = (line for entry in entries for line in entry.content_lines())
+        else:
+            lines = (row.line for row in read_rows(rows))
+        return entries, report, content_hashes(lines)
 
     processes = config.data.processes
-    entries, report = with_every_node(workers, processes, encoder, "tokenising", prepare)
+    entries, report, contents = with_every_node(workers, processes, encoder, "tokenising", prepare)
     with ExitStack() as copies:  # a mapped file outlives its name
         if workers.sum(not all(entry.is_visible for entry in entries)):
             scratch = _folder_for_copies(config, workers)
@@ -53,7 +58,7 @@ def tokenise(
             for number, entry in enumerate(entries):
                 folder = copies.enter_context(broadcast_files(entry.folder, scratch, workers))
                 entries[number] = replace(entry, folder=folder)
-        rows = TokenisedRows.of(entries, report)
+        rows = TokenisedRows.of(entries, report, contents)
     for entry_in_use in in_use:
         entry_in_use.for_life_of(rows.examples.input_ids)
     hashes = np.sort(rows.row_hashes)

@@ -16,6 +16,7 @@ from cluster_ds.config.validation import check_settings
 from cluster_ds.console import quiet_libraries
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.opening import (
+    can_do_without_pool,
     explain_failed_write,
     explain_out_of_memory,
     open_run_or_model,
@@ -67,17 +68,18 @@ def check_request(settings: ScoringConfig, shared: dict[str, Any]) -> tuple[Conf
     if (shared.get("workers") or 1) > 1 and "answers" not in suites_of(settings):
         raise UserError("Only suite=answers runs on several workers. Leave workers out.")
     if set(HELD_OUT_SUITES) & set(suites_of(settings)):
-        require_data(config)
+        require_data(config, only_held_out=can_do_without_pool(config, source))
     return config, source
 
 
 def evaluate_after_training(config: Config, workers: "Workers", stdout: TextIO) -> None:
     """Scores a finished run, skipping what was scored alike before. Every worker calls this."""
-    source = workers.on_main(lambda: Run.open_weights(config.output_dir, None, "evaluate"))
+    source = workers.on_main(lambda: Run.open(Path(config.output_dir or "").expanduser()))
     settings = replace(config.evaluate)
     settings.suite = workers.on_main(lambda: missing_suites(config, source))
     try:
         if settings.suite:
+            source = workers.on_main(source.with_weights)
             _score(settings, scoring_config(config, source), source, source.path, workers, stdout)
     except UserError as error:
         retry = _evaluate_command(source, settings)

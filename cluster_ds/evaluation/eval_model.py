@@ -1,15 +1,16 @@
 """The model that is being scored or analysed."""
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 
 from cluster_ds.config import Config, with_overrides
+from cluster_ds.console import log
 from cluster_ds.data.loading import Data, load_data
 from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.distributed.workers import Workers, local_device
 from cluster_ds.errors import UserError
+from cluster_ds.evaluation.opening import can_do_without_pool
 from cluster_ds.models.hub import load_tokenizer
 from cluster_ds.models.loading import DataRequirements, choose_dtype, hash_weights, load_model
 from cluster_ds.models.packed.model import PackedModel
@@ -46,13 +47,13 @@ class EvalModel:
 
     def held_out_data(self, suite: str) -> tuple[Data, Plan | None]:
         """Loads the data, with the run's plan if there is a run. It must have held-out rows."""
-        config = copy.deepcopy(self.config)
+        config = self.config
         plan: Plan | None
         if self.source:
-            data, plan = self.data_and_plan()
+            data, plan = self._data_of_run(self.source)
         elif config.data.path or config.data.eval_path:
             if config.data.path is None:
-                config.data.path, config.data.split = config.data.eval_path, config.data.eval_split
+                config = _without_pool(config)
             data, plan = load_data(config, self.tokenizer, self.workers, quietly=True), None
         else:
             raise UserError(
@@ -62,6 +63,26 @@ class EvalModel:
         if not len(data.held_out):
             raise UserError("No rows are held out. Give some with data.eval_path.")
         return data, plan
+
+    def _data_of_run(self, run: Run) -> tuple[Data, Plan | None]:
+        """Rows of `data.eval_path` can be scored without the pool. There is no plan then."""
+        try:
+            return self.data_and_plan()
+        except UserError as error:
+            if not self.config.data.eval_path:
+                raise UserError(f"{error} Or score other rows, as data.eval_path.") from None
+            if not can_do_without_pool(self.config, run):
+                raise
+        # As a job that went on from the run would, this finds the rows that it was trained on.
+        config = with_overrides(_without_pool(self.config), {"model.name": str(run.path)})
+        data = load_data(config, self.tokenizer, self.workers, quietly=True)
+        log.info("The run's own rows have changed or gone, so no loss is given by cluster.")
+        if known := int(data.held_out_trained.sum()):
+            log.warning(
+                f"The run was trained on {known:,} of the {len(data.held_out):,} rows of "
+                "data.eval_path, so its scores will look better than they are."
+            )
+        return data, None
 
     @property
     def stop_ids(self) -> list[int]:
@@ -95,3 +116,10 @@ class EvalModel:
     @property
     def _weights(self) -> WeightsLoader | None:
         return WeightsLoader(self.source, self.config, self.workers) if self.source else None
+
+
+def _without_pool(config: Config) -> Config:
+    """Loading needs a pool, so the rows of `data.eval_path` stand in for it."""
+    data = config.data
+    values = {"data.path": data.eval_path, "data.split": data.eval_split, "data.weights": None}
+    return with_overrides(config, values)

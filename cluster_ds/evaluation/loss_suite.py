@@ -44,7 +44,7 @@ def score_loss(eval_model: EvalModel, settings: EvaluateConfig) -> dict[str, Any
     # Maps each grouping (cluster, category, source) to the pool's and the held-out rows' labels.
     labels: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     before = None
-    has_pool = eval_model.source is not None or config.data.path is not None
+    has_pool = bool(plan) if eval_model.source else config.data.path is not None
     if settings.by_cluster and has_pool:
         pool = eval_model.untuned_pool(data, requirements)
         measured = measure(pool.model, _loss_and_embedding, "Held-out rows, untuned")

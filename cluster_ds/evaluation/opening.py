@@ -28,9 +28,17 @@ def open_run_or_model(
     return with_overrides(source.local_config(settings.base), shared), source
 
 
-def require_data(config: Config) -> None:
+def can_do_without_pool(config: Config, run: Run | None) -> bool:
+    """Whether `data.eval_path` has the rows to score, and the user has not named a pool."""
+    if run is None or not config.data.eval_path:
+        return False
+    ours, own = config.data, run.config.data
+    return (ours.path, ours.max_rows) == (own.path, own.max_rows)
+
+
+def require_data(config: Config, only_held_out: bool = False) -> None:
     """Raises if the files that a run was trained on, or held out, are no longer there."""
-    for key in "data.path", "data.eval_path":
+    for key in ["data.eval_path"] if only_held_out else ["data.path", "data.eval_path"]:
         for problem in missing_path_problems(key, flatten(config)[key]):
             raise UserError(f"{problem} If it has moved, give {key} again.")
 

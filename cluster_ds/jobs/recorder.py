@@ -14,11 +14,13 @@ from cluster_ds.audit.job_audit import JobAudit
 from cluster_ds.config import Config, with_overrides
 from cluster_ds.console import log
 from cluster_ds.data.listed_rows import listed_rows_hash
+from cluster_ds.data.loading import Data
 from cluster_ds.distributed.processes import write_launcher_note
 from cluster_ds.distributed.workers import Workers
 from cluster_ds.jobs.auto_choices import describe_choices
 from cluster_ds.jobs.callbacks import Callbacks
 from cluster_ds.jobs.job_warnings import collected_warnings
+from cluster_ds.jobs.same_jobs import RESULT_FIELDS, copy_result, training_warnings
 from cluster_ds.models.identity import hash_settings, is_comparable
 from cluster_ds.reporting.plan_summary import summarize_plan
 from cluster_ds.reporting.report_html.command import try_report
@@ -26,6 +28,7 @@ from cluster_ds.reporting.terminal_tables import closing_summary, cluster_table,
 from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.run_dir.json_files import (
     PLAN_SUMMARY,
+    ROW_LOSSES,
     SAMPLE_ANSWERS,
     read_run_json,
     remove_plan_descriptions,
@@ -188,19 +191,36 @@ class RunRecorder:
         self.summary.eval_loss_by_token_before = losses.by_token
         if losses.by_group is not None:
             self.summary.eval_loss_by_group_before = losses.by_group
+        if losses.by_label:
+            self.summary.eval_loss_by_label_before = losses.by_label
 
-    def record_breakdown(self, losses: Losses) -> None:
-        """Records the losses by token and by group, of the weights that will be saved."""
+    def record_breakdown(self, losses: Losses, data: Data) -> None:
+        """Records the losses by row, token, group and label, of the weights that will be saved."""
         self.summary.eval_loss_by_token = losses.by_token
         if losses.by_group is not None:
             self.summary.eval_loss_by_group = losses.by_group
+        if losses.by_label:
+            self.summary.eval_loss_by_label = losses.by_label
+        columns = {"rows": data.held_out.rows, "digests": data.held_out_hashes}
+        columns["losses"] = losses.of_rows
+        content = {name: column.tolist() for name, column in columns.items()}
+        self._write_extra(ROW_LOSSES, content, "The run cannot be compared by row")
 
     def record_sample_answers(self, content: dict[str, Any] | None) -> None:
-        if content and self._writer.is_writing:
-            try:
-                write_run_json(self.folder.path, SAMPLE_ANSWERS, content)
-            except OSError as error:
-                log.warning(f"The report lacks sample answers: {error.strerror}.")
+        if content:
+            self._write_extra(SAMPLE_ANSWERS, content, "The report lacks sample answers")
+
+    def record_same_result(self, other: Run) -> None:
+        """Takes over the result of a finished job, in place of training."""
+        summary = self.summary
+        log.info(f"It would be the same run as {other.path}, whose result it takes over.")
+        summary.carry_over(other.summary, RESULT_FIELDS)
+        summary.same_as = str(other.path.resolve())
+        summary.same_as_seconds = other.summary.seconds["train"]
+        summary.warnings = list(dict.fromkeys([*summary.warnings, *training_warnings(other)]))
+        self.record_config(with_overrides(self.config, {"optimizer.lr": other.config.optimizer.lr}))
+        self.save()
+        self._workers.on_main(lambda: copy_result(other, self.folder, summary.id))
 
     def claim_model_folder(self) -> Path:
         """Marks model/ as the run's own in summary.json, and returns its path.
@@ -252,6 +272,14 @@ class RunRecorder:
             return f"The last checkpoint is of step {step:,}, in output_dir={self.folder.path}"
         return None
 
+    def _write_extra(self, name: str, content: dict[str, Any], loss: str) -> None:
+        """Writes a file that the job can do without. `loss` says what is lacking then."""
+        if self._writer.is_writing:
+            try:
+                write_run_json(self.folder.path, name, content)
+            except OSError as error:
+                log.warning(f"{loss}: {error.strerror}.")
+
     def _write_status(self, status: Status, cause: str | None = None) -> bool:
         self.summary.status = status
         if cause:
@@ -295,6 +323,7 @@ class RunRecorder:
         plan_summary = read_run_json(folder.path, PLAN_SUMMARY) if is_stored else None
         if not is_stored:
             remove_plan_descriptions(folder.path)
+            data.records().write(folder.path)
             save_plan(plan, data, folder.selection)
         if self._label.command == "select":
             write_subset(plan, config.data, folder.subset)
@@ -307,5 +336,7 @@ class RunRecorder:
                 write_run_json(folder.path, PLAN_SUMMARY, plan_summary)
         if parts := plan_summary.get("target_parts"):
             log.info(target_table(parts))
+        if marks := plan_summary.get("marks"):
+            self.summary.plan_marks = marks
         for warning in plan_summary["warnings"]:
             log.warning(warning)

@@ -18,6 +18,7 @@ from cluster_ds.models.loading import choose_dtype
 from cluster_ds.models.location import locate
 from cluster_ds.models.lora_targets import DEFAULT_TARGETS
 from cluster_ds.models.saved_adapter import SavedAdapter
+from cluster_ds.run_dir.folder import sweep_folder
 from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.loading import with_settings_of_plan
 from cluster_ds.tracking.wandb_run import with_wandb_variables
@@ -35,6 +36,8 @@ def resolve(job: Job, workers: Workers, output_dir: Path | None) -> Config:
     config.wandb = with_wandb_variables(config.wandb)
     if output_dir:
         config.output_dir = str(output_dir)
+    if output_dir and "data.holdout_by" not in job.written:
+        config.data.holdout_by = _earlier_split(job, output_dir) or config.data.holdout_by
     if config.selection.plan:
         config = with_settings_of_plan(config, job.written)
     elif config.selection.k is None and not config.selection.traits.finds_groups:
@@ -52,6 +55,15 @@ def resolve(job: Job, workers: Workers, output_dir: Path | None) -> Config:
     for warning in unused_on_this_machine(job, config):
         log.warning(warning)
     return config
+
+
+def _earlier_split(job: Job, folder: Path) -> str | None:
+    """A stored run keeps its held-out rows, and so does a sweep that a job joins."""
+    run = Run.read_to_resume(folder)
+    if run and (run.checkpoint or run.summary.is_finished):
+        return run.config.data.holdout_by
+    others = Run.jobs_in(sweep_folder(job, folder)) if job.varied else []
+    return next((each.config.data.holdout_by for each in others if each.summary.is_finished), None)
 
 
 def _default_targets(config: Config, output_dir: Path | None) -> list[str] | None:

@@ -22,6 +22,7 @@ from cluster_ds.distributed.workers import Workers
 from cluster_ds.dry_run.estimate import Estimate, estimate_job
 from cluster_ds.errors import UserError, combine_problems
 from cluster_ds.evaluation.command import evaluate_after_training, missing_suites
+from cluster_ds.jobs.best_models import keep_best_models
 from cluster_ds.jobs.changed_data import data_change, refuse_changed_data
 from cluster_ds.jobs.job_warnings import collected_warnings, collecting_warnings
 from cluster_ds.jobs.more_training import refuse_more_training
@@ -30,6 +31,7 @@ from cluster_ds.jobs.prepare import prepare_job
 from cluster_ds.jobs.recorder import RunRecorder
 from cluster_ds.jobs.resolve import resolve
 from cluster_ds.jobs.search import search
+from cluster_ds.reporting.report_html.command import write_shared_plotly
 from cluster_ds.reporting.sweep_table import finish_sweep
 from cluster_ds.run_dir.folder import RunFolder, choose_folders, sweep_folder, task_error_file
 from cluster_ds.run_dir.run import Run
@@ -72,6 +74,8 @@ def run_sweep(
         if only in (None, job.number):
             place = f" ({job.number + 1} of {len(jobs)})" if job.number < len(jobs) else ""
             causes |= run_in_sweep(run, job, place, folder, command, workers, stdout)
+            if workers.is_main and only is None:  # a task would race with those beside it
+                keep_best_models(job, folder)
     if workers.is_main and only is None:
         print(f"\n{finish_sweep(jobs, folders, causes)}", file=stdout, flush=True)
     elif workers.is_main and only in causes:
@@ -92,6 +96,8 @@ def run_search(
         if job := workers.on_main(lambda: job):
             (folder,) = workers.on_main(partial(choose_folders, [job], multirun=True))
             causes.update(run_in_sweep(run, job, "", folder, "train", workers, stdout))
+            if workers.is_main:
+                keep_best_models(job, folder)
             jobs.append(job)
             folders.append(folder)
         return job is not None
@@ -123,6 +129,8 @@ def run_in_sweep(
         raise Interrupted
     log.info(f"\nJob {job.number}{place}: {' '.join(job.varied)}")
     label = JobLabel.in_sweep(command, job, sweep_folder(job, folder))
+    if workers.is_main:
+        write_shared_plotly(sweep_folder(job, folder))
     with collecting_warnings(job.warnings):
         cause = _try_job(run, job, folder, label, workers, stdout)
     if cause:

@@ -9,6 +9,7 @@ from typing import Any
 from cluster_ds.config import flatten
 from cluster_ds.config.overrides import key_of
 from cluster_ds.config.schema import DROP_KEYS, FILE_KEYS
+from cluster_ds.reporting.quoting import listed
 from cluster_ds.run_dir.run import Run
 
 LOSS = "held-out loss"
@@ -117,15 +118,18 @@ def comparability_warnings(runs: Sequence[Run], folder: Path) -> list[str]:
             if name in own:
                 names[own[name]].append(run_name(run, folder))
         if names:
-            places = "; ".join(f"{name} #{n} is in {_listed(each)}" for n, each in names.items())
+            places = "; ".join(
+                f"{name} #{n} is in {listed(each, _RUNS_NAMED)}" for n, each in names.items()
+            )
             warnings.append(
                 f"{change} between these runs, so their results differ by more than their "
-                f"settings: {places}. To compare them, run them all again in another output_dir."
+                f"settings: {places}. `cluster-ds diff` shows how."
             )
     if basis_differences(runs, None):
-        warnings.append(
-            f"These runs hold out different rows or tokens, so their {LOSS} cannot be compared."
-        )
+        text = f"These runs hold out different rows or tokens, so their {LOSS} cannot be compared"
+        if shared := len(shared_rows(runs)):
+            text += f", except on the {shared:,} rows that they share"
+        warnings.append(f"{text}.")
     for suite in dict.fromkeys(suite for run in runs for suite in run.scores if suite != "loss"):
         if differences := basis_differences(runs, suite):
             warnings.append(
@@ -135,11 +139,11 @@ def comparability_warnings(runs: Sequence[Run], folder: Path) -> list[str]:
     return warnings
 
 
+def shared_rows(runs: Sequence[Run]) -> list[int]:
+    """Returns the keys of `Run.row_losses` that all of the runs have."""
+    return sorted(set.intersection(*(set(run.row_losses) for run in runs))) if runs else []
+
+
 def run_name(run: Run, folder: Path) -> str:
     path = os.path.relpath(run.path, folder)
     return folder.resolve().name if path == "." else path
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _RUNS_NAMED
-    return ", ".join(names[:_RUNS_NAMED]) + (f" and {more:,} more" if more > 0 else "")

@@ -28,8 +28,9 @@ class Costs:
         epochs = summary.rows_trained / summary.rows_per_epoch
         if summary.epoch_tokens:  # epochs then have equal tokens, but not equal rows
             epochs = summary.tokens_trained / summary.tokens_kept
-        estimate = seconds["train"] * epochs * summary.tokens_in_pool / summary.tokens_trained
-        return cls(spent if selecting is None else selecting, seconds["train"], estimate)
+        training = summary.same_as_seconds if summary.same_as else seconds["train"]
+        estimate = training * epochs * summary.tokens_in_pool / summary.tokens_trained
+        return cls(spent if selecting is None else selecting, training, estimate)
 
     @property
     def total(self) -> float:

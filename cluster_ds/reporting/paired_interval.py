@@ -50,15 +50,15 @@ def paired_difference(
 ) -> Difference:
     """Compares two arms of scores [runs, rows]. The `others` only lend their spread.
 
-    It needs two rows, and an arm with two runs. The intervals of `tests` such comparisons hold all
-    together, 19 times in 20.
+    It needs two rows. The intervals of `tests` such comparisons hold all together, 19 times in 20.
+    Unless an arm has two runs, they leave out the luck of a run.
     """
     arms, rows = [first, second, *others], first.shape[1]
     freedom = np.array([len(arm) - 1 for arm in arms])
     of_means, of_rest = np.array([_mean_squares(arm) for arm in arms]).T
     # [2, arms]: how much each arm's spread counts in that of the first, and of the second.
     shares = np.eye(2, len(arms))
-    shares[freedom[:2] + 1 < RUNS_FOR_SPREAD] = freedom / freedom.sum()
+    shares[freedom[:2] + 1 < RUNS_FOR_SPREAD] = freedom / max(1, freedom.sum())
     weights = shares[0] / len(first) + shares[1] / len(second)
 
     differences = first.mean(0) - second.mean(0)

@@ -8,6 +8,7 @@ outliers also finds junk.
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,6 +27,7 @@ from cluster_ds.data.templates.template import Template
 from cluster_ds.data.tokenizer import Tokenizer
 from cluster_ds.reporting.quoting import quote
 from cluster_ds.reporting.target_summary import part_summaries, target_warnings
+from cluster_ds.run_summary import LARGE_SHARE
 from cluster_ds.selection.groups.erased import ErasedGroup, erased_groups
 from cluster_ds.selection.kmeans.points import Points
 from cluster_ds.selection.methods.balanced import group_names
@@ -43,9 +45,12 @@ _WORD_ROWS, _WORDS, _MIN_Z = 4000, 8, 2.0
 
 # Bias warnings: the rows to sample, the fewest kept rows to judge, and the most categories to name.
 _SAMPLE_ROWS, _MIN_ROWS, _CATEGORIES_NAMED = 2000, 8, 3
+_EXPECTED_ROWS = 4  # a label without a kept row is named if a random draw would have this many
 _LENGTH_RATIO = 1.6  # warn if the median response lengths differ by this factor
 # The most erased groups to name, and the rows to show of each.
 _GROUPS_NAMED, _ROWS_SHOWN = 3, 3
+
+Doubt = tuple[str, str]  # a mark for a table, which quotes no row, and a sentence
 
 
 def summarize_plan(
@@ -58,19 +63,28 @@ def summarize_plan(
     texts = DecodedRows(data.pool, tokenizer, Template(config.data, tokenizer.backend))
     # Every sample takes the rows with the lowest keys, so samples overlap and few rows are decoded.
     random_keys = np.random.default_rng(0).random(len(plan.rows))
+    first_epoch = plan.kept
+    if plan.resample:  # from here on, a row is kept if any epoch has it
+        plan = replace(plan, selected=_trained_rows(plan, config))
     clusters = _cluster_summaries(plan, data, texts, random_keys)
+    for entry, kept in zip(clusters, first_epoch.tolist(), strict=True):
+        entry["kept"] = kept
     for entry, name in zip(
         clusters, group_names(plan, data.origins, config.selection), strict=False
     ):
         entry["name"] = truncate_text(name or "(none)", 80)
+    doubts = [
+        *(
+            ("kinds of rows erased", text)
+            for text in _erasure_warnings(plan, texts, random_keys, config)
+        ),
+        *bias_warnings(plan, data, texts, random_keys),
+    ]
     summary = {
         "map": _cluster_map(plan, texts, random_keys, embeddings, config.selection.standardize),
         "clusters": clusters,
-        "warnings": [
-            *about_target,
-            *_erasure_warnings(plan, texts, random_keys, config),
-            *bias_warnings(plan, data, texts, random_keys),
-        ],
+        "warnings": [*about_target, *(text for _, text in doubts)],
+        "marks": list(dict.fromkeys(mark for mark, _ in doubts)),
     }
     if plan.target_parts:
         show = partial(_example, plan, texts)
@@ -78,8 +92,10 @@ def summarize_plan(
     return summary
 
 
-def bias_warnings(plan: Plan, data: Data, texts: DecodedRows, random_keys: np.ndarray) -> list[str]:
-    """Returns a sentence for each way in which the kept rows differ markedly from the pool."""
+def bias_warnings(
+    plan: Plan, data: Data, texts: DecodedRows, random_keys: np.ndarray
+) -> list[Doubt]:
+    """Returns each way in which the kept rows differ markedly from the pool."""
     order = np.argsort(random_keys)
     pool, kept = order[:_SAMPLE_ROWS], order[plan.selected[order]][:_SAMPLE_ROWS]
     if len(kept) < _MIN_ROWS:
@@ -205,20 +221,22 @@ def _example(plan: Plan, texts: DecodedRows, index: int) -> dict[str, Any]:
     }
 
 
-def _length_warnings(texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -> Iterator[str]:
+def _length_warnings(texts: DecodedRows, pool: np.ndarray, kept: np.ndarray) -> Iterator[Doubt]:
     in_pool, in_kept = (
         np.median(texts.examples.take(rows).trained_counts) for rows in (pool, kept)
     )
     if not 1 / _LENGTH_RATIO < in_kept / in_pool < _LENGTH_RATIO:
-        yield (
-            f"The kept responses are much {'shorter' if in_kept < in_pool else 'longer'} than the "
-            f"data's: a median of {in_kept:g} tokens, against {in_pool:g}. The model's may be too."
+        size = "shorter" if in_kept < in_pool else "longer"
+        text = (
+            f"The kept responses are much {size} than the data's: a median of {in_kept:g} tokens, "
+            f"against {in_pool:g}. The model's may be too."
         )
+        yield f"{size} responses", text
 
 
 def _flaw_warnings(
     data: Data, texts: DecodedRows, pool: np.ndarray, kept: np.ndarray
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     cut_at = data.pool.longest_sequence if data.report.counts.truncated else None
     flaws = {
         "are cut off at data.max_length": (
@@ -231,10 +249,11 @@ def _flaw_warnings(
     for description, has_flaw in flaws.items():
         in_pool, in_kept = (np.mean(list(map(has_flaw, rows))) for rows in (pool, kept))
         if in_kept > 0.5 or in_kept > max(2 * in_pool, in_pool + 0.1):
-            yield f"{in_kept:.0%} of the kept rows {description}, and {in_pool:.0%} of the data's."
+            text = f"{in_kept:.0%} of the kept rows {description}, and {in_pool:.0%} of the data's."
+            yield "flawed rows kept", text
 
 
-def _underrepresentation_warnings(plan: Plan, data: Data) -> Iterator[str]:
+def _underrepresentation_warnings(plan: Plan, data: Data) -> Iterator[Doubt]:
     """Warns of each category or source that has under half its share of the pool in training.
 
     The share in training is a share of the gradient, so it includes the cluster weights.
@@ -245,11 +264,13 @@ def _underrepresentation_warnings(plan: Plan, data: Data) -> Iterator[str]:
         in_pool = np.bincount(codes) / len(codes)
         trained = np.bincount(codes, row_weights) / row_weights.sum()
         noise = 3 * np.sqrt(in_pool * (1 - in_pool) / plan.kept.sum())
-        is_rare = (in_pool >= 0.05) & (trained < in_pool / 2) & (in_pool - trained > noise)
+        is_rare = (trained < in_pool / 2) & (in_pool - trained > noise)
+        is_rare |= (trained == 0) & (in_pool * plan.kept.sum() >= _EXPECTED_ROWS)
+        is_rare &= in_pool >= LARGE_SHARE
         for code in sorted(np.flatnonzero(is_rare), key=lambda c: -in_pool[c])[:_CATEGORIES_NAMED]:
             name = truncate_text(names[code] or "(none)", 80)
             shares = f"{in_pool[code]:.0%} of the data, but only {trained[code]:.0%} of training"
-            yield f"The {column} {name} is {shares}."
+            yield f"a {column} neglected", f"The {column} {name} is {shares}."
 
 
 def _erasure_warnings(
@@ -263,7 +284,7 @@ def _erasure_warnings(
         can_erase = settings.traits.runs_model and not settings.target_path
     if not can_erase:
         return
-    groups = erased_groups(texts.examples, plan.clusters, _trained_rows(plan, config))
+    groups = erased_groups(texts.examples, plan.clusters, plan.selected)
     if not groups:
         return
     lines = ["Selection nearly erases some kinds of rows, so the model may not learn them."]
@@ -278,11 +299,10 @@ def _erasure_warnings(
 def _trained_rows(plan: Plan, config: Config) -> np.ndarray:
     """Returns a mask of the rows that any epoch takes."""
     train, trained = config.train, plan.selected.copy()
-    if plan.resample:
-        by_steps = math.ceil((train.max_steps or 0) * train.global_batch / plan.rows_per_epoch)
-        epochs = min(filter(None, (train.epochs, by_steps)), default=1)
-        for clusters in itertools.islice(Epochs(plan), math.ceil(epochs)):
-            trained[np.concatenate(clusters)] = True
+    by_steps = math.ceil((train.max_steps or 0) * train.global_batch / plan.rows_per_epoch)
+    epochs = min(filter(None, (train.epochs, by_steps)), default=1)
+    for clusters in itertools.islice(Epochs(plan), math.ceil(epochs)):
+        trained[np.concatenate(clusters)] = True
     return trained
 
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from cluster_ds.reporting.headline import mixed_result
 from cluster_ds.run_dir.run import Run
+from cluster_ds.run_summary import RunSummary
 
 _OVERLAP = "also occur in training"
 
@@ -19,13 +21,22 @@ def all_warnings(run: Run, about_plan: Sequence[str] = ()) -> list[str]:
 
 
 def result_marks(run: Run) -> list[str]:
-    """Says in a few words each what is wrong with a finished run's result.
+    """Says in a few words each what is wrong with a finished run's rows or result.
 
     Warnings about the settings and the data are left out: most jobs of a sweep would share them.
     """
-    summary, marks = run.summary, []
+    marks = summary_marks(run.summary)
+    for suite, entry in run.scores.items() if run.summary.is_finished else ():
+        if entry["scores"] and next(iter(entry["scores"].values())) is None:
+            marks.append(f"score of {suite} not finite")
+    return marks
+
+
+def summary_marks(summary: RunSummary) -> list[str]:
+    """Returns the marks that the summary alone shows. None of them quotes a row."""
+    marks = list(summary.plan_marks) if summary.is_finished else []
     if not (summary.is_finished and summary.steps):
-        return []
+        return marks
     if summary.diverged:
         marks.append("training diverged")
     before, after = summary.eval_loss_before, summary.eval_loss
@@ -35,7 +46,6 @@ def result_marks(run: Run) -> list[str]:
         marks.append("held-out loss is not the target's")
     elif before is not None and after is not None and after > before:
         marks.append("held-out loss rose")
-    for suite, entry in run.scores.items():
-        if entry["scores"] and next(iter(entry["scores"].values())) is None:
-            marks.append(f"score of {suite} not finite")
+    elif mixed_result(summary):
+        marks.append("mixed result")
     return marks

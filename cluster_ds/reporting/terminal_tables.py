@@ -9,11 +9,13 @@ from cluster_ds.audit.counts import format_counts
 from cluster_ds.console import format_table, printable
 from cluster_ds.data.examples import Examples
 from cluster_ds.reporting.costs import Costs, format_duration
-from cluster_ds.reporting.quoting import quote
+from cluster_ds.reporting.headline import LabelChange, label_changes, mixed_result
+from cluster_ds.reporting.quoting import quote, short_name
+from cluster_ds.reporting.trained_rows import trained_mask
 from cluster_ds.run_dir.run import Run
 from cluster_ds.selection.plan import Plan
 
-_GROUPS_PRINTED = 20
+_GROUPS_PRINTED, _LABELS_PRINTED = 20, 8
 # Maps each column's title to its key in a group's scores, and to its format.
 _LOSS_COLUMNS = {"of pool": ("share_of_pool", ".1%"), "of kept": ("share_of_kept", ".1%")}
 _LOSS_COLUMNS |= {"before": ("loss_before", ".3f"), "loss": ("loss", ".3f")}
@@ -61,6 +63,12 @@ def closing_summary(run: Run, report: Path | None) -> str:
         lines[f"{unit.capitalize()} kept"] = format_share(kept, total)
     if summary.resample:
         lines["Rows kept"] += " for the first epoch; each later one takes the next"
+    trained = trained_mask(run)
+    if trained is not None and trained.sum() != summary.rows_kept:
+        share = format_share(int(trained.sum()), summary.rows_in_pool)
+        lines["Rows trained"] = f"{share}, over all steps"
+    if summary.same_as:
+        lines["Same as"] = f"{summary.same_as}, so it was not trained again"
     if summary.dropped:
         share = format_share(summary.rows_dropped, summary.rows_in_pool)
         lines["Rows dropped"] = f"{share}; {format_counts(summary.dropped)}"
@@ -98,12 +106,30 @@ def closing_summary(run: Run, report: Path | None) -> str:
         if 0 < len(by_group := summary.eval_loss_by_group or []) <= _GROUPS_PRINTED:
             losses = map(format_number, by_group)
             lines["By group"] = f"{', '.join(losses)} after"
-        lines["Model"] = str(run.folder.model)
+        for kind, labels in label_changes(summary).items():
+            lines[f"By {kind}"] = _label_table(labels)
+        if mixed := mixed_result(summary):
+            lines["Mixed result"] = f"the loss fell by row, but {mixed}"
+        if not summary.model_removed:
+            lines["Model"] = str(run.folder.model)
     if report:
         lines["Report"] = str(report)
     if summary.warnings:
         lines["Warnings"] = f"{len(summary.warnings):,}, above and in {run.folder.summary}"
     return format_labelled_lines(lines)
+
+
+def _label_table(labels: list[LabelChange]) -> str:
+    rows = [["", "held out", "before", "after", ""]]
+    for label in labels[:_LABELS_PRINTED]:
+        losses = map(format_number, (label.before, label.after))
+        rows.append(
+            [short_name(label.name), f"{label.rows:,}", *losses, "worse" if label.has_risen else ""]
+        )
+    lines = format_table(rows, left=(0, 4)).splitlines()
+    if more := len(labels[_LABELS_PRINTED:]):
+        lines.append(f"and {more:,} more, which the report lists")
+    return f"\n{'':<15}".join(lines)
 
 
 def format_share(part: int, whole: int) -> str:
@@ -130,11 +156,8 @@ def scores_table(suite: str, entry: dict[str, Any]) -> str:
         shown = sorted(groups, key=lambda group: -group["rows"])[:_GROUPS_PRINTED]
         rows = [[kind, "held out", *columns]]
         for group in (group for group in groups if group in shown):
-            name = printable(" ".join(str(group["name"]).split()))
             cells = (format_number(group.get(key), spec) for key, spec in columns.values())
-            rows.append(
-                [name if len(name) < 28 else f"…{name[-26:]}", f"{group['rows']:,}", *cells]
-            )
+            rows.append([short_name(str(group["name"])), f"{group['rows']:,}", *cells])
         lines += ["", format_table(rows, indent="  ")]
         if more := len(groups) - len(shown):
             lines.append(f"  and {more:,} smaller ones")

@@ -29,6 +29,7 @@ class RunFolder:
         self.subset = self.selection / "subset.jsonl"
         self.model = path / "model"
         self.sample_answers = path / "sample_answers.json"
+        self.row_losses = path / "row_losses.json"
         self.checkpoints = CheckpointStore(path / "checkpoints")
 
     @property
@@ -43,7 +44,7 @@ class RunFolder:
         if summary and summary.is_finished:
             raise UserError(f"{self.path} holds a finished run. Choose another output_dir.")
         paths = [self.config, self.summary, self.metrics, self.selection, self.checkpoints.folder]
-        foreign = [] if summary else [*paths, self.sample_answers]
+        foreign = [] if summary else [*paths, self.sample_answers, self.row_losses]
         if not (summary and summary.has_model):
             foreign.append(self.model)
         if taken := [path.name for path in foreign if path.exists()]:

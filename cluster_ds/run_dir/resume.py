@@ -21,6 +21,7 @@ from cluster_ds.training.checkpoint.store import Checkpoint
 _PROGRESS = ["steps", "rows_trained", "tokens_trained", "tokens_computed", "auto", "tuning"]
 _PROGRESS += ["eval_loss_before", "eval_loss_by_token_before", "eval_loss_by_group_before"]
 _PROGRESS += ["eval_loss_by_token", "eval_loss_by_group"]
+_PROGRESS += ["eval_loss_by_label_before", "eval_loss_by_label"]
 _PROGRESS += ["best_step", "best_eval_loss", "evaluations_since_best", "warnings", "diverged"]
 _PROGRESS += ["audit", "embedded_rows"]
 # These paths may change when a run resumes. The hashes of their content are compared instead.

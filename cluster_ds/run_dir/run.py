@@ -4,6 +4,7 @@ import copy
 import json
 import os
 import re
+import shlex
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,10 +15,11 @@ import yaml
 
 from cluster_ds.config import Config, from_dict
 from cluster_ds.config.diff import changed_settings, refuse_changes
+from cluster_ds.config.overrides import key_of
 from cluster_ds.data.sources.paths import natural_sort_key
 from cluster_ds.errors import UserError
-from cluster_ds.run_dir.folder import RunFolder
-from cluster_ds.run_dir.json_files import PLAN_OVERVIEW, read_run_json
+from cluster_ds.run_dir.folder import RunFolder, as_value
+from cluster_ds.run_dir.json_files import PLAN_OVERVIEW, ROW_LOSSES, read_run_json
 from cluster_ds.run_dir.scores import ScoreFile
 from cluster_ds.run_summary import RunSummary
 from cluster_ds.training.checkpoint.store import Checkpoint
@@ -136,6 +138,27 @@ class Run:
         config.model.trust_remote_code = trust_remote_code
         return load_for_user(run, config)
 
+    def command(self) -> str:
+        """Returns the command that runs the same job alone, in another folder."""
+        given = (self.summary.role or {}).get("arguments") or [str(self.folder.config)]
+        kept = [text for text in given if key_of(text) not in ("output_dir", "sweep.keep_models")]
+        folder = self.sweep_folder or self.path
+        again = as_value(Path(os.path.relpath(f"{folder.resolve()}-chosen")))
+        return shlex.join(["cluster-ds", "train", *kept, f"output_dir={again}"])
+
+    @property
+    def sweep_folder(self) -> Path | None:
+        """The folder of the sweep or the comparison that the run is a job of."""
+        depth, parents = (self.summary.role or {}).get("depth"), self.path.absolute().parents
+        return parents[depth - 1] if depth and depth <= len(parents) else None
+
+    @cached_property
+    def row_losses(self) -> dict[int, float]:
+        """The saved model's loss on each held-out row, by the hash of the row's tokens."""
+        stored = read_run_json(self.path, ROW_LOSSES) or {}
+        pairs = zip(stored.get("digests", ()), stored.get("losses", ()), strict=False)
+        return {digest: loss for digest, loss in pairs if loss is not None}
+
     @property
     def has_default_k(self) -> bool:
         """Whether `selection.k` is what the run's number of workers would have made it."""
@@ -165,6 +188,11 @@ class Run:
         if self.checkpoint:
             return self
         if checkpoint is None and self.summary.is_finished and self.summary.steps:
+            if self.summary.model_removed:
+                raise UserError(
+                    f"{self.path} has no weights, because of sweep.keep_models. To train them "
+                    f"again: {self.command()}"
+                )
             if not self.folder.model.is_dir():
                 raise UserError(
                     f"{self.folder.model} is gone. Restore it, or set checkpoint=latest."

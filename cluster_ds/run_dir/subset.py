@@ -22,10 +22,10 @@ def write_subset(plan: Plan, config: DataConfig, path: Path) -> None:
         for cluster, record in zip(cluster_of, SourceRows(config).records(), strict=False):
             if cluster != NONE:
                 added = {"cluster": int(cluster), "weight": float(plan.weights[cluster])}
-                file.write(to_json(_add_columns(record.columns, added)) + "\n")
+                file.write(to_json(with_columns(record.columns, added)) + "\n")
 
 
-def _add_columns(columns: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
+def with_columns(columns: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
     """Returns `columns` plus `added`. An original column that clashes gets the prefix `source_`."""
     merged = dict(columns)
     for name, value in added.items():

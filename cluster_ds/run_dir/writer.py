@@ -134,6 +134,15 @@ def add_warnings(folder: RunFolder, warnings: Sequence[str]) -> None:
             _write_summary(folder, summary)
 
 
+def remove_weights(folder: RunFolder, summary: RunSummary) -> None:
+    """Removes a finished run's model and checkpoints, and leaves what describes it."""
+    summary.model_removed = True
+    _write_summary(folder, summary)
+    for path in folder.model, folder.checkpoints.folder:
+        if path.exists():
+            atomic_remove(path)
+
+
 def _write_summary(folder: RunFolder, summary: RunSummary) -> None:
     with atomic_write(folder.summary) as tmp:
         tmp.write_text(json.dumps(without_nan(summary.to_json()), indent=2))

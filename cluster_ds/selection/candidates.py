@@ -11,9 +11,10 @@ import numpy as np
 from cluster_ds.config import Config, SelectionConfig, with_overrides
 from cluster_ds.console import log
 from cluster_ds.data.examples import Examples
-from cluster_ds.random_streams import CANDIDATES
+from cluster_ds.random_streams import CANDIDATES, mix64
 from cluster_ds.selection.budget import rows_per_group
-from cluster_ds.selection.ngrams import blocks_of, first_with_key, mix64, ngrams_of
+from cluster_ds.selection.ngrams import blocks_of, first_with_key, ngrams_of
+from cluster_ds.selection.plan import NONE
 from cluster_ds.selection.pool import Pool
 from cluster_ds.selection.ranking import break_ties
 
@@ -37,9 +38,10 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
     multiple = settings.pool if settings.traits.takes_pool else None
     if not (multiple or settings.deduplicate):
         return config, pool
-    is_copy = np.zeros(n_rows, dtype=bool)
+    originals = np.full(n_rows, NONE)
     if settings.deduplicate:
-        is_copy = _find_duplicates(pool, config.seed)
+        originals = _find_originals(pool, config.seed)
+    is_copy = originals != NONE
     order = np.argsort(np.random.default_rng([config.seed, CANDIDATES]).random(n_rows) + is_copy)
     k = _equal_groups(settings, pool)
     kept = k * rows_per_group(settings.budget, n_rows, k) if settings.budget else None
@@ -56,6 +58,10 @@ def draw_candidates(config: Config, pool: Pool) -> tuple[Config, Pool]:
     if size >= n_rows:
         return with_overrides(config, applied), pool
     log.info(f"Selecting from {size:,} candidates of the {n_rows:,} rows.")
+    left_out = order[size:][is_copy[order[size:]]]
+    pool.copies.update(
+        zip(pool.examples.rows[left_out].tolist(), originals[left_out].tolist(), strict=True)
+    )
     budget = kept / size if kept else None
     method_config = with_overrides(config, {**applied, "selection.budget": budget})
     return method_config, pool.take(np.sort(order[:size]))
@@ -84,8 +90,9 @@ def _equal_groups(settings: SelectionConfig, pool: Pool) -> int:
 
 
 def near_duplicates(examples: Examples) -> np.ndarray:
-    """Returns a bool mask of the rows that nearly repeat an earlier row."""
-    return nearest_earlier(minhash_signatures(examples), _MIN_SIMILARITY)[1] >= _MIN_SIMILARITY
+    """Returns the number of the earlier row that each row nearly repeats, or `NONE`."""
+    others, shares = nearest_earlier(minhash_signatures(examples), _MIN_SIMILARITY)
+    return np.where(shares >= _MIN_SIMILARITY, examples.rows[others], NONE)
 
 
 def nearest_earlier(signatures: np.ndarray, enough: float) -> tuple[np.ndarray, np.ndarray]:
@@ -119,16 +126,17 @@ def jaccard_indices(signatures: np.ndarray, rows: np.ndarray, others: np.ndarray
     return shares
 
 
-def _find_duplicates(pool: Pool, seed: int) -> np.ndarray:
+def _find_originals(pool: Pool, seed: int) -> np.ndarray:
     def find() -> np.ndarray:
         # The first of similar rows stays. In the file's order, that would favour its first topic.
         order = np.argsort(break_ties(np.zeros(len(pool.examples)), pool.examples, seed))
         return near_duplicates(pool.examples.take(order))[np.argsort(order)]
 
     with pool.clock("cluster"):
-        is_copy = pool.workers.on_main(find)
-    log.info(f"{is_copy.sum():,} rows nearly repeat another, and are left out if they can be.")
-    return is_copy
+        originals = pool.workers.on_main(find)
+    count = (originals != NONE).sum()
+    log.info(f"{count:,} rows nearly repeat another, and are left out if they can be.")
+    return originals
 
 
 def minhash_signatures(examples: Examples, ignores_common: bool = True) -> np.ndarray:

@@ -125,6 +125,7 @@ def load_data_and_plan(
         return load_data(config, tokenizer, workers), None
     plan = workers.on_main(lambda: load_plan(path))
     made_for = plan.origin["data"]
+    config = with_overrides(config, {"data.holdout_by": made_for.get("holdout_by", "position")})
     if key == "run" and made_for.get("tokenisation", 1) < TOKENISATION:
         settings = workers.on_main(lambda: as_earlier_release_read(config.data, made_for["rows"]))
         config = replace(config, data=settings)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cluster_ds.data.examples import Examples, token_places
+from cluster_ds.random_streams import mix64
 
 WIDTH = 1024  # of a token-count embedding
 _BLOCK_ROWS = 1024
@@ -37,14 +38,6 @@ def ngrams_of(examples: Examples, first_row: int = 0) -> Iterator[Ngrams]:
         token, previous = (block.input_ids[i].astype(np.uint64) for i in (at, at - 1))
         pairs = (previous + 1) << 32 | token
         yield Ngrams(len(block), row_index, block.trained[at], mix64(token), mix64(pairs))
-
-
-def mix64(keys: np.ndarray) -> np.ndarray:
-    """Hashes uint64 keys by two multiply-xorshift rounds, so every bit depends on the whole key."""
-    for _ in range(2):
-        keys = (keys + 1) * np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
-        keys ^= keys >> 32
-    return keys
 
 
 def first_with_key(keys: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from cluster_ds.selection.target.reading import target_hash
 FORMAT_VERSION = 4
 OVERVIEW, _ROWS = "plan.json", "rows.parquet"
 _COLUMNS = ["row", "cluster", "distance", "selected"]
-_DETAILS = ["score", "target", "trajectory_cluster", "dropped"]
+_DETAILS = ["score", "target", "trajectory_cluster", "dropped", "copy_of"]
 _GROUP_ROWS = 2**20
 _QUEUE_FIELDS = ["ordered", "resample", "epoch_tokens"]
 FILE_ORDER_WARNING = (
@@ -54,6 +54,8 @@ def plan_origin(config: Config, pool: Pool) -> dict[str, Any]:
         },
         "inputs": xxhash.xxh3_128_hexdigest(inputs.encode() + pool.examples.rows.tobytes()),
     }
+    if config.data.holdout_by != "position":  # which is how plans without this key were split
+        origin["data"]["holdout_by"] = config.data.holdout_by
     if config.data.drops_rows:
         digest = xxhash.xxh3_128_hexdigest(repr(sorted(pool.dropped.items())).encode())
         origin["drop"] = {**{key: attrgetter(key)(config) for key in DROP_KEYS}, "digest": digest}

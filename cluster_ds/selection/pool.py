@@ -56,6 +56,8 @@ class Pool:
     embedded: dict[str, Any] = field(default_factory=dict, repr=False)
     # The numbers of the rows whose embeddings were not in the cache, on rank 0. It is shared too.
     embedded_rows: list[np.ndarray] = field(default_factory=list, repr=False)
+    # Each row that was left out as a near copy, and the row that it repeats.
+    copies: dict[int, int] = field(default_factory=dict, repr=False)
 
     def take(self, indices: np.ndarray) -> "Pool":
         """Returns a pool of some of the rows, with the same model."""

@@ -11,7 +11,7 @@ from cluster_ds.selection.budget import ApplyBudget, count_within_tokens, rows_p
 from cluster_ds.selection.candidates import draw_candidates
 from cluster_ds.selection.clustering import cluster_pool, kept_per_cluster
 from cluster_ds.selection.matched_order import apply_matched_order
-from cluster_ds.selection.plan import Plan
+from cluster_ds.selection.plan import NONE, Plan
 from cluster_ds.selection.pool import Pool
 
 
@@ -20,6 +20,7 @@ def select_plan(config: Config, pool: Pool) -> Plan:
     method, elapsed = config.selection.traits, pool.clock.elapsed_with_cached
     run_method = resolve_name(method.function)
     start = elapsed()
+    pool = replace(pool, copies={})
     method_config, candidates = draw_candidates(config, pool)
     if method.ranks_rows:
         paused = elapsed()
@@ -33,6 +34,10 @@ def select_plan(config: Config, pool: Pool) -> Plan:
     if pool.dropped:
         reasons = np.fromiter(map(pool.dropped.get, plan.rows), object, len(plan.rows))
         plan = replace(plan, details={**plan.details, "dropped": reasons})
+    if pool.copies:
+        originals = np.full(len(plan.rows), NONE)
+        originals[plan.rows.searchsorted(list(pool.copies))] = list(pool.copies.values())
+        plan = replace(plan, details={**plan.details, "copy_of": originals})
     return replace(apply_train_order(config, pool, plan), seconds=elapsed() - start)
 
 

@@ -19,6 +19,8 @@ class JobLabel:
     group: str | None = None
     varied: Sequence[str] = ()
     number: int | None = None
+    depth: int = 0  # how many folders the job's lies below the sweep's
+    arguments: Sequence[str] = ()  # those that give the job alone
 
     @classmethod
     def in_sweep(cls, command: str, job: Job, sweep: Path) -> "JobLabel":
@@ -30,7 +32,8 @@ class JobLabel:
         name = " ".join(text.lstrip("+").removeprefix("selection.") for text in job.varied)
         start = bytes(root).rpartition(b"/")[2][:100].decode(errors="ignore")  # wandb takes 128
         group = f"{start}-{xxhash.xxh32_hexdigest(bytes(root))[:6]}"
-        return cls(command, name, group, job.varied, job.number)
+        depth = len(Path(job.subdir or "0").parts)
+        return cls(command, name, group, job.varied, job.number, depth, job.arguments)
 
     def requested_id(self) -> str | None:
         """Returns `WANDB_RUN_ID`, which an agent sets. The jobs of a sweep each need their own."""

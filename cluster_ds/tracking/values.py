@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from cluster_ds.config import Config
 from cluster_ds.reporting.costs import Costs
 from cluster_ds.reporting.report_html.figures import map_figure
+from cluster_ds.reporting.run_warnings import summary_marks
 from cluster_ds.run_summary import RunSummary
 
 if TYPE_CHECKING:
@@ -38,14 +39,15 @@ def step_values(metrics: "StepMetrics") -> dict[str, float]:
 def summary_values(summary: RunSummary, with_text: bool) -> dict[str, Any]:
     values = summary.to_json()
     if not with_text:  # these may quote a row
-        values.pop("error", None)
-        values.pop("warnings", None)
-    return values | summary_numbers(summary)
+        for key in "error", "warnings", "eval_loss_by_label_before", "eval_loss_by_label":
+            values.pop(key, None)
+    return values | {"marks": ", ".join(summary_marks(summary))} | summary_numbers(summary)
 
 
 def summary_numbers(summary: RunSummary) -> dict[str, float]:
     """Returns the run's times, the shares that it kept, and its costs."""
     values = {f"time/{phase}": seconds for phase, seconds in (summary.seconds or {}).items()}
+    values["warning_count"] = len(summary.warnings)
     if summary.has_plan:
         values |= {f"kept/{unit}": kept / total for unit, (kept, total) in summary.kept.items()}
     if summary.dropped:

@@ -1,22 +1,28 @@
-"""Measures the held-out loss: as a mean over rows, over tokens, and for each group."""
+"""Measures the held-out loss: for each row, and as means over rows, tokens, groups and labels."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from cluster_ds.config import Config
+from cluster_ds.data.origins import label_codes
 from cluster_ds.models.packed.inference import InferenceRunner, row_losses
+from cluster_ds.run_summary import LARGE_SHARE, LabelLoss
 from cluster_ds.selection.methods.balanced import held_out_groups
 from cluster_ds.selection.non_finite import map_finite
 from cluster_ds.selection.plan import Plan
 from cluster_ds.selection.pool import Pool
 from cluster_ds.selection.target.reading import is_held_out_off_target
 
+_LABELS = 100
+
 
 class Losses(NamedTuple):
     by_row: float
     by_token: float
     by_group: list[float | None] | None  # None for a group that has no held-out row
+    of_rows: np.ndarray
+    by_label: dict[str, list[LabelLoss]]  # for "category" and "source", if the rows have several
 
 
 class HeldOutLoss:
@@ -26,7 +32,7 @@ class HeldOutLoss:
 
     def __init__(self, config: Config, pool: Pool, plan: Plan) -> None:
         self._examples, self._workers, self._clock = pool.data.held_out, pool.workers, pool.clock
-        self._config = config
+        self._config, self.data = config, pool.data
         # Only rank 0 has these, if the plan has groups. A row in no group has a negative one.
         self._groups: np.ndarray | None = None
         self.rows_by_group: list[int] = []
@@ -54,4 +60,25 @@ class HeldOutLoss:
             members = [losses[self._groups == group] for group in range(len(self.rows_by_group))]
             by_group = [float(own.mean()) if len(own) else None for own in members]
         by_token = np.average(losses, weights=self._examples.trained_counts)
-        return Losses(float(losses.mean()), float(by_token), by_group)
+        by_label = {name: self._by_label(name, losses) for name in ("category", "source")}
+        by_label = {name: labels for name, labels in by_label.items() if len(labels) > 1}
+        return Losses(float(losses.mean()), float(by_token), by_group, losses, by_label)
+
+    def _by_label(self, column: str, losses: np.ndarray) -> list[LabelLoss]:
+        """Returns the labels with the most held-out rows, and any large one that has none."""
+        data = self.data
+        codes, names = label_codes(data.origins[column])
+        shares = dict(zip(names, np.bincount(codes) / len(codes), strict=True))
+        codes, names = label_codes(data.held_out_origins[column])
+        if column == "source" and data.eval_report:  # its files are not the pool's
+            shares = {}
+        counts, sums = np.bincount(codes), np.bincount(codes, losses)
+        found = {
+            name: (int(n), total / n) for name, n, total in zip(names, counts, sums, strict=True)
+        }
+        unscored = {n: (0, None) for n, share in shares.items() if share >= LARGE_SHARE}
+        largest = sorted((unscored | found).items(), key=lambda item: -item[1][0])[:_LABELS]
+        return [
+            {"name": name, "rows": rows, "share_of_pool": float(shares.get(name, 0)), "loss": loss}
+            for name, (rows, loss) in largest
+        ]

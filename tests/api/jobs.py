@@ -6,6 +6,7 @@ import cluster_ds
 
 SETTINGS = ["selection.k=2", "selection.budget=0.6", "train.global_batch=8", "optimizer.lr=0.01"]
 SETTINGS += ["data.holdout=0.1", "train.eval_every=2", "train.sample_answers=0"]
+SETTINGS += ["data.holdout_by=position"]  # exactly 6 rows
 STEPS = 4
 
 

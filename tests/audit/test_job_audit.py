@@ -129,7 +129,7 @@ def test_by_default_nothing_is_dropped_and_the_job_says_what_could_be(finetune, 
     (advice,) = (text for text in run.summary.warnings if "audit" in text)
     assert f"data.drop=auto would drop {flagged} of them" in advice
     assert report_of(run).count(advice) == 1
-    assert (run.summary.rows_kept, dropped.summary.rows_kept) == (54, 54 - flagged)
+    assert (run.summary.rows_kept, dropped.summary.rows_kept) == (57, 57 - flagged)
     assert run.summary.data["held_out_hash"] == dropped.summary.data["held_out_hash"]
     assert "drop" not in cluster_ds.load_plan(run.path).origin
     assert audits == [54]
@@ -143,7 +143,11 @@ def test_held_out_rows_that_have_the_dropped_faults_are_warned_of(
     for drop, warns in (None, False), ("copy", False), ("auto", True):
         log.clear()
         plan = cluster_ds.select(
-            data_file, model_dir, method="full", drop=drop, overrides=["data.holdout=0.5"]
+            data_file,
+            model_dir,
+            method="full",
+            drop=drop,
+            overrides=["data.holdout=0.5", "data.holdout_by=position"],
         )
         flagged = len(FLAGGED - set(plan.rows))
 

@@ -27,6 +27,7 @@ def trained(job, tmp_path_factory):
     home = tmp_path_factory.mktemp("trained")
     settings = ["workers=2", "zero.stage=2", "selection.k=3", "selection.budget=0.5"]
     settings += ["data.holdout=0.2", "train.epochs=3", "optimizer.lr=0.01", "cache_dir=cache"]
+    settings += ["data.holdout_by=position"]  # exactly 12 rows
     no_key = {"WANDB_MODE": None, "WANDB_API_KEY": None, "WANDB_IDENTITY_TOKEN_FILE": None}
     env = {**no_key, "HOME": home, "NETRC": home / "none", "WANDB_BASE_URL": "http://127.0.0.1:9"}
     result = cluster_ds("train", *job, *settings, cwd=home, env=env)

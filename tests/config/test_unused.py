@@ -36,6 +36,7 @@ wandb.log_text=true inspect.rows=1 evaluate.include_path=. evaluate.limit=2 eval
 evaluate.batch_size=2 evaluate.by_cluster=false evaluate.allow_code=true evaluate.max_new_tokens=4
 evaluate.test_seconds=2 evaluate.memory_gb=1 data.keep_rows=[1] selection.balance=0.5
 train.batch_tokens=100 train.evals_per_epoch=2 peft.use_rslora=true peft.modules_to_save=[lm_head]
+data.holdout_by=position
 """
 CHANGED = dict(text.split("=") for text in OTHER_VALUES.split())
 
@@ -171,7 +172,7 @@ JOBS = {
 # These are read by the code that checks a config, or only where a job meets them.
 READ_ELSEWHERE = {"recipe", "dry_run", "verbose", "workers", "zero.config", "doctor.gpu_gb"}
 READ_ELSEWHERE |= {"inspect.rows", "inspect.jsonl", "train.keep_checkpoints", "train.check_memory"}
-READ_ELSEWHERE |= {"compare.seeds"}
+READ_ELSEWHERE |= {"compare.seeds", "sweep.keep_models"}
 READ_ELSEWHERE |= {"selection.r"}  # it is refused beside a budget
 # Each of these would be refused beside the others that a job leaves unused.
 EXCLUSIVE = {"selection.r", "selection.budget_tokens", "selection.embedding", "selection.resample"}

@@ -81,7 +81,7 @@ def test_a_stored_entry_of_format_3_opens():
     (folder,) = (STORED / "tokens_v3/tokens").glob("*/")
     tokenizer = AutoTokenizer.from_pretrained(STORED / "v1/model")
     stored = StoredEntry.read(folder)
-    entry = TokenisedRows.of([stored], stored.report)
+    entry = TokenisedRows.of([stored], stored.report, contents=None)
     first = read_lines(STORED / "v1/rows.jsonl")[0]
 
     assert first["instruction"] in tokenizer.decode(entry.examples[0].input_ids)

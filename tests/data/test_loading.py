@@ -167,7 +167,7 @@ def test_rows_are_truncated_to_the_models_context(load, log):
 
 
 def test_held_out_rows_are_apart_from_the_pool_and_overlap_is_counted(load, log):
-    data = load(ROWS, holdout=0.2)
+    data = load(ROWS, holdout=0.2, holdout_by="position")
     assert len(data.held_out) == 12
     assert sorted([*data.pool.rows, *data.held_out.rows]) == list(range(60))
 
@@ -198,7 +198,7 @@ def test_very_many_held_out_rows_get_a_warning_with_a_smaller_share(load, monkey
     load(tiny.ROWS, holdout=0.3)
     assert "holds out" not in log.text
 
-    load(tiny.ROWS, holdout=0.5)
+    load(tiny.ROWS, holdout=0.5, holdout_by="position")
     assert "data.holdout=0.5 holds out 30 rows" in log.text and "data.holdout=0.03 " in log.text
 
 

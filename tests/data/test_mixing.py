@@ -40,7 +40,8 @@ def test_the_pool_is_the_largest_with_those_shares(load, sizes_and_weights):
 
 def test_a_folder_is_one_source_and_the_held_out_rows_have_the_same_shares(load, log):
     save("parts/a.jsonl", 100), save("parts/b.jsonl", 100), save("c.jsonl", 20), save("d.jsonl", 5)
-    data = load(path=["parts", "c.jsonl", "d.jsonl"], weights=[0.75, 0.25, 0], holdout=0.1)
+    paths = ["parts", "c.jsonl", "d.jsonl"]
+    data = load(path=paths, weights=[0.75, 0.25, 0], holdout=0.1, holdout_by="position")
     pool, held_out = sources(data.origins), sources(data.held_out_origins)
 
     assert (pool["parts/a.jsonl"] + pool["parts/b.jsonl"], pool["c.jsonl"], pool.total()) == (

@@ -146,7 +146,7 @@ def test_stored_entries_of_format_4_open_side_by_side():
         map(StoredEntry.read, (STORED / "tokens_v4/tokens").glob("*/")),
         key=lambda entry: entry.report.sources[0]["name"],
     )
-    rows = TokenisedRows.of(entries, entries[0].report)
+    rows = TokenisedRows.of(entries, entries[0].report, contents=None)
     tokenizer = AutoTokenizer.from_pretrained(STORED / "v1/model")
 
     answers = [tokenizer.decode(row.input_ids[row.trained]) for row in rows.examples]

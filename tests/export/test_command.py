@@ -79,7 +79,7 @@ def test_the_command_writes_a_card_in_which_names_stay_text(runs):
     assert "<td><code>&lt;img src=x onerror=alert(1)&gt; `a|b` *c*.jsonl</code></td>" in page
     assert f"| 1 | {run.plan['sizes'][1]} | 9 | {run.plan['weights'][1]:.3f} |" in card.text
     assert "### Instruction:\n{instruction}\n\n### Response:\n" in card.text
-    for fact in "18 of 57 rows", "budget: 0.3", "lr: 0.1", f"to {run.summary['eval_loss']:.3f}":
+    for fact in "18 of 59 rows", "budget: 0.3", "lr: 0.1", f"to {run.summary['eval_loss']:.3f}":
         assert fact in card.text
 
 

@@ -73,14 +73,6 @@ TRAINED = {
         for name in ("gaussian", "eva", "orthogonal", "nora", "pissa", "olora", "mica")
     },
 }
-WITH_WRAPPED_HEAD = (
-    "head",
-    "grown",
-    "whole_both",
-    "whole_tied",
-    "whole_tied_head",
-    "rows_whole_head",
-)
 ONLY_MERGED = {
     "velora_config": {"num_groups": 2},
     "monteclora_config": {"num_samples": 2},
@@ -179,7 +171,7 @@ def test_a_step_is_pefts_own_and_is_saved_and_merged(home, tmp_path, case):
     saved, end = by_peft(tmp_path / "saved"), reference.trainable(theirs)
 
     torch.testing.assert_close(losses, expected)
-    assert ours.uses_fast_path == (case not in WITH_WRAPPED_HEAD)
+    assert ours.uses_fast_path == (case != "head")
     assert (reference.trainable(saved) - end).norm() < 1e-4 * (end - start).norm()
     merge_adapter(ours)
     logits = ours.unpacked()(TEXT).logits

@@ -44,7 +44,8 @@ def score(suite, name, value, **asked):
 def report(*folders):
     """Returns the text of the page, and the rows of the CSV if there is one."""
     assert in_process("report", *folders, cwd=folders[0]) is None
-    return page_text(folders[0] / "report.html"), csv_rows(folders[0])
+    page = "compared.html" if (folders[0] / "compared.html").exists() else "report.html"
+    return page_text(folders[0] / page), csv_rows(folders[0])
 
 
 def page_text(path):

@@ -49,11 +49,12 @@ def test_inputs_that_differ_as_their_keys_do_raise_no_alarm(tmp_path, capfd, key
 
 
 def test_a_repeated_run_is_named_and_the_first_keeps_a_page_of_its_own(tmp_path):
-    page, rows = report(plant(tmp_path / "a"), plant(tmp_path / "b"))
+    report(plant(tmp_path / "a"))
+    page, rows = report(tmp_path / "a", plant(tmp_path / "b"))
 
     assert [row["seeds"] for row in rows] == ["1"] and "It repeats a," in page
-    assert 'href="././run_report.html"' in (tmp_path / "a/report.html").read_text()
-    assert "its held-out loss" in page_text(tmp_path / "a/run_report.html")
+    assert 'href="././report.html"' in (tmp_path / "a/compared.html").read_text()
+    assert "its held-out loss" in page_text(tmp_path / "a/report.html")
 
 
 @pytest.mark.parametrize("key", ["limit", "fewshot", "max_new_tokens"])
@@ -88,10 +89,15 @@ def test_a_loss_that_is_not_finite_is_marked_and_never_the_best(tmp_path):
         plant(tmp_path / str(job), keys, eval_loss=loss, **shared)
     page, rows = report(tmp_path)
 
-    assert [(row["held-out loss verdict"], row["warnings"]) for row in rows] == [
-        ("only 1 of 2 seeds have a value", "held-out loss not finite in 1 of 2 seeds."),
-        ("", ""),
-        ("worse: +4.000 from cluster optimizer.lr=2", "held-out loss rose in 2 of 2 seeds."),
+    assert [row["held-out loss verdict"] for row in rows] == [
+        "only 1 of 2 seeds have a value",
+        "",
+        "worse: +4.000 from cluster optimizer.lr=2",
+    ]
+    assert [row["warnings"] for row in rows] == [
+        "held-out loss not finite in 1 of 2 seeds. A key has no effect.",
+        "A key has no effect.",
+        "held-out loss rose in 2 of 2 seeds. A key has no effect.",
     ]
     assert "finished held-out loss not finite" in page and "A key has no effect." in page
 

@@ -34,14 +34,14 @@ def test_an_edited_copy_is_found_and_a_row_that_shares_one_side_is_not(seed, sys
     copies = [own[2], (edited(own[3][0]), edited(own[3][1])), (edited(own[3][0]), own[3][1])]
     rows = [(np.append(system, prompt), response) for prompt, response in own + others + copies]
 
-    assert np.flatnonzero(near_duplicates(examples_of(rows))).tolist() == [72, 73, 74]
+    assert np.flatnonzero(near_duplicates(examples_of(rows)) >= 0).tolist() == [72, 73, 74]
 
 
 def test_plain_text_and_a_single_row_have_no_prompt_to_go_by():
     first, second = (np.array([0]), np.arange(9)), (np.array([0]), np.arange(20, 29))
 
-    assert near_duplicates(examples_of([first, second, first])).tolist() == [False, False, True]
-    assert near_duplicates(examples_of([first])).tolist() == [False]
+    assert near_duplicates(examples_of([first, second, first])).tolist() == [-1, -1, 0]
+    assert near_duplicates(examples_of([first])).tolist() == [-1]
 
 
 def test_copies_are_kept_only_where_the_budget_needs_them(model_dir):

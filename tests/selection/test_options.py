@@ -16,6 +16,7 @@ from tests.support.commands import Run, in_process, read_lines, sweep
 
 SHARED = {
     "data.holdout": 0.1,
+    "data.holdout_by": "position",  # exactly 6 rows
     "selection.k": 2,
     "selection.budget": 0.3,  # 8 rows a cluster, of 54
     "train.global_batch": 6,

@@ -64,7 +64,10 @@ def test_another_model_trains_on_the_plan_from_the_same_rows_in_another_format(
     assert "Embedding" not in stderr
     assert "selection.alpha=3.0 has no effect" in stderr
     assert run.plan == planned.plan
-    assert (run.config.selection.k, run.summary["data"]["held_out"]) == (3, 12)
+    assert (run.config.selection.k, run.summary["data"]["held_out"]) == (
+        3,
+        60 - planned.plan["n_rows"],
+    )
     assert run.rows["tokens"] != planned.rows["tokens"]
     assert sorted(row for step in run.metrics for row in step["rows"]) == planned.kept
     assert reference.Replay(run, tiny.ROWS).error < 1e-4

@@ -44,6 +44,7 @@ def wide_model(tmp_path_factory):
 @pytest.fixture(scope="module")
 def runs(wide_model, data_file, tmp_path_factory):
     shared = {"model.name": wide_model, "data.path": data_file, "data.holdout": 0.1}
+    shared |= {"data.holdout_by": "position"}  # exactly 6 rows
     shared |= {"selection.method": "full", "train.global_batch": 9, "optimizer.lr": 0.003}
     return sweep(2, CASES, shared, tmp_path_factory.mktemp("usual"))
 

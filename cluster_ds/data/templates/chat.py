@@ -64,7 +64,7 @@ class ChatTemplate:
 
     def render(self, row: Conversation, warnings: list[str]) -> list[Rendered]:
         """Raises `Unrenderable` if the row must be skipped, and adds any doubts to `warnings`."""
-        row = _merge_input(row)
+        row = merge_input(row)
         if self._variables:
             row = replace(row, variables=self._variables | row.variables)
         variables = (
@@ -187,7 +187,7 @@ def _reason(error: Unrenderable) -> str:
     return str(error)
 
 
-def _merge_input(row: Conversation) -> Conversation:
+def merge_input(row: Conversation) -> Conversation:
     """Returns `row` with its `input` appended to the last user message."""
     users = [n for n, m in enumerate(row.messages) if m["role"] == "user"] if row.input else []
     if not users:

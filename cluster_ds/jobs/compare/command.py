@@ -158,6 +158,7 @@ class _Comparison:
                 "the target's kind, which are not in the target, as data.eval_path."
             )
         plain = with_overrides(self.job.config, arms.plain_values(self.job.config))
+        plain.data.holdout_by = config.data.holdout_by
         tokenizer = load_tokenizer(config.model)
         data = load_data(plain, tokenizer, Workers())
         if config.selection.plan:

@@ -51,6 +51,7 @@ class HeldOut:
         faults = [] if data.eval_report else [f.row for f in findings if f.kind in kinds]
         leaks = [f.other_row for f in findings if f.kind == "leak" and f.safe]
         is_leaked = np.isin(rows, np.array(leaks)) | np.isin(data.held_out_hashes, data.pool_hashes)
+        is_leaked |= data.held_out_trained
         return cls(data, DataRequirements.of(data, tokenizer), np.isin(rows, faults), is_leaked)
 
     @property

@@ -1,6 +1,8 @@
 """`cluster-ds report`, and the report that every run and sweep ends with."""
 
+import os
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -11,20 +13,22 @@ import jinja2
 from cluster_ds.config.fields import format_value
 from cluster_ds.console import log, printable
 from cluster_ds.errors import UserError, first_line
-from cluster_ds.files import atomic_write
+from cluster_ds.files import atomic_write, atomic_write_unlocked
 from cluster_ds.reporting.comparability import comparability_warnings
 from cluster_ds.reporting.costs import format_duration
 from cluster_ds.reporting.report_html.figures import colour
 from cluster_ds.reporting.report_html.run_page import run_page
 from cluster_ds.reporting.report_html.sweep_page import (
     CSV_START,
-    DISPLACED_PAGE,
+    choice_text,
     sweep_csv,
     sweep_page,
 )
+from cluster_ds.run_dir.folder import RunFolder
 from cluster_ds.run_dir.json_files import COMPARISON, read_run_json
 from cluster_ds.run_dir.run import Run
 
+_PLOTLY = "plotly.min.js"
 _HTML_START = '<!doctype html>\n<html lang="en" data-made-by="cluster_ds">'
 
 
@@ -42,10 +46,12 @@ def report(folders: Sequence[Path]) -> None:
     is_sweep = list(runs) != [folders[0].resolve()]
     for warning in comparability_warnings(list(runs.values()), folders[0]):
         log.warning(warning)
-    if is_sweep and (first := runs.get(folders[0].resolve())):
-        write_page(first.path / DISPLACED_PAGE, "run", run_page(first))
-        log.info(f"The first run's own page is now {first.path / DISPLACED_PAGE}.")
-    print(f"Report: {printable(str(write_report(list(runs.values()), folders[0], is_sweep)))}")
+    if not is_sweep:
+        write_page(page := folders[0] / "report.html", "run", run_page(runs[folders[0].resolve()]))
+    else:
+        page = write_report(list(runs.values()), folders[0], is_sweep)
+        print(printable(choice_text(list(runs.values()))), end="")
+    print(f"Report: {printable(str(page))}")
 
 
 def try_report(runs: Sequence[Run], folder: Path, is_sweep: bool = False) -> Path | None:
@@ -63,12 +69,32 @@ def try_report(runs: Sequence[Run], folder: Path, is_sweep: bool = False) -> Pat
 
 
 def write_report(runs: Sequence[Run], folder: Path, is_sweep: bool) -> Path:
-    """Writes report.html in `folder` and returns its path. A sweep also gets report.csv."""
-    name, values = ("sweep", sweep_page(runs, folder)) if is_sweep else ("run", run_page(runs[0]))
-    write_page(folder / "report.html", name, values)
-    if is_sweep:
-        _write(folder / "report.csv", sweep_csv(runs, folder), CSV_START)
-    return folder / "report.html"
+    """Writes the page in `folder` and returns its path. A sweep also gets report.csv."""
+    page = folder / "report.html"
+    if not is_sweep:
+        write_page(page, "run", run_page(runs[0]) | {"plotly_file": _shared_plotly(runs[0])})
+        return page
+    if RunFolder(folder).summary.exists():  # report.html is that run's own
+        page = folder / "compared.html"
+    write_page(page, "sweep", sweep_page(runs, folder))
+    _write(folder / "report.csv", sweep_csv(runs, folder), CSV_START)
+    return page
+
+
+def _shared_plotly(run: Run) -> str | None:
+    """Returns the path from a job's page to the one copy of Plotly that its sweep holds."""
+    sweep = run.sweep_folder
+    if sweep is None or not (sweep / _PLOTLY).exists():
+        return None
+    return os.path.relpath(sweep / _PLOTLY, run.path.absolute())
+
+
+def write_shared_plotly(sweep: Path) -> None:
+    """Without this file, each job's page holds the library itself."""
+    with suppress(OSError):
+        if not (sweep / _PLOTLY).exists():
+            with atomic_write_unlocked(sweep / _PLOTLY) as tmp:
+                tmp.write_text(_plotly(), encoding="utf-8")
 
 
 def write_page(path: Path, template: str, values: dict[str, Any]) -> None:
@@ -100,9 +126,12 @@ def _templates() -> jinja2.Environment:
     )
     environment.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "separators": (",", ":")}
     environment.filters |= {"duration": format_duration, "number": _number, "typed": format_value}
-    plotly = files("plotly").joinpath("package_data/plotly.min.js").read_text(encoding="utf-8")
-    environment.globals |= {"plotly_js": plotly, "colour": colour}
+    environment.globals |= {"plotly_js": _plotly(), "plotly_file": None, "colour": colour}
     return environment
+
+
+def _plotly() -> str:
+    return files("plotly").joinpath("package_data", _PLOTLY).read_text(encoding="utf-8")
 
 
 def _number(value: Any, spec: str = ",") -> str:

@@ -39,7 +39,7 @@ class Spread(NamedTuple):
         return cls(statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None)
 
 
-@dataclass
+@dataclass(eq=False)
 class Entry:
     """A row of the sweep's table: runs on the same inputs that differ only in their seed."""
 

@@ -101,17 +101,3 @@ def curve(name: str, points: Sequence[tuple[float, float]], index: int = 0) -> d
         "x": [window[-1][0] for window in windows],
         "y": [float(f"{sum(y for _, y in s) / len(s):.5g}") for s in windows],
     }
-
-
-def error_bar_trace(
-    name: str, index: int, points: list[tuple[Any, float, float | None, str]]
-) -> dict[str, Any]:
-    """Returns a trace with error bars. Each point is (x, mean, standard deviation, label)."""
-    x, means, deviations, labels = zip(*points, strict=True)
-    return {
-        **{"type": "scatter", "mode": "lines+markers", "name": as_text(name), "x": x, "y": means},
-        "error_y": {"array": [deviation or 0 for deviation in deviations], "thickness": 1.2},
-        "marker": {"color": colour(index), "size": 9},
-        "line": {"width": 1.2},
-        "hovertext": list(map(as_text, labels)),
-    }

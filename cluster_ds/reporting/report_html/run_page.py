@@ -7,8 +7,10 @@ from cluster_ds.audit.counts import describe_audit, describe_dropped
 from cluster_ds.config import flatten
 from cluster_ds.reporting.analysis_tables import describe_analysis
 from cluster_ds.reporting.costs import Costs
+from cluster_ds.reporting.headline import label_changes, mixed_result
 from cluster_ds.reporting.report_html.figures import Figure, curve, figure, load_figure, map_figure
 from cluster_ds.reporting.run_warnings import all_warnings
+from cluster_ds.reporting.trained_rows import as_trained, trained_mask
 from cluster_ds.run_dir.folder import as_value
 from cluster_ds.run_dir.json_files import ANALYSIS, PLAN_SUMMARY, SAMPLE_ANSWERS, read_run_json
 from cluster_ds.run_dir.run import Run
@@ -21,6 +23,9 @@ def run_page(run: Run) -> dict[str, Any]:
     plan_summary, analysis, samples = (
         read_run_json(run.path, name) for name in (PLAN_SUMMARY, ANALYSIS, SAMPLE_ANSWERS)
     )
+    trained = trained_mask(run) if run.summary.is_finished else None
+    if plan_summary and trained is not None:
+        plan_summary = as_trained(plan_summary, run, trained)
     return {
         "title": run.path.resolve().name,
         "config": run.config,
@@ -30,6 +35,9 @@ def run_page(run: Run) -> dict[str, Any]:
         "audit_notes": _audit_notes(run),
         "run_argument": shlex.quote(f"run={as_value(run.path.resolve())}"),
         "best_step_saved": run.best_step_saved,
+        "rows_trained": None if trained is None else int(trained.sum()),
+        "mixed": mixed_result(run.summary),
+        "labels": label_changes(run.summary),
         "costs": Costs.of(run.summary),
         "overview": run.overview,
         "plan_summary": plan_summary,

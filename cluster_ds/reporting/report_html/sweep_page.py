@@ -6,10 +6,12 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 from urllib.parse import quote
 
 from cluster_ds.reporting.comparability import (
+    LOSS,
     comparability_warnings,
     input_versions,
     run_name,
@@ -18,46 +20,59 @@ from cluster_ds.reporting.comparability import (
 from cluster_ds.reporting.report_html.comparison import (
     Entry,
     entries_of,
-    label_of,
     run_labels,
     verdict,
 )
-from cluster_ds.reporting.report_html.figures import Figure, error_bar_trace, figure
+from cluster_ds.reporting.report_html.decision import Decision
+from cluster_ds.reporting.report_html.sweep_figures import (
+    method_colour,
+    quality_figures,
+    sensitivity_figures,
+)
 from cluster_ds.reporting.run_warnings import all_warnings, result_marks
 from cluster_ds.run_dir.run import Run
 
-_AXES = {
-    "r": "r",
-    "budget": "budget",
-    "budget_tokens": "budget in tokens",
-    "selection.alpha": "α",
-    "selection.k": "K",
-}
 _COSTS = ("rows kept", "tokens kept", "selecting", "training", "total")
 CSV_START = "method,budget,settings,seeds,"
-DISPLACED_PAGE = "run_report.html"  # a run's own page, if a comparison has taken its report.html
 
 
 def sweep_page(runs: Sequence[Run], folder: Path) -> dict[str, Any]:
     entries = entries_of(runs)
     metrics = _metrics(entries)
+    decision = Decision.of(entries)
     shown = metrics or ["rows kept"]  # runs that only selected have no metric
+
+    def finding(entry: Entry, metric: str) -> str:
+        if metric == LOSS and decision.choice:
+            return decision.against_random(entry, entries)
+        return verdict(entry, entries, metric)
+
     return {
         "title": folder.resolve().name,
         "entries": entries,
         "metrics": metrics,
-        "verdict": lambda entry, metric: verdict(entry, entries, metric),
+        "verdict": finding,
         "marks": _marks,
         "doubts": [*comparability_warnings(runs, folder), *_time_warnings(entries)],
-        "against_time": {metric: _against_time(entries, metric) for metric in metrics},
-        "sensitivity": {
-            f"{metric.capitalize()} by {title}": drawn
-            for metric in shown
-            for axis, title in _AXES.items()
-            if (drawn := _sensitivity(entries, metric, axis))
-        },
+        "decision": decision,
+        "is_trained": any(entry.runs[0].summary.steps for entry in entries),
+        "quality": quality_figures(entries, metrics, decision),
+        "sensitivity": sensitivity_figures(entries, shown),
+        "colour_of": method_colour,
         "jobs": _job_rows(runs, entries, folder),
     }
+
+
+def choice_text(runs: Sequence[Run]) -> str:
+    """Returns the choice for the terminal, or nothing if the runs only selected."""
+    if not any(run.summary.steps for run in runs):
+        return ""
+    decision = Decision.of(entries_of(runs))
+    first, *gaps = decision.lines()
+    lines = [first, *(f"  {line}" for line in (*gaps, *decision.notes()))]
+    if command := decision.command():
+        lines.append(f"  To run it: {command}")
+    return "".join(f"{line}\n" for line in [*lines, ""])
 
 
 def sweep_csv(runs: Sequence[Run], folder: Path) -> str:
@@ -76,9 +91,15 @@ def sweep_csv(runs: Sequence[Run], folder: Path) -> str:
             [entry.method, entry.budget_label, entry.variant, len(entry.runs), *numbers, *verdicts]
         )
     doubts = comparability_warnings(runs, folder)
-    warnings = [" ".join([*(f"{mark}." for mark in _marks(entry)), *doubts]) for entry in entries]
-    if any(warnings):
-        rows = [[*row, cell] for row, cell in zip(rows, ["warnings", *warnings], strict=True)]
+    decision = Decision.of(entries)
+    later: dict[str, list[Any]] = {
+        "tokens trained": [fmean(run.summary.tokens_trained for run in e.runs) for e in entries],
+        "against the best": list(map(decision.standing, entries)),
+        "warnings": [" ".join([*_warnings(entry), *doubts]) for entry in entries],
+    }
+    for title, cells in later.items():
+        if any(cells):
+            rows = [[*row, cell] for row, cell in zip(rows, [title, *cells], strict=True)]
     csv.writer(text).writerows([map(_escape_formula, row) for row in rows])
     return text.getvalue()
 
@@ -109,6 +130,11 @@ def _marks(entry: Entry) -> list[str]:
     return [mark if seeds == 1 else f"{mark} in {n} of {seeds} seeds" for mark, n in counts.items()]
 
 
+def _warnings(entry: Entry) -> list[str]:
+    texts = (" ".join(text.split()) for run in entry.runs for text in all_warnings(run))
+    return [*(f"{mark}." for mark in _marks(entry)), *dict.fromkeys(texts)]
+
+
 def _job_rows(runs: Sequence[Run], entries: Sequence[Entry], folder: Path) -> list[dict[str, Any]]:
     counted = {
         repeat.path: run_name(run, folder)
@@ -120,56 +146,17 @@ def _job_rows(runs: Sequence[Run], entries: Sequence[Entry], folder: Path) -> li
     rows = []
     for run, label, versions in zip(runs, run_labels(runs), input_versions(runs), strict=True):
         path = os.path.relpath(run.path, folder)
-        page = DISPLACED_PAGE if path == "." else "report.html"
         rows.append(
             {
                 "name": run_name(run, folder),
-                "link": f"./{quote(os.fsencode(path))}/{page}",
-                "has_page": (run.path / page).exists(),
+                "link": f"./{quote(os.fsencode(path))}/report.html",
+                "has_page": (run.path / "report.html").exists(),
                 "settings": " ".join([label, *version_labels(versions)]),
                 "summary": run.summary,
                 "marks": result_marks(run),
                 "warnings": all_warnings(run),
+                "same_as": run.summary.same_as and Path(run.summary.same_as).name,
                 "repeats": counted.get(run.path),
             }
         )
     return rows
-
-
-def _against_time(entries: Sequence[Entry], metric: str) -> Figure:
-    lines: dict[str, list[Any]] = {}
-    for entry in entries:
-        if {metric, "total"} <= entry.values.keys():
-            point = (entry.values["total"].mean, *entry.values[metric], entry.budget_label)
-            lines.setdefault(entry.name, []).append(point)
-    return figure(_traces(lines), "seconds, selection included", metric, showlegend=True)
-
-
-def _sensitivity(entries: Sequence[Entry], metric: str, axis: str) -> Figure | None:
-    """Plots `metric` against the setting `axis`. A line joins entries that differ only in that."""
-    members: dict[str, list[tuple[Any, dict[str, Any], Entry]]] = {}
-    several_budgets = len({entry.budget for entry in entries}) > 1
-    for entry in entries:
-        settings = {entry.budget[0]: entry.budget[1], **entry.settings}
-        settings |= {f"{name} version": number for name, number in entry.versions.items()}
-        if axis in settings and metric in entry.values:
-            value = settings.pop(axis)
-            if not several_budgets:
-                settings.pop(entry.budget[0], None)
-            members.setdefault(repr((entry.method, settings)), []).append((value, settings, entry))
-    lines: dict[str, list[Any]] = {}
-    for line in (line for line in members.values() if len(line) > 1):
-        _, settings, first = line[0]
-        runs = [run for *_, entry in line for run in entry.runs if not entry.by_keys]
-        name = f"{first.method} {label_of(settings, runs)}".strip()
-        lines[name] = [(x, *entry.values[metric], entry.budget_label) for x, _, entry in line]
-    ticks = sorted({point[0] for points in lines.values() for point in points})
-    layout = {"xaxis": {"tickvals": ticks}, "showlegend": True}
-    return figure(_traces(lines), _AXES[axis], metric, **layout) if lines else None
-
-
-def _traces(lines: dict[str, list[Any]]) -> list[dict[str, Any]]:
-    return [
-        error_bar_trace(name, index, sorted(points, key=lambda point: point[0]))
-        for index, (name, points) in enumerate(lines.items())
-    ]

@@ -12,9 +12,10 @@ from sklearn.preprocessing import normalize
 from cluster_ds.config import Config
 from cluster_ds.data.examples import Examples
 from cluster_ds.data.prompt_tokens import TemplateTokens, only_prompts
+from cluster_ds.random_streams import mix64
 from cluster_ds.selection.embeddings import hidden_states
 from cluster_ds.selection.groups.features import sample_of, token_and_pair_counts
-from cluster_ds.selection.ngrams import Ngrams, blocks_of, mix64, ngrams_of
+from cluster_ds.selection.ngrams import Ngrams, blocks_of, ngrams_of
 from cluster_ds.selection.pool import Pool
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array  # [rows, width]

@@ -51,7 +51,10 @@ def test_a_runs_page_starts_with_its_verdict(out, browser):
     verdict, summary = text_of(browser, "section"), run.summary
     estimate = summary["seconds"]["train"] * sum(run.rows["tokens"]) / summary["tokens_trained"]
 
-    assert f"{len(run.kept)} of 24" in verdict and f"{summary['eval_loss']:.3f}" in verdict
+    assert (
+        f"{len(run.kept)} of {len(run.rows['row'])}" in verdict
+        and f"{summary['eval_loss']:.3f}" in verdict
+    )
     assert f"the estimated {estimate:.1f} s on all rows" in verdict
     sections = [s.get_attribute("id") for s in browser.find_elements("tag name", "section")]
     assert sections == ["verdict", "samples", "map", "clusters", "curves", "analysis", "scores"]

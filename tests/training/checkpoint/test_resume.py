@@ -14,6 +14,7 @@ from tests.training.test_equivalence import ADAMW, LORA, TOLERANCE, on_stages
 SHARED = {
     **ADAMW,
     "data.holdout": 0.1,
+    "data.holdout_by": "position",  # exactly 6 rows
     "selection.budget": 0.3,  # K is left to follow the workers: 8 rows in each of 2 clusters
     "train.global_batch": 6,
     "train.epochs": 2,

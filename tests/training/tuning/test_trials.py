@@ -19,6 +19,7 @@ from tests.training.test_equivalence import LORA, on_stages
 
 ROWS = tiny.task_rows("add", 80)
 SHARED = {"optimizer.lr": "auto", "data.holdout": 0.1, "train.global_batch": 6, "selection.k": 2}
+SHARED |= {"data.holdout_by": "position"}  # exactly 6 rows
 SHARED |= {"selection.budget": 0.9, "train.max_steps": 7, "train.save_every": 4}
 RARER = {
     "float16": {"model.dtype": "float16", "zero.stage": 2},

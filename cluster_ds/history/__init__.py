@@ -1,0 +1,1 @@
+"""What became of a run's rows: `cluster-ds explain`, `diff` and `subset`. None loads a model."""
