@@ -80,6 +80,11 @@ def convert(keys: Keys) -> None:
     carry_template(keys)
     trainer.carry_holdout(keys, "val_size")
     _carry_adapter(keys)
+    if "model.dtype" not in job.values:
+        job.differences.append(
+            "Without bf16 or fp16, the dtype follows the device. LLaMA-Factory trains in float32, "
+            "and keeps an adapter's base in the dtype that it was stored in."
+        )
 
     origin = "per_device_train_batch_size, gradient_accumulation_steps"
     rows = keys.take("per_device_train_batch_size", whole) or 8

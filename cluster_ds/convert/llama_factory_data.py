@@ -159,12 +159,19 @@ def carry_template(keys: Keys) -> None:
     if keys.peek("enable_thinking") is not None:
         variables = {"enable_thinking": keys.take("enable_thinking", switch)}
         job.set("data.chat_template_kwargs", variables, "enable_thinking")
-    job.differences += [
-        "Training ends with a turn's stop token. LLaMA-Factory also trains any line breaks that "
-        "its template puts after it, which lowers its loss by token.",
+    if keys.peek("train_on_prompt"):
+        job.differences.append(
+            "LLaMA-Factory's mean also counts each row's first token, which has no loss."
+        )
+    else:
+        job.differences.append(
+            "Training ends with a turn's stop token. LLaMA-Factory also trains any line breaks "
+            "that its template puts after it, which lowers its loss by token."
+        )
+    job.differences.append(
         "A row's input follows its instruction after a blank line, and in LLaMA-Factory on the "
-        "next line.",
-    ]
+        "next line."
+    )
     if name == "empty":
         job.differences.append(
             "A response ends with an EOS here, so that the model learns to stop."

@@ -135,3 +135,18 @@ def test_any_file_composes_with_every_key_named_or_is_refused_clearly(convert, t
         assert "their.yaml" in result
     else:
         assert [key for key in theirs if key not in result.file + result.notes] == []
+
+
+@pytest.mark.parametrize(
+    ("theirs", "said", "unsaid"),
+    [
+        ({"bf16": True}, "also trains any line breaks", "Without bf16"),
+        ({"train_on_prompt": True}, "each row's first token", "line breaks"),
+        ({}, "Without bf16", "first token"),
+    ],
+)
+def test_the_notes_say_why_the_losses_will_differ(convert, theirs, said, unsaid):
+    notes = convert(SMALLEST | theirs).notes
+
+    assert said in notes
+    assert unsaid not in notes
