@@ -97,7 +97,7 @@ def test_a_loss_that_is_not_finite_is_marked_and_never_the_best(tmp_path):
     assert [row["warnings"] for row in rows] == [
         "held-out loss not finite in 1 of 2 seeds. A key has no effect.",
         "A key has no effect.",
-        "held-out loss rose in 2 of 2 seeds. A key has no effect.",
+        "held-out loss rose. A key has no effect.",
     ]
     assert "finished held-out loss not finite" in page and "A key has no effect." in page
 

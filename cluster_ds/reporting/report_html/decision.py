@@ -226,6 +226,8 @@ class Decision:
         chosen = self.chosen
         whole = [each for each in self.candidates if each.has_all_rows]
         if chosen.has_all_rows:
+            if subsets := [each for each in self.candidates if each not in whole]:
+                yield self._against("the best subset", min(subsets, key=lambda each: each.loss))
             return
         if whole:
             yield self._against("all rows", min(whole, key=self._distance))

@@ -43,9 +43,9 @@ def sweep_page(runs: Sequence[Run], folder: Path) -> dict[str, Any]:
     shown = metrics or ["rows kept"]  # runs that only selected have no metric
 
     def finding(entry: Entry, metric: str) -> str:
-        if metric == LOSS and decision.choice:
-            return decision.against_random(entry, entries)
-        return verdict(entry, entries, metric)
+        if metric != LOSS or decision.obstacle:
+            return verdict(entry, entries, metric)
+        return decision.against_random(entry, entries) if decision.choice else ""
 
     return {
         "title": folder.resolve().name,
@@ -122,12 +122,12 @@ def _time_warnings(entries: Sequence[Entry]) -> list[str]:
 
 
 def _marks(entry: Entry) -> list[str]:
-    """Says what is wrong with the results of an entry's runs, and with how many of them."""
+    """Says what is wrong with the results of an entry's runs, and with how many if not all."""
     counts, seeds = (
         Counter(mark for run in entry.runs for mark in result_marks(run)),
         len(entry.runs),
     )
-    return [mark if seeds == 1 else f"{mark} in {n} of {seeds} seeds" for mark, n in counts.items()]
+    return [mark if n == seeds else f"{mark} in {n} of {seeds} seeds" for mark, n in counts.items()]
 
 
 def _warnings(entry: Entry) -> list[str]:

@@ -45,6 +45,14 @@ def test_it_chooses_the_cheapest_that_is_as_good_and_gives_its_gaps(tmp_path):
     assert [row["against the best"].startswith("chosen") for row in rows].count(True) == 1
 
 
+def test_when_all_rows_are_chosen_it_says_what_the_best_subset_loses(tmp_path):
+    page, _ = report(sweep(tmp_path, [("full", 1, 1), ("cluster", 0.5, 1.1), ("random", 0.5, 1.3)]))
+
+    assert "Choose full (all rows)" in page
+    gap = re.search(r"the best subset, cluster \(budget = 0.5\): better, loss (\S+)%", page)
+    assert float(gap[1]) == pytest.approx(100 * (1 / 1.1 - 1), abs=1)
+
+
 def test_the_luckiest_of_many_equal_settings_is_rarely_taken_for_the_best(tmp_path):
     folder = sweep(tmp_path, [("cluster", 0.05 * n, 1) for n in range(1, 13)], seeds=2)
     entries, generator, told_apart = entries_of(Run.all_in(folder)), np.random.default_rng(1), 0
