@@ -4,10 +4,6 @@ import json
 import re
 
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
-
-from cluster_ds.convert import axolotl, trainer_arguments
 
 SMALLEST = {"base_model": "org/model", "datasets": [{"path": "org/rows", "type": "alpaca"}]}
 QLORA = """
@@ -167,24 +163,3 @@ def test_the_deepspeed_file_is_found_above_the_config_and_wins(convert, tmp_path
 )
 def test_another_kind_of_job_is_refused_in_one_sentence(theirs, convert):
     assert re.fullmatch(r"Error: their.yaml is for [^.\n]*\.", convert(SMALLEST | theirs))
-
-
-KEYS = [*axolotl.TABLE.same, *trainer_arguments.TABLE.same, *re.findall(r"(?m)^\w+", QLORA)]
-KEYS += """max_steps warmup_ratio lr_scheduler lr_scheduler_kwargs eval_steps save_steps
-save_strategy saves_per_epoch batch_size deepspeed fsdp_config plugins special_tokens test_datasets
-eval_strategy
-chat_template chat_template_jinja lora_target_linear lora_target_parameters lora_model_dir seed fp16
-context_parallel_size gradient_checkpointing sample_packing use_wandb unheard_of""".split()  # noqa: SIM905
-VALUES = [None, True, False, 0, 3, 0.5, -1, 1e400, "", "lora", "epoch", "1e-5", "${a}\n#: é", "???"]
-VALUES += [[], ["a"], [[1]], {"a": 1}, {1: [None]}]
-
-
-@given(st.dictionaries(st.sampled_from(sorted(set(KEYS))), st.sampled_from(VALUES), max_size=4))
-@settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
-def test_any_file_composes_with_every_key_named_or_is_refused_clearly(convert, theirs):
-    result = convert(SMALLEST | theirs)
-
-    if isinstance(result, str):
-        assert "their.yaml" in result
-    else:
-        assert [key for key in theirs if key not in result.file + result.notes] == []

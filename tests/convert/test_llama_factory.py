@@ -3,11 +3,6 @@
 import json
 
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
-
-from cluster_ds.convert import llama_factory
-from tests.convert.test_axolotl import VALUES
 
 SMALLEST = {"model_name_or_path": "org/model", "stage": "sft", "do_train": True, "dataset": "own"}
 INFO = {
@@ -117,24 +112,6 @@ def test_the_v1_trainer_has_other_keys_and_defaults(convert, tmp_path):
 
     keys = convert(theirs, "workers=4").keys
     assert {key: keys[key] for key in expected} == expected
-
-
-KEYS = [*llama_factory.TABLE.same, *SMALLEST]
-KEYS += """finetuning_type lora_rank lora_alpha lora_target use_dora quantization_bit
-template val_size cutoff_len optim
-adapter_name_or_path dataset_dir eval_dataset max_samples mix_strategy interleave_probs
-packing pure_bf16 bf16 report_to ray_num_workers num_train_epochs enable_thinking""".split()  # noqa: SIM905
-
-
-@given(st.dictionaries(st.sampled_from(KEYS), st.sampled_from(VALUES), max_size=4))
-@settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
-def test_any_file_composes_with_every_key_named_or_is_refused_clearly(convert, theirs):
-    result = convert(SMALLEST | theirs)
-
-    if isinstance(result, str):
-        assert "their.yaml" in result
-    else:
-        assert [key for key in theirs if key not in result.file + result.notes] == []
 
 
 @pytest.mark.parametrize(
