@@ -36,7 +36,7 @@ wandb.log_text=true inspect.rows=1 evaluate.include_path=. evaluate.limit=2 eval
 evaluate.batch_size=2 evaluate.by_cluster=false evaluate.allow_code=true evaluate.max_new_tokens=4
 evaluate.test_seconds=2 evaluate.memory_gb=1 data.keep_rows=[1] selection.balance=0.5
 train.batch_tokens=100 train.evals_per_epoch=2 peft.use_rslora=true peft.modules_to_save=[lm_head]
-data.holdout_by=position
+data.holdout_by=position sweep.keep_models=1
 """
 CHANGED = dict(text.split("=") for text in OTHER_VALUES.split())
 

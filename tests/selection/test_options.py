@@ -10,6 +10,7 @@ from transformers import AutoTokenizer
 
 import cluster_ds
 from tests.evaluation.scoring import evaluate, suites_in
+from tests.reporting.planted import page_text
 from tests.selection.methods.naive import assert_herded
 from tests.support import forked, reference, tiny
 from tests.support.commands import Run, in_process, read_lines, sweep
@@ -219,7 +220,7 @@ def test_such_a_run_is_scored_and_analysed(runs, home, case):
 
     assert evaluate(f"run={run.folder}", "wandb.mode=disabled", cwd=home) is None
     assert in_process("analyze", f"run={run.folder}", "rows=8", cwd=home) is None
-    assert "Kept" in (run.folder / "report.html").read_text()
+    assert "Rows of cluster" in page_text(run.folder / "report.html")
     scores = suites_in(run.folder, "scores.json")["loss"]["scores"]
     assert scores["loss"] == pytest.approx(run.summary["eval_loss"], rel=1e-4)
 

@@ -178,6 +178,7 @@ def test_on_two_workers_the_weights_equal_the_replay(data_file, tmp_path):
     shared = {
         **equivalence.SHARED,
         "data.path": data_file,
+        "data.holdout_by": "position",  # on the other rows, Gemma 4 is chaotic at its rate too
         "train.epochs": 1,
         "train.micro_batch_tokens": 150,
     }
