@@ -132,7 +132,7 @@ def test_by_default_nothing_is_dropped_and_the_job_says_what_could_be(finetune, 
     assert (run.summary.rows_kept, dropped.summary.rows_kept) == (57, 57 - flagged)
     assert run.summary.data["held_out_hash"] == dropped.summary.data["held_out_hash"]
     assert "drop" not in cluster_ds.load_plan(run.path).origin
-    assert audits == [54]
+    assert audits == [57]
     entries = list_entries(tmp_path / "cache/cluster_ds")
     assert sorted(entry.kind for entry in entries) == ["audits", "tokens"]
 
