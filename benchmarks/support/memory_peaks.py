@@ -112,10 +112,11 @@ def main() -> None:
             mallopt(_M_MMAP_THRESHOLD, 2**14)
             mallopt(_M_TRIM_THRESHOLD, 2**17)
         gc.freeze()
-        seen: set[tuple[str, Any]] = set()
+        seen: set[str] = set()
         for case in json.loads(sys.argv[1]):
-            result = _measure(dict(case), workers, is_new=not seen.issuperset(case.items()))
-            seen.update(case.items())
+            settings = set(map(json.dumps, case.items()))
+            result = _measure(dict(case), workers, is_new=not settings <= seen)
+            seen |= settings
             if workers.is_main:
                 print(json.dumps(result), file=stdout, flush=True)
 
