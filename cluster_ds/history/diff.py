@@ -16,6 +16,7 @@ from cluster_ds.console import format_table, printable
 from cluster_ds.data.origins import label_codes
 from cluster_ds.data.row_records import HELD_OUT, SKIPPED
 from cluster_ds.history.run_rows import RunRows
+from cluster_ds.reporting.comparability import shared_rows
 from cluster_ds.reporting.quoting import listed, short_name
 from cluster_ds.run_dir.run import Run
 
@@ -90,9 +91,9 @@ class _Changes:
             yield f"\nHeld out: {was_held.sum():,} → {is_held.sum():,}, of which {both:,} by both."
             if leaked := ((self.old.times[old] > 0) & is_held[new]).sum():
                 yield f"  The first run trained on {leaked:,} of the second's."
-        first, second = self.old.run.row_losses, self.new.run.row_losses
-        if shared := list(first.keys() & second.keys()):
-            means = [fmean(losses[row] for row in shared) for losses in (first, second)]
+        runs = self.old.run, self.new.run
+        if shared := shared_rows(runs):
+            means = [fmean(run.row_losses[row] for row in shared) for run in runs]
             change = "{:.3f} → {:.3f}".format(*means)
             yield f"Loss on the {len(shared):,} rows that both held out: {change}."
 

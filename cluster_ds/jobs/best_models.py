@@ -11,8 +11,10 @@ from cluster_ds.run_dir.writer import remove_weights
 
 def keep_best_models(job: Job, folder: Path) -> None:
     """`folder` is the job's. A job without a held-out loss of the same rows is never touched."""
-    limit, own = job.config.sweep.keep_models, Run.read(folder)
-    if limit is None or own is None or not own.summary.is_finished:
+    if (limit := job.config.sweep.keep_models) is None:
+        return
+    own = Run.read(folder)
+    if own is None or not own.summary.is_finished:
         return
     by_loss: dict[float, list[Run]] = {}  # jobs that were the same run share their weights
     for run in Run.jobs_in(sweep_folder(job, folder)):

@@ -1,5 +1,6 @@
 """Measures the held-out loss: for each row, and as means over rows, tokens, groups and labels."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -60,18 +61,25 @@ class HeldOutLoss:
             members = [losses[self._groups == group] for group in range(len(self.rows_by_group))]
             by_group = [float(own.mean()) if len(own) else None for own in members]
         by_token = np.average(losses, weights=self._examples.trained_counts)
-        by_label = {name: self._by_label(name, losses) for name in ("category", "source")}
+        by_label = {name: self._by_label(name, losses) for name in self._shares_of_pool}
         by_label = {name: labels for name, labels in by_label.items() if len(labels) > 1}
         return Losses(float(losses.mean()), float(by_token), by_group, losses, by_label)
 
+    @cached_property
+    def _shares_of_pool(self) -> dict[str, dict[str, float]]:
+        """Each label's share, for "category" and "source"."""
+        shares = {}
+        for column in "category", "source":
+            codes, names = label_codes(self.data.origins[column])
+            shares[column] = dict(zip(names, np.bincount(codes) / len(codes), strict=True))
+        if self.data.eval_report:  # its files are not the pool's
+            shares["source"] = {}
+        return shares
+
     def _by_label(self, column: str, losses: np.ndarray) -> list[LabelLoss]:
         """Returns the labels with the most held-out rows, and any large one that has none."""
-        data = self.data
-        codes, names = label_codes(data.origins[column])
-        shares = dict(zip(names, np.bincount(codes) / len(codes), strict=True))
-        codes, names = label_codes(data.held_out_origins[column])
-        if column == "source" and data.eval_report:  # its files are not the pool's
-            shares = {}
+        shares = self._shares_of_pool[column]
+        codes, names = label_codes(self.data.held_out_origins[column])
         counts, sums = np.bincount(codes), np.bincount(codes, losses)
         found = {
             name: (int(n), total / n) for name, n, total in zip(names, counts, sums, strict=True)

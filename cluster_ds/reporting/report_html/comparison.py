@@ -66,6 +66,10 @@ class Entry:
     def name(self) -> str:
         return f"{self.method} {self.variant}".strip()
 
+    @property
+    def tokens_trained(self) -> float:
+        return statistics.fmean(run.summary.tokens_trained for run in self.runs)
+
     @cached_property
     def values(self) -> dict[str, Spread]:
         """The mean and deviation of each value that all of the entry's runs have."""

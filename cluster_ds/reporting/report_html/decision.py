@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import fmean
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class Candidate:
 
     @property
     def tokens(self) -> float:
-        return fmean(run.summary.tokens_trained for run in self.entry.runs)
+        return self.entry.tokens_trained
 
     @property
     def name(self) -> str:

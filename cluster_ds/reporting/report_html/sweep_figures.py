@@ -1,7 +1,6 @@
 """A sweep's plots. A colour stands for a selection method, in every one of them."""
 
 from collections.abc import Iterator, Sequence
-from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +75,7 @@ def sensitivity_figures(entries: Sequence[Entry], metrics: Sequence[str]) -> dic
 
 
 def _tokens(entry: Entry) -> float:
-    return fmean(run.summary.tokens_trained for run in entry.runs)
+    return entry.tokens_trained
 
 
 def _seconds(entry: Entry) -> float:
@@ -104,9 +103,9 @@ def _lines_along(entries: Sequence[Entry], axis: str, metric: str) -> list[list[
 def _trend(lines: list[list[Point]]) -> dict[Entry, float] | None:
     """Returns what each entry's size alone adds to its value, by a line in log tokens."""
     points = [point for line in lines for point in line]
-    if len(points) < _FEWEST_FOR_TREND or not all(_tokens(point.entry) for point in points):
+    if len(points) < _FEWEST_FOR_TREND or not all(point.entry.tokens_trained for point in points):
         return None
-    sizes = np.log([_tokens(point.entry) for point in points])
+    sizes = np.log([point.entry.tokens_trained for point in points])
     if np.ptp(sizes) < np.log(1.1):
         return None
     slope, _ = np.polyfit(sizes, [point.y for point in points], 1)

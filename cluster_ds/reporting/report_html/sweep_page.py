@@ -6,7 +6,6 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 from urllib.parse import quote
 
@@ -93,7 +92,7 @@ def sweep_csv(runs: Sequence[Run], folder: Path) -> str:
     doubts = comparability_warnings(runs, folder)
     decision = Decision.of(entries)
     later: dict[str, list[Any]] = {
-        "tokens trained": [fmean(run.summary.tokens_trained for run in e.runs) for e in entries],
+        "tokens trained": [entry.tokens_trained for entry in entries],
         "against the best": list(map(decision.standing, entries)),
         "warnings": [" ".join([*_warnings(entry), *doubts]) for entry in entries],
     }
